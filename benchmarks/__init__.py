@@ -1,0 +1,1 @@
+"""Commands that measure the package; docs/benchmarks.md gives their results."""

@@ -1,0 +1,48 @@
+"""Results on disk: one JSON line a trial, with what is needed to repeat it."""
+
+import json
+import os
+import platform
+from importlib.metadata import version
+from pathlib import Path
+
+import torch
+
+RESULTS = Path(__file__).parent / "results"
+
+
+def environment(device: str = "cpu") -> dict[str, str]:
+    """Describe the versions and the hardware of this process."""
+    packages = ("botorch_nested", "botorch", "gpytorch", "torch", "scipy")
+    versions = ", ".join(f"{name} {version(name)}" for name in packages)
+    hardware = f"{_processor()}, {os.cpu_count()} cores"
+    if device == "cuda":
+        hardware += f", {torch.cuda.get_device_name()}"
+    return {
+        "versions": f"Python {platform.python_version()}, {versions}",
+        "hardware": hardware,
+        "device": device,
+    }
+
+
+def load(path: Path) -> list[dict]:
+    """Read every complete line; a kill may have cut the last one short."""
+    lines = path.read_text().split("\n")[:-1] if path.exists() else []
+    return [json.loads(line) for line in lines]
+
+
+def append(path: Path, record: dict) -> None:
+    """Add a line, in place of any that a kill cut short."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with path.open("ab+") as file:
+        file.seek(0)
+        file.truncate(file.read().rfind(b"\n") + 1)
+        file.write(json.dumps(record, separators=(",", ":")).encode() + b"\n")
+
+
+def _processor() -> str:
+    cpuinfo = Path("/proc/cpuinfo")
+    for line in cpuinfo.read_text().splitlines() if cpuinfo.exists() else []:
+        if line.startswith("model name"):
+            return line.partition(":")[2].strip()
+    return platform.processor() or platform.machine()

@@ -1,0 +1,1 @@
+"""Bayesian optimisation of simulators that feed one another."""
