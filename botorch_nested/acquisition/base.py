@@ -1,0 +1,80 @@
+"""What the single-point acquisitions share: the direction, and pending points."""
+
+from __future__ import annotations
+
+import torch
+from botorch.acquisition import AnalyticAcquisitionFunction
+from botorch.acquisition.objective import PosteriorTransform
+from torch import Tensor
+
+from botorch_nested.models.network import NetworkModel
+from botorch_nested.numerics.first_order import FirstOrderDistribution
+from botorch_nested.numerics.linalg import working_dtype
+from botorch_nested.posteriors.nested import NestedPosterior
+
+
+def require_network(model: object, acquisition: object) -> None:
+    """Refuse a model that has no stages."""
+    if not isinstance(model, NetworkModel):
+        raise TypeError(
+            f"{type(acquisition).__name__} needs a NestedModel or a NetworkModel, not "
+            f"{type(model).__name__}. Join your models with NestedModel.from_models, or "
+            "use BoTorch's own acquisitions."
+        )
+
+
+def precise(value: float | Tensor, model: NetworkModel) -> Tensor:
+    """Store a number in full: BoTorch rounds a Python float to float32."""
+    anchor = next(model.parameters(), value)
+    device = anchor.device if isinstance(anchor, Tensor) else torch.device("cpu")
+    return torch.as_tensor(value, dtype=working_dtype(device), device=device)
+
+
+def believe(model: NetworkModel, X: Tensor) -> NetworkModel:
+    """Return the model as if `batch x q x d` runs had come out as predicted."""
+    X = X.detach().to(working_dtype(X.device))
+    propagator, means = model.propagator(), {}  # type: ignore[var-annotated]
+    for stage, view in zip(propagator.stages, propagator.views, strict=True):
+        means[stage.name] = view.moments(stage.gather(X, means))[0].detach()
+    Y = means.pop(model.stages[-1].name)
+    return model.condition_on_observations(X, Y, means)
+
+
+class SinglePointAcquisition(AnalyticAcquisitionFunction):
+    """Scores one point at a time. Pending points are taken to come out as predicted."""
+
+    def __init__(
+        self,
+        model: NetworkModel,
+        maximize: bool,
+        posterior_transform: PosteriorTransform | None,
+        X_pending: Tensor | None,
+    ) -> None:
+        require_network(model, self)
+        AnalyticAcquisitionFunction.__init__(self, model, posterior_transform)
+        self.maximize, self.sign = maximize, -1.0 if maximize else 1.0
+        self.set_X_pending(X_pending)
+
+    def set_X_pending(self, X_pending: Tensor | None = None) -> None:
+        """Tell the acquisition of `q x d` points that are still being evaluated."""
+        self.X_pending = None if X_pending is None else X_pending.detach().clone()
+        self.believer, self.pending_loss = self.model, None
+        if X_pending is not None and X_pending.numel():
+            self.believer = believe(self.model, X_pending)
+            self.pending_loss = self.loss(X_pending.detach()).mean.amin((-2, -1))
+
+    def posterior(self, X: Tensor) -> NestedPosterior:
+        """Return the objective's posterior, given the pending points."""
+        return self.believer.posterior(X, posterior_transform=self.posterior_transform)
+
+    def loss(self, X: Tensor) -> FirstOrderDistribution:
+        """Return the `batch x q x 1` first-order objective, negated if maximising."""
+        distribution = self.posterior(X).first_order
+        return -distribution if self.maximize else distribution
+
+    def loss_to_beat(self, best_f: Tensor) -> Tensor:
+        """Return the `... x 1 x 1` lowest of `best_f` and the pending points, as losses."""
+        loss = self.sign * best_f
+        if self.pending_loss is not None:
+            loss = loss.minimum(self.pending_loss)
+        return loss[..., None, None]

@@ -1,0 +1,127 @@
+"""The expected improvement of q points, on samples of the full nested posterior."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from botorch.acquisition import qExpectedImprovement, qLogExpectedImprovement
+from botorch.acquisition.monte_carlo import SampleReducingMCAcquisitionFunction
+from botorch.acquisition.objective import MCAcquisitionObjective, PosteriorTransform
+from botorch.sampling import MCSampler
+from torch import Tensor
+
+from botorch_nested.acquisition.base import precise, require_network
+from botorch_nested.models.network import NetworkModel
+
+Constraints = list[Callable[[Tensor], Tensor]] | None
+
+_CHUNK_SAMPLES = 2**16
+_RELATIVE_TAU = 1e-8
+
+
+def _in_chunks(acquisition: SampleReducingMCAcquisitionFunction, X: Tensor) -> Tensor:
+    """Evaluate a few points at a time: each sample is a prediction of its own."""
+    forward = SampleReducingMCAcquisitionFunction.forward
+    if X.dim() < 3 + len(acquisition.model.batch_shape) or acquisition.best_f.numel() > 1:
+        return forward(acquisition, X)
+    pending = 0 if acquisition.X_pending is None else acquisition.X_pending.shape[-2]
+    each = acquisition.sample_shape.numel() * X.shape[1:-2].numel() * (X.shape[-2] + pending)
+    chunks = X.split(max(_CHUNK_SAMPLES // each, 1))
+    return torch.cat([forward(acquisition, chunk) for chunk in chunks])
+
+
+def _output_spread(model: NetworkModel, best_f: Tensor) -> float:
+    last = model.models[-1]
+    spread = getattr(last, "Y_spread", None)
+    if spread is None:
+        spread = getattr(getattr(last, "outcome_transform", None), "stdvs", best_f.abs())
+    return spread.min().item() or 1.0
+
+
+class qNestedExpectedImprovement(qExpectedImprovement):
+    """E[max_j max(f(x_j) - best_f, 0)], with every stage sampled jointly over j.
+
+    It takes the arguments of BoTorch's `qExpectedImprovement`, and `maximize`. It keeps
+    `best_f` in full precision and bounds its memory. Constraints can read h if the
+    model is `model.with_intermediates()`.
+
+    Example:
+        >>> acqf = qNestedExpectedImprovement(model, best_f=train_Y.max())
+        >>> optimize_acqf(acqf, bounds, q=4, num_restarts=10, raw_samples=512)
+    """
+
+    def __init__(
+        self,
+        model: NetworkModel,
+        best_f: float | Tensor,
+        sampler: MCSampler | None = None,
+        objective: MCAcquisitionObjective | None = None,
+        posterior_transform: PosteriorTransform | None = None,
+        X_pending: Tensor | None = None,
+        constraints: Constraints = None,
+        eta: Tensor | float = 1e-3,
+        maximize: bool = True,
+    ) -> None:
+        require_network(model, self)
+        # The parent's constructor only adds a warning, and knows no subclass's name.
+        SampleReducingMCAcquisitionFunction.__init__(
+            self, model, sampler, objective, posterior_transform, X_pending,
+            constraints=constraints, eta=eta,
+        )
+        self.maximize = maximize
+        self.register_buffer("best_f", precise(best_f, model))
+
+    def forward(self, X: Tensor) -> Tensor:
+        """Map `batch x q x d` points to `batch` values."""
+        return _in_chunks(self, X)
+
+    def _sample_forward(self, obj: Tensor) -> Tensor:
+        return super()._sample_forward(_upwards(self, obj))
+
+
+class qLogNestedExpectedImprovement(qLogExpectedImprovement):
+    """The smoothed logarithm of `qNestedExpectedImprovement`.
+
+    It takes the arguments of BoTorch's `qLogExpectedImprovement`, and `maximize`. By
+    default `tau_relu` follows the spread of the outputs, so their units do not matter.
+
+    Example:
+        >>> acqf = qLogNestedExpectedImprovement(model, train_Y.min(), maximize=False)
+    """
+
+    def __init__(
+        self,
+        model: NetworkModel,
+        best_f: float | Tensor,
+        sampler: MCSampler | None = None,
+        objective: MCAcquisitionObjective | None = None,
+        posterior_transform: PosteriorTransform | None = None,
+        X_pending: Tensor | None = None,
+        constraints: Constraints = None,
+        eta: Tensor | float = 1e-3,
+        maximize: bool = True,
+        **smoothing: Any,
+    ) -> None:
+        require_network(model, self)
+        best_f = precise(best_f, model)
+        smoothing.setdefault("tau_relu", _RELATIVE_TAU * _output_spread(model, best_f))
+        super().__init__(
+            model, best_f, sampler, objective, posterior_transform, X_pending,
+            constraints, eta, **smoothing,
+        )
+        self.maximize = maximize
+
+    def forward(self, X: Tensor) -> Tensor:
+        """Map `batch x q x d` points to `batch` values."""
+        return _in_chunks(self, X)
+
+    def _sample_forward(self, obj: Tensor) -> Tensor:
+        # In float32, the smoothing overflows on outputs far from `best_f`.
+        return super()._sample_forward(_upwards(self, obj.to(self.best_f))).to(obj)
+
+
+def _upwards(acquisition: SampleReducingMCAcquisitionFunction, obj: Tensor) -> Tensor:
+    """Mirror the samples in `best_f` if minimising."""
+    return obj if acquisition.maximize else 2 * acquisition.best_f.unsqueeze(-1).to(obj) - obj

@@ -1,0 +1,91 @@
+"""Turn what users pass into tensors, or say what is wrong with it."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+MAX_RUNS = 5000
+
+
+class ConflictingRunsWarning(UserWarning):
+    """A stage without noise gave different outputs for the same inputs."""
+
+
+def check_table(name: str, table: Any, rows_of: tuple[str, Tensor] | None = None) -> None:
+    """Require a finite `... x n x k` tensor, with as many rows as `rows_of`."""
+    if not isinstance(table, Tensor):
+        raise TypeError(
+            f"{name} must be a tensor, not {type(table).__name__}. Pass "
+            f"torch.as_tensor({name}, dtype=torch.double)."
+        )
+    if table.dim() < 2 or 0 in table.shape[-2:]:
+        raise ValueError(
+            f"{name} has shape {tuple(table.shape)}, but must be n x k with a row for "
+            "each run and at least one run. For a single column, use .unsqueeze(-1)."
+        )
+    if rows_of and table.shape[-2] != rows_of[1].shape[-2]:
+        raise ValueError(
+            f"{name} has {table.shape[-2]} rows but {rows_of[0]} has "
+            f"{rows_of[1].shape[-2]}. Give both one row for each run."
+        )
+    if rows_of and table.device != rows_of[1].device:
+        raise ValueError(
+            f"{name} is on {table.device} but {rows_of[0]} is on {rows_of[1].device}. "
+            "Move them to one device."
+        )
+    if table.shape[-2] > MAX_RUNS:
+        raise ValueError(
+            f"{name} has {table.shape[-2]} runs, and the limit of the exact model is "
+            f"{MAX_RUNS}. Fit a subset, or give sparse models such as "
+            "SingleTaskVariationalGP to NestedModel.from_models."
+        )
+    if not table.isfinite().all():
+        index = tuple((~table.isfinite()).nonzero()[0].tolist())
+        raise ValueError(
+            f"{name} holds {table[index].item()} in row {index[-2]}, column {index[-1]}. "
+            "Drop that run; what it did finish can go in `extra_data`."
+        )
+
+
+def as_bounds(bounds: Any, d: int | None = None) -> Tensor:
+    """Return `2 x d` bounds from such a tensor, a list of pairs or a map to pairs."""
+    if isinstance(bounds, np.ndarray) and bounds.shape == (2, 2):
+        raise ValueError(
+            "bounds is a 2 x 2 array, which could hold a pair in each row or in each "
+            "column. Write a list of pairs, [(low1, high1), (low2, high2)], or "
+            "torch.tensor([[low1, low2], [high1, high2]])."
+        )
+    names = list(bounds) if isinstance(bounds, Mapping) else None
+    if isinstance(bounds, Tensor):
+        table = bounds if bounds.is_floating_point() else bounds.double()
+    else:
+        try:
+            pairs = np.array(list(bounds.values()) if names else bounds, dtype=float)
+        except (TypeError, ValueError):
+            pairs = np.empty(0)
+        is_two_rows = isinstance(bounds, np.ndarray) and bounds.shape[-1:] != (2,)
+        table = torch.from_numpy(pairs if is_two_rows else pairs.T.copy())
+    if table.dim() < 2 or table.shape[-2] != 2 or table.shape[-1] == 0:
+        raise ValueError(
+            "bounds must be a 2 x d tensor, a list of (low, high) pairs, or a mapping "
+            f"from names to such pairs; got {bounds!r}."
+        )
+    if d is not None and table.shape[-1] != d:
+        raise ValueError(
+            f"bounds covers {table.shape[-1]} columns but the inputs have {d}. Give a "
+            "low and a high for every column."
+        )
+    low, high = table.unbind(-2)
+    if (bad := ~((low < high) & (high - low).isfinite())).any():
+        index = tuple(bad.nonzero()[0].tolist())
+        where = repr(names[index[-1]]) if names else f"column {index[-1]}"
+        raise ValueError(
+            f"bounds of {where} are ({low[index].item()}, {high[index].item()}). Make "
+            "them finite with low below high, or drop a variable that is fixed."
+        )
+    return table

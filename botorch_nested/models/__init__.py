@@ -1,0 +1,1 @@
+"""Models of stages, and of the networks that they form."""

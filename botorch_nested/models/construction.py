@@ -1,0 +1,153 @@
+"""Builds, fits and conditions the model of each stage."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+
+import torch
+from botorch.fit import fit_gpytorch_mll
+from botorch.models import GenericDeterministicModel, ModelList
+from botorch.models.deterministic import DeterministicModel
+from botorch.models.model import Model
+from gpytorch.likelihoods import FixedNoiseGaussianLikelihood
+from gpytorch.mlls import ExactMarginalLogLikelihood
+from gpytorch.models import ExactGP
+from gpytorch.settings import detach_test_caches
+from torch import Tensor
+
+from botorch_nested.checks import check_table
+from botorch_nested.graph import Stage
+from botorch_nested.models.kriging import KrigingModel
+from botorch_nested.numerics.linalg import working_dtype
+
+StageData = tuple[Tensor, Tensor]
+
+
+def collect_stage_data(
+    stages: Sequence[Stage],
+    X: Tensor,
+    outputs: Mapping[str, Tensor],
+    extra: Mapping[str, StageData],
+) -> dict[str, StageData]:
+    """Return each stage's inputs and outputs: the whole runs, then its extra ones."""
+    names = [stage.name for stage in stages]
+    if unknown := [name for name in (*outputs, *extra) if name not in names]:
+        raise ValueError(f"There is no stage {unknown[0]!r}. Use the names {names}.")
+    X = X.to(working_dtype(X.device))
+    seen: dict[str, Tensor] = {}
+    data = {}
+    for stage in stages:
+        Z = stage.gather(X, seen)
+        if stage.function is not None:
+            label, Y = f"The result of stage {stage.name!r}'s function", stage.function(Z)
+        elif stage.name in outputs:
+            label, Y = f"train_outputs[{stage.name!r}]", outputs[stage.name]
+        else:
+            raise ValueError(
+                f"train_outputs lacks stage {stage.name!r}. Add its outputs, or give "
+                "the stage a known function."
+            )
+        check_table(label, Y, ("train_X", X))
+        seen[stage.name] = Y = Y.to(X)
+        if stage.name in extra:
+            Z, Y = _with_extra_rows(stage.name, (Z, Y), extra[stage.name])
+        data[stage.name] = Z, Y
+    return data
+
+
+def build_stage_models(
+    stages: Sequence[Stage],
+    data: Mapping[str, StageData],
+    bounds: Tensor | None,
+    prior: bool = True,
+) -> list[Model]:
+    """Return an unfitted model for each stage, given `batch x 2 x d` bounds of X."""
+    models = []
+    for stage in stages:
+        Z, Y = data[stage.name]
+        if stage.function is not None:
+            models.append(GenericDeterministicModel(stage.function, Y.shape[-1]))
+            continue
+        model = KrigingModel(
+            Z,
+            Y,
+            bounds[..., list(stage.inputs)] if bounds is not None and stage.inputs else None,
+            kernel=stage.kernel or "auto",
+            trend=stage.trend or "auto",
+            noise=stage.noise,
+            prior=prior,
+        )
+        model.label = f"Stage {stage.name!r}"
+        models.append(model)
+    return models
+
+
+def fit_stage(model: Model) -> None:
+    """Fit one stage's model in place, in the way that its kind needs."""
+    if isinstance(model, KrigingModel):
+        model.fit()
+    elif isinstance(model, ModelList):
+        for member in model.models:
+            fit_stage(member)
+    elif isinstance(model, ExactGP):
+        fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
+    elif not isinstance(model, DeterministicModel):
+        raise TypeError(
+            f"fit_nested_model cannot fit a {type(model).__name__}. Fit it yourself "
+            "before from_models, and leave out this call."
+        )
+
+
+def conditioned(
+    stages: Sequence[Stage],
+    models: Sequence[Model],
+    X: Tensor,
+    outputs: Mapping[str, Tensor],
+    last_noise: Tensor | None,
+) -> list[Model]:
+    """Condition each stage's model on its part of `batch x q` new runs."""
+    seen, results = dict(outputs), []
+    for stage, model in zip(stages, models, strict=True):
+        Z = stage.gather(X, seen)
+        if isinstance(model, DeterministicModel):
+            seen.setdefault(stage.name, model(Z))
+            results.append(model)
+        elif stage.name in seen:
+            noise = last_noise if stage is stages[-1] else None
+            results.append(_condition(model, Z, seen[stage.name], noise))
+        else:
+            raise ValueError(f"H lacks stage {stage.name!r}. Add its outputs.")
+    return results
+
+
+def _condition(model: Model, Z: Tensor, Y: Tensor, noise: Tensor | None) -> Model:
+    if isinstance(model, KrigingModel):
+        return model.condition_on_observations(Z, Y, noise)
+    if isinstance(model, DeterministicModel):
+        return model
+    if isinstance(model, ModelList):
+        widths = [member.num_outputs for member in model.models]
+        noises = [None] * len(widths) if noise is None else noise.split(widths, -1)
+        parts = zip(model.models, Y.split(widths, -1), noises, strict=True)
+        return type(model)(*(_condition(m, Z, y, v) for m, y, v in parts))
+    Z, Y = (table.to(next(model.parameters())) for table in (Z, Y))
+    # With detached caches the gradients through the new runs are silently wrong.
+    with detach_test_caches(False):
+        model.posterior(Z)  # GPyTorch only conditions a model that has predicted.
+        if noise is None and isinstance(model.likelihood, FixedNoiseGaussianLikelihood):
+            noise = model.likelihood.noise.mean(-1).reshape(*model.batch_shape, 1, -1)
+        options = {} if noise is None else {"noise": noise.expand_as(Y)}
+        return model.condition_on_observations(X=Z, Y=Y, **options)
+
+
+def _with_extra_rows(name: str, whole: StageData, extra: StageData) -> StageData:
+    labels = [f"The {part} in extra_data[{name!r}]" for part in ("input table", "output table")]
+    for label, old, new in zip(labels, whole, extra, strict=True):
+        check_table(label, new, (labels[0], extra[0]))
+        if new.shape[-1] != old.shape[-1]:
+            raise ValueError(
+                f"{label} has {new.shape[-1]} columns, but needs {old.shape[-1]}. A "
+                "stage's inputs are its parents' outputs, then its columns of X."
+            )
+    Z, Y = (torch.cat([old, new.to(old)], -2) for old, new in zip(whole, extra, strict=True))
+    return Z, Y

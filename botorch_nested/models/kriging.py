@@ -1,0 +1,275 @@
+"""Universal kriging as a BoTorch model."""
+
+from __future__ import annotations
+
+import copy
+import math
+from collections.abc import Callable, Mapping
+from typing import Any, Self
+
+import torch
+from botorch.acquisition.objective import PosteriorTransform
+from botorch.models.gpytorch import GPyTorchModel
+from botorch.models.model import FantasizeMixin
+from gpytorch.constraints import GreaterThan
+from gpytorch.distributions import MultivariateNormal
+from gpytorch.likelihoods import GaussianLikelihood
+from gpytorch.models import GP
+from torch import Tensor
+from torch.nn import Module, Parameter
+
+from botorch_nested.checks import as_bounds, check_table
+from botorch_nested.graph import Noise, Trend
+from botorch_nested.models.kernel import KrigingKernel
+from botorch_nested.models.kriging_fit import fit_kriging
+from botorch_nested.models.predictor import KrigingPredictor
+from botorch_nested.models.scaling import output_scaling
+from botorch_nested.models.trend import TrendBasis
+from botorch_nested.numerics.estimation import TYPICAL_LENGTHSCALE
+from botorch_nested.numerics.kernels import KERNELS
+from botorch_nested.numerics.linalg import working_dtype
+from botorch_nested.posteriors.kriging import KrigingPosterior
+
+AUTO_KERNELS = ("matern5_2", "gauss")
+
+
+class KrigingModel(GPyTorchModel, GP, FantasizeMixin):
+    """Independent universal kriging models of m outputs, in one batch.
+
+    The trend's coefficients come from generalised least squares, and the variance
+    includes their uncertainty. Everything is in the user's units, and is held in
+    float64 even after `.float()`; predictions take the dtype of the points.
+
+    Args:
+        train_X: `batch x n x d` inputs.
+        train_Y: `batch x n x m` outputs.
+        bounds: `2 x d` ranges of the inputs; by default those of the data. Fewer
+            columns describe the last inputs.
+        kernel: "gauss", "exp", "powexp", "matern3_2" or "matern5_2". With "auto",
+            each output takes the likelier of "gauss" and "matern5_2".
+        trend: "constant", "linear", "squares" (no cross terms), "quadratic", "auto"
+            to choose among these for each output, or a function from `... x d` inputs
+            to `... x t` basis functions, to which a constant is added.
+        noise: None to interpolate, "learn", or known variances that broadcast to
+            `n x m`.
+        prior: Whether the fit puts a weak prior on the lengthscales.
+
+    Example:
+        >>> gp = KrigingModel(train_X, train_Y, kernel="gauss", trend="linear").fit()
+        >>> gp.posterior(X).mean
+    """
+
+    _supports_cache_root = False
+
+    def __init__(
+        self,
+        train_X: Tensor,
+        train_Y: Tensor,
+        bounds: Any = None,
+        *,
+        kernel: str = "auto",
+        trend: Trend = "auto",
+        noise: Noise = None,
+        prior: bool = True,
+    ) -> None:
+        super().__init__()
+        check_table("train_X", train_X)
+        check_table("train_Y", train_Y, ("train_X", train_X))
+        if kernel != "auto" and kernel not in KERNELS:
+            raise ValueError(f"Unknown kernel {kernel!r}. Use 'auto' or one of {KERNELS}.")
+        self.kernel_choices = AUTO_KERNELS if kernel == "auto" else (kernel,)
+        self.learns_noise = isinstance(noise, str) and noise == "learn"
+        self.prior, self.label = prior, "The model"
+        X, Y = (t.detach().to(working_dtype(t.device), copy=True) for t in (train_X, train_Y))
+        self._set_data(X, Y, None if self.learns_noise else _known_noise(noise, Y))
+        self._num_outputs = Y.shape[-1]
+        bounds = None if bounds is None else as_bounds(bounds).to(X)
+        self.trend_basis = TrendBasis(trend, self.train_X, bounds)
+        centre, spread = output_scaling(self.train_Y)
+        self.register_buffer("Y_centre", centre, persistent=False)
+        self.register_buffer("Y_spread", spread, persistent=False)
+
+        variance = spread.squeeze(-2).square()
+        typical = TYPICAL_LENGTHSCALE * math.sqrt(X.shape[-1]) * self.trend_basis.width
+        lengthscale = typical.unsqueeze(-3).expand(*variance.shape, -1, -1)
+        self.covar_module = KrigingKernel(self.kernel_choices[0], lengthscale, variance)
+        with X.device:
+            self.likelihood = GaussianLikelihood(
+                noise_constraint=GreaterThan(0.0, transform=None),
+                batch_shape=variance.shape,
+            )
+        learned = 1e-2 * self.learns_noise * variance.unsqueeze(-1)
+        self.likelihood.noise_covar.raw_noise = Parameter(learned)
+        size = torch.full_like(variance, self.trend_basis.sizes[0], dtype=torch.long)
+        self.register_buffer("trend_size", size)
+
+    @property
+    def batch_shape(self) -> torch.Size:
+        return self.train_X.shape[:-2]
+
+    @property
+    def train_inputs(self) -> tuple[Tensor]:
+        return (self.train_X,)
+
+    @property
+    def train_targets(self) -> Tensor:
+        return self.train_Y.mT.squeeze(-2)
+
+    @property
+    def noise_variances(self) -> Tensor:
+        """The `batch x n x m` noise variances of the observations."""
+        if self.known_noise is not None:
+            return self.known_noise
+        return self.likelihood.noise.detach().mT.expand_as(self.train_Y)
+
+    @property
+    def predictor(self) -> KrigingPredictor:
+        """The factorised model, rebuilt whenever a hyperparameter has changed."""
+        kernel = self.covar_module
+        parts = (kernel.raw_lengthscale, kernel.outputscale, kernel.power, kernel.family)
+        parts += (self.likelihood.noise_covar.raw_noise, self.trend_size)
+        with torch.no_grad():
+            state = torch.cat([part.view(-1) for part in parts])
+        if self._cache is None or not torch.equal(self._cache[0], state):
+            # The cache outlives the caller's grad mode, and may depend on fantasies.
+            with torch.inference_mode(False), torch.enable_grad():
+                self._cache = (state, KrigingPredictor(self))
+        return self._cache[1]
+
+    def fit(self) -> Self:
+        """Estimate the hyperparameters by maximum likelihood, in place."""
+        fit_kriging(self)
+        return self.eval()
+
+    def custom_fit(self, mll: Module, **_: Any) -> Module:
+        """Let `fit_gpytorch_mll` fit this model."""
+        self.fit()
+        return mll.eval()
+
+    def set_hyperparameters(self, **values: Any) -> Self:
+        """Fix hyperparameters by hand, in the user's units.
+
+        Takes `lengthscale` (broadcast to `m x d`), and `variance`, `power` and `noise`
+        (to `m`).
+        """
+        kernel = self.covar_module
+        targets = {
+            "lengthscale": kernel.raw_lengthscale.data[..., 0, :],
+            "variance": kernel.outputscale.data,
+            "power": kernel.power.data,
+            "noise": self.likelihood.noise_covar.raw_noise.data[..., 0],
+            "family": kernel.family,
+            "trend_size": self.trend_size,
+        }
+        for name, value in values.items():
+            if name not in targets:
+                raise TypeError(f"Unknown hyperparameter {name!r}. Use {list(targets)}.")
+            target = targets[name]
+            target.copy_(torch.as_tensor(value, dtype=target.dtype, device=target.device))
+        return self
+
+    def forward(self, X: Tensor) -> MultivariateNormal:
+        """Return the `batch x m x q` prior at `batch x q x d` points, around the trend."""
+        predictor, X = self.predictor, X.to(self.train_X)
+        (_, basis), batch = predictor.fold(X)
+        trend = (basis * predictor.solver.coefficients[:, None, None]).sum(-1).flatten(1)
+        mean = predictor.unfold(trend + predictor.offset, batch, X.shape[-2])
+        return MultivariateNormal(mean.mT, self.covar_module(X.unsqueeze(-3)))
+
+    def posterior(
+        self,
+        X: Tensor,
+        output_indices: list[int] | None = None,
+        observation_noise: bool | Tensor = False,
+        posterior_transform: PosteriorTransform | None = None,
+    ) -> KrigingPosterior:
+        """Return the Gaussian posterior at `batch x q x d` points."""
+        if X.shape[-1] != self.train_X.shape[-1]:
+            raise ValueError(
+                f"X has {X.shape[-1]} columns, but the model was built on "
+                f"{self.train_X.shape[-1]}. Pass `... x q x d` points."
+            )
+        noise = self.added_noise(observation_noise)
+        posterior = KrigingPosterior(self.predictor, X, noise, output_indices)
+        if posterior_transform is None:
+            return posterior
+        return posterior_transform(posterior=posterior, X=X)
+
+    def added_noise(self, observation_noise: bool | Tensor) -> Tensor | None:
+        """Return the variance that `observation_noise` adds, broadcast to `q x m`."""
+        if isinstance(observation_noise, Tensor):
+            return observation_noise.to(self.train_X)
+        return self.noise_variances.mean(-2, keepdim=True) if observation_noise else None
+
+    def leave_one_out(self) -> tuple[Tensor, Tensor]:
+        """Return `batch x n x m` means and variances of each run, given the others."""
+        error, variance = self.predictor.leave_one_out()
+        return self.train_Y - error, variance
+
+    def condition_on_observations(
+        self, X: Tensor, Y: Tensor, noise: Tensor | None = None, **_: Any
+    ) -> Self:
+        """Add `batch x q x d` and `batch x q x m` runs, keeping the hyperparameters."""
+        if X.numel():
+            check_table("X", X)
+            check_table("Y", Y, ("X", X))
+        known = None
+        if noise is not None or self.known_noise is not None:
+            added = self.added_noise(True if noise is None else noise)
+            known = _more_rows(self.noise_variances, torch.zeros_like(Y) + added)
+        return self._with_data(_more_rows(self.train_X, X), _more_rows(self.train_Y, Y), known)
+
+    def with_rows(self, rows: Tensor) -> Self:
+        """Return a model of only some runs, with a copy of these hyperparameters."""
+        known = None if self.known_noise is None else self.known_noise[..., rows, :]
+        return self._with_data(self.train_X[..., rows, :], self.train_Y[..., rows, :], known)
+
+    def load_state_dict(self, state_dict: Mapping[str, Any], *args: Any, **kwargs: Any) -> Any:
+        # GPyTorchModel's version is about transforms, which this model has none of.
+        return Module.load_state_dict(self, state_dict, *args, **kwargs)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "_cache": None}
+
+    def _with_data(self, X: Tensor, Y: Tensor, known_noise: Tensor | None) -> Self:
+        shared = (self.train_X, self.train_Y, self.known_noise)
+        model = copy.deepcopy(self, {id(tensor): tensor for tensor in shared})
+        model._set_data(X, Y, known_noise)
+        return model
+
+    def _set_data(self, X: Tensor, Y: Tensor, known_noise: Tensor | None) -> None:
+        batch = torch.broadcast_shapes(X.shape[:-2], Y.shape[:-2])
+        for name, table in (("train_X", X), ("train_Y", Y), ("known_noise", known_noise)):
+            expanded = None if table is None else table.expand(*batch, -1, -1)
+            self.register_buffer(name, expanded, persistent=False)
+        self._cache: tuple[Tensor, KrigingPredictor] | None = None
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        """Follow `.to(...)` to another device, but never to a lower precision."""
+        device = fn(self.train_X.new_zeros(0, dtype=torch.float32)).device
+        if device == self.train_X.device:
+            return self
+        self._cache, dtype = None, working_dtype(device)
+        return super()._apply(
+            lambda t: t.to(device, dtype if t.is_floating_point() else t.dtype), recurse
+        )
+
+
+def _known_noise(noise: Noise, Y: Tensor) -> Tensor | None:
+    if noise is None:
+        return None
+    try:
+        known = torch.as_tensor(noise, dtype=Y.dtype, device=Y.device).expand_as(Y)
+    except (TypeError, ValueError, RuntimeError):
+        known = Y.new_tensor(math.nan)
+    if not (known.isfinite() & (known >= 0)).all():
+        raise ValueError(
+            "noise must be None, 'learn', or variances of at least 0 that broadcast to "
+            f"the outputs' shape {tuple(Y.shape)}; got {noise!r}."
+        )
+    return known if known.any() else None
+
+
+def _more_rows(old: Tensor, new: Tensor) -> Tensor:
+    batch = torch.broadcast_shapes(old.shape[:-2], new.shape[:-2])
+    return torch.cat([t.to(old).expand(*batch, -1, -1) for t in (old, new)], -2)

@@ -1,0 +1,95 @@
+"""Fits a `KrigingModel`: scales its data, estimates, and scales the result back."""
+
+from __future__ import annotations
+
+import warnings
+from typing import TYPE_CHECKING
+
+import torch
+from torch import Tensor
+
+from botorch_nested.checks import ConflictingRunsWarning
+from botorch_nested.models.scaling import is_constant
+from botorch_nested.numerics.estimation import estimate
+from botorch_nested.numerics.likelihood import Observations
+
+if TYPE_CHECKING:
+    from botorch_nested.models.kriging import KrigingModel
+
+# More rows than this barely move the hyperparameters. Predictions use every row.
+MAX_FIT_ROWS = 400
+
+
+@torch.no_grad()
+def fit_kriging(model: KrigingModel) -> None:
+    """Set the model's hyperparameters to their estimates."""
+    trend, spread = model.trend_basis, model.Y_spread
+    if model.batch_shape != model.trend_size.shape[:-1]:
+        raise ValueError(
+            "A batch of fantasies shares its hyperparameters and cannot be fitted. Fit "
+            "the model first, and condition it afterwards."
+        )
+
+    def flat(table: Tensor) -> Tensor:
+        return table.reshape(-1, *table.shape[-2:])
+
+    points = flat((model.train_X - trend.centre) / trend.width)
+    values = flat((model.train_Y - model.Y_centre) / spread)
+    constant = is_constant(flat(model.train_Y))
+    values = values.masked_fill(constant, 0)
+    known = None if model.known_noise is None else flat(model.known_noise / spread**2)
+    learn_noise = model.learns_noise
+    if not learn_noise and known is None:
+        learn_noise = _warn_of_conflicts(points, values, model.label)
+
+    rows = _fit_rows(points)
+    data = Observations(
+        points.take_along_dim(rows, 1),
+        values.take_along_dim(rows, 1),
+        flat(trend(model.train_X, trend.sizes[-1])).take_along_dim(rows, 1),
+        trend.active.reshape(len(points), -1),
+        torch.tensor(trend.sizes, device=points.device),
+        None if known is None else known.take_along_dim(rows, 1),
+    )
+    fitted = estimate(data, model.kernel_choices, learn_noise, model.prior)
+
+    # A constant output says nothing about its hyperparameters, so it keeps a plain
+    # kernel whose variance grows with the distance from the runs.
+    constant, shape = constant[:, 0], model.trend_size.shape
+    lengthscale = fitted.lengthscale.masked_fill(constant.unsqueeze(-1), 0.2)
+    squared_spread = spread.squeeze(-2).square()
+    model.set_hyperparameters(
+        lengthscale=lengthscale.view(*shape, -1) * trend.width,
+        variance=fitted.variance.masked_fill(constant, 1).view(shape) * squared_spread,
+        noise=fitted.noise.masked_fill(constant, 0).view(shape) * squared_spread,
+        power=fitted.power.view(shape),
+        family=fitted.family.view(shape),
+        trend_size=fitted.trend_size.view(shape),
+    )
+
+
+def _fit_rows(points: Tensor) -> Tensor:
+    """Choose `B x rows x 1` rows evenly along one direction, whatever their order."""
+    n, d = points.shape[-2:]
+    direction = torch.arange(2, d + 2, dtype=points.dtype, device=points.device).sqrt()
+    picks = torch.linspace(0, n - 1, min(n, MAX_FIT_ROWS), device=points.device)
+    return (points @ direction).argsort(-1)[:, picks.round().long(), None]
+
+
+def _warn_of_conflicts(points: Tensor, values: Tensor, label: str) -> bool:
+    """Look for rows that no interpolant can honour; return whether there are any."""
+    close = torch.cdist(points, points, p=torch.inf).lt(1e-9).triu_(1)
+    batch, first, second = close.nonzero(as_tuple=True)
+    differ = (values[batch, first] - values[batch, second]).abs().amax(-1) > 1e-3
+    if not differ.any():
+        return False
+    pairs = list(zip(first[differ].tolist(), second[differ].tolist(), strict=True))
+    listed = ", ".join(f"{a} and {b}" for a, b in pairs[:5])
+    more = f" (and {len(pairs) - 5} more pairs)" if len(pairs) > 5 else ""
+    warnings.warn(
+        f"{label} has the same inputs but different outputs in rows {listed}{more}, so "
+        "its noise is learned. Pass noise='learn' if it is noisy, or correct the rows.",
+        ConflictingRunsWarning,
+        stacklevel=2,
+    )
+    return True

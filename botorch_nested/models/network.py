@@ -1,0 +1,284 @@
+"""A BoTorch model of any acyclic network of stages."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Mapping, Sequence
+from typing import Any, Self, TypeVar
+
+import torch
+from botorch.acquisition.objective import PosteriorTransform, ScalarizedPosteriorTransform
+from botorch.exceptions import UnsupportedError
+from botorch.models.model import FantasizeMixin, Model
+from botorch.sampling import MCSampler
+from gpytorch.likelihoods import GaussianLikelihood
+from torch import Tensor
+from torch.nn import Module, ModuleList
+
+from botorch_nested.checks import as_bounds, check_table
+from botorch_nested.graph import Stage, sorted_stages, with_options
+from botorch_nested.models.construction import (
+    StageData,
+    build_stage_models,
+    collect_stage_data,
+    conditioned,
+    fit_stage,
+)
+from botorch_nested.models.propagation import Propagator
+from botorch_nested.models.stages import batch_shape_of, stage_view
+from botorch_nested.numerics.linalg import working_dtype
+from botorch_nested.posteriors.nested import NestedPosterior
+
+Network = TypeVar("Network", bound="NetworkModel")
+
+
+class NetworkModel(Model, FantasizeMixin):
+    """One kriging model for each stage; the last stage is the objective.
+
+    Args:
+        stages: The stages, with the objective last.
+        train_X: `batch x n x d` inputs.
+        train_outputs: Each stage's `batch x n x m` outputs, by name. Stages with a
+            known `function` may be left out.
+        bounds: The `2 x d` ranges of the inputs; by default those of the data.
+        extra_data: Further runs of single stages, as `name -> (inputs, outputs)`. A
+            stage's inputs are its parents' outputs followed by its columns of X.
+        kernel: As in `KrigingModel`: one value for every stage that names none, or a
+            mapping from stage names.
+        trend: Likewise.
+        noise: Likewise.
+        prior: Whether the fit puts a weak prior on the lengthscales.
+
+    Attributes:
+        stages: The stages, each after its parents.
+        models: Their models, in that order. `model["name"]` looks one up.
+
+    Example:
+        >>> stages = [Stage("form", [0, 1]), Stage("stress", [2], parents=["form"])]
+        >>> model = fit_nested_model(NetworkModel(stages, X, {"form": H, "stress": Y}))
+    """
+
+    def __init__(
+        self,
+        stages: Sequence[Stage],
+        train_X: Tensor,
+        train_outputs: Mapping[str, Tensor],
+        bounds: Any = None,
+        *,
+        extra_data: Mapping[str, StageData] | None = None,
+        kernel: Any = None,
+        trend: Any = None,
+        noise: Any = None,
+        prior: bool = True,
+    ) -> None:
+        check_table("train_X", train_X)
+        d = train_X.shape[-1]
+        ordered = with_options(sorted_stages(stages, d), kernel=kernel, trend=trend, noise=noise)
+        data = collect_stage_data(ordered, train_X, train_outputs, extra_data or {})
+        limits = None if bounds is None else as_bounds(bounds, d).to(train_X.device)
+        self._assemble(ordered, build_stage_models(ordered, data, limits, prior), train_X)
+
+    @classmethod
+    def from_stage_models(cls, stages: Sequence[Stage], models: Mapping[str, Model]) -> Self:
+        """Join existing BoTorch models, one for each stage, by name."""
+        d = 1 + max((column for stage in stages for column in stage.inputs), default=0)
+        ordered = sorted_stages(stages, d)
+        for stage in ordered:
+            if not isinstance(models.get(stage.name), Model):
+                raise TypeError(
+                    f"Stage {stage.name!r} needs a BoTorch model. Wrap a known function "
+                    "in GenericDeterministicModel."
+                )
+        model = cls.__new__(cls)
+        model._assemble(ordered, [models[stage.name] for stage in ordered], None)
+        model.propagator()  # Refuses unusable models now rather than in a search.
+        return model
+
+    def __getitem__(self, name: str) -> Model:
+        return dict(zip((s.name for s in self.stages), self.models, strict=True))[name]
+
+    @property
+    def num_outputs(self) -> int:
+        return len(self._columns)
+
+    @property
+    def batch_shape(self) -> torch.Size:
+        return torch.broadcast_shapes(*map(batch_shape_of, self.models))
+
+    @property
+    def train_inputs(self) -> tuple[Tensor]:
+        """The training inputs, which BoTorch's `sample_around_best` looks for."""
+        if self.train_X is None:
+            raise AttributeError("A model that was joined from others has no inputs.")
+        return (self.train_X,)
+
+    @property
+    def likelihood(self) -> GaussianLikelihood:
+        """A stand-in, for `ExactMarginalLogLikelihood(model.likelihood, model)`."""
+        return GaussianLikelihood()
+
+    def custom_fit(self, mll: Module, **_: Any) -> Module:
+        """Let `fit_gpytorch_mll` fit this model."""
+        fit_nested_model(self)
+        return mll.eval()
+
+    def with_intermediates(self) -> Self:
+        """Return a view whose outputs are the last stage's, then all earlier ones.
+
+        Objectives and constraints can then read h. The view shares the stage models.
+        """
+        last, total = self.models[-1].num_outputs, self._total_outputs
+        return self._view([*range(total - last, total), *range(total - last)])
+
+    def subset_output(self, idcs: list[int]) -> Self:
+        """Return a view of some outputs, which shares the stage models."""
+        return self._view([self._columns[index] for index in idcs])
+
+    def propagator(self, noise: bool | Tensor = False, fused: bool = False) -> Propagator:
+        """Return the engine behind `posterior`. A tensor of noise is the last stage's."""
+        *early, last = self.models
+        views = [stage_view(model, noise is True, fused) for model in early]
+        return Propagator(self.stages, [*views, stage_view(last, noise, fused)])
+
+    def posterior(
+        self,
+        X: Tensor,
+        output_indices: list[int] | None = None,
+        observation_noise: bool | Tensor = False,
+        posterior_transform: PosteriorTransform | None = None,
+    ) -> NestedPosterior:
+        """Return the posterior at `batch x q x d` points.
+
+        With `observation_noise=True` every noisy stage adds its noise and passes it
+        on, as in a new run.
+        """
+        if X.dim() < 2 or X.shape[-1] != self.dim:
+            raise ValueError(
+                f"X has shape {tuple(X.shape)}. Pass `... x q x {self.dim}` points."
+            )
+        points = X.to(working_dtype(X.device))
+        points = points.expand(*torch.broadcast_shapes(X.shape[:-2], self.batch_shape), -1, -1)
+        readout, offset = self.readout(points, output_indices), 0.0
+        if isinstance(posterior_transform, ScalarizedPosteriorTransform):
+            weights, offset = posterior_transform.weights, posterior_transform.offset
+            if len(weights) != readout.shape[-1]:
+                raise ValueError(
+                    f"The transform has {len(weights)} weights for {readout.shape[-1]} "
+                    "outputs. Give one weight for each."
+                )
+            readout, posterior_transform = readout @ weights.to(readout)[:, None], None
+        dtype = X.dtype if X.is_floating_point() else points.dtype
+        propagator = self.propagator(observation_noise)
+        posterior = NestedPosterior(propagator, points, readout, offset, dtype)
+        if posterior_transform is None:
+            return posterior
+        return posterior_transform(posterior=posterior, X=X)
+
+    def readout(self, like: Tensor, output_indices: Sequence[int] | None = None) -> Tensor:
+        """Return the `total outputs x o` matrix that picks this model's outputs."""
+        indices = range(self.num_outputs) if output_indices is None else output_indices
+        identity = torch.eye(self._total_outputs, dtype=like.dtype, device=like.device)
+        return identity[:, [self._columns[index] for index in indices]]
+
+    def condition_on_observations(
+        self,
+        X: Tensor,
+        Y: Tensor,
+        H: Tensor | Mapping[str, Tensor] | None = None,
+        noise: Tensor | None = None,
+    ) -> Self:
+        """Return a model that has also seen these runs, with the same hyperparameters.
+
+        Args:
+            X: `batch x q x d` inputs.
+            Y: `batch x q x m` outputs of the last stage. Without `H`, the earlier
+                stages' outputs follow them, as in `with_intermediates`.
+            H: The earlier stages' outputs, side by side or by name.
+            noise: Known noise variances of the last stage's outputs.
+        """
+        widths = [model.num_outputs for model in self.models]
+        if H is None and Y.shape[-1] == sum(widths):
+            Y, H = Y.tensor_split([widths[-1]], -1)
+        if isinstance(H, Tensor) and H.shape[-1] == sum(widths[:-1]):
+            names = [stage.name for stage in self.stages[:-1]]
+            H = dict(zip(names, H.split(widths[:-1], -1), strict=False))
+        if not isinstance(H, Mapping):
+            raise UnsupportedError(
+                "A nested model cannot be conditioned on Y alone, or on part of h. Pass "
+                f"all {sum(widths[:-1])} intermediate outputs as H=, or use `fantasize`, "
+                "which draws them."
+            )
+        outputs = {**H, self.stages[-1].name: Y}
+        model = self._view(self._columns)
+        model.models = ModuleList(conditioned(self.stages, self.models, X, outputs, noise))
+        if self.train_X is not None and X.shape[:-2] == self.train_X.shape[:-2]:
+            model.train_X = torch.cat([self.train_X, X.detach().to(self.train_X)], -2)
+        return model
+
+    def fantasize(
+        self,
+        X: Tensor,
+        sampler: MCSampler,
+        observation_noise: Tensor | None = None,
+        **_: Any,
+    ) -> Self:
+        """Condition on draws of every stage at `batch x q x d` points.
+
+        The result has the batch shape `sampler.sample_shape x batch`.
+        """
+        noise = True if observation_noise is None else observation_noise
+        X = X.to(working_dtype(X.device))
+        draws = sampler(self.with_intermediates().posterior(X, observation_noise=noise))
+        return self.condition_on_observations(X, draws, noise=observation_noise)
+
+    def load_state_dict(
+        self, state_dict: Mapping[str, Any], strict: bool = True, assign: bool = False
+    ) -> Any:
+        """Load a state, through each stage model's own `load_state_dict`."""
+        # PyTorch skips the children's overrides, where BoTorch rescales their data.
+        for index, model in enumerate(self.models):
+            prefix = f"models.{index}."
+            own = {k[len(prefix) :]: v for k, v in state_dict.items() if k.startswith(prefix)}
+            model.load_state_dict(own, strict=strict)
+        return super().load_state_dict(state_dict, strict, assign)
+
+    def _apply(self, fn: Any, recurse: bool = True) -> Self:
+        before = [(p.dtype, p.device) for p in self.parameters()]
+        super()._apply(fn, recurse)
+        if before != [(p.dtype, p.device) for p in self.parameters()]:
+            # GPyTorch only drops its prediction caches on a change of mode.
+            self.train().eval()
+        return self
+
+    @property
+    def _total_outputs(self) -> int:
+        return sum(model.num_outputs for model in self.models)
+
+    def _assemble(
+        self, stages: Sequence[Stage], models: Sequence[Model], train_X: Tensor | None
+    ) -> None:
+        Model.__init__(self)
+        self.stages, self.models = tuple(stages), ModuleList(models)
+        self.dim = 1 + max(column for stage in stages for column in stage.inputs)
+        total = self._total_outputs
+        self._columns = list(range(total - models[-1].num_outputs, total))
+        inputs = None if train_X is None else train_X.detach()
+        self.register_buffer("train_X", inputs, persistent=False)
+
+    def _view(self, columns: list[int]) -> Self:
+        view = copy.copy(self)
+        view._modules, view._buffers = dict(self._modules), dict(self._buffers)
+        view._columns = columns
+        return view
+
+
+def fit_nested_model(model: Network) -> Network:
+    """Fit every stage of a `NestedModel` or `NetworkModel` in place, and return it."""
+    if not isinstance(model, NetworkModel):
+        raise TypeError(
+            f"fit_nested_model takes a NestedModel or a NetworkModel, not "
+            f"{type(model).__name__}. Use fit_gpytorch_mll for other models."
+        )
+    for stage_model in model.models:
+        fit_stage(stage_model)
+    return model.eval()

@@ -1,0 +1,144 @@
+"""Carries points in the user's units and batch shapes to a `KrigingSolver`."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+import torch
+from torch import Tensor
+
+from botorch_nested.numerics.kernels import Correlation
+from botorch_nested.numerics.kriging import VARIANCE_FLOOR, KrigingSolver
+from botorch_nested.numerics.likelihood import NUGGET
+from botorch_nested.numerics.linalg import jittered_cholesky
+
+if TYPE_CHECKING:
+    from botorch_nested.models.kriging import KrigingModel
+
+SMALLEST_NUGGET = 1e-13
+# Bounds the memory of a prediction, and keeps its temporaries in the CPU's cache.
+_CHUNK_ELEMENTS = {"cpu": 2**17}
+_GPU_CHUNK_ELEMENTS = 2**25
+_FEWEST_CHUNK_POINTS = 256
+
+
+class KrigingPredictor:
+    """A kriging model's factorised state: one process for each batch entry and output.
+
+    Leading dimensions that the model lacks are folded into the points, so that no
+    `n x n` matrix is ever copied to match them.
+    """
+
+    def __init__(self, model: KrigingModel) -> None:
+        self.batch, self.m = model.batch_shape, model.num_outputs
+        kernel, self.trend = model.covar_module, model.trend_basis
+        self.variance = self._per_process(kernel.outputscale.detach(), 0)[:, None]
+        self.offset = self._per_process(model.Y_centre.mT, 1)
+        self.lengthscale = self._per_process(kernel.lengthscale.detach(), 2)
+        self.centre = self._per_process(model.trend_basis.centre.unsqueeze(-3), 2)
+        self.size = int(model.trend_size.max())
+        columns = torch.arange(self.size, device=self.offset.device)
+        active = self.trend.active[..., None, : self.size]
+        # NUGGET is a share of the data's variance. Smooth fits have a process variance
+        # far above that, and would stop interpolating if it were a share of theirs.
+        spread = self._per_process(model.Y_spread.mT, 1).square()
+        self.nugget = (NUGGET * spread / self.variance).clamp(SMALLEST_NUGGET, NUGGET)
+        points, basis = self.fold(model.train_X)[0]
+        self.solver = KrigingSolver(
+            Correlation(
+                self._per_process(kernel.family, 0),
+                self._per_process(kernel.power.detach(), 0),
+            ),
+            points[:, 0],
+            self._per_process(model.train_Y.mT, 1) - self.offset,
+            basis[:, 0],
+            self._per_process(active & (columns < model.trend_size[..., None]), 1),
+            self._per_process(model.noise_variances.mT, 1) / self.variance,
+            self.nugget[:, 0],
+        )
+
+    def moments(self, X: Tensor, fused: bool = False) -> tuple[Tensor, Tensor]:
+        """Return `... x q x m` marginal means and variances at `... x q x d` points."""
+        folded, batch = self.fold(X)
+        mean, variance = self._in_chunks(
+            lambda *chunk: self.solver.moments(*chunk, fused),
+            *(part.flatten(1, 2) for part in folded),
+        )
+        q = X.shape[-2]
+        return (
+            self.unfold(mean + self.offset, batch, q),
+            self.unfold(variance * self.variance, batch, q),
+        )
+
+    def joint_root(self, X: Tensor, noise: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """Return `... x q x m` means and `... x m x q x q` roots of the covariances.
+
+        `noise` holds variances to add, and broadcasts to the means.
+        """
+        folded, batch = self.fold(X)
+        mean, covariance = self._in_chunks(self.solver.joint, *folded)
+        q = X.shape[-2]
+        mean = self.unfold(mean.flatten(1) + self.offset, batch, q)
+        covariance = self.unfold(covariance, batch, q, q).movedim(-1, -3)
+        variance = self.variance.view(*self.batch, self.m, 1)
+        if noise is not None:
+            covariance = covariance + torch.diag_embed(noise.expand_as(mean).mT / variance)
+        root = jittered_cholesky(covariance, 10 * VARIANCE_FLOOR)
+        return mean, root * variance.sqrt().unsqueeze(-1)
+
+    def leave_one_out(self) -> tuple[Tensor, Tensor]:
+        """Return `batch x n x m` leave-one-out errors and their variances."""
+        error, variance = self.solver.leave_one_out()
+        n = error.shape[-1]
+        return (
+            self.unfold(error, self.batch, n),
+            self.unfold(variance * self.variance, self.batch, n),
+        )
+
+    def fold(self, X: Tensor) -> tuple[tuple[Tensor, Tensor], torch.Size]:
+        """Return `P x E x q x d` scaled points with their basis, and the batch shape."""
+        batch, (q, d) = X.shape[:-2], X.shape[-2:]
+        if self.batch:
+            batch = torch.broadcast_shapes(batch, self.batch)
+            if batch[-len(self.batch) :] != self.batch:
+                raise ValueError(
+                    f"Points with batch shape {tuple(X.shape[:-2])} do not fit a model "
+                    f"with batch shape {tuple(self.batch)}. Put new dimensions first."
+                )
+            X = X.expand(*batch, q, d)
+        B = self.batch.numel()
+
+        def per_process(table: Tensor) -> Tensor:
+            table = table.reshape(batch.numel() // B, B, q, table.shape[-1]).transpose(0, 1)
+            if B == 1:
+                return table.expand(self.m, -1, -1, -1)
+            return table.repeat_interleave(self.m, 0)
+
+        points = (per_process(X) - self.centre[:, None]) / self.lengthscale[:, None]
+        return (points, per_process(self.trend(X, self.size))), batch
+
+    def unfold(self, values: Tensor, batch: torch.Size, *event: int) -> Tensor:
+        """Undo `fold`: `P x (E * event)` becomes `batch x event x m`."""
+        B = self.batch.numel()
+        if B == 1:
+            return values.reshape(self.m, *batch, *event).movedim(0, -1)
+        values = values.reshape(B, self.m, batch.numel() // B, *event)
+        return values.movedim(1, -1).transpose(0, 1).reshape(*batch, *event, self.m)
+
+    def _per_process(self, value: Tensor, event_dims: int) -> Tensor:
+        event = value.shape[value.dim() - event_dims :]
+        return value.expand(*self.batch, self.m, *event).reshape(-1, *event)
+
+    def _in_chunks(
+        self, predict: Callable[..., tuple[Tensor, Tensor]], points: Tensor, basis: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        budget = _CHUNK_ELEMENTS.get(points.device.type, _GPU_CHUNK_ELEMENTS)
+        P, n = self.solver.points.shape[:2]
+        count = max(budget // (P * n), min(_FEWEST_CHUNK_POINTS, 32 * budget // (P * n)))
+        size = max(count // max(points.shape[2:-1].numel(), 1), 1)
+        if size >= points.shape[1]:
+            return predict(points, basis)
+        chunks = map(predict, points.split(size, 1), basis.split(size, 1))
+        first, second = zip(*chunks, strict=True)
+        return torch.cat(first, 1), torch.cat(second, 1)

@@ -1,0 +1,153 @@
+"""The three ways to carry uncertainty through a graph of stages."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+
+import torch
+from torch import Tensor
+
+from botorch_nested.graph import Stage
+from botorch_nested.models.stages import StageView
+from botorch_nested.numerics.first_order import FirstOrderDistribution
+from botorch_nested.numerics.gaussian import normal_nodes, safe_sqrt
+from botorch_nested.numerics.mixture import GaussianMixture
+
+
+class Propagator:
+    """Evaluates a network at `batch x q x d` points X.
+
+    A `readout` is a `total outputs x o` matrix that combines the outputs of all
+    stages, taken in the order of the stages, into the o quantities of interest.
+
+    Args:
+        stages: The stages, each after its parents.
+        views: Their models, in the same order.
+    """
+
+    def __init__(self, stages: Sequence[Stage], views: Sequence[StageView]) -> None:
+        self.stages, self.views = stages, views
+        self.normals = [view.normals for view in views]
+
+    def sample(self, X: Tensor, normals: Tensor) -> Tensor:
+        """Draw every stage's outputs jointly over the q points.
+
+        Maps `S x batch x q x sum(normals)` normals to `S x batch x q x total outputs`.
+        """
+        draws: dict[str, Tensor] = {}
+        parts = normals.split(self.normals, -1)
+        for stage, view, part in zip(self.stages, self.views, parts, strict=True):
+            draws[stage.name] = view.sample(stage.gather(X, draws), part)
+        return _side_by_side(list(draws.values()), normals.shape[:-1])
+
+    def nodes(self, count: int, like: Tensor, seed: int = 0) -> Tensor:
+        """Return `S x K` fixed normals for the stages before the last."""
+        return normal_nodes(count, sum(self.normals[:-1]), like, seed)
+
+    def upstream(
+        self, X: Tensor, nodes: Tensor, given: Mapping[str, Tensor] | None = None
+    ) -> dict[str, Tensor]:
+        """Draw `S x batch x q x m` outputs of all stages but the last, point by point.
+
+        `given` holds outputs that are already known, and NaN where they are not.
+        """
+        nodes = nodes.view(len(nodes), *[1] * (X.dim() - 1), nodes.shape[-1])
+        parts = nodes.split(self.normals[:-1], -1) if len(self.views) > 1 else ()
+        draws: dict[str, Tensor] = {}
+        for stage, view, part in zip(self.stages, self.views, parts, strict=False):
+            draw = view.sample_each(stage.gather(X, draws), part)
+            if given and (known := given.get(stage.name)) is not None:
+                draw = draw.where(known.isnan(), known)
+            draws[stage.name] = draw
+        return draws
+
+    def mixture(
+        self,
+        X: Tensor,
+        nodes: Tensor,
+        readout: Tensor,
+        given: Mapping[str, Tensor] | None = None,
+    ) -> GaussianMixture:
+        """Return the `S x batch x q x o` Gaussians given each draw of `upstream`."""
+        draws = self.upstream(X, nodes, given)
+        early, last = readout.tensor_split([-self.views[-1].outputs])
+        mean, variance = self.views[-1].moments(self.stages[-1].gather(X, draws), last)
+        if mean.dim() == X.dim():
+            mean, variance = mean.unsqueeze(0), variance.unsqueeze(0)
+        if early.any():
+            mean = mean + _side_by_side(list(draws.values()), mean.shape[:-1]) @ early
+        return GaussianMixture(mean, variance)
+
+    def first_order(self, X: Tensor, readout: Tensor) -> FirstOrderDistribution:
+        """Linearise every stage in its parents' outputs; the result is `batch x q x o`.
+
+        Each output is tracked as a mean and its loadings on all earlier normals, so
+        branches that share an ancestor stay correlated.
+        """
+        means: dict[str, Tensor] = {}
+        loadings: dict[str, Tensor] = {}
+        total, start = max(sum(view.outputs for view in self.views[:-1]), 1), 0
+
+        def of_parents(stage: Stage) -> Tensor:
+            parts = [loadings[parent] for parent in stage.parents]
+            return torch.cat(parts, -2) if parts else X.new_zeros(0, total)
+
+        for stage, view in zip(self.stages[:-1], self.views, strict=False):
+            inherited = of_parents(stage)
+            (mean, root), (slope,) = _with_jacobians(
+                view.mean_and_root, stage.gather(X, means), inherited.shape[-2], 1
+            )
+            own = torch.nn.functional.pad(root, (start, total - start - view.outputs))
+            means[stage.name], loadings[stage.name] = mean, slope @ inherited + own
+            start += view.outputs
+
+        stage, view = self.stages[-1], self.views[-1]
+        early, last = readout.tensor_split([-view.outputs])
+
+        def mean_and_deviation(Z: Tensor) -> tuple[Tensor, Tensor]:
+            mean, variance = view.moments(Z, last)
+            return mean, safe_sqrt(variance)
+
+        inherited = of_parents(stage)
+        (mean, c_g), slopes = _with_jacobians(
+            mean_and_deviation, stage.gather(X, means), inherited.shape[-2], 2
+        )
+        c_h, c_hg = (slope @ inherited for slope in slopes)
+        if early.any():
+            mean = mean + torch.cat(list(means.values()), -1) @ early
+            c_h = c_h + early.mT @ torch.cat(list(loadings.values()), -2)
+        return FirstOrderDistribution(mean, c_h, c_g, c_hg)
+
+
+def _side_by_side(tables: Sequence[Tensor], shape: torch.Size) -> Tensor:
+    return torch.cat([table.expand(*shape, -1) for table in tables], -1)
+
+
+def _with_jacobians(
+    function: Callable[[Tensor], tuple[Tensor, Tensor]], Z: Tensor, columns: int, count: int
+) -> tuple[Sequence[Tensor], list[Tensor]]:
+    """Evaluate a pointwise function, and differentiate its first `count` results.
+
+    The Jacobians are `... x m x columns`, with respect to the first columns of Z.
+    """
+    if columns == 0:
+        results = function(Z)
+        return results, [r.new_zeros(*r.shape, 0) for r in results[:count]]
+    keep_graph = torch.is_grad_enabled() and Z.requires_grad
+    with torch.inference_mode(False), torch.enable_grad():
+        Z = Z.clone() if keep_graph else Z.detach().clone().requires_grad_()
+        results = function(Z)
+
+        def gradient(output: Tensor) -> Tensor:
+            if not output.requires_grad:
+                return torch.zeros_like(Z)
+            return torch.autograd.grad(
+                output.sum(), Z, retain_graph=True, create_graph=keep_graph,
+                materialize_grads=True,
+            )[0]
+
+        jacobians = [
+            torch.stack([gradient(output)[..., :columns] for output in r.unbind(-1)], -2)
+            for r in results[:count]
+        ]
+    return (results if keep_graph else [r.detach() for r in results]), jacobians

@@ -1,0 +1,213 @@
+"""The one interface through which a network talks to the model of a stage."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+
+import torch
+from botorch.exceptions import UnsupportedError
+from botorch.models.deterministic import DeterministicModel
+from botorch.models.model import Model
+from botorch.posteriors import (
+    GPyTorchPosterior,
+    Posterior,
+    PosteriorList,
+    TransformedPosterior,
+)
+from botorch.posteriors.ensemble import EnsemblePosterior
+from botorch.utils.transforms import is_ensemble
+from torch import Tensor
+
+from botorch_nested.models.kriging import KrigingModel
+from botorch_nested.numerics.gaussian import safe_sqrt
+from botorch_nested.numerics.linalg import jittered_cholesky
+from botorch_nested.posteriors.kriging import correlate
+
+
+class StageView(ABC):
+    """Predictions of one stage at `... x q x k` inputs Z.
+
+    Attributes:
+        outputs: The number of outputs, m.
+        normals: How many standard normals a draw takes at each point.
+    """
+
+    def __init__(self, model: Model, noise: bool | Tensor) -> None:
+        self.model, self.noise = model, noise
+        self.outputs = self.normals = model.num_outputs
+
+    @abstractmethod
+    def moments(self, Z: Tensor, weights: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """Return `... x q x o` means and variances of the outputs @ `m x o` weights."""
+
+    @abstractmethod
+    def sample(self, Z: Tensor, normals: Tensor) -> Tensor:
+        """Return `... x q x m` draws, joint over the q points."""
+
+    def sample_each(self, Z: Tensor, normals: Tensor) -> Tensor:
+        """Return `... x q x m` draws that are right for each point alone."""
+        mean, variance = self.moments(Z)
+        return torch.addcmul(mean, safe_sqrt(variance), normals)
+
+    def mean_and_root(self, Z: Tensor) -> tuple[Tensor, Tensor]:
+        """Return `... x q x m` means and roots of each point's `m x m` covariance."""
+        mean, variance = self.moments(Z)
+        return mean, torch.diag_embed(safe_sqrt(variance))
+
+
+def stage_view(model: Model, noise: bool | Tensor = False, fused: bool = False) -> StageView:
+    """Wrap a model. `fused` allows faster gradients that cannot be taken twice."""
+    if isinstance(model, KrigingModel):
+        return KrigingView(model, noise, fused)
+    if is_ensemble(model):
+        raise UnsupportedError(
+            f"{type(model).__name__} is an ensemble, which cannot be a stage. Use one "
+            "of its members, a SingleTaskGP or a KrigingModel."
+        )
+    if isinstance(model, DeterministicModel):
+        return KnownView(model, noise)
+    return PosteriorView(model, noise)
+
+
+class KrigingView(StageView):
+    """Answers from a kriging model's cached factorisation."""
+
+    def __init__(self, model: KrigingModel, noise: bool | Tensor, fused: bool) -> None:
+        super().__init__(model, noise)
+        self.predictor, self.fused = model.predictor, fused
+        self.added = model.added_noise(noise)
+
+    def moments(self, Z: Tensor, weights: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        mean, variance = self.predictor.moments(Z, self.fused)
+        if self.added is not None:
+            variance = variance + self.added
+        return _combine(mean, variance, weights)
+
+    def sample(self, Z: Tensor, normals: Tensor) -> Tensor:
+        if Z.shape[-2] == 1:
+            return self.sample_each(Z, normals)
+        return correlate(*self.predictor.joint_root(Z, self.added), normals)
+
+
+class KnownView(StageView):
+    """Answers from a known function."""
+
+    def __init__(self, model: Model, noise: bool | Tensor) -> None:
+        super().__init__(model, noise)
+        self.added = noise if isinstance(noise, Tensor) else 0.0
+        self.normals = self.outputs if isinstance(noise, Tensor) else 0
+
+    def moments(self, Z: Tensor, weights: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        mean = self.model.posterior(_cast(Z, self.model)).mean.to(Z)
+        return _combine(mean, torch.zeros_like(mean) + self.added, weights)
+
+    def sample_each(self, Z: Tensor, normals: Tensor) -> Tensor:
+        return super().sample_each(Z, normals) if self.normals else self.moments(Z)[0]
+
+    def sample(self, Z: Tensor, normals: Tensor) -> Tensor:
+        return self.sample_each(Z, normals)
+
+
+class PosteriorView(StageView):
+    """Answers through any BoTorch model's `posterior`, with all its correlations."""
+
+    def moments(self, Z: Tensor, weights: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        mean, root = self.mean_and_root(Z)
+        if weights is not None:
+            mean, root = mean @ weights, weights.mT @ root
+        return mean, root.square().sum(-1)
+
+    def sample(self, Z: Tensor, normals: Tensor) -> Tensor:
+        return _draw(self._posterior(Z, self.noise), normals)
+
+    def sample_each(self, Z: Tensor, normals: Tensor) -> Tensor:
+        Z = Z.expand(*[1] * (normals.dim() - Z.dim()), *Z.shape)
+        draws = _draw(self._pointwise(Z), normals.unsqueeze(0).transpose(0, -2))
+        return draws.transpose(0, -2)[0]
+
+    def mean_and_root(self, Z: Tensor) -> tuple[Tensor, Tensor]:
+        mean, root = _mean_and_root(self._pointwise(Z), Z)
+        return mean.transpose(0, -2)[0], root.movedim(0, -3)
+
+    def _pointwise(self, Z: Tensor) -> Posterior:
+        """Put the q points in a first batch dimension, clear of the model's own."""
+        Z = Z.expand(*[1] * (len(batch_shape_of(self.model)) + 2 - Z.dim()), *Z.shape)
+        noise = self.noise
+        if isinstance(noise, Tensor):
+            noise = noise.expand(*Z.shape[:-1], self.outputs).unsqueeze(0).transpose(0, -2)
+        return self._posterior(Z.unsqueeze(0).transpose(0, -2), noise)
+
+    def _posterior(self, Z: Tensor, noise: bool | Tensor) -> Posterior:
+        return self.model.posterior(_cast(Z, self.model), observation_noise=noise)
+
+
+def batch_shape_of(model: Model) -> torch.Size:
+    """Return a model's batch shape, which some BoTorch models leave undefined."""
+    try:
+        return model.batch_shape
+    except (NotImplementedError, AttributeError):
+        return torch.Size()
+
+
+def _combine(mean: Tensor, variance: Tensor, weights: Tensor | None) -> tuple[Tensor, Tensor]:
+    if weights is None:
+        return mean, variance
+    return mean @ weights, variance @ weights.square()
+
+
+def _cast(Z: Tensor, model: Model) -> Tensor:
+    return Z.to(next(model.parameters(), Z).dtype)
+
+
+def _untransformed(posterior: TransformedPosterior) -> Posterior:
+    return posterior._posterior  # BoTorch has no public name for it.
+
+
+def _gaussian_root(posterior: GPyTorchPosterior, like: Tensor) -> Tensor:
+    """Return a `... x qm x qm` covariance root, with the output index running fastest."""
+    distribution = posterior.distribution
+    covariance = distribution.covariance_matrix.to(like)
+    q, m = posterior.mean.shape[-2:]
+    if not getattr(distribution, "_interleaved", True):
+        order = torch.arange(q * m, device=like.device).view(m, q).T.flatten()
+        covariance = covariance[..., order, :][..., order]
+    scale = safe_sqrt(covariance.diagonal(dim1=-2, dim2=-1).abs()).unsqueeze(-1)
+    return scale * jittered_cholesky(covariance / scale / scale.mT, 1e-12)
+
+
+def _mean_and_root(posterior: Posterior, like: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the `... x 1 x m` mean and `... x m x m` root at single points."""
+    mean = posterior.mean.to(like)
+    if isinstance(posterior, GPyTorchPosterior):
+        return mean, _gaussian_root(posterior, like)
+    if isinstance(posterior, PosteriorList):
+        roots = [_mean_and_root(part, like)[1] for part in posterior.posteriors]
+        whole, start = mean.new_zeros(*mean.shape[:-2], *[mean.shape[-1]] * 2), 0
+        for root in roots:
+            block = slice(start, start + root.shape[-1])
+            whole[..., block, block], start = root, block.stop
+        return mean, whole
+    deviation = safe_sqrt(posterior.variance.to(like)).mT
+    if isinstance(posterior, TransformedPosterior):
+        root = _mean_and_root(_untransformed(posterior), like)[1]
+        return mean, deviation * root / root.norm(dim=-1, keepdim=True)
+    return mean, torch.diag_embed(deviation[..., 0])
+
+
+def _draw(posterior: Posterior, normals: Tensor) -> Tensor:
+    """Turn `... x q x m` standard normals into draws."""
+    if isinstance(posterior, GPyTorchPosterior):
+        root = _gaussian_root(posterior, normals)
+        spread = torch.einsum("...ij,...j->...i", root, normals.flatten(-2))
+        return posterior.mean.to(normals) + spread.unflatten(-1, normals.shape[-2:])
+    if isinstance(posterior, TransformedPosterior):
+        return posterior.sample_transform(_draw(_untransformed(posterior), normals))
+    if isinstance(posterior, PosteriorList):
+        parts = normals.split([p.mean.shape[-1] for p in posterior.posteriors], -1)
+        return torch.cat(list(map(_draw, posterior.posteriors, parts)), -1)
+    if isinstance(posterior, EnsemblePosterior) and posterior.ensemble_size == 1:
+        return posterior.mean + torch.zeros_like(normals)
+    raise UnsupportedError(
+        f"A stage cannot be sampled through a {type(posterior).__name__}. Use a model "
+        "with a Gaussian posterior, such as SingleTaskGP, or a DeterministicModel."
+    )

@@ -1,0 +1,80 @@
+"""A kriging model's trend basis, on inputs in the user's units."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+from torch.nn import Module
+
+from botorch_nested.graph import Trend
+from botorch_nested.models.scaling import input_scaling
+from botorch_nested.numerics.trends import (
+    TRENDS,
+    independent_columns,
+    polynomial_basis,
+    trend_size,
+)
+
+# Beyond this many coefficients, trying a trend costs more than the rest of the fit.
+_LARGEST_AUTO_TREND = 45
+
+
+class TrendBasis(Module):
+    """The basis functions of the trends that a model may choose among.
+
+    Attributes:
+        sizes: Each candidate trend, as its number of leading basis functions.
+        centre: The `batch x 1 x d` midpoints of the inputs.
+        width: Their ranges, likewise.
+        active: `batch x t`, the functions that the training inputs can tell apart.
+    """
+
+    centre: Tensor
+    width: Tensor
+    active: Tensor
+
+    def __init__(self, trend: Trend, train_X: Tensor, bounds: Tensor | None) -> None:
+        super().__init__()
+        n, d = train_X.shape[-2:]
+        centre, width = input_scaling(train_X, bounds)
+        self.register_buffer("centre", centre, persistent=False)
+        self.register_buffer("width", width, persistent=False)
+        self.function = trend if callable(trend) else None
+        if callable(trend):
+            self.sizes = [_checked_size(trend(train_X), train_X)]
+        elif trend == "auto":
+            largest = max(1, min(2 * n // 3, _LARGEST_AUTO_TREND))
+            sizes = {trend_size(name, d) for name in TRENDS}
+            self.sizes = sorted(size for size in sizes if size <= largest)
+        elif trend in TRENDS:
+            self.sizes = [trend_size(trend, d)]
+        else:
+            raise ValueError(
+                f"Unknown trend {trend!r}. Use 'auto', one of {TRENDS}, or a function "
+                "from `... x d` inputs to a `... x t` basis."
+            )
+        if self.sizes[0] >= max(n, 2):
+            raise ValueError(
+                f"The trend has {self.sizes[0]} coefficients, which needs more than the "
+                f"{n} runs given. Add runs, or use trend='auto'."
+            )
+        active = independent_columns(self(train_X, self.sizes[-1]))
+        self.register_buffer("active", active, persistent=False)
+
+    def forward(self, X: Tensor, size: int) -> Tensor:
+        """Return the first `size` basis functions at `... x q x d` points."""
+        if self.function is not None:
+            return torch.cat([X.new_ones(*X.shape[:-1], 1), self.function(X)], -1)
+        if size == 1:
+            return X.new_ones(*X.shape[:-1], 1)
+        return polynomial_basis((X - self.centre) / self.width, size)
+
+
+def _checked_size(basis: Tensor, X: Tensor) -> int:
+    fits = isinstance(basis, Tensor) and basis.shape[:-1] == X.shape[:-1]
+    if not (fits and basis.isfinite().all()):
+        raise ValueError(
+            "The trend function must map `... x d` inputs to a finite `... x t` tensor, "
+            "with a column for each basis function."
+        )
+    return 1 + basis.shape[-1]

@@ -1,0 +1,1 @@
+"""Tensor algebra that knows nothing of models or of BoTorch."""

@@ -1,0 +1,168 @@
+"""Maximum likelihood: screen a grid of starts, refine the best, keep the winner."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from botorch_nested.numerics.kernels import KERNELS
+from botorch_nested.numerics.likelihood import Likelihood, Observations, Score
+
+# Lengthscales are in units of an input's range, and the starts grow with sqrt(d).
+START_LENGTHSCALES = (0.04, 0.12, 0.3, 0.7, 2.0)
+START_NOISE_RATIOS = (1e-6, 1e-3, 1e-1)
+START_POWER = 1.8
+TYPICAL_LENGTHSCALE = 0.4
+LENGTHSCALE_LIMITS = (2e-3, 1e2)
+POWER_LIMITS = (0.2, 2.0)
+PRIOR_DEVIATION = 1.5
+MAX_ITERATIONS = 30
+MAX_STEP = 1.5
+LOSS_TOLERANCE = 0.02
+_NO_NOISE = -100.0
+
+
+class Estimate(NamedTuple):
+    """Hyperparameters of `B x m` processes; the lengthscales are `B x m x d`."""
+
+    family: Tensor
+    lengthscale: Tensor
+    power: Tensor
+    variance: Tensor
+    noise: Tensor
+    trend_size: Tensor
+
+
+def estimate(
+    data: Observations, kernels: Sequence[str], learn_noise: bool, prior: bool
+) -> Estimate:
+    """Fit each of the m outputs of `B` data sets on its own, all in one batch.
+
+    Args:
+        data: `B` data sets. Known noise is `B x n x m` here.
+        kernels: The kernels that each output chooses among.
+        learn_noise: Whether to estimate a noise variance.
+        prior: Whether to put a weak log-normal prior on the lengthscales.
+    """
+    B, n, m = data.values.shape
+    families = torch.tensor([KERNELS.index(k) for k in kernels], device=data.basis.device)
+    space = _ParameterSpace(data, kernels, learn_noise, prior)
+    starts = _best_starts(data, families, space)  # B x m x starts x (d + 2)
+    per_output = starts.shape[2]
+
+    def each_start(columns: Tensor) -> Tensor:
+        return columns.mT.reshape(-1, n).repeat_interleave(per_output, 0)
+
+    owner = torch.arange(B, device=starts.device).repeat_interleave(m * per_output)
+    noise = None if data.known_noise is None else each_start(data.known_noise)
+    fits = replace(data[owner], values=each_start(data.values)[..., None], known_noise=noise)
+    family = families.repeat_interleave(per_output // len(kernels)).repeat(B * m)
+    parameters, score = _refine(fits, family, starts.flatten(0, 2), space, per_output)
+
+    winner = score.loss.view(B * m, per_output).argmin(-1)
+    winner = (winner + per_output * torch.arange(B * m, device=winner.device)).view(B, m)
+    best, variance = parameters[winner], score.variance[winner, 0]
+    return Estimate(
+        family=family[winner],
+        lengthscale=best[..., :-2].exp(),
+        power=best[..., -1],
+        variance=variance,
+        noise=variance * best[..., -2].exp() * learn_noise,
+        trend_size=score.trend_size[winner, 0],
+    )
+
+
+class _ParameterSpace:
+    """The limits, prior and starting grid of `Likelihood`'s parameters."""
+
+    def __init__(
+        self, data: Observations, kernels: Sequence[str], learn_noise: bool, prior: bool
+    ) -> None:
+        d, new = data.points.shape[-1], data.points.new_tensor
+        noise_limits = (-25.0, 5.0) if learn_noise else (_NO_NOISE, _NO_NOISE)
+        if data.known_noise is not None:
+            noise_limits = (-20.0, 20.0)
+        powers = POWER_LIMITS if "powexp" in kernels else (START_POWER, START_POWER)
+        lengths = tuple(map(math.log, LENGTHSCALE_LIMITS))
+        self.low, self.high = new([lengths] * d + [noise_limits, powers]).T
+        self.centre = math.log(TYPICAL_LENGTHSCALE * math.sqrt(d))
+        self.precision = new([prior / PRIOR_DEVIATION**2] * d + [0, 0])
+        noisy = learn_noise or data.known_noise is not None
+        ratios = list(map(math.log, START_NOISE_RATIOS)) if noisy else [_NO_NOISE]
+        self.grid = new(
+            [
+                [math.log(length * math.sqrt(d))] * d + [ratio, START_POWER]
+                for length, ratio in itertools.product(START_LENGTHSCALES, ratios)
+            ]
+        )
+
+    def penalty(self, parameters: Tensor) -> Tensor:
+        return 0.5 * (parameters - self.centre).square() @ self.precision[:, None]
+
+
+def _best_starts(data: Observations, families: Tensor, space: _ParameterSpace) -> Tensor:
+    """Score the grid, where all outputs share a factorisation, and keep the best."""
+    B, _, m = data.values.shape
+    size, count = len(space.grid), len(families)
+    owner = torch.arange(B, device=families.device).repeat_interleave(size)
+    shared, grid = replace(data, known_noise=None)[owner], space.grid.repeat(B, 1)
+    starts = []
+    for family in families:
+        score = Likelihood(shared, family.expand(len(grid)), grid).score()
+        loss = (score.loss + space.penalty(grid)).view(B, size, m).mT
+        best = loss.topk(1 if count > 1 else 2, largest=False).indices
+        starts.append(space.grid[best])
+        if data.known_noise is not None:
+            variance = score.variance.view(B, size, m).mT.gather(-1, best)
+            starts[-1][..., -2] = -variance.clamp_min(1e-4).log()
+    return torch.cat(starts, 2).clamp(space.low, space.high)
+
+
+def _refine(
+    data: Observations, family: Tensor, start: Tensor, space: _ParameterSpace, rivals: int
+) -> tuple[Tensor, Score]:
+    """Take damped Newton steps. Each fit stops by itself, whatever shares its batch."""
+
+    def evaluate(rows: Tensor, at: Tensor) -> list[Tensor]:
+        score, gradient, curvature = Likelihood(data[rows], family[rows], at).derivatives()
+        return [
+            at,
+            (gradient + space.precision * (at - space.centre)).nan_to_num(0, 0, 0),
+            (curvature + space.precision.diag()).nan_to_num(0, 0, 0),
+            (score.loss + space.penalty(at)).nan_to_num(math.inf, math.inf),
+            score.variance,
+            score.trend_size,
+        ]
+
+    state = evaluate(torch.arange(len(start), device=start.device), start)
+    parameters, gradient, curvature, loss = state[:4]
+    damping = torch.full_like(loss, 0.1)
+    for _ in range(MAX_ITERATIONS):
+        edge = torch.where(gradient > 0, space.low, space.high)
+        free = (parameters != edge).to(gradient)
+        system = curvature * free[:, None] * free[..., None]
+        system = system + torch.diag_embed(damping.expand_as(free))
+        step = -torch.linalg.solve(system, gradient * free)
+        promised = -0.5 * (step * gradient).sum(-1, keepdim=True)
+        leader = loss.view(-1, rivals).amin(-1).repeat_interleave(rivals)[:, None]
+        in_the_race = loss - leader < 5 + 10 * promised
+        rows = ((promised > LOSS_TOLERANCE) & in_the_race).nonzero()[:, 0]
+        if not len(rows):
+            break
+        step = step * (MAX_STEP / step.abs().amax(-1, keepdim=True)).clamp_max(1)
+        trial = evaluate(rows, (parameters + step).clamp(space.low, space.high)[rows])
+        better = trial[3] < loss[rows]
+        # After a miss, add about the curvature along the step, which halves it.
+        along = 2 * promised / step.square().sum(-1, keepdim=True)
+        damping[rows] = torch.where(better, damping[rows] / 3, (3 * damping + along)[rows])
+        damping.clamp_(min=1e-3)
+        improved = better[:, 0]
+        for current, new in zip(state, trial, strict=True):
+            current[rows[improved]] = new[improved]
+    return parameters, Score(*state[3:])

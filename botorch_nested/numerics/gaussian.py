@@ -1,0 +1,82 @@
+"""The Gaussian expected improvement in log space, and fixed normal nodes."""
+
+from __future__ import annotations
+
+import math
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+import torch
+from scipy.stats import norm, qmc
+from torch import Tensor
+from torch.autograd.function import once_differentiable
+
+LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)
+
+
+def log_density(u: Tensor) -> Tensor:
+    """Return the log of the standard normal density."""
+    return -0.5 * u.square() - LOG_SQRT_2PI
+
+
+def log_improvement(gain: Tensor, deviation: Tensor) -> Tensor:
+    """Return log E[max(gain + deviation * N(0, 1), 0)], finite far into the tail."""
+    return _LogUnitImprovement.apply(gain / deviation) + deviation.log()
+
+
+def log_mean_exp(terms: Tensor) -> Tensor:
+    """Return the log of the mean of exp(terms) over the first dimension."""
+    return terms.logsumexp(0) - math.log(len(terms))
+
+
+def safe_sqrt(variance: Tensor) -> Tensor:
+    """Return a root that is positive and has a finite gradient, even at zero."""
+    return variance.clamp_min(torch.finfo(variance.dtype).tiny ** 0.4).sqrt()
+
+
+def normal_nodes(count: int, dimension: int, like: Tensor, seed: int = 0) -> Tensor:
+    """Return `count x dimension` quasi-random standard normal nodes.
+
+    They come in opposite pairs, and have exactly unit covariance if there are enough.
+    An average over them is then exact for polynomials up to the third degree.
+    """
+    nodes = _normal_nodes(count, dimension, seed)
+    return torch.tensor(nodes, dtype=like.dtype, device=like.device)
+
+
+@lru_cache(maxsize=32)
+def _normal_nodes(count: int, dimension: int, seed: int) -> np.ndarray:
+    if dimension == 0:
+        return np.zeros((1, 0))
+    if dimension == 1:
+        half = norm.ppf((np.arange(count // 2)[:, None] + 0.5) / count)
+    else:
+        half = norm.ppf(qmc.Sobol(dimension, rng=seed).random(count // 2))
+    if len(half) >= dimension:
+        left, _, right = np.linalg.svd(half, full_matrices=False)
+        half = left @ right * math.sqrt(len(half))
+    return np.concatenate([half, -half])
+
+
+class _LogUnitImprovement(torch.autograd.Function):
+    """log(phi(u) + u Phi(u)), from the Mills ratio at -|u|."""
+
+    @staticmethod
+    def forward(ctx: Any, u: Tensor) -> Tensor:
+        x = u.abs()
+        mills = math.sqrt(math.pi / 2) * torch.special.erfcx(x / math.sqrt(2))
+        # 1 - x * mills cancels for large x, where its series takes over.
+        series_from = torch.finfo(u.dtype).eps ** -0.17
+        inverse = x.square().reciprocal()
+        ratio = torch.where(x < series_from, 1 - x * mills, inverse * (1 - 3 * inverse))
+        log_phi = log_density(x)
+        phi = log_phi.clamp_min(-80).exp()
+        upper, positive = x + phi * ratio, u > 0
+        ctx.save_for_backward(torch.where(positive, (1 - phi * mills) / upper, mills / ratio))
+        return torch.where(positive, upper.log(), log_phi + ratio.log())
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, d_output: Tensor) -> Tensor:
+        return d_output * ctx.saved_tensors[0]

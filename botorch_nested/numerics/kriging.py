@@ -1,0 +1,157 @@
+"""Universal kriging from one factorisation, for `P` processes of unit variance."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.autograd.function import once_differentiable
+
+from botorch_nested.numerics.kernels import Correlation
+from botorch_nested.numerics.linalg import (
+    identity_like,
+    jittered_cholesky,
+    masked_qr,
+    solve_lower,
+)
+
+# Below this, a variance is rounding error.
+VARIANCE_FLOOR = 1e-15
+
+
+class KrigingSolver:
+    """Factorises once, then answers every prediction with one matrix product.
+
+    With K = L L' and L^-1 F = Q R, a point with correlations k and trend basis f has
+
+        variance = 1 - |L^-1 k|^2 + |R'^-1 f - Q' L^-1 k|^2,  mean = k'alpha + f'beta.
+
+    The two vectors and the mean are linear in (k, f); together they are its projection.
+
+    Args:
+        correlation: The processes' correlation functions.
+        points: `P x n x d` inputs, in lengthscales.
+        values: `P x n` observations.
+        basis: `P x n x t` trend basis at the points.
+        active: `P x t`, the basis functions that each process uses.
+        noise: `P x n` noise variances, relative to the process variance.
+        nugget: `P` starting values of the jitter, likewise relative.
+    """
+
+    def __init__(
+        self,
+        correlation: Correlation,
+        points: Tensor,
+        values: Tensor,
+        basis: Tensor,
+        active: Tensor,
+        noise: Tensor,
+        nugget: Tensor,
+    ) -> None:
+        self.correlation, self.points, self.noise = correlation, points, noise
+        n, t = basis.shape[-2:]
+        K = correlation(points, points) + torch.diag_embed(noise)
+        L = jittered_cholesky(K, nugget)
+        del K
+        Q, R = masked_qr(solve_lower(L, basis), active)
+        whitened = solve_lower(L, values.unsqueeze(-1))
+        explained = Q.mT @ whitened
+        right = torch.cat([-Q, whitened - Q @ explained], -1)
+        self.from_kernel = torch.cat(
+            [
+                solve_lower(L, identity_like(L)).mT,
+                torch.linalg.solve_triangular(L.mT, right, upper=True),
+            ],
+            -1,
+        )
+        R_inverse = solve_lower(R.mT, identity_like(R)).mT * active.unsqueeze(-1)
+        self.from_basis = torch.cat([R_inverse, R_inverse @ explained], -1)
+        self.signs = torch.cat(
+            [-points.new_ones(n), points.new_ones(t), points.new_zeros(1)]
+        )
+
+    @property
+    def coefficients(self) -> Tensor:
+        """The `P x t` generalised least-squares coefficients of the trend."""
+        return self.from_basis[..., -1]
+
+    def moments(
+        self, points: Tensor, basis: Tensor, fused: bool = False
+    ) -> tuple[Tensor, Tensor]:
+        """Return `P x N` means and variances at `P x N x d` points.
+
+        `basis` is `P x N x t`. `fused` takes the hand-written backward pass, which
+        is faster but cannot be differentiated again.
+        """
+        if fused and points.requires_grad and not self.from_kernel.requires_grad:
+            return _FusedMoments.apply(points, basis, self)
+        k = self.correlation(points, self.points)
+        return self.read_moments(self.project(k, basis))
+
+    def joint(self, points: Tensor, basis: Tensor) -> tuple[Tensor, Tensor]:
+        """Return `P x E x q` means and `P x E x q x q` covariances.
+
+        `points` is `P x E x q x d`, and `basis` is `P x E x q x t`.
+        """
+        k = self.correlation(points.flatten(1, 2), self.points)
+        projection = self.project(k, basis.flatten(1, 2)).unflatten(1, points.shape[1:3])
+        update = (projection * self.signs) @ projection.mT
+        return projection[..., -1], self.correlation(points, points) + update
+
+    def weights(self, points: Tensor, basis: Tensor) -> Tensor:
+        """Return the `P x N x n` weights of the observations in the means."""
+        projection = self.project(self.correlation(points, self.points), basis)
+        return -(projection * self.signs) @ self.from_kernel.mT
+
+    def leave_one_out(self) -> tuple[Tensor, Tensor]:
+        """Return `P x n` errors and variances of each row predicted from the others.
+
+        The closed form is from Dubrule (1983).
+        """
+        precision = -(self.from_kernel.square() @ self.signs)
+        variance = 1 / precision.clamp_min(VARIANCE_FLOOR)
+        return self.from_kernel[..., -1] * variance, variance
+
+    def project(self, k: Tensor, basis: Tensor) -> Tensor:
+        """Map `P x N x n` correlations and the basis to `P x N x (n + t + 1)`."""
+        projection = torch.bmm(k, self.from_kernel)
+        projection[..., k.shape[-1] :] += torch.bmm(basis, self.from_basis)
+        return projection
+
+    def read_moments(self, projection: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the `P x N` means and variances of a projection."""
+        variance = 1 + projection.square() @ self.signs
+        return projection[..., -1].clone(), variance.clamp_min(VARIANCE_FLOOR)
+
+
+class _FusedMoments(torch.autograd.Function):
+    """`KrigingSolver.moments` as one node of the autograd graph."""
+
+    @staticmethod
+    def forward(
+        ctx: Any, points: Tensor, basis: Tensor, solver: KrigingSolver
+    ) -> tuple[Tensor, Tensor]:
+        k, slope = solver.correlation.evaluate(points, solver.points, slope=True)
+        projection = solver.project(k, basis)
+        mean, variance = solver.read_moments(projection)
+        ctx.solver = solver
+        ctx.save_for_backward(points, slope, projection, variance > VARIANCE_FLOOR)
+        return mean, variance
+
+    @staticmethod
+    @once_differentiable
+    def backward(
+        ctx: Any, d_mean: Tensor, d_variance: Tensor
+    ) -> tuple[Tensor, Tensor | None, None]:
+        points, slope, projection, above_floor = ctx.saved_tensors
+        solver, n = ctx.solver, slope.shape[-1]
+        d_projection = projection * (2 * solver.signs)
+        d_projection *= (d_variance * above_floor).unsqueeze(-1)
+        d_projection[..., -1] = d_mean
+        d_squares = torch.bmm(d_projection, solver.from_kernel.mT).mul_(slope)
+        pull = points * d_squares.sum(-1, keepdim=True)
+        d_points = torch.baddbmm(pull, d_squares, solver.points, beta=2, alpha=-2)
+        if not ctx.needs_input_grad[1]:
+            return d_points, None, None
+        return d_points, torch.bmm(d_projection[..., n:], solver.from_basis.mT), None

@@ -1,0 +1,54 @@
+"""Factorisations of matrices that are singular to rounding."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+
+def working_dtype(device: torch.device) -> torch.dtype:
+    """Return float64 wherever the device has it."""
+    return torch.float32 if device.type == "mps" else torch.float64
+
+
+def identity_like(matrix: Tensor) -> Tensor:
+    """Return the `n x n` identity for a `... x n` tensor."""
+    return torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
+
+
+def jittered_cholesky(matrix: Tensor, jitter: Tensor | float) -> Tensor:
+    """Factorise `... x n x n` matrices whose scale is about 1.
+
+    Each matrix gets `jitter` (a number, or one for each) on its diagonal, and ten
+    times more for as long as that matrix fails.
+    """
+    jitter = matrix.new_zeros(matrix.shape[:-2]) + jitter
+    while True:
+        shifted = matrix.clone()
+        shifted.diagonal(dim1=-2, dim2=-1).add_(jitter.unsqueeze(-1))
+        root, failures = torch.linalg.cholesky_ex(shifted)
+        if not failures.any():
+            return root
+        if jitter.max() > 1e6:
+            raise torch.linalg.LinAlgError(
+                "A covariance matrix cannot be factorised. Check the points and the "
+                "hyperparameters for NaN or inf."
+            )
+        jitter = torch.where(failures > 0, 10 * jitter, jitter)
+
+
+def solve_lower(root: Tensor, right: Tensor) -> Tensor:
+    """Solve `root @ x = right` for `... x n x n` lower-triangular roots."""
+    return torch.linalg.solve_triangular(root, right, upper=False)
+
+
+def masked_qr(columns: Tensor, active: Tensor) -> tuple[Tensor, Tensor]:
+    """Take the QR of the `... x t` active ones of `... x n x t` columns.
+
+    Q is zero in the other columns and R stays invertible, so processes with different
+    trends share one batch.
+    """
+    weights = active.to(columns).expand(*columns.shape[:-2], -1)
+    padded = [columns * weights.unsqueeze(-2), torch.diag_embed(1 - weights)]
+    Q, R = torch.linalg.qr(torch.cat(padded, -2))
+    return Q[..., : columns.shape[-2], :] * weights.unsqueeze(-2), R

@@ -1,0 +1,1 @@
+"""Posteriors of kriging stages and of networks."""
