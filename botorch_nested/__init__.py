@@ -1,1 +1,59 @@
-"""Bayesian optimisation of simulators that feed one another."""
+"""Bayesian optimisation of simulators that feed one another, for BoTorch."""
+
+from importlib.metadata import version
+
+from botorch_nested.acquisition.analytic import LogNestedAnalyticEI, NestedAnalyticEI
+from botorch_nested.acquisition.monte_carlo import (
+    qLogNestedExpectedImprovement,
+    qNestedExpectedImprovement,
+)
+from botorch_nested.acquisition.quantile import (
+    LogNestedQuantileImprovement,
+    NestedConfidenceBound,
+)
+from botorch_nested.checks import ConflictingRunsWarning
+from botorch_nested.graph import Stage
+from botorch_nested.loop.driver import minimize, minimize_network
+from botorch_nested.loop.optimizer import AllRunsFailedError, NestedOptimizer, ask_together
+from botorch_nested.loop.proposal import SearchExhaustedError
+from botorch_nested.loop.result import OptimizationResult
+from botorch_nested.loop.settings import Constraint
+from botorch_nested.loop.space import Variable
+from botorch_nested.loop.storage import StudyFileError
+from botorch_nested.models import paths as _paths  # noqa: F401  (registers with BoTorch)
+from botorch_nested.models.diagnostics import gaussianity_test
+from botorch_nested.models.kriging import KrigingModel
+from botorch_nested.models.nested import NestedModel
+from botorch_nested.models.network import NetworkModel, fit_nested_model
+from botorch_nested.numerics.first_order import FirstOrderDistribution
+from botorch_nested.posteriors.nested import NestedPosterior
+
+__version__ = version("botorch_nested")
+
+__all__ = [
+    "AllRunsFailedError",
+    "ConflictingRunsWarning",
+    "Constraint",
+    "FirstOrderDistribution",
+    "KrigingModel",
+    "LogNestedAnalyticEI",
+    "LogNestedQuantileImprovement",
+    "NestedAnalyticEI",
+    "NestedConfidenceBound",
+    "NestedModel",
+    "NestedOptimizer",
+    "NestedPosterior",
+    "NetworkModel",
+    "OptimizationResult",
+    "SearchExhaustedError",
+    "Stage",
+    "StudyFileError",
+    "Variable",
+    "ask_together",
+    "fit_nested_model",
+    "gaussianity_test",
+    "minimize",
+    "minimize_network",
+    "qLogNestedExpectedImprovement",
+    "qNestedExpectedImprovement",
+]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,24 @@ MAX_RUNS = 5000
 
 class ConflictingRunsWarning(UserWarning):
     """A stage without noise gave different outputs for the same inputs."""
+
+    @classmethod
+    def about(cls, label: str, pairs: Sequence[tuple[int, int]]) -> ConflictingRunsWarning:
+        """Return the warning for these pairs of rows."""
+        listed = ", ".join(f"{first} and {second}" for first, second in pairs[:5])
+        more = f" (and {len(pairs) - 5} more pairs)" if len(pairs) > 5 else ""
+        return cls(
+            f"{label} has the same inputs but different outputs in rows {listed}{more}, "
+            "so its noise is learned. Pass noise='learn' if it is noisy, or correct them."
+        )
+
+
+def conflicting_rows(points: Tensor, values: Tensor) -> list[tuple[int, int]]:
+    """List the rows that no interpolant can honour, in `B x n x k` data of scale 1."""
+    close = torch.cdist(points, points, p=torch.inf).lt(1e-9).triu_(1)
+    batch, first, second = close.nonzero(as_tuple=True)
+    differ = (values[batch, first] - values[batch, second]).abs().amax(-1) > 1e-3
+    return list(zip(first[differ].tolist(), second[differ].tolist(), strict=True))
 
 
 def check_table(name: str, table: Any, rows_of: tuple[str, Tensor] | None = None) -> None:

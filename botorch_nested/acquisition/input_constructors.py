@@ -7,7 +7,7 @@ from typing import Any
 from botorch.acquisition.input_constructors import (
     acqf_input_constructor,
     construct_inputs_qEI,
-    construct_inputs_UCB,
+    construct_inputs_ucb,
     get_best_f_analytic,
 )
 from botorch.acquisition.objective import PosteriorTransform
@@ -28,7 +28,7 @@ from botorch_nested.models.network import NetworkModel
 acqf_input_constructor(qNestedExpectedImprovement, qLogNestedExpectedImprovement)(
     construct_inputs_qEI
 )
-acqf_input_constructor(NestedConfidenceBound)(construct_inputs_UCB)
+acqf_input_constructor(NestedConfidenceBound)(construct_inputs_ucb)
 
 
 @acqf_input_constructor(NestedAnalyticEI, LogNestedAnalyticEI)

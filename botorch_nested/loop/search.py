@@ -14,8 +14,8 @@ Score = Callable[[Tensor], Tensor]
 import os
 K = lambda k, v: type(v)(os.environ.get(k, v))
 SPREAD_SAMPLES = 256
-NEARBY_SAMPLES = 256
-RESTARTS = K("RESTARTS", 10)
+NEARBY_SAMPLES = 128
+RESTARTS = K("RESTARTS", 8)
 MAX_EVALUATIONS = K("EVALS", 40)
 VALUE_TOLERANCE = 1e-3
 

@@ -7,8 +7,11 @@ from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 import numpy as np
+import torch
+from torch import Tensor
 
 from botorch_nested.checks import as_bounds
+from botorch_nested.numerics.linalg import working_dtype
 
 
 @dataclass(frozen=True)
@@ -67,6 +70,12 @@ class Space:
             raise ValueError(f"There is no variable {unknown[0]!r}. Use one of {self.names}.")
         return [self.names.index(key) if isinstance(key, str) else key for key in keys]
 
+    def embed(self, values: np.ndarray, columns: list[int]) -> np.ndarray:
+        """Return `n x d` points that have these values in these columns."""
+        X = np.tile(self.high, (len(values), 1))
+        X[:, columns] = values
+        return X
+
     def to_unit(self, X: np.ndarray) -> np.ndarray:
         return (self._warp(X) - self._start) / self._width
 
@@ -75,6 +84,17 @@ class Space:
         X[..., self.log] = np.exp(X[..., self.log])
         X = np.where(U <= 0, self.low, np.where(U >= 1, self.high, X))
         return np.where(self.integer, X.round(), X).clip(self.low, self.high)
+
+    def stretch(self, U: Tensor, columns: list[int]) -> Tensor:
+        """`from_unit` for some columns of a tensor: differentiable, so not rounded."""
+        warped = U.new_tensor(self._start[columns]) + U.new_tensor(self._width[columns]) * U
+        log = torch.tensor(self.log[columns], device=U.device)
+        return torch.where(log, (warped * log).exp(), warped)
+
+    def tensor(self, table: Any) -> Tensor:
+        """Put numbers on the device of the bounds."""
+        array = np.array(table, dtype=float)
+        return torch.from_numpy(array).to(self.device, working_dtype(self.device))
 
     def snap(self, U: np.ndarray) -> np.ndarray:
         """Move unit points to the nearest ones that the variables can take."""

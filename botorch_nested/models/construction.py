@@ -55,31 +55,21 @@ def collect_stage_data(
     return data
 
 
-def build_stage_models(
-    stages: Sequence[Stage],
-    data: Mapping[str, StageData],
-    bounds: Tensor | None,
-    prior: bool = True,
-) -> list[Model]:
-    """Return an unfitted model for each stage, given `batch x 2 x d` bounds of X."""
-    models = []
-    for stage in stages:
-        Z, Y = data[stage.name]
-        if stage.function is not None:
-            models.append(GenericDeterministicModel(stage.function, Y.shape[-1]))
-            continue
-        model = KrigingModel(
-            Z,
-            Y,
-            bounds[..., list(stage.inputs)] if bounds is not None and stage.inputs else None,
-            kernel=stage.kernel or "auto",
-            trend=stage.trend or "auto",
-            noise=stage.noise,
-            prior=prior,
-        )
-        model.label = f"Stage {stage.name!r}"
-        models.append(model)
-    return models
+def stage_model(stage: Stage, Z: Tensor, Y: Tensor, bounds: Tensor | None, prior: bool = True) -> Model:
+    """Return a stage's unfitted model, given `batch x 2 x d` bounds of all of X."""
+    if stage.function is not None:
+        return GenericDeterministicModel(stage.function, Y.shape[-1])
+    model = KrigingModel(
+        Z,
+        Y,
+        bounds[..., list(stage.inputs)] if bounds is not None and stage.inputs else None,
+        kernel=stage.kernel or "auto",
+        trend=stage.trend or "auto",
+        noise=stage.noise,
+        prior=prior,
+    )
+    model.label = f"Stage {stage.name!r}"
+    return model
 
 
 def fit_stage(model: Model) -> None:

@@ -6,12 +6,15 @@ import math
 from typing import NamedTuple
 
 import torch
+from botorch.models.deterministic import DeterministicModel
 from scipy import stats
 from torch import Tensor
 
 from botorch_nested.models.kriging import KrigingModel
 from botorch_nested.models.network import NetworkModel
 from botorch_nested.numerics.gaussian import safe_sqrt
+from botorch_nested.numerics.linalg import working_dtype
+from botorch_nested.models.scaling import input_scaling, order_along_line
 
 
 class GaussianityResult(NamedTuple):
@@ -38,68 +41,69 @@ def gaussianity_test(
     Shapiro-Wilk test is applied to the errors. The hyperparameters stay as fitted.
 
     Args:
-        model: A fitted, unbatched model of whole runs with built-in stages.
+        model: A fitted, unbatched model with built-in stages.
         folds: K; by default the paper's rule.
         significance: The p-value below which the verdict is "not Gaussian".
     """
-    X, last = model.train_X, model.models[-1]
-    learned = [m for m in model.models if next(m.parameters(), None) is not None]
-    if X is None or X.dim() != 2 or any(
-        not isinstance(m, KrigingModel) or len(m.train_X) != len(X) for m in learned
-    ):
+    X = model.train_X
+    usable = KrigingModel | DeterministicModel
+    if X is None or model.batch_shape.numel() > 1 or not all(isinstance(m, usable) for m in model.models):
         raise ValueError(
-            "gaussianity_test needs an unbatched model of whole runs. Build it with "
-            "NestedModel(train_X, train_H, train_Y), without extra_data."
+            "gaussianity_test needs an unbatched model with built-in stages. Build it "
+            "with NestedModel(train_X, train_H, train_Y)."
         )
-    X = X.to(learned[0].train_X)
-    n, d = X.shape
+    X = X.to(working_dtype(X.device))
+    n, d = X.shape[-2:]
     folds = fold_count(n, d) if folds is None else folds
     if n < 3 or not 2 <= folds <= n:
-        raise ValueError(f"Cannot split {n} runs into {folds} folds. Give 3 runs or more, and 2 to n folds.")
-    # Dealing the runs out in order along a line spreads each fold over the space.
-    unit = (X - X.amin(0)) / (X.amax(0) - X.amin(0)).clamp_min(torch.finfo(X.dtype).tiny)
-    rank = (unit @ torch.arange(2, d + 2, device=X.device).to(X).sqrt()).argsort().argsort()
-    observed = _observed(model, X)[:, 0]
+        raise ValueError(
+            f"Cannot split {n} runs into {folds} folds. Give 3 runs or more, and 2 to n folds."
+        )
+    # Dealing the runs out in their order along a line spreads each fold over the space.
+    centre, width = input_scaling(X, None)
+    fold_of = order_along_line((X - centre) / width).flatten().argsort() % folds
+    observed = _observed(model, X)[..., 0].flatten()
     residuals = torch.empty_like(observed)
-    deviations = torch.empty_like(observed)
     for fold in range(folds):
-        held_out, means = rank % folds == fold, {}  # type: ignore[var-annotated]
-        for stage, stage_model in zip(model.stages, model.models, strict=True):
-            if isinstance(stage_model, KrigingModel):
-                stage_model = stage_model.with_rows(~held_out)
-            posterior = stage_model.posterior(stage.gather(X[held_out], means))
-            means[stage.name] = posterior.mean
-        residuals[held_out] = observed[held_out] - posterior.mean[:, 0]
-        deviations[held_out] = safe_sqrt(posterior.variance[:, 0])
-    gaussianity_test.dev = deviations
+        held_out = fold_of == fold
+        means: dict[str, Tensor] = {}
+        for stage, member in zip(model.stages, model.models, strict=True):
+            if isinstance(member, KrigingModel):
+                extra = held_out.new_ones(member.train_X.shape[-2] - n)
+                member = member.with_rows(torch.cat([~held_out, extra]))
+            means[stage.name] = member.posterior(stage.gather(X[..., held_out, :], means)).mean
+        residuals[held_out] = observed[held_out] - means[stage.name][..., 0].flatten()
     errors = (residuals / safe_sqrt(residuals.var())).cpu().numpy()
     p_value = float(stats.shapiro(errors).pvalue) if errors.std() > 0.5 else 1.0
     return GaussianityResult(p_value >= significance, p_value, folds, residuals)
-
-
-def _observed(model: NetworkModel, X: Tensor) -> Tensor:
-    """Return the last stage's `n x m` outputs in the training runs."""
-    seen: dict[str, Tensor] = {}
-    for stage, member in zip(model.stages, model.models, strict=True):
-        is_learned = isinstance(member, KrigingModel)
-        seen[stage.name] = member.train_Y if is_learned else member(stage.gather(X, seen))
-    return seen[model.stages[-1].name]
 
 
 @torch.no_grad()
 def leave_one_out_errors(model: NetworkModel, X: Tensor) -> Tensor:
     """Return the `batch x n x m` errors of predicting each run from the others.
 
-    The `batch x n x d` X must be every learned stage's runs. A stage's prediction at
+    The `batch x n x d` X are the first n runs of every stage. A stage's prediction at
     its parents' predictions is its full mean there, less its own leave-one-out error.
     """
+    n = X.shape[-2]
     means: dict[str, Tensor] = {}
     for stage, member in zip(model.stages, model.models, strict=True):
         Z = stage.gather(X, means)
         if isinstance(member, KrigingModel):
             predictor = member.predictor
-            mean = predictor.moments(Z)[0] if stage.parents else member.train_Y
-            means[stage.name] = mean - predictor.leave_one_out()[0]
+            mean = predictor.moments(Z)[0] if stage.parents else member.train_Y[..., :n, :]
+            means[stage.name] = mean - predictor.leave_one_out()[0][..., :n, :]
         else:
             means[stage.name] = member(Z)
     return _observed(model, X) - means[model.stages[-1].name]
+
+
+def _observed(model: NetworkModel, X: Tensor) -> Tensor:
+    """Return the last stage's `batch x n x m` outputs in the whole runs X."""
+    seen: dict[str, Tensor] = {}
+    for stage, member in zip(model.stages, model.models, strict=True):
+        if isinstance(member, KrigingModel):
+            seen[stage.name] = member.train_Y[..., : X.shape[-2], :]
+        else:
+            seen[stage.name] = member(stage.gather(X, seen))
+    return seen[model.stages[-1].name]

@@ -8,19 +8,16 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
-from botorch_nested.checks import ConflictingRunsWarning
-from botorch_nested.models.scaling import is_constant
-from botorch_nested.numerics.estimation import estimate
+from botorch_nested.checks import ConflictingRunsWarning, conflicting_rows
+from botorch_nested.models.scaling import is_constant, order_along_line
+from botorch_nested.numerics.estimation import MAX_FIT_ROWS, estimate
 from botorch_nested.numerics.likelihood import Observations
 
 if TYPE_CHECKING:
     from botorch_nested.models.kriging import KrigingModel
 
-# More rows than this barely move the hyperparameters. Predictions use every row.
-MAX_FIT_ROWS = 400
 
-
-@torch.no_grad()
+@torch.inference_mode()
 def fit_kriging(model: KrigingModel) -> None:
     """Set the model's hyperparameters to their estimates."""
     trend, spread = model.trend_basis, model.Y_spread
@@ -70,26 +67,13 @@ def fit_kriging(model: KrigingModel) -> None:
 
 def _fit_rows(points: Tensor) -> Tensor:
     """Choose `B x rows x 1` rows evenly along one direction, whatever their order."""
-    n, d = points.shape[-2:]
-    direction = torch.arange(2, d + 2, dtype=points.dtype, device=points.device).sqrt()
+    n = points.shape[-2]
     picks = torch.linspace(0, n - 1, min(n, MAX_FIT_ROWS), device=points.device)
-    return (points @ direction).argsort(-1)[:, picks.round().long(), None]
+    return order_along_line(points)[:, picks.round().long(), None]
 
 
 def _warn_of_conflicts(points: Tensor, values: Tensor, label: str) -> bool:
     """Look for rows that no interpolant can honour; return whether there are any."""
-    close = torch.cdist(points, points, p=torch.inf).lt(1e-9).triu_(1)
-    batch, first, second = close.nonzero(as_tuple=True)
-    differ = (values[batch, first] - values[batch, second]).abs().amax(-1) > 1e-3
-    if not differ.any():
-        return False
-    pairs = list(zip(first[differ].tolist(), second[differ].tolist(), strict=True))
-    listed = ", ".join(f"{a} and {b}" for a, b in pairs[:5])
-    more = f" (and {len(pairs) - 5} more pairs)" if len(pairs) > 5 else ""
-    warnings.warn(
-        f"{label} has the same inputs but different outputs in rows {listed}{more}, so "
-        "its noise is learned. Pass noise='learn' if it is noisy, or correct the rows.",
-        ConflictingRunsWarning,
-        stacklevel=2,
-    )
-    return True
+    if pairs := conflicting_rows(points, values):
+        warnings.warn(ConflictingRunsWarning.about(label, pairs), stacklevel=2)
+    return bool(pairs)

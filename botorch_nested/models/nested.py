@@ -12,6 +12,7 @@ from torch import Tensor
 from botorch_nested.checks import check_table
 from botorch_nested.graph import two_stages
 from botorch_nested.models.network import NetworkModel
+from botorch_nested.models.stages import check_stage_model
 
 
 class NestedModel(NetworkModel):
@@ -70,6 +71,8 @@ class NestedModel(NetworkModel):
             inner_dims: By default the first columns, as many as `inner` reads.
             outer_dims: By default the remaining columns, as many as `outer` reads.
         """
+        check_stage_model("inner", inner)
+        check_stage_model("outer", outer)
         reads_inner, reads_outer = _input_count(inner), _input_count(outer)
         if inner_dims is None:
             if reads_inner is None:
@@ -112,11 +115,6 @@ class NestedModel(NetworkModel):
 
 
 def _input_count(model: Model) -> int | None:
-    if not isinstance(model, Model):
-        raise TypeError(
-            f"from_models takes BoTorch models, not {type(model).__name__}. Wrap a "
-            "known function in GenericDeterministicModel."
-        )
     if isinstance(model, ModelList):
         return next(filter(None, map(_input_count, model.models)), None)
     # An input transform may have changed the number of stored columns.

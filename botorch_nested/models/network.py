@@ -19,13 +19,13 @@ from botorch_nested.checks import as_bounds, check_table
 from botorch_nested.graph import Stage, sorted_stages, with_options
 from botorch_nested.models.construction import (
     StageData,
-    build_stage_models,
     collect_stage_data,
     conditioned,
     fit_stage,
+    stage_model,
 )
 from botorch_nested.models.propagation import Propagator
-from botorch_nested.models.stages import batch_shape_of, stage_view
+from botorch_nested.models.stages import batch_shape_of, check_stage_model, stage_view
 from botorch_nested.numerics.linalg import working_dtype
 from botorch_nested.posteriors.nested import NestedPosterior
 
@@ -76,7 +76,8 @@ class NetworkModel(Model, FantasizeMixin):
         ordered = with_options(sorted_stages(stages, d), kernel=kernel, trend=trend, noise=noise)
         data = collect_stage_data(ordered, train_X, train_outputs, extra_data or {})
         limits = None if bounds is None else as_bounds(bounds, d).to(train_X.device)
-        self._assemble(ordered, build_stage_models(ordered, data, limits, prior), train_X)
+        models = [stage_model(s, *data[s.name], limits, prior) for s in ordered]
+        self._assemble(ordered, models, train_X)
 
     @classmethod
     def from_stage_models(cls, stages: Sequence[Stage], models: Mapping[str, Model]) -> Self:
@@ -84,14 +85,9 @@ class NetworkModel(Model, FantasizeMixin):
         d = 1 + max((column for stage in stages for column in stage.inputs), default=0)
         ordered = sorted_stages(stages, d)
         for stage in ordered:
-            if not isinstance(models.get(stage.name), Model):
-                raise TypeError(
-                    f"Stage {stage.name!r} needs a BoTorch model. Wrap a known function "
-                    "in GenericDeterministicModel."
-                )
+            check_stage_model(stage.name, models.get(stage.name))
         model = cls.__new__(cls)
         model._assemble(ordered, [models[stage.name] for stage in ordered], None)
-        model.propagator()  # Refuses unusable models now rather than in a search.
         return model
 
     def __getitem__(self, name: str) -> Model:
@@ -279,6 +275,6 @@ def fit_nested_model(model: Network) -> Network:
             f"fit_nested_model takes a NestedModel or a NetworkModel, not "
             f"{type(model).__name__}. Use fit_gpytorch_mll for other models."
         )
-    for stage_model in model.models:
-        fit_stage(stage_model)
+    for member in model.models:
+        fit_stage(member)
     return model.eval()

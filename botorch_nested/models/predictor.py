@@ -87,6 +87,12 @@ class KrigingPredictor:
         root = jittered_cholesky(covariance, 10 * VARIANCE_FLOOR)
         return mean, root * variance.sqrt().unsqueeze(-1)
 
+    def weights(self, X: Tensor) -> Tensor:
+        """Return the `... x m x q x n` weights of the runs in the means at X."""
+        folded, batch = self.fold(X)
+        weights = self.solver.weights(*(part.flatten(1, 2) for part in folded))
+        return self.unfold(weights, batch, X.shape[-2], weights.shape[-1]).movedim(-1, -3)
+
     def leave_one_out(self) -> tuple[Tensor, Tensor]:
         """Return `batch x n x m` leave-one-out errors and their variances."""
         error, variance = self.solver.leave_one_out()

@@ -33,5 +33,11 @@ def output_scaling(Y: Tensor) -> tuple[Tensor, Tensor]:
     return first.where(constant, mean), (1e-6 * _size(first)).where(constant, deviation)
 
 
+def order_along_line(points: Tensor) -> Tensor:
+    """Sort `... x n x d` points along an oblique direction, whatever their row order."""
+    direction = torch.arange(2, points.shape[-1] + 2, device=points.device).to(points).sqrt()
+    return (points @ direction).argsort(-1)
+
+
 def _size(value: Tensor) -> Tensor:
     return value.abs().where(value != 0, 1)

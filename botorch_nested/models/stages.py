@@ -55,15 +55,24 @@ class StageView(ABC):
         return mean, torch.diag_embed(safe_sqrt(variance))
 
 
-def stage_view(model: Model, noise: bool | Tensor = False, fused: bool = False) -> StageView:
-    """Wrap a model. `fused` allows faster gradients that cannot be taken twice."""
-    if isinstance(model, KrigingModel):
-        return KrigingView(model, noise, fused)
+def check_stage_model(name: str, model: object) -> None:
+    """Refuse what cannot be the model of a stage."""
+    if not isinstance(model, Model):
+        raise TypeError(
+            f"Stage {name!r} needs a BoTorch model, not {type(model).__name__}. Wrap a "
+            "known function in GenericDeterministicModel."
+        )
     if is_ensemble(model):
         raise UnsupportedError(
             f"{type(model).__name__} is an ensemble, which cannot be a stage. Use one "
             "of its members, a SingleTaskGP or a KrigingModel."
         )
+
+
+def stage_view(model: Model, noise: bool | Tensor = False, fused: bool = False) -> StageView:
+    """Wrap a model. `fused` allows faster gradients that cannot be taken twice."""
+    if isinstance(model, KrigingModel):
+        return KrigingView(model, noise, fused)
     if isinstance(model, DeterministicModel):
         return KnownView(model, noise)
     return PosteriorView(model, noise)

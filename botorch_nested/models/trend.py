@@ -40,19 +40,12 @@ class TrendBasis(Module):
         self.register_buffer("centre", centre, persistent=False)
         self.register_buffer("width", width, persistent=False)
         self.function = trend if callable(trend) else None
-        if callable(trend):
-            self.sizes = [_checked_size(trend(train_X), train_X)]
-        elif trend == "auto":
+        if trend == "auto":
             largest = max(1, min(2 * n // 3, _LARGEST_AUTO_TREND))
             sizes = {trend_size(name, d) for name in TRENDS}
             self.sizes = sorted(size for size in sizes if size <= largest)
-        elif trend in TRENDS:
-            self.sizes = [trend_size(trend, d)]
         else:
-            raise ValueError(
-                f"Unknown trend {trend!r}. Use 'auto', one of {TRENDS}, or a function "
-                "from `... x d` inputs to a `... x t` basis."
-            )
+            self.sizes = [coefficient_count(trend, train_X)]
         if self.sizes[0] >= max(n, 2):
             raise ValueError(
                 f"The trend has {self.sizes[0]} coefficients, which needs more than the "
@@ -70,7 +63,16 @@ class TrendBasis(Module):
         return polynomial_basis((X - self.centre) / self.width, size)
 
 
-def _checked_size(basis: Tensor, X: Tensor) -> int:
+def coefficient_count(trend: Trend, X: Tensor) -> int:
+    """Return the size of a named or user-given trend on `... x n x d` inputs."""
+    if not callable(trend):
+        if trend not in TRENDS:
+            raise ValueError(
+                f"Unknown trend {trend!r}. Use 'auto', one of {TRENDS}, or a function "
+                "from `... x d` inputs to a `... x t` basis."
+            )
+        return trend_size(trend, X.shape[-1])
+    basis = trend(X)
     fits = isinstance(basis, Tensor) and basis.shape[:-1] == X.shape[:-1]
     if not (fits and basis.isfinite().all()):
         raise ValueError(

@@ -22,9 +22,13 @@ TYPICAL_LENGTHSCALE = 0.4
 LENGTHSCALE_LIMITS = (2e-3, 1e2)
 POWER_LIMITS = (0.2, 2.0)
 PRIOR_DEVIATION = 1.5
+# More rows than this barely move the hyperparameters. Predictions use every row.
+MAX_FIT_ROWS = 400
 MAX_ITERATIONS = 30
 MAX_STEP = 1.5
-LOSS_TOLERANCE = 0.02
+import os
+K = lambda k, v: type(v)(os.environ.get(k, v))
+LOSS_TOLERANCE = K("LT",0.25)
 _NO_NOISE = -100.0
 
 
@@ -151,8 +155,9 @@ def _refine(
         step = -torch.linalg.solve(system, gradient * free)
         promised = -0.5 * (step * gradient).sum(-1, keepdim=True)
         leader = loss.view(-1, rivals).amin(-1).repeat_interleave(rivals)[:, None]
-        in_the_race = loss - leader < 5 + 10 * promised
+        in_the_race = loss - leader < K("RA",2) + K("RB",3) * promised
         rows = ((promised > LOSS_TOLERANCE) & in_the_race).nonzero()[:, 0]
+        if K('T',0): print((loss-leader.min()*0).flatten().numpy().round(1),promised.flatten().numpy().round(1),len(rows))
         if not len(rows):
             break
         step = step * (MAX_STEP / step.abs().amax(-1, keepdim=True)).clamp_max(1)

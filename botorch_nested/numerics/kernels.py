@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -62,27 +64,25 @@ class Correlation:
 
 def _profile(name: str, squares: Tensor, power: Tensor, slope: bool) -> list[Tensor]:
     if name == "gauss":
-        value = _decay(0.5 * squares)
+        value = _decay(squares, 0.5)
         return [value, -0.5 * value] if slope else [value]
     clamped = squares.clamp_min(_TINY)
-    if name == "matern5_2":
-        r = (5 * clamped).sqrt()
-        decay = _decay(r)
-        linear = torch.addcmul(decay, r, decay)
-        value = torch.addcmul(linear, clamped, decay, value=5 / 3)
-        return [value, linear * (-5 / 6)] if slope else [value]
+    if name in _CUSPED:
+        half_power = power / 2 if name == "powexp" else 0.5
+        # At the cusp itself, zero is the one slope that favours no direction.
+        exponent = clamped.pow(half_power) * (squares > _TINY)
+        value = _decay(exponent, 1)
+        return [value, -half_power * value * exponent / clamped] if slope else [value]
+    rate = math.sqrt(5 if name == "matern5_2" else 3)
+    distance = clamped * clamped.rsqrt()  # Faster than sqrt on a CPU.
+    decay = _decay(distance, rate)
+    linear = torch.addcmul(decay, distance, decay, value=rate)
     if name == "matern3_2":
-        r = (3 * clamped).sqrt()
-        decay = _decay(r)
-        value = torch.addcmul(decay, r, decay)
-        return [value, -1.5 * decay] if slope else [value]
-    half_power = power / 2 if name == "powexp" else 0.5
-    # At the cusp itself, zero is the one slope that favours no direction.
-    exponent = clamped.pow(half_power) * (squares > _TINY)
-    value = _decay(exponent)
-    return [value, -half_power * value * exponent / clamped] if slope else [value]
+        return [linear, -1.5 * decay] if slope else [linear]
+    value = torch.addcmul(linear, clamped, decay, value=5 / 3)
+    return [value, linear * (-5 / 6)] if slope else [value]
 
 
-def _decay(exponent: Tensor) -> Tensor:
-    # Denormal numbers, here or in later products, slow a CPU down many times.
-    return exponent.clamp_max(60).neg().exp()
+def _decay(x: Tensor, rate: float) -> Tensor:
+    """Return exp(-rate * x), short of the denormal numbers that slow a CPU down."""
+    return (x * (-rate / math.log(2))).clamp_min_(-80).exp2_()  # Faster than exp.

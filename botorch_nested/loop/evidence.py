@@ -1,0 +1,144 @@
+"""A study's runs as arrays, on the unit cube."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+import torch
+from scipy.spatial.distance import cdist
+
+from botorch_nested.graph import Stage
+from botorch_nested.loop.runs import Study
+from botorch_nested.loop.settings import Settings, has_noise
+from botorch_nested.checks import ConflictingRunsWarning, conflicting_rows
+from botorch_nested.models.trend import coefficient_count
+from botorch_nested.models.scaling import input_scaling, output_scaling
+
+# Closer than this, in the unit cube, two points count as the same run.
+SAME_POINT = 1e-7
+
+Rows = tuple[np.ndarray, np.ndarray]
+
+
+class Evidence:
+    """What the runs so far say.
+
+    Attributes:
+        X: `n x d` inputs of all runs.
+        U: The same in the unit cube.
+        outputs: Each stage's `n x m` outputs, with NaN where it has none.
+        done: The `n` mask of runs that ended well.
+        whole: Those of them that reused nothing, and so have a row in every stage.
+    """
+
+    def __init__(self, settings: Settings, study: Study) -> None:
+        self.settings, self.study, self.runs = settings, study, study.runs
+        space = settings.space
+        self.X = np.array([run.x for run in self.runs]).reshape(-1, space.dim)
+        self.U = space.to_unit(self.X)
+        self.outputs = {name: study.table(name, self.runs) for name in settings.names}
+        self.done = self.having("done")
+        self.whole = self.done & np.array([not run.reused for run in self.runs], bool)
+        self.objective = self.outputs[settings.names[-1]][:, 0]
+
+    def having(self, status: str) -> np.ndarray:
+        """Return the `n` mask of the runs with a status."""
+        return np.array([run.status == status for run in self.runs], bool)
+
+    @cached_property
+    def violation(self) -> np.ndarray:
+        """How far each run breaks the constraints, in spreads of the outputs."""
+        total = np.zeros(len(self.runs))
+        for constraint in self.settings.constraints if self.done.any() else ():
+            table = self.outputs[constraint.stage]
+            if constraint.index >= table.shape[1]:
+                raise ValueError(
+                    f"{constraint} reads an output that its stage does not have. Use an "
+                    f"index below {table.shape[1]}."
+                )
+            values, (low, high) = table[:, constraint.index], constraint.limits
+            total += np.abs(values - values.clip(low, high)) / (np.nanstd(values) or 1)
+        return total
+
+    @cached_property
+    def ranking(self) -> np.ndarray:
+        """The finished runs inside the bounds, best first; feasible ones lead."""
+        (rows,) = (self.done & self.settings.space.contains(self.X)).nonzero()
+        losses = self.settings.sign * self.objective[rows]
+        return rows[np.lexsort((losses, self.violation[rows]))]
+
+    @cached_property
+    def feasible(self) -> np.ndarray:
+        """The part of `ranking` that meets every constraint."""
+        return self.ranking[self.violation[self.ranking] == 0]
+
+    def stage_inputs(self, stage: Stage, unit: bool = True) -> np.ndarray:
+        """Return a stage's `n x k` inputs in every run."""
+        parents = [self.outputs[parent] for parent in stage.parents]
+        return np.concatenate([*parents, (self.U if unit else self.X)[:, list(stage.inputs)]], -1)
+
+    def stage_rows(self, stage: Stage, unit: bool = True) -> Rows:
+        """Return all the inputs and outputs that a stage has seen, whole runs first."""
+        rows = self._runs_of(stage)
+        Z, Y = self.stage_inputs(stage, unit)[rows], self.outputs[stage.name][rows]
+        if alone := [run for run in self.study.stage_runs if run.stage == stage.name]:
+            extra, columns = np.array([run.inputs for run in alone]), list(stage.inputs)
+            if unit and columns:
+                X = self.settings.space.embed(extra[:, -len(columns) :], columns)
+                extra[:, -len(columns) :] = self.settings.space.to_unit(X)[:, columns]
+            Z, Y = np.vstack([Z, extra]), np.vstack([Y, [run.outputs for run in alone]])
+        return Z, Y
+
+    def trends_fit(self) -> bool:
+        """Whether every trend that the user fixed has more runs than coefficients."""
+        for stage in self.settings.stages:
+            if stage.function is None and stage.trend not in (None, "auto"):
+                Z = self.settings.space.tensor(self.stage_rows(stage, unit=False)[0])
+                if coefficient_count(stage.trend, Z) >= len(Z):
+                    return False
+        return True
+
+    def conflict(self) -> ConflictingRunsWarning | None:
+        """Return a warning if a stage without noise has contradicted itself."""
+        for stage in self.settings.stages:
+            rows = np.sort(self._runs_of(stage))
+            if len(rows) < 2 or has_noise(stage):
+                continue
+            tables = (self.stage_inputs(stage)[rows], self.outputs[stage.name][rows])
+            Z, Y = (torch.from_numpy(table[None]) for table in tables)
+            if pairs := conflicting_rows(Z / input_scaling(Z, None)[1], Y / output_scaling(Y)[1]):
+                runs = [(rows[first], rows[second]) for first, second in pairs]
+                return ConflictingRunsWarning.about(f"Stage {stage.name!r}", runs)
+        return None
+
+    def is_new(self, U: np.ndarray) -> np.ndarray:
+        """Mark the unit points that no run has taken."""
+        if not self.runs:
+            return np.ones(len(U), bool)
+        return cdist(U, self.U, "chebyshev").min(-1) > SAME_POINT
+
+    @cached_property
+    def open_candidates(self) -> np.ndarray | None:
+        """The candidates that no run has taken, in the user's units."""
+        candidates, space = self.settings.candidates, self.settings.space
+        if candidates is None:
+            return None
+        still_open = self.is_new(space.to_unit(candidates))
+        # Runs that were told with rounded inputs take their nearest candidate.
+        for x in self.X[cdist(self.X, candidates, "chebyshev").min(-1) > 0]:
+            if (row := space.match(x, candidates)) is not None:
+                still_open &= (candidates != candidates[row]).any(-1)
+        return candidates[still_open]
+
+    def _runs_of(self, stage: Stage) -> np.ndarray:
+        """Return the runs that taught a stage something, whole ones first."""
+        usable = np.array(
+            [
+                stage.name not in run.reused and all(map(run.has, (stage.name, *stage.parents)))
+                for run in self.runs
+            ],
+            bool,
+        )
+        return np.concatenate([self.whole.nonzero()[0], (usable & ~self.whole).nonzero()[0]])

@@ -1,0 +1,147 @@
+"""Enters results into a study."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+
+from botorch_nested.graph import Stage
+from botorch_nested.loop.runs import Run, StageJob, StageRun, Study
+from botorch_nested.loop.settings import Settings
+from botorch_nested.loop.tables import as_array, as_points, as_rows
+
+
+class Ledger:
+    """The changes that results make to a study, which it edits in place."""
+
+    def __init__(self, settings: Settings, study: Study) -> None:
+        self.settings, self.study, self.runs = settings, study, study.runs
+
+    def enter(self, X: Any, H: Any, Y: Any, reason: str | None = None) -> None:
+        """Enter runs, each in place of the unfinished one at its point, if any."""
+        points = as_points("X", X, self.settings.space)
+        tables = self._tables(len(points), H, Y)
+        for row, x in enumerate(points):
+            position = self._unfinished_at(x)
+            if position is None:
+                position = len(self.runs)
+                self.runs.append(Run((), "paused"))
+            old = self.runs[position]
+            told = {name: tuple(table[row].tolist()) for name, table in tables.items()}
+            # A blank must not wipe out what an earlier call has stored.
+            kept = {n: v for n, v in old.outputs.items() if n not in told or not np.isfinite(told[n]).all()}
+            run = self._settled(replace(old, x=tuple(x.tolist()), outputs=told | kept))
+            if reason is not None:
+                run = replace(run, status="failed", reason=reason)
+            elif Y is not None and run.status not in ("done", "failed"):
+                raise ValueError(
+                    f"Row {row} has Y but not the outputs of stage "
+                    f"{self._next_stage(run).name!r}. Pass them in H."
+                )
+            self.runs[position] = run
+
+    def enter_job(self, job: StageJob, values: Any, reason: str | None) -> StageJob | None:
+        """Enter one stage's result, and return the run's next job if it goes on."""
+        position, run = job.run, self.runs[job.run]
+        if reason is not None:
+            if job.stage not in run.outputs:
+                self.runs[position] = replace(run, status="failed", reason=reason)
+            return None
+        label = f"The result of stage {job.stage!r}"
+        row = as_rows(label, as_array(label, values).ravel(), 1, self.study.width(job.stage))
+        result = tuple(row[0].tolist())
+        if job.stage in run.outputs:
+            if np.array_equal(result, run.outputs[job.stage], equal_nan=True):
+                return None
+            # Another process got there first, and both results are worth keeping.
+            earlier = tuple(self.settings.names[: self.settings.names.index(job.stage)])
+            run = replace(run, outputs={n: run.outputs[n] for n in earlier}, reused=earlier)
+            position = len(self.runs)
+            self.runs.append(run)
+        status = "paused" if self.settings.costs else "pending"
+        outputs = {**run.outputs, job.stage: result}
+        self.runs[position] = self._settled(replace(run, status=status, outputs=outputs, reason=""))
+        return self.job(position)
+
+    def enter_stage_runs(self, name: str, inputs: Any, outputs: Any) -> None:
+        """Enter runs of one stage alone."""
+        if name not in self.settings.names:
+            raise ValueError(f"There is no stage {name!r}. Use one of {self.settings.names}.")
+        stage = self.settings.stages[self.settings.names.index(name)]
+        widths = [self.study.width(parent) for parent in stage.parents]
+        if None in widths:
+            raise ValueError(
+                f"The parents of stage {name!r} have no runs yet, so its inputs cannot be "
+                "checked. Tell a run of them first."
+            )
+        Z, k = as_array("inputs", inputs), sum(filter(None, widths)) + len(stage.inputs)
+        Z = as_rows("inputs", Z, len(Z) if Z.ndim > 1 else max(Z.size // k, 1), k)
+        Y = as_rows("outputs", outputs, len(Z), self.study.width(name))
+        X = self.settings.space.embed(Z[:, k - len(stage.inputs) :], list(stage.inputs))
+        as_points("inputs", X, self.settings.space)
+        if not (finite := np.isfinite(np.hstack([Z, Y])).all(-1)).all():
+            raise ValueError(f"Row {finite.argmin()} holds NaN or inf. Drop it.")
+        rows = zip(Z.tolist(), Y.tolist(), strict=True)
+        self.study.stage_runs += [StageRun(name, tuple(z), tuple(y)) for z, y in rows]
+
+    def place(self, position: int, run: Run) -> StageJob | None:
+        """Put a run at a position, or at the end, and return its next job."""
+        self.runs[position : position + 1] = [self._settled(run)]
+        return self.job(position)
+
+    def job(self, position: int) -> StageJob | None:
+        """Return the next stage of a run, if the run is pending."""
+        run = self.runs[position]
+        if run.status != "pending":
+            return None
+        return _job(position, run, self._next_stage(run))
+
+    def _next_stage(self, run: Run) -> Stage:
+        return next(s for s in self.settings.stages if s.name not in run.outputs)
+
+    def _settled(self, run: Run) -> Run:
+        """Compute the known stages that are ready, and see whether the run has ended."""
+        for stage in self.settings.stages:
+            ready = stage.name not in run.outputs and all(map(run.has, stage.parents))
+            if stage.function is not None and ready:
+                inputs = torch.from_numpy(np.concatenate(_job(0, run, stage).arguments))
+                result = stage.function(inputs[None].to(self.settings.space.device))
+                values = tuple(as_array(stage.name, result).ravel().tolist())
+                run = replace(run, outputs={**run.outputs, stage.name: values})
+            if stage.name in run.outputs and not run.has(stage.name):
+                reason = f"Stage {stage.name!r} returned NaN or inf: {list(run.outputs[stage.name])}"
+                return replace(run, status="failed", reason=reason)
+        return replace(run, status="done") if all(map(run.has, self.settings.names)) else run
+
+    def _unfinished_at(self, x: np.ndarray) -> int | None:
+        waiting = [i for i, run in enumerate(self.runs) if run.status in ("pending", "paused")]
+        points = np.array([self.runs[i].x for i in waiting]).reshape(-1, len(x))
+        row = self.settings.space.match(x, points)
+        return None if row is None else waiting[row]
+
+    def _tables(self, n: int, H: Any, Y: Any) -> dict[str, np.ndarray]:
+        *earlier, last = self.settings.stages
+        simulated = [stage.name for stage in earlier if stage.function is None]
+        if H is not None and not isinstance(H, Mapping):
+            if len(simulated) != 1:
+                raise ValueError(f"H must map each of the stages {simulated} to its outputs.")
+            labelled = {simulated[0]: ("H", H)}
+        else:
+            labelled = {name: (f"H[{name!r}]", values) for name, values in (H or {}).items()}
+        if unknown := [name for name in labelled if name not in self.settings.names]:
+            raise ValueError(f"H names no stage {unknown[0]!r}. Use {self.settings.names}.")
+        if Y is not None:
+            labelled[last.name] = "Y", Y
+        return {
+            name: as_rows(label, values, n, self.study.width(name))
+            for name, (label, values) in labelled.items()
+        }
+
+
+def _job(position: int, run: Run, stage: Stage) -> StageJob:
+    h = np.concatenate([run.outputs[p] for p in stage.parents]) if stage.parents else None
+    return StageJob(position, stage.name, np.array(run.x)[list(stage.inputs)], h)

@@ -1,0 +1,298 @@
+"""The ask-and-tell loop."""
+
+from __future__ import annotations
+
+import math
+import os
+import threading
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager, nullcontext
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from botorch_nested.checks import ConflictingRunsWarning
+from botorch_nested.graph import Stage, two_stages
+from botorch_nested.loop import partial
+from botorch_nested.loop.evidence import Evidence
+from botorch_nested.loop.ledger import Ledger
+from botorch_nested.loop.proposal import propose
+from botorch_nested.loop.result import OptimizationResult, fitted_model, summarise
+from botorch_nested.loop.runs import Run, StageJob, Study
+from botorch_nested.loop.settings import (
+    Constraint,
+    Settings,
+    check_same_problem,
+    stored_options,
+    stored_problem,
+    whole_number,
+)
+from botorch_nested.loop.space import Space
+from botorch_nested.loop.storage import StudyFile
+from botorch_nested.models.network import NetworkModel
+from botorch_nested.numerics.linalg import working_dtype
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+class AllRunsFailedError(RuntimeError):
+    """The whole initial design failed, so there is nothing to learn from."""
+
+    @classmethod
+    def of(cls, runs: Sequence[Run]) -> AllRunsFailedError:
+        """Return the error for these failed runs."""
+        return cls(
+            f"All {len(runs)} runs so far have failed. Mend the simulator or the bounds. "
+            f"The first error, at x = {list(runs[0].x)}: {runs[0].reason}"
+        )
+
+
+class NestedOptimizer:
+    """Proposes runs and takes their results. It minimises by default.
+
+    The next point depends only on the settings and the runs so far, so a study that
+    is reopened goes on exactly as it would have.
+
+    Args:
+        bounds: A `2 x d` tensor, a list of `(low, high)` pairs, or a mapping from
+            names to pairs. A `Variable` can stand for a pair. Models are fitted on the
+            device of a tensor.
+        inner_dims: The variables that h reads, by number or name; by default all.
+        outer_dims: Those that g reads directly; by default the remaining ones.
+        stages: A network of stages, in place of `inner_dims` and `outer_dims`.
+        n_init: The size of the maximin Latin hypercube to start from; 10 d by default.
+        maximize: Whether larger is better.
+        seed: Fixes the design and the search.
+        path: A file to keep the study in, or to resume it from. A resumed study must
+            have the same bounds, stages and direction. It keeps its seed, and every
+            other option that is left out here.
+        acquisition: "auto", the default; "paper" for Algorithm 1 as published; a form
+            of `NestedAnalyticEI`; "lcb"; or "eqi".
+        candidates: `n x d` points to choose among, in place of the whole box.
+        constraints: `Constraint`s on any stage's outputs.
+        costs: The cost of each stage, by name. It lets `ask_stage` make partial runs.
+        kernel: As in `NetworkModel`.
+        trend: As in `NetworkModel`.
+        noise: As in `NetworkModel`. With noise, the best run is the model's choice.
+
+    Example:
+        >>> optimizer = NestedOptimizer([(0, 1), (0, 1)], inner_dims=[0], path="study.json")
+        >>> X = optimizer.ask(q=2)
+        >>> optimizer.tell(X, H, Y)
+    """
+
+    def __init__(
+        self,
+        bounds: Any,
+        inner_dims: Sequence[int | str] | None = None,
+        outer_dims: Sequence[int | str] | None = None,
+        *,
+        stages: Sequence[Stage] | None = None,
+        n_init: int | None = None,
+        maximize: bool = False,
+        seed: int = 0,
+        path: str | os.PathLike[str] | None = None,
+        acquisition: str | None = None,
+        candidates: Any = None,
+        constraints: Sequence[Constraint] | None = None,
+        costs: Mapping[str, float] | None = None,
+        kernel: Any = None,
+        trend: Any = None,
+        noise: Any = None,
+    ) -> None:
+        space = Space(bounds)
+        if stages is None:
+            stages = two_stages(space.dim, space.columns(inner_dims), space.columns(outer_dims))
+        elif inner_dims is not None or outer_dims is not None:
+            raise ValueError("Pass either stages, or inner_dims and outer_dims, not both.")
+        given = {
+            "n_init": n_init, "acquisition": acquisition, "candidates": candidates,
+            "constraints": constraints, "costs": costs, "kernel": kernel, "trend": trend,
+            "noise": noise,
+        }  # fmt: skip
+        options = {name: value for name, value in given.items() if value is not None}
+        self._settings = Settings(space, stages, maximize, seed, **options)
+        self._file = None if path is None else StudyFile(path)
+        self._study = Study(self._settings.describe())
+        self._thread_lock, self._warned = threading.RLock(), False
+        with self._editing() as study:
+            if study.settings != self._settings.describe():
+                options = stored_options(study.settings) | options
+                self._settings = Settings(space, stages, maximize, **options)
+                study.settings = self._settings.describe()
+        self._earlier_failures = sum(run.status == "failed" for run in self._study.runs)
+
+    @classmethod
+    def open(cls, path: str | os.PathLike[str], **options: Any) -> Self:
+        """Reopen a study from its file alone. Known functions must be passed again."""
+        study = StudyFile(path).read() if os.path.exists(os.path.expanduser(path)) else None
+        if study is None:
+            raise FileNotFoundError(f"There is no study at {path}. Check the path.")
+        return cls(**(stored_problem(study.settings) | options), path=path)
+
+    @property
+    def runs(self) -> tuple[Run, ...]:
+        """Every run, in the order in which they were asked for or first told."""
+        return tuple(self._current().runs)
+
+    @property
+    def pending(self) -> Tensor:
+        """The `k x d` points that were asked for and have not ended."""
+        return self._tensor([run.x for run in self.runs if run.status == "pending"])
+
+    @property
+    def spent(self) -> float:
+        """The cost so far if there are `costs`, and otherwise the number of runs."""
+        return self._spent(self.runs)
+
+    def ask(self, q: int = 1) -> Tensor:
+        """Return `q x d` new points. They stay pending until they are told."""
+        return ask_together([self], q)[0]
+
+    def tell(self, X: Any, H: Any = None, Y: Any = None) -> None:
+        """Record runs, asked for or not. NaN or inf marks a run as failed.
+
+        Args:
+            X: `n x d` points, or one. They may be rounded to six digits.
+            H: Their `n x p` intermediate outputs; in a network, a mapping by stage.
+            Y: Their `n` objectives, or `n x m` outputs with the objective first.
+                Without it, H is stored and the runs wait for a later `tell`.
+        """
+        if H is None and Y is None:
+            raise ValueError("tell needs H, Y or both. For runs that gave nothing, use fail.")
+        with self._editing() as study:
+            Ledger(self._settings, study).enter(X, H, Y)
+
+    def fail(self, X: Any, reason: str = "Failed", H: Any = None) -> None:
+        """Record that runs failed, with any H they gave. Later points avoid the region."""
+        with self._editing() as study:
+            Ledger(self._settings, study).enter(X, H, None, str(reason))
+
+    def add_stage_runs(self, stage: str, inputs: Any, outputs: Any) -> None:
+        """Add `n x k` inputs and `n x m` outputs of one stage that was run alone.
+
+        The inputs are its parents' outputs, which may be set by hand, then its variables.
+        """
+        with self._editing() as study:
+            Ledger(self._settings, study).enter_stage_runs(stage, inputs, outputs)
+
+    def ask_stage(self, budget: float = math.inf) -> StageJob | None:
+        """Return one stage to simulate, or None once `budget` cannot pay for more.
+
+        Without `costs` it is the first stage of a new run. With them it may also go on
+        with a paused run, or follow a finished stage with new inputs.
+        """
+        with self._editing() as study:
+            ledger = Ledger(self._settings, study)
+            while (allowance := budget - self._spent(study.runs)) > 0:
+                evidence = self._evidence(study)
+                if self._settings.costs:
+                    decision = partial.decide(evidence, allowance * (1 + 1e-9))
+                else:
+                    x, origin, _ = propose([evidence])[0]
+                    decision = len(study.runs), Run(tuple(x.tolist()), origin=origin)
+                if decision is None:
+                    break
+                if (job := ledger.place(*decision)) is not None:
+                    return job
+            return None
+
+    def tell_stage(self, job: StageJob, outputs: Any) -> StageJob | None:
+        """Record a job's outputs. Returns the run's next job, if it is to go on now."""
+        with self._editing() as study:
+            return Ledger(self._settings, study).enter_job(job, outputs, None)
+
+    def fail_stage(self, job: StageJob, reason: str = "Failed") -> None:
+        """Record that a job failed. The run's earlier stages are kept."""
+        with self._editing() as study:
+            Ledger(self._settings, study).enter_job(job, None, str(reason))
+
+    def pending_jobs(self) -> list[StageJob]:
+        """Return the next stage of every pending run, as needed after a crash."""
+        ledger = Ledger(self._settings, self._current())
+        return [job for job in map(ledger.job, range(len(ledger.runs))) if job is not None]
+
+    def result(self) -> OptimizationResult:
+        """Return the best run so far, and all that have ended."""
+        study = self._current()
+        return summarise(Evidence(self._settings, study), self._spent(study.runs))
+
+    def model(self) -> NetworkModel:
+        """Fit a model to every run so far, in the user's units."""
+        return fitted_model(Evidence(self._settings, self._current()))
+
+    def to_dataframe(self) -> pd.DataFrame:
+        """Return every run as a row, pending ones too."""
+        study = self._current()
+        evidence = Evidence(self._settings, study)
+        return summarise(evidence, self._spent(study.runs), with_pending=True).to_dataframe()
+
+    def __repr__(self) -> str:
+        return repr(self.result())
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "_thread_lock": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state, _thread_lock=threading.RLock())
+
+    def _current(self) -> Study:
+        """Return the study, with whatever other processes have added."""
+        with self._thread_lock:
+            if self._file is not None and (stored := self._file.read()) is not None:
+                try:
+                    check_same_problem(stored.settings, self._study.settings, self._file.path)
+                except ValueError:
+                    self._file = StudyFile(self._file.path)  # So that it is refused again.
+                    raise
+                self._study = stored
+            return self._study
+
+    @contextmanager
+    def _editing(self) -> Iterator[Study]:
+        """Lend a copy of the study, which counts only once it is on disk."""
+        with self._thread_lock, self._file.lock() if self._file else nullcontext():
+            study = self._current().copy()
+            yield study
+            if self._file is not None:
+                self._file.write(study)
+            self._study = study
+
+    def _spent(self, runs: Sequence[Run]) -> float:
+        return partial.spent(self._settings, runs) if self._settings.costs else len(runs)
+
+    def _evidence(self, study: Study) -> Evidence:
+        """Read the study for a proposal, and speak up about what stands in its way."""
+        evidence = Evidence(self._settings, study)
+        failures = [run for run in study.runs if run.status == "failed"][self._earlier_failures :]
+        if len(failures) >= max(self._settings.n_init, 2) and not evidence.done.any():
+            raise AllRunsFailedError.of(failures)
+        if not self._warned and (conflict := evidence.conflict()):
+            self._warned = True
+            warnings.warn(conflict, stacklevel=4)
+        return evidence
+
+    def _tensor(self, points: Sequence[Sequence[float]]) -> Tensor:
+        space = self._settings.space
+        return space.tensor(points).view(-1, space.dim)
+
+
+def ask_together(optimizers: Sequence[NestedOptimizer], q: int = 1) -> list[Tensor]:
+    """Ask several separate studies for `q x d` points each, in one tensor batch.
+
+    Small models only pay on a GPU when stacked, as replications of a benchmark can be.
+    """
+    q = whole_number("q", q, 1)
+    with ExitStack() as held:
+        studies = [held.enter_context(optimizer._editing()) for optimizer in optimizers]
+        pairs = list(zip(optimizers, studies, strict=True))
+        for _ in range(q):
+            proposals = propose([optimizer._evidence(study) for optimizer, study in pairs])
+            for (optimizer, study), (x, origin, _) in zip(pairs, proposals, strict=True):
+                run = Run(tuple(x.tolist()), origin=origin)
+                Ledger(optimizer._settings, study).place(len(study.runs), run)
+    return [optimizer._tensor([run.x for run in study.runs[-q:]]) for optimizer, study in pairs]

@@ -1,0 +1,178 @@
+"""Decides the next run of one study, or of several in one tensor batch."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Hashable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from scipy.stats import qmc
+from scipy.spatial.distance import cdist
+from torch import Tensor
+
+from botorch_nested.loop.design import farthest
+from botorch_nested.loop.evidence import Evidence
+from botorch_nested.loop.scoring import Scorer
+from botorch_nested.loop.search import best_starts, climb, raw_samples
+from botorch_nested.loop.surrogate import Surrogate
+from botorch_nested.loop.task import Task, global_task, local_task, stack
+from botorch_nested.loop.search import K
+
+# One GP takes over when its leave-one-out error is below this share of the network's.
+DIRECT_ADVANTAGE = K("DA", 0.5)
+# It is only tried if the network's error is above this share of the objective's spread.
+DIRECT_TRIED_FROM = K("DG", 0.03)
+
+
+class SearchExhaustedError(RuntimeError):
+    """Every candidate, or every combination of the integers, has been run."""
+
+
+class Proposal(NamedTuple):
+    """A `d` point in the user's units, the kind of step, and its scorer if it had one."""
+
+    x: np.ndarray
+    origin: str
+    scorer: Scorer | None = None
+
+
+def propose(studies: Sequence[Evidence], global_only: bool = False) -> list[Proposal]:
+    """Return each study's next point. Steps of equal shape share a batch."""
+    proposals = [_without_model(evidence) for evidence in studies]
+    for local in (False,) if global_only else (True, False):
+        groups: dict[Hashable, dict[int, Task]] = defaultdict(dict)
+        for index, evidence in enumerate(studies):
+            if proposals[index] is None and (not local or _local_is_due(evidence)):
+                task = global_task(evidence, direct=local and _went_direct(evidence))
+                task = local_task(task) if local else task
+                groups[task.shape if len(studies) > 1 else None][index] = task
+        for group in groups.values():
+            for index, proposal in zip(group, _step(list(group.values())), strict=True):
+                proposals[index] = proposal
+    return [p or _fill_space(e) for p, e in zip(proposals, studies, strict=True)]
+
+
+def _without_model(evidence: Evidence) -> Proposal | None:
+    settings, space = evidence.settings, evidence.settings.space
+    candidates = evidence.open_candidates
+    if candidates is not None and not len(candidates):
+        raise SearchExhaustedError("Every candidate has been run. Add more to go on.")
+    if len(evidence.runs) < settings.n_init:
+        if candidates is not None:
+            target = settings.design[len(evidence.runs)][None]
+            return Proposal(candidates[cdist(target, space.to_unit(candidates)).argmin()], "design")
+        for x in space.from_unit(settings.design):
+            if space.match(x, evidence.X) is None:
+                return Proposal(x, "design")
+        return _fill_space(evidence)
+    objective = evidence.objective[evidence.done]
+    flat = len(objective) and np.ptp(objective) <= 1e-14 * np.abs(objective).max()
+    waiting = evidence.having("pending").sum() > 3 * len(objective)
+    if len(objective) < 2 or waiting or (flat and len(evidence.feasible)) or not evidence.trends_fit():
+        return _fill_space(evidence)
+    return None
+
+
+def _fill_space(evidence: Evidence) -> Proposal:
+    space, X = evidence.settings.space, evidence.open_candidates
+    if X is None:
+        rng = np.random.default_rng([evidence.settings.seed, len(evidence.runs)])
+        count = 2 ** int(np.log2(512 + 16 * len(evidence.runs)))
+        X = space.from_unit(qmc.Sobol(space.dim, rng=rng).random(count))
+    U = space.to_unit(X)
+    row = farthest(U, evidence.U)
+    if not evidence.is_new(U[row, None])[0]:
+        raise SearchExhaustedError("Every point has been run. Widen the bounds to go on.")
+    return Proposal(X[row], "fill")
+
+
+def _local_is_due(evidence: Evidence) -> bool:
+    """Alternate with global steps, and back off once local ones stop paying."""
+    settings, runs = evidence.settings, evidence.runs
+    if settings.acquisition != "auto" or settings.is_noisy or settings.candidates is not None:
+        return False
+    steps = [run.origin for run in runs if run.origin in ("local", "global", "direct")]
+    if not steps or not len(evidence.feasible) or K("POL", "alt") == "g":
+        return False
+    best = evidence.ranking[0]
+    if K("POL", "alt") == "stayl" and best == len(runs) - 1:
+        return True
+    misses = sum(r.origin == "local" and r.status in ("done", "failed") for r in runs[best + 1 :])
+    pause = 2 ** max(misses - K("MISS", 3), 0)
+    return "local" not in steps[-pause:]
+
+
+def _went_direct(evidence: Evidence) -> bool:
+    origins = [run.origin for run in evidence.runs if run.origin in ("global", "direct")]
+    return origins[-1:] == ["direct"] and _may_go_direct(evidence)
+
+
+def _may_go_direct(evidence: Evidence) -> bool:
+    settings = evidence.settings
+    return (
+        settings.acquisition == "auto"
+        and len(settings.stages) > 1
+        and not settings.costs
+        and all(c.stage == settings.names[-1] for c in settings.constraints)
+        and evidence.whole.sum() >= 5
+    )
+
+
+def _step(tasks: Sequence[Task]) -> list[Proposal | None]:
+    """Fit and search. A global step drops the nesting where that predicts far better."""
+    evidence = tasks[0].evidence
+    settings = evidence.settings
+    on_objective = any((c.stage, c.index) == (settings.names[-1], 0) for c in settings.constraints)
+    warp = settings.acquisition == "auto" and not on_objective
+    nested = Surrogate(tasks, warp)
+    if tasks[0].local:
+        return _search(nested, "local")
+    if _may_go_direct(evidence):
+        error = nested.cross_validation_error()
+        spread = stack(tasks, lambda task: task.evidence.objective[task.evidence.whole]).std(-1)
+        if (doubtful := error > DIRECT_TRIED_FROM * spread).any():
+            direct = Surrogate([global_task(task.evidence, direct=True) for task in tasks], warp)
+            wins = doubtful & (direct.cross_validation_error() < DIRECT_ADVANTAGE * error)
+            if wins.any():
+                found = _search(direct, "direct")
+                others = found if wins.all() else _search(nested, "global")
+                return [a if win else b for a, b, win in zip(found, others, wins, strict=True)]
+    return _search(nested, "global")
+
+
+@torch.no_grad()
+def _search(surrogate: Surrogate, origin: str) -> list[Proposal | None]:
+    """Return each task's best new point, or None where its box holds none."""
+    tasks, scorer = surrogate.tasks, Scorer(surrogate)
+    space, candidates = scorer.settings.space, tasks[0].evidence.open_candidates
+    if candidates is not None:
+        U = stack(tasks, lambda _: space.to_unit(candidates)).transpose(0, 1)
+        scores = torch.cat([scorer(chunk) for chunk in U.split(2048)])
+        return [Proposal(candidates[int(scores.argmax())], origin, scorer)]
+
+    def snapped(U: Tensor) -> Tensor:
+        return torch.from_numpy(space.snap(U.cpu().numpy())).to(U) if space.integer.any() else U
+
+    box = stack(tasks, lambda task: task.box)
+    low, high = box.unbind(-2)
+    anchors = stack(tasks, lambda task: task.anchors)
+    raw = snapped(raw_samples(box, anchors, [task.seed for task in tasks]))
+    screened = scorer(raw, screening=True)
+    peaks, values = climb(scorer, raw.take_along_dim(best_starts(screened)[..., None], 0), low, high)
+    if space.integer.any():
+        peaks, integer = snapped(peaks), torch.from_numpy(space.integer).to(box.device)
+        peaks, values = climb(scorer, peaks, peaks.where(integer, low), peaks.where(integer, high))
+    ranked = [
+        points.take_along_dim(scores.argsort(dim=0, descending=True, stable=True)[..., None], 0)
+        for points, scores in ((peaks, values), (raw, screened))
+    ]
+    # Near a solved optimum, a local step would only repeat it.
+    options = (ranked[0][:1] if origin == "local" else torch.cat(ranked)).cpu().numpy()
+    proposals: list[Proposal | None] = []
+    for task, U in zip(tasks, options.swapaxes(0, 1), strict=True):
+        X = space.from_unit(U.astype(float))
+        new = task.evidence.is_new(space.to_unit(X))
+        proposals.append(Proposal(X[new.argmax()], origin, scorer) if new.any() else None)
+    return proposals

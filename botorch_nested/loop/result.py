@@ -1,0 +1,145 @@
+"""What a study has found."""
+
+from __future__ import annotations
+
+import math
+from collections import Counter
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from botorch_nested.extras import require
+from botorch_nested.graph import two_stages
+from botorch_nested.loop.evidence import Evidence
+from botorch_nested.loop.runs import Run
+from botorch_nested.loop.surrogate import Surrogate
+from botorch_nested.loop.task import global_task, stack
+from botorch_nested.models.nested import NestedModel
+from botorch_nested.models.network import NetworkModel, fit_nested_model
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class OptimizationResult:
+    """The best run, and the n runs that have ended. Missing outputs are NaN.
+
+    Attributes:
+        x: The best point, as the `d` array that a simulator takes, or None.
+        fun: Its objective. With noise both are the model's, not the luckiest run's.
+        feasible: Whether it meets the constraints; if not, it breaks them least.
+        X: `n x d` inputs.
+        outputs: Each stage's `n x m` outputs, by name.
+        best_so_far: The `n` best feasible objectives observed up to each run.
+        runs: The runs' records, with the reasons of failures.
+        names: The variables' names.
+        maximize: Whether larger is better.
+        spent: The cost, or without `costs` the number of runs.
+        message: Why `minimize` stopped.
+    """
+
+    x: np.ndarray | None
+    fun: float
+    feasible: bool
+    X: Tensor
+    outputs: dict[str, Tensor]
+    best_so_far: Tensor
+    runs: tuple[Run, ...]
+    names: list[str]
+    maximize: bool
+    spent: float
+    message: str = ""
+
+    @property
+    def H(self) -> Tensor:
+        """The `n x p` outputs of all stages but the last, side by side."""
+        return torch.cat([self.X[:, :0], *list(self.outputs.values())[:-1]], -1)
+
+    @property
+    def Y(self) -> Tensor:
+        """The `n x m` outputs of the last stage; the first is the objective."""
+        return list(self.outputs.values())[-1]
+
+    @property
+    def params(self) -> dict[str, float]:
+        """The best point, by variable name."""
+        return {} if self.x is None else dict(zip(self.names, self.x.tolist(), strict=True))
+
+    def to_dataframe(self) -> pd.DataFrame:
+        """Return a row for each run: inputs, outputs by stage, status and origin."""
+        pandas = require("pandas", "tables")
+        frames = [pandas.DataFrame(self.X.cpu().numpy(), columns=self.names)]
+        for stage, table in self.outputs.items():
+            m = table.shape[1]
+            labels = [f"{stage}[{k}]" for k in range(m)] if m > 1 else [stage]
+            frames.append(pandas.DataFrame(table.cpu().numpy(), columns=labels))
+        notes = [(run.status, run.origin, run.reason) for run in self.runs]
+        frames.append(pandas.DataFrame(notes, columns=["status", "origin", "reason"]))
+        return pandas.concat(frames, axis=1).rename_axis("run")
+
+    def __repr__(self) -> str:
+        counts = Counter(run.status for run in self.runs)
+        tally = ", ".join(f"{count} {status}" for status, count in sorted(counts.items()))
+        lines = ["No run has succeeded yet"]
+        if self.x is not None:
+            note = "" if self.feasible else " (no run meets the constraints)"
+            lines = [f"{'Maximum' if self.maximize else 'Minimum'} {self.fun:.8g}{note} at"]
+            lines += [f"  {name} = {value:.8g}" for name, value in self.params.items()]
+        lines.append(f"Runs: {tally or 'none'}")
+        if failures := [run.reason for run in self.runs if run.status == "failed"]:
+            lines.append(f"First failure: {failures[0]}")
+        return "\n".join([*lines, self.message] if self.message else lines)
+
+
+def summarise(evidence: Evidence, spent: float, with_pending: bool = False) -> OptimizationResult:
+    """Build the result of a study."""
+    settings, sign = evidence.settings, evidence.settings.sign
+    x, fun = None, math.nan
+    if len(evidence.ranking):
+        best = evidence.ranking[0]
+        fun = float(evidence.objective[best])
+        if settings.is_noisy and len(evidence.feasible) > 1 and evidence.trends_fit():
+            tasks = [global_task(evidence)]
+            U = stack(tasks, lambda _: evidence.U[evidence.feasible])
+            means = Surrogate(tasks, warp=False).model.posterior(U).mean[0, :, 0]
+            row = int((sign * means).argmin())
+            best, fun = evidence.feasible[row], means[row].item()
+        x = evidence.X[best].copy()
+    losses = np.full(len(evidence.runs), np.nan)
+    losses[evidence.feasible] = sign * evidence.objective[evidence.feasible]
+    shown = with_pending | ~evidence.having("pending")
+    return OptimizationResult(
+        x=x,
+        fun=fun,
+        feasible=bool(len(evidence.feasible)),
+        X=settings.space.tensor(evidence.X[shown]),
+        outputs={n: settings.space.tensor(table[shown]) for n, table in evidence.outputs.items()},
+        best_so_far=settings.space.tensor(sign * np.fmin.accumulate(losses[shown])),
+        runs=tuple(run for run, show in zip(evidence.runs, shown, strict=True) if show),
+        names=settings.space.names,
+        maximize=settings.maximize,
+        spent=spent,
+    )
+
+
+def fitted_model(evidence: Evidence) -> NetworkModel:
+    """Fit the public model to a study, in the user's units."""
+    settings, whole = evidence.settings, evidence.whole
+    stages, tensor, n = settings.stages, settings.space.tensor, whole.sum()
+    if not n:
+        raise ValueError("No run has succeeded yet. Tell some before asking for a model.")
+    rows = {s.name: evidence.stage_rows(s, unit=False) for s in stages if s.function is None}
+    extra = {name: (tensor(Z[n:]), tensor(Y[n:])) for name, (Z, Y) in rows.items() if len(Z) > n}
+    X, bounds = tensor(evidence.X[whole]), tensor([settings.space.low, settings.space.high])
+    outputs = {name: tensor(Y[:n]) for name, (_, Y) in rows.items()}
+    if list(outputs) != settings.names or settings.names != ["inner", "outer"]:
+        return fit_nested_model(NetworkModel(stages, X, outputs, bounds, extra_data=extra))
+    options = {o: {s.name: getattr(s, o) for s in stages} for o in ("kernel", "trend", "noise")}
+    dims = (stage.inputs for stage in stages)
+    return fit_nested_model(
+        NestedModel(X, *outputs.values(), *dims, bounds, extra_data=extra, **options)
+    )

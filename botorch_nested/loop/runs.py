@@ -1,0 +1,92 @@
+"""The records that a study is made of."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+STATUSES = ("pending", "paused", "done", "failed")
+
+
+@dataclass(frozen=True)
+class Run:
+    """One point and what is known of it.
+
+    Attributes:
+        x: The `d` inputs.
+        status: "pending" while it runs, "paused" if it was left between two stages,
+            and then "done" or "failed".
+        origin: The kind of step that proposed it, or "told".
+        outputs: The outputs of the stages that have ended, by name.
+        reused: The stages whose outputs were copied from an earlier run.
+        reason: Why it failed.
+    """
+
+    x: tuple[float, ...]
+    status: str = "pending"
+    origin: str = "told"
+    outputs: Mapping[str, tuple[float, ...]] = field(default_factory=dict)
+    reused: tuple[str, ...] = ()
+    reason: str = ""
+
+    def has(self, stage: str) -> bool:
+        """Whether a stage has ended with finite outputs."""
+        return stage in self.outputs and all(map(math.isfinite, self.outputs[stage]))
+
+
+class StageRun(NamedTuple):
+    """A run of one stage alone. Its inputs are its parents' outputs, then its own."""
+
+    stage: str
+    inputs: tuple[float, ...]
+    outputs: tuple[float, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class StageJob:
+    """One stage of one run, ready to be simulated.
+
+    Attributes:
+        run: The run's position in the study.
+        stage: The stage's name.
+        x: The stage's own inputs.
+        h: Its parents' outputs side by side, or None if it has no parents.
+    """
+
+    run: int
+    stage: str
+    x: np.ndarray
+    h: np.ndarray | None
+
+    @property
+    def arguments(self) -> tuple[np.ndarray, ...]:
+        """What to call the simulator with: `(x,)` or `(h, x)`."""
+        return (self.x,) if self.h is None else (self.h, self.x)
+
+
+@dataclass
+class Study:
+    """Everything that is stored. `settings` is `Settings.describe()`."""
+
+    settings: dict[str, Any]
+    runs: list[Run] = field(default_factory=list)
+    stage_runs: list[StageRun] = field(default_factory=list)
+
+    def copy(self) -> Study:
+        return Study(self.settings, list(self.runs), list(self.stage_runs))
+
+    def width(self, stage: str) -> int | None:
+        """Return how many outputs a stage has, once it has given any."""
+        seen = (run.outputs[stage] for run in self.runs if run.has(stage))
+        alone = (run.outputs for run in self.stage_runs if run.stage == stage)
+        return next(map(len, seen), None) or next(map(len, alone), None)
+
+    def table(self, stage: str, runs: Sequence[Run]) -> np.ndarray:
+        """Return a stage's `n x m` outputs, with NaN where a run has none."""
+        blank = [math.nan] * (self.width(stage) or 1)
+        rows = [run.outputs[stage] if run.has(stage) else blank for run in runs]
+        return np.array(rows, dtype=float).reshape(len(runs), len(blank))

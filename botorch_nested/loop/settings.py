@@ -1,0 +1,233 @@
+"""What a study optimises and how, in a form that can be stored."""
+
+from __future__ import annotations
+
+import math
+import operator
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, asdict, dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from botorch_nested.graph import Stage, sorted_stages, with_options
+from botorch_nested.loop.design import maximin_latin_hypercube
+from botorch_nested.loop.space import Space, Variable
+from botorch_nested.loop.tables import as_array, as_points
+from botorch_nested.numerics.kernels import KERNELS
+from botorch_nested.numerics.trends import TRENDS
+
+ACQUISITIONS = ("auto", "paper", "full", "exact", "product", "gaussian", "lcb", "eqi")
+_FUNCTION = "<function>"
+_PROBLEM = {"variables": "bounds", "stages": "stages or dims", "maximize": "maximize"}
+
+
+@dataclass(frozen=True)
+class Constraint:
+    """Keep output `index` of a stage between `low` and `high`.
+
+    The stages of a two-stage problem are "inner" and "outer". Output 0 of the last
+    stage is the objective, so its further outputs count from 1.
+
+    Example:
+        >>> Constraint("inner", 2, low=-0.1, high=0.1)
+    """
+
+    stage: str
+    index: int = 0
+    _: KW_ONLY
+    low: float | None = None
+    high: float | None = None
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "index", operator.index(self.index))
+        for side in ("low", "high"):
+            limit = getattr(self, side)
+            unlimited = limit is None or math.isinf(limit)
+            object.__setattr__(self, side, None if unlimited else float(limit))
+        low, high = self.limits
+        if not low < high or (self.low is None and self.high is None) or self.index < 0:
+            raise ValueError(
+                f"{self} constrains nothing or allows nothing. Give an index from 0, "
+                "and low, high, or both with low below high."
+            )
+
+    @property
+    def limits(self) -> tuple[float, float]:
+        return (
+            -math.inf if self.low is None else self.low,
+            math.inf if self.high is None else self.high,
+        )
+
+
+class Settings:
+    """The checked arguments of `NestedOptimizer`, which documents them."""
+
+    def __init__(
+        self,
+        space: Space,
+        stages: Sequence[Stage],
+        maximize: bool,
+        seed: int,
+        n_init: int | None = None,
+        acquisition: str = "auto",
+        constraints: Sequence[Constraint | Mapping[str, Any]] = (),
+        costs: Mapping[str, float] | None = None,
+        candidates: Any = None,
+        kernel: Any = None,
+        trend: Any = None,
+        noise: Any = None,
+    ) -> None:
+        self.space, self.maximize = space, bool(maximize)
+        self.sign = -1.0 if maximize else 1.0
+        named = [replace(stage, inputs=space.columns(stage.inputs)) for stage in stages]
+        ordered = sorted_stages(named, space.dim)
+        self.stages = with_options(ordered, kernel=kernel, trend=trend, noise=noise)
+        self.names = [stage.name for stage in self.stages]
+        self.seed = whole_number("seed", seed, 0)
+        self.n_init = whole_number("n_init", 10 * space.dim if n_init is None else n_init, 1)
+        self.acquisition = acquisition
+        self.constraints = tuple(
+            c if isinstance(c, Constraint) else Constraint(**c)
+            for c in ([constraints] if isinstance(constraints, Constraint) else constraints)
+        )
+        self.costs = None if costs is None else self._checked_costs(costs)
+        self.candidates = None if candidates is None else self._checked_candidates(candidates)
+        self._check_choices()
+
+    @cached_property
+    def design(self) -> np.ndarray:
+        """The `n_init x d` initial design, in the unit cube."""
+        return maximin_latin_hypercube(self.n_init, self.space.dim, self.seed)
+
+    @property
+    def is_noisy(self) -> bool:
+        return any(has_noise(stage) for stage in self.stages)
+
+    def describe(self) -> dict[str, Any]:
+        """Return the settings as plain JSON values."""
+        return {
+            "variables": {name: asdict(v) for name, v in self.space.variables.items()},
+            "stages": {
+                s.name: {
+                    "inputs": list(s.inputs),
+                    "parents": list(s.parents),
+                    "known": s.function is not None,
+                }
+                for s in self.stages
+            },
+            "maximize": self.maximize,
+            "seed": self.seed,
+            "n_init": self.n_init,
+            "acquisition": self.acquisition,
+            "constraints": [asdict(constraint) for constraint in self.constraints],
+            "costs": self.costs,
+            **{
+                option: {s.name: _plain(getattr(s, option)) for s in self.stages}
+                for option in ("kernel", "trend", "noise")
+            },
+            "candidates": None if self.candidates is None else self.candidates.tolist(),
+        }
+
+    def _checked_costs(self, costs: Mapping[str, float]) -> dict[str, float]:
+        simulated = [stage.name for stage in self.stages if stage.function is None]
+        if not (
+            isinstance(costs, Mapping)
+            and set(simulated) <= set(costs) <= set(self.names)
+            and all(0 < costs[name] < math.inf for name in simulated)
+        ):
+            raise ValueError(
+                f"costs is {costs!r}. Map each of the stages {simulated} to a positive cost."
+            )
+        return {n: float(costs[n]) if n in simulated else 0.0 for n in self.names}
+
+    def _checked_candidates(self, candidates: Any) -> np.ndarray:
+        points = as_points("candidates", candidates, self.space)
+        if not len(points):
+            raise ValueError("candidates is empty. Give some, or leave it out.")
+        if not (inside := self.space.contains(points)).all():
+            raise ValueError(
+                f"Row {inside.argmin()} of candidates is outside the bounds. Widen the "
+                "bounds, or drop the row."
+            )
+        return points
+
+    def _check_choices(self) -> None:
+        """Catch now what would otherwise only fail after the whole initial design."""
+        if self.acquisition not in ACQUISITIONS:
+            raise ValueError(
+                f"Unknown acquisition {self.acquisition!r}. Use one of {ACQUISITIONS}."
+            )
+        if (self.constraints or self.costs) and self.acquisition not in ("auto", "full"):
+            raise ValueError("Constraints and costs need acquisition='auto' or 'full'.")
+        if self.costs and self.candidates is not None:
+            raise ValueError("Partial runs cannot use candidates. Leave out one of the two.")
+        for constraint in self.constraints:
+            if constraint.stage not in self.names:
+                raise ValueError(f"{constraint} names no stage. Use one of {self.names}.")
+        for stage in self.stages:
+            if stage.kernel not in (None, "auto", *KERNELS):
+                raise ValueError(f"Unknown kernel {stage.kernel!r}. Use one of {KERNELS}.")
+            if not callable(stage.trend) and stage.trend not in (None, "auto", *TRENDS):
+                raise ValueError(
+                    f"The trend of stage {stage.name!r} is {stage.trend!r}. Use one of "
+                    f"{TRENDS}, or pass a function (a study file cannot hold one)."
+                )
+            noise = _plain(stage.noise)
+            if noise not in (None, "learn") and (
+                isinstance(noise, str) or np.ndim(noise) > 1 or not np.min(noise) >= 0
+            ):
+                raise ValueError(
+                    f"The noise of stage {stage.name!r} is {noise!r}. Use 'learn', a "
+                    "variance, or a variance for each output."
+                )
+
+
+def has_noise(stage: Stage) -> bool:
+    """Whether a stage was declared noisy."""
+    noise = _plain(stage.noise)
+    return noise is not None and bool(noise == "learn" or np.any(noise))
+
+
+def whole_number(name: str, value: Any, least: int) -> int:
+    """Require an integer of at least `least`."""
+    if not isinstance(value, int | np.integer) or value < least:
+        raise ValueError(f"{name} is {value!r}. Give a whole number of at least {least}.")
+    return int(value)
+
+
+def stored_problem(stored: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the `bounds`, `stages` and `maximize` of stored settings."""
+    return {
+        "bounds": {name: Variable(**v) for name, v in stored["variables"].items()},
+        "stages": [Stage(n, s["inputs"], s["parents"]) for n, s in stored["stages"].items()],
+        "maximize": stored["maximize"],
+    }
+
+
+def stored_options(stored: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the other arguments of `Settings` from stored settings."""
+    return {key: value for key, value in stored.items() if key not in _PROBLEM}
+
+
+def check_same_problem(stored: Mapping[str, Any], given: Mapping[str, Any], path: Any) -> None:
+    """Refuse to continue a study as another problem."""
+    for key, argument in _PROBLEM.items():
+        old, new = stored[key], given[key]
+        if isinstance(old, dict):
+            old, new = list(old.items()), list(new.items())
+        if old != new:
+            if isinstance(old, list) and len(old) == len(new):
+                old, new = next(pair for pair in zip(old, new, strict=True) if pair[0] != pair[1])
+            raise ValueError(
+                f"The study in {path} was made with other {argument}: it has {old}, not "
+                f"{new}. Pass what it was made with, or start a study at a new path and "
+                "tell it the old runs."
+            )
+
+
+def _plain(option: Any) -> Any:
+    if option is None or isinstance(option, str):
+        return option
+    return _FUNCTION if callable(option) else as_array("noise", option).tolist()

@@ -1,0 +1,176 @@
+"""Keeps a study in one JSON file that a crash cannot damage."""
+
+from __future__ import annotations
+
+import json
+import math
+import os
+import shutil
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from filelock import FileLock
+
+from botorch_nested.loop.runs import STATUSES, Run, StageRun, Study
+from botorch_nested.loop.settings import Settings, stored_options, stored_problem
+from botorch_nested.loop.space import Space
+
+FORMAT, VERSION = "botorch_nested study", 1
+
+
+class StudyFileError(ValueError):
+    """A study file is damaged, or from a newer release. It has been left as it is."""
+
+
+class StudyFile:
+    """A study on disk. Hold `lock` from `read` to `write`, against other processes."""
+
+    def __init__(self, path: str | os.PathLike[str]) -> None:
+        self.path = Path(path).expanduser().resolve()
+        if self.path.is_dir():
+            raise ValueError(f"path is the folder {path}. Name a file, such as study.json.")
+        self.path.parent.mkdir(parents=True, exist_ok=True)
+        self._content: bytes | None = None
+
+    def lock(self, purpose: str = "lock") -> FileLock:
+        """Return a lock beside the study; the system frees it if the process dies."""
+        return FileLock(self._beside(purpose))
+
+    def read(self) -> Study | None:
+        """Return the stored study, or None if there is none or nothing has changed."""
+        try:
+            content = self.path.read_bytes()
+        except FileNotFoundError:
+            content = None
+        if content is None or content == self._content:
+            self._content = content
+            return None
+        study = self._parse(content)
+        self._content = content
+        return study
+
+    def write(self, study: Study) -> None:
+        """Replace the file in one step, once the new content is safely on disk."""
+        content = _serialise(study).encode()
+        if content == self._content:
+            return
+        draft = self._beside("tmp")
+        try:
+            with draft.open("wb") as file:
+                file.write(content)
+                file.flush()
+                os.fsync(file.fileno())
+            if self.path.exists():
+                shutil.copymode(self.path, draft)
+            os.replace(draft, self.path)
+        except OSError as error:
+            error.add_note(
+                f"{self.path} still holds every earlier run, but not this change. Free "
+                "some space or mend the permissions, then repeat the call."
+            )
+            raise
+        finally:
+            draft.unlink(missing_ok=True)
+        self._content = content
+        _flush_folder(self.path.parent)
+
+    def _beside(self, suffix: str) -> Path:
+        return self.path.with_name(f".{self.path.name}.{suffix}")
+
+    def _parse(self, content: bytes) -> Study:
+        try:
+            document = json.loads(content)
+            if document["format"] != FORMAT:
+                raise ValueError(f"its format is {document['format']!r}")
+            if document["version"] <= VERSION:
+                return _study(document)
+        except (ValueError, TypeError, LookupError, AttributeError) as error:
+            cause = f"it lacks {error}" if isinstance(error, KeyError) else error
+            raise StudyFileError(
+                f"{self.path} is damaged or is not a study ({cause}). It was left as it "
+                "is. Mend it in an editor, restore a backup, or use another path."
+            ) from error
+        raise StudyFileError(
+            f"{self.path} has format version {document['version']}, which is newer than "
+            f"this release's {VERSION}. It was left as it is. Upgrade botorch_nested."
+        )
+
+
+def _flush_folder(folder: Path) -> None:
+    """Make a rename survive a power cut, where the file system allows it."""
+    try:
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
+    except OSError:
+        pass
+
+
+def _serialise(study: Study) -> str:
+    def line(value: Any) -> str:
+        return json.dumps(value, ensure_ascii=False, allow_nan=False)
+
+    def block(lines: Sequence[str]) -> str:
+        return "\n    " + ",\n    ".join(lines) + "\n  " if lines else ""
+
+    settings = [f"{line(key)}: {line(value)}" for key, value in study.settings.items()]
+    runs = [line(_record(run)) for run in study.runs]
+    stage_runs = [line(run._asdict()) for run in study.stage_runs]
+    return (
+        f'{{\n  "format": "{FORMAT}",\n  "version": {VERSION},\n'
+        f'  "settings": {{{block(settings)}}},\n'
+        f'  "runs": [{block(runs)}],\n'
+        f'  "stage_runs": [{block(stage_runs)}]\n}}\n'
+    )
+
+
+def _record(run: Run) -> dict[str, Any]:
+    # JSON has no NaN or infinity, so they are written as text.
+    outputs = {
+        stage: [value if math.isfinite(value) else str(value) for value in values]
+        for stage, values in run.outputs.items()
+    }
+    record = {"status": run.status, "origin": run.origin, "x": run.x, "outputs": outputs}
+    # A simulator's message may hold bytes that are no valid text.
+    reason = run.reason.encode(errors="replace").decode()
+    return record | {k: v for k, v in (("reused", run.reused), ("reason", reason)) if v}
+
+
+def _study(document: dict[str, Any]) -> Study:
+    """Build a study, and check all that the loop will rely on."""
+    stored = document["settings"]
+    problem, options = stored_problem(stored), stored_options(stored)
+    # Functions are not stored, and what depends on them is checked on opening.
+    options |= {"trend": None, "costs": None}
+    names = Settings(Space(problem.pop("bounds")), **problem, **options).names
+    study = Study(stored)
+    for record in document["runs"]:
+        outputs = {name: _numbers(values) for name, values in record["outputs"].items()}
+        reused, reason = tuple(record.get("reused", ())), str(record.get("reason", ""))
+        x, origin = _numbers(record["x"]), str(record["origin"])
+        run = Run(x, record["status"], origin, outputs, reused, reason)
+        study.runs.append(run)
+        if not (
+            run.status in STATUSES
+            and len(x) == len(stored["variables"])
+            and all(map(math.isfinite, x))
+            and set(outputs) <= set(names)
+            and (run.status != "done" or all(map(run.has, names)))
+            and all(len(v) == study.width(n) for n, v in outputs.items() if run.has(n))
+        ):
+            raise ValueError(f"run {len(study.runs) - 1} does not fit the settings")
+    for record in document["stage_runs"]:
+        if record["stage"] not in names:
+            raise ValueError(f"it has a run of the unknown stage {record['stage']!r}")
+        inputs, values = _numbers(record["inputs"]), _numbers(record["outputs"])
+        study.stage_runs.append(StageRun(record["stage"], inputs, values))
+    return study
+
+
+def _numbers(values: Any) -> tuple[float, ...]:
+    if not isinstance(values, list) or not values:
+        raise ValueError(f"{values!r} is not a list of numbers")
+    return tuple(map(float, values))
