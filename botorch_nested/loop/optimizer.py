@@ -20,7 +20,9 @@ from botorch_nested.loop import partial
 from botorch_nested.loop.evidence import Evidence
 from botorch_nested.loop.ledger import Ledger
 from botorch_nested.loop.proposal import propose
-from botorch_nested.loop.result import OptimizationResult, fitted_model, summarise
+from botorch_nested.loop.result import OptimizationResult, summarise
+from botorch_nested.loop.surrogate import public_model, unit_model
+from botorch_nested.loop.tables import as_points
 from botorch_nested.loop.runs import Run, StageJob, Study
 from botorch_nested.loop.settings import (
     Constraint,
@@ -172,6 +174,13 @@ class NestedOptimizer:
         with self._editing() as study:
             Ledger(self._settings, study).enter(X, H, None, str(reason))
 
+    def add_pending(self, X: Any) -> None:
+        """Record `n x d` points that are being run but were not asked for here."""
+        points = as_points("X", X, self._settings.space).tolist()
+        with self._editing() as study:
+            for x in points:
+                Ledger(self._settings, study).place(len(study.runs), Run(tuple(x)))
+
     def add_stage_runs(self, stage: str, inputs: Any, outputs: Any) -> None:
         """Add `n x k` inputs and `n x m` outputs of one stage that was run alone.
 
@@ -221,9 +230,18 @@ class NestedOptimizer:
         study = self._current()
         return summarise(Evidence(self._settings, study), self._spent(study.runs))
 
+    def predict(self, X: Any, level: float = 0.95) -> tuple[Tensor, Tensor, Tensor]:
+        """Return the `n` means, lows and highs of what runs at `n x d` X would give."""
+        space = self._settings.space
+        U = space.tensor(space.to_unit(as_points("X", X, space)))
+        model = unit_model(Evidence(self._settings, self._current()))
+        posterior = model.posterior(U, [0], observation_noise=True)
+        low, high = posterior.quantile(U.new_tensor([1 - level, 1 + level]) / 2)
+        return posterior.mean.flatten(), low.flatten(), high.flatten()
+
     def model(self) -> NetworkModel:
         """Fit a model to every run so far, in the user's units."""
-        return fitted_model(Evidence(self._settings, self._current()))
+        return public_model(Evidence(self._settings, self._current()))
 
     def to_dataframe(self) -> pd.DataFrame:
         """Return every run as a row, pending ones too."""

@@ -17,13 +17,15 @@ from botorch_nested.loop.evidence import Evidence
 from botorch_nested.loop.scoring import Scorer
 from botorch_nested.loop.search import best_starts, climb, raw_samples
 from botorch_nested.loop.surrogate import Surrogate
-from botorch_nested.loop.task import Task, global_task, local_task, stack
+from botorch_nested.loop.task import Task, make_task, stack
 from botorch_nested.loop.search import K
 
 # One GP takes over when its leave-one-out error is below this share of the network's.
 DIRECT_ADVANTAGE = K("DA", 0.5)
 # It is only tried if the network's error is above this share of the objective's spread.
 DIRECT_TRIED_FROM = K("DG", 0.03)
+# After this many runs without a gain, local steps come half as often.
+PATIENCE = K("PAT", 8)
 
 
 class SearchExhaustedError(RuntimeError):
@@ -45,8 +47,7 @@ def propose(studies: Sequence[Evidence], global_only: bool = False) -> list[Prop
         groups: dict[Hashable, dict[int, Task]] = defaultdict(dict)
         for index, evidence in enumerate(studies):
             if proposals[index] is None and (not local or _local_is_due(evidence)):
-                task = global_task(evidence, direct=local and _went_direct(evidence))
-                task = local_task(task) if local else task
+                task = make_task(evidence, local)
                 groups[task.shape if len(studies) > 1 else None][index] = task
         for group in groups.values():
             for index, proposal in zip(group, _step(list(group.values())), strict=True):
@@ -63,8 +64,8 @@ def _without_model(evidence: Evidence) -> Proposal | None:
         if candidates is not None:
             target = settings.design[len(evidence.runs)][None]
             return Proposal(candidates[cdist(target, space.to_unit(candidates)).argmin()], "design")
-        for x in space.from_unit(settings.design):
-            if space.match(x, evidence.X) is None:
+        for x in space.from_unit(np.roll(settings.design, -len(evidence.runs), 0)):
+            if evidence.is_new(space.to_unit(x[None]))[0]:
                 return Proposal(x, "design")
         return _fill_space(evidence)
     objective = evidence.objective[evidence.done]
@@ -93,30 +94,23 @@ def _local_is_due(evidence: Evidence) -> bool:
     settings, runs = evidence.settings, evidence.runs
     if settings.acquisition != "auto" or settings.is_noisy or settings.candidates is not None:
         return False
-    steps = [run.origin for run in runs if run.origin in ("local", "global", "direct")]
-    if not steps or not len(evidence.feasible) or K("POL", "alt") == "g":
+    step = len(runs) - settings.n_init
+    if not len(evidence.feasible) or K("POL", "alt") == "g":
         return False
-    best = evidence.ranking[0]
-    if K("POL", "alt") == "stayl" and best == len(runs) - 1:
+    misses = sum(run.status in ("done", "failed") for run in runs[evidence.ranking[0] + 1 :])
+    if K("POL", "stay") == "stay" and evidence.ranking[0] == len(runs) - 1 and step % 4:
         return True
-    misses = sum(r.origin == "local" and r.status in ("done", "failed") for r in runs[best + 1 :])
-    pause = 2 ** max(misses - K("MISS", 3), 0)
-    return "local" not in steps[-pause:]
+    return step % 2 ** min(1 + misses // PATIENCE, 3) == 1
 
 
-def _went_direct(evidence: Evidence) -> bool:
-    origins = [run.origin for run in evidence.runs if run.origin in ("global", "direct")]
-    return origins[-1:] == ["direct"] and _may_go_direct(evidence)
-
-
-def _may_go_direct(evidence: Evidence) -> bool:
-    settings = evidence.settings
+def _may_go_direct(task: Task) -> bool:
+    settings = task.evidence.settings
     return (
         settings.acquisition == "auto"
         and len(settings.stages) > 1
         and not settings.costs
         and all(c.stage == settings.names[-1] for c in settings.constraints)
-        and evidence.whole.sum() >= 5
+        and len(task.shared) >= 3
     )
 
 
@@ -127,19 +121,19 @@ def _step(tasks: Sequence[Task]) -> list[Proposal | None]:
     on_objective = any((c.stage, c.index) == (settings.names[-1], 0) for c in settings.constraints)
     warp = settings.acquisition == "auto" and not on_objective
     nested = Surrogate(tasks, warp)
-    if tasks[0].local:
-        return _search(nested, "local")
-    if _may_go_direct(evidence):
+    origin = "local" if tasks[0].local else "global"
+    unnested: dict[int, Proposal | None] = {}
+    if _may_go_direct(tasks[0]):
         error = nested.cross_validation_error()
-        spread = stack(tasks, lambda task: task.evidence.objective[task.evidence.whole]).std(-1)
-        if (doubtful := error > DIRECT_TRIED_FROM * spread).any():
-            direct = Surrogate([global_task(task.evidence, direct=True) for task in tasks], warp)
-            wins = doubtful & (direct.cross_validation_error() < DIRECT_ADVANTAGE * error)
-            if wins.any():
-                found = _search(direct, "direct")
-                others = found if wins.all() else _search(nested, "global")
-                return [a if win else b for a, b, win in zip(found, others, wins, strict=True)]
-    return _search(nested, "global")
+        spread = stack(tasks, lambda task: task.evidence.objective[task.shared]).std(-1)
+        doubtful = error > DIRECT_TRIED_FROM * spread
+        for row in doubtful.nonzero()[:, 0].tolist():
+            task = make_task(tasks[row].evidence, tasks[row].local, direct=True)
+            direct = Surrogate([task], warp)
+            if direct.cross_validation_error() < DIRECT_ADVANTAGE * error[row]:
+                (unnested[row],) = _search(direct, f"{origin}, one GP")
+    found = _search(nested, origin) if len(unnested) < len(tasks) else [None] * len(tasks)
+    return [unnested.get(row, proposal) for row, proposal in enumerate(found)]
 
 
 @torch.no_grad()
@@ -169,7 +163,7 @@ def _search(surrogate: Surrogate, origin: str) -> list[Proposal | None]:
         for points, scores in ((peaks, values), (raw, screened))
     ]
     # Near a solved optimum, a local step would only repeat it.
-    options = (ranked[0][:1] if origin == "local" else torch.cat(ranked)).cpu().numpy()
+    options = (ranked[0][:1] if tasks[0].local else torch.cat(ranked)).cpu().numpy()
     proposals: list[Proposal | None] = []
     for task, U in zip(tasks, options.swapaxes(0, 1), strict=True):
         X = space.from_unit(U.astype(float))

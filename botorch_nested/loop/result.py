@@ -15,8 +15,8 @@ from botorch_nested.extras import require
 from botorch_nested.graph import two_stages
 from botorch_nested.loop.evidence import Evidence
 from botorch_nested.loop.runs import Run
-from botorch_nested.loop.surrogate import Surrogate
-from botorch_nested.loop.task import global_task, stack
+from botorch_nested.loop.surrogate import unit_model
+from botorch_nested.loop.task import make_task, stack
 from botorch_nested.models.nested import NestedModel
 from botorch_nested.models.network import NetworkModel, fit_nested_model
 
@@ -103,9 +103,8 @@ def summarise(evidence: Evidence, spent: float, with_pending: bool = False) -> O
         best = evidence.ranking[0]
         fun = float(evidence.objective[best])
         if settings.is_noisy and len(evidence.feasible) > 1 and evidence.trends_fit():
-            tasks = [global_task(evidence)]
-            U = stack(tasks, lambda _: evidence.U[evidence.feasible])
-            means = Surrogate(tasks, warp=False).model.posterior(U).mean[0, :, 0]
+            U = settings.space.tensor(evidence.U[evidence.feasible])
+            means = unit_model(evidence).posterior(U).mean[0, :, 0]
             row = int((sign * means).argmin())
             best, fun = evidence.feasible[row], means[row].item()
         x = evidence.X[best].copy()
@@ -126,20 +125,3 @@ def summarise(evidence: Evidence, spent: float, with_pending: bool = False) -> O
     )
 
 
-def fitted_model(evidence: Evidence) -> NetworkModel:
-    """Fit the public model to a study, in the user's units."""
-    settings, whole = evidence.settings, evidence.whole
-    stages, tensor, n = settings.stages, settings.space.tensor, whole.sum()
-    if not n:
-        raise ValueError("No run has succeeded yet. Tell some before asking for a model.")
-    rows = {s.name: evidence.stage_rows(s, unit=False) for s in stages if s.function is None}
-    extra = {name: (tensor(Z[n:]), tensor(Y[n:])) for name, (Z, Y) in rows.items() if len(Z) > n}
-    X, bounds = tensor(evidence.X[whole]), tensor([settings.space.low, settings.space.high])
-    outputs = {name: tensor(Y[:n]) for name, (_, Y) in rows.items()}
-    if list(outputs) != settings.names or settings.names != ["inner", "outer"]:
-        return fit_nested_model(NetworkModel(stages, X, outputs, bounds, extra_data=extra))
-    options = {o: {s.name: getattr(s, o) for s in stages} for o in ("kernel", "trend", "noise")}
-    dims = (stage.inputs for stage in stages)
-    return fit_nested_model(
-        NestedModel(X, *outputs.values(), *dims, bounds, extra_data=extra, **options)
-    )

@@ -24,7 +24,7 @@ from botorch_nested.numerics.gaussian import log_improvement, log_mean_exp, safe
 from botorch_nested.loop.search import K
 
 NODES, SCREENING_NODES = K("NODES", 16), K("SCREEN", 4)
-# A global step must promise this share of the gap from the best run to the median one.
+# A global step must promise this share of the gap from the best run to the mean one.
 # Smaller gains are left to local steps, so that a solved basin stops attracting runs.
 GLOBAL_MARGIN = K("XI", 1e-3)
 # Local steps shrink every deviation by this factor: they trust the mean.
@@ -52,7 +52,7 @@ class Scorer:
         if pending.numel() or failed.numel():
             self.model = believe(self.model, torch.cat([pending, failed], -2))
         self.propagator = self.model.propagator(fused=True)
-        self.shrink = LOCAL_DEVIATION if self.local else 1.0
+        self.shrink = LOCAL_DEVIATION if self.local else K("TG",1.0)
         count = NODES if sum(self.propagator.normals[:-1]) <= NODES // 2 else 2 * NODES
         self.nodes, self.screening_nodes = (
             self.shrink * self.propagator.nodes(n, pending) for n in (count, SCREENING_NODES)
@@ -125,7 +125,7 @@ class Scorer:
             best = best.minimum(predicted[..., 0].where(allowed, math.inf).amin(-1))
         if self.local or self.settings.acquisition != "auto":
             return best
-        return best - GLOBAL_MARGIN * (self._observed_losses().quantile(0.5, -1) - best).abs()
+        return best - GLOBAL_MARGIN * (self._observed_losses().mean(-1) - best).abs()
 
     def _observed_losses(self) -> Tensor:
         values = stack(self.surrogate.tasks, lambda t: t.evidence.objective[t.evidence.done, None])
@@ -166,6 +166,6 @@ class Scorer:
             noise = EQI_NOISE_SHARE * spread.square()
             return LogNestedQuantileImprovement(model, U, noise, maximize=maximize)
         if name == "paper":
-            self.surrogate.model.train_X = stack(tasks, lambda t: t.evidence.U[t.evidence.whole])
+            self.surrogate.model.train_X = stack(tasks, lambda t: t.evidence.U[t.shared])
             name = "gaussian" if gaussianity_test(self.surrogate.model).is_gaussian else "product"
         return LogNestedAnalyticEI(model, self.settings.sign * self.target, maximize, name)

@@ -93,7 +93,7 @@ def climb(score: Score, starts: Tensor, low: Tensor, high: Tensor) -> tuple[Tens
         better = active & (new_value > value)
         length, slope = np.linalg.norm(step, axis=-1), (step * gradient).sum(-1)
         # After a miss, go to the top of the parabola through what is known.
-        drop = np.maximum(np.nan_to_num(value + slope - new_value, nan=np.inf), 1e-300)
+        drop = np.fmax(value + slope - new_value, np.abs(slope) + 1e-300)
         shrunk = length * np.clip(0.5 * slope / drop, 0.1, 0.5)
         radius = np.where(better, np.maximum(radius, 3 * length), shrunk)
         bend = (step * change).sum(-1)

@@ -105,14 +105,19 @@ class Space:
         return ((X >= self.low - slack) & (X <= self.high + slack)).all(-1)
 
     def rounding(self, X: np.ndarray) -> np.ndarray:
-        """Return how far writing X to six digits, or six decimals, can move it."""
+        """Return how far writing X to six digits or decimals can move it, within reason."""
         width = np.where(self.log, np.abs(X), self.high - self.low)
-        slack = np.maximum(5.1e-6 * np.abs(X), np.minimum(5.1e-7, 1e-3 * width))
+        slack = np.minimum(5.1e-6 * np.maximum(np.abs(X), 0.1), 1e-3 * width)
         return np.where(self.integer, 0.1, slack)
 
     def match(self, x: np.ndarray, among: np.ndarray) -> int | None:
         """Return the nearest row of `n x d` points that equals x up to rounding."""
-        (close,) = (np.abs(among - x) <= self.rounding(among)).all(-1).nonzero()
+        close = (np.abs(among - x) <= self.rounding(among)).all(-1)
+        # In narrow bounds rounding moves a point far, so there it has to be exact.
+        for pattern in ("%.6g", "%.6f") if not close.any() else ():
+            if all(float(pattern % value) == value for value in x):
+                close |= (np.char.mod(pattern, among).astype(float) == x).all(-1)
+        (close,) = close.nonzero()
         if not len(close):
             return None
         distances = (np.abs(among[close] - x) / (self.high - self.low)).sum(-1)

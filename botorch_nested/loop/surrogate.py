@@ -13,7 +13,9 @@ from torch import Tensor
 from botorch_nested.checks import ConflictingRunsWarning
 from botorch_nested.graph import Stage
 from botorch_nested.loop.settings import has_noise
-from botorch_nested.loop.task import Task, stack
+from botorch_nested.loop.task import Task, make_task, stack
+from botorch_nested.loop.evidence import Evidence
+from botorch_nested.models.nested import NestedModel
 from botorch_nested.loop.warping import Warp, choose_warp
 from botorch_nested.models.construction import stage_model
 from botorch_nested.models.diagnostics import leave_one_out_errors
@@ -73,9 +75,38 @@ class Surrogate:
 
     def cross_validation_error(self) -> Tensor:
         """Return the `R` mean leave-one-out errors, in the objective's own units."""
-        U = stack(self.tasks, lambda task: task.evidence.U[task.evidence.whole])
-        y = stack(self.tasks, lambda task: task.evidence.objective[task.evidence.whole, None])
+        U = stack(self.tasks, lambda task: task.evidence.U[task.shared])
+        y = stack(self.tasks, lambda task: task.evidence.objective[task.shared, None])
         predicted = self.warped(y) - leave_one_out_errors(self.model, U)[..., :1]
         if self.objective_warp is not None:
             predicted = self.objective_warp.invert(predicted)
         return (predicted - y).abs().mean((-2, -1))
+
+
+def unit_model(evidence: Evidence) -> NetworkModel:
+    """Fit a model on the unit cube, in the outputs' own units and with a batch of one."""
+    _require_runs(evidence)
+    return Surrogate([make_task(evidence)], warp=False).model
+
+
+def public_model(evidence: Evidence) -> NetworkModel:
+    """Fit the public model to a study, in the user's units."""
+    settings, whole = evidence.settings, evidence.whole
+    stages, tensor, n = settings.stages, settings.space.tensor, whole.sum()
+    _require_runs(evidence)
+    rows = {s.name: evidence.stage_rows(s, unit=False) for s in stages if s.function is None}
+    extra = {name: (tensor(Z[n:]), tensor(Y[n:])) for name, (Z, Y) in rows.items() if len(Z) > n}
+    X, bounds = tensor(evidence.X[whole]), tensor([settings.space.low, settings.space.high])
+    outputs = {name: tensor(Y[:n]) for name, (_, Y) in rows.items()}
+    if list(outputs) != settings.names or settings.names != ["inner", "outer"]:
+        return fit_nested_model(NetworkModel(stages, X, outputs, bounds, extra_data=extra))
+    options = {o: {s.name: getattr(s, o) for s in stages} for o in ("kernel", "trend", "noise")}
+    dims = (stage.inputs for stage in stages)
+    return fit_nested_model(
+        NestedModel(X, *outputs.values(), *dims, bounds, extra_data=extra, **options)
+    )
+
+
+def _require_runs(evidence: Evidence) -> None:
+    if not evidence.whole.any():
+        raise ValueError("No run has succeeded yet. Tell some before asking for a model.")

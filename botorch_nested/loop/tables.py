@@ -33,8 +33,11 @@ def as_array(name: str, values: Any) -> np.ndarray:
         ) from None
 
 
-def as_points(name: str, X: Any, space: Space) -> np.ndarray:
-    """Return `n x d` points. Mappings and DataFrames are read by variable name."""
+def as_points(name: str, X: Any, space: Space, one: bool = False) -> np.ndarray:
+    """Return `n x d` points. Mappings and DataFrames are read by variable name.
+
+    With `one`, `name` describes a single point rather than a table.
+    """
     columns = list(X) if isinstance(X, Mapping) else list(getattr(X, "columns", []))
     if isinstance(X, Mapping) or set(columns) & set(space.names):
         if missing := [variable for variable in space.names if variable not in columns]:
@@ -52,8 +55,9 @@ def as_points(name: str, X: Any, space: Space) -> np.ndarray:
     bad |= space.integer & (np.abs(np.nan_to_num(points) - np.nan_to_num(points).round()) > 1e-6)
     if bad.any():
         row, column = np.argwhere(bad)[0]
+        where = name if one else f"Row {row} of {name}"
         raise ValueError(
-            f"Row {row} of {name} has {space.names[column]} = {points[row, column]}, which "
+            f"{where} has {space.names[column]} = {points[row, column]}, which "
             "that variable cannot take. Correct the row, or drop it."
         )
     return points

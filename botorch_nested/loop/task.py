@@ -28,6 +28,7 @@ class Task:
         stages: The stages to model.
         data: The inputs and outputs of each learned stage.
         box: The `2 x d` limits of the search.
+        shared: The runs that lead the data of every stage, in that order.
         local: Whether this step refines the best run.
     """
 
@@ -35,6 +36,7 @@ class Task:
     stages: tuple[Stage, ...]
     data: dict[str, Rows]
     box: np.ndarray
+    shared: np.ndarray
     local: bool
 
     @property
@@ -62,7 +64,7 @@ class Task:
         if settings.costs or settings.candidates is not None or settings.acquisition == "paper":
             return id(self)
         options = {**evidence.study.settings, "seed": None}
-        counts = [evidence.done.sum(), evidence.whole.sum(), len(evidence.feasible)]
+        counts = [evidence.done.sum(), len(self.shared), len(evidence.feasible)]
         counts += [evidence.having("failed").sum(), *map(len, map(self.points, ("pending", "failed")))]
         sizes = [(Z.shape, Y.shape) for Z, Y in self.data.values()]
         functions = [(id(s.function), id(s.trend) * callable(s.trend)) for s in settings.stages]
@@ -74,51 +76,48 @@ def stack(tasks: Sequence[Task], read: Callable[[Task], np.ndarray]) -> Tensor:
     return tasks[0].evidence.settings.space.tensor([read(task) for task in tasks])
 
 
-def global_task(evidence: Evidence, direct: bool = False) -> Task:
-    """Use every run and search everywhere. `direct` ignores the intermediate outputs."""
-    settings = evidence.settings
+def make_task(evidence: Evidence, local: bool = False, direct: bool = False) -> Task:
+    """Gather a step's data. `direct` models the objective without the other stages."""
+    settings, (whole,) = evidence.settings, evidence.whole.nonzero()
     d, last = settings.space.dim, settings.stages[-1]
-    box = np.array([[0.0] * d, [1.0] * d])
     if direct:
-        stage = Stage(last.name, range(d), noise="learn" if settings.is_noisy else None)
-        rows = evidence.U[evidence.whole], evidence.outputs[last.name][evidence.whole]
-        return Task(evidence, (stage,), {last.name: rows}, box, local=False)
-    stages = tuple(_on_unit_cube(stage, evidence) for stage in settings.stages)
+        noise = "learn" if settings.is_noisy else None
+        stages: tuple[Stage, ...] = (Stage(last.name, range(d), noise=noise),)
+    else:
+        stages = tuple(_on_unit_cube(stage, evidence) for stage in settings.stages)
     data = {s.name: evidence.stage_rows(s) for s in stages if s.function is None}
-    return Task(evidence, stages, data, box, local=False)
+    task = Task(evidence, stages, data, np.array([[0.0] * d, [1.0] * d]), whole, False)
+    return _narrowed(task) if local else task
 
 
-def local_task(whole: Task) -> Task:
-    """Narrow a task to the best run's neighbourhood.
+def _narrowed(task: Task) -> Task:
+    """Keep to the neighbourhood of the best run.
 
     Refitted there, a model takes the scale of the neighbourhood, so neither the nugget
     nor a far-off feature of the function limits how finely it resolves the optimum.
     """
-    evidence = whole.evidence
+    evidence = task.evidence
     best = evidence.ranking[0]
-    U, centre = evidence.U, evidence.U[best]
-    d = len(centre)
-    ended = (~evidence.having("pending")).nonzero()[0]
-    reach = np.abs(U[ended] - centre).max(-1)
-    neighbours = ended[reach.argsort(kind="stable")[: d + 2]]
-    radius = np.abs(U[neighbours] - centre).max()
+    centre = evidence.U[best]
+    reach = np.abs(evidence.U - centre).max(-1)
+    count = len(centre) + 2
+    radius = np.sort(reach[~evidence.having("pending")])[:count][-1]
+    # Positions among the whole runs, which lead the data of every stage.
+    (shared,) = (reach[task.shared] <= radius).nonzero()
     data = {}
-    for stage in whole.stages:
-        if stage.function is not None:
-            continue
-        (Z, Y), inputs = whole.data[stage.name], evidence.stage_inputs(stage)
+    for stage in (stage for stage in task.stages if stage.function is None):
+        (Z, Y), inputs = task.data[stage.name], evidence.stage_inputs(stage)
         width = np.where(np.ptp(Z, 0) > 1e-12 * np.abs(Z).max(0), np.ptp(Z, 0), np.inf)
         distance = np.linalg.norm((Z - inputs[best]) / width, axis=-1)
-        limit = np.sort(distance)[: K("KA",4) * Z.shape[1] + K("KB",3)][-1]
-        if stage.parents:
-            # It must also know the outputs that its parents give within the box.
-            fed = np.linalg.norm((inputs[neighbours] - inputs[best]) / width, axis=-1)
-            limit = max(limit, np.nanmax(fed))
-        narrow = 0 < limit < LOCAL_SHARE * distance.max() and stage.trend in (None, "auto")
-        keep = distance <= limit if narrow else slice(None)
-        data[stage.name] = Z[keep], Y[keep]
+        # Beyond its nearest rows, it must know every input that the box gives it.
+        in_box = np.linalg.norm((inputs[reach <= radius] - inputs[best]) / width, axis=-1)
+        limit = max(np.sort(distance)[: K("KA", 4) * Z.shape[1] + K("KB", 3)][-1], np.nanmax(in_box))
+        if not 0 < limit < LOCAL_SHARE * distance.max() or stage.trend not in (None, "auto"):
+            limit = np.inf
+        rows = np.concatenate([shared, np.setdiff1d((distance <= limit).nonzero()[0], shared)])
+        data[stage.name] = Z[rows], Y[rows]
     box = np.clip([centre - radius, centre + radius], 0, 1)
-    return replace(whole, data=data, box=box, local=True)
+    return Task(evidence, task.stages, data, box, task.shared[shared], local=True)
 
 
 def _on_unit_cube(stage: Stage, evidence: Evidence) -> Stage:

@@ -21,13 +21,13 @@ START_POWER = 1.8
 TYPICAL_LENGTHSCALE = 0.4
 LENGTHSCALE_LIMITS = (2e-3, 1e2)
 POWER_LIMITS = (0.2, 2.0)
-PRIOR_DEVIATION = 1.5
 # More rows than this barely move the hyperparameters. Predictions use every row.
 MAX_FIT_ROWS = 400
 MAX_ITERATIONS = 30
 MAX_STEP = 1.5
 import os
 K = lambda k, v: type(v)(os.environ.get(k, v))
+PRIOR_DEVIATION = K("PD",1.5)
 LOSS_TOLERANCE = K("LT",0.25)
 _NO_NOISE = -100.0
 
@@ -71,7 +71,7 @@ def estimate(
 
     winner = score.loss.view(B * m, per_output).argmin(-1)
     winner = (winner + per_output * torch.arange(B * m, device=winner.device)).view(B, m)
-    best, variance = parameters[winner], score.variance[winner, 0]
+    best, variance = parameters[winner], score.variance[winner, 0]*(1+K("INF",5.0)*(data.points.shape[-1]+1)/n)
     return Estimate(
         family=family[winner],
         lengthscale=best[..., :-2].exp(),
@@ -139,7 +139,7 @@ def _refine(
             at,
             (gradient + space.precision * (at - space.centre)).nan_to_num(0, 0, 0),
             (curvature + space.precision.diag()).nan_to_num(0, 0, 0),
-            (score.loss + space.penalty(at)).nan_to_num(math.inf, math.inf),
+            (score.loss + space.penalty(at) + K("GC",4.0)*(family[rows,None]==0)).nan_to_num(math.inf, math.inf),
             score.variance,
             score.trend_size,
         ]

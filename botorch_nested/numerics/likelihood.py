@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import math
+import math, os
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -153,7 +153,7 @@ class Likelihood:
             likeliest = variance = (1 / self.ratio).unsqueeze(-1).expand_as(squares)
             misfit = likeliest.log() + squares / (n * likeliest)
         # Schwarz's charge, plus a term that grows as the trend uses up the runs.
-        charge = (count - 1) * (0.5 * math.log(n) + count / spare)
+        charge = (count - 1) * (float(os.environ.get("TC",1.0)) * math.log(n) + count / spare)
         loss, best = (0.5 * n * misfit + charge).min(-2, keepdim=True)
         half_log_det = self.L.diagonal(dim1=-2, dim2=-1).log().sum(-1, keepdim=True)
         loss = (loss[:, 0] + half_log_det).masked_fill(failures[:, None] > 0, math.inf)

@@ -1,0 +1,65 @@
+"""Optimise a study from the paper, beside plain BoTorch from the same start."""
+
+from __future__ import annotations
+
+import argparse
+import warnings
+
+import torch
+from botorch.acquisition import LogExpectedImprovement
+from botorch.fit import fit_gpytorch_mll
+from botorch.models import SingleTaskGP
+from botorch.models.transforms import Normalize
+from botorch.optim import optimize_acqf
+from gpytorch.mlls import ExactMarginalLogLikelihood
+from torch import Tensor
+from tqdm import trange
+
+from botorch_nested.loop.driver import minimize_network
+from botorch_nested.loop.settings import whole_number
+from botorch_nested.test_functions import Camel4D, NestedTestFunction, Smooth1D, Spike1D
+
+STUDIES = {"smooth1d": Smooth1D, "spike1d": Spike1D, "camel4d": Camel4D}
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--study", choices=STUDIES, default="camel4d")
+    parser.add_argument("--steps", type=int, default=15, help="runs after the start")
+    parser.add_argument("--seed", type=int, default=0)
+
+
+def run(options: argparse.Namespace) -> None:
+    function, steps = STUDIES[options.study](), whole_number("--steps", options.steps, 1)
+    start = 10 * function.dim
+    # Threads only slow down matrices this small.
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        nested = minimize_network(
+            function.simulators, function.stages, function.bounds, start + steps,
+            n_init=start, seed=options.seed,
+        ).X
+        plain = _plain_botorch(function, nested[:start], steps, options.seed)
+    finally:
+        torch.set_num_threads(threads)
+    print(f"{options.study}: {start} shared starting runs, then {steps} steps each.")
+    print(f"The true minimum is {function.optimal_value:.10f}.\n")
+    print(f"{'':18}{'best f':>14}{'gap':>10}   best point")
+    for label, X in (("botorch_nested", nested), ("plain BoTorch EI", plain)):
+        value, row = function(X).min(0)
+        point = ", ".join(f"{x:.5f}" for x in X[row].tolist())
+        print(f"{label:18}{value:14.10f}{value - function.optimal_value:10.1e}   ({point})")
+
+
+def _plain_botorch(function: NestedTestFunction, X: Tensor, steps: int, seed: int) -> Tensor:
+    """Add runs to `n x d` X by LogEI on one default GP, which never sees h."""
+    with torch.random.fork_rng(devices=[]), warnings.catch_warnings(action="ignore"):
+        torch.manual_seed(seed)
+        for _ in trange(steps):
+            Y = -function(X).unsqueeze(-1)
+            gp = SingleTaskGP(X, Y, input_transform=Normalize(function.dim))
+            fit_gpytorch_mll(ExactMarginalLogLikelihood(gp.likelihood, gp))
+            improvement = LogExpectedImprovement(gp, Y.max())
+            x, _ = optimize_acqf(improvement, function.bounds, q=1, num_restarts=10, raw_samples=512)
+            X = torch.cat([X, x])
+    return X

@@ -1,0 +1,1 @@
+"""Adapters for other optimisation frameworks. Each needs its extra."""

@@ -1,0 +1,142 @@
+import math
+
+import pytest
+import torch
+from botorch.acquisition.input_constructors import get_acqf_input_constructor
+from botorch.models import SingleTaskGP
+from botorch.optim import optimize_acqf_discrete
+from botorch.sampling import SobolQMCNormalSampler
+from botorch.utils.datasets import SupervisedDataset
+from helpers import assert_gradient_matches_differences, fitted, points, runs, search
+from scipy.stats import norm
+from torch.testing import assert_close
+
+from botorch_nested import (
+    KrigingModel,
+    LogNestedAnalyticEI,
+    LogNestedQuantileImprovement,
+    NestedAnalyticEI,
+    NestedConfidenceBound,
+    NetworkModel,
+    Stage,
+    qLogNestedExpectedImprovement,
+    qNestedExpectedImprovement,
+)
+
+pytestmark = pytest.mark.filterwarnings("ignore:Optimization failed")
+
+X, H, Y = runs()
+TEST_X, TYPICAL = points(5, seed=1)[:, None], Y.median().item()
+ACQUISITIONS = {
+    **{
+        form: lambda m, form=form, **o: LogNestedAnalyticEI(m, TYPICAL, form=form, **o)
+        for form in ("exact", "product", "gaussian", "full")
+    },
+    "plain": lambda m, **o: NestedAnalyticEI(m, TYPICAL, **o),
+    "bound": lambda m, **o: NestedConfidenceBound(m, 4.0, **o),
+    "quantile": lambda m, **o: LogNestedQuantileImprovement(m, X, 0.01, **o),
+    "q": lambda m, **o: qNestedExpectedImprovement(m, TYPICAL, sampler(128), **o),
+    "qlog": lambda m, **o: qLogNestedExpectedImprovement(m, TYPICAL, sampler(128), **o),
+}
+
+
+def sampler(count):
+    return SobolQMCNormalSampler(torch.Size([count]), seed=0)
+
+
+@pytest.fixture(scope="module")
+def model():
+    return fitted(X, H, Y)
+
+
+@pytest.mark.parametrize("maximize", [True, False])
+def test_each_form_matches_sampling_its_own_distribution(model, maximize):
+    sign, Z = (1 if maximize else -1), model.posterior(TEST_X).first_order
+    xi, eta = torch.randn(200_000, 1, 1, 1, 3).double().split([2, 1], -1)
+    eta, size = eta[..., 0], Z.c_hg.norm(dim=-1)
+    draws = {
+        "gaussian": Z.mean + Z.c_g * eta,
+        "exact": Z.mean + (Z.c_h * xi).sum(-1) + (Z.c_g + (Z.c_hg * xi).sum(-1)) * eta,
+        "product": Z.mean - sign * Z.c_h.norm(dim=-1) * xi[..., 0] + (Z.c_g + size * xi[..., 0]) * eta,
+        "full": sampler(8192)(model.posterior(TEST_X)),
+    }
+    for form, values in draws.items():
+        expected = (sign * (values - TYPICAL)).clamp_min(0).mean(0).flatten()
+        value = NestedAnalyticEI(model, TYPICAL, maximize, form)(TEST_X)
+        assert ((value - expected).abs() < 0.01 * Z.variance.sqrt().flatten()).all(), form
+
+
+@pytest.mark.parametrize("maximize", [True, False])
+def test_batch_improvement_matches_the_full_form_and_counts_pending_points(model, maximize):
+    options = {"best_f": TYPICAL, "sampler": sampler(8192), "maximize": maximize}
+    plain = qNestedExpectedImprovement(model, **options)
+    expected = NestedAnalyticEI(model, TYPICAL, maximize, "full")(TEST_X)
+    assert_close(plain(TEST_X), expected, rtol=0.01, atol=2e-3)
+    logged = qLogNestedExpectedImprovement(model, **options)(TEST_X)
+    assert_close(logged.exp(), plain(TEST_X), rtol=1e-4, atol=1e-7)
+    pending = qNestedExpectedImprovement(model, X_pending=TEST_X[1:3, 0], **options)
+    assert_close(pending(TEST_X[0]), plain(TEST_X[:3, 0]))
+    assert_close(plain(TEST_X.expand(-1, 2, -1)), plain(TEST_X), rtol=0.01, atol=2e-3)
+
+
+def test_bound_and_quantile_improvement_reduce_to_their_gaussian_formulas():
+    gp = KrigingModel(X, Y).fit()
+    model = NetworkModel.from_stage_models([Stage("f", range(3))], {"f": gp})
+    mean, variance = gp.posterior(TEST_X[:, 0]).mean[:, 0], gp.posterior(TEST_X[:, 0]).variance[:, 0]
+    assert_close(NestedConfidenceBound(model, 4.0, maximize=False)(TEST_X), 2 * variance.sqrt() - mean)
+    z, noise = norm.ppf(0.9), 0.05
+    gain = Y.min() - mean - z * (noise * variance / (noise + variance)).sqrt()
+    spread = variance / (noise + variance).sqrt()
+    expected = gain * norm.cdf(gain / spread) + spread * norm.pdf(gain / spread)
+    value = LogNestedQuantileImprovement(model, X, noise, maximize=False)(TEST_X).exp()
+    assert_close(value, expected, rtol=1e-3, atol=1e-9)
+
+
+@pytest.mark.parametrize("name", ACQUISITIONS)
+def test_gradients_are_true_and_the_stock_search_climbs(model, name):
+    acquisition = ACQUISITIONS[name](model, maximize=False)
+    assert_gradient_matches_differences(acquisition, TEST_X, step=1e-6)
+    x, value = search(acquisition)
+    assert value >= acquisition(points(50, seed=2)[:, None]).max()
+    assert model.posterior(x).mean < TYPICAL
+
+
+@pytest.mark.parametrize("name", ["exact", "bound", "quantile"])
+def test_a_pending_point_loses_its_appeal(model, name):
+    acquisition, choices = ACQUISITIONS[name](model), points(100, seed=3)
+    best, value = optimize_acqf_discrete(acquisition, 1, choices)
+    acquisition.set_X_pending(best)
+    assert acquisition(best) < value - 0.1
+    acquisition.set_X_pending(None)
+    assert_close(acquisition(best)[0], value.squeeze())
+    assert torch.pdist(search(acquisition, q=2, sequential=True)[0]) > 1e-3
+
+
+@pytest.mark.parametrize("form", ["exact", "product", "gaussian", "full"])
+def test_the_log_is_finite_far_out_and_at_training_points(model, form):
+    x = torch.cat([X[:, None], TEST_X]).requires_grad_()
+    value = LogNestedAnalyticEI(model, 1000 * Y.std(), form=form)(x)
+    assert value.isfinite().all() and torch.autograd.grad(value.sum(), x)[0].isfinite().all()
+
+
+def test_best_f_keeps_its_digits_and_float32_points_leave_the_model_alone(model):
+    before = model.posterior(TEST_X).mean
+    for kind in (LogNestedAnalyticEI, qNestedExpectedImprovement, qLogNestedExpectedImprovement):
+        acquisition = kind(model, math.pi)
+        assert acquisition(TEST_X.float()).dtype == torch.float32
+        assert acquisition.best_f.item() == math.pi
+    assert torch.equal(model.posterior(TEST_X).mean, before)
+
+
+@pytest.mark.parametrize("kind", [NestedAnalyticEI, LogNestedAnalyticEI, qNestedExpectedImprovement, qLogNestedExpectedImprovement])
+def test_input_constructors_find_the_best_value(model, kind):
+    data = SupervisedDataset(X, Y, ["a", "b", "c"], ["y"])
+    inputs = get_acqf_input_constructor(kind)(model=model, training_data=data)
+    assert kind(**inputs).best_f == Y.max()
+
+
+def test_misuse_names_the_alternative(model):
+    with pytest.raises(TypeError, match="from_models"):
+        NestedAnalyticEI(SingleTaskGP(X, Y), 0.0)
+    with pytest.raises(ValueError, match="'exact', 'product'"):
+        NestedAnalyticEI(model, 0.0, form="paper")

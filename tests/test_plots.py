@@ -1,0 +1,43 @@
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+from helpers import BOUNDS, PAIRS, advance, fitted, runs, tensor
+
+from botorch_nested import NestedOptimizer, plots
+
+
+@pytest.fixture(scope="module")
+def model():
+    yield fitted(*runs())
+    plt.close("all")
+
+
+def test_convergence_draws_each_studys_running_best():
+    studies = {name: advance(NestedOptimizer(PAIRS, seed=seed), 6) for seed, name in enumerate("ab")}
+    ax = plt.subplots()[1]
+    assert plots.plot_convergence(studies, ax=ax) is ax
+    for line, study in zip(ax.lines, studies.values(), strict=True):
+        np.testing.assert_allclose(line.get_ydata(), np.minimum.accumulate(study.result().Y[:, 0].numpy()))
+
+
+def test_the_slice_draws_the_true_quantiles(model):
+    *stages, nested = plots.plot_slice(model, BOUNDS, dim=1, at=[0.2, 0.5, 0.7])
+    assert [len(ax.lines) for ax in stages] == [2, 1]
+    edge = nested.collections[0].get_paths()[0].vertices
+    drawn = edge[edge[:, 0] == 0, 1]
+    expected = model.posterior(tensor([[0.2, 0, 0.7]])).quantile(tensor([0.025, 0.975]))
+    np.testing.assert_allclose([drawn.min(), drawn.max()], expected.flatten(), rtol=1e-6)
+
+
+def test_leave_one_out_draws_every_stage(model):
+    _, outer = plots.plot_leave_one_out(model)
+    np.testing.assert_allclose(outer.lines[0].get_ydata().astype(float), model.outer.leave_one_out()[0][:, 0])
+    with pytest.raises(ValueError, match="needs 2 axes"):
+        plots.plot_leave_one_out(model, ax=outer)
+
+
+def test_the_three_parts_stack_up_to_the_variance(model):
+    layers = plots.plot_uncertainty(model, BOUNDS).collections
+    top = layers[2].get_paths()[0].vertices
+    expected = model.posterior(tensor([[0, 0.5, 0.5]])).first_order.variance
+    assert top[top[:, 0] == 0, 1].max() == pytest.approx(expected.item())
