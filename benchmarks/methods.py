@@ -1,14 +1,19 @@
 """The optimisers under comparison. Each turns seeds into one trial a seed."""
 
+import math
 import time
 import warnings
 from collections.abc import Callable, Sequence
 from functools import partial
+from typing import Any
+from unittest import mock
 
 import torch
 
 from benchmarks.baselines import BASELINES, baseline_step
 from benchmarks.problems import Problem
+from botorch_nested import NestedOptimizer, Stage, ask_together
+from botorch_nested.loop.design import maximin_latin_hypercube
 
 Trial = dict[str, object]
 Method = Callable[[Problem, Sequence[int], str], list[Trial]]
@@ -31,4 +36,116 @@ def run_baseline(
     return trials
 
 
-METHODS: dict[str, Method] = {name: partial(run_baseline, name) for name in BASELINES}
+def run_loop(
+    problem: Problem,
+    seeds: Sequence[int],
+    device: str,
+    nested: bool = True,
+    as_published: bool = False,
+    **options: object,
+) -> list[Trial]:
+    """Run `NestedOptimizer` from each seed's start, all in one tensor batch."""
+    function = problem.make().to(device)
+    last, optimizers = function.stages[-1].name, []
+    stages = function.stages if nested else [Stage(last, range(function.dim))]
+
+    def tell(optimizer: NestedOptimizer, X: torch.Tensor) -> None:
+        outputs = function.evaluate_stages(X)
+        optimizer.tell(X, {stage.name: outputs[stage.name] for stage in stages})
+
+    for seed in seeds:
+        if as_published:
+            options |= {"kernel": "gauss", "trend": "constant"}
+        if as_published and problem.n_candidates:
+            unit = maximin_latin_hypercube(problem.n_candidates, function.dim, seed)
+            low, high = function.bounds
+            options["candidates"] = low + (high - low) * low.new_tensor(unit)
+        optimizers.append(
+            NestedOptimizer(
+                function.bounds,
+                stages=stages,
+                n_init=problem.n_init,
+                seed=seed,
+                **options,
+            )
+        )
+        tell(optimizers[-1], problem.start(seed).to(device))
+    began = time.process_time()
+    for _ in range(problem.n_steps):
+        for optimizer, X in zip(optimizers, ask_together(optimizers), strict=True):
+            tell(optimizer, X)
+    seconds = (time.process_time() - began) / len(seeds)
+    curves = (o.result().best_so_far[problem.n_init - 1 :].tolist() for o in optimizers)
+    return [{"best": curve, "seconds": seconds} for curve in curves]
+
+
+def run_ablated(target: str, stand_in: object, *job: Any) -> list[Trial]:
+    """Run the default with one of its parts taken out."""
+    with mock.patch(f"botorch_nested.{target}", stand_in):
+        return run_loop(*job)
+
+
+def run_partial(
+    inner_cost: int,
+    outer_cost: int,
+    problem: Problem,
+    seeds: Sequence[int],
+    device: str,
+) -> list[Trial]:
+    """Make partial runs until half of the full runs' cost is spent."""
+    function, trials, unit = problem.make().to(device), [], inner_cost + outer_cost
+    # The reverse ratio cannot even pay for the start with half, so it gets all.
+    budget = (
+        (problem.n_init + problem.n_steps)
+        * unit
+        / (2 if inner_cost < outer_cost else 1)
+    )
+    costs = {"inner": inner_cost, "outer": outer_cost}
+    for seed in seeds:
+        began, X = time.process_time(), problem.start(seed).to(device)
+        optimizer = NestedOptimizer(
+            function.bounds, function.inner_dims, n_init=len(X), seed=seed, costs=costs
+        )
+        optimizer.tell(X, function.run(X)[0])
+        best = {}
+        while job := optimizer.ask_stage(budget):
+            optimizer.tell_stage(job, function.simulators[job.stage](*job.arguments))
+            if job.stage == "outer":
+                best[math.ceil(optimizer.spent / unit)] = optimizer.result().fun
+        trials.append(
+            {
+                "best": list(best.values()),
+                "cost_in_runs": list(best),
+                "seconds": time.process_time() - began,
+            }
+        )
+    return trials
+
+
+_published = partial(run_loop, as_published=True)
+PAPER_METHODS: dict[str, Method] = {
+    "NEI": partial(_published, acquisition="paper"),
+    "EI-GP": partial(_published, acquisition="gaussian", nested=False),
+    "LCB-GP": partial(_published, acquisition="lcb", nested=False),
+    "LCB-NGP": partial(_published, acquisition="lcb"),
+    "EQI-GP": partial(_published, acquisition="eqi", nested=False),
+    "EQI-NGP": partial(_published, acquisition="eqi"),
+}
+ABLATIONS: dict[str, Method] = {
+    "no-local-steps": partial(
+        run_ablated, "loop.proposal._local_is_due", lambda _: False
+    ),
+    "no-margin": partial(run_ablated, "loop.scoring.GLOBAL_MARGIN", 0.0),
+    "no-warps": partial(run_ablated, "loop.warping.REQUIRED_GAIN", math.inf),
+    "no-fallback": partial(run_ablated, "loop.proposal.DIRECT_TRIED_FROM", math.inf),
+    "one-kernel-and-trend": partial(run_loop, kernel="matern5_2", trend="constant"),
+}
+METHODS: dict[str, Method] = {
+    "default": run_loop,
+    "one-gp": partial(run_loop, nested=False),
+    "partial-1-10": partial(run_partial, 1, 10),
+    "partial-10-1": partial(run_partial, 10, 1),
+    **{name: partial(run_baseline, name) for name in BASELINES},
+    **PAPER_METHODS,
+    **ABLATIONS,
+}

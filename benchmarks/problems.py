@@ -10,6 +10,7 @@ from torch import Tensor
 
 from botorch_nested import test_functions as functions
 from botorch_nested.test_functions import NestedTestFunction, NetworkTestFunction
+from botorch_nested.test_functions.fuselage import FuselageAssembly
 
 
 class Mixer(NestedTestFunction):
@@ -87,11 +88,15 @@ class Wide(NestedTestFunction):
 
 @dataclass(frozen=True)
 class Problem:
-    """A test function with the number of starting runs and of steps after them."""
+    """A test function with the number of starting runs and of steps after them.
+
+    With `n_candidates`, the paper's methods choose among so many points.
+    """
 
     make: Callable[[], NetworkTestFunction]
     n_init: int
     n_steps: int
+    n_candidates: int = 0
 
     def start(self, seed: int) -> Tensor:
         """Return the `n_init x d` Latin hypercube that every method starts from."""
@@ -113,4 +118,5 @@ PROBLEMS = {
     "ackley-network": Problem(functions.AckleyNetwork, 14, 30),
     "rosenbrock-network": Problem(functions.RosenbrockNetwork, 12, 30),
     "alpine2-network": Problem(functions.Alpine2Network, 14, 30),
+    "fuselage": Problem(FuselageAssembly, 100, 100, n_candidates=1000),
 }

@@ -46,3 +46,15 @@ def _processor() -> str:
         if line.startswith("model name"):
             return line.partition(":")[2].strip()
     return platform.processor() or platform.machine()
+
+
+def report(name: str, rows: list[dict]) -> None:
+    """Print a benchmark's rows, and store them in place of its last ones."""
+    path = RESULTS / f"{name}.jsonl"
+    path.unlink(missing_ok=True)
+    for row in rows:
+        rounded = json.loads(
+            json.dumps(row), parse_float=lambda x: float(f"{float(x):.3g}")
+        )
+        print(rounded)
+        append(path, rounded | environment())

@@ -14,7 +14,11 @@ from botorch_nested.acquisition.quantile import (
 from botorch_nested.checks import ConflictingRunsWarning
 from botorch_nested.graph import Stage
 from botorch_nested.loop.driver import minimize, minimize_network
-from botorch_nested.loop.optimizer import AllRunsFailedError, NestedOptimizer, ask_together
+from botorch_nested.loop.optimizer import (
+    AllRunsFailedError,
+    NestedOptimizer,
+    ask_together,
+)
 from botorch_nested.loop.proposal import SearchExhaustedError
 from botorch_nested.loop.result import OptimizationResult
 from botorch_nested.loop.settings import Constraint

@@ -16,7 +16,9 @@ class ConflictingRunsWarning(UserWarning):
     """A stage without noise gave different outputs for the same inputs."""
 
     @classmethod
-    def about(cls, label: str, pairs: Sequence[tuple[int, int]]) -> ConflictingRunsWarning:
+    def about(
+        cls, label: str, pairs: Sequence[tuple[int, int]]
+    ) -> ConflictingRunsWarning:
         """Return the warning for these pairs of rows."""
         listed = ", ".join(f"{first} and {second}" for first, second in pairs[:5])
         more = f" (and {len(pairs) - 5} more pairs)" if len(pairs) > 5 else ""
@@ -34,7 +36,9 @@ def conflicting_rows(points: Tensor, values: Tensor) -> list[tuple[int, int]]:
     return list(zip(first[differ].tolist(), second[differ].tolist(), strict=True))
 
 
-def check_table(name: str, table: Any, rows_of: tuple[str, Tensor] | None = None) -> None:
+def check_table(
+    name: str, table: Any, rows_of: tuple[str, Tensor] | None = None
+) -> None:
     """Require a finite `... x n x k` tensor, with as many rows as `rows_of`."""
     if not isinstance(table, Tensor):
         raise TypeError(

@@ -80,20 +80,33 @@ def plot_slice(
     single = ax is not None and np.size(ax) == 1
     panels = _axes(ax, 1 if single else len(model.stages) + 1)
     means: dict[str, Tensor] = {}
-    for stage, member, panel in zip(model.stages, model.models, panels[:-1], strict=False):
+    for stage, member, panel in zip(
+        model.stages, model.models, panels[:-1], strict=False
+    ):
         Z = stage.gather(X, means)
         means[stage.name] = member.posterior(Z).mean
         along, label = X[:, dim], f"x[{dim}]"
         shows_runs = isinstance(member, KrigingModel) and Z.shape[-1] == 1
         if shows_runs and stage.parents:
             low, high = torch.cat([Z, member.train_X.to(Z)]).aminmax()
-            along = torch.linspace(low, high, _SLICE_POINTS, dtype=Z.dtype, device=Z.device)
+            along = torch.linspace(
+                low, high, _SLICE_POINTS, dtype=Z.dtype, device=Z.device
+            )
             Z, label = along[:, None], stage.parents[0]
         posterior = member.posterior(Z)
-        for k, (mean, sd) in enumerate(zip(posterior.mean.T, posterior.variance.sqrt().T, strict=True)):
-            colour = _band(panel, along, mean, mean - _Z95 * sd, mean + _Z95 * sd, f"output {k}")
+        for k, (mean, sd) in enumerate(
+            zip(posterior.mean.T, posterior.variance.sqrt().T, strict=True)
+        ):
+            colour = _band(
+                panel, along, mean, mean - _Z95 * sd, mean + _Z95 * sd, f"output {k}"
+            )
             if shows_runs and (stage.parents or stage.inputs == (dim,)):
-                panel.plot(_array(member.train_X), _array(member.train_Y[:, k]), ".", color=colour)
+                panel.plot(
+                    _array(member.train_X),
+                    _array(member.train_Y[:, k]),
+                    ".",
+                    color=colour,
+                )
         panel.set(title=f"stage {stage.name}", xlabel=label)
         if 1 < member.num_outputs <= 6:
             panel.legend()
@@ -101,7 +114,9 @@ def plot_slice(
     low, median, high = posterior.quantile(X.new_tensor([0.025, 0.5, 0.975]))[..., 0]
     _band(last, X[:, dim], median, low, high, "median and 95% band")
     if truth is not None:
-        last.plot(_array(X[:, dim]), _array(truth(X)), "k--", linewidth=1, label="truth")
+        last.plot(
+            _array(X[:, dim]), _array(truth(X)), "k--", linewidth=1, label="truth"
+        )
     last.set(title="nested posterior", xlabel=f"x[{dim}]", ylabel="objective")
     last.legend()
     return last if single else panels
@@ -116,13 +131,19 @@ def plot_leave_one_out(model: NetworkModel, ax: Any = None) -> Any:
         ax: One axes for each stage that is not a known function.
     """
     pairs = zip(model.stages, model.models, strict=True)
-    learned = {s.name: member for s, member in pairs if isinstance(member, KrigingModel)}
+    learned = {
+        s.name: member for s, member in pairs if isinstance(member, KrigingModel)
+    }
     if not learned:
-        raise ValueError("No stage is a KrigingModel. Use BoTorch's cross_validation for others.")
+        raise ValueError(
+            "No stage is a KrigingModel. Use BoTorch's cross_validation for others."
+        )
     panels = _axes(ax, len(learned))
     for (name, member), panel in zip(learned.items(), panels, strict=True):
         mean, variance = member.leave_one_out()
-        seen, predicted, margin = map(_array, (member.train_Y, mean, _Z95 * variance.sqrt()))
+        seen, predicted, margin = map(
+            _array, (member.train_Y, mean, _Z95 * variance.sqrt())
+        )
         for columns in zip(seen.T, predicted.T, margin.T, strict=True):
             panel.errorbar(*columns, fmt=".", elinewidth=0.7)
         panel.axline((seen.mean(), seen.mean()), slope=1, color="grey", linewidth=0.7)
@@ -134,7 +155,11 @@ def plot_leave_one_out(model: NetworkModel, ax: Any = None) -> Any:
 
 @torch.no_grad()
 def plot_uncertainty(
-    model: NetworkModel, bounds: Any = None, dim: int = 0, at: Any = None, ax: Any = None
+    model: NetworkModel,
+    bounds: Any = None,
+    dim: int = 0,
+    at: Any = None,
+    ax: Any = None,
 ) -> Any:
     """Stack the inner, outer and combined variance along one input.
 
@@ -146,7 +171,10 @@ def plot_uncertainty(
     parts = model.posterior(X).variance_parts
     heights = np.array([_array(part[:, 0]) for part in parts])
     shares = heights.sum(-1) / (heights.sum() or 1)
-    labels = [f"{name} ({share:.0%})" for name, share in zip(parts._fields, shares, strict=True)]
+    labels = [
+        f"{name} ({share:.0%})"
+        for name, share in zip(parts._fields, shares, strict=True)
+    ]
     ax.stackplot(_array(X[:, dim]), heights, labels=labels)
     ax.set(xlabel=f"x[{dim}]", ylabel="variance of the objective")
     ax.legend()
@@ -155,14 +183,26 @@ def plot_uncertainty(
 
 def _slice(model: NetworkModel, bounds: Any, dim: int, at: Any) -> Tensor:
     if bounds is None and model.train_X is None:
-        raise ValueError("A model that was joined from others has no ranges. Pass bounds.")
+        raise ValueError(
+            "A model that was joined from others has no ranges. Pass bounds."
+        )
     if not 0 <= dim < model.dim:
         raise ValueError(f"dim is {dim}. Give a column from 0 to {model.dim - 1}.")
-    limits = torch.stack(model.train_X.aminmax(dim=0)) if bounds is None else as_bounds(bounds, model.dim)
+    limits = (
+        torch.stack(model.train_X.aminmax(dim=0))
+        if bounds is None
+        else as_bounds(bounds, model.dim)
+    )
     low, high = limits.to(next(model.parameters(), limits))
-    through = (low + high) / 2 if at is None else torch.as_tensor(at, dtype=low.dtype, device=low.device)
+    through = (
+        (low + high) / 2
+        if at is None
+        else torch.as_tensor(at, dtype=low.dtype, device=low.device)
+    )
     X = through.repeat(_SLICE_POINTS, 1)
-    X[:, dim] = torch.linspace(low[dim], high[dim], _SLICE_POINTS, dtype=X.dtype, device=X.device)
+    X[:, dim] = torch.linspace(
+        low[dim], high[dim], _SLICE_POINTS, dtype=X.dtype, device=X.device
+    )
     return X
 
 
@@ -170,15 +210,21 @@ def _axes(ax: Any, count: int) -> np.ndarray:
     if ax is None:
         width, height = _PANEL_INCHES
         pyplot = require("matplotlib.pyplot", "plots")
-        ax = pyplot.subplots(1, count, figsize=(count * width, height), layout="constrained")[1]
+        ax = pyplot.subplots(
+            1, count, figsize=(count * width, height), layout="constrained"
+        )[1]
     if np.size(ax) != count:
         raise ValueError(f"This plot needs {count} axes, but ax has {np.size(ax)}.")
     return np.ravel(ax)
 
 
-def _band(ax: Any, x: Tensor, centre: Tensor, low: Tensor, high: Tensor, label: str) -> Any:
+def _band(
+    ax: Any, x: Tensor, centre: Tensor, low: Tensor, high: Tensor, label: str
+) -> Any:
     (line,) = ax.plot(_array(x), _array(centre), label=label)
-    ax.fill_between(*map(_array, (x, low, high)), color=line.get_color(), alpha=0.25, linewidth=0)
+    ax.fill_between(
+        *map(_array, (x, low, high)), color=line.get_color(), alpha=0.25, linewidth=0
+    )
     return line.get_color()
 
 

@@ -61,8 +61,14 @@ def advance(optimizer, steps):
 
 
 def search(acquisition, bounds=BOUNDS, q=1, **options):
-    options = {"num_restarts": 3, "raw_samples": 64, "options": {"maxiter": 30}} | options
-    return optimize_acqf(acquisition, bounds, q=q, retry_on_optimization_warning=False, **options)
+    options = {
+        "num_restarts": 3,
+        "raw_samples": 64,
+        "options": {"maxiter": 30},
+    } | options
+    return optimize_acqf(
+        acquisition, bounds, q=q, retry_on_optimization_warning=False, **options
+    )
 
 
 def assert_gradient_matches_differences(function, X, step=1e-5, rtol=1e-3):
@@ -70,6 +76,10 @@ def assert_gradient_matches_differences(function, X, step=1e-5, rtol=1e-3):
     (gradient,) = torch.autograd.grad(function(X).sum(), X)
     direction = torch.randn_like(X)
     with torch.no_grad():
-        rise = function(X + step * direction).sum() - function(X - step * direction).sum()
+        rise = (
+            function(X + step * direction).sum() - function(X - step * direction).sum()
+        )
     assert gradient.abs().sum() > 0
-    torch.testing.assert_close((gradient * direction).sum(), rise / (2 * step), rtol=rtol, atol=1e-8)
+    torch.testing.assert_close(
+        (gradient * direction).sum(), rise / (2 * step), rtol=rtol, atol=1e-8
+    )

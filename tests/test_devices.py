@@ -20,22 +20,36 @@ from botorch_nested import (
 )
 
 needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA device")
-devices = pytest.mark.parametrize("device", ["cpu", pytest.param("cuda", marks=needs_cuda)])
+devices = pytest.mark.parametrize(
+    "device", ["cpu", pytest.param("cuda", marks=needs_cuda)]
+)
 
 
 @devices
-@pytest.mark.parametrize("options", [{}, {"kernel": "powexp", "trend": "quadratic", "noise": 1e-4}, {"noise": "learn"}])
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"kernel": "powexp", "trend": "quadratic", "noise": 1e-4}, {"noise": "learn"}],
+)
 def test_models_and_acquisitions_follow_the_data(device, options):
     def readings(device, default):
-        X, H, Y, x = (t.to(device) for t in (*runs(14), points(4, seed=1).view(4, 1, 3)))
+        X, H, Y, x = (
+            t.to(device) for t in (*runs(14), points(4, seed=1).view(4, 1, 3))
+        )
         # BoTorch itself draws its base samples on the default device.
         sampler = SobolQMCNormalSampler(torch.Size([16]), seed=0)
         sampler(fitted(X, H, Y).posterior(x))
         with torch.device(default):
             model = fitted(X, H, Y, bounds=[(0, 1)] * 3, **options)
             posterior = model.posterior(x.requires_grad_())
-            values = [posterior.mean, posterior.quantile(0.3), posterior.first_order.quantile(0.3)]
-            values += [model.fantasize(x, sampler).posterior(x).variance, gaussianity_test(model).residuals]
+            values = [
+                posterior.mean,
+                posterior.quantile(0.3),
+                posterior.first_order.quantile(0.3),
+            ]
+            values += [
+                model.fantasize(x, sampler).posterior(x).variance,
+                gaussianity_test(model).residuals,
+            ]
             for acquisition in (
                 LogNestedAnalyticEI(model, 1.0, X_pending=X[:1] / 2),
                 LogNestedAnalyticEI(model, 1.0, form="full"),
@@ -44,25 +58,45 @@ def test_models_and_acquisitions_follow_the_data(device, options):
                 qLogNestedExpectedImprovement(model, 1.0, sampler),
             ):
                 values += torch.autograd.grad(acquisition(x).sum(), x)
-            drawn = [draw_matheron_paths(model, torch.Size([2]))(X), model.posterior(X).rsample()]
+            drawn = [
+                draw_matheron_paths(model, torch.Size([2]))(X),
+                model.posterior(X).rsample(),
+            ]
         assert {value.device.type for value in values + drawn} == {device}
         return [value.cpu() for value in values]
 
-    torch.testing.assert_close(readings(device, "meta"), readings("cpu", "cpu"), rtol=1e-4, atol=1e-6)
+    torch.testing.assert_close(
+        readings(device, "meta"), readings("cpu", "cpu"), rtol=1e-4, atol=1e-6
+    )
 
 
 @devices
-@pytest.mark.parametrize("options", [{}, {"acquisition": "paper"}, {"constraints": [Constraint("inner", high=1)], "costs": {"inner": 1, "outer": 2}}])
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"acquisition": "paper"},
+        {
+            "constraints": [Constraint("inner", high=1)],
+            "costs": {"inner": 1, "outer": 2},
+        },
+    ],
+)
 def test_the_loop_follows_the_bounds(device, options):
     X, H, Y = runs(14)
     with torch.device("meta"):
-        optimizer = NestedOptimizer(BOUNDS.to(device), inner_dims=[0, 1], n_init=5, **options)
+        optimizer = NestedOptimizer(
+            BOUNDS.to(device), inner_dims=[0, 1], n_init=5, **options
+        )
         optimizer.tell(X, H, Y)
         optimizer.fail([0.5, 0.5, 0.5])
         optimizer.ask_stage()
         new = optimizer.ask(2)
     assert new.device.type == optimizer.result().X.device.type == device
-    assert {run.origin.partition(",")[0] for run in optimizer.runs[-2:]} <= {"local", "global"}
+    assert {run.origin.partition(",")[0] for run in optimizer.runs[-2:]} <= {
+        "local",
+        "global",
+    }
 
 
 def test_importing_and_optimising_change_no_global_state():

@@ -13,11 +13,16 @@ def model():
 
 
 def test_convergence_draws_each_studys_running_best():
-    studies = {name: advance(NestedOptimizer(PAIRS, seed=seed), 6) for seed, name in enumerate("ab")}
+    studies = {
+        name: advance(NestedOptimizer(PAIRS, seed=seed), 6)
+        for seed, name in enumerate("ab")
+    }
     ax = plt.subplots()[1]
     assert plots.plot_convergence(studies, ax=ax) is ax
     for line, study in zip(ax.lines, studies.values(), strict=True):
-        np.testing.assert_allclose(line.get_ydata(), np.minimum.accumulate(study.result().Y[:, 0].numpy()))
+        np.testing.assert_allclose(
+            line.get_ydata(), np.minimum.accumulate(study.result().Y[:, 0].numpy())
+        )
 
 
 def test_the_slice_draws_the_true_quantiles(model):
@@ -26,12 +31,16 @@ def test_the_slice_draws_the_true_quantiles(model):
     edge = nested.collections[0].get_paths()[0].vertices
     drawn = edge[edge[:, 0] == 0, 1]
     expected = model.posterior(tensor([[0.2, 0, 0.7]])).quantile(tensor([0.025, 0.975]))
-    np.testing.assert_allclose([drawn.min(), drawn.max()], expected.flatten(), rtol=1e-6)
+    np.testing.assert_allclose(
+        [drawn.min(), drawn.max()], expected.flatten(), rtol=1e-6
+    )
 
 
 def test_leave_one_out_draws_every_stage(model):
     _, outer = plots.plot_leave_one_out(model)
-    np.testing.assert_allclose(outer.lines[0].get_ydata().astype(float), model.outer.leave_one_out()[0][:, 0])
+    np.testing.assert_allclose(
+        outer.lines[0].get_ydata().astype(float), model.outer.leave_one_out()[0][:, 0]
+    )
     with pytest.raises(ValueError, match="needs 2 axes"):
         plots.plot_leave_one_out(model, ax=outer)
 

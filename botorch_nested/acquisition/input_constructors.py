@@ -45,7 +45,9 @@ def _improvement_inputs(
         best_f = get_best_f_analytic(training_data, posterior_transform)
     elif best_f is None:
         Y = training_data.Y
-        best_f = (posterior_transform.evaluate(Y, None) if posterior_transform else Y).min()
+        best_f = (
+            posterior_transform.evaluate(Y, None) if posterior_transform else Y
+        ).min()
     return {
         "model": model,
         "best_f": best_f,

@@ -24,10 +24,17 @@ _RELATIVE_TAU = 1e-8
 def _in_chunks(acquisition: SampleReducingMCAcquisitionFunction, X: Tensor) -> Tensor:
     """Evaluate a few points at a time: each sample is a prediction of its own."""
     forward = SampleReducingMCAcquisitionFunction.forward
-    if X.dim() < 3 + len(acquisition.model.batch_shape) or acquisition.best_f.numel() > 1:
+    if (
+        X.dim() < 3 + len(acquisition.model.batch_shape)
+        or acquisition.best_f.numel() > 1
+    ):
         return forward(acquisition, X)
     pending = 0 if acquisition.X_pending is None else acquisition.X_pending.shape[-2]
-    each = acquisition.sample_shape.numel() * X.shape[1:-2].numel() * (X.shape[-2] + pending)
+    each = (
+        acquisition.sample_shape.numel()
+        * X.shape[1:-2].numel()
+        * (X.shape[-2] + pending)
+    )
     chunks = X.split(max(_CHUNK_SAMPLES // each, 1))
     return torch.cat([forward(acquisition, chunk) for chunk in chunks])
 
@@ -36,7 +43,9 @@ def _output_spread(model: NetworkModel, best_f: Tensor) -> float:
     last = model.models[-1]
     spread = getattr(last, "Y_spread", None)
     if spread is None:
-        spread = getattr(getattr(last, "outcome_transform", None), "stdvs", best_f.abs())
+        spread = getattr(
+            getattr(last, "outcome_transform", None), "stdvs", best_f.abs()
+        )
     return spread.min().item() or 1.0
 
 
@@ -67,8 +76,14 @@ class qNestedExpectedImprovement(qExpectedImprovement):
         require_network(model, self)
         # The parent's constructor only adds a warning, and knows no subclass's name.
         SampleReducingMCAcquisitionFunction.__init__(
-            self, model, sampler, objective, posterior_transform, X_pending,
-            constraints=constraints, eta=eta,
+            self,
+            model,
+            sampler,
+            objective,
+            posterior_transform,
+            X_pending,
+            constraints=constraints,
+            eta=eta,
         )
         self.maximize = maximize
         self.register_buffer("best_f", precise(best_f, model))
@@ -108,10 +123,17 @@ class qLogNestedExpectedImprovement(qLogExpectedImprovement):
         best_f = precise(best_f, model)
         smoothing.setdefault("tau_relu", _RELATIVE_TAU * _output_spread(model, best_f))
         super().__init__(
-            model, best_f, sampler, objective, posterior_transform, X_pending,
-            constraints, eta, **smoothing,
+            model,
+            best_f,
+            sampler,
+            objective,
+            posterior_transform,
+            X_pending,
+            constraints,
+            eta,
+            **smoothing,
         )
-        self.maximize = maximize
+        self.maximize, self.best_f = maximize, best_f
 
     def forward(self, X: Tensor) -> Tensor:
         """Map `batch x q x d` points to `batch` values."""
@@ -124,4 +146,8 @@ class qLogNestedExpectedImprovement(qLogExpectedImprovement):
 
 def _upwards(acquisition: SampleReducingMCAcquisitionFunction, obj: Tensor) -> Tensor:
     """Mirror the samples in `best_f` if minimising."""
-    return obj if acquisition.maximize else 2 * acquisition.best_f.unsqueeze(-1).to(obj) - obj
+    return (
+        obj
+        if acquisition.maximize
+        else 2 * acquisition.best_f.unsqueeze(-1).to(obj) - obj
+    )

@@ -28,7 +28,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     options = parser.parse_args(arguments)
     try:
         with warnings.catch_warnings():
-            warnings.showwarning = lambda text, *_, **__: print(f"note: {text}", file=sys.stderr)
+            warnings.showwarning = lambda text, *_, **__: print(
+                f"note: {text}", file=sys.stderr
+            )
             options.run(options)
     except _MISTAKES as error:
         print(f"error: {error}", file=sys.stderr)

@@ -15,17 +15,23 @@ _FAILURE_WORDS = {FAILED, "fail", "nan", "inf", "+inf", "-inf"}
 Cell = float | str | None
 
 
-def read_numbers(table: pd.DataFrame, columns: Sequence[str], decimal: str | None) -> dict[int, list[Cell]]:
+def read_numbers(
+    table: pd.DataFrame, columns: Sequence[str], decimal: str | None
+) -> dict[int, list[Cell]]:
     """Return each line's cells as a number, None if empty, or `FAILED`.
 
     A file has one decimal mark. It is the one under which all its cells are numbers.
     """
-    cells = {(line, name): table.at[line, name] for line in table.index for name in columns}
+    cells = {
+        (line, name): table.at[line, name] for line in table.index for name in columns
+    }
     readings = {
         mark: {place: _parse(cell, mark) for place, cell in cells.items()}
         for mark in (decimal or ".,")
     }
-    unread = {m: [p for p, value in r.items() if value is ...] for m, r in readings.items()}
+    unread = {
+        m: [p for p, value in r.items() if value is ...] for m, r in readings.items()
+    }
     mark = min(readings, key=lambda m: len(unread[m]))
 
     def describe(place: tuple[int, str]) -> str:
@@ -45,7 +51,9 @@ def read_numbers(table: pd.DataFrame, columns: Sequence[str], decimal: str | Non
                     f"{describe(place)}, which could be {value:g} or "
                     f"{readings[','][place]:g}. Pass --decimal . or --decimal , to say which."
                 )
-    return {line: [readings[mark][line, name] for name in columns] for line in table.index}
+    return {
+        line: [readings[mark][line, name] for name in columns] for line in table.index
+    }
 
 
 def as_text(cell: Any) -> Any:

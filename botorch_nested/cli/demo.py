@@ -29,15 +29,22 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> None:
-    function, steps = STUDIES[options.study](), whole_number("--steps", options.steps, 1)
+    function, steps = (
+        STUDIES[options.study](),
+        whole_number("--steps", options.steps, 1),
+    )
     start = 10 * function.dim
     # Threads only slow down matrices this small.
     threads = torch.get_num_threads()
     torch.set_num_threads(1)
     try:
         nested = minimize_network(
-            function.simulators, function.stages, function.bounds, start + steps,
-            n_init=start, seed=options.seed,
+            function.simulators,
+            function.stages,
+            function.bounds,
+            start + steps,
+            n_init=start,
+            seed=options.seed,
         ).X
         plain = _plain_botorch(function, nested[:start], steps, options.seed)
     finally:
@@ -48,10 +55,14 @@ def run(options: argparse.Namespace) -> None:
     for label, X in (("botorch_nested", nested), ("plain BoTorch EI", plain)):
         value, row = function(X).min(0)
         point = ", ".join(f"{x:.5f}" for x in X[row].tolist())
-        print(f"{label:18}{value:14.10f}{value - function.optimal_value:10.1e}   ({point})")
+        print(
+            f"{label:18}{value:14.10f}{value - function.optimal_value:10.1e}   ({point})"
+        )
 
 
-def _plain_botorch(function: NestedTestFunction, X: Tensor, steps: int, seed: int) -> Tensor:
+def _plain_botorch(
+    function: NestedTestFunction, X: Tensor, steps: int, seed: int
+) -> Tensor:
     """Add runs to `n x d` X by LogEI on one default GP, which never sees h."""
     with torch.random.fork_rng(devices=[]), warnings.catch_warnings(action="ignore"):
         torch.manual_seed(seed)
@@ -60,6 +71,8 @@ def _plain_botorch(function: NestedTestFunction, X: Tensor, steps: int, seed: in
             gp = SingleTaskGP(X, Y, input_transform=Normalize(function.dim))
             fit_gpytorch_mll(ExactMarginalLogLikelihood(gp.likelihood, gp))
             improvement = LogExpectedImprovement(gp, Y.max())
-            x, _ = optimize_acqf(improvement, function.bounds, q=1, num_restarts=10, raw_samples=512)
+            x, _ = optimize_acqf(
+                improvement, function.bounds, q=1, num_restarts=10, raw_samples=512
+            )
             X = torch.cat([X, x])
     return X

@@ -26,7 +26,16 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-_CODE_PAGES = ("cp1252", "cp1250", "cp1251", "cp1253", "mac_roman", "cp850", "cp932", "gbk")
+_CODE_PAGES = (
+    "cp1252",
+    "cp1250",
+    "cp1251",
+    "cp1253",
+    "mac_roman",
+    "cp850",
+    "cp932",
+    "gbk",
+)
 
 
 def header_key(name: Any) -> str:
@@ -36,7 +45,10 @@ def header_key(name: Any) -> str:
 
 
 def read_table(
-    path: Path, columns: Sequence[str], encoding: str | None = None, sheet: str | None = None
+    path: Path,
+    columns: Sequence[str],
+    encoding: str | None = None,
+    sheet: str | None = None,
 ) -> pd.DataFrame:
     """Return the rows under the header that has `columns`, indexed by line number.
 
@@ -51,9 +63,15 @@ def read_table(
             "runs, give an empty file."
         ) from None
     if content.startswith(b"\xd0\xcf\x11\xe0"):
-        raise ValueError(f"{path} is an old or encrypted workbook. Save it as xlsx or CSV.")
+        raise ValueError(
+            f"{path} is an old or encrypted workbook. Save it as xlsx or CSV."
+        )
     is_workbook = content.startswith(b"PK\x03\x04")
-    readings = _sheets(path, content, sheet) if is_workbook else _dialects(path, content, encoding)
+    readings = (
+        _sheets(path, content, sheet)
+        if is_workbook
+        else _dialects(path, content, encoding)
+    )
     wanted, tables = set(map(header_key, columns)), []
     nearest: list[Any] = []
     for attributes, grid in readings:
@@ -62,23 +80,31 @@ def read_table(
             if wanted <= keys:
                 tables.append(_frame(path, grid[position:], columns, attributes))
                 break
-            if not nearest or len(wanted & keys) > len(wanted & set(map(header_key, nearest))):
+            if not nearest or len(wanted & keys) > len(
+                wanted & set(map(header_key, nearest))
+            ):
                 nearest = cells
         if tables and not is_workbook:
             break
     if len(tables) > 1:
         names = [table.attrs["sheet"] for table in tables]
-        raise ValueError(f"The sheets {names} of {path} all fit. Choose one with --sheet.")
+        raise ValueError(
+            f"The sheets {names} of {path} all fit. Choose one with --sheet."
+        )
     if tables or not nearest:
         return tables[0] if tables else _frame(path, [(1, list(columns))], columns, {})
-    missing = [name for name in columns if header_key(name) not in map(header_key, nearest)]
+    missing = [
+        name for name in columns if header_key(name) not in map(header_key, nearest)
+    ]
     raise ValueError(
         f"{path} has no column {missing[0]!r}. Its likeliest header is {nearest!r:.300}. "
         "Correct the name, or pass --encoding if the letters look wrong."
     )
 
 
-def _frame(path: Path, grid: Grid, columns: Sequence[str], attributes: dict[str, Any]) -> pd.DataFrame:
+def _frame(
+    path: Path, grid: Grid, columns: Sequence[str], attributes: dict[str, Any]
+) -> pd.DataFrame:
     (_, header), *rows = grid
     keys = list(map(header_key, header))
     names = {header_key(name): name for name in columns}
@@ -101,7 +127,9 @@ def _frame(path: Path, grid: Grid, columns: Sequence[str], attributes: dict[str,
     return table
 
 
-def _dialects(path: Path, content: bytes, encoding: str | None) -> Iterator[tuple[dict[str, Any], Grid]]:
+def _dialects(
+    path: Path, content: bytes, encoding: str | None
+) -> Iterator[tuple[dict[str, Any], Grid]]:
     """Yield the file as read in each likely way; the column names settle which it is."""
     for text, guess in _decodings(path, content, encoding):
         for delimiter in ",;\t|":
@@ -110,16 +138,32 @@ def _dialects(path: Path, content: bytes, encoding: str | None) -> Iterator[tupl
             try:
                 grid = _tidy((reader.line_num, cells) for cells in reader)
             except csv.Error as error:
-                raise ValueError(f"Line {reader.line_num} of {path} is not CSV: {error}.") from None
-            if quoted := [line for line, cells in grid if text.count('"') % 2 and "\n" in "".join(cells)]:
-                raise ValueError(f"A quote up to line {quoted[0]} of {path} is never closed. Close it.")
+                raise ValueError(
+                    f"Line {reader.line_num} of {path} is not CSV: {error}."
+                ) from None
+            if quoted := [
+                line
+                for line, cells in grid
+                if text.count('"') % 2 and "\n" in "".join(cells)
+            ]:
+                raise ValueError(
+                    f"A quote up to line {quoted[0]} of {path} is never closed. Close it."
+                )
             yield {"delimiter": delimiter, "guessed_encoding": guess}, grid
 
 
-def _decodings(path: Path, content: bytes, encoding: str | None) -> Iterator[tuple[str, str | None]]:
-    marked = next((name for mark, name in _MARKS.items() if content.startswith(mark)), None)
+def _decodings(
+    path: Path, content: bytes, encoding: str | None
+) -> Iterator[tuple[str, str | None]]:
+    marked = next(
+        (name for mark, name in _MARKS.items() if content.startswith(mark)), None
+    )
     if not (marked or encoding) and content.count(0) > len(content) / 4:
-        marked = "utf-16-be" if content[::2].count(0) > content[1::2].count(0) else "utf-16-le"
+        marked = (
+            "utf-16-be"
+            if content[::2].count(0) > content[1::2].count(0)
+            else "utf-16-le"
+        )
     if certain := marked or encoding:
         try:
             yield content.decode(certain), None
@@ -139,24 +183,37 @@ def _decodings(path: Path, content: bytes, encoding: str | None) -> Iterator[tup
             return
 
 
-def _sheets(path: Path, content: bytes, only: str | None) -> Iterator[tuple[dict[str, Any], Grid]]:
+def _sheets(
+    path: Path, content: bytes, only: str | None
+) -> Iterator[tuple[dict[str, Any], Grid]]:
     openpyxl = require("openpyxl", "tables")
     try:
         with warnings.catch_warnings(action="ignore"):
             values, formulas = (
-                openpyxl.load_workbook(io.BytesIO(content), data_only=flag) for flag in (True, False)
+                openpyxl.load_workbook(io.BytesIO(content), data_only=flag)
+                for flag in (True, False)
             )
     except Exception as error:  # A damaged archive fails in many ways.
-        raise ValueError(f"{path} is no readable xlsx file ({error}). Save it again.") from None
-    if only is not None and only not in values.sheetnames and len(values.sheetnames) > 1:
-        raise ValueError(f"{path} has no sheet {only!r}. Use one of {values.sheetnames}.")
+        raise ValueError(
+            f"{path} is no readable xlsx file ({error}). Save it again."
+        ) from None
+    if (
+        only is not None
+        and only not in values.sheetnames
+        and len(values.sheetnames) > 1
+    ):
+        raise ValueError(
+            f"{path} has no sheet {only!r}. Use one of {values.sheetnames}."
+        )
     for sheet in values.worksheets:
         if only in values.sheetnames and sheet.title != only:
             continue
         # A formula that was never calculated must not pass for an empty, pending cell.
         rows = [
             [
-                formula.value if cell.value is None and cell.data_type == "n" else cell.value
+                formula.value
+                if cell.value is None and cell.data_type == "n"
+                else cell.value
                 for cell, formula in zip(*pair, strict=True)
             ]
             for pair in zip(sheet.rows, formulas[sheet.title].rows, strict=True)

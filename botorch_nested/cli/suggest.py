@@ -31,17 +31,38 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add, names = parser.add_argument, {"nargs": "+", "metavar": "COLUMN"}
     add("runs", type=Path, help="a CSV, TSV or xlsx file; it is never changed")
     add("--inputs", required=True, help="what the inner stage reads", **names)  # type: ignore[arg-type]
-    add("--outer-inputs", default=[], help="what the outer stage reads directly", **names)  # type: ignore[arg-type]
+    add(
+        "--outer-inputs",
+        default=[],
+        help="what the outer stage reads directly",
+        **names,
+    )  # type: ignore[arg-type]
     add("--intermediates", required=True, help="what the inner stage gives", **names)  # type: ignore[arg-type]
     add("--objective", required=True, metavar="COLUMN")
-    add("--bounds", nargs="+", default=[], metavar="COLUMN=LOW:HIGH", help="append :int or :log as needed")
-    add("--candidates", type=Path, metavar="FILE", help="a table of runs to choose among")
+    add(
+        "--bounds",
+        nargs="+",
+        default=[],
+        metavar="COLUMN=LOW:HIGH",
+        help="append :int or :log as needed",
+    )
+    add(
+        "--candidates",
+        type=Path,
+        metavar="FILE",
+        help="a table of runs to choose among",
+    )
     add("-q", type=int, help="how many runs; default: 1, or the whole initial design")
     add("--maximize", action="store_true", help="larger is better")
     add("--noisy", action="store_true", help="learn each stage's noise")
     add("--n-init", type=int, help="runs in the initial design; default: 10 per input")
     add("--seed", type=int, default=0)
-    add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark, if ambiguous")
+    add(
+        "--decimal",
+        choices=[".", ","],
+        metavar="MARK",
+        help="the decimal mark, if ambiguous",
+    )
     add("--encoding", help="the files' encoding, if it cannot be told")
     add("--sheet", help="the sheet to read, if several fit")
 
@@ -50,14 +71,20 @@ def run(options: argparse.Namespace) -> None:
     inputs = list(dict.fromkeys([*options.inputs, *options.outer_inputs]))
     results = [*options.intermediates, options.objective]
     keys = list(map(header_key, inputs + results))
-    if repeated := [name for name in inputs + results if keys.count(header_key(name)) > 1]:
-        raise ValueError(f"The column {repeated[0]!r} is named twice. Give it one role.")
+    if repeated := [
+        name for name in inputs + results if keys.count(header_key(name)) > 1
+    ]:
+        raise ValueError(
+            f"The column {repeated[0]!r} is named twice. Give it one role."
+        )
     table = read_table(options.runs, inputs + results, options.encoding, options.sheet)
     records = _records(table, inputs, results, options.decimal)
     pool = candidates = None
     if options.candidates:
         pool = read_table(options.candidates, inputs, options.encoding, options.sheet)
-        candidates = np.array([record.x for record in _records(pool, inputs, [], options.decimal)])
+        candidates = np.array(
+            [record.x for record in _records(pool, inputs, [], options.decimal)]
+        )
         if not len(candidates):
             raise ValueError(f"{options.candidates} has no rows. Add the candidates.")
     bounds = _bounds(options.bounds, inputs, candidates, records)
@@ -65,16 +92,36 @@ def run(options: argparse.Namespace) -> None:
         as_points(f"Line {line} of {options.runs}", record.x, Space(bounds), one=True)
     n_init = 10 * len(inputs) if options.n_init is None else options.n_init
     optimizer = NestedOptimizer(
-        bounds, options.inputs, options.outer_inputs, n_init=n_init, maximize=options.maximize,
-        seed=options.seed, candidates=candidates, noise="learn" if options.noisy else None,
+        bounds,
+        options.inputs,
+        options.outer_inputs,
+        n_init=n_init,
+        maximize=options.maximize,
+        seed=options.seed,
+        candidates=candidates,
+        noise="learn" if options.noisy else None,
     )
-    design = n_init if candidates is None else min(n_init, len(np.unique(candidates, axis=0)))
+    design = (
+        n_init
+        if candidates is None
+        else min(n_init, len(np.unique(candidates, axis=0)))
+    )
     with warnings.catch_warnings(record=True, action="always") as caught:
-        X = replay(optimizer, records).ask(options.q if options.q is not None else 1 if records else design)
-    if any(issubclass(warning.category, ConflictingRunsWarning) for warning in caught or []):
-        warnings.warn("Runs with equal inputs differ. Pass --noisy, or correct them.", stacklevel=1)
+        X = replay(optimizer, records).ask(
+            options.q if options.q is not None else 1 if records else design
+        )
+    if any(
+        issubclass(warning.category, ConflictingRunsWarning) for warning in caught or []
+    ):
+        warnings.warn(
+            "Runs with equal inputs differ. Pass --noisy, or correct them.",
+            stacklevel=1,
+        )
     if 0 < len(records) < n_init:
-        warnings.warn(f"The initial design goes on until {n_init} runs; see --n-init.", stacklevel=1)
+        warnings.warn(
+            f"The initial design goes on until {n_init} runs; see --n-init.",
+            stacklevel=1,
+        )
 
     output = require("pandas", "tables").DataFrame(X.numpy() + 0.0, columns=inputs)
     if pool is not None:
@@ -84,14 +131,18 @@ def run(options: argparse.Namespace) -> None:
     if sum(run.status == "done" for run in optimizer.runs) >= 3:
         predicted = np.array([column.numpy() for column in optimizer.predict(X)])
     for suffix, values in zip(("predicted", "low95", "high95"), predicted, strict=True):
-        output[f"{options.objective}_{suffix}"] = [float(f"{value:.10g}") for value in values]
+        output[f"{options.objective}_{suffix}"] = [
+            float(f"{value:.10g}") for value in values
+        ]
     output.columns = output.columns.map(as_text)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(encoding="utf-8")
     output.to_csv(sys.stdout, index=False, float_format="%.15g", lineterminator="\n")
 
 
-def _records(table: pd.DataFrame, inputs: list[str], results: list[str], decimal: str | None) -> list[Record]:
+def _records(
+    table: pd.DataFrame, inputs: list[str], results: list[str], decimal: str | None
+) -> list[Record]:
     records = []
     for line, cells in read_numbers(table, inputs + results, decimal).items():
         where = f"Line {line} of {table.attrs['path']}"
@@ -109,12 +160,17 @@ def _records(table: pd.DataFrame, inputs: list[str], results: list[str], decimal
                 f"Fill it in, or write {FAILED} there."
             )
         h = numbers[d : len(cells) - 1] if results and all(known[:-1]) else None
-        records.append(Record(numbers[:d], h, numbers[-1] if all(known) else None, failed))
+        records.append(
+            Record(numbers[:d], h, numbers[-1] if all(known) else None, failed)
+        )
     return records
 
 
 def _bounds(
-    texts: list[str], inputs: list[str], candidates: np.ndarray | None, records: list[Record]
+    texts: list[str],
+    inputs: list[str],
+    candidates: np.ndarray | None,
+    records: list[Record],
 ) -> dict[str, Variable]:
     """Read --bounds; an input without them spans the candidates and the runs."""
     given = {}
@@ -122,7 +178,9 @@ def _bounds(
         name, _, limits = text.rpartition("=")
         try:
             low, high, *kinds = limits.split(":")
-            if set(kinds) - {"int", "log"} or header_key(name) not in map(header_key, inputs):
+            if set(kinds) - {"int", "log"} or header_key(name) not in map(
+                header_key, inputs
+            ):
                 raise ValueError
             given[header_key(name)] = Variable(
                 float(low), float(high), integer="int" in kinds, log="log" in kinds
@@ -135,18 +193,27 @@ def _bounds(
     for column, name in enumerate(inputs):
         if header_key(name) not in given:
             if candidates is None:
-                raise ValueError(f"{name!r} has no bounds. Pass --bounds {name}=LOW:HIGH, or --candidates.")
+                raise ValueError(
+                    f"{name!r} has no bounds. Pass --bounds {name}=LOW:HIGH, or --candidates."
+                )
             values = [*candidates[:, column], *(record.x[column] for record in records)]
             bottom, top = min(values), max(values)
-            given[header_key(name)] = Variable(bottom, top if top > bottom else top + 1 + abs(top))
+            given[header_key(name)] = Variable(
+                bottom, top if top > bottom else top + 1 + abs(top)
+            )
     return {name: given[header_key(name)] for name in inputs}
 
 
 def _labels(chosen: pd.DataFrame, used: list[str]) -> pd.DataFrame:
     """Return the chosen candidates' other columns, such as their names."""
     keys = list(map(header_key, chosen.columns))
-    labels = chosen.iloc[:, [i for i, key in enumerate(keys) if key and key not in used]]
+    labels = chosen.iloc[
+        :, [i for i, key in enumerate(keys) if key and key not in used]
+    ]
     guess = chosen.attrs.get("guessed_encoding")
     if guess and not labels.to_csv().isascii():
-        warnings.warn(f"The candidates were read as {guess}. Pass --encoding if that is wrong.", stacklevel=1)
+        warnings.warn(
+            f"The candidates were read as {guess}. Pass --encoding if that is wrong.",
+            stacklevel=1,
+        )
     return labels.map(as_text).reset_index(drop=True)

@@ -53,7 +53,9 @@ def configure_nested(
         >>> configure_nested(client, ["gap", "bow"], inner_parameters=["force"])
     """
     client.configure_tracking_metrics(intermediate_metrics)
-    node = NestedGenerationNode(intermediate_metrics, inner_parameters, outer_parameters, options)
+    node = NestedGenerationNode(
+        intermediate_metrics, inner_parameters, outer_parameters, options
+    )
     client.set_generation_strategy(GenerationStrategy(name="Nested", nodes=[node]))
 
 
@@ -69,7 +71,10 @@ class NestedGenerationNode(ExternalGenerationNode):
     ) -> None:
         # Ax's own check rounds the points, and would refuse the last fine steps.
         super().__init__(name="Nested", should_deduplicate=False)
-        self.intermediate_metrics, self.options = list(intermediate_metrics), options or {}
+        self.intermediate_metrics, self.options = (
+            list(intermediate_metrics),
+            options or {},
+        )
         self.inner_parameters = inner_parameters and list(inner_parameters)
         self.outer_parameters = outer_parameters and list(outer_parameters)
 
@@ -81,8 +86,14 @@ class NestedGenerationNode(ExternalGenerationNode):
                 "and constrain that, or use optimize_acqf on a NestedModel."
             )
         self._parameters = dict(space.parameters)
-        self._free = {n: p for n, p in space.parameters.items() if not isinstance(p, FixedParameter)}
-        outer_metrics, maximize, constraints = self._goal(experiment.optimization_config)
+        self._free = {
+            n: p
+            for n, p in space.parameters.items()
+            if not isinstance(p, FixedParameter)
+        }
+        outer_metrics, maximize, constraints = self._goal(
+            experiment.optimization_config
+        )
         optimizer = NestedOptimizer(
             {name: _variable(parameter) for name, parameter in self._free.items()},
             self.inner_parameters,
@@ -91,8 +102,13 @@ class NestedGenerationNode(ExternalGenerationNode):
             constraints=constraints,
             **self.options,
         )
-        columns = (data.df[c] for c in ("trial_index", "arm_name", "metric_name", "mean"))
-        means = {(t, arm, metric): mean for t, arm, metric, mean in zip(*columns, strict=True)}
+        columns = (
+            data.df[c] for c in ("trial_index", "arm_name", "metric_name", "mean")
+        )
+        means = {
+            (t, arm, metric): mean
+            for t, arm, metric, mean in zip(*columns, strict=True)
+        }
         records = []
         for index, trial in experiment.trials.items():
             status = trial.status
@@ -109,16 +125,22 @@ class NestedGenerationNode(ExternalGenerationNode):
                 done = status.is_completed and None not in y
                 failed = status.is_terminal and not done
                 x = self._to_point(arm.parameters)
-                records.append(Record(x, None if None in h else h, y if done else None, failed))
+                records.append(
+                    Record(x, None if None in h else h, y if done else None, failed)
+                )
         self._optimizer = replay(optimizer, records)
 
-    def get_next_candidate(self, pending_parameters: list[dict[str, Any]]) -> dict[str, Any]:
+    def get_next_candidate(
+        self, pending_parameters: list[dict[str, Any]]
+    ) -> dict[str, Any]:
         for parameters in pending_parameters:
             x = self._to_point(parameters)
             if tuple(x) not in {run.x for run in self._optimizer.runs}:
                 self._optimizer.add_pending([x])
         try:
-            values = dict(zip(self._free, self._optimizer.ask()[0].tolist(), strict=True))
+            values = dict(
+                zip(self._free, self._optimizer.ask()[0].tolist(), strict=True)
+            )
         except SearchExhaustedError as error:
             raise SearchSpaceExhausted(str(error)) from error
         return {n: _to_value(p, values.get(n)) for n, p in self._parameters.items()}
@@ -140,9 +162,9 @@ class NestedGenerationNode(ExternalGenerationNode):
     def _goal(self, config: Any) -> tuple[list[str], bool, list[Constraint]]:
         """Return the outer stage's metrics, the direction and the constraints."""
         bounded = config.outcome_constraints
-        if any(len(part.metric_names) > 1 for part in (config.objective, *bounded)) or any(
-            constraint.relative for constraint in bounded
-        ):
+        if any(
+            len(part.metric_names) > 1 for part in (config.objective, *bounded)
+        ) or any(constraint.relative for constraint in bounded):
             raise UnsupportedError(
                 "The objective and each constraint must be one metric with an absolute "
                 "bound. Report the combination as a metric of its own."
@@ -152,16 +174,24 @@ class NestedGenerationNode(ExternalGenerationNode):
             (name,) = constraint.metric_names
             if name not in (*self.intermediate_metrics, *outer):
                 outer.append(name)
-            stage, names = ("outer", outer) if name in outer else ("inner", self.intermediate_metrics)
+            stage, names = (
+                ("outer", outer)
+                if name in outer
+                else ("inner", self.intermediate_metrics)
+            )
             side = "high" if constraint.op == ComparisonOp.LEQ else "low"
-            constraints.append(Constraint(stage, names.index(name), **{side: constraint.bound}))
+            constraints.append(
+                Constraint(stage, names.index(name), **{side: constraint.bound})
+            )
         return outer, not config.objective.minimize, constraints
 
 
 def _variable(parameter: Any) -> Variable:
     if isinstance(parameter, RangeParameter):
         integer = parameter.parameter_type == ParameterType.INT
-        return Variable(parameter.lower, parameter.upper, integer=integer, log=parameter.log_scale)
+        return Variable(
+            parameter.lower, parameter.upper, integer=integer, log=parameter.log_scale
+        )
     if isinstance(parameter, ChoiceParameter) and parameter.is_ordered:
         return Variable(0, len(parameter.values) - 1, integer=True)
     raise UnsupportedError(
@@ -180,7 +210,10 @@ def _to_value(parameter: Any, value: Any) -> Any:
 
 def _encode(node: NestedGenerationNode) -> dict[str, Any]:
     fields = ("intermediate_metrics", "inner_parameters", "outer_parameters", "options")
-    return {"__type": type(node).__name__, **{field: getattr(node, field) for field in fields}}
+    return {
+        "__type": type(node).__name__,
+        **{field: getattr(node, field) for field in fields},
+    }
 
 
 CORE_ENCODER_REGISTRY[NestedGenerationNode] = _encode

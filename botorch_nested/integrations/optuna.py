@@ -56,20 +56,27 @@ class NestedSampler(BaseSampler):
         seed: int = 0,
         **options: Any,
     ) -> None:
-        self._dims, self._options = (inner_params, outer_params), {"seed": seed, **options}
+        self._dims, self._options = (
+            (inner_params, outer_params),
+            {"seed": seed, **options},
+        )
         self._random = RandomSampler(seed)
         self._proposed: dict[tuple[str, int], dict[str, Any]] = {}
 
     def reseed_rng(self) -> None:
         self._random.reseed_rng()
 
-    def infer_relative_search_space(self, study: Study, trial: FrozenTrial) -> dict[str, Any]:
+    def infer_relative_search_space(
+        self, study: Study, trial: FrozenTrial
+    ) -> dict[str, Any]:
         if len(study.directions) > 1:
             raise ValueError(
                 "NestedSampler has one objective. For several, use qLogNEHVI on a NestedModel."
             )
         shared = intersection_search_space(study.get_trials(deepcopy=False))
-        return {n: d for n, d in shared.items() if isinstance(d, Range) and not d.single()}
+        return {
+            n: d for n, d in shared.items() if isinstance(d, Range) and not d.single()
+        }
 
     def sample_relative(
         self, study: Study, trial: FrozenTrial, search_space: dict[str, Range]
@@ -84,7 +91,9 @@ class NestedSampler(BaseSampler):
         )
         with _ASKING:
             try:
-                x = replay(optimizer, self._records(study, trial, search_space)).ask()[0]
+                x = replay(optimizer, self._records(study, trial, search_space)).ask()[
+                    0
+                ]
             except SearchExhaustedError:
                 return {}
             pairs = zip(search_space.items(), x.tolist(), strict=True)
@@ -101,17 +110,26 @@ class NestedSampler(BaseSampler):
                 "not model it. Fix its value, or run a study for each.",
                 stacklevel=2,
             )
-        return self._random.sample_independent(study, trial, param_name, param_distribution)
+        return self._random.sample_independent(
+            study, trial, param_name, param_distribution
+        )
 
-    def _records(self, study: Study, current: FrozenTrial, space: dict[str, Range]) -> list[Record]:
+    def _records(
+        self, study: Study, current: FrozenTrial, space: dict[str, Range]
+    ) -> list[Record]:
         records = []
         for trial in study.get_trials(deepcopy=False):
             # A running trial may not have asked for all of its parameters yet.
-            params = self._proposed.get((study.study_name, trial.number), {}) | trial.params
+            params = (
+                self._proposed.get((study.study_name, trial.number), {}) | trial.params
+            )
             if trial.number == current.number or not params.keys() >= space.keys():
                 continue
             x = [_from_param(limits, params[name]) for name, limits in space.items()]
-            h, complete = trial.user_attrs.get(INTERMEDIATES_KEY), trial.state == TrialState.COMPLETE
+            h, complete = (
+                trial.user_attrs.get(INTERMEDIATES_KEY),
+                trial.state == TrialState.COMPLETE,
+            )
             if complete and h is None:
                 raise ValueError(
                     f"Trial {trial.number} has no intermediate outputs. Call "
@@ -129,7 +147,9 @@ def _is_stepped(limits: Range) -> bool:
 def _variable(limits: Range) -> Variable:
     if _is_stepped(limits):
         return Variable(0, _from_param(limits, limits.high), integer=True)
-    return Variable(limits.low, limits.high, integer=limits.step is not None, log=limits.log)
+    return Variable(
+        limits.low, limits.high, integer=limits.step is not None, log=limits.log
+    )
 
 
 def _from_param(limits: Any, value: float) -> float:
@@ -137,5 +157,9 @@ def _from_param(limits: Any, value: float) -> float:
 
 
 def _to_param(limits: Any, value: float) -> float:
-    value = min(limits.low + value * limits.step, limits.high) if _is_stepped(limits) else value
+    value = (
+        min(limits.low + value * limits.step, limits.high)
+        if _is_stepped(limits)
+        else value
+    )
     return round(value) if isinstance(limits, IntDistribution) else value

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import os
 import pickle
-import time
 from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
@@ -22,7 +21,6 @@ from botorch_nested.loop.optimizer import AllRunsFailedError, NestedOptimizer
 from botorch_nested.loop.proposal import SearchExhaustedError
 from botorch_nested.loop.result import OptimizationResult
 from botorch_nested.loop.runs import StageJob
-from botorch_nested.loop.settings import whole_number
 from botorch_nested.loop.space import Space
 from botorch_nested.loop.storage import StudyFile
 from botorch_nested.loop.tables import OutputShapeError, as_points, as_rows
@@ -58,7 +56,9 @@ def minimize(
     """
     space = Space(bounds)
     stages = two_stages(space.dim, space.columns(inner_dims), space.columns(outer_dims))
-    return minimize_network({"inner": inner, "outer": outer}, stages, bounds, budget, **options)
+    return minimize_network(
+        {"inner": inner, "outer": outer}, stages, bounds, budget, **options
+    )
 
 
 def minimize_network(
@@ -119,9 +119,13 @@ def minimize_network(
         with suppress(Timeout):
             # Pending runs are orphans, unless another live process is driving the study.
             if path is not None:
-                held.enter_context(StudyFile(path).lock("driver").acquire(blocking=False))
+                held.enter_context(
+                    StudyFile(path).lock("driver").acquire(blocking=False)
+                )
             campaign.queue = optimizer.pending_jobs()
-        bar = held.enter_context(tqdm(total=budget, initial=optimizer.spent, disable=not progress))
+        bar = held.enter_context(
+            tqdm(total=budget, initial=optimizer.spent, disable=not progress)
+        )
         return campaign.run(budget, workers, bar)
 
 
@@ -161,7 +165,11 @@ class _Campaign:
                 error.result = self.optimizer.result()  # type: ignore[attr-defined]
             raise
         result = self.optimizer.result()
-        if result.runs and all(run.status == "failed" for run in result.runs) and not self.stop_message:
+        if (
+            result.runs
+            and all(run.status == "failed" for run in result.runs)
+            and not self.stop_message
+        ):
             raise AllRunsFailedError.of(result.runs)
         return replace(result, message=self.stop_message or "The budget is spent.")
 
@@ -179,7 +187,9 @@ class _Campaign:
         job = self.queue.pop(0)
         limit = self.timeout and max(self.timeout - self.seconds_used[job.run], 1e-3)
         try:
-            future = self.executor.submit(simulate, self.simulators[job.stage], job.arguments, limit)
+            future = self.executor.submit(
+                simulate, self.simulators[job.stage], job.arguments, limit
+            )
         except BrokenExecutor as error:
             error.add_note(
                 "A worker died and took the pool with it. Call again with a new executor "
@@ -201,7 +211,9 @@ class _Campaign:
             )
             raise
         except Exception as error:
-            outcome = Outcome(reason=f"The worker was lost. {type(error).__name__}: {error}")
+            outcome = Outcome(
+                reason=f"The worker was lost. {type(error).__name__}: {error}"
+            )
         reason = outcome.reason
         self.seconds_used[job.run] += outcome.seconds
         try:

@@ -2,19 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
 import torch
 from scipy.spatial.distance import cdist
 
+from botorch_nested.checks import ConflictingRunsWarning, conflicting_rows
 from botorch_nested.graph import Stage
 from botorch_nested.loop.runs import Study
 from botorch_nested.loop.settings import Settings, has_noise
-from botorch_nested.checks import ConflictingRunsWarning, conflicting_rows
-from botorch_nested.models.trend import coefficient_count
 from botorch_nested.models.scaling import input_scaling, output_scaling
+from botorch_nested.models.trend import coefficient_count
 
 # Closer than this, in the unit cube, two points count as the same run.
 SAME_POINT = 1e-7
@@ -77,7 +76,9 @@ class Evidence:
     def stage_inputs(self, stage: Stage, unit: bool = True) -> np.ndarray:
         """Return a stage's `n x k` inputs in every run."""
         parents = [self.outputs[parent] for parent in stage.parents]
-        return np.concatenate([*parents, (self.U if unit else self.X)[:, list(stage.inputs)]], -1)
+        return np.concatenate(
+            [*parents, (self.U if unit else self.X)[:, list(stage.inputs)]], -1
+        )
 
     def stage_rows(self, stage: Stage, unit: bool = True) -> Rows:
         """Return all the inputs and outputs that a stage has seen, whole runs first."""
@@ -108,7 +109,9 @@ class Evidence:
                 continue
             tables = (self.stage_inputs(stage)[rows], self.outputs[stage.name][rows])
             Z, Y = (torch.from_numpy(table[None]) for table in tables)
-            if pairs := conflicting_rows(Z / input_scaling(Z, None)[1], Y / output_scaling(Y)[1]):
+            if pairs := conflicting_rows(
+                Z / input_scaling(Z, None)[1], Y / output_scaling(Y)[1]
+            ):
                 runs = [(rows[first], rows[second]) for first, second in pairs]
                 return ConflictingRunsWarning.about(f"Stage {stage.name!r}", runs)
         return None
@@ -136,9 +139,12 @@ class Evidence:
         """Return the runs that taught a stage something, whole ones first."""
         usable = np.array(
             [
-                stage.name not in run.reused and all(map(run.has, (stage.name, *stage.parents)))
+                stage.name not in run.reused
+                and all(map(run.has, (stage.name, *stage.parents)))
                 for run in self.runs
             ],
             bool,
         )
-        return np.concatenate([self.whole.nonzero()[0], (usable & ~self.whole).nonzero()[0]])
+        return np.concatenate(
+            [self.whole.nonzero()[0], (usable & ~self.whole).nonzero()[0]]
+        )

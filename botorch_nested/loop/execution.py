@@ -22,7 +22,9 @@ class Outcome(NamedTuple):
 
 
 def simulate(
-    simulator: Callable[..., Any], arguments: tuple[np.ndarray, ...], timeout: float | None
+    simulator: Callable[..., Any],
+    arguments: tuple[np.ndarray, ...],
+    timeout: float | None,
 ) -> Outcome:
     """Run one stage. This is what a worker executes, so queueing is not timed."""
 
@@ -30,7 +32,9 @@ def simulate(
         try:
             result = simulator(*arguments)
             if result is None:
-                return Outcome(reason="The simulator returned None; return its outputs.")
+                return Outcome(
+                    reason="The simulator returned None; return its outputs."
+                )
             return Outcome(as_array("The simulator's result", result))
         except (Exception, SystemExit) as error:
             return Outcome(reason=f"{type(error).__name__}: {error}")
@@ -51,7 +55,9 @@ def simulate(
 class InlineExecutor(Executor):
     """Runs each job at once, in this thread."""
 
-    def submit(self, fn: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Future[Any]:
+    def submit(
+        self, fn: Callable[..., Any], /, *args: Any, **kwargs: Any
+    ) -> Future[Any]:
         future: Future[Any] = Future()
         future.set_result(fn(*args, **kwargs))
         return future
@@ -61,16 +67,22 @@ def resolve_executor(executor: Any, workers: int | None) -> tuple[Executor, int]
     """Return a `concurrent.futures` executor, and how many jobs to keep it busy with."""
     if executor is None:
         if workers not in (None, 1):
-            raise ValueError(f"workers={workers} needs an executor, such as ThreadPoolExecutor({workers}).")
+            raise ValueError(
+                f"workers={workers} needs an executor, such as ThreadPoolExecutor({workers})."
+            )
         return InlineExecutor(), 1
     if hasattr(executor, "get_executor"):  # A Dask client.
         executor = executor.get_executor(pure=False)
     if not hasattr(executor, "submit"):
-        raise TypeError("executor must be a concurrent.futures executor or a Dask client.")
+        raise TypeError(
+            "executor must be a concurrent.futures executor or a Dask client."
+        )
     # Executors do not publish their size.
     if workers is None and hasattr(executor, "_client"):
         workers = sum(executor._client.nthreads().values())
     workers = workers or getattr(executor, "_max_workers", None)
     if not workers or workers < 1:
-        raise ValueError("Cannot tell how many workers the executor has. Pass workers=.")
+        raise ValueError(
+            "Cannot tell how many workers the executor has. Pass workers=."
+        )
     return executor, workers

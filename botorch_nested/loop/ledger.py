@@ -33,7 +33,11 @@ class Ledger:
             old = self.runs[position]
             told = {name: tuple(table[row].tolist()) for name, table in tables.items()}
             # A blank must not wipe out what an earlier call has stored.
-            kept = {n: v for n, v in old.outputs.items() if n not in told or not np.isfinite(told[n]).all()}
+            kept = {
+                n: v
+                for n, v in old.outputs.items()
+                if n not in told or not np.isfinite(told[n]).all()
+            }
             run = self._settled(replace(old, x=tuple(x.tolist()), outputs=told | kept))
             if reason is not None:
                 run = replace(run, status="failed", reason=reason)
@@ -44,7 +48,9 @@ class Ledger:
                 )
             self.runs[position] = run
 
-    def enter_job(self, job: StageJob, values: Any, reason: str | None) -> StageJob | None:
+    def enter_job(
+        self, job: StageJob, values: Any, reason: str | None
+    ) -> StageJob | None:
         """Enter one stage's result, and return the run's next job if it goes on."""
         position, run = job.run, self.runs[job.run]
         if reason is not None:
@@ -52,25 +58,33 @@ class Ledger:
                 self.runs[position] = replace(run, status="failed", reason=reason)
             return None
         label = f"The result of stage {job.stage!r}"
-        row = as_rows(label, as_array(label, values).ravel(), 1, self.study.width(job.stage))
+        row = as_rows(
+            label, as_array(label, values).ravel(), 1, self.study.width(job.stage)
+        )
         result = tuple(row[0].tolist())
         if job.stage in run.outputs:
             if np.array_equal(result, run.outputs[job.stage], equal_nan=True):
                 return None
             # Another process got there first, and both results are worth keeping.
             earlier = tuple(self.settings.names[: self.settings.names.index(job.stage)])
-            run = replace(run, outputs={n: run.outputs[n] for n in earlier}, reused=earlier)
+            run = replace(
+                run, outputs={n: run.outputs[n] for n in earlier}, reused=earlier
+            )
             position = len(self.runs)
             self.runs.append(run)
         status = "paused" if self.settings.costs else "pending"
         outputs = {**run.outputs, job.stage: result}
-        self.runs[position] = self._settled(replace(run, status=status, outputs=outputs, reason=""))
+        self.runs[position] = self._settled(
+            replace(run, status=status, outputs=outputs, reason="")
+        )
         return self.job(position)
 
     def enter_stage_runs(self, name: str, inputs: Any, outputs: Any) -> None:
         """Enter runs of one stage alone."""
         if name not in self.settings.names:
-            raise ValueError(f"There is no stage {name!r}. Use one of {self.settings.names}.")
+            raise ValueError(
+                f"There is no stage {name!r}. Use one of {self.settings.names}."
+            )
         stage = self.settings.stages[self.settings.names.index(name)]
         widths = [self.study.width(parent) for parent in stage.parents]
         if None in widths:
@@ -115,10 +129,16 @@ class Ledger:
             if stage.name in run.outputs and not run.has(stage.name):
                 reason = f"Stage {stage.name!r} returned NaN or inf: {list(run.outputs[stage.name])}"
                 return replace(run, status="failed", reason=reason)
-        return replace(run, status="done") if all(map(run.has, self.settings.names)) else run
+        return (
+            replace(run, status="done")
+            if all(map(run.has, self.settings.names))
+            else run
+        )
 
     def _unfinished_at(self, x: np.ndarray) -> int | None:
-        waiting = [i for i, run in enumerate(self.runs) if run.status in ("pending", "paused")]
+        waiting = [
+            i for i, run in enumerate(self.runs) if run.status in ("pending", "paused")
+        ]
         points = np.array([self.runs[i].x for i in waiting]).reshape(-1, len(x))
         row = self.settings.space.match(x, points)
         return None if row is None else waiting[row]
@@ -128,12 +148,18 @@ class Ledger:
         simulated = [stage.name for stage in earlier if stage.function is None]
         if H is not None and not isinstance(H, Mapping):
             if len(simulated) != 1:
-                raise ValueError(f"H must map each of the stages {simulated} to its outputs.")
+                raise ValueError(
+                    f"H must map each of the stages {simulated} to its outputs."
+                )
             labelled = {simulated[0]: ("H", H)}
         else:
-            labelled = {name: (f"H[{name!r}]", values) for name, values in (H or {}).items()}
+            labelled = {
+                name: (f"H[{name!r}]", values) for name, values in (H or {}).items()
+            }
         if unknown := [name for name in labelled if name not in self.settings.names]:
-            raise ValueError(f"H names no stage {unknown[0]!r}. Use {self.settings.names}.")
+            raise ValueError(
+                f"H names no stage {unknown[0]!r}. Use {self.settings.names}."
+            )
         if Y is not None:
             labelled[last.name] = "Y", Y
         return {
@@ -143,5 +169,9 @@ class Ledger:
 
 
 def _job(position: int, run: Run, stage: Stage) -> StageJob:
-    h = np.concatenate([run.outputs[p] for p in stage.parents]) if stage.parents else None
+    h = (
+        np.concatenate([run.outputs[p] for p in stage.parents])
+        if stage.parents
+        else None
+    )
     return StageJob(position, stage.name, np.array(run.x)[list(stage.inputs)], h)

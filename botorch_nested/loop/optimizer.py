@@ -10,19 +10,14 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, nullcontext
 from typing import TYPE_CHECKING, Any, Self
 
-import numpy as np
-import torch
 from torch import Tensor
 
-from botorch_nested.checks import ConflictingRunsWarning
 from botorch_nested.graph import Stage, two_stages
 from botorch_nested.loop import partial
 from botorch_nested.loop.evidence import Evidence
 from botorch_nested.loop.ledger import Ledger
 from botorch_nested.loop.proposal import propose
 from botorch_nested.loop.result import OptimizationResult, summarise
-from botorch_nested.loop.surrogate import public_model, unit_model
-from botorch_nested.loop.tables import as_points
 from botorch_nested.loop.runs import Run, StageJob, Study
 from botorch_nested.loop.settings import (
     Constraint,
@@ -34,8 +29,9 @@ from botorch_nested.loop.settings import (
 )
 from botorch_nested.loop.space import Space
 from botorch_nested.loop.storage import StudyFile
+from botorch_nested.loop.surrogate import public_model, unit_model
+from botorch_nested.loop.tables import as_points
 from botorch_nested.models.network import NetworkModel
-from botorch_nested.numerics.linalg import working_dtype
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -108,9 +104,13 @@ class NestedOptimizer:
     ) -> None:
         space = Space(bounds)
         if stages is None:
-            stages = two_stages(space.dim, space.columns(inner_dims), space.columns(outer_dims))
+            stages = two_stages(
+                space.dim, space.columns(inner_dims), space.columns(outer_dims)
+            )
         elif inner_dims is not None or outer_dims is not None:
-            raise ValueError("Pass either stages, or inner_dims and outer_dims, not both.")
+            raise ValueError(
+                "Pass either stages, or inner_dims and outer_dims, not both."
+            )
         given = {
             "n_init": n_init, "acquisition": acquisition, "candidates": candidates,
             "constraints": constraints, "costs": costs, "kernel": kernel, "trend": trend,
@@ -131,7 +131,9 @@ class NestedOptimizer:
     @classmethod
     def open(cls, path: str | os.PathLike[str], **options: Any) -> Self:
         """Reopen a study from its file alone. Known functions must be passed again."""
-        study = StudyFile(path).read() if os.path.exists(os.path.expanduser(path)) else None
+        study = (
+            StudyFile(path).read() if os.path.exists(os.path.expanduser(path)) else None
+        )
         if study is None:
             raise FileNotFoundError(f"There is no study at {path}. Check the path.")
         return cls(**(stored_problem(study.settings) | options), path=path)
@@ -165,7 +167,9 @@ class NestedOptimizer:
                 Without it, H is stored and the runs wait for a later `tell`.
         """
         if H is None and Y is None:
-            raise ValueError("tell needs H, Y or both. For runs that gave nothing, use fail.")
+            raise ValueError(
+                "tell needs H, Y or both. For runs that gave nothing, use fail."
+            )
         with self._editing() as study:
             Ledger(self._settings, study).enter(X, H, Y)
 
@@ -223,7 +227,9 @@ class NestedOptimizer:
     def pending_jobs(self) -> list[StageJob]:
         """Return the next stage of every pending run, as needed after a crash."""
         ledger = Ledger(self._settings, self._current())
-        return [job for job in map(ledger.job, range(len(ledger.runs))) if job is not None]
+        return [
+            job for job in map(ledger.job, range(len(ledger.runs))) if job is not None
+        ]
 
     def result(self) -> OptimizationResult:
         """Return the best run so far, and all that have ended."""
@@ -247,7 +253,9 @@ class NestedOptimizer:
         """Return every run as a row, pending ones too."""
         study = self._current()
         evidence = Evidence(self._settings, study)
-        return summarise(evidence, self._spent(study.runs), with_pending=True).to_dataframe()
+        return summarise(
+            evidence, self._spent(study.runs), with_pending=True
+        ).to_dataframe()
 
     def __repr__(self) -> str:
         return repr(self.result())
@@ -263,9 +271,13 @@ class NestedOptimizer:
         with self._thread_lock:
             if self._file is not None and (stored := self._file.read()) is not None:
                 try:
-                    check_same_problem(stored.settings, self._study.settings, self._file.path)
+                    check_same_problem(
+                        stored.settings, self._study.settings, self._file.path
+                    )
                 except ValueError:
-                    self._file = StudyFile(self._file.path)  # So that it is refused again.
+                    self._file = StudyFile(
+                        self._file.path
+                    )  # So that it is refused again.
                     raise
                 self._study = stored
             return self._study
@@ -281,12 +293,16 @@ class NestedOptimizer:
             self._study = study
 
     def _spent(self, runs: Sequence[Run]) -> float:
-        return partial.spent(self._settings, runs) if self._settings.costs else len(runs)
+        return (
+            partial.spent(self._settings, runs) if self._settings.costs else len(runs)
+        )
 
     def _evidence(self, study: Study) -> Evidence:
         """Read the study for a proposal, and speak up about what stands in its way."""
         evidence = Evidence(self._settings, study)
-        failures = [run for run in study.runs if run.status == "failed"][self._earlier_failures :]
+        failures = [run for run in study.runs if run.status == "failed"][
+            self._earlier_failures :
+        ]
         if len(failures) >= max(self._settings.n_init, 2) and not evidence.done.any():
             raise AllRunsFailedError.of(failures)
         if not self._warned and (conflict := evidence.conflict()):
@@ -309,8 +325,15 @@ def ask_together(optimizers: Sequence[NestedOptimizer], q: int = 1) -> list[Tens
         studies = [held.enter_context(optimizer._editing()) for optimizer in optimizers]
         pairs = list(zip(optimizers, studies, strict=True))
         for _ in range(q):
-            proposals = propose([optimizer._evidence(study) for optimizer, study in pairs])
-            for (optimizer, study), (x, origin, _) in zip(pairs, proposals, strict=True):
+            proposals = propose(
+                [optimizer._evidence(study) for optimizer, study in pairs]
+            )
+            for (optimizer, study), (x, origin, _) in zip(
+                pairs, proposals, strict=True
+            ):
                 run = Run(tuple(x.tolist()), origin=origin)
                 Ledger(optimizer._settings, study).place(len(study.runs), run)
-    return [optimizer._tensor([run.x for run in study.runs[-q:]]) for optimizer, study in pairs]
+    return [
+        optimizer._tensor([run.x for run in study.runs[-q:]])
+        for optimizer, study in pairs
+    ]

@@ -8,24 +8,23 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from scipy.stats import qmc
 from scipy.spatial.distance import cdist
+from scipy.stats import qmc
 from torch import Tensor
 
 from botorch_nested.loop.design import farthest
 from botorch_nested.loop.evidence import Evidence
-from botorch_nested.loop.scoring import Scorer
+from botorch_nested.loop.scoring import GLOBAL_MARGIN, Scorer
 from botorch_nested.loop.search import best_starts, climb, raw_samples
 from botorch_nested.loop.surrogate import Surrogate
 from botorch_nested.loop.task import Task, make_task, stack
-from botorch_nested.loop.search import K
 
 # One GP takes over when its leave-one-out error is below this share of the network's.
-DIRECT_ADVANTAGE = K("DA", 0.5)
+DIRECT_ADVANTAGE = 0.3
 # It is only tried if the network's error is above this share of the objective's spread.
-DIRECT_TRIED_FROM = K("DG", 0.03)
+DIRECT_TRIED_FROM = 0.03
 # After this many runs without a gain, local steps come half as often.
-PATIENCE = K("PAT", 8)
+PATIENCE = 8
 
 
 class SearchExhaustedError(RuntimeError):
@@ -63,7 +62,9 @@ def _without_model(evidence: Evidence) -> Proposal | None:
     if len(evidence.runs) < settings.n_init:
         if candidates is not None:
             target = settings.design[len(evidence.runs)][None]
-            return Proposal(candidates[cdist(target, space.to_unit(candidates)).argmin()], "design")
+            return Proposal(
+                candidates[cdist(target, space.to_unit(candidates)).argmin()], "design"
+            )
         for x in space.from_unit(np.roll(settings.design, -len(evidence.runs), 0)):
             if evidence.is_new(space.to_unit(x[None]))[0]:
                 return Proposal(x, "design")
@@ -71,7 +72,12 @@ def _without_model(evidence: Evidence) -> Proposal | None:
     objective = evidence.objective[evidence.done]
     flat = len(objective) and np.ptp(objective) <= 1e-14 * np.abs(objective).max()
     waiting = evidence.having("pending").sum() > 3 * len(objective)
-    if len(objective) < 2 or waiting or (flat and len(evidence.feasible)) or not evidence.trends_fit():
+    if (
+        len(objective) < 2
+        or waiting
+        or (flat and len(evidence.feasible))
+        or not evidence.trends_fit()
+    ):
         return _fill_space(evidence)
     return None
 
@@ -85,21 +91,35 @@ def _fill_space(evidence: Evidence) -> Proposal:
     U = space.to_unit(X)
     row = farthest(U, evidence.U)
     if not evidence.is_new(U[row, None])[0]:
-        raise SearchExhaustedError("Every point has been run. Widen the bounds to go on.")
+        raise SearchExhaustedError(
+            "Every point has been run. Widen the bounds to go on."
+        )
     return Proposal(X[row], "fill")
 
 
 def _local_is_due(evidence: Evidence) -> bool:
     """Alternate with global steps, and back off once local ones stop paying."""
     settings, runs = evidence.settings, evidence.runs
-    if settings.acquisition != "auto" or settings.is_noisy or settings.candidates is not None:
+    if (
+        settings.acquisition != "auto"
+        or settings.is_noisy
+        or settings.candidates is not None
+    ):
         return False
     step = len(runs) - settings.n_init
-    if not len(evidence.feasible) or K("POL", "alt") == "g":
+    if not len(evidence.feasible):
         return False
-    misses = sum(run.status in ("done", "failed") for run in runs[evidence.ranking[0] + 1 :])
-    if K("POL", "stay") == "stay" and evidence.ranking[0] == len(runs) - 1 and step % 4:
-        return True
+    misses = sum(
+        run.status in ("done", "failed") for run in runs[evidence.ranking[0] + 1 :]
+    )
+    if (
+        len(evidence.feasible) > 1
+        and evidence.feasible[0] == len(runs) - 1
+        and step % 4
+    ):
+        values = evidence.objective[evidence.feasible]
+        if abs(values[1] - values[0]) > GLOBAL_MARGIN * abs(values.mean() - values[0]):
+            return True
     return step % 2 ** min(1 + misses // PATIENCE, 3) == 1
 
 
@@ -118,7 +138,9 @@ def _step(tasks: Sequence[Task]) -> list[Proposal | None]:
     """Fit and search. A global step drops the nesting where that predicts far better."""
     evidence = tasks[0].evidence
     settings = evidence.settings
-    on_objective = any((c.stage, c.index) == (settings.names[-1], 0) for c in settings.constraints)
+    on_objective = any(
+        (c.stage, c.index) == (settings.names[-1], 0) for c in settings.constraints
+    )
     warp = settings.acquisition == "auto" and not on_objective
     nested = Surrogate(tasks, warp)
     origin = "local" if tasks[0].local else "global"
@@ -132,7 +154,9 @@ def _step(tasks: Sequence[Task]) -> list[Proposal | None]:
             direct = Surrogate([task], warp)
             if direct.cross_validation_error() < DIRECT_ADVANTAGE * error[row]:
                 (unnested[row],) = _search(direct, f"{origin}, one GP")
-    found = _search(nested, origin) if len(unnested) < len(tasks) else [None] * len(tasks)
+    found = (
+        _search(nested, origin) if len(unnested) < len(tasks) else [None] * len(tasks)
+    )
     return [unnested.get(row, proposal) for row, proposal in enumerate(found)]
 
 
@@ -147,19 +171,30 @@ def _search(surrogate: Surrogate, origin: str) -> list[Proposal | None]:
         return [Proposal(candidates[int(scores.argmax())], origin, scorer)]
 
     def snapped(U: Tensor) -> Tensor:
-        return torch.from_numpy(space.snap(U.cpu().numpy())).to(U) if space.integer.any() else U
+        return (
+            torch.from_numpy(space.snap(U.cpu().numpy())).to(U)
+            if space.integer.any()
+            else U
+        )
 
     box = stack(tasks, lambda task: task.box)
     low, high = box.unbind(-2)
     anchors = stack(tasks, lambda task: task.anchors)
     raw = snapped(raw_samples(box, anchors, [task.seed for task in tasks]))
     screened = scorer(raw, screening=True)
-    peaks, values = climb(scorer, raw.take_along_dim(best_starts(screened)[..., None], 0), low, high)
+    peaks, values = climb(lambda U, _: scorer(U), best_starts(raw, screened), low, high)
     if space.integer.any():
         peaks, integer = snapped(peaks), torch.from_numpy(space.integer).to(box.device)
-        peaks, values = climb(scorer, peaks, peaks.where(integer, low), peaks.where(integer, high))
+        peaks, values = climb(
+            lambda U, _: scorer(U),
+            peaks,
+            peaks.where(integer, low),
+            peaks.where(integer, high),
+        )
     ranked = [
-        points.take_along_dim(scores.argsort(dim=0, descending=True, stable=True)[..., None], 0)
+        points.take_along_dim(
+            scores.argsort(dim=0, descending=True, stable=True)[..., None], 0
+        )
         for points, scores in ((peaks, values), (raw, screened))
     ]
     # Near a solved optimum, a local step would only repeat it.
@@ -168,5 +203,7 @@ def _search(surrogate: Surrogate, origin: str) -> list[Proposal | None]:
     for task, U in zip(tasks, options.swapaxes(0, 1), strict=True):
         X = space.from_unit(U.astype(float))
         new = task.evidence.is_new(space.to_unit(X))
-        proposals.append(Proposal(X[new.argmax()], origin, scorer) if new.any() else None)
+        proposals.append(
+            Proposal(X[new.argmax()], origin, scorer) if new.any() else None
+        )
     return proposals

@@ -12,13 +12,9 @@ import torch
 from torch import Tensor
 
 from botorch_nested.extras import require
-from botorch_nested.graph import two_stages
 from botorch_nested.loop.evidence import Evidence
 from botorch_nested.loop.runs import Run
 from botorch_nested.loop.surrogate import unit_model
-from botorch_nested.loop.task import make_task, stack
-from botorch_nested.models.nested import NestedModel
-from botorch_nested.models.network import NetworkModel, fit_nested_model
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -67,7 +63,11 @@ class OptimizationResult:
     @property
     def params(self) -> dict[str, float]:
         """The best point, by variable name."""
-        return {} if self.x is None else dict(zip(self.names, self.x.tolist(), strict=True))
+        return (
+            {}
+            if self.x is None
+            else dict(zip(self.names, self.x.tolist(), strict=True))
+        )
 
     def to_dataframe(self) -> pd.DataFrame:
         """Return a row for each run: inputs, outputs by stage, status and origin."""
@@ -83,11 +83,15 @@ class OptimizationResult:
 
     def __repr__(self) -> str:
         counts = Counter(run.status for run in self.runs)
-        tally = ", ".join(f"{count} {status}" for status, count in sorted(counts.items()))
+        tally = ", ".join(
+            f"{count} {status}" for status, count in sorted(counts.items())
+        )
         lines = ["No run has succeeded yet"]
         if self.x is not None:
             note = "" if self.feasible else " (no run meets the constraints)"
-            lines = [f"{'Maximum' if self.maximize else 'Minimum'} {self.fun:.8g}{note} at"]
+            lines = [
+                f"{'Maximum' if self.maximize else 'Minimum'} {self.fun:.8g}{note} at"
+            ]
             lines += [f"  {name} = {value:.8g}" for name, value in self.params.items()]
         lines.append(f"Runs: {tally or 'none'}")
         if failures := [run.reason for run in self.runs if run.status == "failed"]:
@@ -95,7 +99,9 @@ class OptimizationResult:
         return "\n".join([*lines, self.message] if self.message else lines)
 
 
-def summarise(evidence: Evidence, spent: float, with_pending: bool = False) -> OptimizationResult:
+def summarise(
+    evidence: Evidence, spent: float, with_pending: bool = False
+) -> OptimizationResult:
     """Build the result of a study."""
     settings, sign = evidence.settings, evidence.settings.sign
     x, fun = None, math.nan
@@ -116,12 +122,13 @@ def summarise(evidence: Evidence, spent: float, with_pending: bool = False) -> O
         fun=fun,
         feasible=bool(len(evidence.feasible)),
         X=settings.space.tensor(evidence.X[shown]),
-        outputs={n: settings.space.tensor(table[shown]) for n, table in evidence.outputs.items()},
+        outputs={
+            n: settings.space.tensor(table[shown])
+            for n, table in evidence.outputs.items()
+        },
         best_so_far=settings.space.tensor(sign * np.fmin.accumulate(losses[shown])),
         runs=tuple(run for run, show in zip(evidence.runs, shown, strict=True) if show),
         names=settings.space.names,
         maximize=settings.maximize,
         spent=spent,
     )
-
-

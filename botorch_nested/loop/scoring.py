@@ -21,14 +21,13 @@ from botorch_nested.loop.task import stack
 from botorch_nested.models.diagnostics import gaussianity_test
 from botorch_nested.models.kriging import KrigingModel
 from botorch_nested.numerics.gaussian import log_improvement, log_mean_exp, safe_sqrt
-from botorch_nested.loop.search import K
 
-NODES, SCREENING_NODES = K("NODES", 16), K("SCREEN", 4)
+NODES, SCREENING_NODES = 16, 4
 # A global step must promise this share of the gap from the best run to the mean one.
 # Smaller gains are left to local steps, so that a solved basin stops attracting runs.
-GLOBAL_MARGIN = K("XI", 1e-3)
+GLOBAL_MARGIN = 1e-3
 # Local steps shrink every deviation by this factor: they trust the mean.
-LOCAL_DEVIATION = K("TL", 0.2)
+LOCAL_DEVIATION = 0.2
 # Successes are labelled 1 and failures -1; nothing below this label is proposed.
 SAFE_LABEL = 0.2
 EQI_NOISE_SHARE = 1e-4
@@ -52,10 +51,11 @@ class Scorer:
         if pending.numel() or failed.numel():
             self.model = believe(self.model, torch.cat([pending, failed], -2))
         self.propagator = self.model.propagator(fused=True)
-        self.shrink = LOCAL_DEVIATION if self.local else K("TG",1.0)
+        self.shrink = LOCAL_DEVIATION if self.local else 1.0
         count = NODES if sum(self.propagator.normals[:-1]) <= NODES // 2 else 2 * NODES
         self.nodes, self.screening_nodes = (
-            self.shrink * self.propagator.nodes(n, pending) for n in (count, SCREENING_NODES)
+            self.shrink * self.propagator.nodes(n, pending)
+            for n in (count, SCREENING_NODES)
         )
         self.classifier = self._fit_classifier()
         self.published = self._published_acquisition()
@@ -66,22 +66,36 @@ class Scorer:
         return self.avoid_failure(U, log_mean_exp(self.terms(U, screening)))
 
     def terms(
-        self, U: Tensor, screening: bool = False, given: Mapping[str, Tensor] | None = None
+        self,
+        U: Tensor,
+        screening: bool = False,
+        given: Mapping[str, Tensor] | None = None,
     ) -> Tensor:
         """Return the `S x N x R` log feasible improvements given each upstream draw."""
         nodes = self.screening_nodes if screening else self.nodes
         mixture = self.propagator.mixture(U.unsqueeze(-2), nodes, self.readout, given)
-        if self.limits or self.propagator.normals[-1] == 0:
+        plain = not self.limits and self.propagator.normals[-1] > 0
+        if not plain:
             # Outputs that are certain given a draw would make the score a staircase.
             blurred = mixture.smoothed(0.2)
             certain = mixture.variances == 0
-            mixture = type(mixture)(*(b.where(certain, m) for b, m in zip(blurred, mixture, strict=True)))
-        means, deviations = mixture.means[..., 0, :], safe_sqrt(mixture.variances[..., 0, :])
+            mixture = type(mixture)(
+                *(b.where(certain, m) for b, m in zip(blurred, mixture, strict=True))
+            )
+        means, deviations = mixture.means, safe_sqrt(mixture.variances)
+        if plain and self.target is not None:
+            gain = self.target[:, None, None] - means
+            return log_improvement(gain, self.shrink * deviations).flatten(2)
+        means, deviations = means.squeeze(-2), deviations.squeeze(-2)
         terms = torch.zeros_like(means[..., 0])
         if self.target is not None:
-            terms = log_improvement(self.target - means[..., 0], self.shrink * deviations[..., 0])
+            terms = log_improvement(
+                self.target - means[..., 0], self.shrink * deviations[..., 0]
+            )
         if self.limits:
-            slack = (means.new_tensor(self.limits) - means[..., 1:]) / deviations[..., 1:]
+            slack = (means.new_tensor(self.limits) - means[..., 1:]) / deviations[
+                ..., 1:
+            ]
             terms = terms + torch.special.log_ndtr(slack.clamp(-1e6, 30)).sum(-1)
         # A known function may be undefined at some draws.
         return bounded_log(terms.nan_to_num(-1e300))
@@ -90,9 +104,13 @@ class Scorer:
         """Add a log barrier around the region where runs are expected to fail."""
         if self.classifier is None:
             return score
-        room = self.classifier.predictor.moments(U.unsqueeze(-2), fused=True)[0][..., 0, 0]
+        room = self.classifier.predictor.moments(U.unsqueeze(-2), fused=True)[0][
+            ..., 0, 0
+        ]
         room = room - SAFE_LABEL
-        return torch.where(room > 0, score + 2 * room.clamp(1e-30, 0.8).log(), 1e16 * (room - 1))
+        return torch.where(
+            room > 0, score + 2 * room.clamp(1e-30, 0.8).log(), 1e16 * (room - 1)
+        )
 
     def _readout(self, like: Tensor) -> tuple[Tensor, list[float]]:
         """Return weights for the loss, then for each quantity to keep below a limit."""
@@ -101,9 +119,16 @@ class Scorer:
         for constraint in self.settings.constraints:
             for sign, limit in zip((-1, 1), constraint.limits, strict=True):
                 if math.isfinite(limit):
-                    picks.append((self.surrogate.column(constraint.stage, constraint.index), sign))
+                    picks.append(
+                        (
+                            self.surrogate.column(constraint.stage, constraint.index),
+                            sign,
+                        )
+                    )
                     limits.append(sign * limit)
-        readout = like.new_zeros(sum(m.num_outputs for m in self.model.models), len(picks))
+        readout = like.new_zeros(
+            sum(m.num_outputs for m in self.model.models), len(picks)
+        )
         for position, (column, weight) in enumerate(picks):
             readout[column, position] = weight
         return readout, limits
@@ -114,10 +139,14 @@ class Scorer:
         if not len(tasks[0].evidence.feasible):
             return None if self.limits else self._observed_losses().amax(-1)
         if self.settings.is_noisy:
-            best = self._predict(stack(tasks, lambda t: t.evidence.U[t.evidence.feasible]))
+            best = self._predict(
+                stack(tasks, lambda t: t.evidence.U[t.evidence.feasible])
+            )
             best = best[..., 0].amin(-1)
         else:
-            values = stack(tasks, lambda t: t.evidence.objective[t.evidence.feasible[:1], None])
+            values = stack(
+                tasks, lambda t: t.evidence.objective[t.evidence.feasible[:1], None]
+            )
             best = sign * self.surrogate.warped(values)[:, 0, 0]
         if pending.numel():
             predicted = self._predict(pending)
@@ -128,7 +157,9 @@ class Scorer:
         return best - GLOBAL_MARGIN * (self._observed_losses().mean(-1) - best).abs()
 
     def _observed_losses(self) -> Tensor:
-        values = stack(self.surrogate.tasks, lambda t: t.evidence.objective[t.evidence.done, None])
+        values = stack(
+            self.surrogate.tasks, lambda t: t.evidence.objective[t.evidence.done, None]
+        )
         return self.settings.sign * self.surrogate.warped(values)[..., 0]
 
     def _predict(self, U: Tensor) -> Tensor:
@@ -166,6 +197,12 @@ class Scorer:
             noise = EQI_NOISE_SHARE * spread.square()
             return LogNestedQuantileImprovement(model, U, noise, maximize=maximize)
         if name == "paper":
-            self.surrogate.model.train_X = stack(tasks, lambda t: t.evidence.U[t.shared])
-            name = "gaussian" if gaussianity_test(self.surrogate.model).is_gaussian else "product"
-        return LogNestedAnalyticEI(model, self.settings.sign * self.target, maximize, name)
+            fitted = self.surrogate.model
+            fitted.train_X = stack(tasks, lambda task: task.evidence.U[task.shared])
+            is_gaussian = (
+                len(tasks[0].shared) > 2 and gaussianity_test(fitted).is_gaussian
+            )
+            name = "gaussian" if is_gaussian else "product"
+        return LogNestedAnalyticEI(
+            model, self.settings.sign * self.target, maximize, name
+        )

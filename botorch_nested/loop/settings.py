@@ -86,14 +86,20 @@ class Settings:
         self.stages = with_options(ordered, kernel=kernel, trend=trend, noise=noise)
         self.names = [stage.name for stage in self.stages]
         self.seed = whole_number("seed", seed, 0)
-        self.n_init = whole_number("n_init", 10 * space.dim if n_init is None else n_init, 1)
+        self.n_init = whole_number(
+            "n_init", 10 * space.dim if n_init is None else n_init, 1
+        )
         self.acquisition = acquisition
         self.constraints = tuple(
             c if isinstance(c, Constraint) else Constraint(**c)
-            for c in ([constraints] if isinstance(constraints, Constraint) else constraints)
+            for c in (
+                [constraints] if isinstance(constraints, Constraint) else constraints
+            )
         )
         self.costs = None if costs is None else self._checked_costs(costs)
-        self.candidates = None if candidates is None else self._checked_candidates(candidates)
+        self.candidates = (
+            None if candidates is None else self._checked_candidates(candidates)
+        )
         self._check_choices()
 
     @cached_property
@@ -159,16 +165,25 @@ class Settings:
             raise ValueError(
                 f"Unknown acquisition {self.acquisition!r}. Use one of {ACQUISITIONS}."
             )
-        if (self.constraints or self.costs) and self.acquisition not in ("auto", "full"):
+        if (self.constraints or self.costs) and self.acquisition not in (
+            "auto",
+            "full",
+        ):
             raise ValueError("Constraints and costs need acquisition='auto' or 'full'.")
         if self.costs and self.candidates is not None:
-            raise ValueError("Partial runs cannot use candidates. Leave out one of the two.")
+            raise ValueError(
+                "Partial runs cannot use candidates. Leave out one of the two."
+            )
         for constraint in self.constraints:
             if constraint.stage not in self.names:
-                raise ValueError(f"{constraint} names no stage. Use one of {self.names}.")
+                raise ValueError(
+                    f"{constraint} names no stage. Use one of {self.names}."
+                )
         for stage in self.stages:
             if stage.kernel not in (None, "auto", *KERNELS):
-                raise ValueError(f"Unknown kernel {stage.kernel!r}. Use one of {KERNELS}.")
+                raise ValueError(
+                    f"Unknown kernel {stage.kernel!r}. Use one of {KERNELS}."
+                )
             if not callable(stage.trend) and stage.trend not in (None, "auto", *TRENDS):
                 raise ValueError(
                     f"The trend of stage {stage.name!r} is {stage.trend!r}. Use one of "
@@ -193,7 +208,9 @@ def has_noise(stage: Stage) -> bool:
 def whole_number(name: str, value: Any, least: int) -> int:
     """Require an integer of at least `least`."""
     if not isinstance(value, int | np.integer) or value < least:
-        raise ValueError(f"{name} is {value!r}. Give a whole number of at least {least}.")
+        raise ValueError(
+            f"{name} is {value!r}. Give a whole number of at least {least}."
+        )
     return int(value)
 
 
@@ -201,7 +218,9 @@ def stored_problem(stored: Mapping[str, Any]) -> dict[str, Any]:
     """Return the `bounds`, `stages` and `maximize` of stored settings."""
     return {
         "bounds": {name: Variable(**v) for name, v in stored["variables"].items()},
-        "stages": [Stage(n, s["inputs"], s["parents"]) for n, s in stored["stages"].items()],
+        "stages": [
+            Stage(n, s["inputs"], s["parents"]) for n, s in stored["stages"].items()
+        ],
         "maximize": stored["maximize"],
     }
 
@@ -211,7 +230,9 @@ def stored_options(stored: Mapping[str, Any]) -> dict[str, Any]:
     return {key: value for key, value in stored.items() if key not in _PROBLEM}
 
 
-def check_same_problem(stored: Mapping[str, Any], given: Mapping[str, Any], path: Any) -> None:
+def check_same_problem(
+    stored: Mapping[str, Any], given: Mapping[str, Any], path: Any
+) -> None:
     """Refuse to continue a study as another problem."""
     for key, argument in _PROBLEM.items():
         old, new = stored[key], given[key]
@@ -219,7 +240,9 @@ def check_same_problem(stored: Mapping[str, Any], given: Mapping[str, Any], path
             old, new = list(old.items()), list(new.items())
         if old != new:
             if isinstance(old, list) and len(old) == len(new):
-                old, new = next(pair for pair in zip(old, new, strict=True) if pair[0] != pair[1])
+                old, new = next(
+                    pair for pair in zip(old, new, strict=True) if pair[0] != pair[1]
+                )
             raise ValueError(
                 f"The study in {path} was made with other {argument}: it has {old}, not "
                 f"{new}. Pass what it was made with, or start a study at a new path and "

@@ -67,7 +67,9 @@ class Space:
             return keys
         keys = [keys] if isinstance(keys, str) else list(keys)
         if unknown := [k for k in keys if isinstance(k, str) and k not in self.names]:
-            raise ValueError(f"There is no variable {unknown[0]!r}. Use one of {self.names}.")
+            raise ValueError(
+                f"There is no variable {unknown[0]!r}. Use one of {self.names}."
+            )
         return [self.names.index(key) if isinstance(key, str) else key for key in keys]
 
     def embed(self, values: np.ndarray, columns: list[int]) -> np.ndarray:
@@ -87,7 +89,9 @@ class Space:
 
     def stretch(self, U: Tensor, columns: list[int]) -> Tensor:
         """`from_unit` for some columns of a tensor: differentiable, so not rounded."""
-        warped = U.new_tensor(self._start[columns]) + U.new_tensor(self._width[columns]) * U
+        warped = (
+            U.new_tensor(self._start[columns]) + U.new_tensor(self._width[columns]) * U
+        )
         log = torch.tensor(self.log[columns], device=U.device)
         return torch.where(log, (warped * log).exp(), warped)
 

@@ -29,7 +29,9 @@ class StudyFile:
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self.path = Path(path).expanduser().resolve()
         if self.path.is_dir():
-            raise ValueError(f"path is the folder {path}. Name a file, such as study.json.")
+            raise ValueError(
+                f"path is the folder {path}. Name a file, such as study.json."
+            )
         self.path.parent.mkdir(parents=True, exist_ok=True)
         self._content: bytes | None = None
 
@@ -133,7 +135,12 @@ def _record(run: Run) -> dict[str, Any]:
         stage: [value if math.isfinite(value) else str(value) for value in values]
         for stage, values in run.outputs.items()
     }
-    record = {"status": run.status, "origin": run.origin, "x": run.x, "outputs": outputs}
+    record = {
+        "status": run.status,
+        "origin": run.origin,
+        "x": run.x,
+        "outputs": outputs,
+    }
     # A simulator's message may hold bytes that are no valid text.
     reason = run.reason.encode(errors="replace").decode()
     return record | {k: v for k, v in (("reused", run.reused), ("reason", reason)) if v}

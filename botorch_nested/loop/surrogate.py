@@ -12,15 +12,14 @@ from torch import Tensor
 
 from botorch_nested.checks import ConflictingRunsWarning
 from botorch_nested.graph import Stage
+from botorch_nested.loop.evidence import Evidence
 from botorch_nested.loop.settings import has_noise
 from botorch_nested.loop.task import Task, make_task, stack
-from botorch_nested.loop.evidence import Evidence
-from botorch_nested.models.nested import NestedModel
 from botorch_nested.loop.warping import Warp, choose_warp
 from botorch_nested.models.construction import stage_model
 from botorch_nested.models.diagnostics import leave_one_out_errors
+from botorch_nested.models.nested import NestedModel
 from botorch_nested.models.network import NetworkModel, fit_nested_model
-from botorch_nested.loop.search import K
 
 
 class Surrogate:
@@ -45,17 +44,24 @@ class Surrogate:
                 width = first.evidence.outputs[stage.name].shape[-1]
                 models[stage.name] = GenericDeterministicModel(stage.function, width)
                 continue
-            Z, Y = (stack(tasks, lambda t, s=stage, i=i: t.data[s.name][i]) for i in (0, 1))  # type: ignore[misc]
+            Z, Y = (
+                stack(tasks, lambda t, s=stage, i=i: t.data[s.name][i]) for i in (0, 1)
+            )  # type: ignore[misc]
             is_last = stage is first.stages[-1]
-            if warp and not has_noise(stage) and K("W", "og") != "n":
+            if warp and not has_noise(stage):
                 chosen = choose_warp(Z, Y[..., :1] if is_last else Y)
                 if is_last:
                     self.objective_warp = chosen
                     Y = torch.cat([chosen.apply(Y[..., :1]), Y[..., 1:]], -1)
                 elif chosen.active.any():
-                    Y, warped = chosen.apply(Y), replace(stage, name=f"{stage.name} (warped)")
+                    Y, warped = (
+                        chosen.apply(Y),
+                        replace(stage, name=f"{stage.name} (warped)"),
+                    )
                     stages[-1:] = warped, Stage(stage.name, parents=[warped.name])
-                    models[stage.name] = GenericDeterministicModel(chosen.invert, Y.shape[-1])
+                    models[stage.name] = GenericDeterministicModel(
+                        chosen.invert, Y.shape[-1]
+                    )
                     stage = warped
             models[stage.name] = stage_model(stage, Z, Y, bounds)
         self.model = NetworkModel.from_stage_models(stages, models)
@@ -65,7 +71,11 @@ class Surrogate:
 
     def warped(self, objective: Tensor) -> Tensor:
         """Bring `R x k x 1` values of the objective to the model's scale."""
-        return objective if self.objective_warp is None else self.objective_warp.apply(objective)
+        return (
+            objective
+            if self.objective_warp is None
+            else self.objective_warp.apply(objective)
+        )
 
     def column(self, stage: str, index: int) -> int:
         """Return an output's position among the outputs of all stages."""
@@ -94,13 +104,26 @@ def public_model(evidence: Evidence) -> NetworkModel:
     settings, whole = evidence.settings, evidence.whole
     stages, tensor, n = settings.stages, settings.space.tensor, whole.sum()
     _require_runs(evidence)
-    rows = {s.name: evidence.stage_rows(s, unit=False) for s in stages if s.function is None}
-    extra = {name: (tensor(Z[n:]), tensor(Y[n:])) for name, (Z, Y) in rows.items() if len(Z) > n}
-    X, bounds = tensor(evidence.X[whole]), tensor([settings.space.low, settings.space.high])
+    rows = {
+        s.name: evidence.stage_rows(s, unit=False) for s in stages if s.function is None
+    }
+    extra = {
+        name: (tensor(Z[n:]), tensor(Y[n:]))
+        for name, (Z, Y) in rows.items()
+        if len(Z) > n
+    }
+    X, bounds = (
+        tensor(evidence.X[whole]),
+        tensor([settings.space.low, settings.space.high]),
+    )
     outputs = {name: tensor(Y[:n]) for name, (_, Y) in rows.items()}
     if list(outputs) != settings.names or settings.names != ["inner", "outer"]:
-        return fit_nested_model(NetworkModel(stages, X, outputs, bounds, extra_data=extra))
-    options = {o: {s.name: getattr(s, o) for s in stages} for o in ("kernel", "trend", "noise")}
+        return fit_nested_model(
+            NetworkModel(stages, X, outputs, bounds, extra_data=extra)
+        )
+    options = {
+        o: {s.name: getattr(s, o) for s in stages} for o in ("kernel", "trend", "noise")
+    }
     dims = (stage.inputs for stage in stages)
     return fit_nested_model(
         NestedModel(X, *outputs.values(), *dims, bounds, extra_data=extra, **options)
@@ -109,4 +132,6 @@ def public_model(evidence: Evidence) -> NetworkModel:
 
 def _require_runs(evidence: Evidence) -> None:
     if not evidence.whole.any():
-        raise ValueError("No run has succeeded yet. Tell some before asking for a model.")
+        raise ValueError(
+            "No run has succeeded yet. Tell some before asking for a model."
+        )

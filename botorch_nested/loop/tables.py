@@ -21,7 +21,11 @@ def as_array(name: str, values: Any) -> np.ndarray:
     def plain(value: Any) -> Any:
         if isinstance(value, Tensor):
             return value.detach().cpu().numpy()
-        return [plain(item) for item in value] if isinstance(value, list | tuple) else value
+        return (
+            [plain(item) for item in value]
+            if isinstance(value, list | tuple)
+            else value
+        )
 
     try:
         if np.iscomplexobj(table := plain(values)):
@@ -52,7 +56,9 @@ def as_points(name: str, X: Any, space: Space, one: bool = False) -> np.ndarray:
             f"for each of {space.names}."
         )
     bad = ~np.isfinite(points) | (space.log & (points <= 0))
-    bad |= space.integer & (np.abs(np.nan_to_num(points) - np.nan_to_num(points).round()) > 1e-6)
+    bad |= space.integer & (
+        np.abs(np.nan_to_num(points) - np.nan_to_num(points).round()) > 1e-6
+    )
     if bad.any():
         row, column = np.argwhere(bad)[0]
         where = name if one else f"Row {row} of {name}"

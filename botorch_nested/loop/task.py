@@ -11,12 +11,10 @@ from torch import Tensor
 
 from botorch_nested.graph import Stage
 from botorch_nested.loop.evidence import Evidence, Rows
-from botorch_nested.numerics.linalg import working_dtype
-from botorch_nested.loop.search import K
 
 ANCHORS = 5
 # A stage only drops its far runs if those that remain are this close together.
-LOCAL_SHARE = K("KF", 0.25)
+LOCAL_SHARE = 0.25
 
 
 @dataclass(frozen=True)
@@ -61,14 +59,25 @@ class Task:
     def shape(self) -> Hashable:
         """Equal for tasks that can be stacked into one batch."""
         evidence, settings = self.evidence, self.evidence.settings
-        if settings.costs or settings.candidates is not None or settings.acquisition == "paper":
+        if (
+            settings.costs
+            or settings.candidates is not None
+            or settings.acquisition == "paper"
+        ):
             return id(self)
         options = {**evidence.study.settings, "seed": None}
         counts = [evidence.done.sum(), len(self.shared), len(evidence.feasible)]
-        counts += [evidence.having("failed").sum(), *map(len, map(self.points, ("pending", "failed")))]
+        counts += [
+            evidence.having("failed").sum(),
+            *map(len, map(self.points, ("pending", "failed"))),
+        ]
         sizes = [(Z.shape, Y.shape) for Z, Y in self.data.values()]
-        functions = [(id(s.function), id(s.trend) * callable(s.trend)) for s in settings.stages]
-        return repr((options, counts, sizes, functions, self.local, settings.space.device))
+        functions = [
+            (id(s.function), id(s.trend) * callable(s.trend)) for s in settings.stages
+        ]
+        return repr(
+            (options, counts, sizes, functions, self.local, settings.space.device)
+        )
 
 
 def stack(tasks: Sequence[Task], read: Callable[[Task], np.ndarray]) -> Tensor:
@@ -110,11 +119,18 @@ def _narrowed(task: Task) -> Task:
         width = np.where(np.ptp(Z, 0) > 1e-12 * np.abs(Z).max(0), np.ptp(Z, 0), np.inf)
         distance = np.linalg.norm((Z - inputs[best]) / width, axis=-1)
         # Beyond its nearest rows, it must know every input that the box gives it.
-        in_box = np.linalg.norm((inputs[reach <= radius] - inputs[best]) / width, axis=-1)
-        limit = max(np.sort(distance)[: K("KA", 4) * Z.shape[1] + K("KB", 3)][-1], np.nanmax(in_box))
-        if not 0 < limit < LOCAL_SHARE * distance.max() or stage.trend not in (None, "auto"):
+        in_box = np.linalg.norm(
+            (inputs[reach <= radius] - inputs[best]) / width, axis=-1
+        )
+        limit = max(np.sort(distance)[: 4 * Z.shape[1] + 3][-1], np.nanmax(in_box))
+        if not 0 < limit < LOCAL_SHARE * distance.max() or stage.trend not in (
+            None,
+            "auto",
+        ):
             limit = np.inf
-        rows = np.concatenate([shared, np.setdiff1d((distance <= limit).nonzero()[0], shared)])
+        rows = np.concatenate(
+            [shared, np.setdiff1d((distance <= limit).nonzero()[0], shared)]
+        )
         data[stage.name] = Z[rows], Y[rows]
     box = np.clip([centre - radius, centre + radius], 0, 1)
     return Task(evidence, task.stages, data, box, task.shared[shared], local=True)
@@ -133,4 +149,6 @@ def _on_unit_cube(stage: Stage, evidence: Evidence) -> Stage:
 
     if stage.function is not None:
         return replace(stage, function=adapted(stage.function))
-    return replace(stage, trend=adapted(stage.trend)) if callable(stage.trend) else stage
+    return (
+        replace(stage, trend=adapted(stage.trend)) if callable(stage.trend) else stage
+    )

@@ -14,17 +14,16 @@ from torch import Tensor
 
 from botorch_nested.models.scaling import is_constant
 from botorch_nested.models.trend import TrendBasis
-from botorch_nested.numerics.estimation import MAX_FIT_ROWS
+from botorch_nested.numerics.estimation import MAX_FIT_ROWS, NO_NOISE
 from botorch_nested.numerics.kernels import KERNELS
 from botorch_nested.numerics.likelihood import Likelihood, Observations
 from botorch_nested.numerics.linalg import masked_qr
-from botorch_nested.loop.search import K
 
 # Pivots to try, with the output's range as 0 to 1.
 PIVOTS = (-0.4, -0.1, -0.02, 1.02, 1.1, 1.4)
 LENGTHSCALES = (0.12, 0.4, 1.5)
 # The log likelihood that a warp must gain, since it has several chances to.
-REQUIRED_GAIN = K("WC", 5.0)
+REQUIRED_GAIN = 5.0
 
 
 class Warp(NamedTuple):
@@ -33,16 +32,14 @@ class Warp(NamedTuple):
     active: Tensor
     pivot: Tensor
     scale: Tensor
-    side: Tensor
 
     def apply(self, Y: Tensor) -> Tensor:
         t = (Y - self.pivot) / self.scale
         return torch.where(self.active, t * t.abs(), Y)
 
     def invert(self, W: Tensor) -> Tensor:
-        """Undo the warp, reflecting at the pivot, which the output never crosses."""
-        root = W.abs().clamp_min(1e-30).sqrt()
-        return torch.where(self.active, self.pivot + self.side * self.scale * root, W)
+        t = W * W.abs().clamp_min(1e-30).rsqrt()
+        return torch.where(self.active, self.pivot + self.scale * t, W)
 
 
 @torch.no_grad()
@@ -62,7 +59,6 @@ def choose_warp(Z: Tensor, Y: Tensor) -> Warp:
     c = (linear * square).sum(-2, True) / (2 * linear.square().sum(-2, True) + 1e-30)
     c = torch.where(c < 0.5, c.clamp_max(-1e-9), c.clamp_min(1 + 1e-9))
     pivots = torch.stack([c, *(torch.full_like(c, pivot) for pivot in PIVOTS)])
-    pivots = pivots[{"og": slice(None), "o": slice(1), "g": slice(1, None)}[K("W", "og")]]
 
     distance = (t - pivots).abs()
     values = torch.cat([t[None], distance.square()])
@@ -72,8 +68,12 @@ def choose_warp(Z: Tensor, Y: Tensor) -> Warp:
     log_jacobian[1:] += (2 * distance).log().sum(-2, True) - REQUIRED_GAIN
     columns = ((values - mean) / deviation).permute(1, 2, 0, 3).flatten(2)
     sizes = torch.tensor(trend.sizes, device=Z.device)
-    data = Observations((Z - trend.centre) / trend.width, columns, basis, trend.active, sizes)
-    grid = Z.new_tensor([[math.log(x * k**0.5)] * k + [-100, 2] for x in LENGTHSCALES] * R)
+    data = Observations(
+        (Z - trend.centre) / trend.width, columns, basis, trend.active, sizes
+    )
+    grid = Z.new_tensor(
+        [[math.log(x * k**0.5)] * k + [NO_NOISE, 2] for x in LENGTHSCALES] * R
+    )
     owner = torch.arange(R, device=Z.device).repeat_interleave(len(LENGTHSCALES))
     family = torch.full_like(owner, KERNELS.index("matern5_2"))
     loss = Likelihood(data[owner], family, grid).score().loss
@@ -81,4 +81,4 @@ def choose_warp(Z: Tensor, Y: Tensor) -> Warp:
     choice = (loss - log_jacobian).argmin(0)
     pivot = pivots.gather(0, (choice - 1).clamp_min(0)[None])[0]
     active = (choice > 0) & ~is_constant(Y)
-    return Warp(active, low + scale * pivot, scale, (0.5 - pivot).sign())
+    return Warp(active, low + scale * pivot, scale)

@@ -39,7 +39,10 @@ def collect_stage_data(
     for stage in stages:
         Z = stage.gather(X, seen)
         if stage.function is not None:
-            label, Y = f"The result of stage {stage.name!r}'s function", stage.function(Z)
+            label, Y = (
+                f"The result of stage {stage.name!r}'s function",
+                stage.function(Z),
+            )
         elif stage.name in outputs:
             label, Y = f"train_outputs[{stage.name!r}]", outputs[stage.name]
         else:
@@ -55,14 +58,18 @@ def collect_stage_data(
     return data
 
 
-def stage_model(stage: Stage, Z: Tensor, Y: Tensor, bounds: Tensor | None, prior: bool = True) -> Model:
+def stage_model(
+    stage: Stage, Z: Tensor, Y: Tensor, bounds: Tensor | None, prior: bool = True
+) -> Model:
     """Return a stage's unfitted model, given `batch x 2 x d` bounds of all of X."""
     if stage.function is not None:
         return GenericDeterministicModel(stage.function, Y.shape[-1])
     model = KrigingModel(
         Z,
         Y,
-        bounds[..., list(stage.inputs)] if bounds is not None and stage.inputs else None,
+        bounds[..., list(stage.inputs)]
+        if bounds is not None and stage.inputs
+        else None,
         kernel=stage.kernel or "auto",
         trend=stage.trend or "auto",
         noise=stage.noise,
@@ -127,11 +134,15 @@ def _condition(model: Model, Z: Tensor, Y: Tensor, noise: Tensor | None) -> Mode
         if noise is None and isinstance(model.likelihood, FixedNoiseGaussianLikelihood):
             noise = model.likelihood.noise.mean(-1).reshape(*model.batch_shape, 1, -1)
         options = {} if noise is None else {"noise": noise.expand_as(Y)}
+        Z = Z.expand(*Y.shape[:-1], -1)
         return model.condition_on_observations(X=Z, Y=Y, **options)
 
 
 def _with_extra_rows(name: str, whole: StageData, extra: StageData) -> StageData:
-    labels = [f"The {part} in extra_data[{name!r}]" for part in ("input table", "output table")]
+    labels = [
+        f"The {part} in extra_data[{name!r}]"
+        for part in ("input table", "output table")
+    ]
     for label, old, new in zip(labels, whole, extra, strict=True):
         check_table(label, new, (labels[0], extra[0]))
         if new.shape[-1] != old.shape[-1]:
@@ -139,5 +150,7 @@ def _with_extra_rows(name: str, whole: StageData, extra: StageData) -> StageData
                 f"{label} has {new.shape[-1]} columns, but needs {old.shape[-1]}. A "
                 "stage's inputs are its parents' outputs, then its columns of X."
             )
-    Z, Y = (torch.cat([old, new.to(old)], -2) for old, new in zip(whole, extra, strict=True))
+    Z, Y = (
+        torch.cat([old, new.to(old)], -2) for old, new in zip(whole, extra, strict=True)
+    )
     return Z, Y

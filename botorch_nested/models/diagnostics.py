@@ -7,21 +7,23 @@ from typing import NamedTuple
 
 import torch
 from botorch.models.deterministic import DeterministicModel
-from scipy import stats
 from torch import Tensor
 
 from botorch_nested.models.kriging import KrigingModel
 from botorch_nested.models.network import NetworkModel
-from botorch_nested.numerics.gaussian import safe_sqrt
+from botorch_nested.models.scaling import (
+    input_scaling,
+    order_along_line,
+    output_scaling,
+)
 from botorch_nested.numerics.linalg import working_dtype
-from botorch_nested.models.scaling import input_scaling, order_along_line
 
 
 class GaussianityResult(NamedTuple):
-    """The verdict of `gaussianity_test`, with the `n` residuals behind it."""
+    """The verdict of `gaussianity_test`, with its Q^2 and the `n` residuals."""
 
     is_gaussian: bool
-    p_value: float
+    explained: float
     folds: int
     residuals: Tensor
 
@@ -33,21 +35,26 @@ def fold_count(n: int, d: int) -> int:
 
 @torch.no_grad()
 def gaussianity_test(
-    model: NetworkModel, folds: int | None = None, significance: float = 0.05
+    model: NetworkModel, folds: int | None = None, threshold: float = 0.9
 ) -> GaussianityResult:
     """Test by K-fold cross-validation whether the Gaussian form describes the runs.
 
     Each run is predicted without its fold, as the outer model at the inner mean. The
-    Shapiro-Wilk test is applied to the errors. The hyperparameters stay as fitted.
+    statistic is Q^2, the share of the objective's variance that these predictions
+    explain. The hyperparameters stay as fitted.
 
     Args:
         model: A fitted, unbatched model with built-in stages.
         folds: K; by default the paper's rule.
-        significance: The p-value below which the verdict is "not Gaussian".
+        threshold: The Q^2 below which the verdict is "not Gaussian".
     """
     X = model.train_X
     usable = KrigingModel | DeterministicModel
-    if X is None or model.batch_shape.numel() > 1 or not all(isinstance(m, usable) for m in model.models):
+    if (
+        X is None
+        or model.batch_shape.numel() > 1
+        or not all(isinstance(m, usable) for m in model.models)
+    ):
         raise ValueError(
             "gaussianity_test needs an unbatched model with built-in stages. Build it "
             "with NestedModel(train_X, train_H, train_Y)."
@@ -71,11 +78,13 @@ def gaussianity_test(
             if isinstance(member, KrigingModel):
                 extra = held_out.new_ones(member.train_X.shape[-2] - n)
                 member = member.with_rows(torch.cat([~held_out, extra]))
-            means[stage.name] = member.posterior(stage.gather(X[..., held_out, :], means)).mean
+            means[stage.name] = member.posterior(
+                stage.gather(X[..., held_out, :], means)
+            ).mean
         residuals[held_out] = observed[held_out] - means[stage.name][..., 0].flatten()
-    errors = (residuals / safe_sqrt(residuals.var())).cpu().numpy()
-    p_value = float(stats.shapiro(errors).pvalue) if errors.std() > 0.5 else 1.0
-    return GaussianityResult(p_value >= significance, p_value, folds, residuals)
+    spread = output_scaling(observed[:, None])[1]
+    explained = 1 - (residuals / spread).square().mean().item()
+    return GaussianityResult(explained >= threshold, explained, folds, residuals)
 
 
 @torch.no_grad()
@@ -91,7 +100,9 @@ def leave_one_out_errors(model: NetworkModel, X: Tensor) -> Tensor:
         Z = stage.gather(X, means)
         if isinstance(member, KrigingModel):
             predictor = member.predictor
-            mean = predictor.moments(Z)[0] if stage.parents else member.train_Y[..., :n, :]
+            mean = (
+                predictor.moments(Z)[0] if stage.parents else member.train_Y[..., :n, :]
+            )
             means[stage.name] = mean - predictor.leave_one_out()[0][..., :n, :]
         else:
             means[stage.name] = member(Z)

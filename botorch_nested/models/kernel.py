@@ -12,6 +12,7 @@ from torch.nn import Parameter
 
 from botorch_nested.numerics.estimation import START_POWER
 from botorch_nested.numerics.kernels import KERNELS, Correlation
+from botorch_nested.numerics.linalg import common_shape
 
 
 class KrigingKernel(Kernel):
@@ -45,9 +46,11 @@ class KrigingKernel(Kernel):
         """Return the `batch x a x b` covariance of `a x d` and `b x d` points."""
         centre = x1.mean(-2, keepdim=True)
         A, B = ((x - centre) / self.lengthscale for x in (x1, x2))
-        batch = torch.broadcast_shapes(A.shape[:-2], B.shape[:-2])
+        batch = common_shape(A.shape[:-2], B.shape[:-2])
         A, B = (x.expand(*batch, -1, -1).reshape(-1, *x.shape[-2:]) for x in (A, B))
         family, power = (x.expand(batch).flatten() for x in (self.family, self.power))
         values = Correlation(family, power)(A, B)
-        values = values.view(*batch, *values.shape[1:]) * self.outputscale[..., None, None]
+        values = (
+            values.view(*batch, *values.shape[1:]) * self.outputscale[..., None, None]
+        )
         return values.diagonal(dim1=-2, dim2=-1) if diag else values

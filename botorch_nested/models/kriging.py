@@ -27,7 +27,7 @@ from botorch_nested.models.scaling import output_scaling
 from botorch_nested.models.trend import TrendBasis
 from botorch_nested.numerics.estimation import TYPICAL_LENGTHSCALE
 from botorch_nested.numerics.kernels import KERNELS
-from botorch_nested.numerics.linalg import working_dtype
+from botorch_nested.numerics.linalg import common_shape, working_dtype
 from botorch_nested.posteriors.kriging import KrigingPosterior
 
 AUTO_KERNELS = ("matern5_2", "gauss")
@@ -52,7 +52,7 @@ class KrigingModel(GPyTorchModel, GP, FantasizeMixin):
             to `... x t` basis functions, to which a constant is added.
         noise: None to interpolate, "learn", or known variances that broadcast to
             `n x m`.
-        prior: Whether the fit puts a weak prior on the lengthscales.
+        prior: False for plain maximum likelihood, without the weak prior.
 
     Example:
         >>> gp = KrigingModel(train_X, train_Y, kernel="gauss", trend="linear").fit()
@@ -76,11 +76,16 @@ class KrigingModel(GPyTorchModel, GP, FantasizeMixin):
         check_table("train_X", train_X)
         check_table("train_Y", train_Y, ("train_X", train_X))
         if kernel != "auto" and kernel not in KERNELS:
-            raise ValueError(f"Unknown kernel {kernel!r}. Use 'auto' or one of {KERNELS}.")
+            raise ValueError(
+                f"Unknown kernel {kernel!r}. Use 'auto' or one of {KERNELS}."
+            )
         self.kernel_choices = AUTO_KERNELS if kernel == "auto" else (kernel,)
         self.learns_noise = isinstance(noise, str) and noise == "learn"
         self.prior, self.label = prior, "The model"
-        X, Y = (t.detach().to(working_dtype(t.device), copy=True) for t in (train_X, train_Y))
+        X, Y = (
+            t.detach().to(working_dtype(t.device), copy=True)
+            for t in (train_X, train_Y)
+        )
         self._set_data(X, Y, None if self.learns_noise else _known_noise(noise, Y))
         self._num_outputs = Y.shape[-1]
         bounds = None if bounds is None else as_bounds(bounds).to(X)
@@ -126,7 +131,12 @@ class KrigingModel(GPyTorchModel, GP, FantasizeMixin):
     def predictor(self) -> KrigingPredictor:
         """The factorised model, rebuilt whenever a hyperparameter has changed."""
         kernel = self.covar_module
-        parts = (kernel.raw_lengthscale, kernel.outputscale, kernel.power, kernel.family)
+        parts = (
+            kernel.raw_lengthscale,
+            kernel.outputscale,
+            kernel.power,
+            kernel.family,
+        )
         parts += (self.likelihood.noise_covar.raw_noise, self.trend_size)
         with torch.no_grad():
             state = torch.cat([part.view(-1) for part in parts])
@@ -163,16 +173,20 @@ class KrigingModel(GPyTorchModel, GP, FantasizeMixin):
         }
         for name, value in values.items():
             if name not in targets:
-                raise TypeError(f"Unknown hyperparameter {name!r}. Use {list(targets)}.")
+                raise TypeError(
+                    f"Unknown hyperparameter {name!r}. Use {list(targets)}."
+                )
             target = targets[name]
-            target.copy_(torch.as_tensor(value, dtype=target.dtype, device=target.device))
+            target.copy_(
+                torch.as_tensor(value, dtype=target.dtype, device=target.device)
+            )
         return self
 
     def forward(self, X: Tensor) -> MultivariateNormal:
         """Return the `batch x m x q` prior at `batch x q x d` points, around the trend."""
         predictor, X = self.predictor, X.to(self.train_X)
         (_, basis), batch = predictor.fold(X)
-        trend = (basis * predictor.solver.coefficients[:, None, None]).sum(-1).flatten(1)
+        trend = (basis * predictor.solver.coefficients[:, None]).sum(-1)
         mean = predictor.unfold(trend + predictor.offset, batch, X.shape[-2])
         return MultivariateNormal(mean.mT, self.covar_module(X.unsqueeze(-3)))
 
@@ -199,7 +213,9 @@ class KrigingModel(GPyTorchModel, GP, FantasizeMixin):
         """Return the variance that `observation_noise` adds, broadcast to `q x m`."""
         if isinstance(observation_noise, Tensor):
             return observation_noise.to(self.train_X)
-        return self.noise_variances.mean(-2, keepdim=True) if observation_noise else None
+        return (
+            self.noise_variances.mean(-2, keepdim=True) if observation_noise else None
+        )
 
     def leave_one_out(self) -> tuple[Tensor, Tensor]:
         """Return `batch x n x m` means and variances of each run, given the others."""
@@ -217,14 +233,22 @@ class KrigingModel(GPyTorchModel, GP, FantasizeMixin):
         if noise is not None or self.known_noise is not None:
             added = self.added_noise(True if noise is None else noise)
             known = _more_rows(self.noise_variances, torch.zeros_like(Y) + added)
-        return self._with_data(_more_rows(self.train_X, X), _more_rows(self.train_Y, Y), known)
+        return self._with_data(
+            _more_rows(self.train_X, X), _more_rows(self.train_Y, Y), known
+        )
 
     def with_rows(self, rows: Tensor) -> Self:
         """Return a model of only some runs, with a copy of these hyperparameters."""
         known = None if self.known_noise is None else self.known_noise[..., rows, :]
-        return self._with_data(self.train_X[..., rows, :], self.train_Y[..., rows, :], known)
+        model = self._with_data(
+            self.train_X[..., rows, :], self.train_Y[..., rows, :], known
+        )
+        model.trend_basis.identify(model.train_X)
+        return model
 
-    def load_state_dict(self, state_dict: Mapping[str, Any], *args: Any, **kwargs: Any) -> Any:
+    def load_state_dict(
+        self, state_dict: Mapping[str, Any], *args: Any, **kwargs: Any
+    ) -> Any:
         # GPyTorchModel's version is about transforms, which this model has none of.
         return Module.load_state_dict(self, state_dict, *args, **kwargs)
 
@@ -238,8 +262,12 @@ class KrigingModel(GPyTorchModel, GP, FantasizeMixin):
         return model
 
     def _set_data(self, X: Tensor, Y: Tensor, known_noise: Tensor | None) -> None:
-        batch = torch.broadcast_shapes(X.shape[:-2], Y.shape[:-2])
-        for name, table in (("train_X", X), ("train_Y", Y), ("known_noise", known_noise)):
+        batch = common_shape(X.shape[:-2], Y.shape[:-2])
+        for name, table in (
+            ("train_X", X),
+            ("train_Y", Y),
+            ("known_noise", known_noise),
+        ):
             expanded = None if table is None else table.expand(*batch, -1, -1)
             self.register_buffer(name, expanded, persistent=False)
         self._cache: tuple[Tensor, KrigingPredictor] | None = None
@@ -271,5 +299,5 @@ def _known_noise(noise: Noise, Y: Tensor) -> Tensor | None:
 
 
 def _more_rows(old: Tensor, new: Tensor) -> Tensor:
-    batch = torch.broadcast_shapes(old.shape[:-2], new.shape[:-2])
+    batch = common_shape(old.shape[:-2], new.shape[:-2])
     return torch.cat([t.to(old).expand(*batch, -1, -1) for t in (old, new)], -2)

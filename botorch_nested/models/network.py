@@ -7,11 +7,15 @@ from collections.abc import Mapping, Sequence
 from typing import Any, Self, TypeVar
 
 import torch
-from botorch.acquisition.objective import PosteriorTransform, ScalarizedPosteriorTransform
+from botorch.acquisition.objective import (
+    PosteriorTransform,
+    ScalarizedPosteriorTransform,
+)
 from botorch.exceptions import UnsupportedError
 from botorch.models.model import FantasizeMixin, Model
 from botorch.sampling import MCSampler
 from gpytorch.likelihoods import GaussianLikelihood
+from gpytorch.models import GP, ExactGP
 from torch import Tensor
 from torch.nn import Module, ModuleList
 
@@ -26,13 +30,13 @@ from botorch_nested.models.construction import (
 )
 from botorch_nested.models.propagation import Propagator
 from botorch_nested.models.stages import batch_shape_of, check_stage_model, stage_view
-from botorch_nested.numerics.linalg import working_dtype
+from botorch_nested.numerics.linalg import common_shape, working_dtype
 from botorch_nested.posteriors.nested import NestedPosterior
 
 Network = TypeVar("Network", bound="NetworkModel")
 
 
-class NetworkModel(Model, FantasizeMixin):
+class NetworkModel(Model, GP, FantasizeMixin):
     """One kriging model for each stage; the last stage is the objective.
 
     Args:
@@ -47,7 +51,7 @@ class NetworkModel(Model, FantasizeMixin):
             mapping from stage names.
         trend: Likewise.
         noise: Likewise.
-        prior: Whether the fit puts a weak prior on the lengthscales.
+        prior: False for plain maximum likelihood, without the weak prior.
 
     Attributes:
         stages: The stages, each after its parents.
@@ -73,14 +77,18 @@ class NetworkModel(Model, FantasizeMixin):
     ) -> None:
         check_table("train_X", train_X)
         d = train_X.shape[-1]
-        ordered = with_options(sorted_stages(stages, d), kernel=kernel, trend=trend, noise=noise)
+        ordered = with_options(
+            sorted_stages(stages, d), kernel=kernel, trend=trend, noise=noise
+        )
         data = collect_stage_data(ordered, train_X, train_outputs, extra_data or {})
         limits = None if bounds is None else as_bounds(bounds, d).to(train_X.device)
         models = [stage_model(s, *data[s.name], limits, prior) for s in ordered]
         self._assemble(ordered, models, train_X)
 
     @classmethod
-    def from_stage_models(cls, stages: Sequence[Stage], models: Mapping[str, Model]) -> Self:
+    def from_stage_models(
+        cls, stages: Sequence[Stage], models: Mapping[str, Model]
+    ) -> Self:
         """Join existing BoTorch models, one for each stage, by name."""
         d = 1 + max((column for stage in stages for column in stage.inputs), default=0)
         ordered = sorted_stages(stages, d)
@@ -99,7 +107,7 @@ class NetworkModel(Model, FantasizeMixin):
 
     @property
     def batch_shape(self) -> torch.Size:
-        return torch.broadcast_shapes(*map(batch_shape_of, self.models))
+        return common_shape(*map(batch_shape_of, self.models))
 
     @property
     def train_inputs(self) -> tuple[Tensor]:
@@ -130,7 +138,9 @@ class NetworkModel(Model, FantasizeMixin):
         """Return a view of some outputs, which shares the stage models."""
         return self._view([self._columns[index] for index in idcs])
 
-    def propagator(self, noise: bool | Tensor = False, fused: bool = False) -> Propagator:
+    def propagator(
+        self, noise: bool | Tensor = False, fused: bool = False
+    ) -> Propagator:
         """Return the engine behind `posterior`. A tensor of noise is the last stage's."""
         *early, last = self.models
         views = [stage_view(model, noise is True, fused) for model in early]
@@ -153,7 +163,7 @@ class NetworkModel(Model, FantasizeMixin):
                 f"X has shape {tuple(X.shape)}. Pass `... x q x {self.dim}` points."
             )
         points = X.to(working_dtype(X.device))
-        points = points.expand(*torch.broadcast_shapes(X.shape[:-2], self.batch_shape), -1, -1)
+        points = points.expand(*common_shape(X.shape[:-2], self.batch_shape), -1, -1)
         readout, offset = self.readout(points, output_indices), 0.0
         if isinstance(posterior_transform, ScalarizedPosteriorTransform):
             weights, offset = posterior_transform.weights, posterior_transform.offset
@@ -170,7 +180,9 @@ class NetworkModel(Model, FantasizeMixin):
             return posterior
         return posterior_transform(posterior=posterior, X=X)
 
-    def readout(self, like: Tensor, output_indices: Sequence[int] | None = None) -> Tensor:
+    def readout(
+        self, like: Tensor, output_indices: Sequence[int] | None = None
+    ) -> Tensor:
         """Return the `total outputs x o` matrix that picks this model's outputs."""
         indices = range(self.num_outputs) if output_indices is None else output_indices
         identity = torch.eye(self._total_outputs, dtype=like.dtype, device=like.device)
@@ -206,7 +218,9 @@ class NetworkModel(Model, FantasizeMixin):
             )
         outputs = {**H, self.stages[-1].name: Y}
         model = self._view(self._columns)
-        model.models = ModuleList(conditioned(self.stages, self.models, X, outputs, noise))
+        model.models = ModuleList(
+            conditioned(self.stages, self.models, X, outputs, noise)
+        )
         if self.train_X is not None and X.shape[:-2] == self.train_X.shape[:-2]:
             model.train_X = torch.cat([self.train_X, X.detach().to(self.train_X)], -2)
         return model
@@ -234,17 +248,20 @@ class NetworkModel(Model, FantasizeMixin):
         # PyTorch skips the children's overrides, where BoTorch rescales their data.
         for index, model in enumerate(self.models):
             prefix = f"models.{index}."
-            own = {k[len(prefix) :]: v for k, v in state_dict.items() if k.startswith(prefix)}
+            own = {
+                k[len(prefix) :]: v
+                for k, v in state_dict.items()
+                if k.startswith(prefix)
+            }
             model.load_state_dict(own, strict=strict)
         return super().load_state_dict(state_dict, strict, assign)
 
     def _apply(self, fn: Any, recurse: bool = True) -> Self:
-        before = [(p.dtype, p.device) for p in self.parameters()]
-        super()._apply(fn, recurse)
-        if before != [(p.dtype, p.device) for p in self.parameters()]:
-            # GPyTorch only drops its prediction caches on a change of mode.
-            self.train().eval()
-        return self
+        """Follow `.to(...)`, and drop the caches that GPyTorch would leave stale."""
+        for member in self.modules():
+            if isinstance(member, ExactGP):
+                member.prediction_strategy = None
+        return super()._apply(fn, recurse)
 
     @property
     def _total_outputs(self) -> int:

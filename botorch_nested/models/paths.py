@@ -17,7 +17,7 @@ from botorch_nested.graph import Stage
 from botorch_nested.models.kriging import KrigingModel
 from botorch_nested.models.network import NetworkModel
 from botorch_nested.numerics.kernels import KERNELS
-from botorch_nested.numerics.linalg import working_dtype
+from botorch_nested.numerics.linalg import common_shape, working_dtype
 
 FREQUENCIES = 512
 _MATERN_DEGREES = {"exp": 1, "matern3_2": 3, "matern5_2": 5}
@@ -32,7 +32,9 @@ class NetworkPath(SamplePath):
     `sample_shape x o x q` for several outputs.
     """
 
-    def __init__(self, model: NetworkModel, sample_shape: torch.Size, **options: Any) -> None:
+    def __init__(
+        self, model: NetworkModel, sample_shape: torch.Size, **options: Any
+    ) -> None:
         super().__init__()
         self.model, self.sample_shape = model, torch.Size(sample_shape)
         self.paths = [_stage_path(m, self.sample_shape, options) for m in model.models]
@@ -44,7 +46,7 @@ class NetworkPath(SamplePath):
         points, draws = X.to(working_dtype(X.device)), {}  # type: ignore[var-annotated]
         for stage, path in zip(self.model.stages, self.paths, strict=True):
             draws[stage.name] = path(stage.gather(points, draws))
-        shape = torch.broadcast_shapes(*(draw.shape[:-1] for draw in draws.values()))
+        shape = common_shape(*(draw.shape[:-1] for draw in draws.values()))
         values = torch.cat([draw.expand(*shape, -1) for draw in draws.values()], -1)
         return (values @ self.model.readout(values)).mT.squeeze(-2).to(X)
 
@@ -54,10 +56,15 @@ class _KrigingPath:
 
     def __init__(self, model: KrigingModel, sample_shape: torch.Size) -> None:
         kernel, X = model.covar_module, model.train_X
-        self.model, shape = model, (*sample_shape, *model.batch_shape, model.num_outputs)
+        self.model, shape = (
+            model,
+            (*sample_shape, *model.batch_shape, model.num_outputs),
+        )
         lengthscale = kernel.lengthscale.detach()
         normals = X.new_empty(*shape, X.shape[-1], FREQUENCIES).normal_()
-        radii = _spectral_radii(kernel.family, kernel.power.detach(), normals[..., :1, :])
+        radii = _spectral_radii(
+            kernel.family, kernel.power.detach(), normals[..., :1, :]
+        )
         self.frequencies = normals * radii / lengthscale.mT
         deviation = kernel.outputscale.detach().sqrt()[..., None, None]
         self.weights = X.new_empty(*shape, 2 * FREQUENCIES, 1).normal_() * deviation
@@ -87,20 +94,31 @@ def _spectral_radii(family: Tensor, power: Tensor, like: Tensor) -> Tensor:
             radii = normals.square().mean(0).rsqrt().where(chosen, radii)
         elif name == "powexp":  # A positive stable variable, as in Kanter (1975).
             a = (power / 2).clamp_max(1 - 1e-9)[..., None, None]
-            u, e = math.pi * torch.rand_like(like), torch.empty_like(like).exponential_()
-            stable = (a * u).sin() / u.sin() ** (1 / a) * (((1 - a) * u).sin() / e) ** (1 / a - 1)
+            u, e = (
+                math.pi * torch.rand_like(like),
+                torch.empty_like(like).exponential_(),
+            )
+            stable = (
+                (a * u).sin()
+                / u.sin() ** (1 / a)
+                * (((1 - a) * u).sin() / e) ** (1 / a - 1)
+            )
             radii = (2 * stable).sqrt().where(chosen, radii)
     return radii
 
 
-def _stage_path(model: Model, sample_shape: torch.Size, options: dict[str, Any]) -> StagePath:
+def _stage_path(
+    model: Model, sample_shape: torch.Size, options: dict[str, Any]
+) -> StagePath:
     """Return a map from `... x q x k` inputs to `sample_shape x ... x q x m` draws."""
     if isinstance(model, KrigingModel):
         return _KrigingPath(model, sample_shape)
     if isinstance(model, DeterministicModel):
         return lambda Z: model.posterior(Z).mean
     if hasattr(model, "models"):
-        members = [_stage_path(member, sample_shape, options) for member in model.models]
+        members = [
+            _stage_path(member, sample_shape, options) for member in model.models
+        ]
         return lambda Z: torch.cat([member(Z) for member in members], -1)
     path = draw_matheron_paths(model, sample_shape, **options)
     if model.num_outputs == 1:
@@ -109,11 +127,17 @@ def _stage_path(model: Model, sample_shape: torch.Size, options: dict[str, Any])
 
 
 @DrawMatheronPaths.register(NetworkModel)
-def _draw_network_paths(model: NetworkModel, sample_shape: torch.Size, **options: Any) -> NetworkPath:
+def _draw_network_paths(
+    model: NetworkModel, sample_shape: torch.Size, **options: Any
+) -> NetworkPath:
     return NetworkPath(model, sample_shape, **options)
 
 
 @DrawMatheronPaths.register(KrigingModel)
-def _draw_kriging_paths(model: KrigingModel, sample_shape: torch.Size, **_: Any) -> NetworkPath:
+def _draw_kriging_paths(
+    model: KrigingModel, sample_shape: torch.Size, **_: Any
+) -> NetworkPath:
     stage = Stage("only", range(model.train_X.shape[-1]))
-    return NetworkPath(NetworkModel.from_stage_models([stage], {"only": model}), sample_shape)
+    return NetworkPath(
+        NetworkModel.from_stage_models([stage], {"only": model}), sample_shape
+    )

@@ -11,7 +11,7 @@ from torch import Tensor
 from botorch_nested.numerics.kernels import Correlation
 from botorch_nested.numerics.kriging import VARIANCE_FLOOR, KrigingSolver
 from botorch_nested.numerics.likelihood import NUGGET
-from botorch_nested.numerics.linalg import jittered_cholesky
+from botorch_nested.numerics.linalg import common_shape, jittered_cholesky
 
 if TYPE_CHECKING:
     from botorch_nested.models.kriging import KrigingModel
@@ -50,9 +50,9 @@ class KrigingPredictor:
                 self._per_process(kernel.family, 0),
                 self._per_process(kernel.power.detach(), 0),
             ),
-            points[:, 0],
+            points,
             self._per_process(model.train_Y.mT, 1) - self.offset,
-            basis[:, 0],
+            basis,
             self._per_process(active & (columns < model.trend_size[..., None]), 1),
             self._per_process(model.noise_variances.mT, 1) / self.variance,
             self.nugget[:, 0],
@@ -62,8 +62,7 @@ class KrigingPredictor:
         """Return `... x q x m` marginal means and variances at `... x q x d` points."""
         folded, batch = self.fold(X)
         mean, variance = self._in_chunks(
-            lambda *chunk: self.solver.moments(*chunk, fused),
-            *(part.flatten(1, 2) for part in folded),
+            lambda *part: self.solver.moments(*part, fused), *folded
         )
         q = X.shape[-2]
         return (
@@ -71,27 +70,37 @@ class KrigingPredictor:
             self.unfold(variance * self.variance, batch, q),
         )
 
-    def joint_root(self, X: Tensor, noise: Tensor | None = None) -> tuple[Tensor, Tensor]:
+    def joint_root(
+        self, X: Tensor, noise: Tensor | None = None
+    ) -> tuple[Tensor, Tensor]:
         """Return `... x q x m` means and `... x m x q x q` roots of the covariances.
 
         `noise` holds variances to add, and broadcasts to the means.
         """
         folded, batch = self.fold(X)
-        mean, covariance = self._in_chunks(self.solver.joint, *folded)
         q = X.shape[-2]
+        grouped = (
+            part.unflatten(1, (batch.numel() // self.batch.numel(), q))
+            for part in folded
+        )
+        mean, covariance = self._in_chunks(self.solver.joint, *grouped)
         mean = self.unfold(mean.flatten(1) + self.offset, batch, q)
         covariance = self.unfold(covariance, batch, q, q).movedim(-1, -3)
         variance = self.variance.view(*self.batch, self.m, 1)
         if noise is not None:
-            covariance = covariance + torch.diag_embed(noise.expand_as(mean).mT / variance)
+            covariance = covariance + torch.diag_embed(
+                noise.expand_as(mean).mT / variance
+            )
         root = jittered_cholesky(covariance, 10 * VARIANCE_FLOOR)
         return mean, root * variance.sqrt().unsqueeze(-1)
 
     def weights(self, X: Tensor) -> Tensor:
         """Return the `... x m x q x n` weights of the runs in the means at X."""
         folded, batch = self.fold(X)
-        weights = self.solver.weights(*(part.flatten(1, 2) for part in folded))
-        return self.unfold(weights, batch, X.shape[-2], weights.shape[-1]).movedim(-1, -3)
+        weights = self.solver.weights(*folded)
+        return self.unfold(weights, batch, X.shape[-2], weights.shape[-1]).movedim(
+            -1, -3
+        )
 
     def leave_one_out(self) -> tuple[Tensor, Tensor]:
         """Return `batch x n x m` leave-one-out errors and their variances."""
@@ -103,10 +112,10 @@ class KrigingPredictor:
         )
 
     def fold(self, X: Tensor) -> tuple[tuple[Tensor, Tensor], torch.Size]:
-        """Return `P x E x q x d` scaled points with their basis, and the batch shape."""
+        """Return `P x N x d` scaled points with their basis, and the batch shape."""
         batch, (q, d) = X.shape[:-2], X.shape[-2:]
-        if self.batch:
-            batch = torch.broadcast_shapes(batch, self.batch)
+        if self.batch and batch[-len(self.batch) :] != self.batch:
+            batch = common_shape(batch, self.batch)
             if batch[-len(self.batch) :] != self.batch:
                 raise ValueError(
                     f"Points with batch shape {tuple(X.shape[:-2])} do not fit a model "
@@ -116,17 +125,22 @@ class KrigingPredictor:
         B = self.batch.numel()
 
         def per_process(table: Tensor) -> Tensor:
-            table = table.reshape(batch.numel() // B, B, q, table.shape[-1]).transpose(0, 1)
             if B == 1:
-                return table.expand(self.m, -1, -1, -1)
-            return table.repeat_interleave(self.m, 0)
+                table = table.reshape(1, -1, table.shape[-1])
+                return table if self.m == 1 else table.expand(self.m, -1, -1)
+            table = table.reshape(batch.numel() // B, B, q, table.shape[-1]).transpose(
+                0, 1
+            )
+            return table.flatten(1, 2).repeat_interleave(self.m, 0)
 
-        points = (per_process(X) - self.centre[:, None]) / self.lengthscale[:, None]
+        points = (per_process(X) - self.centre) / self.lengthscale
         return (points, per_process(self.trend(X, self.size))), batch
 
     def unfold(self, values: Tensor, batch: torch.Size, *event: int) -> Tensor:
-        """Undo `fold`: `P x (E * event)` becomes `batch x event x m`."""
+        """Undo `fold`: `P x N x ...` becomes `batch x event x m`."""
         B = self.batch.numel()
+        if len(values) == 1:
+            return values.reshape(*batch, *event, 1)
         if B == 1:
             return values.reshape(self.m, *batch, *event).movedim(0, -1)
         values = values.reshape(B, self.m, batch.numel() // B, *event)
@@ -137,11 +151,16 @@ class KrigingPredictor:
         return value.expand(*self.batch, self.m, *event).reshape(-1, *event)
 
     def _in_chunks(
-        self, predict: Callable[..., tuple[Tensor, Tensor]], points: Tensor, basis: Tensor
+        self,
+        predict: Callable[..., tuple[Tensor, Tensor]],
+        points: Tensor,
+        basis: Tensor,
     ) -> tuple[Tensor, Tensor]:
         budget = _CHUNK_ELEMENTS.get(points.device.type, _GPU_CHUNK_ELEMENTS)
         P, n = self.solver.points.shape[:2]
-        count = max(budget // (P * n), min(_FEWEST_CHUNK_POINTS, 32 * budget // (P * n)))
+        count = max(
+            budget // (P * n), min(_FEWEST_CHUNK_POINTS, 32 * budget // (P * n))
+        )
         size = max(count // max(points.shape[2:-1].numel(), 1), 1)
         if size >= points.shape[1]:
             return predict(points, basis)

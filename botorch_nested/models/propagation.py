@@ -105,7 +105,7 @@ class Propagator:
         early, last = readout.tensor_split([-view.outputs])
 
         def mean_and_deviation(Z: Tensor) -> tuple[Tensor, Tensor]:
-            mean, variance = view.moments(Z, last)
+            mean, variance = view.moments(Z, last.clone())  # Out of inference mode.
             return mean, safe_sqrt(variance)
 
         inherited = of_parents(stage)
@@ -124,7 +124,10 @@ def _side_by_side(tables: Sequence[Tensor], shape: torch.Size) -> Tensor:
 
 
 def _with_jacobians(
-    function: Callable[[Tensor], tuple[Tensor, Tensor]], Z: Tensor, columns: int, count: int
+    function: Callable[[Tensor], tuple[Tensor, Tensor]],
+    Z: Tensor,
+    columns: int,
+    count: int,
 ) -> tuple[Sequence[Tensor], list[Tensor]]:
     """Evaluate a pointwise function, and differentiate its first `count` results.
 
@@ -142,12 +145,17 @@ def _with_jacobians(
             if not output.requires_grad:
                 return torch.zeros_like(Z)
             return torch.autograd.grad(
-                output.sum(), Z, retain_graph=True, create_graph=keep_graph,
+                output.sum(),
+                Z,
+                retain_graph=True,
+                create_graph=keep_graph,
                 materialize_grads=True,
             )[0]
 
         jacobians = [
-            torch.stack([gradient(output)[..., :columns] for output in r.unbind(-1)], -2)
+            torch.stack(
+                [gradient(output)[..., :columns] for output in r.unbind(-1)], -2
+            )
             for r in results[:count]
         ]
     return (results if keep_graph else [r.detach() for r in results]), jacobians

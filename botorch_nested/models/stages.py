@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 
 import torch
 from botorch.exceptions import UnsupportedError
@@ -15,7 +16,9 @@ from botorch.posteriors import (
     TransformedPosterior,
 )
 from botorch.posteriors.ensemble import EnsemblePosterior
+from botorch.settings import propagate_grads
 from botorch.utils.transforms import is_ensemble
+from gpytorch.models import ExactGP
 from torch import Tensor
 
 from botorch_nested.models.kriging import KrigingModel
@@ -37,7 +40,9 @@ class StageView(ABC):
         self.outputs = self.normals = model.num_outputs
 
     @abstractmethod
-    def moments(self, Z: Tensor, weights: Tensor | None = None) -> tuple[Tensor, Tensor]:
+    def moments(
+        self, Z: Tensor, weights: Tensor | None = None
+    ) -> tuple[Tensor, Tensor]:
         """Return `... x q x o` means and variances of the outputs @ `m x o` weights."""
 
     @abstractmethod
@@ -69,7 +74,9 @@ def check_stage_model(name: str, model: object) -> None:
         )
 
 
-def stage_view(model: Model, noise: bool | Tensor = False, fused: bool = False) -> StageView:
+def stage_view(
+    model: Model, noise: bool | Tensor = False, fused: bool = False
+) -> StageView:
     """Wrap a model. `fused` allows faster gradients that cannot be taken twice."""
     if isinstance(model, KrigingModel):
         return KrigingView(model, noise, fused)
@@ -86,7 +93,9 @@ class KrigingView(StageView):
         self.predictor, self.fused = model.predictor, fused
         self.added = model.added_noise(noise)
 
-    def moments(self, Z: Tensor, weights: Tensor | None = None) -> tuple[Tensor, Tensor]:
+    def moments(
+        self, Z: Tensor, weights: Tensor | None = None
+    ) -> tuple[Tensor, Tensor]:
         mean, variance = self.predictor.moments(Z, self.fused)
         if self.added is not None:
             variance = variance + self.added
@@ -106,7 +115,9 @@ class KnownView(StageView):
         self.added = noise if isinstance(noise, Tensor) else 0.0
         self.normals = self.outputs if isinstance(noise, Tensor) else 0
 
-    def moments(self, Z: Tensor, weights: Tensor | None = None) -> tuple[Tensor, Tensor]:
+    def moments(
+        self, Z: Tensor, weights: Tensor | None = None
+    ) -> tuple[Tensor, Tensor]:
         mean = self.model.posterior(_cast(Z, self.model)).mean.to(Z)
         return _combine(mean, torch.zeros_like(mean) + self.added, weights)
 
@@ -120,7 +131,9 @@ class KnownView(StageView):
 class PosteriorView(StageView):
     """Answers through any BoTorch model's `posterior`, with all its correlations."""
 
-    def moments(self, Z: Tensor, weights: Tensor | None = None) -> tuple[Tensor, Tensor]:
+    def moments(
+        self, Z: Tensor, weights: Tensor | None = None
+    ) -> tuple[Tensor, Tensor]:
         mean, root = self.mean_and_root(Z)
         if weights is not None:
             mean, root = mean @ weights, weights.mT @ root
@@ -143,22 +156,32 @@ class PosteriorView(StageView):
         Z = Z.expand(*[1] * (len(batch_shape_of(self.model)) + 2 - Z.dim()), *Z.shape)
         noise = self.noise
         if isinstance(noise, Tensor):
-            noise = noise.expand(*Z.shape[:-1], self.outputs).unsqueeze(0).transpose(0, -2)
+            noise = (
+                noise.expand(*Z.shape[:-1], self.outputs).unsqueeze(0).transpose(0, -2)
+            )
         return self._posterior(Z.unsqueeze(0).transpose(0, -2), noise)
 
     def _posterior(self, Z: Tensor, noise: bool | Tensor) -> Posterior:
-        return self.model.posterior(_cast(Z, self.model), observation_noise=noise)
+        # Otherwise BoTorch cuts the gradient through fantasised runs.
+        exact_gps = (m for m in self.model.modules() if isinstance(m, ExactGP))
+        data = (
+            table for gp in exact_gps for table in (*gp.train_inputs, gp.train_targets)
+        )
+        with propagate_grads(any(table.requires_grad for table in data)):
+            return self.model.posterior(_cast(Z, self.model), observation_noise=noise)
 
 
 def batch_shape_of(model: Model) -> torch.Size:
     """Return a model's batch shape, which some BoTorch models leave undefined."""
     try:
-        return model.batch_shape
+        return model.batch_shape or torch.Size()
     except (NotImplementedError, AttributeError):
         return torch.Size()
 
 
-def _combine(mean: Tensor, variance: Tensor, weights: Tensor | None) -> tuple[Tensor, Tensor]:
+def _combine(
+    mean: Tensor, variance: Tensor, weights: Tensor | None
+) -> tuple[Tensor, Tensor]:
     if weights is None:
         return mean, variance
     return mean @ weights, variance @ weights.square()
@@ -168,8 +191,11 @@ def _cast(Z: Tensor, model: Model) -> Tensor:
     return Z.to(next(model.parameters(), Z).dtype)
 
 
-def _untransformed(posterior: TransformedPosterior) -> Posterior:
-    return posterior._posterior  # BoTorch has no public name for it.
+def _parts(
+    posterior: TransformedPosterior,
+) -> tuple[Posterior, Callable[[Tensor], Tensor]]:
+    # BoTorch has no public names for these.
+    return posterior._posterior, posterior._sample_transform
 
 
 def _gaussian_root(posterior: GPyTorchPosterior, like: Tensor) -> Tensor:
@@ -198,7 +224,7 @@ def _mean_and_root(posterior: Posterior, like: Tensor) -> tuple[Tensor, Tensor]:
         return mean, whole
     deviation = safe_sqrt(posterior.variance.to(like)).mT
     if isinstance(posterior, TransformedPosterior):
-        root = _mean_and_root(_untransformed(posterior), like)[1]
+        root = _mean_and_root(_parts(posterior)[0], like)[1]
         return mean, deviation * root / root.norm(dim=-1, keepdim=True)
     return mean, torch.diag_embed(deviation[..., 0])
 
@@ -210,7 +236,8 @@ def _draw(posterior: Posterior, normals: Tensor) -> Tensor:
         spread = torch.einsum("...ij,...j->...i", root, normals.flatten(-2))
         return posterior.mean.to(normals) + spread.unflatten(-1, normals.shape[-2:])
     if isinstance(posterior, TransformedPosterior):
-        return posterior.sample_transform(_draw(_untransformed(posterior), normals))
+        base, transform = _parts(posterior)
+        return transform(_draw(base, normals))
     if isinstance(posterior, PosteriorList):
         parts = normals.split([p.mean.shape[-1] for p in posterior.posteriors], -1)
         return torch.cat(list(map(_draw, posterior.posteriors, parts)), -1)

@@ -51,6 +51,10 @@ class TrendBasis(Module):
                 f"The trend has {self.sizes[0]} coefficients, which needs more than the "
                 f"{n} runs given. Add runs, or use trend='auto'."
             )
+        self.identify(train_X)
+
+    def identify(self, train_X: Tensor) -> None:
+        """Keep active only the functions that these inputs can tell apart."""
         active = independent_columns(self(train_X, self.sizes[-1]))
         self.register_buffer("active", active, persistent=False)
 

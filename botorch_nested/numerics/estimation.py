@@ -24,12 +24,18 @@ POWER_LIMITS = (0.2, 2.0)
 # More rows than this barely move the hyperparameters. Predictions use every row.
 MAX_FIT_ROWS = 400
 MAX_ITERATIONS = 30
+RACE_ITERATIONS = 3
 MAX_STEP = 1.5
-import os
-K = lambda k, v: type(v)(os.environ.get(k, v))
-PRIOR_DEVIATION = K("PD",1.5)
-LOSS_TOLERANCE = K("LT",0.25)
-_NO_NOISE = -100.0
+# A gain in log likelihood that is not worth another step, with and without the prior.
+LOSS_TOLERANCE = {True: 0.25, False: 1e-3}
+
+# Plain maximum likelihood is overconfident on few runs. The prior has three parts: the
+# deviation of the log lengthscales; a charge on the Gaussian kernel, whose intervals are
+# the narrowest; and a variance that grows with the hyperparameters fitted for each run.
+PRIOR_DEVIATION = 1.5
+GAUSSIAN_KERNEL_CHARGE = 4.0
+VARIANCE_INFLATION = 5.0
+NO_NOISE = -100.0
 
 
 class Estimate(NamedTuple):
@@ -52,10 +58,12 @@ def estimate(
         data: `B` data sets. Known noise is `B x n x m` here.
         kernels: The kernels that each output chooses among.
         learn_noise: Whether to estimate a noise variance.
-        prior: Whether to put a weak log-normal prior on the lengthscales.
+        prior: Whether to use the weak prior.
     """
-    B, n, m = data.values.shape
-    families = torch.tensor([KERNELS.index(k) for k in kernels], device=data.basis.device)
+    (B, n, m), d = data.values.shape, data.points.shape[-1]
+    families = torch.tensor(
+        [KERNELS.index(k) for k in kernels], device=data.basis.device
+    )
     space = _ParameterSpace(data, kernels, learn_noise, prior)
     starts = _best_starts(data, families, space)  # B x m x starts x (d + 2)
     per_output = starts.shape[2]
@@ -65,18 +73,22 @@ def estimate(
 
     owner = torch.arange(B, device=starts.device).repeat_interleave(m * per_output)
     noise = None if data.known_noise is None else each_start(data.known_noise)
-    fits = replace(data[owner], values=each_start(data.values)[..., None], known_noise=noise)
+    fits = replace(
+        data[owner], values=each_start(data.values)[..., None], known_noise=noise
+    )
     family = families.repeat_interleave(per_output // len(kernels)).repeat(B * m)
     parameters, score = _refine(fits, family, starts.flatten(0, 2), space, per_output)
 
     winner = score.loss.view(B * m, per_output).argmin(-1)
-    winner = (winner + per_output * torch.arange(B * m, device=winner.device)).view(B, m)
-    best, variance = parameters[winner], score.variance[winner, 0]*(1+K("INF",5.0)*(data.points.shape[-1]+1)/n)
+    winner = (winner + per_output * torch.arange(B * m, device=winner.device)).view(
+        B, m
+    )
+    best, variance = parameters[winner], score.variance[winner, 0]
     return Estimate(
         family=family[winner],
         lengthscale=best[..., :-2].exp(),
         power=best[..., -1],
-        variance=variance,
+        variance=variance * (1 + prior * VARIANCE_INFLATION * (d + 1) / n),
         noise=variance * best[..., -2].exp() * learn_noise,
         trend_size=score.trend_size[winner, 0],
     )
@@ -89,16 +101,17 @@ class _ParameterSpace:
         self, data: Observations, kernels: Sequence[str], learn_noise: bool, prior: bool
     ) -> None:
         d, new = data.points.shape[-1], data.points.new_tensor
-        noise_limits = (-25.0, 5.0) if learn_noise else (_NO_NOISE, _NO_NOISE)
+        noise_limits = (-25.0, 5.0) if learn_noise else (NO_NOISE, NO_NOISE)
         if data.known_noise is not None:
             noise_limits = (-20.0, 20.0)
         powers = POWER_LIMITS if "powexp" in kernels else (START_POWER, START_POWER)
         lengths = tuple(map(math.log, LENGTHSCALE_LIMITS))
         self.low, self.high = new([lengths] * d + [noise_limits, powers]).T
+        self.prior = bool(prior)
         self.centre = math.log(TYPICAL_LENGTHSCALE * math.sqrt(d))
         self.precision = new([prior / PRIOR_DEVIATION**2] * d + [0, 0])
         noisy = learn_noise or data.known_noise is not None
-        ratios = list(map(math.log, START_NOISE_RATIOS)) if noisy else [_NO_NOISE]
+        ratios = list(map(math.log, START_NOISE_RATIOS)) if noisy else [NO_NOISE]
         self.grid = new(
             [
                 [math.log(length * math.sqrt(d))] * d + [ratio, START_POWER]
@@ -110,7 +123,9 @@ class _ParameterSpace:
         return 0.5 * (parameters - self.centre).square() @ self.precision[:, None]
 
 
-def _best_starts(data: Observations, families: Tensor, space: _ParameterSpace) -> Tensor:
+def _best_starts(
+    data: Observations, families: Tensor, space: _ParameterSpace
+) -> Tensor:
     """Score the grid, where all outputs share a factorisation, and keep the best."""
     B, _, m = data.values.shape
     size, count = len(space.grid), len(families)
@@ -129,17 +144,31 @@ def _best_starts(data: Observations, families: Tensor, space: _ParameterSpace) -
 
 
 def _refine(
-    data: Observations, family: Tensor, start: Tensor, space: _ParameterSpace, rivals: int
+    data: Observations,
+    family: Tensor,
+    start: Tensor,
+    space: _ParameterSpace,
+    rivals: int,
 ) -> tuple[Tensor, Score]:
     """Take damped Newton steps. Each fit stops by itself, whatever shares its batch."""
 
+    charge = (
+        space.prior
+        * GAUSSIAN_KERNEL_CHARGE
+        * (family == KERNELS.index("gauss"))[:, None]
+    )
+
     def evaluate(rows: Tensor, at: Tensor) -> list[Tensor]:
-        score, gradient, curvature = Likelihood(data[rows], family[rows], at).derivatives()
+        score, gradient, curvature = Likelihood(
+            data[rows], family[rows], at
+        ).derivatives()
         return [
             at,
             (gradient + space.precision * (at - space.centre)).nan_to_num(0, 0, 0),
             (curvature + space.precision.diag()).nan_to_num(0, 0, 0),
-            (score.loss + space.penalty(at) + K("GC",4.0)*(family[rows,None]==0)).nan_to_num(math.inf, math.inf),
+            (score.loss + space.penalty(at) + charge[rows]).nan_to_num(
+                math.inf, math.inf
+            ),
             score.variance,
             score.trend_size,
         ]
@@ -147,17 +176,19 @@ def _refine(
     state = evaluate(torch.arange(len(start), device=start.device), start)
     parameters, gradient, curvature, loss = state[:4]
     damping = torch.full_like(loss, 0.1)
-    for _ in range(MAX_ITERATIONS):
+    for iteration in range(MAX_ITERATIONS):
         edge = torch.where(gradient > 0, space.low, space.high)
         free = (parameters != edge).to(gradient)
         system = curvature * free[:, None] * free[..., None]
         system = system + torch.diag_embed(damping.expand_as(free))
         step = -torch.linalg.solve(system, gradient * free)
         promised = -0.5 * (step * gradient).sum(-1, keepdim=True)
-        leader = loss.view(-1, rivals).amin(-1).repeat_interleave(rivals)[:, None]
-        in_the_race = loss - leader < K("RA",2) + K("RB",3) * promised
-        rows = ((promised > LOSS_TOLERANCE) & in_the_race).nonzero()[:, 0]
-        if K('T',0): print((loss-leader.min()*0).flatten().numpy().round(1),promised.flatten().numpy().round(1),len(rows))
+        # With the prior, only the start that looks best after a few steps goes on.
+        late = space.prior and iteration >= RACE_ITERATIONS
+        outlook = loss - promised if late else loss
+        leader = outlook.view(-1, rivals).amin(-1).repeat_interleave(rivals)[:, None]
+        in_the_race = outlook - leader <= (0 if late else 2 + 3 * promised)
+        rows = ((promised > LOSS_TOLERANCE[space.prior]) & in_the_race).nonzero()[:, 0]
         if not len(rows):
             break
         step = step * (MAX_STEP / step.abs().amax(-1, keepdim=True)).clamp_max(1)
@@ -165,7 +196,9 @@ def _refine(
         better = trial[3] < loss[rows]
         # After a miss, add about the curvature along the step, which halves it.
         along = 2 * promised / step.square().sum(-1, keepdim=True)
-        damping[rows] = torch.where(better, damping[rows] / 3, (3 * damping + along)[rows])
+        damping[rows] = torch.where(
+            better, damping[rows] / 3, (3 * damping + along)[rows]
+        )
         damping.clamp_(min=1e-3)
         improved = better[:, 0]
         for current, new in zip(state, trial, strict=True):

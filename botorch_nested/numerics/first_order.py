@@ -89,7 +89,9 @@ class FirstOrderDistribution:
         # Centred, so that a large mean costs no digits.
         zero, deviation = torch.zeros_like(self.mean), safe_sqrt(self.variance)
         centred = replace(self, mean=zero)
-        return self.mean + invert_cdf(centred.cdf, centred.density, level, zero, deviation)
+        return self.mean + invert_cdf(
+            centred.cdf, centred.density, level, zero, deviation
+        )
 
     def _log_average(
         self,

@@ -73,7 +73,9 @@ class _LogUnitImprovement(torch.autograd.Function):
         log_phi = log_density(x)
         phi = log_phi.clamp_min(-80).exp()
         upper, positive = x + phi * ratio, u > 0
-        ctx.save_for_backward(torch.where(positive, (1 - phi * mills) / upper, mills / ratio))
+        ctx.save_for_backward(
+            torch.where(positive, (1 - phi * mills) / upper, mills / ratio)
+        )
         return torch.where(positive, upper.log(), log_phi + ratio.log())
 
     @staticmethod

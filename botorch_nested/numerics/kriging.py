@@ -10,6 +10,7 @@ from torch.autograd.function import once_differentiable
 
 from botorch_nested.numerics.kernels import Correlation
 from botorch_nested.numerics.linalg import (
+    add_diagonal,
     identity_like,
     jittered_cholesky,
     masked_qr,
@@ -49,9 +50,9 @@ class KrigingSolver:
         noise: Tensor,
         nugget: Tensor,
     ) -> None:
-        self.correlation, self.points, self.noise = correlation, points, noise
+        self.correlation, self.points = correlation, points
         n, t = basis.shape[-2:]
-        K = correlation(points, points) + torch.diag_embed(noise)
+        K = add_diagonal(correlation(points, points), noise)
         L = jittered_cholesky(K, nugget)
         del K
         Q, R = masked_qr(solve_lower(L, basis), active)
@@ -95,7 +96,9 @@ class KrigingSolver:
         `points` is `P x E x q x d`, and `basis` is `P x E x q x t`.
         """
         k = self.correlation(points.flatten(1, 2), self.points)
-        projection = self.project(k, basis.flatten(1, 2)).unflatten(1, points.shape[1:3])
+        projection = self.project(k, basis.flatten(1, 2)).unflatten(
+            1, points.shape[1:3]
+        )
         update = (projection * self.signs) @ projection.mT
         return projection[..., -1], self.correlation(points, points) + update
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import math, os
+import math
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -10,7 +10,11 @@ import torch
 from torch import Tensor
 
 from botorch_nested.numerics.kernels import Correlation, squared_distances
-from botorch_nested.numerics.linalg import identity_like, masked_qr, solve_lower
+from botorch_nested.numerics.linalg import (
+    add_diagonal,
+    masked_qr,
+    solve_lower,
+)
 
 NUGGET = 1e-10
 # A trend can fit exactly, and the likelihood must stay bounded when it does.
@@ -94,10 +98,9 @@ class Likelihood:
         Q = self.Q * in_trend.unsqueeze(-2)
         residual = self.whitened - Q @ (Q.mT @ self.whitened)
         residual = residual * self.likeliest_variance.rsqrt().unsqueeze(-1)
-        W = solve_lower(self.L, identity_like(self.L))
-        alpha = W.mT @ residual
+        alpha = torch.linalg.solve_triangular(self.L.mT, residual, upper=True)
         # Each parameter's gradient is half the sum of this times dK/dparameter.
-        G = torch.baddbmm(alpha * -alpha.mT, W.mT, W)
+        G = torch.cholesky_inverse(self.L).mT.addcmul_(alpha, alpha.mT, value=-1)
 
         slope.diagonal(dim1=-2, dim2=-1).zero_()
         weighted = G * slope
@@ -124,7 +127,7 @@ class Likelihood:
             gradient.append(torch.zeros_like(self.ratio))
             moved.append(torch.zeros_like(alpha))
 
-        directions = W @ torch.cat(moved, -1)
+        directions = solve_lower(self.L, torch.cat(moved, -1))
         if self.data.known_noise is None:
             Q = torch.cat([Q, residual / math.sqrt(n)], -1)
         directions = directions - Q @ (Q.mT @ directions)
@@ -133,8 +136,9 @@ class Likelihood:
     def _solve(self, C: Tensor) -> Score:
         data, n = self.data, C.shape[-1]
         nugget = max(NUGGET, 10 * n * torch.finfo(C.dtype).eps)
-        C.diagonal(dim1=-2, dim2=-1).add_(self.noise + nugget)
-        self.L, failures = torch.linalg.cholesky_ex(C)
+        self.L, failures = torch.linalg.cholesky_ex(
+            add_diagonal(C, self.noise + nugget)
+        )
         solved = solve_lower(self.L, torch.cat([data.basis, data.values], -1))
         basis, self.whitened = solved.tensor_split([data.basis.shape[-1]], -1)
         self.Q = masked_qr(basis, data.active)[0]
@@ -152,10 +156,12 @@ class Likelihood:
         else:
             likeliest = variance = (1 / self.ratio).unsqueeze(-1).expand_as(squares)
             misfit = likeliest.log() + squares / (n * likeliest)
-        # Schwarz's charge, plus a term that grows as the trend uses up the runs.
-        charge = (count - 1) * (float(os.environ.get("TC",1.0)) * math.log(n) + count / spare)
+        # Twice Schwarz's charge, plus a term that grows as the trend uses up the runs.
+        charge = (count - 1) * (math.log(n) + count / spare)
         loss, best = (0.5 * n * misfit + charge).min(-2, keepdim=True)
         half_log_det = self.L.diagonal(dim1=-2, dim2=-1).log().sum(-1, keepdim=True)
         loss = (loss[:, 0] + half_log_det).masked_fill(failures[:, None] > 0, math.inf)
         self.likeliest_variance = likeliest.gather(-2, best)[:, 0]
-        return Score(loss, variance.gather(-2, best)[:, 0], data.trend_sizes[best[:, 0]])
+        return Score(
+            loss, variance.gather(-2, best)[:, 0], data.trend_sizes[best[:, 0]]
+        )

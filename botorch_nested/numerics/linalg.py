@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -11,9 +14,21 @@ def working_dtype(device: torch.device) -> torch.dtype:
     return torch.float32 if device.type == "mps" else torch.float64
 
 
+def common_shape(*shapes: Sequence[int]) -> torch.Size:
+    """Broadcast shapes; PyTorch's own function is slower, and imports SymPy."""
+    return torch.Size(np.broadcast_shapes(*shapes))
+
+
 def identity_like(matrix: Tensor) -> Tensor:
     """Return the `n x n` identity for a `... x n` tensor."""
     return torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
+
+
+def add_diagonal(matrix: Tensor, diagonal: Tensor) -> Tensor:
+    """Return `... x n x n` matrices plus a `... x n` diagonal."""
+    total = matrix.clone()
+    total.diagonal(dim1=-2, dim2=-1).add_(diagonal)
+    return total
 
 
 def jittered_cholesky(matrix: Tensor, jitter: Tensor | float) -> Tensor:
@@ -24,9 +39,9 @@ def jittered_cholesky(matrix: Tensor, jitter: Tensor | float) -> Tensor:
     """
     jitter = matrix.new_zeros(matrix.shape[:-2]) + jitter
     while True:
-        shifted = matrix.clone()
-        shifted.diagonal(dim1=-2, dim2=-1).add_(jitter.unsqueeze(-1))
-        root, failures = torch.linalg.cholesky_ex(shifted)
+        root, failures = torch.linalg.cholesky_ex(
+            add_diagonal(matrix, jitter[..., None])
+        )
         if not failures.any():
             return root
         if jitter.max() > 1e6:

@@ -38,7 +38,9 @@ class GaussianMixture(NamedTuple):
 
     def density(self, value: Tensor) -> Tensor:
         deviations = safe_sqrt(self.variances)
-        return (log_density((value - self.means) / deviations).exp() / deviations).mean(0)
+        return (log_density((value - self.means) / deviations).exp() / deviations).mean(
+            0
+        )
 
     def quantile(self, level: Tensor) -> Tensor:
         deviation = safe_sqrt(self.variance)

@@ -82,7 +82,9 @@ class NestedPosterior(Posterior):
     @property
     def variance_parts(self) -> VarianceParts:
         """The inner, outer and combined parts of the first-order variance."""
-        return VarianceParts(*(v.to(self.dtype) for v in self.first_order.variance_parts))
+        return VarianceParts(
+            *(v.to(self.dtype) for v in self.first_order.variance_parts)
+        )
 
     @property
     def distribution(self) -> torch.distributions.Distribution:
@@ -96,7 +98,9 @@ class NestedPosterior(Posterior):
     def mixture(self, nodes: int) -> GaussianMixture:
         """Return the `S x batch x q x o` Gaussians given `nodes` upstream draws."""
         normals = self._propagator.nodes(nodes, self._X)
-        chunks = normals.split(max(_CHUNK_POINTS // max(self._X.shape[:-1].numel(), 1), 1))
+        chunks = normals.split(
+            max(_CHUNK_POINTS // max(self._X.shape[:-1].numel(), 1), 1)
+        )
         parts = [self._propagator.mixture(self._X, c, self._readout) for c in chunks]
         means, variances = (torch.cat(part) for part in zip(*parts, strict=True))
         return GaussianMixture(means + self._offset, variances)
@@ -122,8 +126,12 @@ class NestedPosterior(Posterior):
                 f"base_samples has shape {tuple(base_samples.shape)}, which does not "
                 f"begin with sample_shape {tuple(sample_shape)}."
             )
-        normals = base_samples.to(self._X).expand(*sample_shape, *self.base_sample_shape)
-        draws = self._propagator.sample(self._X, normals[..., : sum(self._propagator.normals)])
+        normals = base_samples.to(self._X).expand(
+            *sample_shape, *self.base_sample_shape
+        )
+        draws = self._propagator.sample(
+            self._X, normals[..., : sum(self._propagator.normals)]
+        )
         return (draws @ self._readout + self._offset).to(self.dtype)
 
     def rsample(self, sample_shape: torch.Size | None = None) -> Tensor:
@@ -143,7 +151,9 @@ class NestedPosterior(Posterior):
     def _fine(self) -> GaussianMixture:
         return self.mixture(QUANTILE_NODES)
 
-    def _for_each(self, function: Callable[[Tensor], Tensor], value: Tensor | float) -> Tensor:
+    def _for_each(
+        self, function: Callable[[Tensor], Tensor], value: Tensor | float
+    ) -> Tensor:
         values = torch.as_tensor(value, dtype=self._X.dtype, device=self.device)
         if values.dim() == 1 and len(values) > 1:
             return torch.stack([function(v) for v in values]).to(self.dtype)

@@ -57,17 +57,23 @@ def test_each_form_matches_sampling_its_own_distribution(model, maximize):
     draws = {
         "gaussian": Z.mean + Z.c_g * eta,
         "exact": Z.mean + (Z.c_h * xi).sum(-1) + (Z.c_g + (Z.c_hg * xi).sum(-1)) * eta,
-        "product": Z.mean - sign * Z.c_h.norm(dim=-1) * xi[..., 0] + (Z.c_g + size * xi[..., 0]) * eta,
+        "product": Z.mean
+        - sign * Z.c_h.norm(dim=-1) * xi[..., 0]
+        + (Z.c_g + size * xi[..., 0]) * eta,
         "full": sampler(8192)(model.posterior(TEST_X)),
     }
     for form, values in draws.items():
         expected = (sign * (values - TYPICAL)).clamp_min(0).mean(0).flatten()
         value = NestedAnalyticEI(model, TYPICAL, maximize, form)(TEST_X)
-        assert ((value - expected).abs() < 0.01 * Z.variance.sqrt().flatten()).all(), form
+        assert ((value - expected).abs() < 0.01 * Z.variance.sqrt().flatten()).all(), (
+            form
+        )
 
 
 @pytest.mark.parametrize("maximize", [True, False])
-def test_batch_improvement_matches_the_full_form_and_counts_pending_points(model, maximize):
+def test_batch_improvement_matches_the_full_form_and_counts_pending_points(
+    model, maximize
+):
     options = {"best_f": TYPICAL, "sampler": sampler(8192), "maximize": maximize}
     plain = qNestedExpectedImprovement(model, **options)
     expected = NestedAnalyticEI(model, TYPICAL, maximize, "full")(TEST_X)
@@ -82,12 +88,19 @@ def test_batch_improvement_matches_the_full_form_and_counts_pending_points(model
 def test_bound_and_quantile_improvement_reduce_to_their_gaussian_formulas():
     gp = KrigingModel(X, Y).fit()
     model = NetworkModel.from_stage_models([Stage("f", range(3))], {"f": gp})
-    mean, variance = gp.posterior(TEST_X[:, 0]).mean[:, 0], gp.posterior(TEST_X[:, 0]).variance[:, 0]
-    assert_close(NestedConfidenceBound(model, 4.0, maximize=False)(TEST_X), 2 * variance.sqrt() - mean)
+    mean, variance = (
+        gp.posterior(TEST_X[:, 0]).mean[:, 0],
+        gp.posterior(TEST_X[:, 0]).variance[:, 0],
+    )
+    assert_close(
+        NestedConfidenceBound(model, 4.0, maximize=False)(TEST_X),
+        2 * variance.sqrt() - mean,
+    )
     z, noise = norm.ppf(0.9), 0.05
     gain = Y.min() - mean - z * (noise * variance / (noise + variance)).sqrt()
     spread = variance / (noise + variance).sqrt()
-    expected = gain * norm.cdf(gain / spread) + spread * norm.pdf(gain / spread)
+    u = (gain / spread).numpy()
+    expected = spread * torch.from_numpy(u * norm.cdf(u) + norm.pdf(u))
     value = LogNestedQuantileImprovement(model, X, noise, maximize=False)(TEST_X).exp()
     assert_close(value, expected, rtol=1e-3, atol=1e-9)
 
@@ -116,21 +129,36 @@ def test_a_pending_point_loses_its_appeal(model, name):
 def test_the_log_is_finite_far_out_and_at_training_points(model, form):
     x = torch.cat([X[:, None], TEST_X]).requires_grad_()
     value = LogNestedAnalyticEI(model, 1000 * Y.std(), form=form)(x)
-    assert value.isfinite().all() and torch.autograd.grad(value.sum(), x)[0].isfinite().all()
+    assert (
+        value.isfinite().all()
+        and torch.autograd.grad(value.sum(), x)[0].isfinite().all()
+    )
 
 
 def test_best_f_keeps_its_digits_and_float32_points_leave_the_model_alone(model):
     before = model.posterior(TEST_X).mean
-    for kind in (LogNestedAnalyticEI, qNestedExpectedImprovement, qLogNestedExpectedImprovement):
+    for kind in (
+        LogNestedAnalyticEI,
+        qNestedExpectedImprovement,
+        qLogNestedExpectedImprovement,
+    ):
         acquisition = kind(model, math.pi)
         assert acquisition(TEST_X.float()).dtype == torch.float32
         assert acquisition.best_f.item() == math.pi
     assert torch.equal(model.posterior(TEST_X).mean, before)
 
 
-@pytest.mark.parametrize("kind", [NestedAnalyticEI, LogNestedAnalyticEI, qNestedExpectedImprovement, qLogNestedExpectedImprovement])
+@pytest.mark.parametrize(
+    "kind",
+    [
+        NestedAnalyticEI,
+        LogNestedAnalyticEI,
+        qNestedExpectedImprovement,
+        qLogNestedExpectedImprovement,
+    ],
+)
 def test_input_constructors_find_the_best_value(model, kind):
-    data = SupervisedDataset(X, Y, ["a", "b", "c"], ["y"])
+    data = SupervisedDataset(X, Y, feature_names=["a", "b", "c"], outcome_names=["y"])
     inputs = get_acqf_input_constructor(kind)(model=model, training_data=data)
     assert kind(**inputs).best_f == Y.max()
 

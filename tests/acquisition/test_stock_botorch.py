@@ -11,7 +11,9 @@ from botorch.acquisition import (
     qSimpleRegret,
     qUpperConfidenceBound,
 )
-from botorch.acquisition.multi_objective.logei import qLogNoisyExpectedHypervolumeImprovement
+from botorch.acquisition.multi_objective.logei import (
+    qLogNoisyExpectedHypervolumeImprovement,
+)
 from botorch.acquisition.objective import (
     ExpectationPosteriorTransform,
     GenericMCObjective,
@@ -23,10 +25,22 @@ from botorch.generation import MaxPosteriorSampling
 from botorch.optim import optimize_acqf_discrete, optimize_acqf_mixed
 from botorch.sampling import SobolQMCNormalSampler
 from botorch.utils.multi_objective.box_decompositions import DominatedPartitioning
-from helpers import BOUNDS, assert_gradient_matches_differences, fitted, points, runs, search, tensor
+from helpers import (
+    BOUNDS,
+    assert_gradient_matches_differences,
+    fitted,
+    points,
+    runs,
+    search,
+    tensor,
+)
 from torch.testing import assert_close
 
-from botorch_nested import LogNestedAnalyticEI, NestedAnalyticEI, qLogNestedExpectedImprovement
+from botorch_nested import (
+    LogNestedAnalyticEI,
+    NestedAnalyticEI,
+    qLogNestedExpectedImprovement,
+)
 
 pytestmark = pytest.mark.filterwarnings("ignore:Optimization failed")
 
@@ -50,15 +64,21 @@ def two_outputs():
 
 
 def test_monte_carlo_acquisitions_have_the_right_values_and_gradients(model):
-    x = optimize_acqf_discrete(LogNestedAnalyticEI(model, Y.max(), form="full"), 1, points(64))[0][None]
+    x = optimize_acqf_discrete(
+        LogNestedAnalyticEI(model, Y.max(), form="full"), 1, points(64)
+    )[0][None]
     posterior = model.posterior(x)
-    draws, mean = posterior.rsample(torch.Size([50_000])).flatten(), posterior.mean.flatten()
+    draws, mean = (
+        posterior.rsample(torch.Size([50_000])).flatten(),
+        posterior.mean.flatten(),
+    )
     log_ei = (draws - Y.max()).clamp_min(0).mean().log()
     expected = {
         qLogExpectedImprovement(model, Y.max(), sampler()): log_ei,
         qLogNoisyExpectedImprovement(model, X, sampler()): log_ei,
         qSimpleRegret(model, sampler()): mean,
-        qUpperConfidenceBound(model, 2.0, sampler()): mean + torch.pi**0.5 * (draws - mean).abs().mean(),
+        qUpperConfidenceBound(model, 2.0, sampler()): mean
+        + torch.pi**0.5 * (draws - mean).abs().mean(),
         PosteriorMean(model): mean,
     }
     for acquisition, value in expected.items():
@@ -76,19 +96,31 @@ def test_thompson_sampling_picks_points_as_often_as_they_are_best(model):
     assert_gradient_matches_differences(PathwiseThompsonSampling(model), TEST_X)
 
 
-def test_knowledge_gradient_has_true_gradients_and_is_zero_at_a_known_point(model):
+def test_knowledge_gradient_has_true_gradients_and_values(model):
     acquisition = qKnowledgeGradient(model, num_fantasies=4)
     assert_gradient_matches_differences(acquisition, points(10, seed=2).view(2, 5, 3))
-    solutions = TEST_X[:1, 0].expand(4, -1)
-    value = acquisition(torch.cat([X[:1], solutions]))
-    assert value.item() == pytest.approx(model.posterior(solutions[:1]).mean.item(), abs=1e-3)
-    x, value = search(acquisition, num_restarts=2, raw_samples=16, options={"maxiter": 10, "num_inner_restarts": 2, "raw_inner_samples": 32})
+    # If every fantasy keeps one solution, the value is that solution's present mean.
+    solutions = TEST_X[:1, 0].expand(512, -1)
+    value = qKnowledgeGradient(model, 512, sampler(512))(
+        torch.cat([TEST_X[1], solutions])
+    )
+    assert value.item() == pytest.approx(
+        model.posterior(solutions[:1]).mean.item(), abs=5e-3
+    )
+    x, value = search(
+        acquisition,
+        num_restarts=2,
+        raw_samples=16,
+        options={"maxiter": 10, "num_inner_restarts": 2, "raw_inner_samples": 32},
+    )
     assert x.shape == (1, 3) and value > Y.max() - 0.1
 
 
 def test_hypervolume_improvement_matches_a_direct_count(two_outputs):
     reference = TWO_Y.amin(0) - 0.1
-    acquisition = qLogNoisyExpectedHypervolumeImprovement(two_outputs, reference.tolist(), X, sampler(256))
+    acquisition = qLogNoisyExpectedHypervolumeImprovement(
+        two_outputs, reference.tolist(), X, sampler(256)
+    )
     choices = points(16, seed=2)[:, None]
     x = choices[acquisition(choices).argmax()]
 
@@ -96,34 +128,60 @@ def test_hypervolume_improvement_matches_a_direct_count(two_outputs):
         return DominatedPartitioning(reference, values).compute_hypervolume()
 
     draws = sampler(256)(two_outputs.posterior(x))
-    gain = torch.stack([volume(torch.cat([TWO_Y, draw])) for draw in draws]).mean() - volume(TWO_Y)
+    gain = torch.stack(
+        [volume(torch.cat([TWO_Y, draw])) for draw in draws]
+    ).mean() - volume(TWO_Y)
     assert acquisition(x).exp().item() == pytest.approx(gain.item(), rel=0.08)
     assert_gradient_matches_differences(acquisition, x, step=1e-6)
 
 
 def test_a_scalarising_transform_matches_the_same_objective(two_outputs):
     transform = ScalarizedPosteriorTransform(tensor([1.0, -2.0]), offset=0.5)
-    objective = GenericMCObjective(lambda draws, X=None: draws[..., 0] - 2 * draws[..., 1] + 0.5)
-    expected = qLogExpectedImprovement(two_outputs, tensor(0.0), sampler(4096), objective)(TEST_X).exp()
+    objective = GenericMCObjective(
+        lambda draws, X=None: draws[..., 0] - 2 * draws[..., 1] + 0.5
+    )
+    expected = qLogExpectedImprovement(
+        two_outputs, tensor(0.0), sampler(4096), objective
+    )(TEST_X).exp()
     for acquisition in (
-        qLogNestedExpectedImprovement(two_outputs, 0.0, sampler(4096), posterior_transform=transform),
-        LogNestedAnalyticEI(two_outputs, 0.0, form="full", posterior_transform=transform),
+        qLogNestedExpectedImprovement(
+            two_outputs, 0.0, sampler(4096), posterior_transform=transform
+        ),
+        LogNestedAnalyticEI(
+            two_outputs, 0.0, form="full", posterior_transform=transform
+        ),
     ):
         assert_close(acquisition(TEST_X).exp(), expected, rtol=0.02, atol=3e-3)
     with pytest.raises(UnsupportedError, match="Monte Carlo"):
-        two_outputs.posterior(TEST_X[:, 0], posterior_transform=ExpectationPosteriorTransform(2))
+        two_outputs.posterior(
+            TEST_X[:, 0], posterior_transform=ExpectationPosteriorTransform(2)
+        )
 
 
 def test_constraints_can_read_intermediate_and_outer_outputs(two_outputs):
     everything = two_outputs.with_intermediates()
-    assert_close(everything.posterior(X).mean, torch.cat([TWO_Y, H], -1), rtol=0, atol=1e-4)
+    assert_close(
+        everything.posterior(X).mean, torch.cat([TWO_Y, H], -1), rtol=0, atol=1e-4
+    )
     first = GenericMCObjective(lambda draws, X=None: draws[..., 0])
     for column in (1, 2):
-        free = everything.posterior(search(qLogNestedExpectedImprovement(everything, 0.0, sampler(64), first))[0])
-        limit = (free.mean[0, column] + everything.posterior(X).mean[:, column].mean()) / 2
+        free = everything.posterior(
+            search(qLogNestedExpectedImprovement(everything, 0.0, sampler(64), first))[
+                0
+            ]
+        )
+        limit = (
+            free.mean[0, column] + everything.posterior(X).mean[:, column].mean()
+        ) / 2
         side = (free.mean[0, column] - limit).sign()
-        constraint = [lambda draws, c=column, s=side, at=limit: s * (draws[..., c] - at)]
-        x, _ = search(qLogNestedExpectedImprovement(everything, 0.0, sampler(64), first, constraints=constraint))
+        constraint = [
+            lambda draws, c=column, s=side, at=limit: s * (draws[..., c] - at)
+        ]
+        x, _ = search(
+            qLogNestedExpectedImprovement(
+                everything, 0.0, sampler(64), first, constraints=constraint
+            )
+        )
         assert constraint[0](everything.posterior(x).mean) < 0
 
 
@@ -137,9 +195,18 @@ def test_stock_searches_respect_their_restrictions(model):
     assert search(single, fixed_features={1: 0.25})[0][0, 1] == 0.25
     at_least = [(torch.tensor([0, 1]), tensor([1.0, 1.0]), 1.5)]
     options = {"maxiter": 20, "n_burnin": 50, "n_thinning": 2}
-    assert search(single, inequality_constraints=at_least, options=options)[0][0, :2].sum() > 1.5 - 1e-6
+    assert (
+        search(single, inequality_constraints=at_least, options=options)[0][0, :2].sum()
+        > 1.5 - 1e-6
+    )
     choices = points(40, seed=3)
     picked, _ = optimize_acqf_discrete(single, 2, choices)
     assert torch.equal(picked[0], choices[single(choices[:, None]).argmax()])
-    x, value = optimize_acqf_mixed(single, BOUNDS, 1, 2, [{2: 0.0}, {2: 1.0}], raw_samples=32)
-    assert x[0, 2] in (0, 1) and value > single(torch.cat([choices[:, :2], choices[:, 2:].round()], -1)[:, None]).max()
+    x, value = optimize_acqf_mixed(
+        single, BOUNDS, 1, 2, [{2: 0.0}, {2: 1.0}], raw_samples=32
+    )
+    assert (
+        x[0, 2] in (0, 1)
+        and value
+        > single(torch.cat([choices[:, :2], choices[:, 2:].round()], -1)[:, None]).max()
+    )

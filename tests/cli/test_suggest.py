@@ -9,7 +9,17 @@ from botorch_nested import NestedOptimizer
 from botorch_nested.cli import main
 
 NAMES = ["Größe", "load case", "gap", "h1", "h2", "stress"]
-ROLES = ["--inputs", *NAMES[:2], "--outer-inputs", "gap", "--intermediates", "h1", "h2", "--objective", "stress"]
+ROLES = [
+    "--inputs",
+    *NAMES[:2],
+    "--outer-inputs",
+    "gap",
+    "--intermediates",
+    "h1",
+    "h2",
+    "--objective",
+    "stress",
+]
 BOUNDS = ["--bounds", *(f"{name}=0:1" for name in NAMES[:3]), "--n-init", "8"]
 X = points(12).numpy().round(4)
 TABLE = pd.DataFrame(np.column_stack([X, *simulate(X)]).round(6), columns=NAMES)
@@ -20,11 +30,17 @@ CLEAN = TABLE.to_csv(index=False)
 def suggest(tmp_path, capsys):
     def call(content, *options, status=0):
         path = tmp_path / "runs.csv"
-        path.write_bytes(content := content.encode() if isinstance(content, str) else content)
+        path.write_bytes(
+            content := content.encode() if isinstance(content, str) else content
+        )
         assert main(["suggest", str(path), *ROLES, *(options or BOUNDS)]) == status
         assert path.read_bytes() == content
         output = capsys.readouterr()
-        return output.err if status else pd.read_csv(io.StringIO(output.out), dtype={"name": str})
+        return (
+            output.err
+            if status
+            else pd.read_csv(io.StringIO(output.out), dtype={"name": str})
+        )
 
     return call
 
@@ -54,7 +70,9 @@ SAVED_AS = {
     "semicolons": "sep=;\n" + TABLE.to_csv(index=False, sep=";", decimal=","),
     "quoted commas": TABLE.to_csv(index=False, decimal=","),
     "title and blanks": "Runs, March\n\n" + CLEAN.replace("\n", "\n,,,,,\n\n"),
-    "header style": CLEAN.replace("load case", " Load_Case ").replace("stress", "STRESS"),
+    "header style": CLEAN.replace("load case", " Load_Case ").replace(
+        "stress", "STRESS"
+    ),
     "other columns": TABLE.assign(note='a "b", c').iloc[:, ::-1].to_csv(),
     "xlsx": workbook(pd.DataFrame({"notes": [1]}), TABLE, startrow=2, startcol=1),
 }
@@ -81,9 +99,15 @@ def test_pending_and_failed_rows_are_not_suggested_again(suggest, results):
 
 def test_candidates_keep_their_labels_as_text(suggest, tmp_path):
     pool = pd.DataFrame([*X[:2], *points(3, seed=1).numpy()], columns=NAMES[:3])
-    pool.assign(name=["a", "b", "=1+1", "007", "plain"]).to_csv(tmp_path / "pool.csv", index=False)
+    pool.assign(name=["a", "b", "=1+1", "007", "plain"]).to_csv(
+        tmp_path / "pool.csv", index=False
+    )
     options = ["--candidates", str(tmp_path / "pool.csv"), "--n-init", "5"]
-    assert set(suggest(CLEAN, *options, "-q", "3")["name"]) == {"'=1+1", "'007", "plain"}
+    assert set(suggest(CLEAN, *options, "-q", "3")["name"]) == {
+        "'=1+1",
+        "'007",
+        "plain",
+    }
     assert "candidate" in suggest(CLEAN, *options, "-q", "4", status=2)
 
 
@@ -96,7 +120,10 @@ def test_candidates_keep_their_labels_as_text(suggest, tmp_path):
         (CLEAN + "0.1,0.2,0.3,1,,3\n", "Line 14 .* objective but no 'h2'"),
         (CLEAN + "0,1,0,2,0,3,1,2,3\n", "Line 14 .* more cells"),
         (CLEAN + '0.1,0.2,0.3,1,2,"3\n0.2,0.2,0.3,1,2,3\n', "never closed"),
-        (";".join(NAMES) + "\n0;1;1;1,250;2;3\n", "could be 1250 or 1.25. Pass --decimal"),
+        (
+            ";".join(NAMES) + "\n0;1;1;1,250;2;3\n",
+            "could be 1250 or 1.25. Pass --decimal",
+        ),
         (TABLE.assign(GAP=1).to_csv(index=False), "two columns named 'gap'"),
         (workbook(TABLE, TABLE), "Choose one with --sheet"),
         (workbook(TABLE.assign(stress="=A1")), "'=A1' under 'stress'"),
@@ -116,5 +143,8 @@ def test_bad_bounds_get_a_message(suggest):
 
 def test_the_demo_prints_both_results(capsys):
     assert main(["demo", "--study", "smooth1d", "--steps", "4"]) == 0
-    ours, plain = (float(line[18:].split()[1]) for line in capsys.readouterr().out.splitlines()[-2:])
+    ours, plain = (
+        float(line[18:].split()[1])
+        for line in capsys.readouterr().out.splitlines()[-2:]
+    )
     assert ours < 1e-6 and ours < plain

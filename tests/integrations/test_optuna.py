@@ -8,7 +8,12 @@ from botorch_nested.integrations.optuna import NestedSampler, report_intermediat
 
 def objective(trial):
     # Not in alphabetical order, in which Optuna hands the parameters over.
-    h = inner([trial.suggest_float("z", 0, 1), np.log10(trial.suggest_float("y", 1, 10, log=True))])
+    h = inner(
+        [
+            trial.suggest_float("z", 0, 1),
+            np.log10(trial.suggest_float("y", 1, 10, log=True)),
+        ]
+    )
     report_intermediates(trial, h)
     if trial.number == 4:
         raise RuntimeError("diverged")
@@ -18,15 +23,20 @@ def objective(trial):
 def test_a_stored_study_resumes_and_finds_the_maximum(tmp_path):
     for _ in range(2):
         study = optuna.create_study(
-            storage=f"sqlite:///{tmp_path}/study.db", study_name="s", direction="maximize",
-            sampler=NestedSampler(["z", "y"], n_init=10), load_if_exists=True,
+            storage=f"sqlite:///{tmp_path}/study.db",
+            study_name="s",
+            direction="maximize",
+            sampler=NestedSampler(["z", "y"], n_init=10),
+            load_if_exists=True,
         )
         study.optimize(objective, n_trials=13, catch=RuntimeError)
     assert study.best_value > -1e-3 and study.best_params["a"] == 40
 
 
 def test_running_trials_get_distinct_points():
-    study = optuna.create_study(direction="maximize", sampler=NestedSampler(["z", "y"], n_init=3))
+    study = optuna.create_study(
+        direction="maximize", sampler=NestedSampler(["z", "y"], n_init=3)
+    )
     study.optimize(objective, n_trials=4)
     assert len({study.ask().suggest_float("z", 0, 1) for _ in range(3)}) > 1
 

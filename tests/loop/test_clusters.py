@@ -19,14 +19,30 @@ def test_a_dask_worker_killed_mid_run_costs_no_run(tmp_path):
         return x**2
 
     local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
-    with LocalCluster(n_workers=2, threads_per_worker=1, **local) as cluster, Client(cluster) as client:
-        result = minimize(inner, lambda h, _: (h[0] - 0.25) ** 2, [(0, 1)], 12, n_init=6, executor=client, progress=False)
+    with (
+        LocalCluster(n_workers=2, threads_per_worker=1, **local) as cluster,
+        Client(cluster) as client,
+    ):
+        result = minimize(
+            inner,
+            lambda h, _: (h[0] - 0.25) ** 2,
+            [(0, 1)],
+            12,
+            n_init=6,
+            executor=client,
+            progress=False,
+        )
     assert marker.exists() and [run.status for run in result.runs] == ["done"] * 12
     assert result.x[0] == pytest.approx(0.5, abs=0.02)
 
 
 def test_a_simulator_that_cannot_be_sent_is_not_recorded_as_a_failure(tmp_path):
     path = tmp_path / "study.json"
-    with ProcessPoolExecutor(1, get_context("spawn")) as pool, pytest.raises((pickle.PickleError, AttributeError), match="top level"):
-        minimize(lambda x: x, max, [(0, 1)], 5, executor=pool, path=path, progress=False)
+    with (
+        ProcessPoolExecutor(1, get_context("spawn")) as pool,
+        pytest.raises((pickle.PickleError, AttributeError), match="top level"),
+    ):
+        minimize(
+            lambda x: x, max, [(0, 1)], 5, executor=pool, path=path, progress=False
+        )
     assert [run.status for run in NestedOptimizer.open(path).runs] == ["pending"]

@@ -27,14 +27,21 @@ def test_it_finds_the_minimum_and_repeats_itself(capsys):
     result = run(budget=24, progress=True)
     assert "24/24" in capsys.readouterr().err
     assert result.fun == outer(inner(result.x), result.x[2:]) < 1e-4
-    assert [t.shape for t in (result.X, result.H, result.Y)] == [(24, 3), (24, 2), (24, 1)]
+    assert [t.shape for t in (result.X, result.H, result.Y)] == [
+        (24, 3),
+        (24, 2),
+        (24, 1),
+    ]
     assert torch.equal(run().X, result.X[:14])
     assert not torch.equal(run(seed=1, budget=10).X, result.X[:10])
 
 
 def test_it_leaves_the_spikes_local_optimum():
     spike = Spike1D()
-    assert minimize(*spike.simulators.values(), spike.bounds, 30, progress=False).fun < -0.99
+    assert (
+        minimize(*spike.simulators.values(), spike.bounds, 30, progress=False).fun
+        < -0.99
+    )
 
 
 def test_one_gp_takes_over_when_h_is_rough_and_f_is_smooth():
@@ -42,34 +49,65 @@ def test_one_gp_takes_over_when_h_is_rough_and_f_is_smooth():
         ripple = np.sin(300 * x[0] * x[1] + 170 * x[0])
         return [np.sum((x - 0.3) ** 2) + ripple, ripple]
 
-    result = minimize(rough, lambda h, _: h[0] - h[1], [(0, 1)] * 2, 20, n_init=14, progress=False)
-    assert any("one GP" in record.origin for record in result.runs) and result.fun < 1e-6
+    result = minimize(
+        rough, lambda h, _: h[0] - h[1], [(0, 1)] * 2, 20, n_init=14, progress=False
+    )
+    assert (
+        any("one GP" in record.origin for record in result.runs) and result.fun < 1e-6
+    )
 
 
 def test_no_point_is_proposed_twice_when_the_optimum_is_a_corner():
-    result = minimize(np.exp, lambda h, _: h.sum(), [(0, 1)] * 2, 105, n_init=5, progress=False)
+    result = minimize(
+        np.exp, lambda h, _: h.sum(), [(0, 1)] * 2, 105, n_init=5, progress=False
+    )
     assert result.x.tolist() == [0, 0]
     assert torch.pdist(result.X).min() > 1e-8
 
 
 def test_named_integer_and_log_variables():
-    bounds = {"plies": Variable(1, 9, integer=True), "rate": Variable(1e-6, 1, log=True), "gap": (0, 1)}
+    bounds = {
+        "plies": Variable(1, 9, integer=True),
+        "rate": Variable(1e-6, 1, log=True),
+        "gap": (0, 1),
+    }
     result = minimize(
-        lambda x: [x[0] - 6.2, np.log10(x[1]) + 4], lambda h, x: h @ h + (x[0] - 0.5) ** 2,
-        bounds, 20, ["plies", "rate"], n_init=10, progress=False,
+        lambda x: [x[0] - 6.2, np.log10(x[1]) + 4],
+        lambda h, x: h @ h + (x[0] - 0.5) ** 2,
+        bounds,
+        20,
+        ["plies", "rate"],
+        n_init=10,
+        progress=False,
     )
-    assert result.params == pytest.approx({"plies": 6, "rate": 1e-4, "gap": 0.5}, rel=0.05)
+    assert result.params == pytest.approx(
+        {"plies": 6, "rate": 1e-4, "gap": 0.5}, rel=0.05
+    )
     assert (result.X[:, 0] % 1 == 0).all() and (result.X[:10, 1] < 1e-3).sum() == 5
 
 
 def test_a_small_integer_grid_is_run_once_and_then_stops():
-    result = minimize(np.sqrt, lambda h, _: h.sum(), [Variable(0, 2, integer=True)] * 2, 30, n_init=4, progress=False)
-    assert len(result.X) == len(result.X.unique(dim=0)) == 9 and "Every point" in result.message
+    result = minimize(
+        np.sqrt,
+        lambda h, _: h.sum(),
+        [Variable(0, 2, integer=True)] * 2,
+        30,
+        n_init=4,
+        progress=False,
+    )
+    assert (
+        len(result.X) == len(result.X.unique(dim=0)) == 9
+        and "Every point" in result.message
+    )
 
 
-@pytest.mark.parametrize("constraint", [Constraint("inner", 1, low=0.3), Constraint("outer", 1, high=-0.3)])
+@pytest.mark.parametrize(
+    "constraint", [Constraint("inner", 1, low=0.3), Constraint("outer", 1, high=-0.3)]
+)
 def test_the_best_run_meets_its_constraint(constraint):
-    result = run(second=lambda h, x: [outer(h, x), -h[1]], budget=28, constraints=[constraint])
+    result = run(
+        second=lambda h, x: [outer(h, x), -h[1]], budget=28, constraints=[constraint]
+    )
     assert result.feasible and inner(result.x)[1] >= 0.3
     assert result.fun == pytest.approx(0.2**2, abs=4e-3)
 
@@ -87,20 +125,31 @@ def test_with_noise_the_best_point_is_not_the_luckiest_run():
     optimizer = NestedOptimizer([(0, 1)], noise={"outer": "learn"})
     optimizer.tell(X, 2 * X, Y)
     result = optimizer.result()
-    assert result.x[0] == pytest.approx(0.3, abs=0.08) and result.fun == pytest.approx(0, abs=0.03)
+    assert result.x[0] == pytest.approx(0.3, abs=0.08) and result.fun == pytest.approx(
+        0, abs=0.03
+    )
     assert optimizer.ask().item() == pytest.approx(0.3, abs=0.15)
 
 
 def test_a_warm_start_counts_once_and_a_callback_can_stop(tmp_path):
     X, seen = points(10), []
     options = {"initial": (X, *simulate(X)), "path": tmp_path / "study.json"}
-    first = run(callback=lambda result: seen.append(len(result.X)) or len(seen) == 2, **options)
-    assert seen == [11, 12] and "callback" in first.message and torch.equal(first.X[:10], X)
+    first = run(
+        callback=lambda result: seen.append(len(result.X)) or len(seen) == 2, **options
+    )
+    assert (
+        seen == [11, 12]
+        and "callback" in first.message
+        and torch.equal(first.X[:10], X)
+    )
     assert len(run(**options).X) == 14
     assert torch.equal(run(initial=first, budget=13).X[:12], first.X)
 
 
-@pytest.mark.parametrize("fault, reason", [("raise", "RuntimeError: diverged"), ("nan", "NaN"), ("hang", "Timeout")])
+@pytest.mark.parametrize(
+    "fault, reason",
+    [("raise", "RuntimeError: diverged"), ("nan", "NaN"), ("hang", "Timeout")],
+)
 def test_a_failing_third_of_the_space_is_recorded_and_avoided(fault, reason):
     release = threading.Event()
 
@@ -113,11 +162,15 @@ def test_a_failing_third_of_the_space_is_recorded_and_avoided(fault, reason):
             release.wait()
         return [np.inf, np.nan]
 
-    result = run(fragile, budget=30, n_init=12, timeout=0.5 if fault == "hang" else None)
+    result = run(
+        fragile, budget=30, n_init=12, timeout=0.5 if fault == "hang" else None
+    )
     release.set()
     failed = result.Y[:, 0].isnan()
     assert torch.equal(failed, result.X[:, 1] >= 2 / 3)
-    assert all(reason in record.reason for record in result.runs if record.status == "failed")
+    assert all(
+        reason in record.reason for record in result.runs if record.status == "failed"
+    )
     assert failed[:12].sum() == 4 and failed[12:].sum() <= 3 and result.fun < 1e-3
 
 
@@ -138,7 +191,9 @@ def test_a_design_that_fails_throughout_stops_with_the_first_error(budget, tmp_p
 def test_unusable_results_are_failures_that_show_what_came_back():
     answers = iter([[1, 2], None, "text", [1, 2, 3], [2, 1]])
     reasons = [record.reason for record in run(lambda x: next(answers), budget=5).runs]
-    assert "None" in reasons[1] and "'text'" in reasons[2] and "[1. 2. 3.]" in reasons[3]
+    assert (
+        "None" in reasons[1] and "'text'" in reasons[2] and "[1. 2. 3.]" in reasons[3]
+    )
     assert reasons[0] == reasons[4] == ""
 
 
@@ -180,34 +235,58 @@ def test_workers_are_kept_busy_while_one_run_is_slow():
 
 def test_a_network_runs_in_parallel_and_resumes(tmp_path):
     stages = [Stage("a", [0]), Stage("b", [1], ["a"]), Stage("f", parents=["a", "b"])]
-    simulators = {"a": np.sin, "b": lambda h, x: h * x, "f": lambda h, _: (h[0] - 0.5) ** 2 + (h[1] - 0.2) ** 2}
+    simulators = {
+        "a": np.sin,
+        "b": lambda h, x: h * x,
+        "f": lambda h, _: (h[0] - 0.5) ** 2 + (h[1] - 0.2) ** 2,
+    }
     with ThreadPoolExecutor(2) as pool:
         for budget in (12, 24):
             result = minimize_network(
-                simulators, stages, [(0, 1)] * 2, budget, n_init=10, path=tmp_path / "s.json", executor=pool, progress=False
+                simulators,
+                stages,
+                [(0, 1)] * 2,
+                budget,
+                n_init=10,
+                path=tmp_path / "s.json",
+                executor=pool,
+                progress=False,
             )
     assert len(result.X) == 24 and result.x == pytest.approx([np.pi / 6, 0.4], abs=0.02)
 
 
-@pytest.mark.parametrize("costs", [{"inner": 1, "outer": 10}, {"inner": 10, "outer": 1}])
+@pytest.mark.parametrize(
+    "costs", [{"inner": 1, "outer": 10}, {"inner": 10, "outer": 1}]
+)
 def test_partial_runs_favour_the_cheap_stage_and_keep_to_the_budget(costs, tmp_path):
     calls = {"inner": [], "outer": []}
 
     def logged(name, function):
-        return lambda *arguments: calls[name].append(np.concatenate(arguments)) or function(*arguments)
+        return lambda *arguments: (
+            calls[name].append(np.concatenate(arguments)) or function(*arguments)
+        )
 
     options = {"costs": costs, "path": tmp_path / "study.json"}
     for budget in (130, 190):
         result = run(logged("inner", inner), logged("outer", outer), budget, **options)
     cheap, dear = sorted(costs, key=costs.get)
-    assert 179 < result.spent == sum(costs[name] * len(calls[name]) for name in costs) <= 190
+    assert (
+        179
+        < result.spent
+        == sum(costs[name] * len(calls[name]) for name in costs)
+        <= 190
+    )
     assert len(calls[cheap]) > len(calls[dear])
-    assert all(len(np.unique(inputs, axis=0)) == len(inputs) for inputs in calls.values())
+    assert all(
+        len(np.unique(inputs, axis=0)) == len(inputs) for inputs in calls.values()
+    )
     assert result.fun == outer(inner(result.x), result.x[2:]) < 1e-3
 
 
 def test_the_outer_inputs_are_chosen_after_h_is_seen():
-    optimizer = NestedOptimizer([(0, 1)] * 2, [0], n_init=5, costs={"inner": 1e4, "outer": 1})
+    optimizer = NestedOptimizer(
+        [(0, 1)] * 2, [0], n_init=5, costs={"inner": 1e4, "outer": 1}
+    )
     X = points(25, 2)
     H = 0.5 + 0.4 * torch.sin(400 * X[:, :1])
     optimizer.tell(X, H, (X[:, 1:] - H) ** 2 + H)

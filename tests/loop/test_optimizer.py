@@ -28,7 +28,9 @@ def test_the_design_is_a_maximin_latin_hypercube_of_10d_points():
     X = study.ask(31).numpy()[:30]
     assert [run.origin for run in study.runs] == ["design"] * 30 + ["fill"]
     assert (np.sort((X * 30).astype(int), 0) == np.arange(30)[:, None]).all()
-    assert pdist(X).min() > max(pdist(qmc.LatinHypercube(3, rng=s).random(30)).min() for s in range(100))
+    assert pdist(X).min() > max(
+        pdist(qmc.LatinHypercube(3, rng=s).random(30)).min() for s in range(100)
+    )
     assert not np.allclose(X, maximin_latin_hypercube(30, 3, seed=1))
 
 
@@ -51,7 +53,9 @@ def test_rounding_is_matched_in_narrow_bounds_too():
     assert [run.status for run in study.runs] == ["pending", "done", "done"]
 
 
-@pytest.mark.parametrize("convert", [np.array, lambda t: t, lambda t: torch.tensor(t).float(), pd.DataFrame])
+@pytest.mark.parametrize(
+    "convert", [np.array, lambda t: t, lambda t: torch.tensor(t).float(), pd.DataFrame]
+)
 def test_arrays_lists_and_integers_are_taken_as_tensors_are(convert):
     X, H, Y = [[1, 2], [3, 1], [2, 4], [0, 3]], [[3], [4], [6], [3]], [5, 2, 7, 4]
     study, reference = (NestedOptimizer([(0, 4), (0, 4)], n_init=3) for _ in range(2))
@@ -133,28 +137,46 @@ def test_candidates_are_each_run_once_and_the_best_comes_early():
         few.ask()
 
 
-@pytest.mark.parametrize("acquisition", ["paper", "full", "exact", "product", "gaussian", "lcb", "eqi"])
+@pytest.mark.parametrize(
+    "acquisition", ["paper", "full", "exact", "product", "gaussian", "lcb", "eqi"]
+)
 def test_every_acquisition_improves_on_the_design(acquisition):
-    best = advance(optimizer(n_init=15, acquisition=acquisition), 21).result().best_so_far
+    best = (
+        advance(optimizer(n_init=15, acquisition=acquisition), 21).result().best_so_far
+    )
     assert best[-1] < best[14] / 2
 
 
 def test_stacked_studies_agree_with_single_ones():
-    alone, stacked = ([advance(optimizer(seed=seed, n_init=12), 12) for seed in range(3)] for _ in range(2))
+    alone, stacked = (
+        [advance(optimizer(seed=seed, n_init=12), 12) for seed in range(3)]
+        for _ in range(2)
+    )
     for _ in range(3):
-        for single, member, together in zip(alone, stacked, ask_together(stacked), strict=True):
+        for single, member, together in zip(
+            alone, stacked, ask_together(stacked), strict=True
+        ):
             X = single.ask()
             assert_close(together, X, rtol=0, atol=1e-5)
             single.tell(X, *simulate(X))
-            member.tell(together, *simulate(X))
+            member.tell(X, *simulate(X))
 
 
 def test_a_known_stage_is_computed_and_reads_the_users_units():
     stages = [
         Stage("h", ["a", "b"]),
-        Stage("f", ["c"], ["h"], function=lambda z: (z[..., :1] - 1.2) ** 2 + (z[..., 2:].log10() - 1) ** 2),
+        Stage(
+            "f",
+            ["c"],
+            ["h"],
+            function=lambda z: (z[..., :1] - 1.2) ** 2 + (z[..., 2:].log10() - 1) ** 2,
+        ),
     ]
-    study = NestedOptimizer({"a": (0, 1), "b": (0, 1), "c": Variable(1, 1000, log=True)}, stages=stages, n_init=8)
+    study = NestedOptimizer(
+        {"a": (0, 1), "b": (0, 1), "c": Variable(1, 1000, log=True)},
+        stages=stages,
+        n_init=8,
+    )
     for _ in range(16):
         x = study.ask()[0]
         study.tell(x, inner(x.numpy()))
@@ -167,9 +189,18 @@ def test_the_summary_and_the_dataframe_show_the_runs():
     study.fail(study.ask(), "mesh error")
     study.ask()
     frame = study.to_dataframe()
-    assert list(frame.columns[:6]) == ["x0", "x1", "x2", "inner[0]", "inner[1]", "outer"]
+    assert list(frame.columns[:6]) == [
+        "x0",
+        "x1",
+        "x2",
+        "inner[0]",
+        "inner[1]",
+        "outer",
+    ]
     assert frame["status"].tolist() == ["done"] * 3 + ["failed", "pending"]
-    assert f"Minimum {frame['outer'].min():.8g}" in repr(study) and "mesh error" in repr(study)
+    assert f"Minimum {frame['outer'].min():.8g}" in repr(
+        study
+    ) and "mesh error" in repr(study)
 
 
 def test_predictions_cover_the_truth():

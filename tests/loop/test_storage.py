@@ -40,7 +40,14 @@ for line in sys.stdin:
 def launcher(path):
     environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}
     command = [sys.executable, "-c", LAUNCHER, str(path)]
-    return subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True, bufsize=1, env=environment)
+    return subprocess.Popen(
+        command,
+        stdin=subprocess.PIPE,
+        stdout=subprocess.PIPE,
+        text=True,
+        bufsize=1,
+        env=environment,
+    )
 
 
 @pytest.fixture
@@ -64,19 +71,25 @@ def test_kills_at_random_moments_lose_nothing(path):
             before = path.read_bytes() if path.exists() else b""
             print(16, file=process.stdin)
             child, deadline = int(process.stdout.readline()), time.monotonic() + 5
-            while (not path.exists() or path.read_bytes() == before) and time.monotonic() < deadline:
+            while (
+                not path.exists() or path.read_bytes() == before
+            ) and time.monotonic() < deadline:
                 time.sleep(0.001)
             time.sleep(rng.choice([0.002, 0.01, 0.2]) * rng.random())
             if len(kept) < 14:
                 os.kill(child, 9)
             status = int(process.stdout.readline())
-            done = [run for run in NestedOptimizer.open(path).runs if run.status == "done"]
+            done = [
+                run for run in NestedOptimizer.open(path).runs if run.status == "done"
+            ]
             assert done[: len(kept)] == kept
             kept, kills = done, kills + (status != 0)
             if status == 0:
                 break
     assert kills >= 3
-    assert tuple(kept) == minimize(inner, outer, PAIRS, 16, progress=False, **OPTIONS).runs
+    assert (
+        tuple(kept) == minimize(inner, outer, PAIRS, 16, progress=False, **OPTIONS).runs
+    )
 
 
 @posix_only
@@ -85,7 +98,9 @@ def test_two_processes_share_one_file(path):
         for budget in (2, 24):
             for process in (first, second):
                 print(budget, file=process.stdin)
-            assert [(p.stdout.readline(), p.stdout.readline())[1] for p in (first, second)] == ["0\n"] * 2
+            assert [
+                (p.stdout.readline(), p.stdout.readline())[1] for p in (first, second)
+            ] == ["0\n"] * 2
     runs = NestedOptimizer.open(path).runs
     assert [run.status for run in runs] == ["done"] * 24
     simulated = Path(f"{path}.log").read_text().splitlines()
@@ -100,7 +115,9 @@ def test_two_optimizers_see_each_others_runs(path):
     assert not torch.equal(a, b) and [run.status for run in second.runs] == ["done"] * 2
 
 
-def test_a_full_disk_keeps_the_earlier_runs_and_the_tell_can_be_repeated(path, monkeypatch):
+def test_a_full_disk_keeps_the_earlier_runs_and_the_tell_can_be_repeated(
+    path, monkeypatch
+):
     study = advance(NestedOptimizer(PAIRS, path=path, **OPTIONS), 3)
     X, before = study.ask(), path.read_bytes()
 
@@ -139,7 +156,11 @@ def test_a_damaged_or_newer_file_is_refused_and_left_alone(path, damage, message
 
 @pytest.mark.parametrize(
     "change, message",
-    [({"bounds": [(0, 1), (0, 2), (0, 1)]}, "other bounds.*'x1'"), ({"inner_dims": [0]}, "other stages"), ({"maximize": True}, "other maximize")],
+    [
+        ({"bounds": [(0, 1), (0, 2), (0, 1)]}, "other bounds.*'x1'"),
+        ({"inner_dims": [0]}, "other stages"),
+        ({"maximize": True}, "other maximize"),
+    ],
 )
 def test_another_problem_is_refused(path, change, message):
     advance(NestedOptimizer(PAIRS, path=path, **OPTIONS), 1)
@@ -153,7 +174,12 @@ def test_another_problem_is_refused(path, change, message):
 def test_the_first_format_opens_whole(path, encoding):
     path.write_text(SAMPLE.read_text("utf-8"), encoding, newline="\r\n")
     study = NestedOptimizer.open(path)
-    assert [run.status for run in study.runs] == ["done"] * 4 + ["failed", "failed", "paused", "pending"]
+    assert [run.status for run in study.runs] == ["done"] * 4 + [
+        "failed",
+        "failed",
+        "paused",
+        "pending",
+    ]
     assert study.runs[4].reason == "the mesh is invalid at 90°"
     assert study.result().params == {"force": 2.0, "plies": 3.0, "rate": 0.1}
     assert study.result().fun == 1.5

@@ -16,7 +16,9 @@ from botorch_nested import (
 )
 from botorch_nested.test_functions import Camel4D, Smooth1D, Spike1D
 
-pytestmark = pytest.mark.filterwarnings("error", "ignore:Optimization failed:RuntimeWarning")
+pytestmark = pytest.mark.filterwarnings(
+    "error", "ignore:Optimization failed:RuntimeWarning"
+)
 
 X, H, Y = runs(14)
 TEST_X = points(4, seed=9)
@@ -24,7 +26,11 @@ seeds = st.integers(0, 1000)
 
 
 def repeated(shift=0.0):
-    return torch.cat([X, X[:3] + shift]), torch.cat([H, H[:3] + shift]), torch.cat([Y, Y[:3]])
+    return (
+        torch.cat([X, X[:3] + shift]),
+        torch.cat([H, H[:3] + shift]),
+        torch.cat([Y, Y[:3]]),
+    )
 
 
 def closing_in():
@@ -65,9 +71,16 @@ AWKWARD = {
 def assert_works(model, x, y):
     probes = torch.cat([x[:3], TEST_X.to(x)]).requires_grad_()
     posterior = model.posterior(probes)
-    for values in (posterior.mean, posterior.variance, posterior.rsample(torch.Size([4]))):
+    for values in (
+        posterior.mean,
+        posterior.variance,
+        posterior.rsample(torch.Size([4])),
+    ):
         assert values.isfinite().all() and values.dtype == x.dtype
-    acquisitions = [LogNestedAnalyticEI(model, y.max(), form=form) for form in ("product", "full", "exact")]
+    acquisitions = [
+        LogNestedAnalyticEI(model, y.max(), form=form)
+        for form in ("product", "full", "exact")
+    ]
     for acquisition in (qLogNestedExpectedImprovement(model, y.max()), *acquisitions):
         value = acquisition(probes[:, None])
         assert value.isfinite().all() and value.dtype == x.dtype
@@ -90,14 +103,19 @@ def test_with_constant_y_the_search_fills_space():
     model = fit_nested_model(NestedModel(x, 2 * x, 0 * x + 7))
     optimizer = NestedOptimizer([(0, 1)], n_init=2)
     optimizer.tell(x, 2 * x, 0 * x + 7)
-    for new in (search(LogNestedAnalyticEI(model, 7.0), BOUNDS[:, :1])[0], optimizer.ask()):
+    for new in (
+        search(LogNestedAnalyticEI(model, 7.0), BOUNDS[:, :1])[0],
+        optimizer.ask(),
+    ):
         assert new.item() == pytest.approx(0.65, abs=0.07)
 
 
 def test_conflicting_rows_give_one_warning_that_names_them():
     x, h, y = repeated()
     y[15] += 1
-    with pytest.warns(ConflictingRunsWarning, match="'outer'.* rows 1 and 15.*noise='learn'") as caught:
+    with pytest.warns(
+        ConflictingRunsWarning, match="'outer'.* rows 1 and 15.*noise='learn'"
+    ) as caught:
         model = fitted(x, h, y)
     assert len(caught) == 1
     assert_works(model, x, y)
@@ -108,7 +126,17 @@ def test_conflicting_rows_give_one_warning_that_names_them():
     assert len(caught) == 1
 
 
-@pytest.mark.parametrize("function, n", [(Smooth1D, 10), (Smooth1D, 60), (Spike1D, 10), (Spike1D, 60), (Camel4D, 40), (Camel4D, 150)])
+@pytest.mark.parametrize(
+    "function, n",
+    [
+        (Smooth1D, 10),
+        (Smooth1D, 60),
+        (Spike1D, 10),
+        (Spike1D, 60),
+        (Camel4D, 40),
+        (Camel4D, 150),
+    ],
+)
 def test_training_points_are_interpolated(function, n):
     function = function()
     low, high = function.bounds
@@ -117,7 +145,11 @@ def test_training_points_are_interpolated(function, n):
     posterior = fit_nested_model(NestedModel(x, h, y)).posterior(x.requires_grad_())
     assert (posterior.mean - y).abs().max() < 1e-4 * y.std()
     assert posterior.variance.sqrt().max() < 1e-3 * y.std()
-    assert torch.autograd.grad((posterior.mean + posterior.variance.sqrt()).sum(), x)[0].isfinite().all()
+    assert (
+        torch.autograd.grad((posterior.mean + posterior.variance.sqrt()).sum(), x)[0]
+        .isfinite()
+        .all()
+    )
 
 
 @pytest.mark.parametrize("scale, shift", [(1e15, 0), (1e-15, 0), (1, 1e6)])
@@ -140,17 +172,30 @@ def test_units_change_neither_the_posterior_nor_the_next_points(part, scale, shi
 @given(seeds)
 def test_row_order_does_not_matter(seed):
     data, order = runs(seed=seed), np.random.default_rng(seed).permutation(12)
-    first, second = (fitted(*d).posterior(TEST_X) for d in (data, [t[order] for t in data]))
-    assert_close([first.mean, first.variance], [second.mean, second.variance], rtol=1e-5, atol=1e-7)
+    first, second = (
+        fitted(*d).posterior(TEST_X) for d in (data, [t[order] for t in data])
+    )
+    assert_close(
+        [first.mean, first.variance],
+        [second.mean, second.variance],
+        rtol=1e-5,
+        atol=1e-7,
+    )
 
 
 @given(seeds, st.floats(-8, 8), st.floats(-100, 100))
 def test_predictions_follow_any_linear_change_of_units(seed, exponent, shift):
     (x, h, y), scale = runs(seed=seed), 10**exponent
-    moved = fitted(x * scale, (shift - h) / scale, (y + shift) * scale).posterior(TEST_X * scale)
+    moved = fitted(x * scale, (shift - h) / scale, (y + shift) * scale).posterior(
+        TEST_X * scale
+    )
     plain = fitted(x, h, y).posterior(TEST_X).first_order
-    assert_close(moved.first_order.mean / scale - shift, plain.mean, rtol=1e-5, atol=1e-6)
-    assert_close(moved.first_order.variance / scale**2, plain.variance, rtol=1e-4, atol=1e-9)
+    assert_close(
+        moved.first_order.mean / scale - shift, plain.mean, rtol=1e-5, atol=1e-6
+    )
+    assert_close(
+        moved.first_order.variance / scale**2, plain.variance, rtol=1e-4, atol=1e-9
+    )
 
 
 @given(seeds, st.sampled_from(["exact", "product", "gaussian", "full"]))
@@ -159,7 +204,9 @@ def test_maximising_mirrors_minimising_and_batches_match_single_points(seed, for
     up = LogNestedAnalyticEI(fitted(x, h, y), y.max(), form=form)
     down = LogNestedAnalyticEI(fitted(x, h, -y), -y.max(), maximize=False, form=form)
     one_by_one = torch.cat([down(point[None]) for point in TEST_X])
-    assert_close(up(TEST_X.view(2, 2, 1, 3)).flatten(), one_by_one, rtol=1e-5, atol=1e-7)
+    assert_close(
+        up(TEST_X.view(2, 2, 1, 3)).flatten(), one_by_one, rtol=1e-5, atol=1e-7
+    )
 
 
 def with_value(table, value):
@@ -171,7 +218,10 @@ def with_value(table, value):
 @pytest.mark.parametrize(
     "change, message",
     [
-        ({"train_X": with_value(X, torch.nan)}, "train_X holds nan in row 4, column 2. Drop"),
+        (
+            {"train_X": with_value(X, torch.nan)},
+            "train_X holds nan in row 4, column 2. Drop",
+        ),
         ({"train_H": with_value(H, torch.inf)}, "train_H holds inf in row 4, column 1"),
         ({"train_Y": Y[:5]}, "train_Y has 5 rows but train_X has 14"),
         ({"train_Y": Y[:, 0]}, "train_Y has shape .*unsqueeze"),

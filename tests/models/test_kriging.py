@@ -18,29 +18,50 @@ def test_matches_dicekriging(d, kernel, trend, mean, triangle):
     posterior = model.posterior(test_X)
     covariance = posterior.distribution.covariance_matrix
     assert_close(posterior.mean[:, 0], tensor(mean), rtol=0, atol=1e-7)
-    assert_close(covariance[tuple(torch.tril_indices(*covariance.shape))], tensor(triangle), rtol=0, atol=1e-7)
+    assert_close(
+        covariance[tuple(torch.tril_indices(*covariance.shape))],
+        tensor(triangle),
+        rtol=0,
+        atol=1e-7,
+    )
     assert_close(posterior.variance[:, 0], covariance.diagonal())
 
 
 @pytest.mark.parametrize(
     "name, stock",
-    [("gauss", RBFKernel()), ("exp", MaternKernel(0.5)), ("matern3_2", MaternKernel(1.5)), ("matern5_2", MaternKernel(2.5))],
+    [
+        ("gauss", RBFKernel()),
+        ("exp", MaternKernel(0.5)),
+        ("matern3_2", MaternKernel(1.5)),
+        ("matern5_2", MaternKernel(2.5)),
+    ],
 )
 def test_kernels_match_gpytorch(name, stock):
     X, H, _ = runs()
-    model = KrigingModel(X, H, kernel=name).set_hyperparameters(lengthscale=0.5, variance=2)
+    model = KrigingModel(X, H, kernel=name).set_hyperparameters(
+        lengthscale=0.5, variance=2
+    )
     stock.double().lengthscale = tensor(0.5)
-    assert_close(model(X).covariance_matrix[1], 2 * stock(X).to_dense(), rtol=0, atol=1e-6)
+    assert_close(
+        model(X).covariance_matrix[1], 2 * stock(X).to_dense(), rtol=0, atol=1e-6
+    )
 
 
 @pytest.mark.parametrize("trend", ["constant", "quadratic", torch.sin])
 @pytest.mark.parametrize("family", [[0, 4], [1, 3], [2, 2]])
 def test_hand_written_backward_matches_autograd(family, trend):
     X, H, _ = runs(15)
-    predictor = KrigingModel(X, H, trend=trend).set_hyperparameters(family=family).predictor
-    test_X, weights = points(6, seed=1).view(3, 2, 3).requires_grad_(), torch.randn(2, 3, 2, 2)
+    predictor = (
+        KrigingModel(X, H, trend=trend).set_hyperparameters(family=family).predictor
+    )
+    test_X, weights = (
+        points(6, seed=1).view(3, 2, 3).requires_grad_(),
+        torch.randn(2, 3, 2, 2),
+    )
     gradients = [
-        torch.autograd.grad((torch.stack(predictor.moments(test_X, fused)) * weights).sum(), test_X)
+        torch.autograd.grad(
+            (torch.stack(predictor.moments(test_X, fused)) * weights).sum(), test_X
+        )
         for fused in (True, False)
     ]
     assert_close(*gradients, rtol=1e-7, atol=1e-9)
@@ -54,7 +75,9 @@ def test_a_given_trend_extrapolates():
 
 def test_each_output_chooses_its_own_kernel_and_trend():
     x = points(30, 1)
-    model = KrigingModel(x, torch.cat([torch.sin(12 * x), (x - 0.5).abs(), x**2], -1)).fit()
+    model = KrigingModel(
+        x, torch.cat([torch.sin(12 * x), (x - 0.5).abs(), x**2], -1)
+    ).fit()
     assert model.covar_module.names[:2] == ["gauss", "matern5_2"]
     assert model.trend_size[[0, 2]].tolist() == [1, 3]
 
@@ -65,7 +88,10 @@ def test_noise_is_filtered(noise):
     truth = torch.sin(6 * x)
     model = KrigingModel(x, truth + 0.1 * torch.randn_like(x), noise=noise).fit()
     assert (model.posterior(x).mean - truth).std() < 0.04
-    added = model.posterior(x, observation_noise=True).variance - model.posterior(x).variance
+    added = (
+        model.posterior(x, observation_noise=True).variance
+        - model.posterior(x).variance
+    )
     assert added.mean().item() == pytest.approx(0.01, rel=0.3)
 
 
@@ -73,7 +99,10 @@ def test_leave_one_out_matches_dropping_the_row():
     X, H, _ = runs()
     model = KrigingModel(X, H, trend="linear").fit()
     posterior = model.with_rows(torch.arange(12) != 5).posterior(X[5:6])
-    assert_close([part[5:6] for part in model.leave_one_out()], [posterior.mean, posterior.variance])
+    assert_close(
+        [part[5:6] for part in model.leave_one_out()],
+        [posterior.mean, posterior.variance],
+    )
 
 
 def test_conditioning_matches_the_gaussian_formula():
@@ -82,8 +111,12 @@ def test_conditioning_matches_the_gaussian_formula():
     before = model.posterior(new).distribution
     mean, K = before.mean, before.covariance_matrix
     after = model.condition_on_observations(new[:1], tensor([[2.0]])).posterior(new[1:])
-    assert after.mean.item() == pytest.approx((mean[1] + K[0, 1] / K[0, 0] * (2 - mean[0])).item())
-    assert after.variance.item() == pytest.approx((K[1, 1] - K[0, 1] ** 2 / K[0, 0]).item())
+    assert after.mean.item() == pytest.approx(
+        (mean[1] + K[0, 1] / K[0, 0] * (2 - mean[0])).item()
+    )
+    assert after.variance.item() == pytest.approx(
+        (K[1, 1] - K[0, 1] ** 2 / K[0, 0]).item()
+    )
 
 
 def test_editing_the_kernel_refreshes_the_factorisation():
@@ -98,7 +131,9 @@ def test_editing_the_kernel_refreshes_the_factorisation():
 @pytest.mark.parametrize("kernel", KERNELS)
 def test_paths_and_samples_have_the_posterior_moments(kernel):
     X, H, _ = runs(8)
-    model = KrigingModel(X, H, kernel=kernel, trend="linear").set_hyperparameters(power=1.3)
+    model = KrigingModel(X, H, kernel=kernel, trend="linear").set_hyperparameters(
+        power=1.3
+    )
     test_X = points(3, seed=2)
     posterior = model.posterior(test_X)
     paths = draw_matheron_paths(model, torch.Size([1000]))(test_X).mT

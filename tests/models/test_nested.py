@@ -5,13 +5,26 @@ import pytest
 import torch
 from botorch.exceptions import UnsupportedError
 from botorch.fit import fit_gpytorch_mll
-from botorch.models import GenericDeterministicModel, ModelList, ModelListGP, MultiTaskGP, SingleTaskGP
+from botorch.models import (
+    GenericDeterministicModel,
+    ModelList,
+    ModelListGP,
+    MultiTaskGP,
+    SingleTaskGP,
+)
 from botorch.models.model import Model
 from botorch.models.transforms import Log, Normalize
 from botorch.sampling import SobolQMCNormalSampler
 from botorch.sampling.pathwise import draw_matheron_paths
 from gpytorch.mlls import ExactMarginalLogLikelihood
-from helpers import assert_gradient_matches_differences, fitted, g_of, points, runs, tensor
+from helpers import (
+    assert_gradient_matches_differences,
+    fitted,
+    g_of,
+    points,
+    runs,
+    tensor,
+)
 from torch.testing import assert_close
 
 from botorch_nested import NestedModel, fit_nested_model, gaussianity_test
@@ -31,14 +44,21 @@ def chained_draws(inner, outer, x, count=20_000):
     """Sample the definition, through the stage models' own posteriors."""
     with torch.no_grad():
         h = inner.posterior(x[:, :2]).rsample(torch.Size([count]))
-        return outer.posterior(torch.cat([h, x[:, 2:].expand(count, -1, -1)], -1)).rsample()[0]
+        return outer.posterior(
+            torch.cat([h, x[:, 2:].expand(count, -1, -1)], -1)
+        ).rsample()[0]
 
 
 def assert_same_distribution(draws, expected):
     scale = expected.std(0)
     assert ((draws.mean(0) - expected.mean(0)).abs() < 0.08 * scale).all()
     assert_close(draws.std(0), scale, rtol=0.08, atol=0)
-    assert_close(draws.flatten(1).T.corrcoef(), expected.flatten(1).T.corrcoef(), rtol=0, atol=0.06)
+    assert_close(
+        draws.flatten(1).T.corrcoef(),
+        expected.flatten(1).T.corrcoef(),
+        rtol=0,
+        atol=0.06,
+    )
 
 
 def test_samples_moments_and_quantiles_follow_the_definition(model):
@@ -54,7 +74,10 @@ def test_samples_moments_and_quantiles_follow_the_definition(model):
 
 def test_density_is_the_slope_of_the_cdf(model):
     posterior = model.posterior(TEST_X[:1])
-    grid = posterior.mean.item() + posterior.variance.sqrt().item() * torch.linspace(-9, 1, 300).double()
+    grid = (
+        posterior.mean.item()
+        + posterior.variance.sqrt().item() * torch.linspace(-9, 1, 300).double()
+    )
     area = torch.trapezoid(posterior.density(grid).flatten(), grid)
     assert area.item() == pytest.approx(posterior.cdf(grid[-1]).item(), abs=0.01)
 
@@ -63,15 +86,21 @@ def test_first_order_coefficients_match_differences(model):
     h = model.inner.posterior(TEST_X[:, :2])
 
     def outer_at(shift):
-        g = model.outer.posterior(torch.cat([h.mean + shift * h.variance.sqrt(), TEST_X[:, 2:]], -1))
+        g = model.outer.posterior(
+            torch.cat([h.mean + shift * h.variance.sqrt(), TEST_X[:, 2:]], -1)
+        )
         return torch.stack([g.mean, g.variance.sqrt()])
 
-    slopes = torch.stack([(outer_at(e) - outer_at(-e)) / 2e-3 for e in 1e-3 * torch.eye(2).double()], -1)
+    slopes = torch.stack(
+        [(outer_at(e) - outer_at(-e)) / 2e-3 for e in 1e-3 * torch.eye(2).double()], -1
+    )
     posterior = model.posterior(TEST_X)
     first = posterior.first_order
     assert_close(torch.stack([first.mean, first.c_g]), outer_at(0))
     assert_close(torch.stack([first.c_h, first.c_hg]), slopes, rtol=1e-3, atol=1e-7)
-    assert_close(posterior.variance_parts.inner, slopes[0].square().sum(-1), rtol=1e-3, atol=0)
+    assert_close(
+        posterior.variance_parts.inner, slopes[0].square().sum(-1), rtol=1e-3, atol=0
+    )
     with torch.inference_mode():
         assert_close(model.posterior(TEST_X.clone()).first_order.c_h, first.c_h)
 
@@ -92,21 +121,34 @@ class Opaque(Model):
 
 
 def test_the_fast_path_equals_the_general_one(model):
-    general = NestedModel.from_models(Opaque(model.inner), Opaque(model.outer), [0, 1], [2])
+    general = NestedModel.from_models(
+        Opaque(model.inner), Opaque(model.outer), [0, 1], [2]
+    )
     x = points(6, seed=4).view(2, 3, 3).requires_grad_()
 
     def readings(model):
         posterior = model.posterior(x)
         draws = SobolQMCNormalSampler(torch.Size([8]), seed=0)(posterior)
-        values = [posterior.mean, posterior.variance, posterior.first_order.variance, draws]
-        return values + [torch.autograd.grad(v.sum(), x, retain_graph=True)[0] for v in values]
+        values = [
+            posterior.mean,
+            posterior.variance,
+            posterior.first_order.variance,
+            draws,
+        ]
+        return values + [
+            torch.autograd.grad(v.sum(), x, retain_graph=True)[0] for v in values
+        ]
 
     assert_close(readings(model), readings(general), rtol=1e-5, atol=1e-7)
 
 
 def correlated_inner():
-    rows = torch.cat([torch.cat([X[:, :2], torch.full((12, 1), k)], -1) for k in (0, 1)])
-    model = MultiTaskGP(rows, torch.cat([H[:, :1], H[:, :1] + H[:, 1:] / 5]), task_feature=-1)
+    rows = torch.cat(
+        [torch.cat([X[:, :2], torch.full((12, 1), k)], -1) for k in (0, 1)]
+    )
+    model = MultiTaskGP(
+        rows, torch.cat([H[:, :1], H[:, :1] + H[:, 1:] / 5]), task_feature=-1
+    )
     return fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model)).model
 
 
@@ -119,7 +161,10 @@ STOCK_PAIRS = {
         ModelListGP(*(SingleTaskGP(X[:, :2], H[:, [k]]) for k in (0, 1))),
         SingleTaskGP(Z, Y),
     ),
-    "log": lambda: (SingleTaskGP(X[:, :2], (H / 3).exp(), outcome_transform=Log()), SingleTaskGP(Z, Y)),
+    "log": lambda: (
+        SingleTaskGP(X[:, :2], (H / 3).exp(), outcome_transform=Log()),
+        SingleTaskGP(Z, Y),
+    ),
     "multi-task": lambda: (correlated_inner(), SingleTaskGP(Z, Y)),
     "known": lambda: (SingleTaskGP(X[:, :2], H), GenericDeterministicModel(g_of)),
 }
@@ -130,10 +175,15 @@ STOCK_PAIRS = {
 def test_the_users_own_models_are_chained(kind):
     inner, outer = STOCK_PAIRS[kind]()
     model = NestedModel.from_models(inner, outer, [0, 1], [2])
-    posterior, expected = model.posterior(TEST_X), chained_draws(inner, outer, TEST_X, 6000)
+    posterior, expected = (
+        model.posterior(TEST_X),
+        chained_draws(inner, outer, TEST_X, 6000),
+    )
     assert_same_distribution(posterior.rsample(torch.Size([6000])), expected)
     assert ((posterior.mean - expected.mean(0)).abs() < 0.06 * expected.std(0)).all()
-    assert_gradient_matches_differences(lambda x: model.posterior(x).first_order.variance, TEST_X)
+    assert_gradient_matches_differences(
+        lambda x: model.posterior(x).first_order.variance, TEST_X
+    )
 
 
 def test_the_first_order_uses_the_whole_inner_covariance():
@@ -144,7 +194,9 @@ def test_the_first_order_uses_the_whole_inner_covariance():
     expected = weights @ covariance @ weights
     assert expected < 0.7 * covariance.trace()
     posterior = NestedModel.from_models(inner, difference).posterior(x)
-    assert_close([posterior.first_order.variance.sum(), posterior.variance.sum()], [expected] * 2)
+    assert_close(
+        [posterior.first_order.variance.sum(), posterior.variance.sum()], [expected] * 2
+    )
 
 
 @pytest.mark.filterwarnings("ignore::botorch.exceptions.InputDataWarning")
@@ -154,7 +206,10 @@ def test_fantasies_have_true_gradients_and_paths_true_moments(kind, model):
         model = NestedModel.from_models(*STOCK_PAIRS[kind](), [0, 1], [2])
     sampler = SobolQMCNormalSampler(torch.Size([3]), seed=0)
     assert_gradient_matches_differences(
-        lambda x: model.fantasize(x, sampler).posterior(TEST_X[:1] + 0.05).mean.square(), TEST_X[:2]
+        lambda x: (
+            model.fantasize(x, sampler).posterior(TEST_X[:1] + 0.05).mean.square()
+        ),
+        TEST_X[:2],
     )
     with torch.no_grad():
         draws = draw_matheron_paths(model, torch.Size([600]))(TEST_X)
@@ -167,7 +222,12 @@ def test_fantasies_have_true_gradients_and_paths_true_moments(kind, model):
 def test_conditioning_interpolates_and_leaves_the_model_alone(model):
     new_X, new_H, new_Y = runs(2, seed=5)
     before = model.posterior(new_X).mean
-    assert_close(model.condition_on_observations(new_X, new_Y, H=new_H).posterior(new_X).mean, new_Y, atol=1e-5, rtol=0)
+    assert_close(
+        model.condition_on_observations(new_X, new_Y, H=new_H).posterior(new_X).mean,
+        new_Y,
+        atol=1e-5,
+        rtol=0,
+    )
     assert_close(model.posterior(new_X).mean, before)
     with pytest.raises(UnsupportedError, match="H="):
         model.condition_on_observations(new_X, new_Y)
@@ -175,11 +235,18 @@ def test_conditioning_interpolates_and_leaves_the_model_alone(model):
 
 def test_fantasies_average_to_the_posterior(model):
     x = TEST_X[:1] + 0.05
-    fantasies = model.fantasize(TEST_X[:1], SobolQMCNormalSampler(torch.Size([256]), seed=0))
+    fantasies = model.fantasize(
+        TEST_X[:1], SobolQMCNormalSampler(torch.Size([256]), seed=0)
+    )
     after, before = fantasies.posterior(x), model.posterior(x)
     assert fantasies.batch_shape == (256,)
     assert (after.mean.mean() - before.mean).abs() < 0.03 * before.variance.sqrt()
-    assert_close(after.variance.mean() + after.mean.var(), before.variance.sum(), rtol=0.1, atol=0)
+    assert_close(
+        after.variance.mean() + after.mean.var(),
+        before.variance.sum(),
+        rtol=0.1,
+        atol=0,
+    )
 
 
 def test_copies_and_states_predict_the_same(model):
@@ -191,7 +258,9 @@ def test_copies_and_states_predict_the_same(model):
     recast = copy.deepcopy(model).float().to(torch.double)
     for other in (loaded, by_mll, recast, pickle.loads(pickle.dumps(model))):
         assert_close(other.posterior(TEST_X).mean, expected)
-    assert_close(ModelList(model, loaded).posterior(TEST_X).mean, expected.expand(-1, 2))
+    assert_close(
+        ModelList(model, loaded).posterior(TEST_X).mean, expected.expand(-1, 2)
+    )
 
 
 @pytest.mark.filterwarnings("ignore::botorch.exceptions.InputDataWarning")
@@ -199,7 +268,9 @@ def test_a_state_reaches_stock_stages_as_their_own_loading_would():
     source = fit_nested_model(NestedModel.from_models(*STOCK_PAIRS["transforms"]()))
 
     def on_other_data():
-        return SingleTaskGP(X[:8, :2], H[:8], input_transform=Normalize(2)), SingleTaskGP(Z[:8], Y[:8], input_transform=Normalize(3))
+        return SingleTaskGP(
+            X[:8, :2], H[:8], input_transform=Normalize(2)
+        ), SingleTaskGP(Z[:8], Y[:8], input_transform=Normalize(3))
 
     target, (inner, outer) = NestedModel.from_models(*on_other_data()), on_other_data()
     target.load_state_dict(source.state_dict())
@@ -207,7 +278,12 @@ def test_a_state_reaches_stock_stages_as_their_own_loading_would():
     outer.load_state_dict(source.outer.state_dict())
     expected = NestedModel.from_models(inner, outer).posterior(TEST_X).mean
     assert_close(target.posterior(TEST_X).mean, expected)
-    assert_close(target.float().posterior(TEST_X.float()).mean, expected.float(), atol=1e-2, rtol=0)
+    assert_close(
+        target.float().posterior(TEST_X.float()).mean,
+        expected.float(),
+        atol=1e-2,
+        rtol=0,
+    )
 
 
 def test_a_batch_of_data_sets_matches_one_at_a_time():
@@ -217,19 +293,26 @@ def test_a_batch_of_data_sets_matches_one_at_a_time():
     for index, data in enumerate(sets):
         alone, together = fitted(*data).posterior(x[:, index]), batched.posterior(x)
         assert_close(together.mean[:, index], alone.mean)
-        assert_close(together.first_order.variance[:, index], alone.first_order.variance)
+        assert_close(
+            together.first_order.variance[:, index], alone.first_order.variance
+        )
 
 
 def test_folds_are_those_of_the_paper():
     assert [fold_count(n, d) for n, d in ((10, 1), (40, 4), (100, 15))] == [3, 3, 2]
 
 
-def test_gaussianity_test_tells_noise_from_outliers():
-    x = points(60, 1)
-    noise = 0.05 * torch.randn_like(x)
-    verdicts = [
-        gaussianity_test(fit_nested_model(NestedModel(x, x**2, x + e, noise={"outer": "learn"})))
-        for e in (noise, noise + (torch.arange(60)[:, None] % 20 == 0))
+def test_gaussianity_test_tells_a_resolved_inner_stage_from_an_unresolved_one():
+    x = points(24, 1)
+    models = [
+        fit_nested_model(NestedModel(x, h, h**2))
+        for h in ((5 * x).sin(), (150 * x).sin())
     ]
-    assert [verdict.is_gaussian for verdict in verdicts] == [True, False]
-    assert verdicts[0].residuals.std().item() == pytest.approx(0.05, rel=0.3)
+    assert [gaussianity_test(model).is_gaussian for model in models] == [True, False]
+
+
+def test_gaussianity_residuals_are_predictions_without_the_fold(model):
+    others = torch.arange(12) != 4
+    h = model.inner.with_rows(others).posterior(X[4:5, :2]).mean
+    y = model.outer.with_rows(others).posterior(torch.cat([h, X[4:5, 2:]], -1)).mean
+    assert_close(gaussianity_test(model, folds=12).residuals[4], (Y[4] - y).sum())

@@ -20,7 +20,11 @@ def diamond(n, sign=1):
         Stage("left", [2], ["root"]),
         Stage("root", [0, 1], kernel="matern5_2"),
         Stage("right", parents=["root"], function=lambda h: sign * h),
-        Stage("last", parents=["left", "right"], function=lambda z: z[..., :1] - z[..., 1:]),
+        Stage(
+            "last",
+            parents=["left", "right"],
+            function=lambda z: z[..., :1] - z[..., 1:],
+        ),
     ]
     outputs = {"root": root, "left": 1.2 * root + 0.1 * root**2 + X[:, 2:]}
     return fit_nested_model(NetworkModel(stages, X, outputs, bounds=BOUNDS))
@@ -36,7 +40,9 @@ def test_first_order_keeps_the_correlation_between_branches():
     assert (variances[1] > 10 * variances[0]).all()
 
 
-@pytest.mark.parametrize("acquisition", [LogNestedAnalyticEI, qLogNestedExpectedImprovement])
+@pytest.mark.parametrize(
+    "acquisition", [LogNestedAnalyticEI, qLogNestedExpectedImprovement]
+)
 def test_acquisitions_find_the_best_corner_of_a_network(acquisition):
     x, _ = search(acquisition(diamond(20), best_f=1.0))
     assert x[0, 2] > 0.99
@@ -46,14 +52,19 @@ def test_acquisitions_find_the_best_corner_of_a_network(acquisition):
 def test_two_stages_are_the_nested_model():
     X, H, Y = runs()
     stages = [Stage("a", [0, 1]), Stage("b", [2], ["a"])]
-    network, x = fit_nested_model(NetworkModel(stages, X, {"a": H, "b": Y})), points(3, seed=1)
+    network, x = (
+        fit_nested_model(NetworkModel(stages, X, {"a": H, "b": Y})),
+        points(3, seed=1),
+    )
     assert_close(network.posterior(x).variance, fitted(X, H, Y).posterior(x).variance)
 
 
 def test_runs_of_single_stages_are_used():
     (X, H, Y), (x, h, y) = runs(), runs(3, seed=2)
     extra = {"inner": (x[:, :2], h), "outer": (torch.cat([h, x[:, 2:]], -1), y)}
-    assert_close(fitted(X, H, Y, extra_data=extra).posterior(x).mean, y, rtol=0, atol=1e-4)
+    assert_close(
+        fitted(X, H, Y, extra_data=extra).posterior(x).mean, y, rtol=0, atol=1e-4
+    )
     with pytest.raises(ValueError, match="needs 3"):
         fitted(X, H, Y, extra_data={"outer": (h, y)})
 
@@ -67,7 +78,10 @@ def test_runs_of_single_stages_are_used():
         ([Stage("a", [0]), Stage("a", [1])], "named 'a'"),
         ([Stage("a", [0]), Stage("b", [], ["a"])], "reads column 1"),
         ([Stage("a", [0, 5]), Stage("b", [1], ["a"])], "no column 5"),
-        ([Stage("a", [0]), Stage("c", [], ["a"]), Stage("b", [1], ["c"])], "lacks stage 'c'"),
+        (
+            [Stage("a", [0]), Stage("c", [], ["a"]), Stage("b", [1], ["c"])],
+            "lacks stage 'c'",
+        ),
     ],
 )
 def test_a_bad_graph_is_named(stages, message):

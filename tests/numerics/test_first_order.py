@@ -31,11 +31,15 @@ def test_log_improvement_matches_high_precision_values(coefficients):
 @given(vectors, st.floats(0.01, 2), vectors, coefficient)
 def test_moments_cdf_and_improvement_match_sampling(c_h, c_g, c_hg, best):
     Z = distribution(c_h, c_g, c_hg, mean=0.3)
-    normals = torch.randn(400_000, 3, generator=torch.Generator().manual_seed(0)).double()
+    normals = torch.randn(
+        400_000, 3, generator=torch.Generator().manual_seed(0)
+    ).double()
     xi, eta = normals[:, :2], normals[:, 2]
     draws = 0.3 + xi @ Z.c_h + (c_g + xi @ Z.c_hg) * eta
     assert Z.variance.item() == pytest.approx(draws.var().item(), rel=0.03)
-    assert Z.cdf(best).item() == pytest.approx((draws < best).double().mean().item(), abs=4e-3)
+    assert Z.cdf(best).item() == pytest.approx(
+        (draws < best).double().mean().item(), abs=4e-3
+    )
     sampled = (best - draws).clamp_min(0).mean()
     assert abs(Z.log_expected_improvement(best).exp() - sampled) < 0.008 * draws.std()
 
@@ -43,7 +47,9 @@ def test_moments_cdf_and_improvement_match_sampling(c_h, c_g, c_hg, best):
 def test_density_of_a_pure_product_is_the_bessel_function():
     z = tensor([-6.0, -1.0, 0.01, 0.5, 3.0])
     expected = torch.from_numpy(special.k0(z.abs().numpy()) / math.pi)
-    torch.testing.assert_close(distribution([0], 0, [1]).density(z), expected, rtol=1e-4, atol=0)
+    torch.testing.assert_close(
+        distribution([0], 0, [1]).density(z), expected, rtol=1e-4, atol=0
+    )
 
 
 @given(vectors, st.floats(0.01, 2), vectors, st.floats(1e-4, 1 - 1e-4))
@@ -56,7 +62,10 @@ def test_quantile_inverts_the_cdf(c_h, c_g, c_hg, level):
 def test_gradients_match_differences(method):
     parts = [tensor(v).requires_grad_() for v in (0.9, [1, 0.5], 0.5, [-0.6, 0.2])]
     assert torch.autograd.gradcheck(
-        lambda *parts: getattr(FirstOrderDistribution(*parts), method)(0.2), parts, eps=1e-4, atol=1e-4
+        lambda *parts: getattr(FirstOrderDistribution(*parts), method)(0.2),
+        parts,
+        eps=1e-4,
+        atol=1e-4,
     )
 
 
@@ -76,18 +85,24 @@ def test_value_and_gradient_stay_finite_far_out(c_h, c_g, c_hg):
 def test_vanishing_interaction_gives_the_gaussian_value_far_out():
     best = tensor([-1000.0, -40, -3, 2]) * math.sqrt(2)
     value = distribution([0.6, 0.8], 1, [1e-14, 0]).log_expected_improvement(best)
-    torch.testing.assert_close(value, log_improvement(best, tensor(2).sqrt()), rtol=1e-4, atol=0)
+    torch.testing.assert_close(
+        value, log_improvement(best, tensor(2).sqrt()), rtol=1e-4, atol=0
+    )
 
 
 @pytest.mark.parametrize("u", [-2000, -400, -30, -2, 0, 1.5, 50])
 def test_gaussian_log_improvement_matches_integration(u):
     # The improvement is the integral of the CDF up to u.
     top, reach = stats.norm.logcdf(u), 40 / abs(u) if u < -5 else 60
-    area = integrate.quad(lambda t: math.exp(stats.norm.logcdf(t) - top), u - reach, u)[0]
+    area = integrate.quad(lambda t: math.exp(stats.norm.logcdf(t) - top), u - reach, u)[
+        0
+    ]
     gain = tensor(u).requires_grad_()
     value = log_improvement(gain, tensor(1))
     assert value.item() == pytest.approx(top + math.log(area), abs=1e-6)
-    assert torch.autograd.grad(value, gain)[0].item() == pytest.approx(1 / area, rel=1e-6)
+    assert torch.autograd.grad(value, gain)[0].item() == pytest.approx(
+        1 / area, rel=1e-6
+    )
 
 
 def test_a_level_outside_0_to_1_is_refused():

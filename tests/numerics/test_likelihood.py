@@ -19,10 +19,14 @@ def test_closed_form_gradient_matches_autograd(kernel, known_noise):
     y = torch.sin(7 * U).sum(-1, keepdim=True) + 4 * U[..., :1]
     noise = torch.rand(1, 15).double() / 10 if known_noise else None
     active = torch.ones(1, 3, dtype=torch.bool)
-    data = Observations(U, y, polynomial_basis(U, 3), active, torch.tensor([1, 3]), noise)
+    data = Observations(
+        U, y, polynomial_basis(U, 3), active, torch.tensor([1, 3]), noise
+    )
     family = torch.tensor([KERNELS.index(kernel)])
     parameters = tensor([[-1.2, -0.7, -3.0, 1.6]]).requires_grad_()
-    (expected,) = torch.autograd.grad(Likelihood(data, family, parameters).score().loss, parameters)
+    (expected,) = torch.autograd.grad(
+        Likelihood(data, family, parameters).score().loss, parameters
+    )
     _, gradient, curvature = Likelihood(data, family, parameters.detach()).derivatives()
     torch.testing.assert_close(gradient, expected, rtol=1e-6, atol=1e-8)
     assert torch.linalg.eigvalsh(curvature).min() > -1e-10
@@ -38,9 +42,13 @@ def test_without_the_prior_the_fit_is_the_maximum_likelihood():
         residual = y - (inverse @ y).sum() / inverse.sum()
         return float(25 * (residual @ inverse @ residual).log() - inverse.logdet()) / 2
 
-    model = KrigingModel(X, y[:, None], kernel="matern5_2", trend="constant", prior=False).fit()
+    model = KrigingModel(
+        X, y[:, None], kernel="matern5_2", trend="constant", prior=False
+    ).fit()
     best = optimize.minimize(loss, [-1, -1], method="Nelder-Mead")
-    assert loss(model.covar_module.lengthscale.log().flatten().tolist()) < best.fun + 0.01
+    assert (
+        loss(model.covar_module.lengthscale.log().flatten().tolist()) < best.fun + 0.01
+    )
 
 
 def test_jitter_grows_only_for_the_matrix_that_needs_it():

@@ -10,10 +10,17 @@ from botorch_nested.test_functions import Camel4D
 @pytest.mark.parametrize("name", [name for name in PROBLEMS if "fuselage" not in name])
 def test_the_stated_optimum_is_reached_and_a_global_search_cannot_beat_it(name):
     function = PROBLEMS[name].make()
-    assert function(function.optimizers).item() == pytest.approx(function.optimal_value, abs=1e-9)
+    assert function(function.optimizers).item() == pytest.approx(
+        function.optimal_value, abs=1e-9
+    )
     found = differential_evolution(
-        lambda x: function(torch.from_numpy(x.T)).numpy(), function.bounds.T.tolist(),
-        rng=0, maxiter=100, vectorized=True, updating="deferred", polish=False,
+        lambda x: function(torch.from_numpy(x.T)).numpy(),
+        function.bounds.T.tolist(),
+        rng=0,
+        maxiter=100,
+        vectorized=True,
+        updating="deferred",
+        polish=False,
     )
     assert found.fun > function.optimal_value - 1e-12
 
@@ -28,4 +35,8 @@ def test_tensors_and_simulators_agree_when_negated():
     inner, outer = function.simulators.values()
     H, Y = function.run(torch.from_numpy(x)[None])
     assert H[0].tolist() == inner(x).tolist()
-    assert Y.item() == outer(inner(x), x[:0]).item() == -Camel4D()(torch.from_numpy(x)).item()
+    assert (
+        Y.item()
+        == outer(inner(x), x[:0]).item()
+        == -Camel4D()(torch.from_numpy(x)).item()
+    )
