@@ -9,6 +9,8 @@ import torch
 from scipy.stats import qmc
 from torch import Tensor
 
+from botorch_nested.numerics.ascent import Ascent
+
 # Scores `k x R x d` points, which are the given k rows of the starts.
 Score = Callable[[Tensor, np.ndarray], Tensor]
 
@@ -61,11 +63,10 @@ def best_starts(raw: Tensor, values: Tensor) -> Tensor:
 def climb(
     score: Score, starts: Tensor, low: Tensor, high: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """Maximise from `N x R x d` starts, each within its own limits; return the values too.
+    """Maximise from `N x R x d` starts within limits; also return the `N x R` values.
 
-    This is BFGS with a trust radius in place of a line search, so that every start
-    makes one trial in each batched evaluation and none waits for another. Near an
-    optimum, line searches spend most of their trials on rounding noise.
+    Every start makes one trial in each batched evaluation, and the worse ones are
+    dropped as the search goes on.
     """
 
     def evaluate(
@@ -85,66 +86,21 @@ def climb(
             scores.detach().cpu().numpy(),
             slopes.cpu().numpy(),
         )
-        gradients[~np.isfinite(gradients)] = 0
+        gradients[~(np.abs(gradients) < 1e100)] = 0
         return values.ravel(), gradients.reshape(points.shape)
 
-    def flat(table: Tensor) -> np.ndarray:
-        return table.detach().reshape(-1, table.shape[-1]).cpu().double().numpy()
-
-    x, lower, upper = (flat(t.expand_as(starts)).copy() for t in (starts, low, high))
-    active, fresh = np.ones(len(x), bool), np.ones(len(x), bool)
-    value, gradient = evaluate(x, active)
-    identity = np.eye(x.shape[-1])
-    radius = 0.05 * np.linalg.norm(np.minimum(upper - lower, 1), axis=-1) + 1e-300
-    curvature = (np.linalg.norm(gradient, axis=-1) / radius + 1e-12)[
-        :, None, None
-    ] * identity
+    x, lower, upper = (
+        t.expand_as(starts).flatten(0, 1).cpu().double().numpy().copy()
+        for t in (starts, low, high)
+    )
+    ascent = Ascent(x, *evaluate(x, np.ones(len(x), bool)), lower, upper)
     for count in range(MAX_EVALUATIONS):
         if count in SURVIVORS:
-            ranks = (-value).reshape(starts.shape[:2]).argsort(0).argsort(0)
-            active &= ranks.ravel() < SURVIVORS[count]
-        free = np.where(gradient > 0, x < upper, x > lower)
-        system = np.where(free[:, None] & free[..., None], curvature, 0)
-        ridge = 1e-12 * np.abs(curvature).max((1, 2))[:, None] + ~free
-        step = np.linalg.solve(
-            system + ridge[..., None] * identity, (gradient * free)[..., None]
-        )[..., 0]
-        length = np.linalg.norm(step, axis=-1) + 1e-300
-        step *= np.minimum(1, radius / length)[:, None]
-        active &= (step * gradient).sum(-1) > VALUE_TOLERANCE
-        if not active.any():
+            ranks = (-ascent.value).reshape(starts.shape[:2]).argsort(0).argsort(0)
+            ascent.active &= ranks.ravel() < SURVIVORS[count]
+        trial = ascent.propose(VALUE_TOLERANCE)
+        if not ascent.active.any():
             break
-        trial = np.clip(x + step * active[:, None], lower, upper)
-        new_value, new_gradient = evaluate(trial, active)
-        step, change = trial - x, gradient - new_gradient
-        better = active & (new_value > value)
-        length, slope = np.linalg.norm(step, axis=-1), (step * gradient).sum(-1)
-        # After a miss, go to the top of the parabola through what is known.
-        drop = np.fmax(value + slope - new_value, np.abs(slope) + 1e-300)
-        shrunk = length * np.clip(0.5 * slope / drop, 0.1, 0.5)
-        radius = np.where(better, np.maximum(radius, 3 * length), shrunk)
-        bend = (step * change).sum(-1)
-        rescale = fresh & better & (bend > 0)
-        curvature[rescale] = (bend[rescale] / length[rescale] ** 2)[
-            :, None, None
-        ] * identity
-        fresh &= ~rescale
-        curvature[better] = _bfgs(curvature[better], step[better], change[better])
-        x[better], value[better] = trial[better], new_value[better]
-        gradient[better] = new_gradient[better]
-    points, values = (torch.from_numpy(t).to(starts) for t in (x, value))
+        ascent.update(trial, *evaluate(trial, ascent.active))
+    points, values = (torch.from_numpy(t).to(starts) for t in (ascent.x, ascent.value))
     return points.view(starts.shape), values.view(starts.shape[:-1])
-
-
-def _bfgs(curvature: np.ndarray, step: np.ndarray, change: np.ndarray) -> np.ndarray:
-    """Update `b x d x d` curvatures, with Powell's damping to keep them positive."""
-    expected = (curvature @ step[..., None])[..., 0]
-    predicted = (step * expected).sum(-1, keepdims=True) + 1e-300
-    found = (step * change).sum(-1, keepdims=True)
-    weight = 0.8 * predicted / np.maximum(predicted - found, 0.8 * predicted)
-    change = weight * change + (1 - weight) * expected
-    gain = change / np.sqrt(
-        np.maximum((step * change).sum(-1, keepdims=True), 0.1 * predicted)
-    )
-    loss = expected / np.sqrt(predicted)
-    return curvature + gain[:, None] * gain[..., None] - loss[:, None] * loss[..., None]
