@@ -11,6 +11,7 @@ from unittest import mock
 import torch
 
 from benchmarks.baselines import BASELINES, baseline_step
+from benchmarks.hosts import ax_values, optuna_values, run_host
 from benchmarks.problems import Problem
 from botorch_nested import NestedOptimizer, Stage, ask_together
 from botorch_nested.loop.design import maximin_latin_hypercube
@@ -146,6 +147,10 @@ METHODS: dict[str, Method] = {
     "partial-1-10": partial(run_partial, 1, 10),
     "partial-10-1": partial(run_partial, 10, 1),
     **{name: partial(run_baseline, name) for name in BASELINES},
+    "ax": partial(run_host, ax_values, False),
+    "ax-nested": partial(run_host, ax_values, True),
+    "optuna": partial(run_host, optuna_values, False),
+    "optuna-nested": partial(run_host, optuna_values, True),
     **PAPER_METHODS,
     **ABLATIONS,
 }

@@ -1,0 +1,213 @@
+"""Rewrite the docs' tables and figures from the stored results."""
+
+import re
+from collections import defaultdict
+from collections.abc import Sequence
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import numpy as np
+
+from benchmarks import records
+from benchmarks.baselines import BASELINES
+from benchmarks.methods import ABLATIONS, PAPER_METHODS
+from benchmarks.problems import PROBLEMS
+
+DOCS = Path(__file__).parents[1] / "docs"
+MAIN, OWN = list(PROBLEMS)[:5], ["mixer5d", "oscillator4d", "rough3d"]
+NETWORKS = ["dropwave2d", "ackley-network", "rosenbrock-network", "alpine2-network"]
+STORED = (
+    "speed",
+    "scale",
+    "parallel",
+    "table",
+    "emulators",
+    "predictions",
+    "gaussianity",
+)
+
+
+class Trials:
+    """The runner's records, by problem and method."""
+
+    def __init__(self, path: Path) -> None:
+        self.records = defaultdict(list)
+        for record in sorted(records.load(path), key=lambda record: record["seed"]):
+            self.records[record["problem"], record["method"]].append(record)
+
+    def curves(self, problem: str, method: str) -> np.ndarray:
+        """Return the `seeds x steps` log10 gaps."""
+        return np.array([record["log_gap"] for record in self.records[problem, method]])
+
+    def finals(self, problem: str, method: str) -> np.ndarray:
+        return np.array(
+            [record["log_gap"][-1] for record in self.records[problem, method]]
+        )
+
+    def cell(self, problem: str, method: str, seeds: int | None = None) -> str:
+        if not len(gaps := self.finals(problem, method)[:seeds]):
+            return ""
+        return f"{gaps.mean():.2f} ± {gaps.std(ddof=1) / len(gaps) ** 0.5:.2f} ({len(gaps)})"
+
+    def by_problem(self, problems: Sequence[str], methods: Sequence[str]) -> list[dict]:
+        return [
+            {
+                "problem": p,
+                "start + steps": f"{PROBLEMS[p].n_init} + {PROBLEMS[p].n_steps}",
+            }
+            | {method: self.cell(p, method) for method in methods}
+            for p in problems
+        ]
+
+    def by_method(
+        self, problems: Sequence[str], methods: Sequence[str], seeds: int | None = None
+    ) -> list[dict]:
+        return [
+            {"method": m} | {p: self.cell(p, m, seeds) for p in problems}
+            for m in methods
+        ]
+
+    def steps_to_match(self, problem: str) -> str:
+        """When our mean curve reaches the best baseline's final mean."""
+        target = min(self.finals(problem, method).mean() for method in BASELINES)
+        (steps,) = (self.curves(problem, "default").mean(0) <= target).nonzero()
+        return str(steps[0]) if len(steps) else "never"
+
+    def partial(self, problem: str, method: str) -> dict:
+        """The cost at which partial runs reach the full runs' final mean gap."""
+        trials, full = (
+            self.records[problem, method],
+            PROBLEMS[problem].n_init + PROBLEMS[problem].n_steps,
+        )
+        target, curves = (
+            self.finals(problem, "default")[: len(trials)].mean(),
+            np.full((len(trials), full + 1), np.inf),
+        )
+        for curve, trial in zip(curves, trials, strict=True):
+            for cost, gap in zip(trial["cost_in_runs"], trial["log_gap"], strict=True):
+                curve[cost:] = gap
+        (costs,) = (curves.mean(0) <= target).nonzero()
+        return {
+            "problem": problem,
+            "inner : outer cost": method.removeprefix("partial-").replace("-", " : "),
+            "full runs": self.cell(problem, "default", len(trials)),
+            "partial runs": self.cell(problem, method),
+            "share of the cost to match": f"{costs[0] / full:.0%}"
+            if len(costs)
+            else "not within it",
+        }
+
+
+def tables(trials: Trials) -> dict[str, list[dict]]:
+    main = trials.by_problem(MAIN, ["default", *BASELINES])
+    paper = [*MAIN[:3], "fuselage"]
+    partial = sorted(
+        (method, problem)
+        for problem, method in trials.records
+        if method.startswith("partial")
+    )
+    return {
+        name: records.load(records.RESULTS / f"{name}.jsonl") for name in STORED
+    } | {
+        "main": [
+            row | {"steps to match": trials.steps_to_match(row["problem"])}
+            for row in main
+        ],
+        "own": trials.by_problem(OWN, ["default", "one-gp", "ei-gp-exact"]),
+        "networks": trials.by_problem(NETWORKS, ["default", "ei-gp-exact"]),
+        "partial": [trials.partial(problem, method) for method, problem in partial],
+        "ablation": trials.by_method(
+            [*MAIN[1:], "rough3d"], ["default", *ABLATIONS], 10
+        ),
+        "hosts": trials.by_method(
+            ["camel4d"], ["ax", "ax-nested", "optuna", "optuna-nested"]
+        ),
+        "paper": trials.by_method(paper, PAPER_METHODS),
+        "fuselage": trials.by_problem(["fuselage"], ["default"]),
+    }
+
+
+def markdown(rows: list[dict]) -> str:
+    def text(value: object) -> str:
+        return (
+            ", ".join(map(text, value))
+            if isinstance(value, list)
+            else re.sub(r"(?<![\w)])-(?=\d)", "−", str(value))
+        )
+
+    columns = (
+        [key for key in rows[0] if key not in records.environment()] if rows else []
+    )
+    lines = [
+        columns,
+        ["---"] * len(columns),
+        *([text(row.get(c, "")) for c in columns] for row in rows),
+    ]
+    return "".join(f"| {' | '.join(line)} |\n" for line in lines)
+
+
+def draw(
+    trials: Trials, name: str, problems: Sequence[str], methods: Sequence[str]
+) -> None:
+    """Draw mean log gaps with 95% confidence bands; the legend takes the last panel."""
+    figure, axes = plt.subplots(2, 3, figsize=(10, 5.6), layout="constrained")
+    legend = {}
+    for problem, ax in zip(problems, axes.flat, strict=False):
+        for index, method in enumerate(methods):
+            if len(curves := trials.curves(problem, method)):
+                runs = PROBLEMS[problem].n_init + np.arange(curves.shape[1])
+                mean, margin = (
+                    curves.mean(0),
+                    1.96 * curves.std(0, ddof=1) / len(curves) ** 0.5,
+                )
+                colour = f"C{index - 1}" if index else "black"
+                label = method if index else "botorch_nested (default)"
+                (legend[label],) = ax.plot(
+                    runs,
+                    mean,
+                    color=colour,
+                    linestyle="--" if method.endswith("-GP") else "-",
+                )
+                ax.fill_between(
+                    runs,
+                    mean - margin,
+                    mean + margin,
+                    color=colour,
+                    alpha=0.13,
+                    linewidth=0,
+                )
+        ax.set(title=problem, xlabel="runs", ylabel="log10 gap")
+        ax.locator_params(integer=True)
+    for ax in axes.flat[len(problems) :]:
+        ax.axis("off")
+    axes.flat[len(problems)].legend(
+        legend.values(), legend, loc="center", frameon=False
+    )
+    figure.savefig(DOCS / "figures" / f"{name}.png", dpi=90)
+    plt.close(figure)
+
+
+def main() -> None:
+    trials = Trials(records.RESULTS / "trials.jsonl")
+    current = tables(trials)
+    for page in DOCS.glob("*.md"):
+        page.write_text(
+            re.sub(
+                r"(<!-- table: (\w+) -->\n).*?(<!-- end -->)",
+                lambda found: f"{found[1]}\n{markdown(current[found[2]])}\n{found[3]}",
+                page.read_text("utf-8"),
+                flags=re.DOTALL,
+            ),
+            "utf-8",
+        )
+    draw(trials, "convergence", MAIN, ["default", *BASELINES])
+    draw(
+        trials,
+        "paper",
+        [*MAIN[:3], "fuselage"],
+        ["default", *PAPER_METHODS, "ei-gp", "ei-fn"],
+    )
+
+
+if __name__ == "__main__":
+    main()
