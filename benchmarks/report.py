@@ -47,7 +47,8 @@ class Trials:
     def cell(self, problem: str, method: str, seeds: int | None = None) -> str:
         if not len(gaps := self.finals(problem, method)[:seeds]):
             return ""
-        return f"{gaps.mean():.2f} ± {gaps.std(ddof=1) / len(gaps) ** 0.5:.2f} ({len(gaps)})"
+        error = gaps.std(ddof=1) / len(gaps) ** 0.5
+        return f"{gaps.mean():.2f} ± {error:.2f} ({len(gaps)})"
 
     def by_problem(self, problems: Sequence[str], methods: Sequence[str]) -> list[dict]:
         return [

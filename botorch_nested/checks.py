@@ -23,8 +23,9 @@ class ConflictingRunsWarning(UserWarning):
         listed = ", ".join(f"{first} and {second}" for first, second in pairs[:5])
         more = f" (and {len(pairs) - 5} more pairs)" if len(pairs) > 5 else ""
         return cls(
-            f"{label} has the same inputs but different outputs in rows {listed}{more}, "
-            "so its noise is learned. Pass noise='learn' if it is noisy, or correct them."
+            f"{label} has the same inputs but different outputs in rows "
+            f"{listed}{more}, so its noise is learned. Pass noise='learn' if it is "
+            "noisy, or correct them."
         )
 
 
@@ -69,8 +70,8 @@ def check_table(
     if not table.isfinite().all():
         index = tuple((~table.isfinite()).nonzero()[0].tolist())
         raise ValueError(
-            f"{name} holds {table[index].item()} in row {index[-2]}, column {index[-1]}. "
-            "Drop that run; what it did finish can go in `extra_data`."
+            f"{name} holds {table[index].item()} in row {index[-2]}, column "
+            f"{index[-1]}. Drop that run; what it did finish can go in `extra_data`."
         )
 
 

@@ -1,4 +1,4 @@
-"""Plots of studies and models. Each takes optional axes and returns those it drew on."""
+"""Plots of studies and models. Each takes optional axes and returns what it drew."""
 
 from __future__ import annotations
 

@@ -103,8 +103,9 @@ def test_importing_and_optimising_change_no_global_state():
     script = """
 import random, warnings, botorch, numpy as np, scipy.stats, torch
 def state():
-    seeds = torch.get_rng_state().tolist(), np.random.get_state()[1].tolist(), random.getstate()
-    return seeds, torch.get_default_dtype(), torch.get_num_threads(), list(warnings.filters)
+    seeds = torch.get_rng_state().tolist(), np.random.get_state()[1].tolist()
+    modes = torch.get_default_dtype(), torch.get_num_threads(), list(warnings.filters)
+    return seeds, random.getstate(), modes
 before = state()
 import botorch_nested
 botorch_nested.minimize(np.sin, lambda h, _: h[0], [(0, 5)], 6, progress=False)

@@ -18,8 +18,8 @@ def require_network(model: object, acquisition: object) -> None:
     if not isinstance(model, NetworkModel):
         raise TypeError(
             f"{type(acquisition).__name__} needs a NestedModel or a NetworkModel, not "
-            f"{type(model).__name__}. Join your models with NestedModel.from_models, or "
-            "use BoTorch's own acquisitions."
+            f"{type(model).__name__}. Join your models with NestedModel.from_models, "
+            "or use BoTorch's own acquisitions."
         )
 
 
@@ -33,7 +33,8 @@ def precise(value: float | Tensor, model: NetworkModel) -> Tensor:
 def believe(model: NetworkModel, X: Tensor) -> NetworkModel:
     """Return the model as if `batch x q x d` runs had come out as predicted."""
     X = X.detach().to(working_dtype(X.device))
-    propagator, means = model.propagator(), {}  # type: ignore[var-annotated]
+    propagator = model.propagator()
+    means: dict[str, Tensor] = {}
     for stage, view in zip(propagator.stages, propagator.views, strict=True):
         means[stage.name] = view.moments(stage.gather(X, means))[0].detach()
     Y = means.pop(model.stages[-1].name)
@@ -73,7 +74,7 @@ class SinglePointAcquisition(AnalyticAcquisitionFunction):
         return -distribution if self.maximize else distribution
 
     def loss_to_beat(self, best_f: Tensor) -> Tensor:
-        """Return the `... x 1 x 1` lowest of `best_f` and the pending points, as losses."""
+        """Return the `... x 1 x 1` lowest loss of `best_f` and the pending points."""
         loss = self.sign * best_f
         if self.pending_loss is not None:
             loss = loss.minimum(self.pending_loss)

@@ -35,12 +35,14 @@ def read_numbers(
     mark = min(readings, key=lambda m: len(unread[m]))
 
     def describe(place: tuple[int, str]) -> str:
-        return f"Line {place[0]} of {table.attrs['path']} has {cells[place]!r} under {place[1]!r}"
+        (line, name), path = place, table.attrs["path"]
+        return f"Line {line} of {path} has {cells[place]!r} under {name!r}"
 
     if unread[mark]:
         raise ValueError(
             f"{describe(unread[mark][0])}, which is not a number with the decimal mark "
-            f"'{mark}'. Write a number, leave a pending result empty, or write {FAILED}."
+            f"'{mark}'. Write a number, leave a pending result empty, or write "
+            f"{FAILED}."
         )
     if not decimal and not unread[","] and not unread["."]:
         for place, value in readings["."].items():
@@ -49,7 +51,8 @@ def read_numbers(
             if value != readings[","][place] and not usual:
                 raise ValueError(
                     f"{describe(place)}, which could be {value:g} or "
-                    f"{readings[','][place]:g}. Pass --decimal . or --decimal , to say which."
+                    f"{readings[','][place]:g}. Pass --decimal . or --decimal , to say "
+                    "which."
                 )
     return {
         line: [readings[mark][line, name] for name in columns] for line in table.index

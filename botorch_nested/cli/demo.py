@@ -56,7 +56,8 @@ def run(options: argparse.Namespace) -> None:
         value, row = function(X).min(0)
         point = ", ".join(f"{x:.5f}" for x in X[row].tolist())
         print(
-            f"{label:18}{value:14.10f}{value - function.optimal_value:10.1e}   ({point})"
+            f"{label:18}{value:14.10f}{value - function.optimal_value:10.1e}   "
+            f"({point})"
         )
 
 

@@ -97,8 +97,9 @@ def read_table(
         name for name in columns if header_key(name) not in map(header_key, nearest)
     ]
     raise ValueError(
-        f"{path} has no column {missing[0]!r}. Its likeliest header is {nearest!r:.300}. "
-        "Correct the name, or pass --encoding if the letters look wrong."
+        f"{path} has no column {missing[0]!r}. Its likeliest header is "
+        f"{nearest!r:.300}. Correct the name, or pass --encoding if the letters look "
+        "wrong."
     )
 
 
@@ -130,7 +131,7 @@ def _frame(
 def _dialects(
     path: Path, content: bytes, encoding: str | None
 ) -> Iterator[tuple[dict[str, Any], Grid]]:
-    """Yield the file as read in each likely way; the column names settle which it is."""
+    """Yield the file as read in each likely way; the column names settle which."""
     for text, guess in _decodings(path, content, encoding):
         for delimiter in ",;\t|":
             lines = io.StringIO(text.removesuffix("\x1a"), newline="")
@@ -147,7 +148,8 @@ def _dialects(
                 if text.count('"') % 2 and "\n" in "".join(cells)
             ]:
                 raise ValueError(
-                    f"A quote up to line {quoted[0]} of {path} is never closed. Close it."
+                    f"A quote up to line {quoted[0]} of {path} is never closed. Close "
+                    "it."
                 )
             yield {"delimiter": delimiter, "guessed_encoding": guess}, grid
 

@@ -9,6 +9,7 @@ import argparse
 import io
 import sys
 import warnings
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -28,16 +29,16 @@ if TYPE_CHECKING:
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    add, names = parser.add_argument, {"nargs": "+", "metavar": "COLUMN"}
+    add = parser.add_argument
+    add_columns = partial(add, nargs="+", metavar="COLUMN")
     add("runs", type=Path, help="a CSV, TSV or xlsx file; it is never changed")
-    add("--inputs", required=True, help="what the inner stage reads", **names)  # type: ignore[arg-type]
-    add(
+    add_columns("--inputs", required=True, help="what the inner stage reads")
+    add_columns(
         "--outer-inputs",
         default=[],
         help="what the outer stage reads directly",
-        **names,
-    )  # type: ignore[arg-type]
-    add("--intermediates", required=True, help="what the inner stage gives", **names)  # type: ignore[arg-type]
+    )
+    add_columns("--intermediates", required=True, help="what the inner stage gives")
     add("--objective", required=True, metavar="COLUMN")
     add(
         "--bounds",
@@ -151,13 +152,14 @@ def _records(
         d, failed = len(inputs), FAILED in cells
         if not all(known[:d]):
             raise ValueError(
-                f"{where} has no number under {inputs[known.index(False)]!r}. Every row "
-                "needs all its inputs: fill it in, or delete the row."
+                f"{where} has no number under {inputs[known.index(False)]!r}. Every "
+                "row needs all its inputs: fill it in, or delete the row."
             )
         if known[-1] and not all(known) and not failed:
             raise ValueError(
-                f"{where} has an objective but no {(inputs + results)[known.index(False)]!r}. "
-                f"Fill it in, or write {FAILED} there."
+                f"{where} has an objective but no "
+                f"{(inputs + results)[known.index(False)]!r}. Fill it in, or write "
+                f"{FAILED} there."
             )
         h = numbers[d : len(cells) - 1] if results and all(known[:-1]) else None
         records.append(
@@ -194,7 +196,8 @@ def _bounds(
         if header_key(name) not in given:
             if candidates is None:
                 raise ValueError(
-                    f"{name!r} has no bounds. Pass --bounds {name}=LOW:HIGH, or --candidates."
+                    f"{name!r} has no bounds. Pass --bounds {name}=LOW:HIGH, or "
+                    "--candidates."
                 )
             values = [*candidates[:, column], *(record.x[column] for record in records)]
             bottom, top = min(values), max(values)

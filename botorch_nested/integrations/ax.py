@@ -82,8 +82,8 @@ class NestedGenerationNode(ExternalGenerationNode):
         space = experiment.search_space
         if space.parameter_constraints:
             raise UnsupportedError(
-                "Parameter constraints are not supported. Report the quantity as a metric "
-                "and constrain that, or use optimize_acqf on a NestedModel."
+                "Parameter constraints are not supported. Report the quantity as a "
+                "metric and constrain that, or use optimize_acqf on a NestedModel."
             )
         self._parameters = dict(space.parameters)
         self._free = {
@@ -119,8 +119,9 @@ class NestedGenerationNode(ExternalGenerationNode):
                 )
                 if status.is_completed and None not in y and None in h:
                     raise ValueError(
-                        f"Trial {index} lacks {self.intermediate_metrics[h.index(None)]!r}. "
-                        "Add it with attach_data, or mark the trial as failed."
+                        f"Trial {index} lacks "
+                        f"{self.intermediate_metrics[h.index(None)]!r}. Add it with "
+                        "attach_data, or mark the trial as failed."
                     )
                 done = status.is_completed and None not in y
                 failed = status.is_terminal and not done
@@ -149,7 +150,8 @@ class NestedGenerationNode(ExternalGenerationNode):
         fixed = kwargs.get("fixed_features")
         if fixed is not None and fixed.parameters:
             raise UnsupportedError(
-                "fixed_parameters is not supported. Use attach_trial for a chosen point."
+                "fixed_parameters is not supported. Use attach_trial for a chosen "
+                "point."
             )
         return super()._gen(*args, **kwargs)
 
@@ -195,8 +197,8 @@ def _variable(parameter: Any) -> Variable:
     if isinstance(parameter, ChoiceParameter) and parameter.is_ordered:
         return Variable(0, len(parameter.values) - 1, integer=True)
     raise UnsupportedError(
-        f"{parameter.name!r} is not a range, an ordered choice or a fixed value. Give its "
-        "values an order, or run an experiment for each."
+        f"{parameter.name!r} is not a range, an ordered choice or a fixed value. Give "
+        "its values an order, or run an experiment for each."
     )
 
 

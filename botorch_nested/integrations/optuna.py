@@ -71,7 +71,8 @@ class NestedSampler(BaseSampler):
     ) -> dict[str, Any]:
         if len(study.directions) > 1:
             raise ValueError(
-                "NestedSampler has one objective. For several, use qLogNEHVI on a NestedModel."
+                "NestedSampler has one objective. For several, use qLogNEHVI on a "
+                "NestedModel."
             )
         shared = intersection_search_space(study.get_trials(deepcopy=False))
         return {
@@ -79,7 +80,7 @@ class NestedSampler(BaseSampler):
         }
 
     def sample_relative(
-        self, study: Study, trial: FrozenTrial, search_space: dict[str, Range]
+        self, study: Study, trial: FrozenTrial, search_space: dict[str, Any]
     ) -> dict[str, Any]:
         if not search_space:
             return {}
@@ -106,8 +107,8 @@ class NestedSampler(BaseSampler):
     ) -> Any:
         if not isinstance(param_distribution, Range):
             warnings.warn(
-                f"NestedSampler draws the categorical {param_name!r} at random and does "
-                "not model it. Fix its value, or run a study for each.",
+                f"NestedSampler draws the categorical {param_name!r} at random and "
+                "does not model it. Fix its value, or run a study for each.",
                 stacklevel=2,
             )
         return self._random.sample_independent(

@@ -51,7 +51,7 @@ def minimize(
         **options: Those of `minimize_network` and of `NestedOptimizer`.
 
     Example:
-        >>> result = minimize(np.sin, lambda h, _: (h[0] - 0.5) ** 2, [(0, 1)], budget=15)
+        >>> result = minimize(np.sin, lambda h, _: (h[0] - 0.5) ** 2, [(0, 1)], 15)
         >>> result.x, result.fun
     """
     space = Space(bounds)
@@ -117,7 +117,8 @@ def minimize_network(
     with ExitStack() as held:
         campaign = _Campaign(optimizer, simulators, pool, timeout, callback)
         with suppress(Timeout):
-            # Pending runs are orphans, unless another live process is driving the study.
+            # Pending runs are orphans, unless another live process is driving the
+            # study.
             if path is not None:
                 held.enter_context(
                     StudyFile(path).lock("driver").acquire(blocking=False)
@@ -192,8 +193,8 @@ class _Campaign:
             )
         except BrokenExecutor as error:
             error.add_note(
-                "A worker died and took the pool with it. Call again with a new executor "
-                "and the same path, or use Dask, which replaces its workers."
+                "A worker died and took the pool with it. Call again with a new "
+                "executor and the same path, or use Dask, which replaces its workers."
             )
             raise
         self.running[future] = job
@@ -206,8 +207,8 @@ class _Campaign:
             outcome = future.result()
         except (pickle.PickleError, AttributeError, TypeError) as error:
             error.add_note(
-                "The simulator could not be sent to a worker. Define it at the top level "
-                "of a module."
+                "The simulator could not be sent to a worker. Define it at the top "
+                "level of a module."
             )
             raise
         except Exception as error:
@@ -232,9 +233,12 @@ class _Campaign:
         return follow_up is None
 
     def _report(self, bar: tqdm) -> None:
-        if not bar.disable:
-            bar.update(self.optimizer.spent - bar.n)
-        if self.callback is not None and self.callback(self.optimizer.result()):
+        if bar.disable and self.callback is None:
+            return
+        result = self.optimizer.result()
+        bar.set_postfix_str(f"best {result.fun:.6g}", refresh=False)
+        bar.update(result.spent - bar.n)
+        if self.callback is not None and self.callback(result):
             self.stop_message = "Stopped by the callback."
 
     def _wind_up(self) -> None:

@@ -46,17 +46,23 @@ class Evidence:
         """Return the `n` mask of the runs with a status."""
         return np.array([run.status == status for run in self.runs], bool)
 
+    def check_constraints(self) -> None:
+        """Refuse a constraint on an output that turns out not to exist."""
+        for constraint in self.settings.constraints:
+            width = self.study.width(constraint.stage)
+            if width is not None and constraint.index >= width:
+                raise ValueError(
+                    f"{constraint} reads an output that its stage does not have. Use "
+                    f"an index below {width}."
+                )
+
     @cached_property
     def violation(self) -> np.ndarray:
         """How far each run breaks the constraints, in spreads of the outputs."""
+        self.check_constraints()
         total = np.zeros(len(self.runs))
         for constraint in self.settings.constraints if self.done.any() else ():
             table = self.outputs[constraint.stage]
-            if constraint.index >= table.shape[1]:
-                raise ValueError(
-                    f"{constraint} reads an output that its stage does not have. Use an "
-                    f"index below {table.shape[1]}."
-                )
             values, (low, high) = table[:, constraint.index], constraint.limits
             total += np.abs(values - values.clip(low, high)) / (np.nanstd(values) or 1)
         return total

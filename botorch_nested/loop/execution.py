@@ -23,7 +23,7 @@ class Outcome(NamedTuple):
 
 def simulate(
     simulator: Callable[..., Any],
-    arguments: tuple[np.ndarray, ...],
+    arguments: tuple[Any, ...],
     timeout: float | None,
 ) -> Outcome:
     """Run one stage. This is what a worker executes, so queueing is not timed."""
@@ -64,11 +64,12 @@ class InlineExecutor(Executor):
 
 
 def resolve_executor(executor: Any, workers: int | None) -> tuple[Executor, int]:
-    """Return a `concurrent.futures` executor, and how many jobs to keep it busy with."""
+    """Return a `concurrent.futures` executor, and how many jobs it can run."""
     if executor is None:
         if workers not in (None, 1):
             raise ValueError(
-                f"workers={workers} needs an executor, such as ThreadPoolExecutor({workers})."
+                f"workers={workers} needs an executor, such as "
+                f"ThreadPoolExecutor({workers})."
             )
         return InlineExecutor(), 1
     if hasattr(executor, "get_executor"):  # A Dask client.

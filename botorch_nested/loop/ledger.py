@@ -7,9 +7,9 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import torch
 
 from botorch_nested.graph import Stage
+from botorch_nested.loop.execution import simulate
 from botorch_nested.loop.runs import Run, StageJob, StageRun, Study
 from botorch_nested.loop.settings import Settings
 from botorch_nested.loop.tables import as_array, as_points, as_rows
@@ -25,11 +25,11 @@ class Ledger:
         """Enter runs, each in place of the unfinished one at its point, if any."""
         points = as_points("X", X, self.settings.space)
         tables = self._tables(len(points), H, Y)
+        waiting = [
+            i for i, run in enumerate(self.runs) if run.status in ("pending", "paused")
+        ]
         for row, x in enumerate(points):
-            position = self._unfinished_at(x)
-            if position is None:
-                position = len(self.runs)
-                self.runs.append(Run((), "paused"))
+            position = self._claim(x, waiting)
             old = self.runs[position]
             told = {name: tuple(table[row].tolist()) for name, table in tables.items()}
             # A blank must not wipe out what an earlier call has stored.
@@ -89,8 +89,8 @@ class Ledger:
         widths = [self.study.width(parent) for parent in stage.parents]
         if None in widths:
             raise ValueError(
-                f"The parents of stage {name!r} have no runs yet, so its inputs cannot be "
-                "checked. Tell a run of them first."
+                f"The parents of stage {name!r} have no runs yet, so its inputs cannot "
+                "be checked. Tell a run of them first."
             )
         Z, k = as_array("inputs", inputs), sum(filter(None, widths)) + len(stage.inputs)
         Z = as_rows("inputs", Z, len(Z) if Z.ndim > 1 else max(Z.size // k, 1), k)
@@ -118,30 +118,36 @@ class Ledger:
         return next(s for s in self.settings.stages if s.name not in run.outputs)
 
     def _settled(self, run: Run) -> Run:
-        """Compute the known stages that are ready, and see whether the run has ended."""
+        """Compute the known stages that are ready, and see if the run has ended."""
         for stage in self.settings.stages:
-            ready = stage.name not in run.outputs and all(map(run.has, stage.parents))
+            name = stage.name
+            ready = name not in run.outputs and all(map(run.has, stage.parents))
             if stage.function is not None and ready:
-                inputs = torch.from_numpy(np.concatenate(_job(0, run, stage).arguments))
-                result = stage.function(inputs[None].to(self.settings.space.device))
-                values = tuple(as_array(stage.name, result).ravel().tolist())
-                run = replace(run, outputs={**run.outputs, stage.name: values})
-            if stage.name in run.outputs and not run.has(stage.name):
-                reason = f"Stage {stage.name!r} returned NaN or inf: {list(run.outputs[stage.name])}"
+                inputs = np.concatenate(_job(0, run, stage).arguments)
+                outcome = simulate(
+                    stage.function, (self.settings.space.tensor([inputs]),), None
+                )
+                if outcome.values is None:
+                    return replace(
+                        run, status="failed", reason=f"Stage {name!r}: {outcome.reason}"
+                    )
+                values = tuple(outcome.values.ravel().tolist())
+                run = replace(run, outputs={**run.outputs, name: values})
+            if name in run.outputs and not run.has(name):
+                reason = (
+                    f"Stage {name!r} returned NaN or inf: {list(run.outputs[name])}"
+                )
                 return replace(run, status="failed", reason=reason)
-        return (
-            replace(run, status="done")
-            if all(map(run.has, self.settings.names))
-            else run
-        )
+        ended = all(map(run.has, self.settings.names))
+        return replace(run, status="done") if ended else run
 
-    def _unfinished_at(self, x: np.ndarray) -> int | None:
-        waiting = [
-            i for i, run in enumerate(self.runs) if run.status in ("pending", "paused")
-        ]
+    def _claim(self, x: np.ndarray, waiting: list[int]) -> int:
+        """Return the position of the waiting run at x, or else of a new one."""
         points = np.array([self.runs[i].x for i in waiting]).reshape(-1, len(x))
-        row = self.settings.space.match(x, points)
-        return None if row is None else waiting[row]
+        if waiting and (row := self.settings.space.match(x, points)) is not None:
+            return waiting.pop(row)
+        self.runs.append(Run((), "paused"))
+        return len(self.runs) - 1
 
     def _tables(self, n: int, H: Any, Y: Any) -> dict[str, np.ndarray]:
         *earlier, last = self.settings.stages

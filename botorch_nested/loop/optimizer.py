@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any, Self
 
 from torch import Tensor
 
+from botorch_nested.checks import MAX_RUNS
 from botorch_nested.graph import Stage, two_stages
 from botorch_nested.loop import partial
 from botorch_nested.loop.evidence import Evidence
@@ -44,8 +45,8 @@ class AllRunsFailedError(RuntimeError):
     def of(cls, runs: Sequence[Run]) -> AllRunsFailedError:
         """Return the error for these failed runs."""
         return cls(
-            f"All {len(runs)} runs so far have failed. Mend the simulator or the bounds. "
-            f"The first error, at x = {list(runs[0].x)}: {runs[0].reason}"
+            f"All {len(runs)} runs so far have failed. Mend the simulator or the "
+            f"bounds. The first error, at x = {list(runs[0].x)}: {runs[0].reason}"
         )
 
 
@@ -78,7 +79,7 @@ class NestedOptimizer:
         noise: As in `NetworkModel`. With noise, the best run is the model's choice.
 
     Example:
-        >>> optimizer = NestedOptimizer([(0, 1), (0, 1)], inner_dims=[0], path="study.json")
+        >>> optimizer = NestedOptimizer([(0, 1)] * 2, inner_dims=[0], path="study.json")
         >>> X = optimizer.ask(q=2)
         >>> optimizer.tell(X, H, Y)
     """
@@ -113,8 +114,8 @@ class NestedOptimizer:
             )
         given = {
             "n_init": n_init, "acquisition": acquisition, "candidates": candidates,
-            "constraints": constraints, "costs": costs, "kernel": kernel, "trend": trend,
-            "noise": noise,
+            "constraints": constraints, "costs": costs, "kernel": kernel,
+            "trend": trend, "noise": noise,
         }  # fmt: skip
         options = {name: value for name, value in given.items() if value is not None}
         self._settings = Settings(space, stages, maximize, seed, **options)
@@ -174,7 +175,7 @@ class NestedOptimizer:
             Ledger(self._settings, study).enter(X, H, Y)
 
     def fail(self, X: Any, reason: str = "Failed", H: Any = None) -> None:
-        """Record that runs failed, with any H they gave. Later points avoid the region."""
+        """Record that runs failed, with any H they gave. Later points keep away."""
         with self._editing() as study:
             Ledger(self._settings, study).enter(X, H, None, str(reason))
 
@@ -188,7 +189,7 @@ class NestedOptimizer:
     def add_stage_runs(self, stage: str, inputs: Any, outputs: Any) -> None:
         """Add `n x k` inputs and `n x m` outputs of one stage that was run alone.
 
-        The inputs are its parents' outputs, which may be set by hand, then its variables.
+        The inputs are its parents' outputs, perhaps set by hand, then its variables.
         """
         with self._editing() as study:
             Ledger(self._settings, study).enter_stage_runs(stage, inputs, outputs)
@@ -268,29 +269,34 @@ class NestedOptimizer:
 
     def _current(self) -> Study:
         """Return the study, with whatever other processes have added."""
-        with self._thread_lock:
+        with self._guarded():
             if self._file is not None and (stored := self._file.read()) is not None:
-                try:
-                    check_same_problem(
-                        stored.settings, self._study.settings, self._file.path
-                    )
-                except ValueError:
-                    self._file = StudyFile(
-                        self._file.path
-                    )  # So that it is refused again.
-                    raise
+                check_same_problem(
+                    stored.settings, self._study.settings, self._file.path
+                )
                 self._study = stored
             return self._study
 
     @contextmanager
     def _editing(self) -> Iterator[Study]:
         """Lend a copy of the study, which counts only once it is on disk."""
-        with self._thread_lock, self._file.lock() if self._file else nullcontext():
+        with self._guarded(), self._file.lock() if self._file else nullcontext():
             study = self._current().copy()
             yield study
             if self._file is not None:
                 self._file.write(study)
             self._study = study
+
+    @contextmanager
+    def _guarded(self) -> Iterator[None]:
+        """Keep other threads out, and after an error or Ctrl-C trust only the file."""
+        with self._thread_lock:
+            try:
+                yield
+            except BaseException:
+                if self._file is not None:
+                    self._file.forget()
+                raise
 
     def _spent(self, runs: Sequence[Run]) -> float:
         return (
@@ -299,7 +305,13 @@ class NestedOptimizer:
 
     def _evidence(self, study: Study) -> Evidence:
         """Read the study for a proposal, and speak up about what stands in its way."""
+        if len(study.runs) > MAX_RUNS:
+            raise ValueError(
+                f"The study has {len(study.runs)} runs, and the limit of the exact "
+                f"model is {MAX_RUNS}. Start a new study from the best of them."
+            )
         evidence = Evidence(self._settings, study)
+        evidence.check_constraints()
         failures = [run for run in study.runs if run.status == "failed"][
             self._earlier_failures :
         ]

@@ -32,7 +32,7 @@ class SearchExhaustedError(RuntimeError):
 
 
 class Proposal(NamedTuple):
-    """A `d` point in the user's units, the kind of step, and its scorer if it had one."""
+    """A `d` point in the user's units, the kind of step, and that step's scorer."""
 
     x: np.ndarray
     origin: str
@@ -135,7 +135,7 @@ def _may_go_direct(task: Task) -> bool:
 
 
 def _step(tasks: Sequence[Task]) -> list[Proposal | None]:
-    """Fit and search. A global step drops the nesting where that predicts far better."""
+    """Fit and search, without the nesting where one GP predicts far better."""
     evidence = tasks[0].evidence
     settings = evidence.settings
     on_objective = any(

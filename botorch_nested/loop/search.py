@@ -72,7 +72,7 @@ def climb(
     def evaluate(
         points: np.ndarray, wanted: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        (rows,) = wanted.reshape(starts.shape[:2]).any(-1).nonzero()
+        rows = np.flatnonzero(wanted.reshape(starts.shape[:2]).any(-1))
         X = (
             torch.from_numpy(points.reshape(starts.shape)[rows])
             .to(starts)

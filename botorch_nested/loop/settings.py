@@ -144,7 +144,8 @@ class Settings:
             and all(0 < costs[name] < math.inf for name in simulated)
         ):
             raise ValueError(
-                f"costs is {costs!r}. Map each of the stages {simulated} to a positive cost."
+                f"costs is {costs!r}. Map each of the stages {simulated} to a positive "
+                "cost."
             )
         return {n: float(costs[n]) if n in simulated else 0.0 for n in self.names}
 
@@ -244,9 +245,9 @@ def check_same_problem(
                     pair for pair in zip(old, new, strict=True) if pair[0] != pair[1]
                 )
             raise ValueError(
-                f"The study in {path} was made with other {argument}: it has {old}, not "
-                f"{new}. Pass what it was made with, or start a study at a new path and "
-                "tell it the old runs."
+                f"The study in {path} was made with other {argument}: it has {old}, "
+                f"not {new}. Pass what it was made with, or start a study at a new "
+                "path and tell it the old runs."
             )
 
 

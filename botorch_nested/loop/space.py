@@ -19,7 +19,7 @@ class Variable:
     """A variable that a plain `(low, high)` pair cannot describe.
 
     Example:
-        >>> bounds = {"plies": Variable(4, 16, integer=True), "rate": Variable(1e-4, 1, log=True)}
+        >>> bounds = [Variable(4, 16, integer=True), Variable(1e-4, 1, log=True)]
     """
 
     low: float
@@ -109,7 +109,7 @@ class Space:
         return ((X >= self.low - slack) & (X <= self.high + slack)).all(-1)
 
     def rounding(self, X: np.ndarray) -> np.ndarray:
-        """Return how far writing X to six digits or decimals can move it, within reason."""
+        """Return how far writing X to six digits or decimals can plausibly move it."""
         width = np.where(self.log, np.abs(X), self.high - self.low)
         slack = np.minimum(5.1e-6 * np.maximum(np.abs(X), 0.1), 1e-3 * width)
         return np.where(self.integer, 0.1, slack)
@@ -136,7 +136,8 @@ class Space:
 def _check(name: str, variable: Variable) -> None:
     if variable.log and variable.low <= 0:
         raise ValueError(
-            f"{name!r} is log-scaled but its low bound is {variable.low}. Make it positive."
+            f"{name!r} is log-scaled but its low bound is {variable.low}. Make it "
+            "positive."
         )
     if variable.integer and (variable.low % 1 or variable.high % 1):
         raise ValueError(

@@ -52,6 +52,10 @@ class StudyFile:
         self._content = content
         return study
 
+    def forget(self) -> None:
+        """Make the next `read` return the stored study, changed or not."""
+        self._content = None
+
     def write(self, study: Study) -> None:
         """Replace the file in one step, once the new content is safely on disk."""
         content = _serialise(study).encode()
@@ -90,12 +94,13 @@ class StudyFile:
         except (ValueError, TypeError, LookupError, AttributeError) as error:
             cause = f"it lacks {error}" if isinstance(error, KeyError) else error
             raise StudyFileError(
-                f"{self.path} is damaged or is not a study ({cause}). It was left as it "
-                "is. Mend it in an editor, restore a backup, or use another path."
+                f"{self.path} is damaged or is not a study ({cause}). It was left as "
+                "it is. Mend it in an editor, restore a backup, or use another path."
             ) from error
         raise StudyFileError(
-            f"{self.path} has format version {document['version']}, which is newer than "
-            f"this release's {VERSION}. It was left as it is. Upgrade botorch_nested."
+            f"{self.path} has format version {document['version']}, which is newer "
+            f"than this release's {VERSION}. It was left as it is. Upgrade "
+            "botorch_nested."
         )
 
 

@@ -1,13 +1,15 @@
-"""Fits the model of one step, for `R` stacked tasks."""
+"""Fits models to a study: for one step of `R` stacked tasks, or for the user."""
 
 from __future__ import annotations
 
 import warnings
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import torch
 from botorch.models import GenericDeterministicModel
+from botorch.models.model import Model
 from torch import Tensor
 
 from botorch_nested.checks import ConflictingRunsWarning
@@ -37,37 +39,46 @@ class Surrogate:
         self.tasks, first = tasks, tasks[0]
         self.objective_warp: Warp | None = None
         bounds = None if first.local else stack(tasks, lambda task: task.box)
-        stages, models = [], {}
+        members: list[tuple[Stage, Model]] = []
         for stage in first.stages:
-            stages.append(stage)
             if stage.function is not None:
                 width = first.evidence.outputs[stage.name].shape[-1]
-                models[stage.name] = GenericDeterministicModel(stage.function, width)
-                continue
-            Z, Y = (
-                stack(tasks, lambda t, s=stage, i=i: t.data[s.name][i]) for i in (0, 1)
-            )  # type: ignore[misc]
-            is_last = stage is first.stages[-1]
-            if warp and not has_noise(stage):
-                chosen = choose_warp(Z, Y[..., :1] if is_last else Y)
-                if is_last:
-                    self.objective_warp = chosen
-                    Y = torch.cat([chosen.apply(Y[..., :1]), Y[..., 1:]], -1)
-                elif chosen.active.any():
-                    Y, warped = (
-                        chosen.apply(Y),
-                        replace(stage, name=f"{stage.name} (warped)"),
-                    )
-                    stages[-1:] = warped, Stage(stage.name, parents=[warped.name])
-                    models[stage.name] = GenericDeterministicModel(
-                        chosen.invert, Y.shape[-1]
-                    )
-                    stage = warped
-            models[stage.name] = stage_model(stage, Z, Y, bounds)
-        self.model = NetworkModel.from_stage_models(stages, models)
+                members.append(
+                    (stage, GenericDeterministicModel(stage.function, width))
+                )
+            else:
+                members += self._learned(stage, bounds, warp and not has_noise(stage))
+        self.model = NetworkModel.from_stage_models(
+            [stage for stage, _ in members],
+            {stage.name: model for stage, model in members},
+            stack(tasks, lambda task: task.evidence.U[task.shared]),
+        )
         # The optimizer warns of conflicts itself, once, and in the study's numbering.
         with warnings.catch_warnings(action="ignore", category=ConflictingRunsWarning):
             fit_nested_model(self.model)
+
+    def _learned(
+        self, stage: Stage, bounds: Tensor | None, warp: bool
+    ) -> list[tuple[Stage, Model]]:
+        """Return a stage with its model, and the stage that undoes its warp, if any."""
+        Z = stack(self.tasks, lambda task: task.data[stage.name][0])
+        Y = stack(self.tasks, lambda task: task.data[stage.name][1])
+        if warp and stage is self.tasks[0].stages[-1]:
+            self.objective_warp = choose_warp(Z, Y[..., :1])
+            Y = torch.cat([self.warped(Y[..., :1]), Y[..., 1:]], -1)
+        elif warp and (chosen := choose_warp(Z, Y)).active.any():
+            warped = replace(stage, name=f"{stage.name} (warped)")
+            inverse = GenericDeterministicModel(chosen.invert, Y.shape[-1])
+            return [
+                (warped, stage_model(warped, Z, chosen.apply(Y), bounds)),
+                (Stage(stage.name, parents=[warped.name]), inverse),
+            ]
+        return [(stage, stage_model(stage, Z, Y, bounds))]
+
+    def observed_losses(self) -> Tensor:
+        """Return the `R x n` losses of the finished runs, on the model's scale."""
+        y = stack(self.tasks, lambda t: t.evidence.objective[t.evidence.done, None])
+        return self.tasks[0].evidence.settings.sign * self.warped(y)[..., 0]
 
     def warped(self, objective: Tensor) -> Tensor:
         """Bring `R x k x 1` values of the objective to the model's scale."""
@@ -80,21 +91,19 @@ class Surrogate:
     def column(self, stage: str, index: int) -> int:
         """Return an output's position among the outputs of all stages."""
         names = [s.name for s in self.model.stages]
-        earlier = self.model.models[: names.index(stage)]
-        return sum(model.num_outputs for model in earlier) + index
+        return sum(self.model.widths[: names.index(stage)]) + index
 
     def cross_validation_error(self) -> Tensor:
         """Return the `R` mean leave-one-out errors, in the objective's own units."""
-        U = stack(self.tasks, lambda task: task.evidence.U[task.shared])
         y = stack(self.tasks, lambda task: task.evidence.objective[task.shared, None])
-        predicted = self.warped(y) - leave_one_out_errors(self.model, U)[..., :1]
+        predicted = self.warped(y) - leave_one_out_errors(self.model)[..., :1]
         if self.objective_warp is not None:
             predicted = self.objective_warp.invert(predicted)
         return (predicted - y).abs().mean((-2, -1))
 
 
 def unit_model(evidence: Evidence) -> NetworkModel:
-    """Fit a model on the unit cube, in the outputs' own units and with a batch of one."""
+    """Fit a batch of one model on the unit cube, in the outputs' own units."""
     _require_runs(evidence)
     return Surrogate([make_task(evidence)], warp=False).model
 
@@ -121,12 +130,14 @@ def public_model(evidence: Evidence) -> NetworkModel:
         return fit_nested_model(
             NetworkModel(stages, X, outputs, bounds, extra_data=extra)
         )
-    options = {
+    options: dict[str, Any] = {
         o: {s.name: getattr(s, o) for s in stages} for o in ("kernel", "trend", "noise")
     }
-    dims = (stage.inputs for stage in stages)
+    (H, Y), (inner, outer) = outputs.values(), stages
     return fit_nested_model(
-        NestedModel(X, *outputs.values(), *dims, bounds, extra_data=extra, **options)
+        NestedModel(
+            X, H, Y, inner.inputs, outer.inputs, bounds, extra_data=extra, **options
+        )
     )
 
 

@@ -52,8 +52,8 @@ def as_points(name: str, X: Any, space: Space, one: bool = False) -> np.ndarray:
         points = points.reshape(-1, space.dim)
     if points.ndim != 2 or points.shape[1] != space.dim:
         raise ValueError(
-            f"{name} has shape {points.shape}. Give n x {space.dim} points, with a column "
-            f"for each of {space.names}."
+            f"{name} has shape {points.shape}. Give n x {space.dim} points, with a "
+            f"column for each of {space.names}."
         )
     bad = ~np.isfinite(points) | (space.log & (points <= 0))
     bad |= space.integer & (
@@ -81,7 +81,7 @@ def as_rows(name: str, values: Any, n: int, width: int | None) -> np.ndarray:
     # A lone NaN stands for a whole row of missing outputs.
     if width not in (None, table.shape[1]) and np.isfinite(table).any():
         raise OutputShapeError(
-            f"{name} has {table.shape[1]} values in a run, but earlier runs have {width}. "
-            "Give the same outputs every time."
+            f"{name} has {table.shape[1]} values in a run, but earlier runs have "
+            f"{width}. Give the same outputs every time."
         )
     return table

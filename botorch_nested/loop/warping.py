@@ -27,7 +27,7 @@ REQUIRED_GAIN = 5.0
 
 
 class Warp(NamedTuple):
-    """y -> t |t| for t = (y - pivot) / scale, in the `active` outputs. All `R x 1 x m`."""
+    """y -> t |t| for t = (y - pivot) / scale, where `active`. All are `R x 1 x m`."""
 
     active: Tensor
     pivot: Tensor
@@ -44,7 +44,7 @@ class Warp(NamedTuple):
 
 @torch.no_grad()
 def choose_warp(Z: Tensor, Y: Tensor) -> Warp:
-    """Pick the likeliest warp, or none, for `R x n x m` outputs on `R x n x k` inputs."""
+    """Pick the likeliest warp, if any, of `R x n x m` outputs on `R x n x k` inputs."""
     low, high = Y.aminmax(dim=-2, keepdim=True)
     scale = (high - low).masked_fill(is_constant(Y), 1)
     stride = -(-Y.shape[-2] // MAX_FIT_ROWS)

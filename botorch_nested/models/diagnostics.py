@@ -64,7 +64,8 @@ def gaussianity_test(
     folds = fold_count(n, d) if folds is None else folds
     if n < 3 or not 2 <= folds <= n:
         raise ValueError(
-            f"Cannot split {n} runs into {folds} folds. Give 3 runs or more, and 2 to n folds."
+            f"Cannot split {n} runs into {folds} folds. Give 3 runs or more, and 2 to "
+            "n folds."
         )
     # Dealing the runs out in their order along a line spreads each fold over the space.
     centre, width = input_scaling(X, None)
@@ -88,12 +89,13 @@ def gaussianity_test(
 
 
 @torch.no_grad()
-def leave_one_out_errors(model: NetworkModel, X: Tensor) -> Tensor:
+def leave_one_out_errors(model: NetworkModel) -> Tensor:
     """Return the `batch x n x m` errors of predicting each run from the others.
 
-    The `batch x n x d` X are the first n runs of every stage. A stage's prediction at
-    its parents' predictions is its full mean there, less its own leave-one-out error.
+    A stage's prediction at its parents' predictions is taken to be its full mean there,
+    less its own leave-one-out error.
     """
+    X = model.train_X
     n = X.shape[-2]
     means: dict[str, Tensor] = {}
     for stage, member in zip(model.stages, model.models, strict=True):

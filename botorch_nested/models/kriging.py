@@ -60,6 +60,7 @@ class KrigingModel(GPyTorchModel, GP, FantasizeMixin):
     """
 
     _supports_cache_root = False
+    _cache: tuple[Tensor, KrigingPredictor] | None
 
     def __init__(
         self,
@@ -131,13 +132,8 @@ class KrigingModel(GPyTorchModel, GP, FantasizeMixin):
     def predictor(self) -> KrigingPredictor:
         """The factorised model, rebuilt whenever a hyperparameter has changed."""
         kernel = self.covar_module
-        parts = (
-            kernel.raw_lengthscale,
-            kernel.outputscale,
-            kernel.power,
-            kernel.family,
-        )
-        parts += (self.likelihood.noise_covar.raw_noise, self.trend_size)
+        parts: list[Tensor] = [kernel.raw_lengthscale, kernel.outputscale, kernel.power]
+        parts += [kernel.family, self.likelihood.noise_covar.raw_noise, self.trend_size]
         with torch.no_grad():
             state = torch.cat([part.view(-1) for part in parts])
         if self._cache is None or not torch.equal(self._cache[0], state):
@@ -183,7 +179,7 @@ class KrigingModel(GPyTorchModel, GP, FantasizeMixin):
         return self
 
     def forward(self, X: Tensor) -> MultivariateNormal:
-        """Return the `batch x m x q` prior at `batch x q x d` points, around the trend."""
+        """Return the `batch x m x q` prior at `batch x q x d` points, with its trend."""
         predictor, X = self.predictor, X.to(self.train_X)
         (_, basis), batch = predictor.fold(X)
         trend = (basis * predictor.solver.coefficients[:, None]).sum(-1)
@@ -231,7 +227,9 @@ class KrigingModel(GPyTorchModel, GP, FantasizeMixin):
             check_table("Y", Y, ("X", X))
         known = None
         if noise is not None or self.known_noise is not None:
-            added = self.added_noise(True if noise is None else noise)
+            added = (
+                self.noise_variances.mean(-2, keepdim=True) if noise is None else noise
+            )
             known = _more_rows(self.noise_variances, torch.zeros_like(Y) + added)
         return self._with_data(
             _more_rows(self.train_X, X), _more_rows(self.train_Y, Y), known
@@ -270,7 +268,7 @@ class KrigingModel(GPyTorchModel, GP, FantasizeMixin):
         ):
             expanded = None if table is None else table.expand(*batch, -1, -1)
             self.register_buffer(name, expanded, persistent=False)
-        self._cache: tuple[Tensor, KrigingPredictor] | None = None
+        self._cache = None
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         """Follow `.to(...)` to another device, but never to a lower precision."""

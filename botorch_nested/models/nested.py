@@ -90,8 +90,9 @@ class NestedModel(NetworkModel):
         ):
             if reads not in (None, count):
                 raise ValueError(
-                    f"The {stage.name} model reads {reads} columns but would get {count}. "
-                    f"Correct {stage.name}_dims; the outer model reads h first, then x'."
+                    f"The {stage.name} model reads {reads} columns but would get "
+                    f"{count}. Correct {stage.name}_dims; the outer model reads h "
+                    "first, then x'."
                 )
         return cls.from_stage_models(stages, {"inner": inner, "outer": outer})
 

@@ -62,6 +62,8 @@ class NetworkModel(Model, GP, FantasizeMixin):
         >>> model = fit_nested_model(NetworkModel(stages, X, {"form": H, "stress": Y}))
     """
 
+    models: Any  # A ModuleList, whose members' types mypy cannot see.
+
     def __init__(
         self,
         stages: Sequence[Stage],
@@ -87,15 +89,21 @@ class NetworkModel(Model, GP, FantasizeMixin):
 
     @classmethod
     def from_stage_models(
-        cls, stages: Sequence[Stage], models: Mapping[str, Model]
+        cls,
+        stages: Sequence[Stage],
+        models: Mapping[str, Model],
+        train_X: Tensor | None = None,
     ) -> Self:
-        """Join existing BoTorch models, one for each stage, by name."""
+        """Join existing BoTorch models, one for each stage, by name.
+
+        `train_X`, if given, holds the whole runs, which lead every stage's data.
+        """
         d = 1 + max((column for stage in stages for column in stage.inputs), default=0)
         ordered = sorted_stages(stages, d)
         for stage in ordered:
             check_stage_model(stage.name, models.get(stage.name))
         model = cls.__new__(cls)
-        model._assemble(ordered, [models[stage.name] for stage in ordered], None)
+        model._assemble(ordered, [models[stage.name] for stage in ordered], train_X)
         return model
 
     def __getitem__(self, name: str) -> Model:
@@ -104,6 +112,11 @@ class NetworkModel(Model, GP, FantasizeMixin):
     @property
     def num_outputs(self) -> int:
         return len(self._columns)
+
+    @property
+    def widths(self) -> list[int]:
+        """The number of outputs of each stage."""
+        return [model.num_outputs for model in self.models]
 
     @property
     def batch_shape(self) -> torch.Size:
@@ -131,7 +144,7 @@ class NetworkModel(Model, GP, FantasizeMixin):
 
         Objectives and constraints can then read h. The view shares the stage models.
         """
-        last, total = self.models[-1].num_outputs, self._total_outputs
+        last, total = self.models[-1].num_outputs, sum(self.widths)
         return self._view([*range(total - last, total), *range(total - last)])
 
     def subset_output(self, idcs: list[int]) -> Self:
@@ -141,7 +154,7 @@ class NetworkModel(Model, GP, FantasizeMixin):
     def propagator(
         self, noise: bool | Tensor = False, fused: bool = False
     ) -> Propagator:
-        """Return the engine behind `posterior`. A tensor of noise is the last stage's."""
+        """Return the engine behind `posterior`. A noise tensor is the last stage's."""
         *early, last = self.models
         views = [stage_view(model, noise is True, fused) for model in early]
         return Propagator(self.stages, [*views, stage_view(last, noise, fused)])
@@ -185,7 +198,7 @@ class NetworkModel(Model, GP, FantasizeMixin):
     ) -> Tensor:
         """Return the `total outputs x o` matrix that picks this model's outputs."""
         indices = range(self.num_outputs) if output_indices is None else output_indices
-        identity = torch.eye(self._total_outputs, dtype=like.dtype, device=like.device)
+        identity = torch.eye(sum(self.widths), dtype=like.dtype, device=like.device)
         return identity[:, [self._columns[index] for index in indices]]
 
     def condition_on_observations(
@@ -204,7 +217,7 @@ class NetworkModel(Model, GP, FantasizeMixin):
             H: The earlier stages' outputs, side by side or by name.
             noise: Known noise variances of the last stage's outputs.
         """
-        widths = [model.num_outputs for model in self.models]
+        widths = self.widths
         if H is None and Y.shape[-1] == sum(widths):
             Y, H = Y.tensor_split([widths[-1]], -1)
         if isinstance(H, Tensor) and H.shape[-1] == sum(widths[:-1]):
@@ -212,9 +225,9 @@ class NetworkModel(Model, GP, FantasizeMixin):
             H = dict(zip(names, H.split(widths[:-1], -1), strict=False))
         if not isinstance(H, Mapping):
             raise UnsupportedError(
-                "A nested model cannot be conditioned on Y alone, or on part of h. Pass "
-                f"all {sum(widths[:-1])} intermediate outputs as H=, or use `fantasize`, "
-                "which draws them."
+                "A nested model cannot be conditioned on Y alone, or on part of h. "
+                f"Pass all {sum(widths[:-1])} intermediate outputs as H=, or use "
+                "`fantasize`, which draws them."
             )
         outputs = {**H, self.stages[-1].name: Y}
         model = self._view(self._columns)
@@ -259,13 +272,10 @@ class NetworkModel(Model, GP, FantasizeMixin):
     def _apply(self, fn: Any, recurse: bool = True) -> Self:
         """Follow `.to(...)`, and drop the caches that GPyTorch would leave stale."""
         for member in self.modules():
-            if isinstance(member, ExactGP):
+            anchor = next(member.parameters()) if isinstance(member, ExactGP) else None
+            if anchor is not None and fn(anchor) is not anchor:
                 member.prediction_strategy = None
         return super()._apply(fn, recurse)
-
-    @property
-    def _total_outputs(self) -> int:
-        return sum(model.num_outputs for model in self.models)
 
     def _assemble(
         self, stages: Sequence[Stage], models: Sequence[Model], train_X: Tensor | None
@@ -273,7 +283,7 @@ class NetworkModel(Model, GP, FantasizeMixin):
         Model.__init__(self)
         self.stages, self.models = tuple(stages), ModuleList(models)
         self.dim = 1 + max(column for stage in stages for column in stage.inputs)
-        total = self._total_outputs
+        total = sum(self.widths)
         self._columns = list(range(total - models[-1].num_outputs, total))
         inputs = None if train_X is None else train_X.detach()
         self.register_buffer("train_X", inputs, persistent=False)

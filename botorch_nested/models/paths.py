@@ -43,7 +43,8 @@ class NetworkPath(SamplePath):
         """Do nothing: a network is never an ensemble."""
 
     def forward(self, X: Tensor) -> Tensor:
-        points, draws = X.to(working_dtype(X.device)), {}  # type: ignore[var-annotated]
+        points = X.to(working_dtype(X.device))
+        draws: dict[str, Tensor] = {}
         for stage, path in zip(self.model.stages, self.paths, strict=True):
             draws[stage.name] = path(stage.gather(points, draws))
         shape = common_shape(*(draw.shape[:-1] for draw in draws.values()))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from typing import TYPE_CHECKING
 
 import torch
@@ -62,7 +63,7 @@ class KrigingPredictor:
         """Return `... x q x m` marginal means and variances at `... x q x d` points."""
         folded, batch = self.fold(X)
         mean, variance = self._in_chunks(
-            lambda *part: self.solver.moments(*part, fused), *folded
+            partial(self.solver.moments, fused=fused), *folded
         )
         q = X.shape[-2]
         return (

@@ -37,7 +37,7 @@ def output_scaling(Y: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def order_along_line(points: Tensor) -> Tensor:
-    """Sort `... x n x d` points along an oblique direction, whatever their row order."""
+    """Sort `... x n x d` points along an oblique line, whatever their row order."""
     direction = (
         torch.arange(2, points.shape[-1] + 2, device=points.device).to(points).sqrt()
     )

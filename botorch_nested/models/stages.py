@@ -199,7 +199,7 @@ def _parts(
 
 
 def _gaussian_root(posterior: GPyTorchPosterior, like: Tensor) -> Tensor:
-    """Return a `... x qm x qm` covariance root, with the output index running fastest."""
+    """Return a `... x qm x qm` covariance root, with the output index fastest."""
     distribution = posterior.distribution
     covariance = distribution.covariance_matrix.to(like)
     q, m = posterior.mean.shape[-2:]

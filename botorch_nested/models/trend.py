@@ -48,8 +48,8 @@ class TrendBasis(Module):
             self.sizes = [coefficient_count(trend, train_X)]
         if self.sizes[0] >= max(n, 2):
             raise ValueError(
-                f"The trend has {self.sizes[0]} coefficients, which needs more than the "
-                f"{n} runs given. Add runs, or use trend='auto'."
+                f"The trend has {self.sizes[0]} coefficients, which needs more than "
+                f"the {n} runs given. Add runs, or use trend='auto'."
             )
         self.identify(train_X)
 
@@ -80,7 +80,7 @@ def coefficient_count(trend: Trend, X: Tensor) -> int:
     fits = isinstance(basis, Tensor) and basis.shape[:-1] == X.shape[:-1]
     if not (fits and basis.isfinite().all()):
         raise ValueError(
-            "The trend function must map `... x d` inputs to a finite `... x t` tensor, "
-            "with a column for each basis function."
+            "The trend function must map `... x d` inputs to a finite `... x t` "
+            "tensor, with a column for each basis function."
         )
     return 1 + basis.shape[-1]

@@ -31,7 +31,7 @@ class Ascent:
         self.unscaled = np.ones(len(x), bool)
 
     def propose(self, tolerance: float) -> np.ndarray:
-        """Return the next trials, and retire those that promise less than `tolerance`."""
+        """Return the next trials; those that promise less than `tolerance` retire."""
         free = np.where(self.gradient > 0, self.x < self.high, self.x > self.low)
         system = np.where(free[:, None] & free[..., None], self.curvature, 0)
         ridge = 1e-12 * np.abs(self.curvature).max((1, 2))[:, None] + ~free + _TINY

@@ -30,8 +30,9 @@ MAX_STEP = 1.5
 LOSS_TOLERANCE = {True: 0.25, False: 1e-3}
 
 # Plain maximum likelihood is overconfident on few runs. The prior has three parts: the
-# deviation of the log lengthscales; a charge on the Gaussian kernel, whose intervals are
-# the narrowest; and a variance that grows with the hyperparameters fitted for each run.
+# deviation of the log lengthscales; a charge on the Gaussian kernel, whose intervals
+# are the narrowest; and a variance that grows with the hyperparameters fitted for each
+# run.
 PRIOR_DEVIATION = 1.5
 GAUSSIAN_KERNEL_CHARGE = 4.0
 VARIANCE_INFLATION = 5.0

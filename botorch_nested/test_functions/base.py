@@ -57,7 +57,7 @@ class NetworkTestFunction(SyntheticTestFunction):
 class NestedTestFunction(NetworkTestFunction):
     """A two-stage problem f(x, x') = g(h(x), x').
 
-    Subclasses set `_bounds` and, if the outer stage has inputs of its own, `inner_dims`.
+    Subclasses set `_bounds`, and `inner_dims` if the outer stage has its own inputs.
     """
 
     inner_dims: Sequence[int] | None = None

@@ -30,7 +30,8 @@ def logged(x):
 
 for line in sys.stdin:
     if (child := os.fork()) == 0:
-        minimize(logged, outer, PAIRS, int(line), path=sys.argv[1], progress=False, **{OPTIONS})
+        options = dict({OPTIONS}, path=sys.argv[1], progress=False)
+        minimize(logged, outer, PAIRS, int(line), **options)
         os._exit(0)
     print(child, flush=True)
     print(os.waitpid(child, 0)[1], flush=True)

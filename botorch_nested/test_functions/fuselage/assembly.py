@@ -86,6 +86,21 @@ class Assembly:
         ]
         return torch.cat(stresses).reshape(inputs.shape[:-1])
 
+    def solved_fields(self) -> dict[str, np.ndarray]:
+        """Return what a program needs to run both stages without this package.
+
+        h = initial + influence @ forces. The stress is the average, by `volumes`, of
+        the lengths of `stress_maps` times the strains of (h, x', 1).
+        """
+        maps, volumes = _carbon_plies(self._areas, self._wall)
+        return {
+            "initial": np.array(INITIAL_DIMENSIONS),
+            "influence": self.influence,
+            "strains": self._strains,
+            "stress_maps": maps,
+            "volumes": volumes,
+        }
+
 
 @cache
 def default_assembly() -> Assembly:
@@ -103,13 +118,19 @@ def mean_stress(strains: Tensor, areas: np.ndarray, wall: Laminate) -> Tensor:
     Returns:
         The `...` mean stress.
     """
-    plies = np.array([layer.material != barrel.CORE for layer in wall.layers])
-    maps = strains.new_tensor(_VON_MISES @ wall.stress_maps()[plies])
+    maps, volumes = map(strains.new_tensor, _carbon_plies(areas, wall))
     stress = torch.linalg.vector_norm(
         torch.tensordot(strains, maps, ([-1], [-1])), dim=-1
     )
-    volumes = strains.new_tensor(np.outer(areas, wall.thicknesses[plies]))
     return (stress * volumes).sum((-2, -1)) / volumes.sum()
+
+
+def _carbon_plies(areas: np.ndarray, wall: Laminate) -> tuple[np.ndarray, np.ndarray]:
+    """Return the `plies x 3 x 8` von Mises maps and the `points x plies` volumes."""
+    plies = np.array([layer.material != barrel.CORE for layer in wall.layers])
+    return _VON_MISES @ wall.stress_maps()[plies], np.outer(
+        areas, wall.thicknesses[plies]
+    )
 
 
 def _waviness(angles: np.ndarray, phases: dict[int, int]) -> np.ndarray:

@@ -1,0 +1,45 @@
+"""Learns where runs fail, from the labels alone: no output is invented for them."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from botorch_nested.loop.task import Task, stack
+from botorch_nested.models.kriging import KrigingModel
+
+# Successes are labelled 1 and failures -1; nothing below this label is proposed.
+SAFE_LABEL = 0.2
+
+
+class FailureBarrier:
+    """A log barrier around the region where runs are expected to fail.
+
+    A mere probability would not do: improvement is never disproved where runs fail, so
+    it soon outweighs any factor.
+    """
+
+    def __init__(self, tasks: Sequence[Task]) -> None:
+        self.predictor = None
+        if tasks[0].evidence.having("failed").any():
+            U, labels = stack(tasks, _labelled).tensor_split([-1], -1)
+            model = KrigingModel(U, labels, kernel="exp", trend="constant", noise=1e-6)
+            self.predictor = model.fit().predictor
+
+    def __call__(self, U: Tensor, score: Tensor) -> Tensor:
+        """Lower the `N x R` scores of `N x R x d` unit points."""
+        if self.predictor is None:
+            return score
+        label = self.predictor.moments(U.unsqueeze(-2), fused=True)[0][..., 0, 0]
+        room = label - SAFE_LABEL
+        barrier = 2 * room.clamp(1e-30, 1 - SAFE_LABEL).log()
+        return torch.where(room > 0, score + barrier, 1e16 * (room - 1))
+
+
+def _labelled(task: Task) -> np.ndarray:
+    evidence = task.evidence
+    ended = evidence.done | evidence.having("failed")
+    return np.column_stack([evidence.U, 2.0 * evidence.done - 1])[ended]
