@@ -221,6 +221,7 @@ def _axes(ax: Any, count: int) -> np.ndarray:
 def _band(
     ax: Any, x: Tensor, centre: Tensor, low: Tensor, high: Tensor, label: str
 ) -> Any:
+    ax.locator_params(nbins=5)
     (line,) = ax.plot(_array(x), _array(centre), label=label)
     ax.fill_between(
         *map(_array, (x, low, high)), color=line.get_color(), alpha=0.25, linewidth=0

@@ -92,7 +92,7 @@ class LogNestedAnalyticEI(_NestedImprovement):
         return bounded_log(self._log_value(X)).to(X)
 
 
-def bounded_log(value: Tensor) -> Tensor:
-    """Compress logs below -1e12, in order, so that they fit any float type."""
-    excess = (-value / 1e12).clamp_min(1)
-    return value.where(excess <= 1, -1e12 * (1 + excess.log()))
+def bounded_log(value: Tensor, knee: float = -1e12) -> Tensor:
+    """Compress logs below the knee, in order; by default, to fit any float type."""
+    excess = (value / knee).clamp_min(1)
+    return value.where(excess <= 1, knee * (1 + excess.log()))

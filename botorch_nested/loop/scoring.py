@@ -41,6 +41,7 @@ class Scorer:
         failed = stack(tasks, lambda task: task.points("failed"))
         self.readout, self.limits = self._readout(pending)
         self.target = self._target(pending)
+        self.spread = safe_sqrt(surrogate.observed_losses().var(-1))
         if pending.numel() or failed.numel():
             self.model = believe(self.model, torch.cat([pending, failed], -2))
         self.propagator = self.model.propagator(fused=True)
@@ -78,6 +79,11 @@ class Scorer:
         means = blurred.means.where(certain, mixture.means)
         variances = blurred.variances.where(certain, mixture.variances)
         terms = self._improvement(means[..., :1], variances[..., :1])
+        if self.limits and self.target is not None:
+            # Once nothing can improve, a hopeless run must still beat an infeasible
+            # one.
+            scale = self.spread.log()[:, None, None]
+            terms = bounded_log(terms - scale, knee=-40) + scale
         slack = (means.new_tensor(self.limits) - means[..., 1:]) / safe_sqrt(
             variances[..., 1:]
         )

@@ -179,7 +179,7 @@ class KrigingModel(GPyTorchModel, GP, FantasizeMixin):
         return self
 
     def forward(self, X: Tensor) -> MultivariateNormal:
-        """Return the `batch x m x q` prior at `batch x q x d` points, with its trend."""
+        """Return the `batch x m x q` prior at `batch x q x d` points."""
         predictor, X = self.predictor, X.to(self.train_X)
         (_, basis), batch = predictor.fold(X)
         trend = (basis * predictor.solver.coefficients[:, None]).sum(-1)

@@ -112,6 +112,20 @@ def test_the_best_run_meets_its_constraint(constraint):
     assert result.fun == pytest.approx(0.2**2, abs=4e-3)
 
 
+def test_a_solved_problem_does_not_drift_into_the_infeasible_region():
+    limit = [Constraint("inner", high=0.3)]
+    result = run(
+        lambda x: x,
+        lambda h, x: (h - 0.5) @ (h - 0.5) + x[0],
+        24,
+        n_init=14,
+        constraints=limit,
+    )
+    assert (
+        result.fun == pytest.approx(0.04, abs=1e-4) and result.H[14:, 0].max() < 0.301
+    )
+
+
 def test_it_searches_for_feasibility_first():
     rare = [Constraint("inner", 1, low=0.97)]
     assert not run(budget=10, constraints=rare).feasible
