@@ -1,8 +1,8 @@
 """The benchmark problems, each with its starts and its budget."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from math import pi
 
 import torch
 from scipy.stats import qmc
@@ -67,6 +67,20 @@ class RoughInside(NestedTestFunction):
         return h[..., 0] - h[..., 1]
 
 
+class HardInside(NestedTestFunction):
+    """The Styblinski-Tang function feeds a simple, saturating outer stage."""
+
+    _bounds = [(-5.0, 5.0)] * 4
+    _optimal_value = math.tanh(-1.5666466281508568)
+    _optimizers = [(-2.903534027771177,) * 4]
+
+    def inner(self, x: Tensor) -> Tensor:
+        return (x**4 - 16 * x**2 + 5 * x).sum(-1, keepdim=True) / 2
+
+    def outer(self, h: Tensor, x: Tensor) -> Tensor:
+        return torch.tanh(h[..., 0] / 100)
+
+
 class Wide(NestedTestFunction):
     """Ten inner inputs, p outputs and five outer inputs: a size to time steps at."""
 
@@ -83,7 +97,7 @@ class Wide(NestedTestFunction):
 
     def outer(self, h: Tensor, x: Tensor) -> Tensor:
         mismatch = h - x[..., [k % 5 for k in range(self.p)]] / 2
-        return mismatch.square().mean(-1) + 0.1 * torch.cos(pi * h).mean(-1)
+        return mismatch.square().mean(-1) + 0.1 * torch.cos(math.pi * h).mean(-1)
 
 
 @dataclass(frozen=True)
@@ -115,6 +129,7 @@ PROBLEMS = {
     "mixer5d": Problem(Mixer, 25, 30),
     "oscillator4d": Problem(Oscillator, 20, 30),
     "rough3d": Problem(RoughInside, 15, 25),
+    "styblinski4d": Problem(HardInside, 20, 30),
     "ackley-network": Problem(functions.AckleyNetwork, 14, 30),
     "rosenbrock-network": Problem(functions.RosenbrockNetwork, 12, 30),
     "alpine2-network": Problem(functions.Alpine2Network, 14, 30),

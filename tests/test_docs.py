@@ -15,7 +15,11 @@ def blocks(page, language):
     return re.findall(pattern, page.read_text("utf-8"), re.DOTALL)
 
 
-PAGES = [p for p in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))) if blocks(p, "python")]
+PAGES = [
+    p
+    for p in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))
+    if blocks(p, "python")
+]
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -35,9 +39,14 @@ def test_the_spreadsheet_example_runs(tmp_path, monkeypatch, capsys):
     (command,) = blocks(page, "sh")
     assert main(shlex.split(command.replace("\\\n", ""))[1:]) == 0
     header, *rows = capsys.readouterr().out.splitlines()
-    assert header.endswith("stress_predicted,stress_low95,stress_high95") and len(rows) == 2
+    assert (
+        header.endswith("stress_predicted,stress_low95,stress_high95")
+        and len(rows) == 2
+    )
 
 
 def test_the_reference_lists_every_public_name():
     reference = (ROOT / "docs" / "api.md").read_text()
-    assert [n for n in botorch_nested.__all__ if f"botorch_nested.{n}\n" not in reference] == []
+    assert [
+        n for n in botorch_nested.__all__ if f"botorch_nested.{n}\n" not in reference
+    ] == []

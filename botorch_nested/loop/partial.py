@@ -60,6 +60,9 @@ def decide(evidence: Evidence, allowance: float) -> tuple[int, Run] | None:
         if not (can_start or prefixes):
             return None
     (proposal,) = propose([evidence], global_only=not can_start)
+    if proposal.scorer is not None and not can_start:
+        # No later step is left to collect the small gains.
+        proposal.scorer.target = proposal.scorer.best
     start = (len(runs), Run(tuple(proposal.x.tolist()), origin=proposal.origin))
     if proposal.scorer is None or not (
         found := _best_continuation(evidence, proposal, prefixes)

@@ -106,7 +106,8 @@ def _local_is_due(evidence: Evidence) -> bool:
         or settings.candidates is not None
     ):
         return False
-    step = len(runs) - settings.n_init
+    # Paused runs do not count, so a step lasts until it has finished a run.
+    step = len(runs) - evidence.having("paused").sum() - settings.n_init
     if not len(evidence.feasible):
         return False
     misses = sum(

@@ -40,8 +40,17 @@ class Scorer:
         pending = stack(tasks, lambda task: task.points("pending"))
         failed = stack(tasks, lambda task: task.points("failed"))
         self.readout, self.limits = self._readout(pending)
-        self.target = self._target(pending)
-        self.spread = safe_sqrt(surrogate.observed_losses().var(-1))
+        losses = surrogate.observed_losses()
+        self.spread = safe_sqrt(losses.var(-1))
+        self.target = self.best = self._best_loss(pending)
+        if (
+            self.best is not None
+            and self.settings.acquisition == "auto"
+            and not self.local
+        ):
+            self.target = (
+                self.best - GLOBAL_MARGIN * (losses.mean(-1) - self.best).abs()
+            )
         if pending.numel() or failed.numel():
             self.model = believe(self.model, torch.cat([pending, failed], -2))
         self.propagator = self.model.propagator(fused=True)
@@ -114,11 +123,11 @@ class Scorer:
             readout[row, position] = weight
         return readout, limits
 
-    def _target(self, pending: Tensor) -> Tensor | None:
+    def _best_loss(self, pending: Tensor) -> Tensor | None:
         """Return the `R` losses to improve on, or None while no run is feasible."""
-        tasks, losses = self.surrogate.tasks, self.surrogate.observed_losses()
+        tasks = self.surrogate.tasks
         if not len(tasks[0].evidence.feasible):
-            return None if self.limits else losses.amax(-1)
+            return None if self.limits else self.surrogate.observed_losses().amax(-1)
         if self.settings.is_noisy:
             U = stack(tasks, lambda task: task.evidence.U[task.evidence.feasible])
             best = self._predict(U)[..., 0].amin(-1)
@@ -131,9 +140,7 @@ class Scorer:
             predicted = self._predict(pending)
             allowed = (predicted[..., 1:] <= predicted.new_tensor(self.limits)).all(-1)
             best = best.minimum(predicted[..., 0].where(allowed, math.inf).amin(-1))
-        if self.local or self.settings.acquisition != "auto":
-            return best
-        return best - GLOBAL_MARGIN * (losses.mean(-1) - best).abs()
+        return best
 
     def _predict(self, U: Tensor) -> Tensor:
         propagator = self.model.propagator()

@@ -272,7 +272,7 @@ def test_a_network_runs_in_parallel_and_resumes(tmp_path):
 @pytest.mark.parametrize(
     "costs", [{"inner": 1, "outer": 10}, {"inner": 10, "outer": 1}]
 )
-def test_partial_runs_favour_the_cheap_stage_and_keep_to_the_budget(costs, tmp_path):
+def test_partial_runs_keep_to_the_budget_and_repeat_no_stage(costs, tmp_path):
     calls = {"inner": [], "outer": []}
 
     def logged(name, function):
@@ -283,18 +283,34 @@ def test_partial_runs_favour_the_cheap_stage_and_keep_to_the_budget(costs, tmp_p
     options = {"costs": costs, "path": tmp_path / "study.json"}
     for budget in (130, 190):
         result = run(logged("inner", inner), logged("outer", outer), budget, **options)
-    cheap, dear = sorted(costs, key=costs.get)
     assert (
         179
         < result.spent
         == sum(costs[name] * len(calls[name]) for name in costs)
         <= 190
     )
-    assert len(calls[cheap]) > len(calls[dear])
     assert all(
         len(np.unique(inputs, axis=0)) == len(inputs) for inputs in calls.values()
     )
     assert result.fun == outer(inner(result.x), result.x[2:]) < 1e-3
+
+
+def test_poor_inner_runs_are_dropped_and_dear_ones_reused():
+    def rugged(x):
+        return [np.sin(9 * x[0]) * np.cos(7 * x[1]) + x[0]]
+
+    dropping = minimize(
+        rugged,
+        lambda h, _: h[0],
+        [(0, 1)] * 2,
+        100,
+        n_init=8,
+        costs={"inner": 1, "outer": 10},
+        progress=False,
+    )
+    assert sum(record.status == "paused" for record in dropping.runs[8:]) >= 5
+    reusing = run(budget=135, costs={"inner": 10, "outer": 1})
+    assert any(record.reused == ("inner",) for record in reusing.runs)
 
 
 def test_the_outer_inputs_are_chosen_after_h_is_seen():
