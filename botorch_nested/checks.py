@@ -10,6 +10,8 @@ import torch
 from torch import Tensor
 
 MAX_RUNS = 5000
+# Beyond this, and below its inverse, variances leave the range of a float.
+LARGEST_VALUE = 1e100
 
 
 class ConflictingRunsWarning(UserWarning):
@@ -67,8 +69,8 @@ def check_table(
             f"{MAX_RUNS}. Fit a subset, or give sparse models such as "
             "SingleTaskVariationalGP to NestedModel.from_models."
         )
-    if not table.isfinite().all():
-        index = tuple((~table.isfinite()).nonzero()[0].tolist())
+    if not (usable := table.isfinite() & ~(table.abs() > LARGEST_VALUE)).all():
+        index = tuple((~usable).nonzero()[0].tolist())
         raise ValueError(
             f"{name} holds {table[index].item()} in row {index[-2]}, column "
             f"{index[-1]}. Drop that run; what it did finish can go in `extra_data`."

@@ -32,6 +32,7 @@ def precise(value: float | Tensor, model: NetworkModel) -> Tensor:
 
 def believe(model: NetworkModel, X: Tensor) -> NetworkModel:
     """Return the model as if `batch x q x d` runs had come out as predicted."""
+    model.check_points(X)
     X = X.detach().to(working_dtype(X.device))
     propagator = model.propagator()
     means: dict[str, Tensor] = {}

@@ -17,26 +17,7 @@ from botorch_nested.models.network import NetworkModel
 
 Constraints = list[Callable[[Tensor], Tensor]] | None
 
-_CHUNK_SAMPLES = 2**16
 _RELATIVE_TAU = 1e-8
-
-
-def _in_chunks(acquisition: SampleReducingMCAcquisitionFunction, X: Tensor) -> Tensor:
-    """Evaluate a few points at a time: each sample is a prediction of its own."""
-    forward = SampleReducingMCAcquisitionFunction.forward
-    if (
-        X.dim() < 3 + len(acquisition.model.batch_shape)
-        or acquisition.best_f.numel() > 1
-    ):
-        return forward(acquisition, X)
-    pending = 0 if acquisition.X_pending is None else acquisition.X_pending.shape[-2]
-    each = (
-        acquisition.sample_shape.numel()
-        * X.shape[1:-2].numel()
-        * (X.shape[-2] + pending)
-    )
-    chunks = X.split(max(_CHUNK_SAMPLES // each, 1))
-    return torch.cat([forward(acquisition, chunk) for chunk in chunks])
 
 
 def _output_spread(model: NetworkModel, best_f: Tensor) -> float:
@@ -53,8 +34,8 @@ class qNestedExpectedImprovement(qExpectedImprovement):
     """E[max_j max(f(x_j) - best_f, 0)], with every stage sampled jointly over j.
 
     It takes the arguments of BoTorch's `qExpectedImprovement`, and `maximize`. It keeps
-    `best_f` in full precision and bounds its memory. Constraints can read h if the
-    model is `model.with_intermediates()`.
+    `best_f` in full precision. Constraints can read h if the model is
+    `model.with_intermediates()`.
 
     Example:
         >>> acqf = qNestedExpectedImprovement(model, best_f=train_Y.max())
@@ -87,10 +68,6 @@ class qNestedExpectedImprovement(qExpectedImprovement):
         )
         self.maximize = maximize
         self.register_buffer("best_f", precise(best_f, model))
-
-    def forward(self, X: Tensor) -> Tensor:
-        """Map `batch x q x d` points to `batch` values."""
-        return _in_chunks(self, X)
 
     def _sample_forward(self, obj: Tensor) -> Tensor:
         return super()._sample_forward(_upwards(self, obj))
@@ -134,10 +111,6 @@ class qLogNestedExpectedImprovement(qLogExpectedImprovement):
             **smoothing,
         )
         self.maximize, self.best_f = maximize, best_f
-
-    def forward(self, X: Tensor) -> Tensor:
-        """Map `batch x q x d` points to `batch` values."""
-        return _in_chunks(self, X)
 
     def _sample_forward(self, obj: Tensor) -> Tensor:
         # In float32, the smoothing overflows on outputs far from `best_f`.

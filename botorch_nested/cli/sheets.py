@@ -26,6 +26,7 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+_SUMMARIES = {"total", "totals", "grand total", "subtotal", "sum", "average", "mean"}
 _CODE_PAGES = (
     "cp1252",
     "cp1250",
@@ -118,7 +119,12 @@ def _frame(
                 f"Line {line} of {path} has more cells than the header. If its numbers "
                 "have decimal commas, save it with semicolons between the cells."
             )
-        if list(map(header_key, cells)) != keys:
+        words = list(map(header_key, cells))
+        if words != keys and _SUMMARIES & {word.rstrip(":") for word in words[:2]}:
+            raise ValueError(
+                f"Line {line} of {path} is a summary, not a run. Delete it."
+            )
+        if words != keys:
             body[line] = (cells + [""] * len(header))[: len(header)]
     labels = [names.get(key, str(cell)) for key, cell in zip(keys, header, strict=True)]
     table = require("pandas", "tables").DataFrame(
@@ -183,6 +189,7 @@ def _decodings(
         yield text, None if name == "utf-8" else name
         if name == "utf-8":
             return
+    yield content.decode(errors="replace"), "UTF-8 with stray bytes"
 
 
 def _sheets(

@@ -9,6 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from botorch_nested.checks import LARGEST_VALUE
+
 STATUSES = ("pending", "paused", "done", "failed")
 
 
@@ -34,8 +36,8 @@ class Run:
     reason: str = ""
 
     def has(self, stage: str) -> bool:
-        """Whether a stage has ended with finite outputs."""
-        return stage in self.outputs and all(map(math.isfinite, self.outputs[stage]))
+        """Whether a stage has ended with usable outputs."""
+        return all(abs(v) <= LARGEST_VALUE for v in self.outputs.get(stage, [math.nan]))
 
 
 class StageRun(NamedTuple):

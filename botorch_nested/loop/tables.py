@@ -73,7 +73,7 @@ def as_rows(name: str, values: Any, n: int, width: int | None) -> np.ndarray:
     """Return the `n x width` outputs of n runs; `width` is None if not yet known."""
     table = as_array(name, values)
     if table.ndim < 2 and (n == 1 or table.size == n):
-        table = table.reshape(n, -1 if n else 1)
+        table = table.reshape(n, table.size if n == 1 else 1)
     if table.ndim != 2 or len(table) != n or not table.shape[1]:
         raise OutputShapeError(
             f"{name} has shape {table.shape} for {n} runs. Give one row for each run."

@@ -37,6 +37,9 @@ class NestedModel(NetworkModel):
         >>> model.posterior(test_X).mean
     """
 
+    dim: int
+    _dim_is_open = False
+
     def __init__(
         self,
         train_X: Tensor,
@@ -94,7 +97,16 @@ class NestedModel(NetworkModel):
                     f"{count}. Correct {stage.name}_dims; the outer model reads h "
                     "first, then x'."
                 )
-        return cls.from_stage_models(stages, {"inner": inner, "outer": outer})
+        model = cls.from_stage_models(stages, {"inner": inner, "outer": outer})
+        model._dim_is_open = outer_dims is None and reads_outer is None
+        return model
+
+    def check_points(self, X: Tensor) -> None:
+        # A known g does not tell how many columns it reads, so the first points do.
+        if self._dim_is_open and X.dim() > 1 and X.shape[-1] >= self.dim:
+            self.dim, self._dim_is_open = X.shape[-1], False
+            self.stages = tuple(two_stages(self.dim, self.inner_dims, None))
+        super().check_points(X)
 
     @property
     def inner(self) -> Model:

@@ -171,10 +171,7 @@ class NetworkModel(Model, GP, FantasizeMixin):
         With `observation_noise=True` every noisy stage adds its noise and passes it
         on, as in a new run.
         """
-        if X.dim() < 2 or X.shape[-1] != self.dim:
-            raise ValueError(
-                f"X has shape {tuple(X.shape)}. Pass `... x q x {self.dim}` points."
-            )
+        self.check_points(X)
         points = X.to(working_dtype(X.device))
         points = points.expand(*common_shape(X.shape[:-2], self.batch_shape), -1, -1)
         readout, offset = self.readout(points, output_indices), 0.0
@@ -192,6 +189,13 @@ class NetworkModel(Model, GP, FantasizeMixin):
         if posterior_transform is None:
             return posterior
         return posterior_transform(posterior=posterior, X=X)
+
+    def check_points(self, X: Tensor) -> None:
+        """Require `... x q x d` points."""
+        if X.dim() < 2 or X.shape[-1] != self.dim:
+            raise ValueError(
+                f"X has shape {tuple(X.shape)}. Pass `... x q x {self.dim}` points."
+            )
 
     def readout(
         self, like: Tensor, output_indices: Sequence[int] | None = None
@@ -217,6 +221,7 @@ class NetworkModel(Model, GP, FantasizeMixin):
             H: The earlier stages' outputs, side by side or by name.
             noise: Known noise variances of the last stage's outputs.
         """
+        self.check_points(X)
         widths = self.widths
         if H is None and Y.shape[-1] == sum(widths):
             Y, H = Y.tensor_split([widths[-1]], -1)
@@ -249,6 +254,7 @@ class NetworkModel(Model, GP, FantasizeMixin):
 
         The result has the batch shape `sampler.sample_shape x batch`.
         """
+        self.check_points(X)
         noise = True if observation_noise is None else observation_noise
         X = X.to(working_dtype(X.device))
         draws = sampler(self.with_intermediates().posterior(X, observation_noise=noise))

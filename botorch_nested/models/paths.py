@@ -43,6 +43,7 @@ class NetworkPath(SamplePath):
         """Do nothing: a network is never an ensemble."""
 
     def forward(self, X: Tensor) -> Tensor:
+        self.model.check_points(X)
         points = X.to(working_dtype(X.device))
         draws: dict[str, Tensor] = {}
         for stage, path in zip(self.model.stages, self.paths, strict=True):

@@ -13,6 +13,8 @@ from botorch_nested.numerics.first_order import FirstOrderDistribution
 from botorch_nested.numerics.gaussian import normal_nodes, safe_sqrt
 from botorch_nested.numerics.mixture import GaussianMixture
 
+_CHUNK_ELEMENTS = 2**22
+
 
 class Propagator:
     """Evaluates a network at `batch x q x d` points X.
@@ -37,7 +39,16 @@ class Propagator:
         draws: dict[str, Tensor] = {}
         parts = normals.split(self.normals, -1)
         for stage, view, part in zip(self.stages, self.views, parts, strict=True):
-            draws[stage.name] = view.sample(stage.gather(X, draws), part)
+            Z = stage.gather(X, draws)
+            if Z.dim() == X.dim():
+                draws[stage.name] = view.sample(Z, part)
+                continue
+            # Each sample has its own q x q covariance, so take a few at a time.
+            size = max(
+                _CHUNK_ELEMENTS // (Z.shape[1:-1].numel() * (X.shape[-2] + 50) + 1), 1
+            )
+            chunks = map(view.sample, Z.split(size), part.split(size))
+            draws[stage.name] = torch.cat(list(chunks))
         return _side_by_side(list(draws.values()), normals.shape[:-1])
 
     def nodes(self, count: int, like: Tensor, seed: int = 0) -> Tensor:

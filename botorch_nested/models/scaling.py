@@ -5,11 +5,14 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from botorch_nested.checks import LARGEST_VALUE
+
 
 def is_constant(table: Tensor) -> Tensor:
     """Mark the columns of a `... x n x k` table that vary by rounding at most."""
     low, high = table.aminmax(dim=-2, keepdim=True)
-    return high - low <= 8 * torch.finfo(table.dtype).eps * high.abs()
+    rounding = 8 * torch.finfo(table.dtype).eps * high.abs()
+    return high - low <= rounding + 1 / LARGEST_VALUE
 
 
 def input_scaling(X: Tensor, bounds: Tensor | None) -> tuple[Tensor, Tensor]:
@@ -45,4 +48,4 @@ def order_along_line(points: Tensor) -> Tensor:
 
 
 def _size(value: Tensor) -> Tensor:
-    return value.abs().where(value != 0, 1)
+    return value.abs().where(value.abs() > 1 / LARGEST_VALUE, 1)

@@ -38,18 +38,17 @@ def jittered_cholesky(matrix: Tensor, jitter: Tensor | float) -> Tensor:
     times more for as long as that matrix fails.
     """
     jitter = matrix.new_zeros(matrix.shape[:-2]) + jitter
-    while True:
+    for _ in range(20):
         root, failures = torch.linalg.cholesky_ex(
             add_diagonal(matrix, jitter[..., None])
         )
         if not failures.any():
             return root
-        if jitter.max() > 1e6:
-            raise torch.linalg.LinAlgError(
-                "A covariance matrix cannot be factorised. Check the points and the "
-                "hyperparameters for NaN or inf."
-            )
         jitter = torch.where(failures > 0, 10 * jitter, jitter)
+    raise torch.linalg.LinAlgError(
+        "A covariance matrix cannot be factorised. Check the points and the "
+        "hyperparameters for NaN or inf."
+    )
 
 
 def solve_lower(root: Tensor, right: Tensor) -> Tensor:

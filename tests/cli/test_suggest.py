@@ -74,6 +74,7 @@ SAVED_AS = {
         "stress", "STRESS"
     ),
     "other columns": TABLE.assign(note='a "b", c').iloc[:, ::-1].to_csv(),
+    "stray byte": b"Run \x92 list\n" + CLEAN.encode(),
     "xlsx": workbook(pd.DataFrame({"notes": [1]}), TABLE, startrow=2, startcol=1),
 }
 
@@ -125,12 +126,13 @@ def test_candidates_keep_their_labels_as_text(suggest, tmp_path):
             "could be 1250 or 1.25. Pass --decimal",
         ),
         (TABLE.assign(GAP=1).to_csv(index=False), "two columns named 'gap'"),
+        (TABLE.rename({11: "Total"}).to_csv(), "Line 13 .* summary"),
         (workbook(TABLE, TABLE), "Choose one with --sheet"),
         (workbook(TABLE.assign(stress="=A1")), "'=A1' under 'stress'"),
         (b"PK\x03\x04 broken", "no readable xlsx"),
         (bytes(range(256)), "no column"),
     ],
-    ids=range(12),
+    ids=range(13),
 )
 def test_a_mistake_gets_a_message(suggest, content, message):
     assert pd.Series(suggest(content, status=2)).str.contains(message).all()

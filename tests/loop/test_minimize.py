@@ -211,6 +211,19 @@ def test_unusable_results_are_failures_that_show_what_came_back():
     assert reasons[0] == reasons[4] == ""
 
 
+def test_a_huge_stand_in_for_failure_is_a_failure():
+    result = run(second=lambda h, x: 1e300 if x[0] > 0.7 else outer(h, x))
+    assert torch.equal(result.Y[:, 0].isnan(), result.X[:, 2] > 0.7)
+
+
+def test_an_error_in_a_known_stage_keeps_the_stage_before_it():
+    stages = [Stage("h", [0]), Stage("f", parents=["h"], function=lambda z: z[..., 5])]
+    optimizer = NestedOptimizer([(0, 1)], stages=stages)
+    optimizer.tell([0.5], [2.0])
+    (record,) = optimizer.runs
+    assert record.outputs == {"h": (2.0,)} and "IndexError" in record.reason
+
+
 def test_ctrl_c_keeps_everything_and_the_inner_stage_is_not_repeated(tmp_path):
     calls, path = [], tmp_path / "study.json"
 

@@ -174,7 +174,7 @@ STOCK_PAIRS = {
 @pytest.mark.parametrize("kind", STOCK_PAIRS)
 def test_the_users_own_models_are_chained(kind):
     inner, outer = STOCK_PAIRS[kind]()
-    model = NestedModel.from_models(inner, outer, [0, 1], [2])
+    model = NestedModel.from_models(inner, outer)
     posterior, expected = (
         model.posterior(TEST_X),
         chained_draws(inner, outer, TEST_X, 6000),
