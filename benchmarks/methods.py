@@ -133,9 +133,7 @@ PAPER_METHODS: dict[str, Method] = {
     "EQI-NGP": partial(_published, acquisition="eqi"),
 }
 ABLATIONS: dict[str, Method] = {
-    "no-local-steps": partial(
-        run_ablated, "loop.proposal._local_is_due", lambda _: False
-    ),
+    "no-local-steps": partial(run_ablated, "loop.policy.local_is_due", lambda _: False),
     "no-margin": partial(run_ablated, "loop.scoring.GLOBAL_MARGIN", 0.0),
     "no-warps": partial(run_ablated, "loop.warping.REQUIRED_GAIN", math.inf),
     "no-fallback": partial(run_ablated, "loop.proposal.DIRECT_TRIED_FROM", math.inf),

@@ -19,7 +19,7 @@ from botorch_nested.loop.optimizer import (
     NestedOptimizer,
     ask_together,
 )
-from botorch_nested.loop.proposal import SearchExhaustedError
+from botorch_nested.loop.policy import SearchExhaustedError
 from botorch_nested.loop.result import OptimizationResult
 from botorch_nested.loop.settings import Constraint
 from botorch_nested.loop.space import Variable

@@ -9,7 +9,7 @@ from typing import Any
 
 from botorch_nested.extras import require
 from botorch_nested.loop.optimizer import NestedOptimizer
-from botorch_nested.loop.proposal import SearchExhaustedError
+from botorch_nested.loop.policy import SearchExhaustedError
 from botorch_nested.loop.replay import Record, replay
 from botorch_nested.loop.space import Variable
 from botorch_nested.loop.tables import as_array

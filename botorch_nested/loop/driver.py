@@ -18,7 +18,7 @@ from tqdm import tqdm
 from botorch_nested.graph import Stage, two_stages
 from botorch_nested.loop.execution import Outcome, resolve_executor, simulate
 from botorch_nested.loop.optimizer import AllRunsFailedError, NestedOptimizer
-from botorch_nested.loop.proposal import SearchExhaustedError
+from botorch_nested.loop.policy import SearchExhaustedError
 from botorch_nested.loop.result import OptimizationResult
 from botorch_nested.loop.runs import StageJob
 from botorch_nested.loop.space import Space

@@ -134,7 +134,8 @@ class Ledger:
                 values = tuple(outcome.values.ravel().tolist())
                 run = replace(run, outputs={**run.outputs, name: values})
             if name in run.outputs and not run.has(name):
-                reason = f"Stage {name!r} returned NaN, inf or over 1e100: {list(run.outputs[name])}"
+                given = list(run.outputs[name])
+                reason = f"Stage {name!r} returned NaN, inf or over 1e100: {given}"
                 return replace(run, status="failed", reason=reason)
         ended = all(map(run.has, self.settings.names))
         return replace(run, status="done") if ended else run

@@ -15,6 +15,7 @@ from torch import Tensor
 from botorch_nested.checks import MAX_RUNS
 from botorch_nested.graph import Stage, two_stages
 from botorch_nested.loop import partial
+from botorch_nested.loop.costs import spent
 from botorch_nested.loop.evidence import Evidence
 from botorch_nested.loop.ledger import Ledger
 from botorch_nested.loop.proposal import propose
@@ -152,7 +153,7 @@ class NestedOptimizer:
     @property
     def spent(self) -> float:
         """The cost so far if there are `costs`, and otherwise the number of runs."""
-        return self._spent(self.runs)
+        return spent(self._settings, self.runs)
 
     def ask(self, q: int = 1) -> Tensor:
         """Return `q x d` new points. They stay pending until they are told."""
@@ -202,7 +203,7 @@ class NestedOptimizer:
         """
         with self._editing() as study:
             ledger = Ledger(self._settings, study)
-            while (allowance := budget - self._spent(study.runs)) > 0:
+            while (allowance := budget - spent(self._settings, study.runs)) > 0:
                 evidence = self._evidence(study)
                 if self._settings.costs:
                     decision = partial.decide(evidence, allowance * (1 + 1e-9))
@@ -234,8 +235,7 @@ class NestedOptimizer:
 
     def result(self) -> OptimizationResult:
         """Return the best run so far, and all that have ended."""
-        study = self._current()
-        return summarise(Evidence(self._settings, study), self._spent(study.runs))
+        return summarise(Evidence(self._settings, self._current()))
 
     def predict(self, X: Any, level: float = 0.95) -> tuple[Tensor, Tensor, Tensor]:
         """Return the `n` means, lows and highs of what runs at `n x d` X would give."""
@@ -252,11 +252,8 @@ class NestedOptimizer:
 
     def to_dataframe(self) -> pd.DataFrame:
         """Return every run as a row, pending ones too."""
-        study = self._current()
-        evidence = Evidence(self._settings, study)
-        return summarise(
-            evidence, self._spent(study.runs), with_pending=True
-        ).to_dataframe()
+        evidence = Evidence(self._settings, self._current())
+        return summarise(evidence, with_pending=True).to_dataframe()
 
     def __repr__(self) -> str:
         return repr(self.result())
@@ -297,11 +294,6 @@ class NestedOptimizer:
                 if self._file is not None:
                     self._file.forget()
                 raise
-
-    def _spent(self, runs: Sequence[Run]) -> float:
-        return (
-            partial.spent(self._settings, runs) if self._settings.costs else len(runs)
-        )
 
     def _evidence(self, study: Study) -> Evidence:
         """Read the study for a proposal, and speak up about what stands in its way."""

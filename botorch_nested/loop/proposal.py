@@ -1,4 +1,4 @@
-"""Decides the next run of one study, or of several in one tensor batch."""
+"""Finds the next run of one study, or of several in one tensor batch."""
 
 from __future__ import annotations
 
@@ -8,13 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from scipy.spatial.distance import cdist
-from scipy.stats import qmc
 from torch import Tensor
 
-from botorch_nested.loop.design import farthest
+from botorch_nested.loop import policy
 from botorch_nested.loop.evidence import Evidence
-from botorch_nested.loop.scoring import GLOBAL_MARGIN, Scorer
+from botorch_nested.loop.scoring import Scorer
 from botorch_nested.loop.search import best_starts, climb, raw_samples
 from botorch_nested.loop.surrogate import Surrogate
 from botorch_nested.loop.task import Task, make_task, stack
@@ -23,12 +21,6 @@ from botorch_nested.loop.task import Task, make_task, stack
 DIRECT_ADVANTAGE = 0.3
 # It is only tried if the network's error is above this share of the objective's spread.
 DIRECT_TRIED_FROM = 0.03
-# After this many runs without a gain, local steps come half as often.
-PATIENCE = 8
-
-
-class SearchExhaustedError(RuntimeError):
-    """Every candidate, or every combination of the integers, has been run."""
 
 
 class Proposal(NamedTuple):
@@ -41,124 +33,59 @@ class Proposal(NamedTuple):
 
 def propose(studies: Sequence[Evidence], global_only: bool = False) -> list[Proposal]:
     """Return each study's next point. Steps of equal shape share a batch."""
-    proposals = [_without_model(evidence) for evidence in studies]
+    found: dict[int, Proposal | None] = {}
+    guided = [i for i, study in enumerate(studies) if policy.model_can_guide(study)]
+    # A local step that finds nothing new gives way to a global one.
     for local in (False,) if global_only else (True, False):
         groups: dict[Hashable, dict[int, Task]] = defaultdict(dict)
-        for index, evidence in enumerate(studies):
-            if proposals[index] is None and (not local or _local_is_due(evidence)):
-                task = make_task(evidence, local)
-                groups[task.shape if len(studies) > 1 else None][index] = task
+        for i in guided:
+            if not found.get(i) and (not local or policy.local_is_due(studies[i])):
+                task = make_task(studies[i], local)
+                groups[task.shape if len(studies) > 1 else None][i] = task
         for group in groups.values():
-            for index, proposal in zip(group, _step(list(group.values())), strict=True):
-                proposals[index] = proposal
-    return [p or _fill_space(e) for p, e in zip(proposals, studies, strict=True)]
+            found.update(zip(group, _step(list(group.values())), strict=True))
+    return [found.get(i) or _unguided(study) for i, study in enumerate(studies)]
 
 
-def _without_model(evidence: Evidence) -> Proposal | None:
-    settings, space = evidence.settings, evidence.settings.space
-    candidates = evidence.open_candidates
-    if candidates is not None and not len(candidates):
-        raise SearchExhaustedError("Every candidate has been run. Add more to go on.")
-    if len(evidence.runs) < settings.n_init:
-        if candidates is not None:
-            target = settings.design[len(evidence.runs)][None]
-            return Proposal(
-                candidates[cdist(target, space.to_unit(candidates)).argmin()], "design"
-            )
-        for x in space.from_unit(np.roll(settings.design, -len(evidence.runs), 0)):
-            if evidence.is_new(space.to_unit(x[None]))[0]:
-                return Proposal(x, "design")
-        return _fill_space(evidence)
-    objective = evidence.objective[evidence.done]
-    flat = len(objective) and np.ptp(objective) <= 1e-14 * np.abs(objective).max()
-    waiting = evidence.having("pending").sum() > 3 * len(objective)
-    if (
-        len(objective) < 2
-        or waiting
-        or (flat and len(evidence.feasible))
-        or not evidence.trends_fit()
-    ):
-        return _fill_space(evidence)
-    return None
-
-
-def _fill_space(evidence: Evidence) -> Proposal:
-    space, X = evidence.settings.space, evidence.open_candidates
-    if X is None:
-        rng = np.random.default_rng([evidence.settings.seed, len(evidence.runs)])
-        count = 2 ** int(np.log2(512 + 16 * len(evidence.runs)))
-        X = space.from_unit(qmc.Sobol(space.dim, rng=rng).random(count))
-    U = space.to_unit(X)
-    row = farthest(U, evidence.U)
-    if not evidence.is_new(U[row, None])[0]:
-        raise SearchExhaustedError(
-            "Every point has been run. Widen the bounds to go on."
-        )
-    return Proposal(X[row], "fill")
-
-
-def _local_is_due(evidence: Evidence) -> bool:
-    """Alternate with global steps, and back off once local ones stop paying."""
-    settings, runs = evidence.settings, evidence.runs
-    if (
-        settings.acquisition != "auto"
-        or settings.is_noisy
-        or settings.candidates is not None
-    ):
-        return False
-    # Paused runs do not count, so a step lasts until it has finished a run.
-    step = len(runs) - evidence.having("paused").sum() - settings.n_init
-    if not len(evidence.feasible):
-        return False
-    misses = sum(
-        run.status in ("done", "failed") for run in runs[evidence.ranking[0] + 1 :]
-    )
-    if (
-        len(evidence.feasible) > 1
-        and evidence.feasible[0] == len(runs) - 1
-        and step % 4
-    ):
-        values = evidence.objective[evidence.feasible]
-        if abs(values[1] - values[0]) > GLOBAL_MARGIN * abs(values.mean() - values[0]):
-            return True
-    return step % 2 ** min(1 + misses // PATIENCE, 3) == 1
-
-
-def _may_go_direct(task: Task) -> bool:
-    settings = task.evidence.settings
-    return (
-        settings.acquisition == "auto"
-        and len(settings.stages) > 1
-        and not settings.costs
-        and all(c.stage == settings.names[-1] for c in settings.constraints)
-        and len(task.shared) >= 3
-    )
+def _unguided(evidence: Evidence) -> Proposal:
+    if (x := policy.design_point(evidence)) is not None:
+        return Proposal(x, "design")
+    return Proposal(policy.largest_gap(evidence), "fill")
 
 
 def _step(tasks: Sequence[Task]) -> list[Proposal | None]:
     """Fit and search, without the nesting where one GP predicts far better."""
-    evidence = tasks[0].evidence
-    settings = evidence.settings
-    on_objective = any(
-        (c.stage, c.index) == (settings.names[-1], 0) for c in settings.constraints
+    settings = tasks[0].evidence.settings
+    # A limit on the objective is in its own units, which a warp would change.
+    limited = {(c.stage, c.index) for c in settings.constraints}
+    warp = settings.acquisition == "auto" and (settings.names[-1], 0) not in limited
+    nested, origin = Surrogate(tasks, warp), "local" if tasks[0].local else "global"
+    rivals = _better_single_gps(nested, warp)
+    found: list[Proposal | None] = [None] * len(tasks)
+    if len(rivals) < len(tasks):
+        found = _search(nested, origin)
+    for row, rival in rivals.items():
+        (found[row],) = _search(rival, f"{origin}, one GP")
+    return found
+
+
+def _better_single_gps(nested: Surrogate, warp: bool) -> dict[int, Surrogate]:
+    """Return, by position, the models that beat the network in cross-validation."""
+    tasks, settings = nested.tasks, nested.tasks[0].evidence.settings
+    needs_h = settings.costs or any(
+        c.stage != settings.names[-1] for c in settings.constraints
     )
-    warp = settings.acquisition == "auto" and not on_objective
-    nested = Surrogate(tasks, warp)
-    origin = "local" if tasks[0].local else "global"
-    unnested: dict[int, Proposal | None] = {}
-    if _may_go_direct(tasks[0]):
-        error = nested.cross_validation_error()
-        spread = stack(tasks, lambda task: task.evidence.objective[task.shared]).std(-1)
-        doubtful = error > DIRECT_TRIED_FROM * spread
-        for row in doubtful.nonzero()[:, 0].tolist():
-            task = make_task(tasks[row].evidence, tasks[row].local, direct=True)
-            direct = Surrogate([task], warp)
-            if direct.cross_validation_error() < DIRECT_ADVANTAGE * error[row]:
-                (unnested[row],) = _search(direct, f"{origin}, one GP")
-    found = (
-        _search(nested, origin) if len(unnested) < len(tasks) else [None] * len(tasks)
-    )
-    return [unnested.get(row, proposal) for row, proposal in enumerate(found)]
+    comparable = len(settings.stages) > 1 and len(tasks[0].shared) >= 3
+    if settings.acquisition != "auto" or needs_h or not comparable:
+        return {}
+    error, rivals = nested.cross_validation_error(), {}
+    spread = stack(tasks, lambda task: task.evidence.objective[task.shared]).std(-1)
+    for row in (error > DIRECT_TRIED_FROM * spread).nonzero()[:, 0].tolist():
+        task = make_task(tasks[row].evidence, tasks[row].local, direct=True)
+        rival = Surrogate([task], warp)
+        if rival.cross_validation_error() < DIRECT_ADVANTAGE * error[row]:
+            rivals[row] = rival
+    return rivals
 
 
 @torch.no_grad()
@@ -167,44 +94,41 @@ def _search(surrogate: Surrogate, origin: str) -> list[Proposal | None]:
     tasks, scorer = surrogate.tasks, Scorer(surrogate)
     space, candidates = scorer.settings.space, tasks[0].evidence.open_candidates
     if candidates is not None:
-        U = stack(tasks, lambda _: space.to_unit(candidates)).transpose(0, 1)
+        U = space.tensor(space.to_unit(candidates)).unsqueeze(1)
         scores = torch.cat([scorer(chunk) for chunk in U.split(2048)])
         return [Proposal(candidates[int(scores.argmax())], origin, scorer)]
+    ranked = _ranked_points(scorer).cpu().double().numpy()
+    proposals: list[Proposal | None] = []
+    for task, U in zip(tasks, ranked.swapaxes(0, 1), strict=True):
+        # Near a solved optimum, a local step's second choices only repeat it.
+        X = space.from_unit(U[:1] if task.local else U)
+        new = X[task.evidence.is_new(space.to_unit(X))]
+        proposals.append(Proposal(new[0], origin, scorer) if len(new) else None)
+    return proposals
+
+
+def _ranked_points(scorer: Scorer) -> Tensor:
+    """Return `N x R x d` unit points: the peaks, best first, and then the samples."""
+    tasks, space = scorer.surrogate.tasks, scorer.settings.space
+    box, anchors = stack(tasks, lambda t: t.box), stack(tasks, lambda t: t.anchors)
+    low, high = box.unbind(-2)
+
+    def score(U: Tensor, _: np.ndarray) -> Tensor:
+        return scorer(U)
 
     def snapped(U: Tensor) -> Tensor:
-        return (
-            torch.from_numpy(space.snap(U.cpu().numpy())).to(U)
-            if space.integer.any()
-            else U
-        )
+        return space.tensor(space.snap(U.cpu().numpy())) if space.integer.any() else U
 
-    box = stack(tasks, lambda task: task.box)
-    low, high = box.unbind(-2)
-    anchors = stack(tasks, lambda task: task.anchors)
+    def best_first(U: Tensor, scores: Tensor) -> Tensor:
+        order = scores.argsort(dim=0, descending=True, stable=True)
+        return U.take_along_dim(order.unsqueeze(-1), 0)
+
     raw = snapped(raw_samples(box, anchors, [task.seed for task in tasks]))
     screened = scorer(raw, screening=True)
-    peaks, values = climb(lambda U, _: scorer(U), best_starts(raw, screened), low, high)
+    peaks, values = climb(score, best_starts(raw, screened), low, high)
     if space.integer.any():
-        peaks, integer = snapped(peaks), torch.from_numpy(space.integer).to(box.device)
-        peaks, values = climb(
-            lambda U, _: scorer(U),
-            peaks,
-            peaks.where(integer, low),
-            peaks.where(integer, high),
-        )
-    ranked = [
-        points.take_along_dim(
-            scores.argsort(dim=0, descending=True, stable=True)[..., None], 0
-        )
-        for points, scores in ((peaks, values), (raw, screened))
-    ]
-    # Near a solved optimum, a local step would only repeat it.
-    options = (ranked[0][:1] if tasks[0].local else torch.cat(ranked)).cpu().numpy()
-    proposals: list[Proposal | None] = []
-    for task, U in zip(tasks, options.swapaxes(0, 1), strict=True):
-        X = space.from_unit(U.astype(float))
-        new = task.evidence.is_new(space.to_unit(X))
-        proposals.append(
-            Proposal(X[new.argmax()], origin, scorer) if new.any() else None
-        )
-    return proposals
+        # Round the integers, hold them, and let the other variables settle.
+        peaks, held = snapped(peaks), space.tensor(space.integer).bool()
+        limits = peaks.where(held, low), peaks.where(held, high)
+        peaks, values = climb(score, peaks, *limits)
+    return torch.cat([best_first(peaks, values), best_first(raw, screened)])

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from botorch_nested.extras import require
+from botorch_nested.loop.costs import spent
 from botorch_nested.loop.evidence import Evidence
 from botorch_nested.loop.runs import Run
 from botorch_nested.loop.surrogate import unit_model
@@ -99,9 +100,7 @@ class OptimizationResult:
         return "\n".join([*lines, self.message] if self.message else lines)
 
 
-def summarise(
-    evidence: Evidence, spent: float, with_pending: bool = False
-) -> OptimizationResult:
+def summarise(evidence: Evidence, with_pending: bool = False) -> OptimizationResult:
     """Build the result of a study."""
     settings, sign = evidence.settings, evidence.settings.sign
     x, fun = None, math.nan
@@ -130,5 +129,5 @@ def summarise(
         runs=tuple(run for run, show in zip(evidence.runs, shown, strict=True) if show),
         names=settings.space.names,
         maximize=settings.maximize,
-        spent=spent,
+        spent=spent(settings, evidence.runs),
     )

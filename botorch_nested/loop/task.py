@@ -50,10 +50,14 @@ class Task:
         rows = evidence.ranking if len(evidence.ranking) else evidence.done.nonzero()[0]
         return evidence.U[np.resize(rows, ANCHORS)]
 
+    def contains(self, U: np.ndarray) -> np.ndarray:
+        """Mark the coordinates of `... x d` unit points that lie in the box."""
+        return (U >= self.box[0]) & (U <= self.box[1])
+
     def points(self, status: str) -> np.ndarray:
         """Return the runs with a status that lie in the box."""
         U = self.evidence.U[self.evidence.having(status)]
-        return U[((U >= self.box[0]) & (U <= self.box[1])).all(-1)]
+        return U[self.contains(U).all(-1)]
 
     @property
     def shape(self) -> Hashable:

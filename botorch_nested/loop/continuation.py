@@ -1,0 +1,117 @@
+"""Prices the ways to go on from stages that have already ended."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from botorch_nested.loop.costs import next_and_later
+from botorch_nested.loop.scoring import Scorer
+from botorch_nested.loop.search import climb
+from botorch_nested.numerics.gaussian import log_mean_exp
+
+RAW_SAMPLES, RESTARTS = 512, 12
+
+
+class Prefix(NamedTuple):
+    """The first `length` stages of a run, which have ended.
+
+    Attributes:
+        paused: Whether the run stopped there. Otherwise going on makes a new run.
+        fixed: The `d` mask of the variables that those stages have read.
+    """
+
+    run: int
+    length: int
+    paused: bool
+    fixed: np.ndarray
+
+
+class Continuation(NamedTuple):
+    """A prefix, the `d` point to go on with, and its log improvement per cost."""
+
+    prefix: Prefix
+    x: np.ndarray
+    rate: float
+
+
+@torch.no_grad()
+def rate_of_new_run(scorer: Scorer, x: np.ndarray) -> float:
+    """Return the log improvement per cost of starting a run at x."""
+    space = scorer.settings.space
+    nothing = Prefix(0, 0, False, np.zeros(space.dim, bool))
+    return _rates(scorer, space.tensor([[space.to_unit(x)]]), [nothing]).item()
+
+
+@torch.no_grad()
+def best_continuation(
+    scorer: Scorer, prefixes: Sequence[Prefix], hint: np.ndarray
+) -> Continuation | None:
+    """Search the open inputs of the prefixes in the step's box.
+
+    Half of the samples take their open inputs from `hint`, the best new run.
+    """
+    task, space = scorer.surrogate.tasks[0], scorer.settings.space
+    evidence = task.evidence
+    inside = [p for p in prefixes if task.contains(evidence.U[p.run])[p.fixed].all()]
+    if not inside:
+        return None
+    has_choice = not all(prefix.fixed.all() for prefix in inside)
+    count = max(RAW_SAMPLES * has_choice, len(inside))
+    tried = [inside[k % len(inside)] for k in range(count)]
+    boxes = [np.where(p.fixed, evidence.U[p.run], task.box) for p in tried]
+    low, high = np.stack(boxes, 1)
+    points = low + (high - low) * np.random.default_rng(task.seed).random(low.shape)
+    points[::2] = space.to_unit(hint).clip(low[::2], high[::2])
+    U = space.tensor(space.snap(points)).unsqueeze(1)
+
+    top = _rates(scorer, U, tried, screening=True).argsort(descending=True)[:RESTARTS]
+    tried, U = [tried[row] for row in top.tolist()], U[top]
+    held = space.tensor(space.integer).bool()
+    limits = (U.where(held, space.tensor(side)[top, None]) for side in (low, high))
+
+    def score(U: Tensor, rows: np.ndarray) -> Tensor:
+        terms = _terms(scorer, U, [tried[row] for row in rows])
+        return scorer.avoid_failure(U, log_mean_exp(terms))
+
+    U, _ = climb(score, U, *limits)
+    rates, X = _rates(scorer, U, tried), space.from_unit(U[:, 0].cpu().numpy())
+    for row in rates.argsort(descending=True).tolist():
+        prefix = tried[row]
+        x = np.where(prefix.fixed, evidence.X[prefix.run], X[row])
+        if prefix.paused or evidence.is_new(space.to_unit(x[None]))[0]:
+            return Continuation(prefix, x, rates[row].item())
+    return None
+
+
+def _terms(
+    scorer: Scorer, U: Tensor, prefixes: Sequence[Prefix], screening: bool = False
+) -> Tensor:
+    """Return `Scorer.terms` at `N x 1 x d` points, each with its prefix's outputs."""
+    settings, outputs = scorer.settings, scorer.surrogate.tasks[0].evidence.outputs
+    runs, lengths = np.array([(p.run, p.length) for p in prefixes]).T
+    given = {}
+    for position, name in enumerate(settings.names[:-1]):
+        seen = np.where(lengths[:, None] > position, outputs[name][runs], np.nan)
+        given[name] = settings.space.tensor(seen)[:, None, None]
+    return scorer.terms(U, screening, given)
+
+
+def _rates(
+    scorer: Scorer, U: Tensor, prefixes: Sequence[Prefix], screening: bool = False
+) -> Tensor:
+    """Return `N` log rates, if only the best share of the outcomes is pursued."""
+    costs = [next_and_later(scorer.settings, prefix.length) for prefix in prefixes]
+    next_cost, later_cost = U.new_tensor(costs).T
+    terms = (
+        _terms(scorer, U, prefixes, screening)[..., 0].sort(0, descending=True).values
+    )
+    share = torch.ones_like(terms).cumsum(0) / len(terms)
+    gain = terms.logcumsumexp(0) - math.log(len(terms))
+    rates = (gain - (next_cost + share * later_cost).log()).amax(0)
+    return scorer.avoid_failure(U, rates[:, None])[:, 0]
