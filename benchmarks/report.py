@@ -74,6 +74,22 @@ class Trials:
         (steps,) = (self.curves(problem, "default").mean(0) <= target).nonzero()
         return str(steps[0]) if len(steps) else "never"
 
+    def assembly(self, method: str) -> dict:
+        """The stress reached, and how soon a method matched the best of the six."""
+        curves, optimum = (
+            self.curves("fuselage", method),
+            PROBLEMS["fuselage"].make().optimal_value,
+        )
+        best = np.min([self.finals("fuselage", other) for other in PAPER_METHODS], 0)
+        reached = curves <= best[:, None]
+        return {
+            "method": method,
+            "mean final stress, psi": f"{optimum + np.mean(10 ** curves[:, -1]):.0f}",
+            "steps to the best candidate": [
+                row.argmax() if row.any() else "never" for row in reached
+            ],
+        }
+
     def partial(self, problem: str, method: str) -> dict:
         """The cost at which partial runs reach the full runs' final mean gap."""
         trials, full = (
@@ -101,7 +117,6 @@ class Trials:
 
 def tables(trials: Trials) -> dict[str, list[dict]]:
     main = trials.by_problem(MAIN, ["default", *BASELINES])
-    paper = [*MAIN[:3], "fuselage"]
     partial = sorted(
         (method, problem)
         for problem, method in trials.records
@@ -123,8 +138,8 @@ def tables(trials: Trials) -> dict[str, list[dict]]:
         "hosts": trials.by_method(
             ["camel4d"], ["ax", "ax-nested", "optuna", "optuna-nested"]
         ),
-        "paper": trials.by_method(paper, PAPER_METHODS),
-        "fuselage": trials.by_problem(["fuselage"], ["default"]),
+        "paper": trials.by_method(MAIN[:3], PAPER_METHODS),
+        "fuselage": [trials.assembly(method) for method in (*PAPER_METHODS, "default")],
     }
 
 
