@@ -16,7 +16,12 @@ from filelock import Timeout
 from tqdm import tqdm
 
 from botorch_nested.graph import Stage, two_stages
-from botorch_nested.loop.execution import Outcome, resolve_executor, simulate
+from botorch_nested.loop.execution import (
+    Outcome,
+    check_simulator,
+    resolve_executor,
+    simulate,
+)
 from botorch_nested.loop.optimizer import AllRunsFailedError, NestedOptimizer
 from botorch_nested.loop.policy import SearchExhaustedError
 from botorch_nested.loop.result import OptimizationResult
@@ -97,9 +102,9 @@ def minimize_network(
         progress: Whether to show a progress bar.
         **options: Those of `NestedOptimizer`, such as `path`, `seed` and `n_init`.
     """
-    needed = [stage.name for stage in stages if stage.function is None]
-    if missing := [name for name in needed if not callable(simulators.get(name))]:
-        raise TypeError(f"Stage {missing[0]!r} has no simulator. Give it a function.")
+    for stage in stages:
+        if stage.function is None:
+            check_simulator(stage, simulators.get(stage.name))
     if timeout is not None and not timeout > 0:
         raise ValueError(f"timeout is {timeout}. Give a positive number of seconds.")
     costs, path = options.get("costs"), options.get("path")

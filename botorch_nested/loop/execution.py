@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 import threading
 import time
 from collections.abc import Callable
@@ -10,6 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from botorch_nested.graph import Stage
 from botorch_nested.loop.tables import as_array
 
 
@@ -19,6 +21,20 @@ class Outcome(NamedTuple):
     values: np.ndarray | None = None
     reason: str | None = None
     seconds: float = 0.0
+
+
+def check_simulator(stage: Stage, simulator: Any) -> None:
+    """Refuse a simulator that could only fail, before earlier stages spend hours."""
+    arguments = ("h", "x") if stage.parents else ("x",)
+    try:
+        inspect.signature(simulator, follow_wrapped=False).bind(*arguments)
+    except ValueError:  # Some built-in functions do not tell their signature.
+        pass
+    except TypeError as error:
+        raise TypeError(
+            f"Stage {stage.name!r} needs a function that takes "
+            f"({', '.join(arguments)}), even if x is empty: {error}."
+        ) from None
 
 
 def simulate(

@@ -64,7 +64,7 @@ class Surrogate:
         Z = stack(self.tasks, lambda task: task.data[stage.name][0])
         Y = stack(self.tasks, lambda task: task.data[stage.name][1])
         if warp and stage is self.tasks[0].stages[-1]:
-            self.objective_warp = choose_warp(Z, Y[..., :1])
+            self.objective_warp = choose_warp(Z, Y[..., :1], logs=True)
             Y = torch.cat([self.warped(Y[..., :1]), Y[..., 1:]], -1)
         elif warp and (chosen := choose_warp(Z, Y)).active.any():
             warped = replace(stage, name=f"{stage.name} (warped)")

@@ -211,6 +211,13 @@ def test_unusable_results_are_failures_that_show_what_came_back():
     assert reasons[0] == reasons[4] == ""
 
 
+def test_a_wrong_signature_is_refused_before_any_run():
+    with pytest.raises(
+        TypeError, match=r"'outer' needs a function that takes \(h, x\)"
+    ):
+        run(pytest.fail, lambda h: h[0])
+
+
 def test_a_huge_stand_in_for_failure_is_a_failure():
     result = run(second=lambda h, x: 1e300 if x[0] > 0.7 else outer(h, x))
     assert torch.equal(result.Y[:, 0].isnan(), result.X[:, 2] > 0.7)

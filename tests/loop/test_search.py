@@ -29,3 +29,12 @@ def test_a_distance_is_squared_about_its_tip_and_a_smooth_output_is_left():
     assert warp.active.flatten().tolist() == [True, False]
     assert abs(warp.pivot[0, 0, 0] - 7) < 1e-9
     torch.testing.assert_close(warp.invert(warp.apply(Y)), Y)
+
+
+def test_an_objective_that_spans_orders_of_magnitude_is_logged_in_either_direction():
+    X = points(30, 2)[None]
+    Y = torch.exp(3 * torch.sin(4 * X).sum(-1, keepdim=True)) * tensor([1, -1])
+    warp = choose_warp(X, Y, logs=True)
+    assert warp.log_side.flatten().tolist() == [1, -1]
+    assert torch.equal(warp.apply(Y).argsort(-2), Y.argsort(-2))
+    torch.testing.assert_close(warp.invert(warp.apply(Y)), Y)
