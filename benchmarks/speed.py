@@ -61,7 +61,6 @@ def search_advantage(optimizer: NestedOptimizer) -> float:
 def main(arguments: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=10)
-    parser.add_argument("--slow-seeds", type=int, default=3, help="for ei-fn")
     parser.add_argument("--sizes", nargs="+", choices=SIZES, default=list(SIZES))
     options = parser.parse_args(arguments)
     torch.set_num_threads(1)
@@ -76,7 +75,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
             torch.manual_seed(seed)
             X = SIZES[size].start(seed)
             times.setdefault("ours", []).append(seconds(told(function, X).ask))
-            for name in ["ei-gp", "ei-fn"][: 1 + (seed < options.slow_seeds)]:
+            for name in ("ei-gp", "ei-fn"):
                 times.setdefault(name, []).append(
                     seconds(baseline_step, name, function, X)
                 )
@@ -84,7 +83,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
         ours = times.pop("ours")
         row = {"size": size, "seconds": statistics.median(ours)}
         for name, theirs in times.items():
-            row[f"times faster than {name}"] = sum(theirs) / sum(ours[: len(theirs)])
+            row[f"times faster than {name}"] = sum(theirs) / sum(ours)
         rows.append(row | {"search advantage": advantages})
     records.report("speed", rows)
 

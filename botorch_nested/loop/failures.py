@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from botorch_nested.acquisition.analytic import bounded_log
 from botorch_nested.loop.task import Task, stack
 from botorch_nested.models.kriging import KrigingModel
 
@@ -36,7 +37,8 @@ class FailureBarrier:
         label = self.predictor.moments(U.unsqueeze(-2), fused=True)[0][..., 0, 0]
         room = label - SAFE_LABEL
         barrier = 2 * room.clamp(1e-30, 1 - SAFE_LABEL).log()
-        return torch.where(room > 0, score + barrier, 1e16 * (room - 1))
+        # Bounded, so that even a hopeless score beats any point behind the barrier.
+        return torch.where(room > 0, bounded_log(score) + barrier, 1e16 * (room - 1))
 
 
 def _labelled(task: Task) -> np.ndarray:

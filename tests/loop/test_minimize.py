@@ -211,6 +211,14 @@ def test_unusable_results_are_failures_that_show_what_came_back():
     assert reasons[0] == reasons[4] == ""
 
 
+def test_a_solved_problem_does_not_drift_into_the_failing_region():
+    def bowl(h, x):
+        return np.nan if x[0] > 2 / 3 else (h - 0.5) @ (h - 0.5) + (x[0] - 0.2) ** 2
+
+    result = run(lambda x: x, bowl, 32, n_init=24)
+    assert result.fun < 1e-9 and not result.Y[24:].isnan().any()
+
+
 def test_a_wrong_signature_is_refused_before_any_run():
     with pytest.raises(
         TypeError, match=r"'outer' needs a function that takes \(h, x\)"

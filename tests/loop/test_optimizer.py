@@ -148,18 +148,24 @@ def test_every_acquisition_improves_on_the_design(acquisition):
 
 
 def test_stacked_studies_agree_with_single_ones():
+    def tell(study, X):
+        # No trend may fit g exactly, or the score late in a search is rounding error.
+        H, Y = simulate(X)
+        study.tell(X, H, Y + 0.1 * np.sin(4 * H[:, 0] * H[:, 1]))
+
     alone, stacked = (
-        [advance(optimizer(seed=seed, n_init=12), 12) for seed in range(3)]
-        for _ in range(2)
+        [optimizer(seed=s, n_init=12) for s in range(3)] for _ in range(2)
     )
-    for _ in range(3):
-        for single, member, together in zip(
+    for study in alone + stacked:
+        tell(study, study.ask(12))
+    for _ in range(4):
+        for single, member, X in zip(
             alone, stacked, ask_together(stacked), strict=True
         ):
-            X = single.ask()
-            assert_close(together, X, rtol=0, atol=1e-5)
-            single.tell(X, *simulate(X))
-            member.tell(X, *simulate(X))
+            assert_close(single.ask(), X, rtol=0, atol=1e-5)
+            tell(single, X)
+            tell(member, X)
+    assert {"local", "global"} <= {run.origin for run in stacked[0].runs}
 
 
 def test_a_known_stage_is_computed_and_reads_the_users_units():
