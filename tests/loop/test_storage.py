@@ -5,6 +5,7 @@ import random
 import subprocess
 import sys
 import time
+from contextlib import suppress
 from pathlib import Path
 
 import pytest
@@ -78,7 +79,8 @@ def test_kills_at_random_moments_lose_nothing(path):
                 time.sleep(0.001)
             time.sleep(rng.choice([0.002, 0.01, 0.2]) * rng.random())
             if len(kept) < 14:
-                os.kill(child, 9)
+                with suppress(ProcessLookupError):  # It may have finished already.
+                    os.kill(child, 9)
             status = int(process.stdout.readline())
             done = [
                 run for run in NestedOptimizer.open(path).runs if run.status == "done"
