@@ -10,7 +10,7 @@ import numpy as np
 
 from botorch_nested.graph import Stage
 from botorch_nested.loop.execution import simulate
-from botorch_nested.loop.runs import Run, StageJob, StageRun, Study
+from botorch_nested.loop.runs import Run, StageJob, StageRun, Study, usable
 from botorch_nested.loop.settings import Settings
 from botorch_nested.loop.tables import as_array, as_points, as_rows
 
@@ -36,7 +36,7 @@ class Ledger:
             kept = {
                 n: v
                 for n, v in old.outputs.items()
-                if n not in told or not np.isfinite(told[n]).all()
+                if n not in told or not usable(told[n])
             }
             run = self._settled(replace(old, x=tuple(x.tolist()), outputs=told | kept))
             if reason is not None:
@@ -97,8 +97,9 @@ class Ledger:
         Y = as_rows("outputs", outputs, len(Z), self.study.width(name))
         X = self.settings.space.embed(Z[:, k - len(stage.inputs) :], list(stage.inputs))
         as_points("inputs", X, self.settings.space)
-        if not (finite := np.isfinite(np.hstack([Z, Y])).all(-1)).all():
-            raise ValueError(f"Row {finite.argmin()} holds NaN or inf. Drop it.")
+        for row, values in enumerate(np.hstack([Z, Y]).tolist()):
+            if not usable(values):
+                raise ValueError(f"Row {row} holds NaN, inf or over 1e100. Drop it.")
         rows = zip(Z.tolist(), Y.tolist(), strict=True)
         self.study.stage_runs += [StageRun(name, tuple(z), tuple(y)) for z, y in rows]
 

@@ -14,6 +14,11 @@ from botorch_nested.checks import LARGEST_VALUE
 STATUSES = ("pending", "paused", "done", "failed")
 
 
+def usable(values: Sequence[float]) -> bool:
+    """Whether a model can take these numbers: none is NaN, infinite or absurd."""
+    return all(abs(value) <= LARGEST_VALUE for value in values)
+
+
 @dataclass(frozen=True)
 class Run:
     """One point and what is known of it.
@@ -37,7 +42,7 @@ class Run:
 
     def has(self, stage: str) -> bool:
         """Whether a stage has ended with usable outputs."""
-        return all(abs(v) <= LARGEST_VALUE for v in self.outputs.get(stage, [math.nan]))
+        return stage in self.outputs and usable(self.outputs[stage])
 
 
 class StageRun(NamedTuple):

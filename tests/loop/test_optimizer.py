@@ -126,6 +126,17 @@ def test_h_without_y_still_teaches_the_inner_stage():
     assert study.ask().isfinite().all()
 
 
+@pytest.mark.parametrize("value", [np.nan, 1e300])
+def test_an_unusable_value_neither_enters_a_stage_nor_replaces_a_stored_one(value):
+    study = advance(optimizer(), 2)
+    with pytest.raises(ValueError, match="Row 0 holds NaN, inf or over 1e100"):
+        study.add_stage_runs("outer", [[5, 5, 0.5]], [value])
+    x = study.ask()
+    study.tell(x, [1, 2])
+    study.tell(x, [value, 2], 3)
+    assert study.runs[-1].outputs == {"inner": (1, 2), "outer": (3,)}
+
+
 def test_candidates_are_each_run_once_and_the_best_comes_early():
     candidates = points(150, seed=1)
     study = advance(optimizer(candidates=candidates), 16)
