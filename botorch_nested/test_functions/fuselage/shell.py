@@ -12,15 +12,10 @@ from itertools import product
 import numpy as np
 from scipy import sparse
 
+from botorch_nested.extras import require
 from botorch_nested.test_functions.fuselage.laminate import Laminate
 
-try:
-    import skfem
-except ImportError as error:
-    raise ImportError(
-        "The fuselage model needs scikit-fem, from the `fuselage` extra: "
-        "pip install 'botorch_nested[fuselage]'"
-    ) from error
+skfem = require("skfem", "fuselage")
 
 # Three displacements (radial is outwards), then the two tilts of the normal.
 FIELDS = AXIAL, HOOP, RADIAL, AXIAL_TILT, HOOP_TILT = range(5)
