@@ -3,6 +3,7 @@
 import numpy as np
 import torch
 from botorch.optim import optimize_acqf
+from botorch.sampling import SobolQMCNormalSampler
 from scipy.stats import qmc
 
 from botorch_nested import NestedModel, fit_nested_model
@@ -58,6 +59,10 @@ def advance(optimizer, steps):
         X = optimizer.ask()
         optimizer.tell(X, *simulate(X))
     return optimizer
+
+
+def sampler(count=1024):
+    return SobolQMCNormalSampler(torch.Size([count]), seed=0)
 
 
 def search(acquisition, bounds=BOUNDS, q=1, **options):

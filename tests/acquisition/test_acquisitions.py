@@ -5,9 +5,15 @@ import torch
 from botorch.acquisition.input_constructors import get_acqf_input_constructor
 from botorch.models import SingleTaskGP
 from botorch.optim import optimize_acqf_discrete
-from botorch.sampling import SobolQMCNormalSampler
 from botorch.utils.datasets import SupervisedDataset
-from helpers import assert_gradient_matches_differences, fitted, points, runs, search
+from helpers import (
+    assert_gradient_matches_differences,
+    fitted,
+    points,
+    runs,
+    sampler,
+    search,
+)
 from scipy.stats import norm
 from torch.testing import assert_close
 
@@ -38,10 +44,6 @@ ACQUISITIONS = {
     "q": lambda m, **o: qNestedExpectedImprovement(m, TYPICAL, sampler(128), **o),
     "qlog": lambda m, **o: qLogNestedExpectedImprovement(m, TYPICAL, sampler(128), **o),
 }
-
-
-def sampler(count):
-    return SobolQMCNormalSampler(torch.Size([count]), seed=0)
 
 
 @pytest.fixture(scope="module")

@@ -23,7 +23,6 @@ from botorch.acquisition.thompson_sampling import PathwiseThompsonSampling
 from botorch.exceptions import UnsupportedError
 from botorch.generation import MaxPosteriorSampling
 from botorch.optim import optimize_acqf_discrete, optimize_acqf_mixed
-from botorch.sampling import SobolQMCNormalSampler
 from botorch.utils.multi_objective.box_decompositions import DominatedPartitioning
 from helpers import (
     BOUNDS,
@@ -31,6 +30,7 @@ from helpers import (
     fitted,
     points,
     runs,
+    sampler,
     search,
     tensor,
 )
@@ -47,10 +47,6 @@ pytestmark = pytest.mark.filterwarnings("ignore:Optimization failed")
 X, H, Y = runs()
 TWO_Y = torch.cat([Y, H[:, :1] * X[:, 2:] - Y.sin()], -1)
 TEST_X = points(4, seed=1)[:, None]
-
-
-def sampler(count=1024):
-    return SobolQMCNormalSampler(torch.Size([count]), seed=0)
 
 
 @pytest.fixture(scope="module")
