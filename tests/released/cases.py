@@ -1,0 +1,45 @@
+"""The problems behind the stored samples."""
+
+import torch
+from ax.api.client import Client
+from ax.api.configs import RangeParameterConfig
+from helpers import inner, outer, points, runs
+
+from botorch_nested.integrations.ax import configure_nested
+from botorch_nested.integrations.optuna import report_intermediates
+
+NAMED_BOUNDS = dict.fromkeys("abc", (0.0, 1.0))
+PROBES = points(5, seed=9)
+
+
+def wide_runs():
+    X, _, Y = runs(20)
+    times = torch.linspace(0.1, 3, 24, dtype=torch.double)
+    return X, torch.sin(3 * X[:, :1] * times) + X[:, 1:2] ** times, Y
+
+
+def optuna_objective(trial):
+    a, b, c = (trial.suggest_float(name, 0, 1) for name in "abc")
+    report_intermediates(trial, h := inner([a, b]))
+    return float(outer(h, [c]))
+
+
+def new_ax_client():
+    client = Client()
+    client.configure_experiment(
+        [RangeParameterConfig(name, (0.0, 1.0), "float") for name in "abc"]
+    )
+    client.configure_optimization("-f")
+    configure_nested(client, ["h1", "h2"], ["a", "b"], n_init=5)
+    return client
+
+
+def advance_ax(client, count):
+    """Run trials, and return their objectives."""
+    values = []
+    for _ in range(count):
+        ((index, point),) = client.get_next_trials(1).items()
+        h1, h2 = inner([point["a"], point["b"]]).tolist()
+        values.append(outer([h1, h2], [point["c"]]))
+        client.complete_trial(index, {"h1": h1, "h2": h2, "f": values[-1]})
+    return values

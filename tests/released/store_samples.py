@@ -1,0 +1,122 @@
+"""Store what a release writes, for later releases to open.
+
+    python tests/released/store_samples.py tests/released/VERSION
+
+Run it once, on the released code. Stored samples are never rewritten.
+"""
+
+import inspect
+import json
+import pickle
+import pkgutil
+import re
+import sys
+from dataclasses import asdict
+from pathlib import Path
+
+import optuna
+import torch
+
+sys.path[:0] = [str(Path(__file__).parents[1])]
+
+from helpers import PAIRS, advance, fitted, inner, outer, points, runs  # noqa: E402
+from released.cases import (  # noqa: E402
+    NAMED_BOUNDS,
+    PROBES,
+    advance_ax,
+    new_ax_client,
+    optuna_objective,
+    wide_runs,
+)
+
+from botorch_nested import Constraint, NestedOptimizer, minimize  # noqa: E402
+from botorch_nested.integrations.optuna import NestedSampler  # noqa: E402
+
+folder = Path(sys.argv[1])
+reference = Path(__file__).parents[2] / "docs" / "api.md"
+expected = {}
+
+
+def store(name, value):
+    (folder / f"{name}.pickle").write_bytes(pickle.dumps(value))
+
+
+def parameters(function):
+    try:
+        signature = inspect.signature(function)
+    except ValueError:
+        return []
+    return [
+        str(parameter.replace(annotation=parameter.empty)) + f" {parameter.kind.name}"
+        for parameter in signature.parameters.values()
+    ]
+
+
+def is_ours(member):
+    source = getattr(member, "fget", None) or getattr(member, "func", None) or member
+    return getattr(source, "__module__", "").startswith("botorch_nested")
+
+
+interface = {}
+for name in re.findall(r"^::: (\S+)", reference.read_text(), re.MULTILINE):
+    found = pkgutil.resolve_name(name)
+    interface[name] = parameters(found)
+    for key, member in inspect.getmembers(found) if inspect.isclass(found) else ():
+        if not key.startswith("_") and is_ours(member):
+            interface[f"{name}.{key}"] = parameters(member) if callable(member) else []
+lines = [f"{json.dumps(name)}: {json.dumps(args)}" for name, args in interface.items()]
+(folder / "interface.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
+
+studies = {
+    "plain": {"budget": 12, "constraints": [Constraint("inner", 1, high=0.5)]},
+    "costs": {"budget": 100, "costs": {"inner": 10, "outer": 1}},
+    "candidates": {"budget": 10, "candidates": points(20), "noise": "learn"},
+}
+for name, options in studies.items():
+    path = folder / f"{name}.json"
+    result = minimize(
+        inner,
+        outer,
+        NAMED_BOUNDS,
+        inner_dims=["a", "b"],
+        n_init=6,
+        path=path,
+        **options,
+    )
+    runs_as_stored = [asdict(run) for run in result.runs]
+    expected[name] = {"runs": runs_as_stored, "spent": result.spent}
+    if name == "plain":
+        store("result", result)
+        expected["result"] = {"params": result.params, "fun": result.fun}
+        on_file = NestedOptimizer.open(path)
+        on_file._file.path = Path(path.name)  # No folder of this machine is stored.
+        store("optimizer_on_file", on_file)
+for lock in folder.glob(".*"):
+    lock.unlink()
+
+optimizer = advance(NestedOptimizer(PAIRS, [0, 1], n_init=6), 9)
+optimizer.fail(optimizer.ask(), "mesh error")
+store("job", optimizer.ask_stage())
+store("optimizer", optimizer)
+expected["optimizer"] = {"runs": [asdict(run) for run in optimizer.runs]}
+
+for name, data in {"model": runs(), "wide_model": wide_runs()}.items():
+    model = fitted(*data)
+    posterior = model.posterior(PROBES)
+    expected[name] = {
+        "mean": posterior.mean.tolist(),
+        "variance": posterior.variance.tolist(),
+    }
+    store(name, model)
+    torch.save(model.state_dict(), folder / f"{name}.pt")
+
+study = optuna.create_study(sampler=NestedSampler(["a", "b"], n_init=5))
+study.optimize(optuna_objective, 8)
+store("optuna", study)
+expected["optuna"] = [trial.value for trial in study.trials]
+
+client = new_ax_client()
+expected["ax"] = advance_ax(client, 8)
+client.save_to_json_file(str(folder / "ax.json"))
+
+(folder / "expected.json").write_text(json.dumps(expected) + "\n")
