@@ -14,7 +14,7 @@ from benchmarks.baselines import BASELINES, baseline_step
 from benchmarks.hosts import ax_values, optuna_values, run_host
 from benchmarks.problems import Problem
 from botorch_nested import NestedOptimizer, Stage, ask_together
-from botorch_nested.loop.design import maximin_latin_hypercube
+from botorch_nested.strategy.design import maximin_latin_hypercube
 
 Trial = dict[str, object]
 Method = Callable[[Problem, Sequence[int], str], list[Trial]]
@@ -133,10 +133,14 @@ PAPER_METHODS: dict[str, Method] = {
     "EQI-NGP": partial(_published, acquisition="eqi"),
 }
 ABLATIONS: dict[str, Method] = {
-    "no-local-steps": partial(run_ablated, "loop.policy.local_is_due", lambda _: False),
-    "no-margin": partial(run_ablated, "loop.scoring.GLOBAL_MARGIN", 0.0),
-    "no-warps": partial(run_ablated, "loop.warping.REQUIRED_GAIN", math.inf),
-    "no-fallback": partial(run_ablated, "loop.proposal.DIRECT_TRIED_FROM", math.inf),
+    "no-local-steps": partial(
+        run_ablated, "strategy.schedule.local_is_due", lambda _: False
+    ),
+    "no-margin": partial(run_ablated, "strategy.scoring.GLOBAL_MARGIN", 0.0),
+    "no-warps": partial(run_ablated, "strategy.warping.REQUIRED_GAIN", math.inf),
+    "no-fallback": partial(
+        run_ablated, "strategy.proposal.DIRECT_TRIED_FROM", math.inf
+    ),
     "one-kernel-and-trend": partial(run_loop, kernel="matern5_2", trend="constant"),
 }
 METHODS: dict[str, Method] = {

@@ -15,9 +15,9 @@ from benchmarks import records
 from benchmarks.baselines import STOCK_SEARCH, baseline_step
 from benchmarks.problems import Problem, Wide
 from botorch_nested import NestedOptimizer
-from botorch_nested.loop.evidence import Evidence
-from botorch_nested.loop.proposal import propose
-from botorch_nested.loop.scoring import Scorer
+from botorch_nested.strategy.proposal import propose
+from botorch_nested.strategy.scoring import Scorer
+from botorch_nested.study.evidence import Evidence
 from botorch_nested.test_functions import Camel4D, NestedTestFunction
 
 SIZES = {"d4-p2-n60": Problem(Camel4D, 60, 1), "d15-p5-n150": Problem(Wide, 150, 1)}

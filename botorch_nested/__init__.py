@@ -19,18 +19,21 @@ from botorch_nested.loop.optimizer import (
     NestedOptimizer,
     ask_together,
 )
-from botorch_nested.loop.policy import SearchExhaustedError
 from botorch_nested.loop.result import OptimizationResult
-from botorch_nested.loop.settings import Constraint
-from botorch_nested.loop.space import Variable
-from botorch_nested.loop.storage import StudyFileError
 from botorch_nested.models import paths as _paths  # noqa: F401  (registers with BoTorch)
 from botorch_nested.models.diagnostics import gaussianity_test
 from botorch_nested.models.kriging import KrigingModel
 from botorch_nested.models.nested import NestedModel
 from botorch_nested.models.network import NetworkModel, fit_nested_model
+from botorch_nested.moved import keep_old_paths
 from botorch_nested.numerics.first_order import FirstOrderDistribution
 from botorch_nested.posteriors.nested import NestedPosterior
+from botorch_nested.strategy.schedule import SearchExhaustedError
+from botorch_nested.study.settings import Constraint
+from botorch_nested.study.space import Variable
+from botorch_nested.study.storage import StudyFileError
+
+keep_old_paths()
 
 __version__ = version("botorch_nested")
 

@@ -16,7 +16,7 @@ from torch import Tensor
 from tqdm import trange
 
 from botorch_nested.loop.driver import minimize_network
-from botorch_nested.loop.settings import whole_number
+from botorch_nested.study.settings import whole_number
 from botorch_nested.test_functions import Camel4D, NestedTestFunction, Smooth1D, Spike1D
 
 STUDIES = {"smooth1d": Smooth1D, "spike1d": Spike1D, "camel4d": Camel4D}

@@ -21,8 +21,8 @@ from botorch_nested.cli.sheets import header_key, read_table
 from botorch_nested.extras import require
 from botorch_nested.loop.optimizer import NestedOptimizer
 from botorch_nested.loop.replay import Record, replay
-from botorch_nested.loop.space import Space, Variable
-from botorch_nested.loop.tables import as_points
+from botorch_nested.study.space import Space, Variable
+from botorch_nested.study.tables import as_points
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -10,10 +10,10 @@ from typing import Any
 
 from botorch_nested.extras import require
 from botorch_nested.loop.optimizer import NestedOptimizer
-from botorch_nested.loop.policy import SearchExhaustedError
 from botorch_nested.loop.replay import Record, replay
-from botorch_nested.loop.settings import Constraint
-from botorch_nested.loop.space import Variable
+from botorch_nested.strategy.schedule import SearchExhaustedError
+from botorch_nested.study.settings import Constraint
+from botorch_nested.study.space import Variable
 
 require("ax", "ax")
 

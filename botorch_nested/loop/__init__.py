@@ -1,1 +1,1 @@
-"""The optimisation loop and its storage."""
+"""Ask and tell, and keeping workers busy."""

@@ -23,12 +23,12 @@ from botorch_nested.loop.execution import (
     simulate,
 )
 from botorch_nested.loop.optimizer import AllRunsFailedError, NestedOptimizer
-from botorch_nested.loop.policy import SearchExhaustedError
 from botorch_nested.loop.result import OptimizationResult
-from botorch_nested.loop.runs import StageJob
-from botorch_nested.loop.space import Space
-from botorch_nested.loop.storage import StudyFile
-from botorch_nested.loop.tables import OutputShapeError, as_points, as_rows
+from botorch_nested.strategy.schedule import SearchExhaustedError
+from botorch_nested.study.runs import StageJob
+from botorch_nested.study.space import Space
+from botorch_nested.study.storage import StudyFile
+from botorch_nested.study.tables import OutputShapeError, as_points, as_rows
 
 Simulator = Callable[..., Any]
 Callback = Callable[[OptimizationResult], bool | None]

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from botorch_nested.graph import Stage
-from botorch_nested.loop.tables import as_array
+from botorch_nested.study.tables import as_array
 
 
 class Outcome(NamedTuple):

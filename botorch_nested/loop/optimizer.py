@@ -14,14 +14,16 @@ from torch import Tensor
 
 from botorch_nested.checks import MAX_RUNS
 from botorch_nested.graph import Stage, two_stages
-from botorch_nested.loop import partial
-from botorch_nested.loop.costs import spent
-from botorch_nested.loop.evidence import Evidence
-from botorch_nested.loop.ledger import Ledger
-from botorch_nested.loop.proposal import propose
 from botorch_nested.loop.result import OptimizationResult, summarise
-from botorch_nested.loop.runs import Run, StageJob, Study
-from botorch_nested.loop.settings import (
+from botorch_nested.models.network import NetworkModel
+from botorch_nested.strategy import partial_runs
+from botorch_nested.strategy.proposal import propose
+from botorch_nested.strategy.surrogate import public_model, unit_model
+from botorch_nested.study.costs import spent
+from botorch_nested.study.evidence import Evidence
+from botorch_nested.study.ledger import Ledger
+from botorch_nested.study.runs import Run, StageJob, Study
+from botorch_nested.study.settings import (
     Constraint,
     Settings,
     check_same_problem,
@@ -29,11 +31,9 @@ from botorch_nested.loop.settings import (
     stored_problem,
     whole_number,
 )
-from botorch_nested.loop.space import Space
-from botorch_nested.loop.storage import StudyFile
-from botorch_nested.loop.surrogate import public_model, unit_model
-from botorch_nested.loop.tables import as_points
-from botorch_nested.models.network import NetworkModel
+from botorch_nested.study.space import Space
+from botorch_nested.study.storage import StudyFile
+from botorch_nested.study.tables import as_points
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -206,7 +206,7 @@ class NestedOptimizer:
             while (allowance := budget - spent(self._settings, study.runs)) > 0:
                 evidence = self._evidence(study)
                 if self._settings.costs:
-                    decision = partial.decide(evidence, allowance * (1 + 1e-9))
+                    decision = partial_runs.decide(evidence, allowance * (1 + 1e-9))
                 else:
                     x, origin, _ = propose([evidence])[0]
                     decision = len(study.runs), Run(tuple(x.tolist()), origin=origin)

@@ -12,10 +12,10 @@ import torch
 from torch import Tensor
 
 from botorch_nested.extras import require
-from botorch_nested.loop.costs import spent
-from botorch_nested.loop.evidence import Evidence
-from botorch_nested.loop.runs import Run
-from botorch_nested.loop.surrogate import unit_model
+from botorch_nested.strategy.surrogate import unit_model
+from botorch_nested.study.costs import spent
+from botorch_nested.study.evidence import Evidence
+from botorch_nested.study.runs import Run
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -21,14 +21,14 @@ from torch.nn import Module, Parameter
 from botorch_nested.checks import as_bounds, check_table
 from botorch_nested.graph import Noise, Trend
 from botorch_nested.models.kernel import KrigingKernel
-from botorch_nested.models.kriging_fit import fit_kriging
-from botorch_nested.models.predictor import KrigingPredictor
+from botorch_nested.models.kriging_fit import FitProblem, fit_kriging
 from botorch_nested.models.scaling import output_scaling
 from botorch_nested.models.trend import TrendBasis
 from botorch_nested.numerics.estimation import TYPICAL_LENGTHSCALE
 from botorch_nested.numerics.kernels import KERNELS
 from botorch_nested.numerics.linalg import common_shape, working_dtype
 from botorch_nested.posteriors.kriging import KrigingPosterior
+from botorch_nested.posteriors.predictor import KrigingPredictor, KrigingState
 
 AUTO_KERNELS = ("matern5_2", "gauss")
 
@@ -139,12 +139,30 @@ class KrigingModel(GPyTorchModel, GP, FantasizeMixin):
         if self._cache is None or not torch.equal(self._cache[0], state):
             # The cache outlives the caller's grad mode, and may depend on fantasies.
             with torch.inference_mode(False), torch.enable_grad():
-                self._cache = (state, KrigingPredictor(self))
+                self._cache = (state, KrigingPredictor(self._state()))
         return self._cache[1]
 
     def fit(self) -> Self:
         """Estimate the hyperparameters by maximum likelihood, in place."""
-        fit_kriging(self)
+        if self.batch_shape != self.trend_size.shape[:-1]:
+            raise ValueError(
+                "A batch of fantasies shares its hyperparameters and cannot be fitted. "
+                "Fit the model first, and condition it afterwards."
+            )
+        problem = FitProblem(
+            X=self.train_X,
+            Y=self.train_Y,
+            known_noise=self.known_noise,
+            Y_centre=self.Y_centre,
+            Y_spread=self.Y_spread,
+            trend=self.trend_basis,
+            kernels=self.kernel_choices,
+            learn_noise=self.learns_noise,
+            prior=self.prior,
+            label=self.label,
+        )
+        with torch.inference_mode():
+            self.set_hyperparameters(**fit_kriging(problem)._asdict())
         return self.eval()
 
     def custom_fit(self, mll: Module, **_: Any) -> Module:
@@ -252,6 +270,26 @@ class KrigingModel(GPyTorchModel, GP, FantasizeMixin):
 
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_cache": None}
+
+    def _state(self) -> KrigingState:
+        kernel, trend = self.covar_module, self.trend_basis
+        size = int(self.trend_size.max())
+        columns = torch.arange(size, device=self.train_X.device)
+        in_trend = columns < self.trend_size[..., None]
+        return KrigingState(
+            X=self.train_X,
+            trend=trend,
+            centre=trend.centre.unsqueeze(-3),
+            values=self.train_Y.mT,
+            noise=self.noise_variances.mT,
+            offset=self.Y_centre.mT,
+            spread=self.Y_spread.mT,
+            active=trend.active[..., None, :size] & in_trend,
+            lengthscale=kernel.lengthscale.detach(),
+            variance=kernel.outputscale.detach(),
+            family=kernel.family,
+            power=kernel.power.detach(),
+        )
 
     def _with_data(self, X: Tensor, Y: Tensor, known_noise: Tensor | None) -> Self:
         shared = (self.train_X, self.train_Y, self.known_noise)

@@ -3,59 +3,69 @@
 from __future__ import annotations
 
 import warnings
-from typing import TYPE_CHECKING
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from botorch_nested.checks import ConflictingRunsWarning, conflicting_rows
 from botorch_nested.models.scaling import is_constant, order_along_line
-from botorch_nested.numerics.estimation import MAX_FIT_ROWS, estimate
+from botorch_nested.models.trend import TrendBasis
+from botorch_nested.numerics.estimation import MAX_FIT_ROWS, Estimate, estimate
 from botorch_nested.numerics.likelihood import Observations
 
-if TYPE_CHECKING:
-    from botorch_nested.models.kriging import KrigingModel
+
+class FitProblem(NamedTuple):
+    """What `KrigingModel` was given, and the `batch x 1 x m` scaling of its outputs."""
+
+    X: Tensor
+    Y: Tensor
+    known_noise: Tensor | None
+    Y_centre: Tensor
+    Y_spread: Tensor
+    trend: TrendBasis
+    kernels: Sequence[str]
+    learn_noise: bool
+    prior: bool
+    label: str
 
 
-@torch.inference_mode()
-def fit_kriging(model: KrigingModel) -> None:
-    """Set the model's hyperparameters to their estimates."""
-    trend, spread = model.trend_basis, model.Y_spread
-    if model.batch_shape != model.trend_size.shape[:-1]:
-        raise ValueError(
-            "A batch of fantasies shares its hyperparameters and cannot be fitted. Fit "
-            "the model first, and condition it afterwards."
-        )
+def fit_kriging(problem: FitProblem) -> Estimate:
+    """Return the hyperparameters of the `batch x m` processes, in the user's units."""
+    trend, spread = problem.trend, problem.Y_spread
 
     def flat(table: Tensor) -> Tensor:
         return table.reshape(-1, *table.shape[-2:])
 
-    points = flat((model.train_X - trend.centre) / trend.width)
-    values = flat((model.train_Y - model.Y_centre) / spread)
-    constant = is_constant(flat(model.train_Y))
+    points = flat((problem.X - trend.centre) / trend.width)
+    values = flat((problem.Y - problem.Y_centre) / spread)
+    constant = is_constant(flat(problem.Y))
     values = values.masked_fill(constant, 0)
-    known = None if model.known_noise is None else flat(model.known_noise / spread**2)
-    learn_noise = model.learns_noise
+    known = (
+        None if problem.known_noise is None else flat(problem.known_noise / spread**2)
+    )
+    learn_noise = problem.learn_noise
     if not learn_noise and known is None:
-        learn_noise = _warn_of_conflicts(points, values, model.label)
+        learn_noise = _warn_of_conflicts(points, values, problem.label)
 
     rows = _fit_rows(points)
     data = Observations(
         points.take_along_dim(rows, 1),
         values.take_along_dim(rows, 1),
-        flat(trend(model.train_X, trend.sizes[-1])).take_along_dim(rows, 1),
+        flat(trend(problem.X, trend.sizes[-1])).take_along_dim(rows, 1),
         trend.active.reshape(len(points), -1),
         torch.tensor(trend.sizes, device=points.device),
         None if known is None else known.take_along_dim(rows, 1),
     )
-    fitted = estimate(data, model.kernel_choices, learn_noise, model.prior)
+    fitted = estimate(data, problem.kernels, learn_noise, problem.prior)
 
     # A constant output says nothing about its hyperparameters, so it keeps a plain
     # kernel whose variance grows with the distance from the runs.
-    constant, shape = constant[:, 0], model.trend_size.shape
+    constant, shape = constant[:, 0], spread.squeeze(-2).shape
     lengthscale = fitted.lengthscale.masked_fill(constant.unsqueeze(-1), 0.2)
     squared_spread = spread.squeeze(-2).square()
-    model.set_hyperparameters(
+    return Estimate(
         lengthscale=lengthscale.view(*shape, -1) * trend.width,
         variance=fitted.variance.masked_fill(constant, 1).view(shape) * squared_spread,
         noise=fitted.noise.masked_fill(constant, 0).view(shape) * squared_spread,

@@ -28,10 +28,10 @@ from botorch_nested.models.construction import (
     fit_stage,
     stage_model,
 )
-from botorch_nested.models.propagation import Propagator
 from botorch_nested.models.stages import batch_shape_of, check_stage_model, stage_view
 from botorch_nested.numerics.linalg import common_shape, working_dtype
 from botorch_nested.posteriors.nested import NestedPosterior
+from botorch_nested.posteriors.propagation import Propagator
 
 Network = TypeVar("Network", bound="NetworkModel")
 

@@ -50,6 +50,17 @@ class Estimate(NamedTuple):
     trend_size: Tensor
 
 
+class _Iterate(NamedTuple):
+    """Where each of `P` fits stands. The loss includes the prior."""
+
+    parameters: Tensor
+    gradient: Tensor
+    curvature: Tensor
+    loss: Tensor
+    variance: Tensor
+    trend_size: Tensor
+
+
 def estimate(
     data: Observations, kernels: Sequence[str], learn_noise: bool, prior: bool
 ) -> Estimate:
@@ -159,11 +170,11 @@ def _refine(
         * (family == KERNELS.index("gauss"))[:, None]
     )
 
-    def evaluate(rows: Tensor, at: Tensor) -> list[Tensor]:
+    def evaluate(rows: Tensor, at: Tensor) -> _Iterate:
         score, gradient, curvature = Likelihood(
             data[rows], family[rows], at
         ).derivatives()
-        return [
+        return _Iterate(
             at,
             (gradient + space.precision * (at - space.centre)).nan_to_num(0, 0, 0),
             (curvature + space.precision.diag()).nan_to_num(0, 0, 0),
@@ -172,10 +183,11 @@ def _refine(
             ),
             score.variance,
             score.trend_size,
-        ]
+        )
 
     state = evaluate(torch.arange(len(start), device=start.device), start)
-    parameters, gradient, curvature, loss = state[:4]
+    parameters, gradient = state.parameters, state.gradient
+    curvature, loss = state.curvature, state.loss
     damping = torch.full_like(loss, 0.1)
     for iteration in range(MAX_ITERATIONS):
         edge = torch.where(gradient > 0, space.low, space.high)
@@ -194,7 +206,7 @@ def _refine(
             break
         step = step * (MAX_STEP / step.abs().amax(-1, keepdim=True)).clamp_max(1)
         trial = evaluate(rows, (parameters + step).clamp(space.low, space.high)[rows])
-        better = trial[3] < loss[rows]
+        better = trial.loss < loss[rows]
         # After a miss, add about the curvature along the step, which halves it.
         along = 2 * promised / step.square().sum(-1, keepdim=True)
         damping[rows] = torch.where(
@@ -204,4 +216,4 @@ def _refine(
         improved = better[:, 0]
         for current, new in zip(state, trial, strict=True):
             current[rows[improved]] = new[improved]
-    return parameters, Score(*state[3:])
+    return parameters, Score(loss, state.variance, state.trend_size)

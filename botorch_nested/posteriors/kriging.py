@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import torch
 from botorch.posteriors import GPyTorchPosterior
@@ -11,8 +10,7 @@ from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNorm
 from linear_operator.operators import BlockDiagLinearOperator, RootLinearOperator
 from torch import Tensor
 
-if TYPE_CHECKING:
-    from botorch_nested.models.predictor import KrigingPredictor
+from botorch_nested.posteriors.predictor import KrigingPredictor
 
 
 class KrigingPosterior(GPyTorchPosterior):

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import torch
 from botorch.exceptions import UnsupportedError
@@ -16,9 +15,7 @@ from torch.quasirandom import SobolEngine
 
 from botorch_nested.numerics.first_order import FirstOrderDistribution, VarianceParts
 from botorch_nested.numerics.mixture import GaussianMixture
-
-if TYPE_CHECKING:
-    from botorch_nested.models.propagation import Propagator
+from botorch_nested.posteriors.propagation import Propagator
 
 MOMENT_NODES = 128
 QUANTILE_NODES = 1024

@@ -16,7 +16,7 @@ from botorch_nested import (
     Variable,
     ask_together,
 )
-from botorch_nested.loop.design import maximin_latin_hypercube
+from botorch_nested.strategy.design import maximin_latin_hypercube
 
 
 def optimizer(**options):

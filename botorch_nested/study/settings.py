@@ -6,17 +6,15 @@ import math
 import operator
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, asdict, dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from botorch_nested.graph import Stage, sorted_stages, with_options
-from botorch_nested.loop.design import maximin_latin_hypercube
-from botorch_nested.loop.space import Space, Variable
-from botorch_nested.loop.tables import as_array, as_points
 from botorch_nested.numerics.kernels import KERNELS
 from botorch_nested.numerics.trends import TRENDS
+from botorch_nested.study.space import Space, Variable
+from botorch_nested.study.tables import as_array, as_points
 
 ACQUISITIONS = ("auto", "paper", "full", "exact", "product", "gaussian", "lcb", "eqi")
 _FUNCTION = "<function>"
@@ -101,11 +99,6 @@ class Settings:
             None if candidates is None else self._checked_candidates(candidates)
         )
         self._check_choices()
-
-    @cached_property
-    def design(self) -> np.ndarray:
-        """The `n_init x d` initial design, in the unit cube."""
-        return maximin_latin_hypercube(self.n_init, self.space.dim, self.seed)
 
     @property
     def is_noisy(self) -> bool:

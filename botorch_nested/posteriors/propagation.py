@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 
 from botorch_nested.graph import Stage
-from botorch_nested.models.stages import StageView
 from botorch_nested.numerics.first_order import FirstOrderDistribution
 from botorch_nested.numerics.gaussian import normal_nodes, safe_sqrt
 from botorch_nested.numerics.mixture import GaussianMixture
+from botorch_nested.posteriors.view import StageView
 
 _CHUNK_ELEMENTS = 2**22
 

@@ -2,8 +2,8 @@ import torch
 from helpers import points, tensor
 from scipy import optimize
 
-from botorch_nested.loop.search import climb
-from botorch_nested.loop.warping import choose_warp
+from botorch_nested.strategy.search import climb
+from botorch_nested.strategy.warping import choose_warp
 
 
 def test_climbing_finds_the_bounded_maximum_that_scipy_finds():

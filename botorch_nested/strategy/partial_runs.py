@@ -11,12 +11,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from botorch_nested.loop.continuation import Prefix, best_continuation, rate_of_new_run
-from botorch_nested.loop.costs import next_and_later, stage_costs
-from botorch_nested.loop.design import farthest
-from botorch_nested.loop.evidence import Evidence
-from botorch_nested.loop.proposal import propose
-from botorch_nested.loop.runs import Run
+from botorch_nested.strategy.continuation import (
+    Prefix,
+    best_continuation,
+    rate_of_new_run,
+)
+from botorch_nested.strategy.design import farthest
+from botorch_nested.strategy.proposal import propose
+from botorch_nested.study.costs import next_and_later, stage_costs
+from botorch_nested.study.evidence import Evidence
+from botorch_nested.study.runs import Run
 
 
 def decide(evidence: Evidence, allowance: float) -> tuple[int, Run] | None:

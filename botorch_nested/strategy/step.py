@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from botorch_nested.graph import Stage
-from botorch_nested.loop.evidence import Evidence, Rows
+from botorch_nested.study.evidence import Evidence, Rows
 
 ANCHORS = 5
 # A stage only drops its far runs if those that remain are this close together.
@@ -18,7 +18,7 @@ LOCAL_SHARE = 0.25
 
 
 @dataclass(frozen=True)
-class Task:
+class Step:
     """What one step fits and where it searches, on the unit cube.
 
     Attributes:
@@ -61,7 +61,7 @@ class Task:
 
     @property
     def shape(self) -> Hashable:
-        """Equal for tasks that can be stacked into one batch."""
+        """Equal for steps that can be stacked into one batch."""
         evidence, settings = self.evidence, self.evidence.settings
         if (
             settings.costs
@@ -84,12 +84,12 @@ class Task:
         )
 
 
-def stack(tasks: Sequence[Task], read: Callable[[Task], np.ndarray]) -> Tensor:
-    """Stack one array of each task on the study's device."""
-    return tasks[0].evidence.settings.space.tensor([read(task) for task in tasks])
+def stack(steps: Sequence[Step], read: Callable[[Step], np.ndarray]) -> Tensor:
+    """Stack one array of each step on the study's device."""
+    return steps[0].evidence.settings.space.tensor([read(step) for step in steps])
 
 
-def make_task(evidence: Evidence, local: bool = False, direct: bool = False) -> Task:
+def make_step(evidence: Evidence, local: bool = False, direct: bool = False) -> Step:
     """Gather a step's data. `direct` models the objective without the other stages."""
     settings, (whole,) = evidence.settings, evidence.whole.nonzero()
     d, last = settings.space.dim, settings.stages[-1]
@@ -99,27 +99,27 @@ def make_task(evidence: Evidence, local: bool = False, direct: bool = False) -> 
     else:
         stages = tuple(_on_unit_cube(stage, evidence) for stage in settings.stages)
     data = {s.name: evidence.stage_rows(s) for s in stages if s.function is None}
-    task = Task(evidence, stages, data, np.array([[0.0] * d, [1.0] * d]), whole, False)
-    return _narrowed(task) if local else task
+    step = Step(evidence, stages, data, np.array([[0.0] * d, [1.0] * d]), whole, False)
+    return _narrowed(step) if local else step
 
 
-def _narrowed(task: Task) -> Task:
+def _narrowed(step: Step) -> Step:
     """Keep to the neighbourhood of the best run.
 
     Refitted there, a model takes the scale of the neighbourhood, so neither the nugget
     nor a far-off feature of the function limits how finely it resolves the optimum.
     """
-    evidence = task.evidence
+    evidence = step.evidence
     best = evidence.ranking[0]
     centre = evidence.U[best]
     reach = np.abs(evidence.U - centre).max(-1)
     count = len(centre) + 2
     radius = np.sort(reach[~evidence.having("pending")])[:count][-1]
     # Positions among the whole runs, which lead the data of every stage.
-    (shared,) = (reach[task.shared] <= radius).nonzero()
+    (shared,) = (reach[step.shared] <= radius).nonzero()
     data = {}
-    for stage in (stage for stage in task.stages if stage.function is None):
-        (Z, Y), inputs = task.data[stage.name], evidence.stage_inputs(stage)
+    for stage in (stage for stage in step.stages if stage.function is None):
+        (Z, Y), inputs = step.data[stage.name], evidence.stage_inputs(stage)
         width = np.where(np.ptp(Z, 0) > 1e-12 * np.abs(Z).max(0), np.ptp(Z, 0), np.inf)
         distance = np.linalg.norm((Z - inputs[best]) / width, axis=-1)
         # Beyond its nearest rows, it must know every input that the box gives it.
@@ -137,7 +137,7 @@ def _narrowed(task: Task) -> Task:
         )
         data[stage.name] = Z[rows], Y[rows]
     box = np.clip([centre - radius, centre + radius], 0, 1)
-    return Task(evidence, task.stages, data, box, task.shared[shared], local=True)
+    return Step(evidence, step.stages, data, box, step.shared[shared], local=True)
 
 
 def _on_unit_cube(stage: Stage, evidence: Evidence) -> Stage:

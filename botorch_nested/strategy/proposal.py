@@ -10,12 +10,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from botorch_nested.loop import policy
-from botorch_nested.loop.evidence import Evidence
-from botorch_nested.loop.scoring import Scorer
-from botorch_nested.loop.search import best_starts, climb, raw_samples
-from botorch_nested.loop.surrogate import Surrogate
-from botorch_nested.loop.task import Task, make_task, stack
+from botorch_nested.strategy import schedule
+from botorch_nested.strategy.scoring import Scorer
+from botorch_nested.strategy.search import best_starts, climb, raw_samples
+from botorch_nested.strategy.step import Step, make_step, stack
+from botorch_nested.strategy.surrogate import Surrogate
+from botorch_nested.study.evidence import Evidence
 
 # One GP takes over when its leave-one-out error is below this share of the network's.
 DIRECT_ADVANTAGE = 0.3
@@ -34,35 +34,35 @@ class Proposal(NamedTuple):
 def propose(studies: Sequence[Evidence], global_only: bool = False) -> list[Proposal]:
     """Return each study's next point. Steps of equal shape share a batch."""
     found: dict[int, Proposal | None] = {}
-    guided = [i for i, study in enumerate(studies) if policy.model_can_guide(study)]
+    guided = [i for i, study in enumerate(studies) if schedule.model_can_guide(study)]
     # A local step that finds nothing new gives way to a global one.
     for local in (False,) if global_only else (True, False):
-        groups: dict[Hashable, dict[int, Task]] = defaultdict(dict)
+        groups: dict[Hashable, dict[int, Step]] = defaultdict(dict)
         for i in guided:
-            if not found.get(i) and (not local or policy.local_is_due(studies[i])):
-                task = make_task(studies[i], local)
-                groups[task.shape if len(studies) > 1 else None][i] = task
+            if not found.get(i) and (not local or schedule.local_is_due(studies[i])):
+                step = make_step(studies[i], local)
+                groups[step.shape if len(studies) > 1 else None][i] = step
         for group in groups.values():
             found.update(zip(group, _step(list(group.values())), strict=True))
     return [found.get(i) or _unguided(study) for i, study in enumerate(studies)]
 
 
 def _unguided(evidence: Evidence) -> Proposal:
-    if (x := policy.design_point(evidence)) is not None:
+    if (x := schedule.design_point(evidence)) is not None:
         return Proposal(x, "design")
-    return Proposal(policy.largest_gap(evidence), "fill")
+    return Proposal(schedule.largest_gap(evidence), "fill")
 
 
-def _step(tasks: Sequence[Task]) -> list[Proposal | None]:
+def _step(steps: Sequence[Step]) -> list[Proposal | None]:
     """Fit and search, without the nesting where one GP predicts far better."""
-    settings = tasks[0].evidence.settings
+    settings = steps[0].evidence.settings
     # A limit on the objective is in its own units, which a warp would change.
     limited = {(c.stage, c.index) for c in settings.constraints}
     warp = settings.acquisition == "auto" and (settings.names[-1], 0) not in limited
-    nested, origin = Surrogate(tasks, warp), "local" if tasks[0].local else "global"
+    nested, origin = Surrogate(steps, warp), "local" if steps[0].local else "global"
     rivals = _better_single_gps(nested, warp)
-    found: list[Proposal | None] = [None] * len(tasks)
-    if len(rivals) < len(tasks):
+    found: list[Proposal | None] = [None] * len(steps)
+    if len(rivals) < len(steps):
         found = _search(nested, origin)
     for row, rival in rivals.items():
         (found[row],) = _search(rival, f"{origin}, one GP")
@@ -71,18 +71,18 @@ def _step(tasks: Sequence[Task]) -> list[Proposal | None]:
 
 def _better_single_gps(nested: Surrogate, warp: bool) -> dict[int, Surrogate]:
     """Return, by position, the models that beat the network in cross-validation."""
-    tasks, settings = nested.tasks, nested.tasks[0].evidence.settings
+    steps, settings = nested.steps, nested.steps[0].evidence.settings
     needs_h = settings.costs or any(
         c.stage != settings.names[-1] for c in settings.constraints
     )
-    comparable = len(settings.stages) > 1 and len(tasks[0].shared) >= 3
+    comparable = len(settings.stages) > 1 and len(steps[0].shared) >= 3
     if settings.acquisition != "auto" or needs_h or not comparable:
         return {}
     error, rivals = nested.cross_validation_error(), {}
-    spread = stack(tasks, lambda task: task.evidence.objective[task.shared]).std(-1)
+    spread = stack(steps, lambda step: step.evidence.objective[step.shared]).std(-1)
     for row in (error > DIRECT_TRIED_FROM * spread).nonzero()[:, 0].tolist():
-        task = make_task(tasks[row].evidence, tasks[row].local, direct=True)
-        rival = Surrogate([task], warp)
+        step = make_step(steps[row].evidence, steps[row].local, direct=True)
+        rival = Surrogate([step], warp)
         if rival.cross_validation_error() < DIRECT_ADVANTAGE * error[row]:
             rivals[row] = rival
     return rivals
@@ -90,27 +90,27 @@ def _better_single_gps(nested: Surrogate, warp: bool) -> dict[int, Surrogate]:
 
 @torch.no_grad()
 def _search(surrogate: Surrogate, origin: str) -> list[Proposal | None]:
-    """Return each task's best new point, or None where its box holds none."""
-    tasks, scorer = surrogate.tasks, Scorer(surrogate)
-    space, candidates = scorer.settings.space, tasks[0].evidence.open_candidates
+    """Return each step's best new point, or None where its box holds none."""
+    steps, scorer = surrogate.steps, Scorer(surrogate)
+    space, candidates = scorer.settings.space, steps[0].evidence.open_candidates
     if candidates is not None:
         U = space.tensor(space.to_unit(candidates)).unsqueeze(1)
         scores = torch.cat([scorer(chunk) for chunk in U.split(2048)])
         return [Proposal(candidates[int(scores.argmax())], origin, scorer)]
     ranked = _ranked_points(scorer).cpu().double().numpy()
     proposals: list[Proposal | None] = []
-    for task, U in zip(tasks, ranked.swapaxes(0, 1), strict=True):
+    for step, U in zip(steps, ranked.swapaxes(0, 1), strict=True):
         # Near a solved optimum, a local step's second choices only repeat it.
-        X = space.from_unit(U[:1] if task.local else U)
-        new = X[task.evidence.is_new(space.to_unit(X))]
+        X = space.from_unit(U[:1] if step.local else U)
+        new = X[step.evidence.is_new(space.to_unit(X))]
         proposals.append(Proposal(new[0], origin, scorer) if len(new) else None)
     return proposals
 
 
 def _ranked_points(scorer: Scorer) -> Tensor:
     """Return `N x R x d` unit points: the peaks, best first, and then the samples."""
-    tasks, space = scorer.surrogate.tasks, scorer.settings.space
-    box, anchors = stack(tasks, lambda t: t.box), stack(tasks, lambda t: t.anchors)
+    steps, space = scorer.surrogate.steps, scorer.settings.space
+    box, anchors = stack(steps, lambda t: t.box), stack(steps, lambda t: t.anchors)
     low, high = box.unbind(-2)
 
     def score(U: Tensor, _: np.ndarray) -> Tensor:
@@ -123,7 +123,7 @@ def _ranked_points(scorer: Scorer) -> Tensor:
         order = scores.argsort(dim=0, descending=True, stable=True)
         return U.take_along_dim(order.unsqueeze(-1), 0)
 
-    raw = snapped(raw_samples(box, anchors, [task.seed for task in tasks]))
+    raw = snapped(raw_samples(box, anchors, [step.seed for step in steps]))
     screened = scorer(raw, screening=True)
     peaks, values = climb(score, best_starts(raw, screened), low, high)
     if space.integer.any():

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -14,14 +14,45 @@ from botorch_nested.numerics.kriging import VARIANCE_FLOOR, KrigingSolver
 from botorch_nested.numerics.likelihood import NUGGET
 from botorch_nested.numerics.linalg import common_shape, jittered_cholesky
 
-if TYPE_CHECKING:
-    from botorch_nested.models.kriging import KrigingModel
-
 SMALLEST_NUGGET = 1e-13
 # Bounds the memory of a prediction, and keeps its temporaries in the CPU's cache.
 _CHUNK_ELEMENTS = {"cpu": 2**17}
 _GPU_CHUNK_ELEMENTS = 2**25
 _FEWEST_CHUNK_POINTS = 256
+
+
+class KrigingState(NamedTuple):
+    """A kriging model's data and hyperparameters, in the user's units.
+
+    The tables broadcast to `batch x m`, one process for each, followed by these shapes.
+
+    Attributes:
+        X: `batch x n x d` inputs, which all processes share.
+        trend: Maps such inputs and a size t to `batch x n x t` basis functions.
+        centre: The `1 x d` midpoints of the inputs.
+        values: `n` observations.
+        noise: Their `n` noise variances.
+        offset: Their mean, as a table of `1`.
+        spread: Their deviation, likewise.
+        active: The `t` mask of the basis functions in use.
+        lengthscale: `1 x d`.
+        variance: The process variance.
+        family: The index into `KERNELS`.
+        power: The exponent of "powexp".
+    """
+
+    X: Tensor
+    trend: Callable[[Tensor, int], Tensor]
+    centre: Tensor
+    values: Tensor
+    noise: Tensor
+    offset: Tensor
+    spread: Tensor
+    active: Tensor
+    lengthscale: Tensor
+    variance: Tensor
+    family: Tensor
+    power: Tensor
 
 
 class KrigingPredictor:
@@ -31,31 +62,27 @@ class KrigingPredictor:
     `n x n` matrix is ever copied to match them.
     """
 
-    def __init__(self, model: KrigingModel) -> None:
-        self.batch, self.m = model.batch_shape, model.num_outputs
-        kernel, self.trend = model.covar_module, model.trend_basis
-        self.variance = self._per_process(kernel.outputscale.detach(), 0)[:, None]
-        self.offset = self._per_process(model.Y_centre.mT, 1)
-        self.lengthscale = self._per_process(kernel.lengthscale.detach(), 2)
-        self.centre = self._per_process(model.trend_basis.centre.unsqueeze(-3), 2)
-        self.size = int(model.trend_size.max())
-        columns = torch.arange(self.size, device=self.offset.device)
-        active = self.trend.active[..., None, : self.size]
+    def __init__(self, state: KrigingState) -> None:
+        self.batch, self.m = state.X.shape[:-2], state.values.shape[-2]
+        self.trend, self.size = state.trend, state.active.shape[-1]
+        self.variance = self._per_process(state.variance, 0)[:, None]
+        self.offset = self._per_process(state.offset, 1)
+        self.lengthscale = self._per_process(state.lengthscale, 2)
+        self.centre = self._per_process(state.centre, 2)
         # NUGGET is a share of the data's variance. Smooth fits have a process variance
         # far above that, and would stop interpolating if it were a share of theirs.
-        spread = self._per_process(model.Y_spread.mT, 1).square()
+        spread = self._per_process(state.spread, 1).square()
         self.nugget = (NUGGET * spread / self.variance).clamp(SMALLEST_NUGGET, NUGGET)
-        points, basis = self.fold(model.train_X)[0]
+        points, basis = self.fold(state.X)[0]
         self.solver = KrigingSolver(
             Correlation(
-                self._per_process(kernel.family, 0),
-                self._per_process(kernel.power.detach(), 0),
+                self._per_process(state.family, 0), self._per_process(state.power, 0)
             ),
             points,
-            self._per_process(model.train_Y.mT, 1) - self.offset,
+            self._per_process(state.values, 1) - self.offset,
             basis,
-            self._per_process(active & (columns < model.trend_size[..., None]), 1),
-            self._per_process(model.noise_variances.mT, 1) / self.variance,
+            self._per_process(state.active, 1),
+            self._per_process(state.noise, 1) / self.variance,
             self.nugget[:, 0],
         )
 

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-from botorch_nested.loop.runs import Run
-from botorch_nested.loop.settings import Settings
+from botorch_nested.study.runs import Run
+from botorch_nested.study.settings import Settings
 
 
 def stage_costs(settings: Settings, start: int = 0) -> list[float]:

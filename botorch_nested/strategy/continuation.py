@@ -10,10 +10,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from botorch_nested.loop.costs import next_and_later
-from botorch_nested.loop.scoring import Scorer
-from botorch_nested.loop.search import climb
 from botorch_nested.numerics.gaussian import log_mean_exp
+from botorch_nested.strategy.scoring import Scorer
+from botorch_nested.strategy.search import climb
+from botorch_nested.study.costs import next_and_later
 
 RAW_SAMPLES, RESTARTS = 512, 12
 
@@ -56,17 +56,17 @@ def best_continuation(
 
     Half of the samples take their open inputs from `hint`, the best new run.
     """
-    task, space = scorer.surrogate.tasks[0], scorer.settings.space
-    evidence = task.evidence
-    inside = [p for p in prefixes if task.contains(evidence.U[p.run])[p.fixed].all()]
+    step, space = scorer.surrogate.steps[0], scorer.settings.space
+    evidence = step.evidence
+    inside = [p for p in prefixes if step.contains(evidence.U[p.run])[p.fixed].all()]
     if not inside:
         return None
     has_choice = not all(prefix.fixed.all() for prefix in inside)
     count = max(RAW_SAMPLES * has_choice, len(inside))
     tried = [inside[k % len(inside)] for k in range(count)]
-    boxes = [np.where(p.fixed, evidence.U[p.run], task.box) for p in tried]
+    boxes = [np.where(p.fixed, evidence.U[p.run], step.box) for p in tried]
     low, high = np.stack(boxes, 1)
-    points = low + (high - low) * np.random.default_rng(task.seed).random(low.shape)
+    points = low + (high - low) * np.random.default_rng(step.seed).random(low.shape)
     points[::2] = space.to_unit(hint).clip(low[::2], high[::2])
     U = space.tensor(space.snap(points)).unsqueeze(1)
 
@@ -93,7 +93,7 @@ def _terms(
     scorer: Scorer, U: Tensor, prefixes: Sequence[Prefix], screening: bool = False
 ) -> Tensor:
     """Return `Scorer.terms` at `N x 1 x d` points, each with its prefix's outputs."""
-    settings, outputs = scorer.settings, scorer.surrogate.tasks[0].evidence.outputs
+    settings, outputs = scorer.settings, scorer.surrogate.steps[0].evidence.outputs
     runs, lengths = np.array([(p.run, p.length) for p in prefixes]).T
     given = {}
     for position, name in enumerate(settings.names[:-1]):

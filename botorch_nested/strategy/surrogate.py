@@ -1,4 +1,4 @@
-"""Fits models to a study: for one step of `R` stacked tasks, or for the user."""
+"""Fits models to a study: for one step of `R` stacked steps, or for the user."""
 
 from __future__ import annotations
 
@@ -14,14 +14,14 @@ from torch import Tensor
 
 from botorch_nested.checks import ConflictingRunsWarning
 from botorch_nested.graph import Stage
-from botorch_nested.loop.evidence import Evidence
-from botorch_nested.loop.settings import has_noise
-from botorch_nested.loop.task import Task, make_task, stack
-from botorch_nested.loop.warping import Warp, choose_warp
 from botorch_nested.models.construction import stage_model
 from botorch_nested.models.diagnostics import leave_one_out_errors
 from botorch_nested.models.nested import NestedModel
 from botorch_nested.models.network import NetworkModel, fit_nested_model
+from botorch_nested.strategy.step import Step, make_step, stack
+from botorch_nested.strategy.warping import Warp, choose_warp
+from botorch_nested.study.evidence import Evidence
+from botorch_nested.study.settings import has_noise
 
 
 class Surrogate:
@@ -31,14 +31,14 @@ class Surrogate:
     it is increasing, so the search can as well improve the warped objective.
 
     Args:
-        tasks: Tasks of one shape.
+        steps: Tasks of one shape.
         warp: Whether outputs may be warped.
     """
 
-    def __init__(self, tasks: Sequence[Task], warp: bool) -> None:
-        self.tasks, first = tasks, tasks[0]
+    def __init__(self, steps: Sequence[Step], warp: bool) -> None:
+        self.steps, first = steps, steps[0]
         self.objective_warp: Warp | None = None
-        bounds = None if first.local else stack(tasks, lambda task: task.box)
+        bounds = None if first.local else stack(steps, lambda step: step.box)
         members: list[tuple[Stage, Model]] = []
         for stage in first.stages:
             if stage.function is not None:
@@ -51,7 +51,7 @@ class Surrogate:
         self.model = NetworkModel.from_stage_models(
             [stage for stage, _ in members],
             {stage.name: model for stage, model in members},
-            stack(tasks, lambda task: task.evidence.U[task.shared]),
+            stack(steps, lambda step: step.evidence.U[step.shared]),
         )
         # The optimizer warns of conflicts itself, once, and in the study's numbering.
         with warnings.catch_warnings(action="ignore", category=ConflictingRunsWarning):
@@ -61,9 +61,9 @@ class Surrogate:
         self, stage: Stage, bounds: Tensor | None, warp: bool
     ) -> list[tuple[Stage, Model]]:
         """Return a stage with its model, and the stage that undoes its warp, if any."""
-        Z = stack(self.tasks, lambda task: task.data[stage.name][0])
-        Y = stack(self.tasks, lambda task: task.data[stage.name][1])
-        if warp and stage is self.tasks[0].stages[-1]:
+        Z = stack(self.steps, lambda step: step.data[stage.name][0])
+        Y = stack(self.steps, lambda step: step.data[stage.name][1])
+        if warp and stage is self.steps[0].stages[-1]:
             self.objective_warp = choose_warp(Z, Y[..., :1], logs=True)
             Y = torch.cat([self.warped(Y[..., :1]), Y[..., 1:]], -1)
         elif warp and (chosen := choose_warp(Z, Y)).active.any():
@@ -77,8 +77,8 @@ class Surrogate:
 
     def observed_losses(self) -> Tensor:
         """Return the `R x n` losses of the finished runs, on the model's scale."""
-        y = stack(self.tasks, lambda t: t.evidence.objective[t.evidence.done, None])
-        return self.tasks[0].evidence.settings.sign * self.warped(y)[..., 0]
+        y = stack(self.steps, lambda t: t.evidence.objective[t.evidence.done, None])
+        return self.steps[0].evidence.settings.sign * self.warped(y)[..., 0]
 
     def warped(self, objective: Tensor) -> Tensor:
         """Bring `R x k x 1` values of the objective to the model's scale."""
@@ -95,7 +95,7 @@ class Surrogate:
 
     def cross_validation_error(self) -> Tensor:
         """Return the `R` mean leave-one-out errors, in the objective's own units."""
-        y = stack(self.tasks, lambda task: task.evidence.objective[task.shared, None])
+        y = stack(self.steps, lambda step: step.evidence.objective[step.shared, None])
         predicted = self.warped(y) - leave_one_out_errors(self.model)[..., :1]
         if self.objective_warp is not None:
             predicted = self.objective_warp.invert(predicted)
@@ -105,7 +105,7 @@ class Surrogate:
 def unit_model(evidence: Evidence) -> NetworkModel:
     """Fit a batch of one model on the unit cube, in the outputs' own units."""
     _require_runs(evidence)
-    return Surrogate([make_task(evidence)], warp=False).model
+    return Surrogate([make_step(evidence)], warp=False).model
 
 
 def public_model(evidence: Evidence) -> NetworkModel:

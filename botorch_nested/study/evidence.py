@@ -10,10 +10,10 @@ from scipy.spatial.distance import cdist
 
 from botorch_nested.checks import ConflictingRunsWarning, conflicting_rows
 from botorch_nested.graph import Stage
-from botorch_nested.loop.runs import Study
-from botorch_nested.loop.settings import Settings, has_noise
 from botorch_nested.models.scaling import input_scaling, output_scaling
 from botorch_nested.models.trend import coefficient_count
+from botorch_nested.study.runs import Study
+from botorch_nested.study.settings import Settings, has_noise
 
 # Closer than this, in the unit cube, two points count as the same run.
 SAME_POINT = 1e-7

@@ -9,10 +9,9 @@ from typing import Any
 import numpy as np
 
 from botorch_nested.graph import Stage
-from botorch_nested.loop.execution import simulate
-from botorch_nested.loop.runs import Run, StageJob, StageRun, Study, usable
-from botorch_nested.loop.settings import Settings
-from botorch_nested.loop.tables import as_array, as_points, as_rows
+from botorch_nested.study.runs import Run, StageJob, StageRun, Study, usable
+from botorch_nested.study.settings import Settings
+from botorch_nested.study.tables import as_array, as_points, as_rows
 
 
 class Ledger:
@@ -125,14 +124,12 @@ class Ledger:
             ready = name not in run.outputs and all(map(run.has, stage.parents))
             if stage.function is not None and ready:
                 inputs = np.concatenate(_job(0, run, stage).arguments)
-                outcome = simulate(
-                    stage.function, (self.settings.space.tensor([inputs]),), None
-                )
-                if outcome.values is None:
-                    return replace(
-                        run, status="failed", reason=f"Stage {name!r}: {outcome.reason}"
-                    )
-                values = tuple(outcome.values.ravel().tolist())
+                try:
+                    result = stage.function(self.settings.space.tensor([inputs]))
+                    values = tuple(as_array("Its result", result).ravel().tolist())
+                except Exception as error:
+                    reason = f"Stage {name!r}: {type(error).__name__}: {error}"
+                    return replace(run, status="failed", reason=reason)
                 run = replace(run, outputs={**run.outputs, name: values})
             if name in run.outputs and not run.has(name):
                 given = list(run.outputs[name])

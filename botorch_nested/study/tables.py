@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from botorch_nested.loop.space import Space
+from botorch_nested.study.space import Space
 
 
 class OutputShapeError(ValueError):

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from botorch_nested.acquisition.analytic import bounded_log
-from botorch_nested.loop.task import Task, stack
 from botorch_nested.models.kriging import KrigingModel
+from botorch_nested.strategy.step import Step, stack
 
 # Successes are labelled 1 and failures -1; nothing below this label is proposed.
 SAFE_LABEL = 0.2
@@ -23,10 +23,10 @@ class FailureBarrier:
     it soon outweighs any factor.
     """
 
-    def __init__(self, tasks: Sequence[Task]) -> None:
+    def __init__(self, steps: Sequence[Step]) -> None:
         self.predictor = None
-        if tasks[0].evidence.having("failed").any():
-            U, labels = stack(tasks, _labelled).tensor_split([-1], -1)
+        if steps[0].evidence.having("failed").any():
+            U, labels = stack(steps, _labelled).tensor_split([-1], -1)
             model = KrigingModel(U, labels, kernel="exp", trend="constant", noise=1e-6)
             self.predictor = model.fit().predictor
 
@@ -41,7 +41,7 @@ class FailureBarrier:
         return torch.where(room > 0, bounded_log(score) + barrier, 1e16 * (room - 1))
 
 
-def _labelled(task: Task) -> np.ndarray:
-    evidence = task.evidence
+def _labelled(step: Step) -> np.ndarray:
+    evidence = step.evidence
     ended = evidence.done | evidence.having("failed")
     return np.column_stack([evidence.U, 2.0 * evidence.done - 1])[ended]

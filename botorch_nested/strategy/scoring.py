@@ -10,11 +10,11 @@ from torch import Tensor
 
 from botorch_nested.acquisition.analytic import bounded_log
 from botorch_nested.acquisition.base import believe
-from botorch_nested.loop.failures import FailureBarrier
-from botorch_nested.loop.published import published_acquisition
-from botorch_nested.loop.surrogate import Surrogate
-from botorch_nested.loop.task import stack
 from botorch_nested.numerics.gaussian import log_improvement, log_mean_exp, safe_sqrt
+from botorch_nested.strategy.failures import FailureBarrier
+from botorch_nested.strategy.paper import published_acquisition
+from botorch_nested.strategy.step import stack
+from botorch_nested.strategy.surrogate import Surrogate
 
 NODES, SCREENING_NODES = 16, 4
 # A global step must promise this share of the gap from the best run to the mean one.
@@ -34,11 +34,11 @@ class Scorer:
     """
 
     def __init__(self, surrogate: Surrogate) -> None:
-        self.surrogate, tasks = surrogate, surrogate.tasks
-        self.settings, self.local = tasks[0].evidence.settings, tasks[0].local
+        self.surrogate, steps = surrogate, surrogate.steps
+        self.settings, self.local = steps[0].evidence.settings, steps[0].local
         self.model = surrogate.model
-        pending = stack(tasks, lambda task: task.points("pending"))
-        failed = stack(tasks, lambda task: task.points("failed"))
+        pending = stack(steps, lambda step: step.points("pending"))
+        failed = stack(steps, lambda step: step.points("failed"))
         self.readout, self.limits = self._readout(pending)
         losses = surrogate.observed_losses()
         self.spread = safe_sqrt(losses.var(-1))
@@ -60,7 +60,7 @@ class Scorer:
             self.shrink * self.propagator.nodes(n, pending)
             for n in (count, SCREENING_NODES)
         )
-        self.avoid_failure = FailureBarrier(tasks)
+        self.avoid_failure = FailureBarrier(steps)
         self.published = None
         if (
             self.settings.acquisition not in ("auto", "full")
@@ -125,15 +125,15 @@ class Scorer:
 
     def _best_loss(self, pending: Tensor) -> Tensor | None:
         """Return the `R` losses to improve on, or None while no run is feasible."""
-        tasks = self.surrogate.tasks
-        if not len(tasks[0].evidence.feasible):
+        steps = self.surrogate.steps
+        if not len(steps[0].evidence.feasible):
             return None if self.limits else self.surrogate.observed_losses().amax(-1)
         if self.settings.is_noisy:
-            U = stack(tasks, lambda task: task.evidence.U[task.evidence.feasible])
+            U = stack(steps, lambda step: step.evidence.U[step.evidence.feasible])
             best = self._predict(U)[..., 0].amin(-1)
         else:
             y = stack(
-                tasks, lambda t: t.evidence.objective[t.evidence.feasible[:1], None]
+                steps, lambda t: t.evidence.objective[t.evidence.feasible[:1], None]
             )
             best = self.settings.sign * self.surrogate.warped(y)[:, 0, 0]
         if pending.numel():

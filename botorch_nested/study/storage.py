@@ -12,9 +12,9 @@ from typing import Any
 
 from filelock import FileLock
 
-from botorch_nested.loop.runs import STATUSES, Run, StageRun, Study
-from botorch_nested.loop.settings import Settings, stored_options, stored_problem
-from botorch_nested.loop.space import Space
+from botorch_nested.study.runs import STATUSES, Run, StageRun, Study
+from botorch_nested.study.settings import Settings, stored_options, stored_problem
+from botorch_nested.study.space import Space
 
 FORMAT, VERSION = "botorch_nested study", 1
 

@@ -12,10 +12,10 @@ from botorch_nested.acquisition.quantile import (
     NestedConfidenceBound,
     srinivas_beta,
 )
-from botorch_nested.loop.surrogate import Surrogate
-from botorch_nested.loop.task import stack
 from botorch_nested.models.diagnostics import gaussianity_test
 from botorch_nested.models.network import NetworkModel
+from botorch_nested.strategy.step import stack
+from botorch_nested.strategy.surrogate import Surrogate
 
 # The noise variance that EQI assumes, as a share of the objective's variance.
 EQI_NOISE_SHARE = 1e-4
@@ -25,22 +25,22 @@ def published_acquisition(
     surrogate: Surrogate, believer: NetworkModel, best_loss: Tensor
 ) -> Callable[[Tensor], Tensor]:
     """Return the study's acquisition on the model that knows the pending points."""
-    tasks, evidence = surrogate.tasks, surrogate.tasks[0].evidence
+    steps, evidence = surrogate.steps, surrogate.steps[0].evidence
     settings, model = evidence.settings, believer.subset_output([0])
     name, maximize = settings.acquisition, settings.maximize
     spread = surrogate.observed_losses().std(-1)
     if name == "lcb":
-        step = max(len(evidence.runs) - settings.n_init, 0) + 1
-        beta = srinivas_beta(step, settings.space.dim)
+        count = max(len(evidence.runs) - settings.n_init, 0) + 1
+        beta = srinivas_beta(count, settings.space.dim)
         bound = NestedConfidenceBound(model, beta, maximize)
         # The search's tolerance is absolute, as suits logarithms.
         return lambda X: 1e6 * (bound(X) + best_loss) / spread
     if name == "eqi":
-        U = stack(tasks, lambda task: task.evidence.U[task.evidence.done])
+        U = stack(steps, lambda step: step.evidence.U[step.evidence.done])
         noise = EQI_NOISE_SHARE * spread.square()
         return LogNestedQuantileImprovement(model, U, noise, maximize=maximize)
     if name == "paper":
-        testable = len(tasks[0].shared) > 2
+        testable = len(steps[0].shared) > 2
         is_gaussian = testable and gaussianity_test(surrogate.model).is_gaussian
         name = "gaussian" if is_gaussian else "product"
     return LogNestedAnalyticEI(model, settings.sign * best_loss, maximize, name)

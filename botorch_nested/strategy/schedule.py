@@ -2,16 +2,20 @@
 
 from __future__ import annotations
 
+from functools import lru_cache
+
 import numpy as np
 from scipy.spatial.distance import cdist
 from scipy.stats import qmc
 
-from botorch_nested.loop.design import farthest
-from botorch_nested.loop.evidence import Evidence
-from botorch_nested.loop.scoring import GLOBAL_MARGIN
+from botorch_nested.strategy.design import farthest, maximin_latin_hypercube
+from botorch_nested.strategy.scoring import GLOBAL_MARGIN
+from botorch_nested.study.evidence import Evidence
 
 # After this many runs without a gain, local steps come half as often.
 PATIENCE = 8
+
+_design = lru_cache(maxsize=64)(maximin_latin_hypercube)
 
 
 class SearchExhaustedError(RuntimeError):
@@ -23,10 +27,11 @@ def design_point(evidence: Evidence) -> np.ndarray | None:
     settings, space, n = evidence.settings, evidence.settings.space, len(evidence.runs)
     if n >= settings.n_init:
         return None
+    design = _design(settings.n_init, space.dim, settings.seed)
     if (candidates := evidence.open_candidates) is not None:
-        distances = cdist(settings.design[n, None], space.to_unit(candidates))
+        distances = cdist(design[n, None], space.to_unit(candidates))
         return candidates[distances.argmin()] if len(candidates) else None
-    X = space.from_unit(np.roll(settings.design, -n, 0))
+    X = space.from_unit(np.roll(design, -n, 0))
     return next(iter(X[evidence.is_new(space.to_unit(X))]), None)
 
 

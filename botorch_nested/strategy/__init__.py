@@ -1,0 +1,1 @@
+"""Given what is known, which run is next. Nothing here changes a study."""

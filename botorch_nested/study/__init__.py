@@ -1,0 +1,1 @@
+"""What was asked and what is known. Nothing here fits a model."""
