@@ -5,8 +5,6 @@ import time
 import warnings
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
-from unittest import mock
 
 import torch
 
@@ -15,6 +13,7 @@ from benchmarks.hosts import ax_values, optuna_values, run_host
 from benchmarks.problems import Problem
 from botorch_nested import NestedOptimizer, Stage, ask_together
 from botorch_nested.strategy.design import maximin_latin_hypercube
+from botorch_nested.strategy.tuning import Tuning
 
 Trial = dict[str, object]
 Method = Callable[[Problem, Sequence[int], str], list[Trial]]
@@ -80,12 +79,6 @@ def run_loop(
     return [{"best": curve, "seconds": seconds} for curve in curves]
 
 
-def run_ablated(target: str, stand_in: object, *job: Any) -> list[Trial]:
-    """Run the default with one of its parts taken out."""
-    with mock.patch(f"botorch_nested.{target}", stand_in):
-        return run_loop(*job)
-
-
 def run_partial(
     inner_cost: int,
     outer_cost: int,
@@ -133,14 +126,10 @@ PAPER_METHODS: dict[str, Method] = {
     "EQI-NGP": partial(_published, acquisition="eqi"),
 }
 ABLATIONS: dict[str, Method] = {
-    "no-local-steps": partial(
-        run_ablated, "strategy.schedule.local_is_due", lambda _: False
-    ),
-    "no-margin": partial(run_ablated, "strategy.scoring.GLOBAL_MARGIN", 0.0),
-    "no-warps": partial(run_ablated, "strategy.warping.REQUIRED_GAIN", math.inf),
-    "no-fallback": partial(
-        run_ablated, "strategy.proposal.DIRECT_TRIED_FROM", math.inf
-    ),
+    "no-local-steps": partial(run_loop, tuning=Tuning(local_steps=False)),
+    "no-margin": partial(run_loop, tuning=Tuning(global_margin=0.0)),
+    "no-warps": partial(run_loop, tuning=Tuning(warps=False)),
+    "no-fallback": partial(run_loop, tuning=Tuning(fallback=False)),
     "one-kernel-and-trend": partial(run_loop, kernel="matern5_2", trend="constant"),
 }
 METHODS: dict[str, Method] = {

@@ -17,6 +17,7 @@ from benchmarks.problems import Problem, Wide
 from botorch_nested import NestedOptimizer
 from botorch_nested.strategy.proposal import propose
 from botorch_nested.strategy.scoring import Scorer
+from botorch_nested.strategy.tuning import Tuning
 from botorch_nested.study.evidence import Evidence
 from botorch_nested.test_functions import Camel4D, NestedTestFunction
 
@@ -51,7 +52,9 @@ class AsAcquisition(AcquisitionFunction):
 
 def search_advantage(optimizer: NestedOptimizer) -> float:
     """Return our search's log improvement less the stock search's, on one model."""
-    ((x, _, scorer),) = propose([Evidence(optimizer._settings, optimizer._study)])
+    ((x, _, scorer),) = propose(
+        [Evidence(optimizer._settings, optimizer._study)], Tuning()
+    )
     space = scorer.settings.space
     unit = space.tensor([[0] * space.dim, [1] * space.dim])
     stock = optimize_acqf(AsAcquisition(scorer), unit, **STOCK_SEARCH)[1]

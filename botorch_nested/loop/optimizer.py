@@ -19,6 +19,7 @@ from botorch_nested.models.network import NetworkModel
 from botorch_nested.strategy import partial_runs
 from botorch_nested.strategy.proposal import propose
 from botorch_nested.strategy.surrogate import public_model, unit_model
+from botorch_nested.strategy.tuning import Tuning
 from botorch_nested.study.costs import spent
 from botorch_nested.study.evidence import Evidence
 from botorch_nested.study.ledger import Ledger
@@ -78,6 +79,8 @@ class NestedOptimizer:
         kernel: As in `NetworkModel`.
         trend: As in `NetworkModel`.
         noise: As in `NetworkModel`. With noise, the best run is the model's choice.
+        tuning: The strategy's constants, for ablations. Its fields are internal, and it
+            is not stored.
 
     Example:
         >>> optimizer = NestedOptimizer([(0, 1)] * 2, inner_dims=[0], path="study.json")
@@ -103,7 +106,9 @@ class NestedOptimizer:
         kernel: Any = None,
         trend: Any = None,
         noise: Any = None,
+        tuning: Tuning | None = None,
     ) -> None:
+        self._tuning = tuning or Tuning()
         space = Space(bounds)
         if stages is None:
             stages = two_stages(
@@ -206,9 +211,11 @@ class NestedOptimizer:
             while (allowance := budget - spent(self._settings, study.runs)) > 0:
                 evidence = self._evidence(study)
                 if self._settings.costs:
-                    decision = partial_runs.decide(evidence, allowance * (1 + 1e-9))
+                    decision = partial_runs.decide(
+                        evidence, self._tuning, allowance * (1 + 1e-9)
+                    )
                 else:
-                    x, origin, _ = propose([evidence])[0]
+                    x, origin, _ = propose([evidence], self._tuning)[0]
                     decision = len(study.runs), Run(tuple(x.tolist()), origin=origin)
                 if decision is None:
                     break
@@ -262,6 +269,7 @@ class NestedOptimizer:
         return {**self.__dict__, "_thread_lock": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
+        self._tuning = Tuning()  # Earlier releases had none.
         self.__dict__.update(state, _thread_lock=threading.RLock())
 
     def _current(self) -> Study:
@@ -325,12 +333,15 @@ def ask_together(optimizers: Sequence[NestedOptimizer], q: int = 1) -> list[Tens
     Small models only pay on a GPU when stacked, as replications of a benchmark can be.
     """
     q = whole_number("q", q, 1)
+    if len({optimizer._tuning for optimizer in optimizers}) > 1:
+        raise ValueError("The studies differ in `tuning`. Ask them one by one.")
     with ExitStack() as held:
         studies = [held.enter_context(optimizer._editing()) for optimizer in optimizers]
         pairs = list(zip(optimizers, studies, strict=True))
         for _ in range(q):
             proposals = propose(
-                [optimizer._evidence(study) for optimizer, study in pairs]
+                [optimizer._evidence(study) for optimizer, study in pairs],
+                optimizers[0]._tuning,
             )
             for (optimizer, study), (x, origin, _) in zip(
                 pairs, proposals, strict=True

@@ -12,9 +12,6 @@ from botorch_nested.acquisition.analytic import bounded_log
 from botorch_nested.models.kriging import KrigingModel
 from botorch_nested.strategy.step import Step, stack
 
-# Successes are labelled 1 and failures -1; nothing below this label is proposed.
-SAFE_LABEL = 0.2
-
 
 class FailureBarrier:
     """A log barrier around the region where runs are expected to fail.
@@ -24,7 +21,7 @@ class FailureBarrier:
     """
 
     def __init__(self, steps: Sequence[Step]) -> None:
-        self.predictor = None
+        self.predictor, self.safe_label = None, steps[0].tuning.safe_label
         if steps[0].evidence.having("failed").any():
             U, labels = stack(steps, _labelled).tensor_split([-1], -1)
             model = KrigingModel(U, labels, kernel="exp", trend="constant", noise=1e-6)
@@ -35,8 +32,8 @@ class FailureBarrier:
         if self.predictor is None:
             return score
         label = self.predictor.moments(U.unsqueeze(-2), fused=True)[0][..., 0, 0]
-        room = label - SAFE_LABEL
-        barrier = 2 * room.clamp(1e-30, 1 - SAFE_LABEL).log()
+        room = label - self.safe_label
+        barrier = 2 * room.clamp(1e-30, 1 - self.safe_label).log()
         # Bounded, so that even a hopeless score beats any point behind the barrier.
         return torch.where(room > 0, bounded_log(score) + barrier, 1e16 * (room - 1))
 

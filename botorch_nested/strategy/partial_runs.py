@@ -18,12 +18,15 @@ from botorch_nested.strategy.continuation import (
 )
 from botorch_nested.strategy.design import farthest
 from botorch_nested.strategy.proposal import propose
+from botorch_nested.strategy.tuning import Tuning
 from botorch_nested.study.costs import next_and_later, stage_costs
 from botorch_nested.study.evidence import Evidence
 from botorch_nested.study.runs import Run
 
 
-def decide(evidence: Evidence, allowance: float) -> tuple[int, Run] | None:
+def decide(
+    evidence: Evidence, tuning: Tuning, allowance: float
+) -> tuple[int, Run] | None:
     """Return the position and new state of the run to advance, if one is affordable."""
     settings, runs = evidence.settings, evidence.runs
 
@@ -38,7 +41,7 @@ def decide(evidence: Evidence, allowance: float) -> tuple[int, Run] | None:
     if design_is_out and (row := _design_run_to_finish(evidence, prefixes)) is not None:
         return row, replace(runs[row], status="pending")
 
-    ((x, origin, scorer),) = propose([evidence], global_only=not can_start)
+    ((x, origin, scorer),) = propose([evidence], tuning, global_only=not can_start)
     start = (len(runs), Run(tuple(x.tolist()), origin=origin)) if can_start else None
     if scorer is None:
         return start

@@ -15,12 +15,8 @@ from botorch_nested.strategy.scoring import Scorer
 from botorch_nested.strategy.search import best_starts, climb, raw_samples
 from botorch_nested.strategy.step import Step, make_step, stack
 from botorch_nested.strategy.surrogate import Surrogate
+from botorch_nested.strategy.tuning import Tuning
 from botorch_nested.study.evidence import Evidence
-
-# One GP takes over when its leave-one-out error is below this share of the network's.
-DIRECT_ADVANTAGE = 0.3
-# It is only tried if the network's error is above this share of the objective's spread.
-DIRECT_TRIED_FROM = 0.03
 
 
 class Proposal(NamedTuple):
@@ -31,7 +27,9 @@ class Proposal(NamedTuple):
     scorer: Scorer | None = None
 
 
-def propose(studies: Sequence[Evidence], global_only: bool = False) -> list[Proposal]:
+def propose(
+    studies: Sequence[Evidence], tuning: Tuning, global_only: bool = False
+) -> list[Proposal]:
     """Return each study's next point. Steps of equal shape share a batch."""
     found: dict[int, Proposal | None] = {}
     guided = [i for i, study in enumerate(studies) if schedule.model_can_guide(study)]
@@ -39,8 +37,10 @@ def propose(studies: Sequence[Evidence], global_only: bool = False) -> list[Prop
     for local in (False,) if global_only else (True, False):
         groups: dict[Hashable, dict[int, Step]] = defaultdict(dict)
         for i in guided:
-            if not found.get(i) and (not local or schedule.local_is_due(studies[i])):
-                step = make_step(studies[i], local)
+            if not found.get(i) and (
+                not local or schedule.local_is_due(studies[i], tuning)
+            ):
+                step = make_step(studies[i], tuning, local)
                 groups[step.shape if len(studies) > 1 else None][i] = step
         for group in groups.values():
             found.update(zip(group, _step(list(group.values())), strict=True))
@@ -59,6 +59,7 @@ def _step(steps: Sequence[Step]) -> list[Proposal | None]:
     # A limit on the objective is in its own units, which a warp would change.
     limited = {(c.stage, c.index) for c in settings.constraints}
     warp = settings.acquisition == "auto" and (settings.names[-1], 0) not in limited
+    warp = warp and steps[0].tuning.warps
     nested, origin = Surrogate(steps, warp), "local" if steps[0].local else "global"
     rivals = _better_single_gps(nested, warp)
     found: list[Proposal | None] = [None] * len(steps)
@@ -72,18 +73,24 @@ def _step(steps: Sequence[Step]) -> list[Proposal | None]:
 def _better_single_gps(nested: Surrogate, warp: bool) -> dict[int, Surrogate]:
     """Return, by position, the models that beat the network in cross-validation."""
     steps, settings = nested.steps, nested.steps[0].evidence.settings
+    tuning = steps[0].tuning
     needs_h = settings.costs or any(
         c.stage != settings.names[-1] for c in settings.constraints
     )
     comparable = len(settings.stages) > 1 and len(steps[0].shared) >= 3
-    if settings.acquisition != "auto" or needs_h or not comparable:
+    if (
+        settings.acquisition != "auto"
+        or not tuning.fallback
+        or needs_h
+        or not comparable
+    ):
         return {}
     error, rivals = nested.cross_validation_error(), {}
     spread = stack(steps, lambda step: step.evidence.objective[step.shared]).std(-1)
-    for row in (error > DIRECT_TRIED_FROM * spread).nonzero()[:, 0].tolist():
-        step = make_step(steps[row].evidence, steps[row].local, direct=True)
+    for row in (error > tuning.fallback_from * spread).nonzero()[:, 0].tolist():
+        step = make_step(steps[row].evidence, tuning, steps[row].local, direct=True)
         rival = Surrogate([step], warp)
-        if rival.cross_validation_error() < DIRECT_ADVANTAGE * error[row]:
+        if rival.cross_validation_error() < tuning.fallback_advantage * error[row]:
             rivals[row] = rival
     return rivals
 

@@ -9,11 +9,8 @@ from scipy.spatial.distance import cdist
 from scipy.stats import qmc
 
 from botorch_nested.strategy.design import farthest, maximin_latin_hypercube
-from botorch_nested.strategy.scoring import GLOBAL_MARGIN
+from botorch_nested.strategy.tuning import Tuning
 from botorch_nested.study.evidence import Evidence
-
-# After this many runs without a gain, local steps come half as often.
-PATIENCE = 8
 
 _design = lru_cache(maxsize=64)(maximin_latin_hypercube)
 
@@ -65,17 +62,19 @@ def largest_gap(evidence: Evidence) -> np.ndarray:
     return X[row]
 
 
-def local_is_due(evidence: Evidence) -> bool:
+def local_is_due(evidence: Evidence, tuning: Tuning) -> bool:
     """Alternate with global steps, follow up large gains, back off after misses."""
     settings, runs, ranked = evidence.settings, evidence.runs, evidence.feasible
     refinable = not settings.is_noisy and settings.candidates is None and len(ranked)
-    if settings.acquisition != "auto" or not refinable:
+    if settings.acquisition != "auto" or not refinable or not tuning.local_steps:
         return False
     # Paused runs do not count, so a step lasts until it has finished a run.
-    step = len(runs) - evidence.having("paused").sum() - settings.n_init
-    if len(ranked) > 1 and ranked[0] == len(runs) - 1 and step % 4:
+    count = len(runs) - evidence.having("paused").sum() - settings.n_init
+    if len(ranked) > 1 and ranked[0] == len(runs) - 1 and count % 4:
         values = evidence.objective[ranked]
-        if abs(values[1] - values[0]) > GLOBAL_MARGIN * abs(values.mean() - values[0]):
+        gain = abs(values[1] - values[0])
+        if gain > tuning.global_margin * abs(values.mean() - values[0]):
             return True
     misses = sum(run.status in ("done", "failed") for run in runs[ranked[0] + 1 :])
-    return step % 2 ** min(1 + misses // PATIENCE, 3) == 1
+    steps_between_local_ones = 2 ** min(1 + misses // tuning.patience, 3)
+    return count % steps_between_local_ones == 1

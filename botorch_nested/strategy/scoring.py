@@ -16,15 +16,6 @@ from botorch_nested.strategy.paper import published_acquisition
 from botorch_nested.strategy.step import stack
 from botorch_nested.strategy.surrogate import Surrogate
 
-NODES, SCREENING_NODES = 16, 4
-# A global step must promise this share of the gap from the best run to the mean one.
-# Smaller gains are left to local steps, so that a solved basin stops attracting runs.
-GLOBAL_MARGIN = 1e-3
-# Local steps shrink every deviation by this factor: they trust the mean.
-LOCAL_DEVIATION = 0.2
-# Outputs that are certain given a draw would make the score a staircase without it.
-BLUR = 0.2
-
 
 class Scorer:
     """Maps `N x R x d` unit points to `N x R` log-scale scores.
@@ -36,7 +27,8 @@ class Scorer:
     def __init__(self, surrogate: Surrogate) -> None:
         self.surrogate, steps = surrogate, surrogate.steps
         self.settings, self.local = steps[0].evidence.settings, steps[0].local
-        self.model = surrogate.model
+        self.model, self.tuning = surrogate.model, steps[0].tuning
+        nodes = self.tuning.nodes
         pending = stack(steps, lambda step: step.points("pending"))
         failed = stack(steps, lambda step: step.points("failed"))
         self.readout, self.limits = self._readout(pending)
@@ -49,16 +41,17 @@ class Scorer:
             and not self.local
         ):
             self.target = (
-                self.best - GLOBAL_MARGIN * (losses.mean(-1) - self.best).abs()
+                self.best
+                - self.tuning.global_margin * (losses.mean(-1) - self.best).abs()
             )
         if pending.numel() or failed.numel():
             self.model = believe(self.model, torch.cat([pending, failed], -2))
         self.propagator = self.model.propagator(fused=True)
-        self.shrink = LOCAL_DEVIATION if self.local else 1.0
-        count = NODES if sum(self.propagator.normals[:-1]) <= NODES // 2 else 2 * NODES
+        self.shrink = self.tuning.local_deviation if self.local else 1.0
+        count = nodes if sum(self.propagator.normals[:-1]) <= nodes // 2 else 2 * nodes
         self.nodes, self.screening_nodes = (
             self.shrink * self.propagator.nodes(n, pending)
-            for n in (count, SCREENING_NODES)
+            for n in (count, self.tuning.screening_nodes)
         )
         self.avoid_failure = FailureBarrier(steps)
         self.published = None
@@ -84,7 +77,7 @@ class Scorer:
         mixture = self.propagator.mixture(U.unsqueeze(-2), nodes, self.readout, given)
         if not self.limits and self.propagator.normals[-1]:
             return self._improvement(*mixture).flatten(2)
-        certain, blurred = mixture.variances == 0, mixture.smoothed(BLUR)
+        certain, blurred = mixture.variances == 0, mixture.smoothed(self.tuning.blur)
         means = blurred.means.where(certain, mixture.means)
         variances = blurred.variances.where(certain, mixture.variances)
         terms = self._improvement(means[..., :1], variances[..., :1])
@@ -144,4 +137,6 @@ class Scorer:
 
     def _predict(self, U: Tensor) -> Tensor:
         propagator = self.model.propagator()
-        return propagator.mixture(U, propagator.nodes(NODES, U), self.readout).mean
+        return propagator.mixture(
+            U, propagator.nodes(self.tuning.nodes, U), self.readout
+        ).mean

@@ -10,11 +10,10 @@ import torch
 from torch import Tensor
 
 from botorch_nested.graph import Stage
+from botorch_nested.strategy.tuning import Tuning
 from botorch_nested.study.evidence import Evidence, Rows
 
 ANCHORS = 5
-# A stage only drops its far runs if those that remain are this close together.
-LOCAL_SHARE = 0.25
 
 
 @dataclass(frozen=True)
@@ -23,6 +22,7 @@ class Step:
 
     Attributes:
         evidence: The study.
+        tuning: The strategy's constants.
         stages: The stages to model.
         data: The inputs and outputs of each learned stage.
         box: The `2 x d` limits of the search.
@@ -31,6 +31,7 @@ class Step:
     """
 
     evidence: Evidence
+    tuning: Tuning
     stages: tuple[Stage, ...]
     data: dict[str, Rows]
     box: np.ndarray
@@ -80,7 +81,15 @@ class Step:
             (id(s.function), id(s.trend) * callable(s.trend)) for s in settings.stages
         ]
         return repr(
-            (options, counts, sizes, functions, self.local, settings.space.device)
+            (
+                options,
+                counts,
+                sizes,
+                functions,
+                self.local,
+                self.tuning,
+                settings.space.device,
+            )
         )
 
 
@@ -89,9 +98,11 @@ def stack(steps: Sequence[Step], read: Callable[[Step], np.ndarray]) -> Tensor:
     return steps[0].evidence.settings.space.tensor([read(step) for step in steps])
 
 
-def make_step(evidence: Evidence, local: bool = False, direct: bool = False) -> Step:
+def make_step(
+    evidence: Evidence, tuning: Tuning, local: bool = False, direct: bool = False
+) -> Step:
     """Gather a step's data. `direct` models the objective without the other stages."""
-    settings, (whole,) = evidence.settings, evidence.whole.nonzero()
+    settings, whole = evidence.settings, np.flatnonzero(evidence.whole)
     d, last = settings.space.dim, settings.stages[-1]
     if direct:
         noise = "learn" if settings.is_noisy else None
@@ -99,7 +110,9 @@ def make_step(evidence: Evidence, local: bool = False, direct: bool = False) -> 
     else:
         stages = tuple(_on_unit_cube(stage, evidence) for stage in settings.stages)
     data = {s.name: evidence.stage_rows(s) for s in stages if s.function is None}
-    step = Step(evidence, stages, data, np.array([[0.0] * d, [1.0] * d]), whole, False)
+    step = Step(
+        evidence, tuning, stages, data, np.array([[0.0] * d, [1.0] * d]), whole, False
+    )
     return _narrowed(step) if local else step
 
 
@@ -113,8 +126,7 @@ def _narrowed(step: Step) -> Step:
     best = evidence.ranking[0]
     centre = evidence.U[best]
     reach = np.abs(evidence.U - centre).max(-1)
-    count = len(centre) + 2
-    radius = np.sort(reach[~evidence.having("pending")])[:count][-1]
+    radius = _kth_smallest(reach[~evidence.having("pending")], len(centre) + 2)
     # Positions among the whole runs, which lead the data of every stage.
     (shared,) = (reach[step.shared] <= radius).nonzero()
     data = {}
@@ -126,10 +138,15 @@ def _narrowed(step: Step) -> Step:
         in_box = np.linalg.norm(
             (inputs[reach <= radius] - inputs[best]) / width, axis=-1
         )
-        limit = max(np.sort(distance)[: 4 * Z.shape[1] + 3][-1], np.nanmax(in_box))
-        if not 0 < limit < LOCAL_SHARE * distance.max() or stage.trend not in (
-            None,
-            "auto",
+        neighbours = 4 * Z.shape[1] + 3
+        limit = max(_kth_smallest(distance, neighbours), np.nanmax(in_box))
+        if (
+            not 0 < limit < step.tuning.local_share * distance.max()
+            or stage.trend
+            not in (
+                None,
+                "auto",
+            )
         ):
             limit = np.inf
         rows = np.concatenate(
@@ -137,7 +154,11 @@ def _narrowed(step: Step) -> Step:
         )
         data[stage.name] = Z[rows], Y[rows]
     box = np.clip([centre - radius, centre + radius], 0, 1)
-    return Step(evidence, step.stages, data, box, step.shared[shared], local=True)
+    return replace(step, data=data, box=box, shared=step.shared[shared], local=True)
+
+
+def _kth_smallest(values: np.ndarray, k: int) -> float:
+    return np.sort(values)[:k][-1]
 
 
 def _on_unit_cube(stage: Stage, evidence: Evidence) -> Stage:

@@ -19,6 +19,7 @@ from botorch_nested.models.diagnostics import leave_one_out_errors
 from botorch_nested.models.nested import NestedModel
 from botorch_nested.models.network import NetworkModel, fit_nested_model
 from botorch_nested.strategy.step import Step, make_step, stack
+from botorch_nested.strategy.tuning import Tuning
 from botorch_nested.strategy.warping import Warp, choose_warp
 from botorch_nested.study.evidence import Evidence
 from botorch_nested.study.settings import has_noise
@@ -105,7 +106,7 @@ class Surrogate:
 def unit_model(evidence: Evidence) -> NetworkModel:
     """Fit a batch of one model on the unit cube, in the outputs' own units."""
     _require_runs(evidence)
-    return Surrogate([make_step(evidence)], warp=False).model
+    return Surrogate([make_step(evidence, Tuning())], warp=False).model
 
 
 def public_model(evidence: Evidence) -> NetworkModel:
