@@ -76,15 +76,19 @@ def search(acquisition, bounds=BOUNDS, q=1, **options):
     )
 
 
-def assert_gradient_matches_differences(function, X, step=1e-5, rtol=1e-3):
-    X = X.clone().requires_grad_()
+def assert_gradient_matches_differences(function, X, rtol=1e-3):
+    """Compare with a fourth-order difference, whose step stays clear of rounding."""
+    X, step = X.clone().requires_grad_(), 1e-4
     (gradient,) = torch.autograd.grad(function(X).sum(), X)
     direction = torch.randn_like(X)
-    with torch.no_grad():
-        rise = (
-            function(X + step * direction).sum() - function(X - step * direction).sum()
-        )
+
+    @torch.no_grad()
+    def slope(length):
+        offset = length * direction
+        return (function(X + offset).sum() - function(X - offset).sum()) / (2 * length)
+
+    expected = (4 * slope(step) - slope(2 * step)) / 3
     assert gradient.abs().sum() > 0
     torch.testing.assert_close(
-        (gradient * direction).sum(), rise / (2 * step), rtol=rtol, atol=1e-8
+        (gradient * direction).sum(), expected, rtol=rtol, atol=1e-8
     )

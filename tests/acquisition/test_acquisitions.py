@@ -110,7 +110,7 @@ def test_bound_and_quantile_improvement_reduce_to_their_gaussian_formulas():
 @pytest.mark.parametrize("name", ACQUISITIONS)
 def test_gradients_are_true_and_the_stock_search_climbs(model, name):
     acquisition = ACQUISITIONS[name](model, maximize=False)
-    assert_gradient_matches_differences(acquisition, TEST_X, step=1e-6)
+    assert_gradient_matches_differences(acquisition, TEST_X)
     x, value = search(acquisition)
     assert value >= acquisition(points(50, seed=2)[:, None]).max()
     assert model.posterior(x).mean < TYPICAL

@@ -79,7 +79,7 @@ def test_monte_carlo_acquisitions_have_the_right_values_and_gradients(model):
     }
     for acquisition, value in expected.items():
         assert acquisition(x).item() == pytest.approx(value.item(), abs=0.03)
-        assert_gradient_matches_differences(acquisition, x, step=1e-6)
+        assert_gradient_matches_differences(acquisition, x)
     assert_gradient_matches_differences(LogExpectedImprovement(model, Y.max()), TEST_X)
 
 
@@ -128,7 +128,7 @@ def test_hypervolume_improvement_matches_a_direct_count(two_outputs):
         [volume(torch.cat([TWO_Y, draw])) for draw in draws]
     ).mean() - volume(TWO_Y)
     assert acquisition(x).exp().item() == pytest.approx(gain.item(), rel=0.08)
-    assert_gradient_matches_differences(acquisition, x, step=1e-6)
+    assert_gradient_matches_differences(acquisition, x)
 
 
 def test_a_scalarising_transform_matches_the_same_objective(two_outputs):

@@ -57,7 +57,7 @@ def test_rounding_is_matched_in_narrow_bounds_too():
     "convert", [np.array, lambda t: t, lambda t: torch.tensor(t).float(), pd.DataFrame]
 )
 def test_arrays_lists_and_integers_are_taken_as_tensors_are(convert):
-    X, H, Y = [[1, 2], [3, 1], [2, 4], [0, 3]], [[3], [4], [6], [3]], [5, 2, 7, 4]
+    X, H, Y = [[1, 2], [3, 1], [2, 4], [0, 3]], [[3], [4], [6], [2]], [5, 2, 7, 4]
     study, reference = (NestedOptimizer([(0, 4), (0, 4)], n_init=3) for _ in range(2))
     study.tell(convert(X), convert(H), convert(Y))
     reference.tell(tensor(X), tensor(H), tensor(Y)[:, None])

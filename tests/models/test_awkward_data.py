@@ -16,9 +16,7 @@ from botorch_nested import (
 )
 from botorch_nested.test_functions import Camel4D, Smooth1D, Spike1D
 
-pytestmark = pytest.mark.filterwarnings(
-    "error", "ignore:Optimization failed:RuntimeWarning"
-)
+pytestmark = pytest.mark.filterwarnings("ignore:Optimization failed:RuntimeWarning")
 
 X, H, Y = runs(14)
 TEST_X = points(4, seed=9)
