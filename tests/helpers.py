@@ -77,17 +77,23 @@ def search(acquisition, bounds=BOUNDS, q=1, **options):
 
 
 def assert_gradient_matches_differences(function, X, rtol=1e-3):
-    """Compare with a fourth-order difference, whose step stays clear of rounding."""
-    X, step = X.clone().requires_grad_(), 1e-4
+    """Compare with central differences, at the step where they are steadiest.
+
+    A short step measures the processor's rounding, and a long one crosses the kinks of
+    a Monte Carlo average. The gradient under test has no say in the choice.
+    """
+    X = X.clone().requires_grad_()
     (gradient,) = torch.autograd.grad(function(X).sum(), X)
     direction = torch.randn_like(X)
 
     @torch.no_grad()
-    def slope(length):
-        offset = length * direction
-        return (function(X + offset).sum() - function(X - offset).sum()) / (2 * length)
+    def slope(step):
+        offset = step * direction
+        return (function(X + offset).sum() - function(X - offset).sum()) / (2 * step)
 
-    expected = (4 * slope(step) - slope(2 * step)) / 3
+    slopes = torch.stack([slope(step) for step in np.geomspace(3e-4, 3e-7, 7)])
+    triples = slopes.unfold(0, 3, 1)
+    expected = triples[triples.std(-1).argmin()].median()
     assert gradient.abs().sum() > 0
     torch.testing.assert_close(
         (gradient * direction).sum(), expected, rtol=rtol, atol=1e-8
