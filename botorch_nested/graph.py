@@ -11,6 +11,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from botorch_nested.known import Misfit
+
 Trend = str | Callable[[Tensor], Tensor]
 Noise = str | float | Sequence[float] | Tensor | None
 
@@ -29,8 +31,9 @@ class Stage:
         kernel: Its kernel, as in `KrigingModel`; by default the model's.
         trend: Its trend, as in `KrigingModel`; by default the model's.
         noise: Its noise, as in `KrigingModel`; by default the model's.
-        function: A known, differentiable map from `... x k` stage inputs to `... x m`
-            outputs. Such a stage needs no data and gets no Gaussian process.
+        function: A `Cheap` function, a `Misfit`, or a differentiable map from `... x k`
+            tensors of stage inputs to `... x m` outputs. Such a known stage needs no
+            data and gets no Gaussian process.
 
     Example:
         >>> Stage("cure", inputs=[2], parents=["form"])
@@ -43,7 +46,7 @@ class Stage:
     kernel: str | None = None
     trend: Trend | None = None
     noise: Noise = None
-    function: Callable[[Tensor], Tensor] | None = None
+    function: Callable[..., Any] | None = None
 
     def __post_init__(self) -> None:
         for field in ("inputs", "parents"):
@@ -53,6 +56,12 @@ class Stage:
                     f"Stage {self.name!r}: write {field}=[{value!r}], as a list."
                 )
             object.__setattr__(self, field, tuple(value))
+        if isinstance(self.function, Misfit) and self.inputs:
+            raise ValueError(
+                f"Stage {self.name!r} is a Misfit, which reads only h, but it has the "
+                f"inputs {list(self.inputs)}. Give them to an earlier stage, or use "
+                "Cheap."
+            )
 
     def gather(self, X: Tensor, outputs: Mapping[str, Tensor]) -> Tensor:
         """Return the stage's `... x k` inputs from `... x d` X and earlier outputs."""

@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 
 import torch
 from botorch.fit import fit_gpytorch_mll
-from botorch.models import GenericDeterministicModel, ModelList
+from botorch.models import ModelList
 from botorch.models.deterministic import DeterministicModel
 from botorch.models.model import Model
 from gpytorch.likelihoods import FixedNoiseGaussianLikelihood
@@ -17,6 +17,7 @@ from torch import Tensor
 
 from botorch_nested.checks import check_table
 from botorch_nested.graph import Stage
+from botorch_nested.models.cheap import known_model, known_outputs
 from botorch_nested.models.kriging import KrigingModel
 from botorch_nested.numerics.linalg import working_dtype
 
@@ -41,7 +42,7 @@ def collect_stage_data(
         if stage.function is not None:
             label, Y = (
                 f"The result of stage {stage.name!r}'s function",
-                stage.function(Z),
+                known_outputs(stage, Z),
             )
         elif stage.name in outputs:
             label, Y = f"train_outputs[{stage.name!r}]", outputs[stage.name]
@@ -63,7 +64,7 @@ def stage_model(
 ) -> Model:
     """Return a stage's unfitted model, given `batch x 2 x d` bounds of all of X."""
     if stage.function is not None:
-        return GenericDeterministicModel(stage.function, Y.shape[-1])
+        return known_model(stage, Z.shape[-1], Y.shape[-1])
     model = KrigingModel(
         Z,
         Y,

@@ -5,12 +5,14 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any, Self
 
-from botorch.models import ModelList, MultiTaskGP
+from botorch.models import GenericDeterministicModel, ModelList, MultiTaskGP
 from botorch.models.model import Model
 from torch import Tensor
 
 from botorch_nested.checks import check_table
 from botorch_nested.graph import two_stages
+from botorch_nested.known import Cheap, Misfit
+from botorch_nested.models.cheap import CheapModel
 from botorch_nested.models.network import NetworkModel
 from botorch_nested.models.stages import check_stage_model
 
@@ -61,7 +63,7 @@ class NestedModel(NetworkModel):
     def from_models(
         cls,
         inner: Model,
-        outer: Model,
+        outer: Model | Cheap | Misfit,
         inner_dims: Sequence[int] | None = None,
         outer_dims: Sequence[int] | None = None,
     ) -> Self:
@@ -70,13 +72,18 @@ class NestedModel(NetworkModel):
         Args:
             inner: A model of H on `X[..., inner_dims]`. Its outputs may be correlated.
             outer: A model of Y on `cat([H, X[..., outer_dims]], -1)`; a
-                `DeterministicModel` if g is known.
+                `DeterministicModel`, a `Misfit` or a `Cheap` objective if g is known.
             inner_dims: By default the first columns, as many as `inner` reads.
             outer_dims: By default the remaining columns, as many as `outer` reads.
         """
         check_stage_model("inner", inner)
-        check_stage_model("outer", outer)
         reads_inner, reads_outer = _input_count(inner), _input_count(outer)
+        if isinstance(outer, Misfit):
+            outer.check_width(reads_outer := inner.num_outputs)
+            outer = GenericDeterministicModel(outer)
+        elif isinstance(outer, Cheap):
+            outer = CheapModel(outer, inner.num_outputs, 1)
+        check_stage_model("outer", outer)
         if inner_dims is None:
             if reads_inner is None:
                 raise ValueError("Cannot tell what `inner` reads. Pass inner_dims.")

@@ -1,0 +1,155 @@
+"""Stages that cost next to nothing, and so are called freely and never modelled."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+
+@dataclass(frozen=True)
+class Cheap:
+    """A stage in ordinary Python, quick enough to call thousands of times a step.
+
+    It is called like a simulator, as `function(h, x)` or without parents `function(x)`,
+    on predicted h as well as simulated ones. It may have kinks and branches. Where it
+    raises or returns NaN at a predicted h, the search just looks elsewhere.
+
+    Args:
+        function: Returns one number, or several outputs with the objective first.
+        vectorized: Whether it takes `n x p` and `n x k` arrays instead, and returns
+            `n` or `n x m` values.
+
+    Example:
+        >>> minimize(simulate, Cheap(lambda h, x: np.abs(h).max()), bounds, budget=30)
+    """
+
+    function: Callable[..., Any]
+    vectorized: bool = False
+
+    def __post_init__(self) -> None:
+        if not callable(self.function):
+            raise TypeError(
+                f"Cheap takes a function, not {type(self.function).__name__}. Pass the "
+                "function itself, without calling it."
+            )
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self.function(*arguments)
+
+    def table(self, Z: np.ndarray, inherited: int, width: int) -> np.ndarray:
+        """Return `n x width` outputs at `n x k` inputs, with NaN where there are none.
+
+        The first `inherited` columns of Z are h, and the rest are the stage's own.
+        """
+        values = np.full((len(Z), width), np.nan)
+        rows = np.flatnonzero(np.isfinite(Z).all(-1))
+        parts = (Z[rows, :inherited], Z[rows, inherited:]) if inherited else (Z[rows],)
+        # Predicted inputs may be unphysical, and NumPy would say so thousands of times.
+        with np.errstate(all="ignore"):
+            values[rows] = self._rows(parts, width)
+        return np.where(np.isfinite(values), values, np.nan)
+
+    def _rows(self, parts: tuple[np.ndarray, ...], width: int) -> np.ndarray:
+        n = len(parts[0])
+        if not self.vectorized:
+            table = np.full((n, width), np.nan)
+            for row, arguments in enumerate(zip(*parts, strict=True)):
+                if (values := self._attempt(arguments, 1, width)) is not None:
+                    table[row] = values[0]
+            return table
+        values = self._attempt(tuple(part.copy() for part in parts), n, width)
+        if values is not None:
+            return values
+        if n <= 1:
+            return np.full((n, width), np.nan)
+        # One bad row must not cost the others their values.
+        halves = slice(n // 2), slice(n // 2, n)
+        return np.vstack(
+            [self._rows(tuple(part[half] for part in parts), width) for half in halves]
+        )
+
+    def _attempt(
+        self, arguments: tuple[np.ndarray, ...], n: int, width: int
+    ) -> np.ndarray | None:
+        try:
+            result = self.function(*arguments)
+            if isinstance(result, np.ma.MaskedArray):
+                result = np.ma.filled(result.astype(float), np.nan)
+            return (
+                None
+                if np.iscomplexobj(result)
+                else np.asarray(result, float).reshape(n, width)
+            )
+        except Exception:
+            return None
+
+
+class Misfit:
+    """The sum of ((h - target) / sd)^2, for fitting a simulator to measurements.
+
+    As the outer stage of `minimize` it is solved as least squares, is stored in the
+    study file, and gives the result a `fit`. It is also a differentiable function from
+    `... x p` tensors to `... x 1`, so it serves as a stage of a BoTorch model.
+
+    Args:
+        target: The measurements, which broadcast to the p outputs.
+        sd: Their standard deviations, which do so too.
+
+    Example:
+        >>> result = minimize(simulate, Misfit(measured, sd=0.2), bounds, budget=30)
+        >>> result.fit.curve, result.fit.standard_errors
+    """
+
+    def __init__(self, target: Any, sd: Any = 1.0) -> None:
+        self.target, self.sd = _vector("target", target), _vector("sd", sd)
+        if not (self.sd > 0).all():
+            raise ValueError(f"sd holds {self.sd.min()}. Make every value positive.")
+        if len({len(self.target), len(self.sd)} - {1}) > 1:
+            raise ValueError(
+                f"target has {len(self.target)} values but sd has {len(self.sd)}. Give "
+                "one sd, or one for each value."
+            )
+
+    def __call__(self, H: Tensor) -> Tensor:
+        """Map `... x p` outputs to their `... x 1` misfit."""
+        return self.residuals(H).square().sum(-1, keepdim=True)
+
+    def residuals(self, H: Tensor) -> Tensor:
+        """Return (H - target) / sd for `... x p` outputs."""
+        H = H if isinstance(H, Tensor) else torch.tensor(H, dtype=torch.double)
+        self.check_width(H.shape[-1])
+        return (H - H.new_tensor(self.target)) / H.new_tensor(self.sd)
+
+    def check_width(self, p: int) -> None:
+        """Require that the measurements broadcast to p outputs."""
+        count = max(len(self.target), len(self.sd))
+        if count not in (1, p):
+            raise ValueError(
+                f"The Misfit has {count} measurements, but h has {p} values. Return "
+                "one value for each measurement."
+            )
+
+    def __repr__(self) -> str:
+        return f"Misfit({self.target!r}, sd={self.sd!r})"
+
+
+def _vector(name: str, values: Any) -> np.ndarray:
+    if isinstance(values, Tensor):
+        values = values.detach().cpu().numpy()
+    try:
+        vector = np.ma.filled(np.ma.array(values, dtype=float), np.nan).flatten()
+    except (TypeError, ValueError):
+        raise ValueError(f"{name} must be numbers, not {values!r:.200}.") from None
+    if not len(vector):
+        raise ValueError(f"{name} is empty. Give a number, or one for each output.")
+    if not np.isfinite(vector).all():
+        raise ValueError(
+            f"{name} has no finite value at position {np.isfinite(vector).argmin()}. "
+            "Drop that measurement, from the simulator's outputs as well."
+        )
+    return vector

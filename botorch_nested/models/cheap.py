@@ -1,0 +1,59 @@
+"""A stage in ordinary Python, as a BoTorch model."""
+
+from __future__ import annotations
+
+import numpy as np
+import torch
+from botorch.models.deterministic import DeterministicModel, GenericDeterministicModel
+from torch import Tensor
+
+from botorch_nested.graph import Stage
+from botorch_nested.known import Cheap
+from botorch_nested.numerics.differences import differenced
+
+_RELATIVE_STEP = 1e-7
+
+
+class CheapModel(DeterministicModel):
+    """Calls a `Cheap` function. Its gradient takes one more call for each input.
+
+    Args:
+        cheap: The function.
+        inherited: How many of its inputs, the first ones, are its parents' outputs.
+        num_outputs: How many outputs it has.
+    """
+
+    def __init__(self, cheap: Cheap, inherited: int, num_outputs: int) -> None:
+        super().__init__()
+        self.cheap, self.inherited, self._num_outputs = cheap, inherited, num_outputs
+
+    def forward(self, X: Tensor) -> Tensor:
+        """Map `... x k` inputs to `... x m` outputs, NaN where there are none."""
+        if not X.requires_grad:
+            return self._call(X)
+        size = X.detach().abs().flatten(0, -2).nan_to_num().amax(0)
+        return differenced(self._call, X, _RELATIVE_STEP * size.where(size > 0, 1))
+
+    def _call(self, Z: Tensor) -> Tensor:
+        table = Z.detach().cpu().double().numpy().reshape(-1, Z.shape[-1])
+        values = self.cheap.table(table, self.inherited, self.num_outputs)
+        return torch.from_numpy(values).to(Z).view(*Z.shape[:-1], self.num_outputs)
+
+
+def known_model(stage: Stage, reads: int, width: int) -> DeterministicModel:
+    """Return the model of a stage whose function maps `reads` to `width` values."""
+    if isinstance(stage.function, Cheap):
+        return CheapModel(stage.function, reads - len(stage.inputs), width)
+    return GenericDeterministicModel(stage.function, width)
+
+
+def known_outputs(stage: Stage, Z: Tensor) -> Tensor:
+    """Return a known stage's `... x m` outputs at the `... x k` inputs of runs."""
+    if not isinstance(stage.function, Cheap):
+        return stage.function(Z)  # type: ignore[misc]
+    # Called directly once, so that a mistake in the function is raised as it is.
+    first = Z.detach().cpu().double().numpy().reshape(-1, Z.shape[-1])[:1].copy()
+    split = first.shape[-1] - len(stage.inputs)
+    parts = np.hsplit(first, [split]) if split else [first]
+    arguments = parts if stage.function.vectorized else [part[0] for part in parts]
+    return known_model(stage, Z.shape[-1], np.size(stage.function(*arguments)))(Z)
