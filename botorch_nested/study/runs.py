@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,9 +14,9 @@ from botorch_nested.checks import LARGEST_VALUE
 STATUSES = ("pending", "paused", "done", "failed")
 
 
-def usable(values: Sequence[float]) -> bool:
+def usable(values: Sequence[float] | np.ndarray) -> bool:
     """Whether a model can take these numbers: none is NaN, infinite or absurd."""
-    return all(abs(value) <= LARGEST_VALUE for value in values)
+    return bool((np.abs(values) <= LARGEST_VALUE).all())
 
 
 @dataclass(frozen=True)
@@ -42,7 +42,21 @@ class Run:
 
     def has(self, stage: str) -> bool:
         """Whether a stage has ended with usable outputs."""
-        return stage in self.outputs and usable(self.outputs[stage])
+        return stage in self.arrays
+
+    @cached_property
+    def arrays(self) -> dict[str, np.ndarray]:
+        """The usable outputs as arrays, converted once since they may be long."""
+        arrays = {name: np.array(values) for name, values in self.outputs.items()}
+        return {name: values for name, values in arrays.items() if usable(values)}
+
+    @cached_property
+    def derived(self) -> dict[str, Any]:
+        """A place for other modules to keep what they work out from this record."""
+        return {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {item.name: getattr(self, item.name) for item in fields(self)}
 
 
 class StageRun(NamedTuple):
@@ -94,6 +108,6 @@ class Study:
 
     def table(self, stage: str, runs: Sequence[Run]) -> np.ndarray:
         """Return a stage's `n x m` outputs, with NaN where a run has none."""
-        blank = [math.nan] * (self.width(stage) or 1)
-        rows = [run.outputs[stage] if run.has(stage) else blank for run in runs]
+        blank = np.full(self.width(stage) or 1, np.nan)
+        rows = [run.arrays.get(stage, blank) for run in runs]
         return np.array(rows, dtype=float).reshape(len(runs), len(blank))

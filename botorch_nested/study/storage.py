@@ -58,7 +58,7 @@ class StudyFile:
 
     def write(self, study: Study) -> None:
         """Replace the file in one step, once the new content is safely on disk."""
-        content = _serialise(study).encode()
+        content = _serialise(study)
         if content == self._content:
             return
         draft = self._beside("tmp")
@@ -116,22 +116,34 @@ def _flush_folder(folder: Path) -> None:
         pass
 
 
-def _serialise(study: Study) -> str:
-    def line(value: Any) -> str:
-        return json.dumps(value, ensure_ascii=False, allow_nan=False)
+def _serialise(study: Study) -> bytes:
+    def block(lines: Sequence[bytes]) -> list[bytes]:
+        return [b"\n    ", b",\n    ".join(lines), b"\n  "] if lines else []
 
-    def block(lines: Sequence[str]) -> str:
-        return "\n    " + ",\n    ".join(lines) + "\n  " if lines else ""
-
-    settings = [f"{line(key)}: {line(value)}" for key, value in study.settings.items()]
-    runs = [line(_record(run)) for run in study.runs]
-    stage_runs = [line(run._asdict()) for run in study.stage_runs]
-    return (
-        f'{{\n  "format": "{FORMAT}",\n  "version": {VERSION},\n'
-        f'  "settings": {{{block(settings)}}},\n'
-        f'  "runs": [{block(runs)}],\n'
-        f'  "stage_runs": [{block(stage_runs)}]\n}}\n'
+    settings = [
+        _line(key) + b": " + _line(value) for key, value in study.settings.items()
+    ]
+    runs = [_run_line(run) for run in study.runs]
+    stage_runs = [_line(run._asdict()) for run in study.stage_runs]
+    return b"".join(
+        [
+            f'{{\n  "format": "{FORMAT}",\n  "version": {VERSION},\n'.encode(),
+            *(b'  "settings": {', *block(settings), b"},\n"),
+            *(b'  "runs": [', *block(runs), b"],\n"),
+            *(b'  "stage_runs": [', *block(stage_runs), b"]\n}\n"),
+        ]
     )
+
+
+def _line(value: Any) -> bytes:
+    return json.dumps(value, ensure_ascii=False, allow_nan=False).encode()
+
+
+def _run_line(run: Run) -> bytes:
+    """Write each run's numbers out once: with long outputs, that is most of a save."""
+    if "line" not in run.derived:
+        run.derived["line"] = _line(_record(run))
+    return run.derived["line"]
 
 
 def _record(run: Run) -> dict[str, Any]:
