@@ -13,6 +13,7 @@ from botorch_nested.acquisition.quantile import (
 )
 from botorch_nested.checks import ConflictingRunsWarning
 from botorch_nested.graph import Stage
+from botorch_nested.known import Cheap, Misfit
 from botorch_nested.loop.driver import minimize, minimize_network
 from botorch_nested.loop.optimizer import (
     AllRunsFailedError,
@@ -39,12 +40,14 @@ __version__ = version("botorch_nested")
 
 __all__ = [
     "AllRunsFailedError",
+    "Cheap",
     "ConflictingRunsWarning",
     "Constraint",
     "FirstOrderDistribution",
     "KrigingModel",
     "LogNestedAnalyticEI",
     "LogNestedQuantileImprovement",
+    "Misfit",
     "NestedAnalyticEI",
     "NestedConfidenceBound",
     "NestedModel",

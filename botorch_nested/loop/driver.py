@@ -16,6 +16,7 @@ from filelock import Timeout
 from tqdm import tqdm
 
 from botorch_nested.graph import Stage, two_stages
+from botorch_nested.known import Cheap, Misfit
 from botorch_nested.loop.execution import (
     Outcome,
     check_simulator,
@@ -48,7 +49,8 @@ def minimize(
     Args:
         inner: Maps the 1-d NumPy array x to the p intermediate outputs h.
         outer: Maps the arrays h and x' to the objective, or to several outputs with
-            the objective first.
+            the objective first. If it costs next to nothing, wrap it in `Cheap`, or
+            give a `Misfit`: a run is then one call of `inner`.
         bounds: As in `NestedOptimizer`.
         budget: The number of runs, the initial design and failures included.
         inner_dims: The variables in x, by number or name; by default all.
@@ -61,9 +63,8 @@ def minimize(
     """
     space = Space(bounds)
     stages = two_stages(space.dim, space.columns(inner_dims), space.columns(outer_dims))
-    return minimize_network(
-        {"inner": inner, "outer": outer}, stages, bounds, budget, **options
-    )
+    simulators = {"inner": inner, "outer": outer}
+    return minimize_network(simulators, stages, bounds, budget, **options)
 
 
 def minimize_network(
@@ -102,9 +103,12 @@ def minimize_network(
         progress: Whether to show a progress bar.
         **options: Those of `NestedOptimizer`, such as `path`, `seed` and `n_init`.
     """
+    stages = [_with_function(stage, simulators.get(stage.name)) for stage in stages]
     for stage in stages:
         if stage.function is None:
             check_simulator(stage, simulators.get(stage.name))
+        elif isinstance(stage.function, Cheap):
+            check_simulator(stage, stage.function.function)
     if timeout is not None and not timeout > 0:
         raise ValueError(f"timeout is {timeout}. Give a positive number of seconds.")
     costs, path = options.get("costs"), options.get("path")
@@ -121,6 +125,7 @@ def minimize_network(
         _warm_start(optimizer, initial, Space(bounds))
     with ExitStack() as held:
         campaign = _Campaign(optimizer, simulators, pool, timeout, callback)
+        optimizer._close_runs()
         with suppress(Timeout):
             # Pending runs are orphans, unless another live process is driving the
             # study.
@@ -253,6 +258,13 @@ class _Campaign:
                 self._enter(future)
 
 
+def _with_function(stage: Stage, simulator: Any) -> Stage:
+    """Make a stage known if its simulator is `Cheap` or a `Misfit`."""
+    if stage.function is None and isinstance(simulator, Cheap | Misfit):
+        return replace(stage, function=simulator)
+    return stage
+
+
 def _warm_start(optimizer: NestedOptimizer, initial: Any, space: Space) -> None:
     """Tell the earlier runs, but not those that a resumed study already holds."""
     if isinstance(initial, OptimizationResult):
@@ -262,8 +274,10 @@ def _warm_start(optimizer: NestedOptimizer, initial: Any, space: Space) -> None:
         initial = initial.X[ended], H, initial.outputs[last][ended]
     X, H, Y = initial
     points = as_points("initial X", X, space)
-    held = {run.x for run in optimizer.runs}
-    fresh = np.array([tuple(x) not in held for x in points.tolist()], bool)
+    # Free inputs have been moved since.
+    fixed = ~optimizer._settings.free_columns
+    held = {tuple(np.array(run.x)[fixed]) for run in optimizer.runs}
+    fresh = np.array([tuple(x) not in held for x in points[:, fixed]], bool)
 
     def rows(name: str, table: Any) -> Any:
         if isinstance(table, Mapping):

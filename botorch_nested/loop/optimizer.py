@@ -8,20 +8,25 @@ import threading
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, nullcontext
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Self
 
+import numpy as np
 from torch import Tensor
 
 from botorch_nested.checks import MAX_RUNS
 from botorch_nested.graph import Stage, two_stages
+from botorch_nested.known import Cheap, Misfit
 from botorch_nested.loop.result import OptimizationResult, summarise
 from botorch_nested.models.network import NetworkModel
 from botorch_nested.strategy import partial_runs
+from botorch_nested.strategy.free_inputs import best_free_inputs
 from botorch_nested.strategy.proposal import propose
 from botorch_nested.strategy.surrogate import public_model, unit_model
 from botorch_nested.strategy.tuning import Tuning
 from botorch_nested.study.costs import spent
 from botorch_nested.study.evidence import Evidence
+from botorch_nested.study.formulas import check_misfits
 from botorch_nested.study.ledger import Ledger
 from botorch_nested.study.runs import Run, StageJob, Study
 from botorch_nested.study.settings import (
@@ -64,6 +69,8 @@ class NestedOptimizer:
             device of a tensor.
         inner_dims: The variables that h reads, by number or name; by default all.
         outer_dims: Those that g reads directly; by default the remaining ones.
+        outer: A `Cheap` function or a `Misfit`, if g costs next to nothing. Then
+            `tell` needs only H.
         stages: A network of stages, in place of `inner_dims` and `outer_dims`.
         n_init: The size of the maximin Latin hypercube to start from; 10 d by default.
         maximize: Whether larger is better.
@@ -94,6 +101,7 @@ class NestedOptimizer:
         inner_dims: Sequence[int | str] | None = None,
         outer_dims: Sequence[int | str] | None = None,
         *,
+        outer: Cheap | Misfit | None = None,
         stages: Sequence[Stage] | None = None,
         n_init: int | None = None,
         maximize: bool = False,
@@ -114,9 +122,10 @@ class NestedOptimizer:
             stages = two_stages(
                 space.dim, space.columns(inner_dims), space.columns(outer_dims)
             )
-        elif inner_dims is not None or outer_dims is not None:
+            stages = [stages[0], replace(stages[1], function=_checked_outer(outer))]
+        elif any(option is not None for option in (inner_dims, outer_dims, outer)):
             raise ValueError(
-                "Pass either stages, or inner_dims and outer_dims, not both."
+                "Pass either stages, or inner_dims, outer_dims and outer, not both."
             )
         given = {
             "n_init": n_init, "acquisition": acquisition, "candidates": candidates,
@@ -137,13 +146,20 @@ class NestedOptimizer:
 
     @classmethod
     def open(cls, path: str | os.PathLike[str], **options: Any) -> Self:
-        """Reopen a study from its file alone. Known functions must be passed again."""
+        """Reopen a study from its file alone.
+
+        Known functions other than a `Misfit` must be passed again, as `outer` or in
+        `stages`.
+        """
         study = (
             StudyFile(path).read() if os.path.exists(os.path.expanduser(path)) else None
         )
         if study is None:
             raise FileNotFoundError(f"There is no study at {path}. Check the path.")
-        return cls(**(stored_problem(study.settings) | options), path=path)
+        problem = stored_problem(study.settings)
+        if (outer := _checked_outer(options.pop("outer", None))) is not None:
+            problem["stages"][-1] = replace(problem["stages"][-1], function=outer)
+        return cls(**(problem | options), path=path)
 
     @property
     def runs(self) -> tuple[Run, ...]:
@@ -171,7 +187,9 @@ class NestedOptimizer:
             X: `n x d` points, or one. They may be rounded to six digits.
             H: Their `n x p` intermediate outputs; in a network, a mapping by stage.
             Y: Their `n` objectives, or `n x m` outputs with the objective first.
-                Without it, H is stored and the runs wait for a later `tell`.
+                Without it, H is stored and the runs wait for a later `tell`. If the
+                last stage is known, it is computed instead, and the variables that only
+                it reads are moved to their best values for that h.
         """
         if H is None and Y is None:
             raise ValueError(
@@ -179,6 +197,7 @@ class NestedOptimizer:
             )
         with self._editing() as study:
             Ledger(self._settings, study).enter(X, H, Y)
+        self._close_runs()
 
     def fail(self, X: Any, reason: str = "Failed", H: Any = None) -> None:
         """Record that runs failed, with any H they gave. Later points keep away."""
@@ -206,6 +225,7 @@ class NestedOptimizer:
         Without `costs` it is the first stage of a new run. With them it may also go on
         with a paused run, or follow a finished stage with new inputs.
         """
+        self._close_runs()
         with self._editing() as study:
             ledger = Ledger(self._settings, study)
             while (allowance := budget - spent(self._settings, study.runs)) > 0:
@@ -221,12 +241,15 @@ class NestedOptimizer:
                     break
                 if (job := ledger.place(*decision)) is not None:
                     return job
+                self._close(study)
             return None
 
     def tell_stage(self, job: StageJob, outputs: Any) -> StageJob | None:
         """Record a job's outputs. Returns the run's next job, if it is to go on now."""
         with self._editing() as study:
-            return Ledger(self._settings, study).enter_job(job, outputs, None)
+            follow_up = Ledger(self._settings, study).enter_job(job, outputs, None)
+        self._close_runs()
+        return follow_up
 
     def fail_stage(self, job: StageJob, reason: str = "Failed") -> None:
         """Record that a job failed. The run's earlier stages are kept."""
@@ -303,6 +326,23 @@ class NestedOptimizer:
                     self._file.forget()
                 raise
 
+    def _close_runs(self) -> None:
+        """Finish the runs whose simulators have all ended, and are safely stored."""
+        if self._settings.closing_stages:
+            with self._editing() as study:
+                self._close(study)
+
+    def _close(self, study: Study) -> None:
+        ledger = Ledger(self._settings, study)
+        for position in ledger.unclosed():
+            x = np.array(study.runs[position].x)
+            check_misfits(self._settings, study)
+            if self._settings.free_columns.any():
+                evidence = Evidence(self._settings, study)
+                evidence.check_constraints()
+                x = best_free_inputs(evidence, self._tuning, position)
+            ledger.close(position, x)
+
     def _evidence(self, study: Study) -> Evidence:
         """Read the study for a proposal, and speak up about what stands in its way."""
         if len(study.runs) > MAX_RUNS:
@@ -327,6 +367,12 @@ class NestedOptimizer:
         return space.tensor(points).view(-1, space.dim)
 
 
+def _checked_outer(outer: Any) -> Cheap | Misfit | None:
+    if outer is not None and not isinstance(outer, Cheap | Misfit):
+        raise TypeError(f"outer is {outer!r}. Pass Cheap(function) or a Misfit.")
+    return outer
+
+
 def ask_together(optimizers: Sequence[NestedOptimizer], q: int = 1) -> list[Tensor]:
     """Ask several separate studies for `q x d` points each, in one tensor batch.
 
@@ -335,6 +381,8 @@ def ask_together(optimizers: Sequence[NestedOptimizer], q: int = 1) -> list[Tens
     q = whole_number("q", q, 1)
     if len({optimizer._tuning for optimizer in optimizers}) > 1:
         raise ValueError("The studies differ in `tuning`. Ask them one by one.")
+    for optimizer in optimizers:
+        optimizer._close_runs()
     with ExitStack() as held:
         studies = [held.enter_context(optimizer._editing()) for optimizer in optimizers]
         pairs = list(zip(optimizers, studies, strict=True))

@@ -12,6 +12,8 @@ import torch
 from torch import Tensor
 
 from botorch_nested.extras import require
+from botorch_nested.known import Cheap, Misfit
+from botorch_nested.loop.calibration import Fit, fit_of
 from botorch_nested.strategy.surrogate import unit_model
 from botorch_nested.study.costs import spent
 from botorch_nested.study.evidence import Evidence
@@ -27,7 +29,8 @@ class OptimizationResult:
 
     Attributes:
         x: The best point, as the `d` array that a simulator takes, or None.
-        fun: Its objective. With noise both are the model's, not the luckiest run's.
+        fun: Its objective. With noise both are the model's, not the luckiest run's;
+            but a `Cheap` or `Misfit` objective is always that of a simulated h.
         feasible: Whether it meets the constraints; if not, it breaks them least.
         X: `n x d` inputs.
         outputs: Each stage's `n x m` outputs, by name.
@@ -37,6 +40,7 @@ class OptimizationResult:
         maximize: Whether larger is better.
         spent: The cost, or without `costs` the number of runs.
         message: Why `minimize` stopped.
+        fit: If the last stage is a `Misfit`, the best run's `Fit`.
     """
 
     x: np.ndarray | None
@@ -50,6 +54,7 @@ class OptimizationResult:
     maximize: bool
     spent: float
     message: str = ""
+    fit: Fit | None = None
 
     @property
     def H(self) -> Tensor:
@@ -103,7 +108,7 @@ class OptimizationResult:
 def summarise(evidence: Evidence, with_pending: bool = False) -> OptimizationResult:
     """Build the result of a study."""
     settings, sign = evidence.settings, evidence.settings.sign
-    x, fun = None, math.nan
+    x, fun, fit = None, math.nan, None
     if len(evidence.ranking):
         best = evidence.ranking[0]
         fun = float(evidence.objective[best])
@@ -111,8 +116,10 @@ def summarise(evidence: Evidence, with_pending: bool = False) -> OptimizationRes
             U = settings.space.tensor(evidence.U[evidence.feasible])
             means = unit_model(evidence).posterior(U).mean[0, :, 0]
             row = int((sign * means).argmin())
-            best, fun = evidence.feasible[row], means[row].item()
-        x = evidence.X[best].copy()
+            best = evidence.feasible[row]
+            is_cheap = isinstance(settings.stages[-1].function, Cheap | Misfit)
+            fun = float(evidence.objective[best] if is_cheap else means[row])
+        x, fit = evidence.X[best].copy(), fit_of(evidence, best)
     losses = np.full(len(evidence.runs), np.nan)
     losses[evidence.feasible] = sign * evidence.objective[evidence.feasible]
     shown = with_pending | ~evidence.having("pending")
@@ -130,4 +137,5 @@ def summarise(evidence: Evidence, with_pending: bool = False) -> OptimizationRes
         names=settings.space.names,
         maximize=settings.maximize,
         spent=spent(settings, evidence.runs),
+        fit=fit,
     )

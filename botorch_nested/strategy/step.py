@@ -10,8 +10,10 @@ import torch
 from torch import Tensor
 
 from botorch_nested.graph import Stage
+from botorch_nested.models.cheap import known_model
 from botorch_nested.strategy.tuning import Tuning
 from botorch_nested.study.evidence import Evidence, Rows
+from botorch_nested.study.formulas import on_plain_arrays
 
 ANCHORS = 5
 
@@ -173,7 +175,10 @@ def _on_unit_cube(stage: Stage, evidence: Evidence) -> Stage:
         return on_unit_inputs
 
     if stage.function is not None:
-        return replace(stage, function=adapted(stage.function))
+        plain = on_plain_arrays(evidence.settings, evidence.study, stage)
+        reads = evidence.stage_inputs(stage).shape[-1]
+        model = known_model(plain, reads, evidence.outputs[stage.name].shape[-1])
+        return replace(stage, function=adapted(model))
     return (
         replace(stage, trend=adapted(stage.trend)) if callable(stage.trend) else stage
     )

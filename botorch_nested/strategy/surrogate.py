@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import torch
 from botorch.models import GenericDeterministicModel
 from botorch.models.model import Model
@@ -107,6 +108,11 @@ def unit_model(evidence: Evidence) -> NetworkModel:
     """Fit a batch of one model on the unit cube, in the outputs' own units."""
     _require_runs(evidence)
     return Surrogate([make_step(evidence, Tuning())], warp=False).model
+
+
+def residual_slopes(evidence: Evidence, row: int) -> np.ndarray:
+    """Return the `p x d` slopes of a `Misfit`'s residuals at a run, in user units."""
+    raise NotImplementedError
 
 
 def public_model(evidence: Evidence) -> NetworkModel:

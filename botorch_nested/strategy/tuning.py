@@ -25,6 +25,9 @@ class Tuning:
         screening_nodes: Those for the first look at the raw samples.
         blur: The smoothing of outputs that are certain given a draw.
         safe_label: With successes labelled 1 and failures -1, nothing lower is run.
+        free_samples: The calls of a first look, for each of a run's free inputs.
+        free_starts: How many of those points are refined.
+        descent_iterations: The most that one such refinement takes.
     """
 
     local_steps: bool = True
@@ -40,3 +43,6 @@ class Tuning:
     screening_nodes: int = 4
     blur: float = 0.2
     safe_label: float = 0.2
+    free_samples: int = 32
+    free_starts: int = 3
+    descent_iterations: int = 60

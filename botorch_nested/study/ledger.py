@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from botorch_nested.graph import Stage
+from botorch_nested.study.formulas import stage_job, with_known_stage
 from botorch_nested.study.runs import Run, StageJob, StageRun, Study, usable
 from botorch_nested.study.settings import Settings
 from botorch_nested.study.tables import as_array, as_points, as_rows
@@ -40,7 +41,9 @@ class Ledger:
             run = self._settled(replace(old, x=tuple(x.tolist()), outputs=told | kept))
             if reason is not None:
                 run = replace(run, status="failed", reason=reason)
-            elif Y is not None and run.status not in ("done", "failed"):
+            elif (
+                Y is not None and run.status != "failed" and not self._is_simulated(run)
+            ):
                 raise ValueError(
                     f"Row {row} has Y but not the outputs of stage "
                     f"{self._next_stage(run).name!r}. Pass them in H."
@@ -108,31 +111,53 @@ class Ledger:
         return self.job(position)
 
     def job(self, position: int) -> StageJob | None:
-        """Return the next stage of a run, if the run is pending."""
+        """Return the next stage of a run, if the run is pending and it needs one."""
         run = self.runs[position]
-        if run.status != "pending":
+        if run.status != "pending" or self._is_simulated(run):
             return None
-        return _job(position, run, self._next_stage(run))
+        return stage_job(position, run, self._next_stage(run))
+
+    def unclosed(self) -> list[int]:
+        """Return the positions of the runs that only lack their closing stages."""
+        return [
+            position
+            for position, run in enumerate(self.runs)
+            if run.status in ("pending", "paused") and self._is_simulated(run)
+        ]
+
+    def close(self, position: int, x: np.ndarray) -> None:
+        """Compute a run's closing stages, with the free inputs of the `d` point x."""
+        run = self.runs[position]
+        if tuple(x.tolist()) != run.x:
+            stale = [stage.name for stage in self.settings.closing_stages]
+            outputs = {n: v for n, v in run.outputs.items() if n not in stale}
+            run = replace(run, x=tuple(x.tolist()), outputs=outputs)
+        self.runs[position] = self._settled(run, closing=True)
+
+    def _is_simulated(self, run: Run) -> bool:
+        stages = self.settings.stages
+        return all(run.has(stage.name) for stage in stages if stage.function is None)
 
     def _next_stage(self, run: Run) -> Stage:
         return next(s for s in self.settings.stages if s.name not in run.outputs)
 
-    def _settled(self, run: Run) -> Run:
-        """Compute the known stages that are ready, and see if the run has ended."""
+    def _settled(self, run: Run, closing: bool = False) -> Run:
+        """Compute the known stages that are ready, and see if the run has ended.
+
+        Those after the last simulator wait for `close`, so that its outputs are stored
+        before the user's code gets a chance to hang or crash.
+        """
+        is_told = self.settings.names[-1] in run.outputs
+        compute = closing or is_told or not self._is_simulated(run)
         for stage in self.settings.stages:
             name = stage.name
             ready = name not in run.outputs and all(map(run.has, stage.parents))
-            if stage.function is not None and ready:
-                inputs = np.concatenate(_job(0, run, stage).arguments)
-                try:
-                    result = stage.function(self.settings.space.tensor([inputs]))
-                    values = tuple(as_array("Its result", result).ravel().tolist())
-                except Exception as error:
-                    reason = f"Stage {name!r}: {type(error).__name__}: {error}"
-                    return replace(run, status="failed", reason=reason)
-                run = replace(run, outputs={**run.outputs, name: values})
+            if stage.function is not None and ready and compute:
+                run = with_known_stage(self.settings, self.study, run, stage)
+                if name not in run.outputs:
+                    return run
             if name in run.outputs and not run.has(name):
-                given = list(run.outputs[name])
+                given = f"{list(run.outputs[name])!s:.300}"
                 reason = f"Stage {name!r} returned NaN, inf or over 1e100: {given}"
                 return replace(run, status="failed", reason=reason)
         ended = all(map(run.has, self.settings.names))
@@ -169,12 +194,3 @@ class Ledger:
             name: as_rows(label, values, n, self.study.width(name))
             for name, (label, values) in labelled.items()
         }
-
-
-def _job(position: int, run: Run, stage: Stage) -> StageJob:
-    h = (
-        np.concatenate([run.outputs[p] for p in stage.parents])
-        if stage.parents
-        else None
-    )
-    return StageJob(position, stage.name, np.array(run.x)[list(stage.inputs)], h)

@@ -6,11 +6,12 @@ import math
 import operator
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, asdict, dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from botorch_nested.graph import Stage, sorted_stages, with_options
+from botorch_nested.known import Misfit
 from botorch_nested.numerics.kernels import KERNELS
 from botorch_nested.numerics.trends import TRENDS
 from botorch_nested.study.space import Space, Variable
@@ -59,6 +60,19 @@ class Constraint:
         )
 
 
+class Limit(NamedTuple):
+    """One side of a `Constraint`: `sign` times an output stays at or below `bound`."""
+
+    stage: str
+    column: int
+    sign: float
+    bound: float
+
+    def excess(self, outputs: Any) -> Any:
+        """Return by how much the stage's `... x m` outputs pass the limit."""
+        return self.sign * outputs[..., self.column] - self.bound
+
+
 class Settings:
     """The checked arguments of `NestedOptimizer`, which documents them."""
 
@@ -104,6 +118,32 @@ class Settings:
     def is_noisy(self) -> bool:
         return any(has_noise(stage) for stage in self.stages)
 
+    @property
+    def limits(self) -> list[Limit]:
+        return [
+            Limit(constraint.stage, constraint.index, sign, sign * bound)
+            for constraint in self.constraints
+            for sign, bound in zip((-1.0, 1.0), constraint.limits, strict=True)
+            if math.isfinite(bound)
+        ]
+
+    @property
+    def closing_stages(self) -> list[Stage]:
+        """The known stages that no simulator waits for."""
+        awaited: set[str] = set()
+        for stage in reversed(self.stages):
+            if stage.function is None or stage.name in awaited:
+                awaited |= {stage.name, *stage.parents}
+        return [stage for stage in self.stages if stage.name not in awaited]
+
+    @property
+    def free_columns(self) -> np.ndarray:
+        """The `d` mask of the variables that can be chosen after the simulators ran."""
+        closing = [stage.name for stage in self.closing_stages]
+        read = [c for s in self.stages if s.name not in closing for c in s.inputs]
+        has_choice = self.candidates is None and bool(read)
+        return ~np.isin(range(self.space.dim), read) & has_choice
+
     def describe(self) -> dict[str, Any]:
         """Return the settings as plain JSON values."""
         return {
@@ -113,6 +153,7 @@ class Settings:
                     "inputs": list(s.inputs),
                     "parents": list(s.parents),
                     "known": s.function is not None,
+                    **_described_misfit(s.function),
                 }
                 for s in self.stages
             },
@@ -174,6 +215,11 @@ class Settings:
                     f"{constraint} names no stage. Use one of {self.names}."
                 )
         for stage in self.stages:
+            if stage.function is not None and not callable(stage.function):
+                raise TypeError(
+                    f"The function of stage {stage.name!r} is {stage.function!r}. Give "
+                    "Cheap(function), a Misfit, or a function of tensors."
+                )
             if stage.kernel not in (None, "auto", *KERNELS):
                 raise ValueError(
                     f"Unknown kernel {stage.kernel!r}. Use one of {KERNELS}."
@@ -213,7 +259,8 @@ def stored_problem(stored: Mapping[str, Any]) -> dict[str, Any]:
     return {
         "bounds": {name: Variable(**v) for name, v in stored["variables"].items()},
         "stages": [
-            Stage(n, s["inputs"], s["parents"]) for n, s in stored["stages"].items()
+            Stage(n, s["inputs"], s["parents"], function=_stored_misfit(s))
+            for n, s in stored["stages"].items()
         ],
         "maximize": stored["maximize"],
     }
@@ -238,10 +285,20 @@ def check_same_problem(
                     pair for pair in zip(old, new, strict=True) if pair[0] != pair[1]
                 )
             raise ValueError(
-                f"The study in {path} was made with other {argument}: it has {old}, "
-                f"not {new}. Pass what it was made with, or start a study at a new "
-                "path and tell it the old runs."
+                f"The study in {path} was made with other {argument}: it has "
+                f"{old!s:.300}, not {new!s:.300}. Pass what it was made with, or start "
+                "a study at a new path and tell it the old runs."
             )
+
+
+def _described_misfit(function: Any) -> dict[str, Any]:
+    if not isinstance(function, Misfit):
+        return {}
+    return {"misfit": {"target": function.target.tolist(), "sd": function.sd.tolist()}}
+
+
+def _stored_misfit(stage: Mapping[str, Any]) -> Misfit | None:
+    return Misfit(**stage["misfit"]) if "misfit" in stage else None
 
 
 def _plain(option: Any) -> Any:

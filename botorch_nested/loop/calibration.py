@@ -1,0 +1,94 @@
+"""The fitted curve of a `Misfit` study, and how well it pins the parameters down."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from botorch_nested.known import Misfit
+from botorch_nested.strategy.surrogate import residual_slopes
+from botorch_nested.study.evidence import Evidence
+from botorch_nested.study.formulas import stage_job
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Fit:
+    """The best run of a study whose last stage is a `Misfit`.
+
+    Attributes:
+        curve: Its `p` simulated outputs.
+        target: The `p` measurements.
+        sd: Their `p` standard deviations.
+    """
+
+    curve: np.ndarray
+    target: np.ndarray
+    sd: np.ndarray
+    _slopes: Any
+
+    @property
+    def residuals(self) -> np.ndarray:
+        """The `p` values of (curve - target) / sd."""
+        return (self.curve - self.target) / self.sd
+
+    @cached_property
+    def covariance(self) -> np.ndarray:
+        """The parameters' approximate `d x d` covariance, s^2 (J'J)^-1.
+
+        J is the model's slope of the residuals at the best run, so it takes no further
+        runs. As in SciPy's `curve_fit`, s^2 is the misfit over p - d: `sd` need only
+        be right up to a factor. What the data cannot determine has infinite variance.
+        """
+        slopes = self._slopes()
+        p, d = slopes.shape
+        if p <= d or np.isnan(slopes).any():
+            return np.full((d, d), np.inf)
+        size = np.linalg.norm(slopes, axis=0)
+        size[size == 0] = 1
+        _, singular, axes = np.linalg.svd(slopes / size, full_matrices=False)
+        determined = singular > 1e-7
+        root = axes[determined] / singular[determined, None] / size
+        covariance = root.T @ root * (self.residuals @ self.residuals) / (p - d)
+        loose = (np.abs(axes[~determined]) > 1e-4).any(0)
+        return np.where(loose[:, None] | loose, np.inf, covariance)
+
+    @property
+    def standard_errors(self) -> np.ndarray:
+        """The `d` roots of the diagonal of `covariance`, in the order of `result.x`."""
+        return np.sqrt(self.covariance.diagonal())
+
+    def __repr__(self) -> str:
+        return f"Fit(standard_errors={self.standard_errors})"
+
+
+def fit_of(evidence: Evidence, row: int) -> Fit | None:
+    """Return the fit of a finished run, if the last stage is a `Misfit`."""
+    last = evidence.settings.stages[-1]
+    if not isinstance(last.function, Misfit):
+        return None
+    curve = np.concatenate(stage_job(row, evidence.runs[row], last).arguments)
+    target, sd = (
+        np.broadcast_to(values, curve.shape).copy()
+        for values in (last.function.target, last.function.sd)
+    )
+    return Fit(curve, target, sd, _Slopes(evidence, row))
+
+
+class _Slopes:
+    """Fits a model only when asked, since a result is made after every run."""
+
+    def __init__(self, evidence: Evidence, row: int) -> None:
+        self.evidence: Evidence | None = evidence
+        self.row = row
+
+    def __call__(self) -> np.ndarray:
+        if self.evidence is not None:
+            self.slopes, self.evidence = residual_slopes(self.evidence, self.row), None
+        return self.slopes
+
+    def __getstate__(self) -> dict[str, Any]:
+        # The settings may hold functions that cannot be pickled.
+        return {"slopes": self(), "evidence": None}

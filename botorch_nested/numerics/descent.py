@@ -1,0 +1,112 @@
+"""Minimises a function that has no gradient and may have kinks, within a box."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable
+
+import numpy as np
+from scipy import optimize
+
+# Maps `n x d` points to `n x (1 + c)`: the loss, then quantities to keep at or below 0.
+Measure = Callable[[np.ndarray], np.ndarray]
+
+_STEP = 1e-7
+_UNDEFINED = 1e6
+
+
+def best_first(measures: np.ndarray) -> np.ndarray:
+    """Order the rows of `n x (1 + c)` measures: by their violation, then their loss."""
+    violation = measures[:, 1:].clip(min=0).sum(-1)
+    undefined = np.isnan(measures).any(-1)
+    return np.lexsort((measures[:, 0], violation, undefined))
+
+
+def descend(
+    measure: Measure,
+    start: np.ndarray,
+    box: np.ndarray,
+    scale: np.ndarray,
+    iterations: int,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the best point seen in a `2 x d` box, and its measures.
+
+    `scale` says by how much each measure varies in the box. Sequential quadratic
+    programming is meant for smooth functions, but its curvature learns a kink as a
+    steep valley and follows it. Where it stalls, it starts again.
+    """
+    path = _Path(measure, start, box, scale)
+    if np.isnan(path.best_measures).any() or not path.moving.any():
+        return path.best_point, path.best_measures
+    limits = {
+        "type": "ineq",
+        # A hair inside, since SLSQP approaches a limit from outside.
+        "fun": lambda t: -path.values(t)[1:] - 1e-9,
+        "jac": lambda t: -path.slopes(t)[1:],
+    }
+    while iterations > 0:
+        before = path.best_measures
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Values in x were outside bounds")
+            iterations -= (
+                5
+                + optimize.minimize(
+                    lambda t: path.values(t)[0],
+                    path.best_position,
+                    jac=lambda t: path.slopes(t)[0],
+                    method="SLSQP",
+                    bounds=[(0, 1)] * len(path.best_position),
+                    constraints=[limits] if len(scale) > 1 else [],
+                    options={"maxiter": iterations, "ftol": 1e-10},
+                ).nit
+            )
+        if (np.abs(path.best_measures - before) <= 1e-8 * scale).all():
+            break
+    return path.best_point, path.best_measures
+
+
+class _Path:
+    """The measures on the box's own unit cube, and the best point asked about."""
+
+    def __init__(
+        self, measure: Measure, start: np.ndarray, box: np.ndarray, scale: np.ndarray
+    ) -> None:
+        self.measure, self.box, self.scale = measure, box, scale
+        self.moving = box[1] > box[0]
+        low, high = box[:, self.moving]
+        self.best_position = ((start[self.moving] - low) / (high - low)).clip(0, 1)
+        self.best_measures = self._at(self.best_position[None])[0]
+        self.origin = np.zeros(len(scale))
+        self.origin[0] = self.best_measures[0]
+        self.position, self.measures = self.best_position, self.best_measures
+        self.jacobian: np.ndarray | None = None
+
+    @property
+    def best_point(self) -> np.ndarray:
+        return self._points(self.best_position[None])[0]
+
+    def values(self, position: np.ndarray) -> np.ndarray:
+        position = position.clip(0, 1)
+        if not np.array_equal(position, self.position):
+            self.position, self.jacobian = position, None
+            self.measures = self._at(position[None])[0]
+            if best_first(np.stack([self.best_measures, self.measures]))[0] == 1:
+                self.best_position, self.best_measures = position, self.measures
+        return np.nan_to_num((self.measures - self.origin) / self.scale, nan=_UNDEFINED)
+
+    def slopes(self, position: np.ndarray) -> np.ndarray:
+        self.values(position)
+        if self.jacobian is None:
+            step = np.where(self.position < 0.5, _STEP, -_STEP)
+            rise = self._at(self.position + np.diag(step)) - self.measures
+            self.jacobian = np.nan_to_num(rise / self.scale).T / step
+        return np.ascontiguousarray(self.jacobian)
+
+    def _at(self, positions: np.ndarray) -> np.ndarray:
+        return self.measure(self._points(positions))
+
+    def _points(self, positions: np.ndarray) -> np.ndarray:
+        points = np.tile(self.box[0], (len(positions), 1))
+        low, high = self.box[:, self.moving]
+        points[:, self.moving] = low * (1 - positions) + high * positions
+        return points

@@ -1,0 +1,99 @@
+"""Chooses the inputs that only the closing known stages read, once h is simulated."""
+
+from __future__ import annotations
+
+import numpy as np
+import torch
+from scipy.stats import qmc
+
+from botorch_nested.models.cheap import known_model, known_outputs
+from botorch_nested.numerics.descent import Measure, best_first, descend
+from botorch_nested.strategy.tuning import Tuning
+from botorch_nested.study.evidence import Evidence
+from botorch_nested.study.formulas import on_plain_arrays
+
+
+@torch.no_grad()
+def best_free_inputs(evidence: Evidence, tuning: Tuning, row: int) -> np.ndarray:
+    """Return a run's `d` point, with the free inputs that suit its outputs best."""
+    settings, space = evidence.settings, evidence.settings.space
+    free, here = settings.free_columns, evidence.U[row]
+    rng = np.random.default_rng([settings.seed, row])
+    count = tuning.free_samples * free.sum()
+    spread = qmc.Sobol(space.dim, rng=rng).random_base2(int(np.ceil(np.log2(count))))
+    # The best run's choice makes sure that a like h never does worse than it did.
+    known_good = evidence.U[evidence.ranking[:1]]
+    samples = np.where(free, space.snap(np.vstack([here, known_good, spread])), here)
+    measure = _closing_measure(evidence, row, samples)
+    measures = measure(samples)
+    order = best_first(measures)
+    if np.isnan(measures[order[0]]).any():
+        return evidence.X[row]
+    defined = measures[~np.isnan(measures).any(-1)]
+    scale = np.median(defined, 0) - defined.min(0)
+    scale[scale == 0] = 1
+
+    def refined(start: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        moving = free & ~space.integer
+        box = np.where(moving, [[0], [1]], start)
+        return descend(measure, start, box, scale, tuning.descent_iterations)
+
+    found = [refined(samples[k]) for k in order[: tuning.free_starts]]
+    point, value = found[best_first(np.array([value for _, value in found]))[0]]
+    while len(neighbours := _integer_neighbours(evidence, point)):
+        moved, moved_value = refined(neighbours[best_first(measure(neighbours))[0]])
+        if best_first(np.stack([value, moved_value]))[0] == 0:
+            break
+        point, value = moved, moved_value
+    return np.where(free, space.from_unit(point), evidence.X[row])
+
+
+def _integer_neighbours(evidence: Evidence, point: np.ndarray) -> np.ndarray:
+    """Return the unit points 1, 2, 4, ... steps away in one free integer."""
+    settings, space = evidence.settings, evidence.settings.space
+    moves = [
+        side * 2**power * np.eye(space.dim)[column]
+        for column in np.flatnonzero(settings.free_columns & space.integer)
+        for power in range(int(np.log2(space.high[column] - space.low[column])) + 1)
+        for side in (-1, 1)
+    ]
+    X = space.from_unit(point) + np.reshape(moves, (-1, space.dim))
+    U = space.to_unit(X.clip(space.low, space.high))
+    return np.where(settings.free_columns, U, point)
+
+
+def _closing_measure(evidence: Evidence, row: int, samples: np.ndarray) -> Measure:
+    """Return the loss and the limits of the closing stages, given a run's outputs."""
+    settings, space, study = evidence.settings, evidence.settings.space, evidence.study
+    closing = [on_plain_arrays(settings, study, s) for s in settings.closing_stages]
+    names = [stage.name for stage in closing]
+    simulated = {
+        name: space.tensor([values])
+        for name, values in evidence.runs[row].outputs.items()
+        if name not in names
+    }
+    widths = {name: study.width(name) for name in names}
+    limits = [limit for limit in settings.limits if limit.stage in names]
+
+    def measure(U: np.ndarray) -> np.ndarray:
+        X = np.where(settings.free_columns, space.from_unit(U), evidence.X[row])
+        points, outputs = space.tensor(X), dict(simulated)
+        for stage in closing:
+            Z = stage.gather(points, outputs).expand(len(X), -1)
+            if (width := widths[stage.name]) is None:
+                width = widths[stage.name] = known_outputs(stage, Z[:1]).shape[-1]
+            outputs[stage.name] = known_model(stage, Z.shape[-1], width)(Z).reshape(
+                -1, width
+            )
+        columns = [settings.sign * outputs[names[-1]][:, 0]]
+        columns += [limit.excess(outputs[limit.stage]) for limit in limits]
+        return torch.stack(columns, -1).cpu().double().numpy()
+
+    for start in samples:
+        # Until a run has ended, a call that works has to show each stage's width.
+        try:
+            measure(start[None])
+            return measure
+        except Exception:
+            continue
+    return lambda U: np.full((len(U), 1), np.nan)
