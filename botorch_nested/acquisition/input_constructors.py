@@ -1,21 +1,30 @@
-"""Lets Ax and `get_acqf_input_constructor` build the nested acquisitions."""
+"""Lets Ax and `get_acqf_input_constructor` build the nested acquisitions.
+
+BoTorch passes on only the arguments that a constructor names. Of the others it drops
+a few in silence, `objective` and `constraints` among them, so those are named too.
+"""
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Hashable, Mapping
+from typing import Any, TypeAlias
 
-from botorch.acquisition.input_constructors import (
-    acqf_input_constructor,
-    construct_inputs_qEI,
-    construct_inputs_ucb,
-    get_best_f_analytic,
+import torch
+from botorch.acquisition.input_constructors import acqf_input_constructor, get_best_f_mc
+from botorch.acquisition.objective import (
+    GenericMCObjective,
+    IdentityMCObjective,
+    MCAcquisitionObjective,
+    PosteriorTransform,
 )
-from botorch.acquisition.objective import PosteriorTransform
+from botorch.exceptions import UnsupportedError
+from botorch.sampling import MCSampler
 from botorch.utils.datasets import SupervisedDataset
 from torch import Tensor
 
 from botorch_nested.acquisition.analytic import LogNestedAnalyticEI, NestedAnalyticEI
 from botorch_nested.acquisition.monte_carlo import (
+    Constraints,
     qLogNestedExpectedImprovement,
     qNestedExpectedImprovement,
 )
@@ -25,29 +34,87 @@ from botorch_nested.acquisition.quantile import (
 )
 from botorch_nested.models.network import NetworkModel
 
-acqf_input_constructor(qNestedExpectedImprovement, qLogNestedExpectedImprovement)(
-    construct_inputs_qEI
-)
-acqf_input_constructor(NestedConfidenceBound)(construct_inputs_ucb)
+TrainingData: TypeAlias = SupervisedDataset | Mapping[Hashable, SupervisedDataset]
+
+
+@acqf_input_constructor(qNestedExpectedImprovement)
+def _sampled_inputs(
+    model: NetworkModel,
+    training_data: TrainingData | None = None,
+    objective: MCAcquisitionObjective | None = None,
+    posterior_transform: PosteriorTransform | None = None,
+    X_pending: Tensor | None = None,
+    sampler: MCSampler | None = None,
+    best_f: float | Tensor | None = None,
+    constraints: Constraints = None,
+    eta: Tensor | float = 1e-3,
+    maximize: bool = True,
+) -> dict[str, Any]:
+    if best_f is None:
+        best_f = _best_value(
+            model, training_data, maximize, posterior_transform, objective, constraints
+        )
+    return {
+        "model": model,
+        "best_f": best_f,
+        "sampler": sampler,
+        "objective": objective,
+        "posterior_transform": posterior_transform,
+        "X_pending": X_pending,
+        "constraints": constraints,
+        "eta": eta,
+        "maximize": maximize,
+    }
+
+
+@acqf_input_constructor(qLogNestedExpectedImprovement)
+def _log_sampled_inputs(
+    model: NetworkModel,
+    training_data: TrainingData | None = None,
+    objective: MCAcquisitionObjective | None = None,
+    posterior_transform: PosteriorTransform | None = None,
+    X_pending: Tensor | None = None,
+    sampler: MCSampler | None = None,
+    best_f: float | Tensor | None = None,
+    constraints: Constraints = None,
+    eta: Tensor | float = 1e-3,
+    maximize: bool = True,
+    fat: bool | None = None,
+    tau_max: float | None = None,
+    tau_relu: float | None = None,
+) -> dict[str, Any]:
+    inputs = _sampled_inputs(
+        model,
+        training_data,
+        objective,
+        posterior_transform,
+        X_pending,
+        sampler,
+        best_f,
+        constraints,
+        eta,
+        maximize,
+    )
+    # What is left out keeps the class's default, which for tau_relu follows the data.
+    smoothing = {"fat": fat, "tau_max": tau_max, "tau_relu": tau_relu}
+    return inputs | {name: v for name, v in smoothing.items() if v is not None}
 
 
 @acqf_input_constructor(NestedAnalyticEI, LogNestedAnalyticEI)
 def _improvement_inputs(
     model: NetworkModel,
-    training_data: SupervisedDataset,
+    training_data: TrainingData | None = None,
     posterior_transform: PosteriorTransform | None = None,
     best_f: float | Tensor | None = None,
     maximize: bool = True,
     form: str = "exact",
     X_pending: Tensor | None = None,
+    objective: MCAcquisitionObjective | None = None,
+    constraints: Constraints = None,
 ) -> dict[str, Any]:
-    if best_f is None and maximize:
-        best_f = get_best_f_analytic(training_data, posterior_transform)
-    elif best_f is None:
-        Y = training_data.Y
-        best_f = (
-            posterior_transform.evaluate(Y, None) if posterior_transform else Y
-        ).min()
+    _refuse_sampled_arguments(objective, constraints)
+    if best_f is None:
+        best_f = _best_value(model, training_data, maximize, posterior_transform)
     return {
         "model": model,
         "best_f": best_f,
@@ -58,10 +125,98 @@ def _improvement_inputs(
     }
 
 
+@acqf_input_constructor(NestedConfidenceBound)
+def _bound_inputs(
+    model: NetworkModel,
+    posterior_transform: PosteriorTransform | None = None,
+    beta: float = 0.2,
+    maximize: bool = True,
+    X_pending: Tensor | None = None,
+    objective: MCAcquisitionObjective | None = None,
+    constraints: Constraints = None,
+) -> dict[str, Any]:
+    _refuse_sampled_arguments(objective, constraints)
+    return {
+        "model": model,
+        "beta": beta,
+        "maximize": maximize,
+        "posterior_transform": posterior_transform,
+        "X_pending": X_pending,
+    }
+
+
 @acqf_input_constructor(LogNestedQuantileImprovement)
 def _quantile_inputs(
-    model: NetworkModel, training_data: SupervisedDataset, **options: Any
+    model: NetworkModel,
+    training_data: TrainingData | None = None,
+    X_baseline: Tensor | None = None,
+    noise_variance: float | Tensor = 0.0,
+    level: float = 0.9,
+    maximize: bool = True,
+    posterior_transform: PosteriorTransform | None = None,
+    X_pending: Tensor | None = None,
+    objective: MCAcquisitionObjective | None = None,
+    constraints: Constraints = None,
 ) -> dict[str, Any]:
-    known = ("noise_variance", "level", "maximize", "posterior_transform", "X_pending")
-    chosen = {name: options[name] for name in known if name in options}
-    return {"model": model, "X_baseline": training_data.X, **chosen}
+    _refuse_sampled_arguments(objective, constraints)
+    if X_baseline is None:
+        X_baseline = _joined(training_data, instead="X_baseline").X
+    return {
+        "model": model,
+        "X_baseline": X_baseline,
+        "noise_variance": noise_variance,
+        "level": level,
+        "maximize": maximize,
+        "posterior_transform": posterior_transform,
+        "X_pending": X_pending,
+    }
+
+
+def _refuse_sampled_arguments(
+    objective: MCAcquisitionObjective | None, constraints: Constraints
+) -> None:
+    changes_the_goal = not isinstance(objective, IdentityMCObjective | None)
+    if changes_the_goal or constraints:
+        raise UnsupportedError(
+            "A single-point acquisition takes no objective and no constraints. Use "
+            "qLogNestedExpectedImprovement, or a ScalarizedPosteriorTransform."
+        )
+
+
+def _joined(training_data: TrainingData | None, instead: str) -> SupervisedDataset:
+    """Return one data set with the outcomes of all, which must share their points."""
+    if training_data is None:
+        raise ValueError(f"Pass training_data or {instead}.")
+    if not isinstance(training_data, Mapping):
+        return training_data
+    first, *others = parts = list(training_data.values())
+    if not all(torch.equal(first.X, other.X) for other in others):
+        raise UnsupportedError(
+            f"The data sets have different points. Make them agree, or pass {instead}."
+        )
+    return SupervisedDataset(
+        first.X,
+        torch.cat([part.Y for part in parts], -1),
+        feature_names=first.feature_names,
+        outcome_names=[name for part in parts for name in part.outcome_names],
+    )
+
+
+def _best_value(
+    model: NetworkModel,
+    training_data: TrainingData | None,
+    maximize: bool,
+    posterior_transform: PosteriorTransform | None,
+    objective: MCAcquisitionObjective | None = None,
+    constraints: Constraints = None,
+) -> Tensor:
+    """Return the best feasible value. BoTorch's own search knows only the largest."""
+    data = _joined(training_data, instead="best_f")
+    if objective is None and posterior_transform is None and data.Y.shape[-1] > 1:
+        raise UnsupportedError(
+            f"The data have {data.Y.shape[-1]} outcomes. Pass a posterior_transform or "
+            "an objective that makes one value of them."
+        )
+    value, sign = objective or IdentityMCObjective(), 1 if maximize else -1
+    upwards = GenericMCObjective(lambda samples, X=None: sign * value(samples, X=X))
+    return sign * get_best_f_mc(data, upwards, posterior_transform, constraints, model)
