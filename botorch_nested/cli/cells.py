@@ -12,6 +12,9 @@ if TYPE_CHECKING:
 FAILED = "failed"
 _FAILURE_WORDS = {FAILED, "fail", "nan", "inf", "+inf", "-inf"}
 
+# Digits that belong to a unit: m2, s^-1, 1/s, 10^3 N, [1] and [0-1].
+_DIGITS_OF_UNITS = re.compile(r"\[(1|0-1)\]|\b1 ?/|\b10(?=\^)|(?<=[^\W\d]|[\^*])-?\d\b")
+
 Cell = float | str | None
 
 
@@ -38,6 +41,11 @@ def read_numbers(
         (line, name), path = place, table.attrs["path"]
         return f"Line {line} of {path} has {cells[place]!r} under {name!r}"
 
+    if unread[mark] and str(cells[unread[mark][0]]).startswith("="):
+        raise ValueError(
+            f"{describe(unread[mark][0])}, a formula whose result is not in the file. "
+            "Recalculate it in a spreadsheet program and save it, or write the number."
+        )
     if unread[mark]:
         raise ValueError(
             f"{describe(unread[mark][0])}, which is not a number with the decimal mark "
@@ -59,6 +67,12 @@ def read_numbers(
     }
 
 
+def are_units(cells: Sequence[Any]) -> bool:
+    """Whether cells are words such as "mm" and "1/s", with no trace of a run."""
+    filled = [cell for cell in cells if cell != ""]
+    return bool(filled) and all(map(_is_unit, filled))
+
+
 def as_text(cell: Any) -> Any:
     """Put an apostrophe before text that a spreadsheet would run, or change."""
     if not isinstance(cell, str):
@@ -66,6 +80,12 @@ def as_text(cell: Any) -> Any:
     is_formula = cell.startswith(tuple("=+-@\t\r")) and _parse(cell, ".") is ...
     is_changed = re.fullmatch(r"0\d+|\d{16,}|\d+([-/:]\d+)+", cell)
     return f"'{cell}" if is_formula or is_changed else cell
+
+
+def _is_unit(cell: Any) -> bool:
+    if _parse(cell, ".") is not ... or cell.startswith("="):
+        return False
+    return not re.search(r"\d", _DIGITS_OF_UNITS.sub("", cell))
 
 
 def _parse(cell: Any, mark: str) -> Any:

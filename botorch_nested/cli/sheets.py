@@ -6,11 +6,12 @@ import codecs
 import csv
 import io
 import unicodedata
-import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from botorch_nested.cli.cells import are_units
+from botorch_nested.cli.workbooks import read_sheets
 from botorch_nested.extras import require
 
 if TYPE_CHECKING:
@@ -112,26 +113,38 @@ def _frame(
     names = {header_key(name): name for name in columns}
     if repeated := [name for key, name in names.items() if keys.count(key) > 1]:
         raise ValueError(f"{path} has two columns named {repeated[0]!r}. Rename one.")
+    # The rows that belong to the header. Joined files have them more than once.
+    headings = [_without_trailing_blanks(keys)]
+    if rows and are_units(
+        [c for k, c in zip(keys, rows[0][1], strict=False) if k in names]
+    ):
+        headings.append(_without_trailing_blanks(list(map(header_key, rows[0][1]))))
     body = {}
     for line, cells in rows:
-        if any(cell != "" for cell in cells[len(header) :]):
+        words = list(map(header_key, cells))
+        if _without_trailing_blanks(words) in headings:
+            continue
+        if "delimiter" in attributes and any(words[len(header) :]):
             raise ValueError(
                 f"Line {line} of {path} has more cells than the header. If its numbers "
                 "have decimal commas, save it with semicolons between the cells."
             )
-        words = list(map(header_key, cells))
-        if words != keys and _SUMMARIES & {word.rstrip(":") for word in words[:2]}:
+        if _SUMMARIES & {word.rstrip(":") for word in words[:2]}:
             raise ValueError(
                 f"Line {line} of {path} is a summary, not a run. Delete it."
             )
-        if words != keys:
-            body[line] = (cells + [""] * len(header))[: len(header)]
+        body[line] = (cells + [""] * len(header))[: len(header)]
     labels = [names.get(key, str(cell)) for key, cell in zip(keys, header, strict=True)]
     table = require("pandas", "tables").DataFrame(
         list(body.values()), index=list(body), columns=labels, dtype=object
     )
     table.attrs = {"path": path, **attributes}
     return table
+
+
+def _without_trailing_blanks(words: list[str]) -> list[str]:
+    filled = [position for position, word in enumerate(words, 1) if word]
+    return words[: max(filled, default=0)]
 
 
 def _dialects(
@@ -195,42 +208,11 @@ def _decodings(
 def _sheets(
     path: Path, content: bytes, only: str | None
 ) -> Iterator[tuple[dict[str, Any], Grid]]:
-    openpyxl = require("openpyxl", "tables")
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            values, formulas = (
-                openpyxl.load_workbook(io.BytesIO(content), data_only=flag)
-                for flag in (True, False)
-            )
-    except Exception as error:  # A damaged archive fails in many ways.
-        raise ValueError(
-            f"{path} is no readable xlsx file ({error}). Save it again."
-        ) from None
-    if (
-        only is not None
-        and only not in values.sheetnames
-        and len(values.sheetnames) > 1
-    ):
-        raise ValueError(
-            f"{path} has no sheet {only!r}. Use one of {values.sheetnames}."
-        )
-    for sheet in values.worksheets:
-        if only in values.sheetnames and sheet.title != only:
-            continue
-        # A formula that was never calculated must not pass for an empty, pending cell.
-        rows = [
-            [
-                formula.value
-                if cell.value is None and cell.data_type == "n"
-                else cell.value
-                for cell, formula in zip(*pair, strict=True)
-            ]
-            for pair in zip(sheet.rows, formulas[sheet.title].rows, strict=True)
-        ]
-        yield {"sheet": sheet.title}, _tidy(enumerate(rows, 1))
+    for name, rows in read_sheets(path, content, only).items():
+        yield {"sheet": name}, _tidy(rows)
 
 
-def _tidy(rows: Iterator[tuple[int, list[Any]]]) -> Grid:
+def _tidy(rows: Iterable[tuple[int, list[Any]]]) -> Grid:
     """Trim the cells, and drop blank rows."""
 
     def trimmed(cell: Any) -> Any:
