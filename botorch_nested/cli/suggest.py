@@ -20,12 +20,15 @@ from botorch_nested.cli.cells import FAILED, as_text, read_numbers
 from botorch_nested.cli.sheets import header_key, read_table
 from botorch_nested.extras import require
 from botorch_nested.loop.optimizer import NestedOptimizer
-from botorch_nested.loop.replay import Record, replay
+from botorch_nested.loop.replay import Record, design_size, replay
 from botorch_nested.study.space import Space, Variable
 from botorch_nested.study.tables import as_points
 
 if TYPE_CHECKING:
     import pandas as pd
+    from torch import Tensor
+
+_CONFLICT = "Runs with equal inputs differ. Pass --noisy, or correct them."
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -56,7 +59,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("-q", type=int, help="how many runs; default: 1, or the whole initial design")
     add("--maximize", action="store_true", help="larger is better")
     add("--noisy", action="store_true", help="learn each stage's noise")
-    add("--n-init", type=int, help="runs in the initial design; default: 10 per input")
+    add(
+        "--n-init",
+        type=int,
+        help="runs in the initial design; by default, set by the inputs",
+    )
     add("--seed", type=int, default=0)
     add(
         "--decimal",
@@ -91,33 +98,22 @@ def run(options: argparse.Namespace) -> None:
     bounds = _bounds(options.bounds, inputs, candidates, records)
     for line, record in zip(table.index, records, strict=True):
         as_points(f"Line {line} of {options.runs}", record.x, Space(bounds), one=True)
-    n_init = 10 * len(inputs) if options.n_init is None else options.n_init
     optimizer = NestedOptimizer(
         bounds,
         options.inputs,
         options.outer_inputs,
-        n_init=n_init,
+        n_init=options.n_init,
         maximize=options.maximize,
         seed=options.seed,
         candidates=candidates,
         noise="learn" if options.noisy else None,
     )
-    design = (
-        n_init
-        if candidates is None
-        else min(n_init, len(np.unique(candidates, axis=0)))
-    )
-    with warnings.catch_warnings(record=True, action="always") as caught:
-        X = replay(optimizer, records).ask(
-            options.q if options.q is not None else 1 if records else design
-        )
-    if any(
-        issubclass(warning.category, ConflictingRunsWarning) for warning in caught or []
-    ):
-        warnings.warn(
-            "Runs with equal inputs differ. Pass --noisy, or correct them.",
-            stacklevel=1,
-        )
+    n_init = design_size(optimizer)
+    q = options.q
+    if q is None:
+        distinct = n_init if candidates is None else len(np.unique(candidates, axis=0))
+        q = 1 if records else min(n_init, distinct)
+    X = _ask(optimizer, records, q)
     if 0 < len(records) < n_init:
         warnings.warn(
             f"The initial design goes on until {n_init} runs; see --n-init.",
@@ -139,6 +135,19 @@ def run(options: argparse.Namespace) -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(encoding="utf-8")
     output.to_csv(sys.stdout, index=False, float_format="%.15g", lineterminator="\n")
+
+
+def _ask(optimizer: NestedOptimizer, records: list[Record], q: int) -> Tensor:
+    """Return `q x d` new points, and pass on each of the loop's warnings once."""
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        X = replay(optimizer, records).ask(q)
+    notes = {}
+    for note in caught or []:
+        is_conflict = issubclass(note.category, ConflictingRunsWarning)
+        notes[_CONFLICT if is_conflict else str(note.message)] = note.category
+    for text, category in notes.items():
+        warnings.warn(text, category, stacklevel=1)
+    return X
 
 
 def _records(

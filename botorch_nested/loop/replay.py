@@ -2,30 +2,80 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import warnings
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 from botorch_nested.loop.optimizer import NestedOptimizer
+from botorch_nested.study.runs import usable
+from botorch_nested.study.tables import as_array
 
 
 class Record(NamedTuple):
-    """One run. Without `y` it is pending, unless it failed."""
+    """One run. Without `y` it is pending, unless it failed.
+
+    `noise` maps stages to the variances of their outputs, with NaN where not known.
+    """
 
     x: Sequence[float]
     h: Any = None
     y: Any = None
     failed: bool = False
+    noise: Mapping[str, Sequence[float]] | None = None
+
+    @property
+    def is_pending(self) -> bool:
+        return self.y is None and not self.failed
+
+    @property
+    def is_done(self) -> bool:
+        if self.failed or self.y is None:
+            return False
+        return usable(as_array("h", self.h)) and usable(as_array("y", self.y))
+
+
+def design_size(optimizer: NestedOptimizer) -> int:
+    """Return the number of runs in the initial design, whether given or chosen."""
+    return optimizer._settings.n_init
 
 
 def replay(optimizer: NestedOptimizer, records: Sequence[Record]) -> NestedOptimizer:
     """Tell an optimizer every record, and return it."""
+    succeeded = {tuple(record.x) for record in records if record.is_done}
+    if not succeeded:
+        return _spread_out(optimizer, records)
     # Pending runs go last, so that no other run is taken for their result.
-    for x, h, y, failed in sorted(records, key=lambda r: r.y is None and not r.failed):
+    for record in sorted(records, key=lambda record: record.is_pending):
+        x, h, y, failed, noise = record
+        was_retried = (
+            not (record.is_done or record.is_pending) and tuple(x) in succeeded
+        )
+        if was_retried:
+            continue
+        # With a place of its own, a result cannot pass for that of a close neighbour.
+        optimizer.add_pending([x])
         if failed:
             optimizer.fail([x], "it is marked as failed", h)
-            continue
-        if y is None:
-            optimizer.add_pending([x])
-        if y is not None or h is not None:
+        elif y is not None or h is not None:
             optimizer.tell([x], h, y)
+    return optimizer
+
+
+def _spread_out(
+    optimizer: NestedOptimizer, records: Sequence[Record]
+) -> NestedOptimizer:
+    """Enter the points alone, since without a success only their places matter.
+
+    Told as failures, they would make every later call raise, even once the simulator
+    is mended, for the host never forgets them.
+    """
+    failures = sum(not record.is_pending for record in records)
+    if failures >= max(design_size(optimizer), 2):
+        warnings.warn(
+            f"All {failures} runs so far have failed, so the next one only fills a "
+            "gap. Mend the simulator or the bounds.",
+            stacklevel=2,
+        )
+    if records:
+        optimizer.add_pending([record.x for record in records])
     return optimizer
