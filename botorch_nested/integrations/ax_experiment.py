@@ -1,0 +1,241 @@
+"""Reads an Ax experiment: its search space, its goal and its trials."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+from ax.core import ChoiceParameter, Data, Experiment, FixedParameter, SearchSpace
+from ax.core.parameter import DerivedParameter, ParameterType, RangeParameter
+from ax.core.types import ComparisonOp
+from ax.exceptions.core import UnsupportedError
+
+from botorch_nested.integrations.axes import Axis, Grid, Interval, Levels, LogOdds
+from botorch_nested.integrations.problem import HostTrial, Notes, Params, check_names
+from botorch_nested.study.settings import Constraint
+from botorch_nested.study.space import Variable
+
+NODE_NAME = "Nested"
+# With more steps than this from zero, rounding moves a value by next to nothing.
+_FINEST_GRID = 1e12
+
+
+class Goal(NamedTuple):
+    """The outer stage's metrics with the objective first, and what is asked of all."""
+
+    metrics: list[str]
+    maximize: bool
+    constraints: list[Constraint]
+
+
+class _Reading(NamedTuple):
+    """A metric's latest value. It is on a curve if it came with a progression."""
+
+    mean: float
+    variance: float
+    is_on_curve: bool
+
+
+def read_space(space: SearchSpace, notes: Notes) -> tuple[dict[str, Axis], Params]:
+    """Return the parameters to search, and the values of those that are held."""
+    if space.parameter_constraints:
+        raise UnsupportedError(
+            "Parameter constraints are not supported. Report the quantity as a "
+            "metric and constrain that, or use optimize_acqf on a NestedModel."
+        )
+    if space.is_hierarchical:
+        notes.warn(
+            "Dependent parameters are proposed and modelled even where they are not "
+            "active. An experiment for each branch needs fewer trials."
+        )
+    axes, held = {}, {}
+    for name, parameter in space.parameters.items():
+        if isinstance(parameter, DerivedParameter):
+            continue
+        if isinstance(parameter, FixedParameter):
+            held[name] = parameter.value
+        elif parameter.is_disabled:
+            held[name] = parameter.default_value
+        elif parameter.is_fidelity or getattr(parameter, "is_task", False):
+            held[name] = parameter.target_value
+            notes.warn(
+                f"Every new trial has {name!r} at its target, {held[name]!r}, since "
+                "fidelities and tasks are not chosen. Use attach_trial for others."
+            )
+        else:
+            axes[name] = _axis(parameter, notes)
+    return axes, held
+
+
+def with_sources(names: Sequence[Any] | None, space: SearchSpace) -> Any:
+    """Check a stage's parameters, and replace derived ones by what they follow."""
+    check_names(names, list(space.parameters))
+    if names is None:
+        return None
+    sources = []
+    for name in names:
+        parameter = space.parameters.get(name)
+        is_derived = isinstance(parameter, DerivedParameter)
+        sources += list(parameter.parameter_names_to_weights) if is_derived else [name]
+    return list(dict.fromkeys(sources))
+
+
+def check_fixed(fixed: Params, space: SearchSpace) -> None:
+    """Refuse `fixed_parameters` that no trial can have."""
+    check_names(list(fixed), list(space.parameters))
+    for name, value in fixed.items():
+        if isinstance(space.parameters[name], DerivedParameter):
+            raise UnsupportedError(
+                f"{name!r} is derived. Fix the parameters that it follows instead."
+            )
+        space.parameters[name].validate(value, raises=True)
+
+
+def as_arm_parameters(params: Params, space: SearchSpace) -> Params:
+    """Return every parameter in Ax's order and types, the derived ones too."""
+    given = {name: space.parameters[name].cast(value) for name, value in params.items()}
+    return {
+        name: given[name] if name in given else parameter.compute(given)
+        for name, parameter in space.parameters.items()
+    }
+
+
+def read_goal(config: Any, intermediates: Sequence[str], notes: Notes) -> Goal:
+    """Read an optimisation config."""
+    bounded = config.outcome_constraints
+    combined = any(len(part.metric_names) > 1 for part in (config.objective, *bounded))
+    if combined or any(constraint.relative for constraint in bounded):
+        raise UnsupportedError(
+            "The objective and each constraint must be one metric with an absolute "
+            "bound. Report the combination as a metric of its own."
+        )
+    if config.pruning_target_parameterization is not None:
+        notes.warn("Trials are not pruned towards pruning_target_parameterization.")
+    metrics, constraints = list(config.objective.metric_names), []
+    for constraint in bounded:
+        (name,) = constraint.metric_names
+        if name not in (*intermediates, *metrics):
+            metrics.append(name)
+        stage, names = (
+            ("outer", metrics) if name in metrics else ("inner", intermediates)
+        )
+        side = "high" if constraint.op == ComparisonOp.LEQ else "low"
+        constraints.append(
+            Constraint(stage, names.index(name), **{side: constraint.bound})
+        )
+    return Goal(metrics, not config.objective.minimize, constraints)
+
+
+def read_trials(
+    experiment: Experiment,
+    data: Data,
+    intermediates: Sequence[str],
+    outer_metrics: Sequence[str],
+    notes: Notes,
+) -> list[HostTrial]:
+    """Return a trial for each arm that was run or is to be."""
+    if any(experiment.auxiliary_experiments_by_purpose.values()):
+        notes.warn("Auxiliary experiments are not used. Attach their trials instead.")
+    if len({trial.trial_type for trial in experiment.trials.values()} - {None}) > 1:
+        notes.warn("Trials of all types are modelled as runs of the same simulators.")
+    readings, trials = _readings(data), []
+    backfill = experiment.search_space.backfill_values()
+    for trial, arm in _arms(experiment):
+        given = {name: v for name, v in arm.parameters.items() if v is not None}
+        found = readings.get((trial.index, arm.name), {})
+        outcome = _outcome(trial, arm, found, intermediates, outer_metrics)
+        is_ours = NODE_NAME in trial.generation_method_str.split(", ")
+        trials.append(
+            HostTrial(trial.index, backfill | given, is_ours=is_ours, **outcome)
+        )
+    _check_reported(trials, intermediates, readings)
+    return trials
+
+
+def _axis(parameter: Any, notes: Notes) -> Axis:
+    if isinstance(parameter, ChoiceParameter) and parameter.is_ordered:
+        return Levels(parameter.values)
+    if not isinstance(parameter, RangeParameter):
+        raise UnsupportedError(
+            f"{parameter.name!r} is not a range, an ordered choice or a fixed value. "
+            "Give its values an order, or run an experiment for each."
+        )
+    low, high, log = parameter.lower, parameter.upper, parameter.log_scale
+    if parameter.parameter_type == ParameterType.INT:
+        return Interval(Variable(low, high, integer=True, log=log))
+    step = 0.0 if parameter.digits is None else 10.0**-parameter.digits
+    if max(-low, high) < _FINEST_GRID * step:
+        if parameter.logit_scale:
+            notes.warn(
+                f"{parameter.name!r} has digits, so its logit scale is not used."
+            )
+        return Grid(low, high, step, log=log)
+    if parameter.logit_scale:
+        return LogOdds(low, high)
+    return Interval(Variable(low, high, log=log))
+
+
+def _arms(experiment: Experiment) -> Iterator[tuple[Any, Any]]:
+    for trial in experiment.trials.values():
+        # A stale trial was never run, and says nothing about its point.
+        if not trial.status.is_stale:
+            yield from ((trial, arm) for arm in trial.arms)
+
+
+def _readings(data: Data) -> dict[tuple[int, str], dict[str, _Reading]]:
+    readings: dict[tuple[int, str], dict[str, _Reading]] = {}
+    for row in data.df.itertuples():
+        is_on_curve = not math.isnan(getattr(row, "step", math.nan))
+        of_arm = readings.setdefault((row.trial_index, row.arm_name), {})
+        of_arm[row.metric_name] = _Reading(row.mean, row.sem**2, is_on_curve)
+    return readings
+
+
+def _outcome(
+    trial: Any,
+    arm: Any,
+    found: dict[str, _Reading],
+    intermediates: Sequence[str],
+    outer_metrics: Sequence[str],
+) -> dict[str, Any]:
+    """Return the fields of a `HostTrial` that say how an arm has fared."""
+    status = trial.status
+    if not status.expecting_data or arm in trial.abandoned_arms:
+        # Ax's own models leave out whatever data these have.
+        return {"failed": status.is_terminal or arm in trial.abandoned_arms}
+    if not status.is_completed:
+        # A curve that has not reached its end does not show the stage's output.
+        found = {n: found[n] for n in intermediates if n in found}
+        found = {n: reading for n, reading in found.items() if not reading.is_on_curve}
+    outcome: dict[str, Any] = {}
+    missing = [name for name in (*outer_metrics, *intermediates) if name not in found]
+    if not set(missing) & set(intermediates):
+        outcome["h"] = [found[name].mean for name in intermediates]
+    if outer_metrics[0] in missing:
+        return outcome | {"failed": status.is_terminal}
+    if missing:
+        return outcome | {"lacks": f"the metric {missing[0]!r}"}
+    outcome["y"] = [found[name].mean for name in outer_metrics]
+    if not all(math.isnan(found[n].variance) for n in (*intermediates, *outer_metrics)):
+        outcome["noise"] = tuple(
+            [found[name].variance for name in names]
+            for names in (intermediates, outer_metrics)
+        )
+    return outcome
+
+
+def _check_reported(
+    trials: Sequence[HostTrial],
+    intermediates: Sequence[str],
+    readings: dict[tuple[int, str], dict[str, _Reading]],
+) -> None:
+    """Stop at the first proposal to complete without a metric that none has had."""
+    reported = {name for of_arm in readings.values() for name in of_arm}
+    never = [name for name in intermediates if name not in reported]
+    lacking = [trial.number for trial in trials if trial.lacks and trial.is_ours]
+    if never and lacking:
+        raise ValueError(
+            f"Trial {lacking[0]} lacks {never[0]!r}. Report it in every trial, and add "
+            "it to this one with attach_data; if its value is lost, attach NaN."
+        )

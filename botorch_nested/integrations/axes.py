@@ -1,0 +1,114 @@
+"""Turns a host's parameters into the loop's variables, and their values back."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any, Protocol
+
+from scipy.special import expit, logit
+
+from botorch_nested.study.space import Variable
+
+# A value that is within this share of a step from a grid point lies on it.
+_ON_GRID = 1e-6
+
+
+class Axis(Protocol):
+    """One parameter, as the loop searches it."""
+
+    @property
+    def variable(self) -> Variable: ...
+
+    def to_number(self, value: Any) -> float | None:
+        """Return the loop's number for a value, or None if it has none."""
+
+    def to_value(self, number: float) -> Any:
+        """Return the host's value for one of the loop's numbers."""
+
+
+def is_number(value: Any) -> bool:
+    """Whether a value is a finite number, and not a label or a switch."""
+    is_real = isinstance(value, Real) and not isinstance(value, bool)
+    return is_real and math.isfinite(value)
+
+
+@dataclass(frozen=True)
+class Interval:
+    """A range that the loop takes as it is. Earlier trials may lie outside it."""
+
+    variable: Variable
+
+    def to_number(self, value: Any) -> float | None:
+        if not is_number(value) or (self.variable.log and value <= 0):
+            return None
+        return None if self.variable.integer and value % 1 else float(value)
+
+    def to_value(self, number: float) -> Any:
+        return round(number) if self.variable.integer else number
+
+
+@dataclass(frozen=True)
+class Grid:
+    """The values `origin + k * step` from `low` to `high`. The loop searches k."""
+
+    low: float
+    high: float
+    step: float
+    origin: float = 0
+    log: bool = False
+
+    @property
+    def variable(self) -> Variable:
+        first, last = (round(self._steps(end)) for end in (self.low, self.high))
+        return Variable(first, last, integer=True, log=self.log)
+
+    def to_number(self, value: Any) -> float | None:
+        if not is_number(value) or (self.log and value <= 0):
+            return None
+        steps = self._steps(value)
+        on_grid = math.isclose(steps, round(steps), rel_tol=1e-14, abs_tol=_ON_GRID)
+        return float(round(steps)) if on_grid else None
+
+    def to_value(self, number: float) -> Any:
+        return min(max(self.origin + round(number) * self.step, self.low), self.high)
+
+    def _steps(self, value: float) -> float:
+        return (value - self.origin) / self.step
+
+
+@dataclass(frozen=True)
+class Levels:
+    """Values in an order. The loop searches their positions."""
+
+    values: Sequence[Any]
+
+    @property
+    def variable(self) -> Variable:
+        return Variable(0, len(self.values) - 1, integer=True)
+
+    def to_number(self, value: Any) -> float | None:
+        return float(self.values.index(value)) if value in self.values else None
+
+    def to_value(self, number: float) -> Any:
+        return self.values[round(number)]
+
+
+@dataclass(frozen=True)
+class LogOdds:
+    """A range inside (0, 1). The loop searches log(p / (1 - p))."""
+
+    low: float
+    high: float
+
+    @property
+    def variable(self) -> Variable:
+        return Variable(float(logit(self.low)), float(logit(self.high)))
+
+    def to_number(self, value: Any) -> float | None:
+        return float(logit(value)) if is_number(value) and 0 < value < 1 else None
+
+    def to_value(self, number: float) -> Any:
+        return min(max(float(expit(number)), self.low), self.high)

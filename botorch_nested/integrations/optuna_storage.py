@@ -1,0 +1,42 @@
+"""Keeps proposals in an Optuna study's storage. Its private names are used here alone.
+
+Workers and restarts share nothing but the storage. Optuna records a parameter only
+when the objective asks for it, which for the outer stage's may be hours later.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from optuna.study import Study
+from optuna.trial import FrozenTrial
+
+from botorch_nested.integrations.problem import Params
+
+_PROPOSAL_KEY = "botorch_nested:proposal"
+
+
+def all_trials(study: Study) -> list[FrozenTrial]:
+    """Return every trial as it is now, though Hyperband shows a sampler one bracket."""
+    return study._storage.get_all_trials(study._study_id, deepcopy=False)
+
+
+def store_proposal(study: Study, trial: FrozenTrial, params: Params) -> None:
+    """Let every worker see where a trial is going."""
+    # Enqueued values may be NumPy's, which JSON cannot hold.
+    plain = {n: v.item() if isinstance(v, np.generic) else v for n, v in params.items()}
+    study._storage.set_trial_system_attr(trial._trial_id, _PROPOSAL_KEY, plain)
+
+
+def proposal(trial: FrozenTrial) -> Params:
+    """Return what `store_proposal` stored."""
+    return trial.system_attrs.get(_PROPOSAL_KEY, {})
+
+
+def settled_params(trial: FrozenTrial) -> Params:
+    """Return the values that a trial has taken, or was enqueued with."""
+    return trial.system_attrs.get("fixed_params", {}) | trial.params
+
+
+def expected_params(trial: FrozenTrial) -> Params:
+    """Return a trial's values, with those that it has yet to ask for."""
+    return proposal(trial) | settled_params(trial)

@@ -1,0 +1,107 @@
+"""Reads an Optuna study: its search space, its constraints and its trials."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from statistics import median
+from typing import Any
+
+from optuna.distributions import FloatDistribution, IntDistribution
+from optuna.trial import FrozenTrial, TrialState
+
+from botorch_nested.integrations.axes import Axis, Grid, Interval
+from botorch_nested.integrations.optuna_storage import expected_params, proposal
+from botorch_nested.integrations.problem import HostTrial, Notes
+from botorch_nested.study.space import Variable
+
+INTERMEDIATES_KEY = "botorch_nested:h"
+
+Range = FloatDistribution | IntDistribution
+
+
+def completed(trials: Sequence[FrozenTrial]) -> list[FrozenTrial]:
+    """Return the trials that ended with a value."""
+    return [trial for trial in trials if trial.state == TrialState.COMPLETE]
+
+
+def read_space(trials: Sequence[FrozenTrial]) -> dict[str, Range]:
+    """Return the likely next range of each number that all reporting trials have."""
+    done = completed(trials)
+    done = [trial for trial in done if INTERMEDIATES_KEY in trial.user_attrs] or done
+    if not done:
+        return {}
+    space = {}
+    for name in sorted(set.intersection(*(set(trial.params) for trial in done))):
+        seen = [t.distributions[name] for t in trials if name in t.distributions]
+        if isinstance(seen[-1], Range):
+            space[name] = _likely_range([d for d in seen if isinstance(d, Range)])
+    return space
+
+
+def as_axis(limits: Range) -> Axis:
+    """Return the axis of a range that holds several values."""
+    if limits.step is not None and not limits.log:
+        return Grid(limits.low, limits.high, limits.step, origin=limits.low)
+    integer = isinstance(limits, IntDistribution)
+    return Interval(Variable(limits.low, limits.high, integer=integer, log=limits.log))
+
+
+def constraint_sizes(trials: Sequence[FrozenTrial]) -> dict[str, float]:
+    """Return each constraint's name and a typical size of its values."""
+    sizes: dict[str, list[float]] = {}
+    for trial in completed(trials):
+        for name, value in trial.constraints.items():
+            found = sizes.setdefault(name, [])
+            if value and math.isfinite(value):
+                found.append(abs(value))
+    return {name: median(sizes[name] or [1.0]) for name in sorted(sizes)}
+
+
+def read_trials(
+    trials: Sequence[FrozenTrial], sizes: Mapping[str, float], notes: Notes
+) -> list[HostTrial]:
+    """Return the trials, each with its constraints' values after its objective."""
+    found, introduced = [], set[str]()
+    for trial in trials:
+        outcome: dict[str, Any] = {"h": trial.user_attrs.get(INTERMEDIATES_KEY)}
+        if trial.state != TrialState.COMPLETE:
+            outcome["failed"] = trial.state.is_finished()
+        else:
+            introduced |= trial.constraints.keys()
+            if outcome["h"] is None:
+                outcome["lacks"] = "h from report_intermediates"
+            elif later := sorted(sizes.keys() - introduced):
+                outcome["lacks"] = f"the constraint {later[0]!r}"
+            else:
+                outcome["y"] = [trial.value, *_constraint_values(trial, sizes, notes)]
+        params, is_ours = expected_params(trial), bool(proposal(trial))
+        found.append(HostTrial(trial.number, params, is_ours=is_ours, **outcome))
+    return found
+
+
+def _likely_range(seen: Sequence[Range]) -> Range:
+    """Return the latest range, or all of them together while it keeps changing."""
+    latest = seen[-1]
+    has_settled = len(seen) == 1 or seen[-2] == latest
+    if has_settled or latest.step not in (None, 1):
+        return latest
+    low, high = min(d.low for d in seen), max(d.high for d in seen)
+    kind: Any = type(latest)
+    return kind(low, high, log=latest.log, step=latest.step)
+
+
+def _constraint_values(
+    trial: FrozenTrial, sizes: Mapping[str, float], notes: Notes
+) -> list[float]:
+    """Return values that a model can take, and that are met just when Optuna's are."""
+    values = []
+    for name, size in sizes.items():
+        if name not in trial.constraints:
+            notes.warn(
+                f"Trials that do not set the constraint {name!r} count as meeting it. "
+                "Set it in every trial, so that its margin can be modelled."
+            )
+        value = trial.constraints.get(name, -size)
+        values.append(value if math.isfinite(value) else math.copysign(size, value))
+    return values

@@ -1,0 +1,142 @@
+"""What a host asks for and what it has run, in terms that suit every host."""
+
+from __future__ import annotations
+
+import inspect
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from botorch_nested.integrations.axes import Axis
+from botorch_nested.loop.optimizer import NestedOptimizer
+
+Params = dict[str, Any]
+
+_SET_BY_THE_HOST = {
+    "bounds": "The search space is the host's.",
+    "inner_dims": "Name the inner stage's parameters in the argument for them.",
+    "outer_dims": "Name the outer stage's parameters in the argument for them.",
+    "maximize": "Set the direction in the host.",
+    "path": "The host's own storage keeps the trials.",
+}
+_CHECKED_WITHOUT_A_SPACE = ("n_init", "seed", "acquisition", "kernel", "trend", "noise")
+
+
+@dataclass(frozen=True)
+class HostTrial:
+    """One trial. Without `y` it is pending, unless it failed or lacks something.
+
+    Attributes:
+        number: What the host calls it.
+        noise: The variances of `h` and of `y`, with NaN where they are not known.
+        lacks: What it completed without, such as "the metric 'gap'".
+        is_ours: Whether this package proposed it.
+    """
+
+    number: int
+    params: Params
+    h: Any = None
+    y: Any = None
+    failed: bool = False
+    noise: tuple[Sequence[float], Sequence[float]] | None = None
+    lacks: str = ""
+    is_ours: bool = False
+
+
+@dataclass(frozen=True)
+class Problem:
+    """The search for one trial.
+
+    Attributes:
+        axes: The parameters that can be searched.
+        held: The values of those that are not to be, whether or not they have an axis.
+        inner: The parameters that h depends on, by name or by position in `axes`.
+        outer: Those that the outer stage reads.
+        options: The other arguments of `NestedOptimizer`.
+    """
+
+    axes: Mapping[str, Axis]
+    held: Params = field(default_factory=dict)
+    inner: Sequence[Any] | None = None
+    outer: Sequence[Any] | None = None
+    options: Mapping[str, Any] = field(default_factory=dict)
+
+    def optimizer(self, axes: Mapping[str, Axis], **options: Any) -> NestedOptimizer:
+        """Return an optimizer without runs that searches these axes."""
+        inner, outer = self._among(self.inner, axes), self._among(self.outer, axes)
+        if self.inner and not inner:
+            # All that h depends on is held, but a stage has to read something.
+            inner = outer = list(axes)
+        elif inner is not None and outer is not None:
+            unlisted = [
+                name for name in axes if name in self.held and name not in inner
+            ]
+            outer = list(dict.fromkeys([*outer, *unlisted]))
+        bounds = {name: axis.variable for name, axis in axes.items()}
+        return NestedOptimizer(bounds, inner, outer, **self.options, **options)
+
+    def _among(self, keys: Sequence[Any] | None, axes: Mapping[str, Axis]) -> Any:
+        if keys is None:
+            return None
+        order = list(self.axes)
+        names = [key if isinstance(key, str) else order[key] for key in keys]
+        return [name for name in names if name in axes]
+
+
+class Notes:
+    """Warns of each thing once, though the trials are read again for every proposal."""
+
+    def __init__(self) -> None:
+        self._said: set[Any] = set()
+
+    def warn(self, message: str) -> None:
+        """Warn, unless this has been said."""
+        if message not in self._said:
+            warnings.warn(message, stacklevel=2)
+            self._said.add(message)
+
+    def warn_of_trials(self, numbers: Sequence[int], message: str) -> None:
+        """Warn about those of the trials of which this has not been said."""
+        if new := [number for number in numbers if (number, message) not in self._said]:
+            listed = ", ".join(map(str, new[:10])) + (", ..." if new[10:] else "")
+            self.warn(f"Trial{'s' if new[1:] else ''} {listed}: {message}")
+            self._said.update((number, message) for number in new)
+
+
+def as_names(names: Sequence[str] | None) -> Any:
+    """Return names as a list, with a lone string as one name."""
+    if names is None:
+        return None
+    return [names] if isinstance(names, str) else list(names)
+
+
+def check_names(names: Sequence[Any] | None, known: Sequence[str]) -> None:
+    """Refuse a stage's parameter that the host does not have."""
+    for name in names or ():
+        if name not in (known if isinstance(name, str) else range(len(known))):
+            raise ValueError(
+                f"There is no parameter {name!r}. Use one of {list(known)}."
+            )
+
+
+def check_options(options: Mapping[str, Any]) -> None:
+    """Refuse wrong options now, before the host has spent a trial."""
+    accepted = inspect.signature(NestedOptimizer).parameters.keys()
+    for name in options:
+        if name in _SET_BY_THE_HOST:
+            raise TypeError(f"Leave out the option {name!r}. {_SET_BY_THE_HOST[name]}")
+        if name not in accepted:
+            usable = sorted(accepted - _SET_BY_THE_HOST.keys())
+            raise TypeError(f"There is no option {name!r}. Use one of {usable}.")
+    if "stages" not in options:
+        checked = {n: v for n, v in options.items() if n in _CHECKED_WITHOUT_A_SPACE}
+        NestedOptimizer([(0, 1)], **checked)
+
+
+def stage_names(options: Mapping[str, Any]) -> tuple[str, str]:
+    """Return the names of the stages that give h and y."""
+    if not (stages := options.get("stages")):
+        return "inner", "outer"
+    simulated = [stage.name for stage in stages if stage.function is None]
+    return simulated[0], stages[-1].name
