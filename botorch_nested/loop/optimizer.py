@@ -180,7 +180,7 @@ class NestedOptimizer:
         """Return `q x d` new points. They stay pending until they are told."""
         return ask_together([self], q)[0]
 
-    def tell(self, X: Any, H: Any = None, Y: Any = None) -> None:
+    def tell(self, X: Any, H: Any = None, Y: Any = None, *, noise: Any = None) -> None:
         """Record runs, asked for or not. NaN or inf marks a run as failed.
 
         Args:
@@ -190,13 +190,15 @@ class NestedOptimizer:
                 Without it, H is stored and the runs wait for a later `tell`. If the
                 last stage is known, it is computed instead, and the variables that only
                 it reads are moved to their best values for that h.
+            noise: The known variances of these outputs, as a mapping from a stage's
+                name to values that broadcast to its `n x m` outputs. NaN is unknown.
         """
         if H is None and Y is None:
             raise ValueError(
                 "tell needs H, Y or both. For runs that gave nothing, use fail."
             )
         with self._editing() as study:
-            Ledger(self._settings, study).enter(X, H, Y)
+            Ledger(self._settings, study).enter(X, H, Y, noise=noise)
         self._close_runs()
 
     def fail(self, X: Any, reason: str = "Failed", H: Any = None) -> None:
@@ -309,9 +311,10 @@ class NestedOptimizer:
     def _editing(self) -> Iterator[Study]:
         """Lend a copy of the study, which counts only once it is on disk."""
         with self._guarded(), self._file.lock() if self._file else nullcontext():
-            study = self._current().copy()
+            before = self._current()
+            study = before.copy()
             yield study
-            if self._file is not None:
+            if self._file is not None and not (study == before and self._file.exists):
                 self._file.write(study)
             self._study = study
 

@@ -112,7 +112,7 @@ def summarise(evidence: Evidence, with_pending: bool = False) -> OptimizationRes
     if len(evidence.ranking):
         best = evidence.ranking[0]
         fun = float(evidence.objective[best])
-        if settings.is_noisy and len(evidence.feasible) > 1 and evidence.trends_fit():
+        if evidence.is_noisy and len(evidence.feasible) > 1 and evidence.trends_fit():
             U = settings.space.tensor(evidence.U[evidence.feasible])
             means = unit_model(evidence).posterior(U).mean[0, :, 0]
             row = int((sign * means).argmin())

@@ -14,6 +14,7 @@ from botorch_nested.models.scaling import input_scaling, output_scaling
 from botorch_nested.models.trend import coefficient_count
 from botorch_nested.study.runs import Study
 from botorch_nested.study.settings import Settings, has_noise
+from botorch_nested.study.tables import as_array
 
 # Closer than this, in the unit cube, two points count as the same run.
 SAME_POINT = 1e-7
@@ -98,6 +99,30 @@ class Evidence:
             Z, Y = np.vstack([Z, extra]), np.vstack([Y, [run.outputs for run in alone]])
         return Z, Y
 
+    @cached_property
+    def is_noisy(self) -> bool:
+        """Whether any stage was declared noisy, or was told with noise."""
+        return any(map(self._has_noise, self.settings.stages))
+
+    def stage_noise(self, stage: Stage) -> np.ndarray | None:
+        """Return the `n x m` variances of `stage_rows`, or None if none was told.
+
+        Where a run has none it gets the declared variance, or else the told ones' mean.
+        """
+        runs = [self.runs[row] for row in self._runs_of(stage)]
+        if not any(stage.name in run.noise for run in runs):
+            return None
+        alone = sum(run.stage == stage.name for run in self.study.stage_runs)
+        told = np.full((len(runs) + alone, self.outputs[stage.name].shape[1]), np.nan)
+        for row, run in enumerate(runs):
+            told[row] = run.noise.get(stage.name, np.nan)
+        if stage.noise is None or isinstance(stage.noise, str):
+            # The variance of one output says nothing about another's.
+            usual = np.ma.masked_invalid(told).mean(0).filled(0.0)
+        else:
+            usual = as_array("noise", stage.noise)
+        return np.where(np.isnan(told), usual, told)
+
     def trends_fit(self) -> bool:
         """Whether every trend that the user fixed has more runs than coefficients."""
         for stage in self.settings.stages:
@@ -111,7 +136,7 @@ class Evidence:
         """Return a warning if a stage without noise has contradicted itself."""
         for stage in self.settings.stages:
             rows = np.sort(self._runs_of(stage))
-            if len(rows) < 2 or has_noise(stage):
+            if len(rows) < 2 or self._has_noise(stage):
                 continue
             tables = (self.stage_inputs(stage)[rows], self.outputs[stage.name][rows])
             Z, Y = (torch.from_numpy(table[None]) for table in tables)
@@ -140,6 +165,10 @@ class Evidence:
             if (row := space.match(x, candidates)) is not None:
                 still_open &= (candidates != candidates[row]).any(-1)
         return candidates[still_open]
+
+    def _has_noise(self, stage: Stage) -> bool:
+        told = (run.noise.get(stage.name, ()) for run in self.runs)
+        return has_noise(stage) or any(v > 0 for values in told for v in values)
 
     def _runs_of(self, stage: Stage) -> np.ndarray:
         """Return the runs that taught a stage something, whole ones first."""

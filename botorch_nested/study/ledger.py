@@ -12,7 +12,7 @@ from botorch_nested.graph import Stage
 from botorch_nested.study.formulas import stage_job, with_known_stage
 from botorch_nested.study.runs import Run, StageJob, StageRun, Study, usable
 from botorch_nested.study.settings import Settings
-from botorch_nested.study.tables import as_array, as_points, as_rows
+from botorch_nested.study.tables import as_array, as_points, as_rows, as_variances
 
 
 class Ledger:
@@ -21,10 +21,13 @@ class Ledger:
     def __init__(self, settings: Settings, study: Study) -> None:
         self.settings, self.study, self.runs = settings, study, study.runs
 
-    def enter(self, X: Any, H: Any, Y: Any, reason: str | None = None) -> None:
+    def enter(
+        self, X: Any, H: Any, Y: Any, reason: str | None = None, noise: Any = None
+    ) -> None:
         """Enter runs, each in place of the unfinished one at its point, if any."""
         points = as_points("X", X, self.settings.space)
         tables = self._tables(len(points), H, Y)
+        variances = self._variances(noise, tables)
         waiting = [
             i for i, run in enumerate(self.runs) if run.status in ("pending", "paused")
         ]
@@ -38,7 +41,16 @@ class Ledger:
                 for n, v in old.outputs.items()
                 if n not in told or not usable(told[n])
             }
-            run = self._settled(replace(old, x=tuple(x.tolist()), outputs=told | kept))
+            known_noise = dict(old.noise) | {
+                name: tuple(table[row].tolist())
+                for name, table in variances.items()
+                if name not in kept and not np.isnan(table[row]).all()
+            }
+            run = self._settled(
+                replace(
+                    old, x=tuple(x.tolist()), outputs=told | kept, noise=known_noise
+                )
+            )
             if reason is not None:
                 run = replace(run, status="failed", reason=reason)
             elif (
@@ -170,6 +182,23 @@ class Ledger:
             return waiting.pop(row)
         self.runs.append(Run((), "paused"))
         return len(self.runs) - 1
+
+    def _variances(
+        self, noise: Any, tables: dict[str, np.ndarray]
+    ) -> dict[str, np.ndarray]:
+        if noise is None:
+            return {}
+        simulated = [s.name for s in self.settings.stages if s.function is None]
+        allowed = [name for name in simulated if name in tables]
+        if not isinstance(noise, Mapping) or not set(noise) <= set(allowed):
+            raise ValueError(
+                f"noise is {noise!r:.200}. Map simulated stages whose outputs are told "
+                f"in this call, here {allowed}, to their variances."
+            )
+        return {
+            name: as_variances(f"noise[{name!r}]", values, *tables[name].shape)
+            for name, values in noise.items()
+        }
 
     def _tables(self, n: int, H: Any, Y: Any) -> dict[str, np.ndarray]:
         *earlier, last = self.settings.stages

@@ -31,6 +31,8 @@ class Run:
         outputs: The outputs of the stages that have ended, by name.
         reused: The stages whose outputs were copied from an earlier run.
         reason: Why it failed.
+        noise: The variances that were told with a stage's outputs, by name: one for
+            all of them or one for each, with NaN where it is not known.
     """
 
     x: tuple[float, ...]
@@ -39,6 +41,7 @@ class Run:
     outputs: Mapping[str, tuple[float, ...]] = field(default_factory=dict)
     reused: tuple[str, ...] = ()
     reason: str = ""
+    noise: Mapping[str, tuple[float, ...]] = field(default_factory=dict)
 
     def has(self, stage: str) -> bool:
         """Whether a stage has ended with usable outputs."""
@@ -57,6 +60,10 @@ class Run:
 
     def __getstate__(self) -> dict[str, Any]:
         return {item.name: getattr(self, item.name) for item in fields(self)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # Through the constructor, so that fields which a pickle lacks get defaults.
+        self.__dict__.update(vars(Run(**state)))
 
 
 class StageRun(NamedTuple):

@@ -6,7 +6,7 @@ import json
 import math
 import os
 import shutil
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +16,7 @@ from botorch_nested.study.runs import STATUSES, Run, StageRun, Study
 from botorch_nested.study.settings import Settings, stored_options, stored_problem
 from botorch_nested.study.space import Space
 
-FORMAT, VERSION = "botorch_nested study", 1
+FORMAT, VERSION = "botorch_nested study", 2
 
 
 class StudyFileError(ValueError):
@@ -34,6 +34,11 @@ class StudyFile:
             )
         self.path.parent.mkdir(parents=True, exist_ok=True)
         self._content: bytes | None = None
+
+    @property
+    def exists(self) -> bool:
+        """Whether the last `read` or `write` found or left a study on disk."""
+        return self._content is not None
 
     def lock(self, purpose: str = "lock") -> FileLock:
         """Return a lock beside the study; the system frees it if the process dies."""
@@ -147,24 +152,31 @@ def _run_line(run: Run) -> bytes:
 
 
 def _record(run: Run) -> dict[str, Any]:
-    # JSON has no NaN or infinity, so they are written as text.
-    outputs = {
-        stage: [value if math.isfinite(value) else str(value) for value in values]
-        for stage, values in run.outputs.items()
-    }
     record = {
         "status": run.status,
         "origin": run.origin,
         "x": run.x,
-        "outputs": outputs,
+        "outputs": _by_stage(run.outputs),
     }
     # A simulator's message may hold bytes that are no valid text.
     reason = run.reason.encode(errors="replace").decode()
-    return record | {k: v for k, v in (("reused", run.reused), ("reason", reason)) if v}
+    optional = {"reused": run.reused, "reason": reason, "noise": _by_stage(run.noise)}
+    return record | {key: value for key, value in optional.items() if value}
+
+
+def _by_stage(numbers: Mapping[str, Sequence[float]]) -> dict[str, list[Any]]:
+    # JSON has no NaN or infinity, so they are written as text.
+    return {
+        stage: [value if math.isfinite(value) else str(value) for value in values]
+        for stage, values in numbers.items()
+    }
 
 
 def _study(document: dict[str, Any]) -> Study:
-    """Build a study, and check all that the loop will rely on."""
+    """Build a study, and check all that the loop will rely on.
+
+    Version 2 only added keys, so version 1 is migrated by taking their defaults.
+    """
     stored = document["settings"]
     problem, options = stored_problem(stored), stored_options(stored)
     # Functions are not stored, and what depends on them is checked on opening.
@@ -175,13 +187,14 @@ def _study(document: dict[str, Any]) -> Study:
         outputs = {name: _numbers(values) for name, values in record["outputs"].items()}
         reused, reason = tuple(record.get("reused", ())), str(record.get("reason", ""))
         x, origin = _numbers(record["x"]), str(record["origin"])
-        run = Run(x, record["status"], origin, outputs, reused, reason)
+        noise = {name: _numbers(v) for name, v in record.get("noise", {}).items()}
+        run = Run(x, record["status"], origin, outputs, reused, reason, noise)
         study.runs.append(run)
         if not (
             run.status in STATUSES
             and len(x) == len(stored["variables"])
             and all(map(math.isfinite, x))
-            and set(outputs) <= set(names)
+            and set(noise) <= set(outputs) <= set(names)
             and (run.status != "done" or all(map(run.has, names)))
             and all(len(v) == study.width(n) for n, v in outputs.items() if run.has(n))
         ):

@@ -85,3 +85,22 @@ def as_rows(name: str, values: Any, n: int, width: int | None) -> np.ndarray:
             f"{width}. Give the same outputs every time."
         )
     return table
+
+
+def as_variances(name: str, values: Any, n: int, width: int) -> np.ndarray:
+    """Return `n x width` variances, or `n x 1` if a run has one for all outputs."""
+    table = as_array(name, values)
+    if width == 1 and table.ndim == 1:
+        table = table[:, None]
+    table = np.atleast_2d(table)
+    if table.ndim > 2 or len(table) not in (1, n) or table.shape[1] not in (1, width):
+        raise ValueError(
+            f"{name} has shape {np.shape(values)}. Give variances that broadcast to "
+            f"the {n} x {width} outputs."
+        )
+    if (bad := (table < 0) | np.isinf(table)).any():
+        raise ValueError(
+            f"{name} holds {table[bad][0]}. Give variances of 0 or more, and NaN where "
+            "one is not known."
+        )
+    return np.broadcast_to(table, (n, table.shape[1]))

@@ -143,7 +143,7 @@ def test_a_full_disk_keeps_the_earlier_runs_and_the_tell_can_be_repeated(
         (lambda text: text[: len(text) // 2], "damaged"),
         (lambda text: "", "damaged"),
         (lambda text: "[1, 2]", "not a study"),
-        (lambda text: text.replace('"version": 1', '"version": 2'), "newer.*Upgrade"),
+        (lambda text: text.replace('"version": 2', '"version": 3'), "newer.*Upgrade"),
         (lambda text: text.replace('"x": [', '"x": [1, ', 1), "run 0 does not fit"),
         (lambda text: text.replace('"done"', '"finished"'), "run 0 does not fit"),
         (lambda text: text.replace('"seed"', '"sead"'), "damaged"),
