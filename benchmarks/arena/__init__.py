@@ -1,0 +1,1 @@
+"""Our loop beside the strongest peers, on real simulators and public test sets."""
