@@ -12,6 +12,8 @@ if TYPE_CHECKING:
 FAILED = "failed"
 _FAILURE_WORDS = {FAILED, "fail", "nan", "inf", "+inf", "-inf"}
 
+# The minus sign and the full-width forms. NFKC would also turn 10² into 102.
+_PLAIN_SIGNS = {0x2212: "-"} | {0xFEE0 + code: chr(code) for code in range(33, 127)}
 # Digits that belong to a unit: m2, s^-1, 1/s, 10^3 N, [1] and [0-1].
 _DIGITS_OF_UNITS = re.compile(r"\[(1|0-1)\]|\b1 ?/|\b10(?=\^)|(?<=[^\W\d]|[\^*])-?\d\b")
 
@@ -92,7 +94,7 @@ def _parse(cell: Any, mark: str) -> Any:
     """Return a `Cell`, or the ellipsis if it is none under this decimal mark."""
     if not isinstance(cell, str):
         return float(cell)
-    text = cell.lstrip("'").replace("\u2212", "-").casefold()
+    text = cell.translate(_PLAIN_SIGNS).lstrip("'").casefold()
     if not text or text in _FAILURE_WORDS:
         return FAILED if text else None
     group = "[" + ("," if mark == "." else ".") + " \u00a0\u202f'\u2019]"

@@ -28,6 +28,8 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 _SUMMARIES = {"total", "totals", "grand total", "subtotal", "sum", "average", "mean"}
+# What ends a table that was copied from a chat or a README.
+_CODE_FENCE = ["```"]
 _CODE_PAGES = (
     "cp1252",
     "cp1250",
@@ -122,7 +124,7 @@ def _frame(
     body = {}
     for line, cells in rows:
         words = list(map(header_key, cells))
-        if _without_trailing_blanks(words) in headings:
+        if _without_trailing_blanks(words) in (*headings, _CODE_FENCE):
             continue
         if "delimiter" in attributes and any(words[len(header) :]):
             raise ValueError(

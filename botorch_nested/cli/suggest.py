@@ -33,7 +33,7 @@ _CONFLICT = "Runs with equal inputs differ. Pass --noisy, or correct them."
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add_columns = partial(add, nargs="+", metavar="COLUMN")
+    add_columns = partial(add, nargs="+", action="extend", metavar="COLUMN")
     add("runs", type=Path, help="a CSV, TSV or xlsx file; it is never changed")
     add_columns("--inputs", required=True, help="what the inner stage reads")
     add_columns(
@@ -46,6 +46,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--bounds",
         nargs="+",
+        action="extend",
         default=[],
         metavar="COLUMN=LOW:HIGH",
         help="append :int or :log as needed",
@@ -187,6 +188,8 @@ def _bounds(
     given = {}
     for text in texts:
         name, _, limits = text.rpartition("=")
+        if header_key(name) in given:
+            raise ValueError(f"{name!r} has bounds twice. Give them once.")
         try:
             low, high, *kinds = limits.split(":")
             if set(kinds) - {"int", "log"} or header_key(name) not in map(

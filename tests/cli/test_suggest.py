@@ -1,4 +1,5 @@
 import io
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -141,6 +142,31 @@ def test_a_mistake_gets_a_message(suggest, content, message):
 def test_bad_bounds_get_a_message(suggest):
     assert "'Größe' has no bounds" in suggest(CLEAN, "--bounds", "gap=0:1", status=2)
     assert "COLUMN=LOW:HIGH" in suggest(CLEAN, "--bounds", "gap=0-1", status=2)
+
+
+def test_a_repeated_option_adds_to_the_first(suggest):
+    split = [*BOUNDS[:2], "--bounds", *BOUNDS[2:]]
+    pd.testing.assert_frame_equal(suggest("", *split), suggest(""))
+    assert "bounds twice" in suggest("", *BOUNDS, "--bounds", "gap=0:2", status=2)
+
+
+def test_the_design_has_the_loops_own_size(suggest):
+    optimizer = NestedOptimizer([(0, 1)] * 3, [0, 1])
+    design = suggest("", *BOUNDS[:4])[NAMES[:3]]
+    np.testing.assert_allclose(design, optimizer.ask(len(design)), atol=1e-12)
+    optimizer.ask()
+    is_design = [run.origin == "design" for run in optimizer.runs]
+    assert is_design == [True] * len(design) + [False]
+
+
+def test_a_table_of_failures_gets_a_note_and_a_new_run(tmp_path, capsys):
+    path = tmp_path / "runs.csv"
+    TABLE.assign(stress="failed").to_csv(path, index=False)
+    with warnings.catch_warnings(action="default", category=UserWarning):
+        assert main(["suggest", str(path), *ROLES, *BOUNDS]) == 0
+    output = capsys.readouterr()
+    assert output.err.startswith("note: All 12 runs so far have failed")
+    assert len(output.out.splitlines()) == 2
 
 
 def test_the_demo_prints_both_results(capsys):

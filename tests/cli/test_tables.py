@@ -113,3 +113,13 @@ def test_joined_files_may_repeat_their_units(numbers):
 def test_a_damaged_run_does_not_pass_for_units(numbers, rows):
     with pytest.raises(ValueError, match="not a number"):
         numbers(f"a,h,y\n{rows}\n")
+
+
+def test_full_width_digits_are_numbers_but_a_power_is_not(numbers):
+    assert numbers("a,h,y\n１２．５,－２,３\n") == {2: [12.5, -2, 3]}
+    with pytest.raises(ValueError, match="'10²' under 'a'"):
+        numbers("a,h,y\n10²,2,3\n")
+
+
+def test_a_code_fence_is_no_run(numbers):
+    assert numbers("```csv\na,h,y\n1,2,3\n```\n") == {3: [1, 2, 3]}
