@@ -57,7 +57,8 @@ def replay(optimizer: NestedOptimizer, records: Sequence[Record]) -> NestedOptim
         if failed:
             optimizer.fail([x], "it is marked as failed", h)
         elif y is not None or h is not None:
-            optimizer.tell([x], h, y)
+            variances = noise and {stage: [row] for stage, row in noise.items()}
+            optimizer.tell([x], h, y, noise=variances)
     return optimizer
 
 

@@ -194,6 +194,28 @@ def test_stale_trials_and_abandoned_arms_teach_nothing(told):
     ]
 
 
+def test_standard_errors_reach_the_loop_as_variances():
+    client, _ = new_client(n_init=5)
+    optimizer = NestedOptimizer([(0, 1)] * 2, [0], n_init=5)
+    for sem in (0.5, 0.25, 0.0, math.nan, 0.125):
+        ((index, point),) = client.get_next_trials(1).items()
+        gap, stress = simulate(point).values()
+        client.complete_trial(index, {"gap": (gap, 0.0625), "stress": (stress, sem)})
+        noise = {"inner": 0.0625**2, "outer": sem**2}
+        optimizer.tell(list(point.values()), gap, stress, noise=noise)
+    (point,) = advance(client, 1)
+    assert [list(point.values())] == optimizer.ask().tolist()
+
+
+def test_each_metric_keeps_its_own_standard_error(told):
+    client, _ = new_client()
+    client.configure_optimization("-stress", ["mass <= 3"])
+    outcome = {"mass": (2.0, 0.5), "gap": (0.2, 0.25), "stress": (1.0, 2.0)}
+    client.complete_trial(*client.get_next_trials(1), outcome)
+    client.get_next_trials(1)
+    assert told[0].noise == {"inner": [0.0625], "outer": [4.0, 0.25]}
+
+
 def test_a_batch_is_the_loops_batch():
     client, _ = new_client(n_init=4)
     optimizer = NestedOptimizer([(0, 1)] * 2, [0], n_init=4)
