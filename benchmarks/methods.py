@@ -8,12 +8,12 @@ from functools import partial
 
 import torch
 
+from benchmarks.ablations import ABLATIONS
 from benchmarks.baselines import BASELINES, baseline_step
 from benchmarks.hosts import ax_values, optuna_values, run_host
 from benchmarks.problems import Problem
 from botorch_nested import NestedOptimizer, Stage, ask_together
 from botorch_nested.strategy.design import maximin_latin_hypercube
-from botorch_nested.strategy.tuning import Tuning
 
 Trial = dict[str, object]
 Method = Callable[[Problem, Sequence[int], str], list[Trial]]
@@ -125,13 +125,6 @@ PAPER_METHODS: dict[str, Method] = {
     "EQI-GP": partial(_published, acquisition="eqi", nested=False),
     "EQI-NGP": partial(_published, acquisition="eqi"),
 }
-ABLATIONS: dict[str, Method] = {
-    "no-local-steps": partial(run_loop, tuning=Tuning(local_steps=False)),
-    "no-margin": partial(run_loop, tuning=Tuning(global_margin=0.0)),
-    "no-warps": partial(run_loop, tuning=Tuning(warps=False)),
-    "no-fallback": partial(run_loop, tuning=Tuning(fallback=False)),
-    "one-kernel-and-trend": partial(run_loop, kernel="matern5_2", trend="constant"),
-}
 METHODS: dict[str, Method] = {
     "default": run_loop,
     "one-gp": partial(run_loop, nested=False),
@@ -143,5 +136,5 @@ METHODS: dict[str, Method] = {
     "optuna": partial(run_host, optuna_values, False),
     "optuna-nested": partial(run_host, optuna_values, True),
     **PAPER_METHODS,
-    **ABLATIONS,
+    **{name: partial(run_loop, **options) for name, options in ABLATIONS.items()},
 }

@@ -9,8 +9,9 @@ import matplotlib.pyplot as plt
 import numpy as np
 
 from benchmarks import records
+from benchmarks.ablations import ABLATIONS
 from benchmarks.baselines import BASELINES
-from benchmarks.methods import ABLATIONS, PAPER_METHODS
+from benchmarks.methods import PAPER_METHODS
 from benchmarks.problems import PROBLEMS
 
 DOCS = Path(__file__).parents[1] / "docs"
