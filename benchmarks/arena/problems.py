@@ -1,0 +1,39 @@
+"""The arena's problems by name. Each imports its simulator only when it is used."""
+
+from collections.abc import Callable
+from functools import partial
+
+from benchmarks.arena import cycles, synthetic, tuned, untouched
+from benchmarks.arena.chain import Chain
+
+Problems = dict[str, Callable[[], Chain]]
+
+TUNED: Problems = {
+    "rankine": cycles.rankine,
+    "fragile": cycles.fragile,
+    "solar": tuned.solar,
+    "kinetics": tuned.kinetics,
+    "truss": tuned.truss,
+}
+UNTOUCHED: Problems = {
+    "coating": untouched.coating,
+    "suspension": untouched.suspension,
+    "hydrogen": untouched.hydrogen,
+}
+MORE_WILD: Problems = {
+    name: partial(synthetic.more_wild, name) for name in synthetic.MORE_WILD
+}
+RUGGED: Problems = {name: partial(synthetic.bbob, name) for name in synthetic.BBOB}
+CAMELS: Problems = {
+    "camel4d-exact": partial(synthetic.camel, 0.0),
+    "camel4d-noisy": partial(synthetic.camel, 1e-3),
+}
+CHAINS: Problems = {
+    **TUNED,
+    **UNTOUCHED,
+    **MORE_WILD,
+    "ringdown": synthetic.ringdown,
+    **RUGGED,
+    **CAMELS,
+}
+LEAST_SQUARES = ("kinetics", *MORE_WILD, "ringdown")
