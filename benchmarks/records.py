@@ -3,17 +3,19 @@
 import json
 import os
 import platform
+from collections.abc import Sequence
 from importlib.metadata import version
 from pathlib import Path
 
 import torch
 
 RESULTS = Path(__file__).parent / "results"
+TRIALS, ARENA = RESULTS / "trials.jsonl", RESULTS / "arena.jsonl"
 
 
-def environment(device: str = "cpu") -> dict[str, str]:
-    """Describe the versions and the hardware of this process."""
-    packages = ("botorch_nested", "botorch", "gpytorch", "torch", "scipy")
+def environment(device: str = "cpu", also: Sequence[str] = ()) -> dict[str, str]:
+    """Describe the hardware and the versions, with those of the packages `also`."""
+    packages = ("botorch_nested", "botorch", "gpytorch", "torch", "scipy", *also)
     versions = ", ".join(f"{name} {version(name)}" for name in packages)
     hardware = f"{_processor()}, {os.cpu_count()} cores"
     if device == "cuda":
