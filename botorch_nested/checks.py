@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-MAX_RUNS = 5000
+MAX_RUNS, MAX_VARIABLES, MAX_OUTPUTS = 5000, 200, 20_000
 # Beyond this, and below its inverse, variances leave the range of a float.
 LARGEST_VALUE = 1e100
 
@@ -74,6 +74,24 @@ def check_table(
         raise ValueError(
             f"{name} holds {table[index].item()} in row {index[-2]}, column "
             f"{index[-1]}. Drop that run; what it did finish can go in `extra_data`."
+        )
+
+
+def check_variable_count(count: int) -> None:
+    """Refuse more variables than the models can take."""
+    if count > MAX_VARIABLES:
+        raise ValueError(
+            f"There are {count} variables, and the limit is {MAX_VARIABLES}. Fix those "
+            "that matter least, or describe a shape by fewer parameters."
+        )
+
+
+def check_output_count(stage: str, count: int) -> None:
+    """Refuse more outputs than the models can take."""
+    if count > MAX_OUTPUTS:
+        raise ValueError(
+            f"Stage {stage!r} has {count} outputs, and the limit is {MAX_OUTPUTS}. Return "
+            "a coarser grid, or only the part that later stages read."
         )
 
 

@@ -11,6 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from botorch_nested.checks import check_variable_count
 from botorch_nested.known import Misfit
 
 Trend = str | Callable[[Tensor], Tensor]
@@ -99,6 +100,7 @@ def sorted_stages(stages: Sequence[Stage], d: int) -> tuple[Stage, ...]:
     """Check a network on `d` inputs, and put every stage after its parents."""
     if not stages:
         raise ValueError("stages is empty. Give at least one Stage.")
+    check_variable_count(d)
     by_name: dict[str, Stage] = {}
     for stage in stages:
         if stage.name in by_name:

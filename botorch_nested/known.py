@@ -142,7 +142,9 @@ def _vector(name: str, values: Any) -> np.ndarray:
     if isinstance(values, Tensor):
         values = values.detach().cpu().numpy()
     try:
-        vector = np.ma.filled(np.ma.array(values, dtype=float), np.nan).flatten()
+        vector: np.ndarray = np.ma.filled(
+            np.ma.array(values, dtype=float), np.nan
+        ).flatten()
     except (TypeError, ValueError):
         raise ValueError(f"{name} must be numbers, not {values!r:.200}.") from None
     if not len(vector):

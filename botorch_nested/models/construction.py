@@ -15,7 +15,7 @@ from gpytorch.models import ExactGP
 from gpytorch.settings import detach_test_caches
 from torch import Tensor
 
-from botorch_nested.checks import check_table
+from botorch_nested.checks import check_output_count, check_table
 from botorch_nested.graph import Stage
 from botorch_nested.models.cheap import known_model, known_outputs
 from botorch_nested.models.kriging import KrigingModel
@@ -52,6 +52,7 @@ def collect_stage_data(
                 "the stage a known function."
             )
         check_table(label, Y, ("train_X", X))
+        check_output_count(stage.name, Y.shape[-1])
         seen[stage.name] = Y = Y.to(X)
         if stage.name in extra:
             Z, Y = _with_extra_rows(stage.name, (Z, Y), extra[stage.name])
@@ -77,6 +78,7 @@ def stage_model(
         prior=prior,
     )
     model.label = f"Stage {stage.name!r}"
+    model.inherited = Z.shape[-1] - len(stage.inputs)
     return model
 
 

@@ -29,6 +29,7 @@ from botorch_nested.numerics.kernels import KERNELS
 from botorch_nested.numerics.linalg import common_shape, working_dtype
 from botorch_nested.posteriors.kriging import KrigingPosterior
 from botorch_nested.posteriors.predictor import KrigingPredictor, KrigingState
+from botorch_nested.posteriors.shared import SharedPredictor, make_predictor
 
 AUTO_KERNELS = ("matern5_2", "gauss")
 
@@ -38,7 +39,8 @@ class KrigingModel(GPyTorchModel, GP, FantasizeMixin):
 
     The trend's coefficients come from generalised least squares, and the variance
     includes their uncertainty. Everything is in the user's units, and is held in
-    float64 even after `.float()`; predictions take the dtype of the points.
+    float64 even after `.float()`; predictions take the dtype of the points. More than 12
+    outputs share a few kernels, and so their factorisations.
 
     Args:
         train_X: `batch x n x d` inputs.
@@ -60,7 +62,10 @@ class KrigingModel(GPyTorchModel, GP, FantasizeMixin):
     """
 
     _supports_cache_root = False
-    _cache: tuple[Tensor, KrigingPredictor] | None
+    _cache: tuple[Tensor, KrigingPredictor | SharedPredictor] | None
+    # How many of the inputs, the first ones, are the outputs of other stages.
+    inherited = 0
+    _kept_output_root: Tensor | None = None
 
     def __init__(
         self,
@@ -129,7 +134,7 @@ class KrigingModel(GPyTorchModel, GP, FantasizeMixin):
         return self.likelihood.noise.detach().mT.expand_as(self.train_Y)
 
     @property
-    def predictor(self) -> KrigingPredictor:
+    def predictor(self) -> KrigingPredictor | SharedPredictor:
         """The factorised model, rebuilt whenever a hyperparameter has changed."""
         kernel = self.covar_module
         parts: list[Tensor] = [kernel.raw_lengthscale, kernel.outputscale, kernel.power]
@@ -139,8 +144,17 @@ class KrigingModel(GPyTorchModel, GP, FantasizeMixin):
         if self._cache is None or not torch.equal(self._cache[0], state):
             # The cache outlives the caller's grad mode, and may depend on fantasies.
             with torch.inference_mode(False), torch.enable_grad():
-                self._cache = (state, KrigingPredictor(self._state()))
+                self._cache = (state, make_predictor(self._state()))
         return self._cache[1]
+
+    @property
+    def output_root(self) -> Tensor | None:
+        """The `m x r` root of the correlation between the outputs, if they are many."""
+        if not isinstance(self.predictor, SharedPredictor):
+            return None
+        kept = self._kept_output_root
+        with torch.inference_mode(False):
+            return self.predictor.output_root if kept is None else kept.to(self.train_X)
 
     def fit(self) -> Self:
         """Estimate the hyperparameters by maximum likelihood, in place."""
@@ -160,9 +174,11 @@ class KrigingModel(GPyTorchModel, GP, FantasizeMixin):
             learn_noise=self.learns_noise,
             prior=self.prior,
             label=self.label,
+            inherited=self.inherited,
         )
         with torch.inference_mode():
             self.set_hyperparameters(**fit_kriging(problem)._asdict())
+        self._kept_output_root = None
         return self.eval()
 
     def custom_fit(self, mll: Module, **_: Any) -> Module:
@@ -198,10 +214,8 @@ class KrigingModel(GPyTorchModel, GP, FantasizeMixin):
 
     def forward(self, X: Tensor) -> MultivariateNormal:
         """Return the `batch x m x q` prior at `batch x q x d` points."""
-        predictor, X = self.predictor, X.to(self.train_X)
-        (_, basis), batch = predictor.fold(X)
-        trend = (basis * predictor.solver.coefficients[:, None]).sum(-1)
-        mean = predictor.unfold(trend + predictor.offset, batch, X.shape[-2])
+        X = X.to(self.train_X)
+        mean = self.predictor.trend_mean(X)
         return MultivariateNormal(mean.mT, self.covar_module(X.unsqueeze(-3)))
 
     def posterior(
@@ -295,6 +309,8 @@ class KrigingModel(GPyTorchModel, GP, FantasizeMixin):
         shared = (self.train_X, self.train_Y, self.known_noise)
         model = copy.deepcopy(self, {id(tensor): tensor for tensor in shared})
         model._set_data(X, Y, known_noise)
+        # Like a hyperparameter: fantasies must all be drawn from the same normals.
+        model._kept_output_root = self.output_root
         return model
 
     def _set_data(self, X: Tensor, Y: Tensor, known_noise: Tensor | None) -> None:

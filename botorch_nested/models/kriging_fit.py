@@ -12,8 +12,14 @@ from torch import Tensor
 from botorch_nested.checks import ConflictingRunsWarning, conflicting_rows
 from botorch_nested.models.scaling import is_constant, order_along_line
 from botorch_nested.models.trend import TrendBasis
+from botorch_nested.numerics.columns import similar_groups
 from botorch_nested.numerics.estimation import MAX_FIT_ROWS, Estimate, estimate
 from botorch_nested.numerics.likelihood import Observations
+from botorch_nested.numerics.sharing import estimate_shared
+from botorch_nested.posteriors.shared import WIDE
+
+# A stage that inherits more inputs than this gives them so many lengthscales in all.
+MOST_UNTIED, INPUT_GROUPS = 20, 8
 
 
 class FitProblem(NamedTuple):
@@ -29,6 +35,7 @@ class FitProblem(NamedTuple):
     learn_noise: bool
     prior: bool
     label: str
+    inherited: int
 
 
 def fit_kriging(problem: FitProblem) -> Estimate:
@@ -50,21 +57,28 @@ def fit_kriging(problem: FitProblem) -> Estimate:
         learn_noise = _warn_of_conflicts(points, values, problem.label)
 
     rows = _fit_rows(points)
+    ties = _ties(points, problem.inherited)
+    # A group of inputs weighs as much as a lone one, whatever its size.
+    stretch = 1 if ties is None else (ties @ ties.sum(0)).sqrt()
     data = Observations(
-        points.take_along_dim(rows, 1),
+        points.take_along_dim(rows, 1) / stretch,
         values.take_along_dim(rows, 1),
         flat(trend(problem.X, trend.sizes[-1])).take_along_dim(rows, 1),
         trend.active.reshape(len(points), -1),
         torch.tensor(trend.sizes, device=points.device),
         None if known is None else known.take_along_dim(rows, 1),
+        ties,
     )
-    fitted = estimate(data, problem.kernels, learn_noise, problem.prior)
+    method = estimate_shared if values.shape[-1] > WIDE else estimate
+    fitted = method(data, problem.kernels, learn_noise, problem.prior)
 
     # A constant output says nothing about its hyperparameters, so it keeps a plain
     # kernel whose variance grows with the distance from the runs.
     constant, shape = constant[:, 0], spread.squeeze(-2).shape
     lengthscale = fitted.lengthscale.masked_fill(constant.unsqueeze(-1), 0.2)
     squared_spread = spread.squeeze(-2).square()
+    if ties is not None:
+        lengthscale = lengthscale @ ties.T * stretch
     return Estimate(
         lengthscale=lengthscale.view(*shape, -1) * trend.width,
         variance=fitted.variance.masked_fill(constant, 1).view(shape) * squared_spread,
@@ -73,6 +87,16 @@ def fit_kriging(problem: FitProblem) -> Estimate:
         family=fitted.family.view(shape),
         trend_size=fitted.trend_size.view(shape),
     )
+
+
+def _ties(points: Tensor, inherited: int) -> Tensor | None:
+    """Group the inputs that are a curve or a field, which runs could not tell apart."""
+    if inherited <= MOST_UNTIED:
+        return None
+    groups = similar_groups(points[..., :inherited].flatten(0, 1), INPUT_GROUPS)
+    own = torch.arange(points.shape[-1] - inherited, device=points.device)
+    labels = torch.cat([groups, INPUT_GROUPS + own])
+    return (labels[:, None] == labels.unique()).to(points)
 
 
 def _fit_rows(points: Tensor) -> Tensor:

@@ -202,8 +202,9 @@ class NetworkModel(Model, GP, FantasizeMixin):
     ) -> Tensor:
         """Return the `total outputs x o` matrix that picks this model's outputs."""
         indices = range(self.num_outputs) if output_indices is None else output_indices
-        identity = torch.eye(sum(self.widths), dtype=like.dtype, device=like.device)
-        return identity[:, [self._columns[index] for index in indices]]
+        picked = torch.tensor([self._columns[i] for i in indices], device=like.device)
+        rows = torch.arange(sum(self.widths), device=like.device)
+        return (rows[:, None] == picked).to(like.dtype)
 
     def condition_on_observations(
         self,

@@ -72,13 +72,12 @@ class _KrigingPath:
         self.weights = X.new_empty(*shape, 2 * FREQUENCIES, 1).normal_() * deviation
         self.weights /= math.sqrt(FREQUENCIES)
         drawn = self._prior(X)
-        nugget = model.predictor.nugget * model.predictor.variance
-        noise = model.noise_variances + nugget.view(*model.batch_shape, 1, -1)
-        self.missed = (drawn + torch.randn_like(drawn) * noise.sqrt()).mT.unsqueeze(-1)
+        noise = model.noise_variances + model.predictor.nugget_variance
+        self.missed = drawn + torch.randn_like(drawn) * noise.sqrt()
 
     def __call__(self, Z: Tensor) -> Tensor:
         predictor = self.model.predictor
-        correction = (predictor.weights(Z) @ self.missed)[..., 0].mT
+        correction = predictor.weighted(Z, self.missed)
         return predictor.moments(Z)[0] + self._prior(Z) - correction
 
     def _prior(self, Z: Tensor) -> Tensor:

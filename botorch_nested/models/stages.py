@@ -46,7 +46,8 @@ def stage_view(
 ) -> StageView:
     """Wrap a model. `fused` allows faster gradients that cannot be taken twice."""
     if isinstance(model, KrigingModel):
-        return KrigingView(model, noise, fused)
+        kind = KrigingView if model.output_root is None else WideView
+        return kind(model, noise, fused)
     if isinstance(model, DeterministicModel):
         return KnownView(model, noise)
     return PosteriorView(model, noise)
@@ -74,6 +75,38 @@ class KrigingView(StageView):
         return correlate(*self.predictor.joint_root(Z, self.added), normals)
 
 
+class WideView(KrigingView):
+    """Draws the many outputs of a curve or a field together, from a few normals."""
+
+    def __init__(self, model: KrigingModel, noise: bool | Tensor, fused: bool) -> None:
+        super().__init__(model, noise, fused)
+        self.root: Tensor = model.output_root
+        self.normals = self.root.shape[-1]
+
+    def moments(
+        self, Z: Tensor, weights: Tensor | None = None
+    ) -> tuple[Tensor, Tensor]:
+        mean, variance = super().moments(Z)
+        if weights is None:
+            return mean, variance
+        if ((weights != 0).sum(0) <= 1).all():
+            return _combine(mean, variance, weights)
+        loadings = weights.mT @ (safe_sqrt(variance).unsqueeze(-1) * self.root)
+        return mean @ weights, loadings.square().sum(-1)
+
+    def sample_each(self, Z: Tensor, normals: Tensor) -> Tensor:
+        return super().sample_each(Z, normals @ self.root.T)
+
+    def sample(self, Z: Tensor, normals: Tensor) -> Tensor:
+        if Z.shape[-2] == 1:
+            return self.sample_each(Z, normals)
+        return super().sample(Z, normals @ self.root.T)
+
+    def mean_and_root(self, Z: Tensor) -> tuple[Tensor, Tensor]:
+        mean, variance = self.moments(Z)
+        return mean, safe_sqrt(variance).unsqueeze(-1) * self.root
+
+
 class KnownView(StageView):
     """Answers from a known function."""
 
@@ -93,6 +126,12 @@ class KnownView(StageView):
 
     def sample(self, Z: Tensor, normals: Tensor) -> Tensor:
         return self.sample_each(Z, normals)
+
+    def mean_and_root(self, Z: Tensor) -> tuple[Tensor, Tensor]:
+        if self.normals:
+            return super().mean_and_root(Z)
+        mean = self.moments(Z)[0]
+        return mean, mean.new_zeros(*mean.shape, 0)
 
 
 class PosteriorView(StageView):

@@ -72,7 +72,7 @@ def estimate(
         learn_noise: Whether to estimate a noise variance.
         prior: Whether to use the weak prior.
     """
-    (B, n, m), d = data.values.shape, data.points.shape[-1]
+    B, n, m = data.values.shape
     families = torch.tensor(
         [KERNELS.index(k) for k in kernels], device=data.basis.device
     )
@@ -100,9 +100,16 @@ def estimate(
         family=family[winner],
         lengthscale=best[..., :-2].exp(),
         power=best[..., -1],
-        variance=variance * (1 + prior * VARIANCE_INFLATION * (d + 1) / n),
+        variance=variance * variance_inflation(data, prior),
         noise=variance * best[..., -2].exp() * learn_noise,
         trend_size=score.trend_size[winner, 0],
+    )
+
+
+def variance_inflation(data: Observations, prior: bool) -> float:
+    """Return the factor by which the prior widens a variance."""
+    return (
+        1 + prior * VARIANCE_INFLATION * (data.lengthscales + 1) / data.values.shape[1]
     )
 
 
@@ -112,7 +119,7 @@ class _ParameterSpace:
     def __init__(
         self, data: Observations, kernels: Sequence[str], learn_noise: bool, prior: bool
     ) -> None:
-        d, new = data.points.shape[-1], data.points.new_tensor
+        d, new = data.lengthscales, data.points.new_tensor
         noise_limits = (-25.0, 5.0) if learn_noise else (NO_NOISE, NO_NOISE)
         if data.known_noise is not None:
             noise_limits = (-20.0, 20.0)

@@ -32,6 +32,8 @@ class Observations:
         active: `P x t`, the linearly independent basis functions.
         trend_sizes: The trends to choose among, as numbers of leading functions.
         known_noise: `P x n` noise variances, or None.
+        ties: If inputs share lengthscales, the `d x g` matrix with a 1 at each one's
+            group. The g groups then take the inputs' place among the parameters.
     """
 
     points: Tensor
@@ -40,6 +42,12 @@ class Observations:
     active: Tensor
     trend_sizes: Tensor
     known_noise: Tensor | None = None
+    ties: Tensor | None = None
+
+    @property
+    def lengthscales(self) -> int:
+        """How many there are to estimate."""
+        return (self.points if self.ties is None else self.ties).shape[-1]
 
     def __getitem__(self, rows: Tensor) -> Observations:
         return replace(
@@ -76,7 +84,10 @@ class Likelihood:
 
     def __init__(self, data: Observations, family: Tensor, parameters: Tensor) -> None:
         self.data = data
-        self.points = data.points * (-parameters[:, None, :-2]).exp()
+        inverse = (-parameters[:, None, :-2]).exp()
+        self.points = data.points * (
+            inverse if data.ties is None else inverse @ data.ties.T
+        )
         self.ratio = parameters[:, -2:-1].exp()
         self.correlation = Correlation(family, parameters[:, -1])
         self.noise = self.ratio * (1 if data.known_noise is None else data.known_noise)
@@ -109,6 +120,8 @@ class Likelihood:
         sums = slope @ torch.cat([X * alpha, X.square() * alpha, alpha], -1)
         first, second, zeroth = sums.split([X.shape[-1], X.shape[-1], 1], -1)
         moved = [-2 * (X.square() * zeroth - 2 * X * first + second)]  # dK alpha
+        if (ties := self.data.ties) is not None:
+            gradient, moved = [gradient[0] @ ties], [moved[0] @ ties]
 
         diagonal = G.diagonal(dim1=-2, dim2=-1)
         gradient.append(0.5 * (diagonal * self.noise).sum(-1, keepdim=True))

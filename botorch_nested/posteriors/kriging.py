@@ -11,6 +11,7 @@ from linear_operator.operators import BlockDiagLinearOperator, RootLinearOperato
 from torch import Tensor
 
 from botorch_nested.posteriors.predictor import KrigingPredictor
+from botorch_nested.posteriors.shared import SharedPredictor
 
 
 class KrigingPosterior(GPyTorchPosterior):
@@ -21,7 +22,7 @@ class KrigingPosterior(GPyTorchPosterior):
 
     def __init__(
         self,
-        predictor: KrigingPredictor,
+        predictor: KrigingPredictor | SharedPredictor,
         X: Tensor,
         noise: Tensor | None = None,
         output_indices: list[int] | None = None,

@@ -19,7 +19,8 @@ from botorch_nested.posteriors.propagation import Propagator
 
 MOMENT_NODES = 128
 QUANTILE_NODES = 1024
-_CHUNK_POINTS = 2**18
+# Bounds the memory of one pass over the draws.
+_CHUNK_POINTS, _CHUNK_VALUES = 2**18, 2**23
 
 
 class NestedPosterior(Posterior):
@@ -95,9 +96,7 @@ class NestedPosterior(Posterior):
     def mixture(self, nodes: int) -> GaussianMixture:
         """Return the `S x batch x q x o` Gaussians given `nodes` upstream draws."""
         normals = self._propagator.nodes(nodes, self._X)
-        chunks = normals.split(
-            max(_CHUNK_POINTS // max(self._X.shape[:-1].numel(), 1), 1)
-        )
+        chunks = normals.split(self._draws_in_a_pass)
         parts = [self._propagator.mixture(self._X, c, self._readout) for c in chunks]
         means, variances = (torch.cat(part) for part in zip(*parts, strict=True))
         return GaussianMixture(means + self._offset, variances)
@@ -126,10 +125,10 @@ class NestedPosterior(Posterior):
         normals = base_samples.to(self._X).expand(
             *sample_shape, *self.base_sample_shape
         )
-        draws = self._propagator.sample(
-            self._X, normals[..., : sum(self._propagator.normals)]
-        )
-        return (draws @ self._readout + self._offset).to(self.dtype)
+        normals = normals[..., : sum(self._propagator.normals)]
+        chunks = normals.split(self._draws_in_a_pass) if sample_shape else [normals]
+        draws = [self._propagator.sample(self._X, c) @ self._readout for c in chunks]
+        return (torch.cat(draws) + self._offset).to(self.dtype)
 
     def rsample(self, sample_shape: torch.Size | None = None) -> Tensor:
         """Return `sample_shape x batch x q x o` reparameterised samples."""
@@ -139,6 +138,11 @@ class NestedPosterior(Posterior):
 
     def _extended_shape(self, sample_shape: tuple[int, ...] = ()) -> torch.Size:
         return torch.Size([*sample_shape, *self._X.shape[:-1], self._readout.shape[-1]])
+
+    @property
+    def _draws_in_a_pass(self) -> int:
+        points = min(_CHUNK_POINTS, _CHUNK_VALUES // self._propagator.outputs)
+        return max(points // max(self._X.shape[:-1].numel(), 1), 1)
 
     @cached_property
     def _coarse(self) -> GaussianMixture:

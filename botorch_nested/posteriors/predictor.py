@@ -54,6 +54,17 @@ class KrigingState(NamedTuple):
     family: Tensor
     power: Tensor
 
+    def of_outputs(self, outputs: Tensor) -> KrigingState:
+        """Return the state of some of the m outputs."""
+        tables = ("values", "noise", "offset", "spread", "active")
+        return self._replace(
+            **{name: getattr(self, name)[..., outputs, :] for name in tables},
+            lengthscale=self.lengthscale[..., outputs, :, :],
+            variance=self.variance[..., outputs],
+            family=self.family[..., outputs],
+            power=self.power[..., outputs],
+        )
+
 
 class KrigingPredictor:
     """A kriging model's factorised state: one process for each batch entry and output.
@@ -86,6 +97,16 @@ class KrigingPredictor:
             self.nugget[:, 0],
         )
 
+    @property
+    def process_variance(self) -> Tensor:
+        """The `batch x 1 x m` prior variances."""
+        return self.variance.view(*self.batch, 1, self.m)
+
+    @property
+    def nugget_variance(self) -> Tensor:
+        """The `batch x 1 x m` variances of the nugget."""
+        return self.nugget.view(*self.batch, 1, self.m) * self.process_variance
+
     def moments(self, X: Tensor, fused: bool = False) -> tuple[Tensor, Tensor]:
         """Return `... x q x m` marginal means and variances at `... x q x d` points."""
         folded, batch = self.fold(X)
@@ -105,6 +126,11 @@ class KrigingPredictor:
 
         `noise` holds variances to add, and broadcasts to the means.
         """
+        mean, covariance = self.covariance(X)
+        return mean, self.root(covariance, self.process_variance, noise)
+
+    def covariance(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the means, and the covariances as shares of the process variances."""
         folded, batch = self.fold(X)
         q = X.shape[-2]
         grouped = (
@@ -113,14 +139,26 @@ class KrigingPredictor:
         )
         mean, covariance = self._in_chunks(self.solver.joint, *grouped)
         mean = self.unfold(mean.flatten(1) + self.offset, batch, q)
-        covariance = self.unfold(covariance, batch, q, q).movedim(-1, -3)
-        variance = self.variance.view(*self.batch, self.m, 1)
+        return mean, self.unfold(covariance, batch, q, q).movedim(-1, -3)
+
+    @staticmethod
+    def root(covariance: Tensor, variance: Tensor, noise: Tensor | None) -> Tensor:
+        """Return roots of such shares of `batch x 1 x m` variances, plus the noise."""
         if noise is not None:
-            covariance = covariance + torch.diag_embed(
-                noise.expand_as(mean).mT / variance
-            )
+            share = (noise / variance).mT.expand(covariance.shape[:-1])
+            covariance = covariance + torch.diag_embed(share)
         root = jittered_cholesky(covariance, 10 * VARIANCE_FLOOR)
-        return mean, root * variance.sqrt().unsqueeze(-1)
+        return root * variance.mT.sqrt().unsqueeze(-1)
+
+    def trend_mean(self, X: Tensor) -> Tensor:
+        """Return the `... x q x m` prior means."""
+        (_, basis), batch = self.fold(X)
+        trend = (basis * self.solver.coefficients[:, None]).sum(-1)
+        return self.unfold(trend + self.offset, batch, X.shape[-2])
+
+    def weighted(self, X: Tensor, values: Tensor) -> Tensor:
+        """Return the `... x q x m` kriging at X of other `... x n x m` observations."""
+        return (self.weights(X) @ values.mT.unsqueeze(-1))[..., 0].mT
 
     def weights(self, X: Tensor) -> Tensor:
         """Return the `... x m x q x n` weights of the runs in the means at X."""

@@ -30,6 +30,7 @@ class Propagator:
     def __init__(self, stages: Sequence[Stage], views: Sequence[StageView]) -> None:
         self.stages, self.views = stages, views
         self.normals = [view.normals for view in views]
+        self.outputs = sum(view.outputs for view in views)
 
     def sample(self, X: Tensor, normals: Tensor) -> Tensor:
         """Draw every stage's outputs jointly over the q points.
@@ -97,7 +98,7 @@ class Propagator:
         """
         means: dict[str, Tensor] = {}
         loadings: dict[str, Tensor] = {}
-        total, start = max(sum(view.outputs for view in self.views[:-1]), 1), 0
+        total, start = max(sum(self.normals[:-1]), 1), 0
 
         def of_parents(stage: Stage) -> Tensor:
             parts = [loadings[parent] for parent in stage.parents]
@@ -108,9 +109,9 @@ class Propagator:
             (mean, root), (slope,) = _with_jacobians(
                 view.mean_and_root, stage.gather(X, means), inherited.shape[-2], 1
             )
-            own = torch.nn.functional.pad(root, (start, total - start - view.outputs))
+            own = torch.nn.functional.pad(root, (start, total - start - view.normals))
             means[stage.name], loadings[stage.name] = mean, slope @ inherited + own
-            start += view.outputs
+            start += view.normals
 
         stage, view = self.stages[-1], self.views[-1]
         early, last = readout.tensor_split([-view.outputs])

@@ -39,6 +39,6 @@ class StageView(ABC):
         return torch.addcmul(mean, safe_sqrt(variance), normals)
 
     def mean_and_root(self, Z: Tensor) -> tuple[Tensor, Tensor]:
-        """Return `... x q x m` means and roots of each point's `m x m` covariance."""
+        """Return `... x q x m` means, and `m x normals` covariance roots at each."""
         mean, variance = self.moments(Z)
         return mean, torch.diag_embed(safe_sqrt(variance))

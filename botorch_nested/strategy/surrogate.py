@@ -19,6 +19,7 @@ from botorch_nested.models.construction import stage_model
 from botorch_nested.models.diagnostics import leave_one_out_errors
 from botorch_nested.models.nested import NestedModel
 from botorch_nested.models.network import NetworkModel, fit_nested_model
+from botorch_nested.posteriors.shared import WIDE
 from botorch_nested.strategy.step import Step, make_step, stack
 from botorch_nested.strategy.tuning import Tuning
 from botorch_nested.strategy.warping import Warp, choose_warp
@@ -68,7 +69,9 @@ class Surrogate:
         if warp and stage is self.steps[0].stages[-1]:
             self.objective_warp = choose_warp(Z, Y[..., :1], logs=True)
             Y = torch.cat([self.warped(Y[..., :1]), Y[..., 1:]], -1)
-        elif warp and (chosen := choose_warp(Z, Y)).active.any():
+        elif (
+            warp and Y.shape[-1] <= WIDE and (chosen := choose_warp(Z, Y)).active.any()
+        ):
             warped = replace(stage, name=f"{stage.name} (warped)")
             inverse = GenericDeterministicModel(chosen.invert, Y.shape[-1])
             return [

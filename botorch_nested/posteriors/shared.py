@@ -1,0 +1,163 @@
+"""Predicts thousands of outputs from the few factorisations that they share.
+
+Outputs with the same kernel have the same kriging weights, so each still interpolates
+its own runs exactly. Nothing is truncated, and accuracy has no cap.
+"""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from botorch_nested.numerics.columns import representatives, unit_columns
+from botorch_nested.numerics.kriging import VARIANCE_FLOOR
+from botorch_nested.posteriors.predictor import KrigingPredictor, KrigingState
+
+# A stage with more outputs than this is wide.
+WIDE = 12
+# Draws of a wide stage take normals until every output is this well accounted for.
+_EXPLAINED, _MOST_NORMALS = 0.95, 16
+
+
+def make_predictor(state: KrigingState) -> KrigingPredictor | SharedPredictor:
+    """Factorise a model, only once for the outputs of a wide one that are alike."""
+    m = state.values.shape[-2]
+    if m > WIDE:
+        kinds, group = _fingerprints(state).unique(return_inverse=True)
+        if len(kinds) <= m // 2:
+            return SharedPredictor(state, group, len(kinds))
+    return KrigingPredictor(state)
+
+
+class SharedPredictor:
+    """A `KrigingPredictor` of m outputs that fall into G groups, with the same methods.
+
+    Args:
+        state: The whole model.
+        group: The `m` labels of the outputs.
+        count: G.
+    """
+
+    def __init__(self, state: KrigingState, group: Tensor, count: int) -> None:
+        self.group, self.m, self.batch = group, len(group), state.X.shape[:-2]
+        self.members = [(group == label).nonzero()[:, 0] for label in range(count)]
+        self.order = torch.cat(self.members).argsort()
+        # The smoothest output of a group sets its nugget, which is the smallest.
+        smoothness = (state.variance / state.spread[..., 0].square()).view(-1, self.m)[
+            0
+        ]
+        leaders = torch.stack(
+            [rows[smoothness[rows].argmax()] for rows in self.members]
+        )
+        self.core = KrigingPredictor(state.of_outputs(leaders))
+        self.offset = state.offset.mT
+        self.ratio = (state.variance / state.variance[..., leaders[group]]).unsqueeze(
+            -2
+        )
+
+        B, solver = self.batch.numel(), self.core.solver
+        self.from_kernel = solver.from_kernel.unflatten(0, (B, count)).unbind(1)
+        centred = (state.values - state.offset).mT.reshape(B, -1, self.m)
+        # What turns a group's projection into the means of its outputs.
+        self.to_means = [
+            -solver.signs[:, None] * (from_kernel.mT @ centred[..., rows])
+            for from_kernel, rows in zip(self.from_kernel, self.members, strict=True)
+        ]
+
+    @property
+    def nugget_variance(self) -> Tensor:
+        return self._each(self.core.nugget_variance) * self.ratio
+
+    def moments(self, X: Tensor, fused: bool = False) -> tuple[Tensor, Tensor]:
+        (points, basis), batch = self.core.fold(X)
+        solver = self.core.solver
+        projection = solver.project(solver.correlation(points, solver.points), basis)
+        variance = solver.read_moments(projection)[1] * self.core.variance
+        variance = self._each(self.core.unfold(variance, batch, X.shape[-2]))
+        mean = self._outputs(projection, self.to_means, batch)
+        return mean + self.offset, variance * self.ratio
+
+    def joint_root(
+        self, X: Tensor, noise: Tensor | None = None
+    ) -> tuple[Tensor, Tensor]:
+        mean = self.moments(X)[0]
+        covariance = self.core.covariance(X)[1].index_select(-3, self.group)
+        variance = self._each(self.core.process_variance) * self.ratio
+        return mean, self.core.root(covariance, variance, noise)
+
+    def weighted(self, X: Tensor, values: Tensor) -> Tensor:
+        weights = self.core.weights(X).unbind(-3)
+        parts = [
+            w @ values[..., rows] for w, rows in zip(weights, self.members, strict=True)
+        ]
+        return torch.cat(parts, -1).index_select(-1, self.order)
+
+    def trend_mean(self, X: Tensor) -> Tensor:
+        (_, basis), batch = self.core.fold(X)
+        solver = self.core.solver
+        projection = solver.project(
+            basis.new_zeros(*basis.shape[:-1], solver.points.shape[1]), basis
+        )
+        return self._outputs(projection, self.to_means, batch) + self.offset
+
+    def leave_one_out(self) -> tuple[Tensor, Tensor]:
+        solver = self.core.solver
+        alpha = self._outputs(solver.from_kernel, self.to_means, self.batch)
+        variance = solver.leave_one_out()[1]
+        variance = self._each(
+            self.core.unfold(variance, self.batch, variance.shape[-1])
+        )
+        process = self._each(self.core.process_variance) * self.ratio
+        return alpha * variance, variance * process
+
+    @cached_property
+    def output_root(self) -> Tensor:
+        """The `m x r` root of the correlation of the outputs' errors.
+
+        Neighbours on a curve err together. Drawn independently, their errors would
+        average out in the next stage, which would then seem certain.
+        """
+        error, variance = (part.detach() for part in self.leave_one_out())
+        errors = (error / variance.clamp_min(VARIANCE_FLOOR**20).sqrt()).flatten(0, -2)
+        loadings = representatives(errors, min(_MOST_NORMALS, len(errors)))[1]
+        explained = loadings.square().cumsum(-1)
+        is_enough = (explained >= _EXPLAINED * explained[:, -1:]).all(0)
+        loadings = loadings[:, : 1 + int(is_enough.int().argmax())]
+        # An output that never errs still needs a direction.
+        loadings[:, 0] += 1e-100
+        return unit_columns(loadings.T).T
+
+    def _each(self, by_group: Tensor) -> Tensor:
+        return by_group.index_select(-1, self.group)
+
+    def _outputs(
+        self, projection: Tensor, maps: list[Tensor], batch: torch.Size
+    ) -> Tensor:
+        """Map the core's `P x N x w` projection to `batch x q x m` values."""
+        B = self.batch.numel()
+        by_group = projection.unflatten(0, (B, -1)).unbind(1)
+        values = torch.cat(list(map(torch.bmm, by_group, maps)), -1)
+        values = values.index_select(-1, self.order).unflatten(
+            1, (batch.numel() // B, -1)
+        )
+        return values.transpose(0, 1).reshape(*batch, -1, self.m)
+
+
+def _fingerprints(state: KrigingState) -> Tensor:
+    """Return `m` numbers that are equal for outputs with one correlation matrix."""
+    parts = [
+        state.lengthscale[..., 0, :].log(),
+        state.family[..., None],
+        state.power[..., None],
+        state.active,
+        (state.noise / state.variance[..., None]).add(1e-30).log(),
+    ]
+    total = state.power.new_zeros(state.values.shape[-2])
+    for position, part in enumerate(parts):
+        # Single precision hides the rounding of a ratio.
+        rows = part.float().to(total).movedim(-2, 0).flatten(1)
+        weights = torch.arange(rows.shape[1], device=rows.device).to(rows)
+        total = total + (rows * (2 + (weights + position / 7).sin())).sum(-1)
+    return total
