@@ -90,8 +90,8 @@ def check_output_count(stage: str, count: int) -> None:
     """Refuse more outputs than the models can take."""
     if count > MAX_OUTPUTS:
         raise ValueError(
-            f"Stage {stage!r} has {count} outputs, and the limit is {MAX_OUTPUTS}. Return "
-            "a coarser grid, or only the part that later stages read."
+            f"Stage {stage!r} has {count} outputs, and the limit is {MAX_OUTPUTS}. "
+            "Return a coarser grid, or only the part that later stages read."
         )
 
 

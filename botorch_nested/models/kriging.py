@@ -24,7 +24,7 @@ from botorch_nested.models.kernel import KrigingKernel
 from botorch_nested.models.kriging_fit import FitProblem, fit_kriging
 from botorch_nested.models.scaling import output_scaling
 from botorch_nested.models.trend import TrendBasis
-from botorch_nested.numerics.estimation import TYPICAL_LENGTHSCALE
+from botorch_nested.numerics.estimation import TYPICAL_LENGTHSCALE, as_prior
 from botorch_nested.numerics.kernels import KERNELS
 from botorch_nested.numerics.linalg import common_shape, working_dtype
 from botorch_nested.posteriors.kriging import KrigingPosterior
@@ -39,8 +39,8 @@ class KrigingModel(GPyTorchModel, GP, FantasizeMixin):
 
     The trend's coefficients come from generalised least squares, and the variance
     includes their uncertainty. Everything is in the user's units, and is held in
-    float64 even after `.float()`; predictions take the dtype of the points. More than 12
-    outputs share a few kernels, and so their factorisations.
+    float64 even after `.float()`; predictions take the dtype of the points. More than
+    12 outputs share a few kernels, and so their factorisations.
 
     Args:
         train_X: `batch x n x d` inputs.
@@ -172,7 +172,7 @@ class KrigingModel(GPyTorchModel, GP, FantasizeMixin):
             trend=self.trend_basis,
             kernels=self.kernel_choices,
             learn_noise=self.learns_noise,
-            prior=self.prior,
+            prior=as_prior(self.prior),
             label=self.label,
             inherited=self.inherited,
         )

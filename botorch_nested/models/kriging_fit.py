@@ -13,7 +13,7 @@ from botorch_nested.checks import ConflictingRunsWarning, conflicting_rows
 from botorch_nested.models.scaling import is_constant, order_along_line
 from botorch_nested.models.trend import TrendBasis
 from botorch_nested.numerics.columns import similar_groups
-from botorch_nested.numerics.estimation import MAX_FIT_ROWS, Estimate, estimate
+from botorch_nested.numerics.estimation import MAX_FIT_ROWS, Estimate, Prior, estimate
 from botorch_nested.numerics.likelihood import Observations
 from botorch_nested.numerics.sharing import estimate_shared
 from botorch_nested.posteriors.shared import WIDE
@@ -33,7 +33,7 @@ class FitProblem(NamedTuple):
     trend: TrendBasis
     kernels: Sequence[str]
     learn_noise: bool
-    prior: bool
+    prior: Prior
     label: str
     inherited: int
 

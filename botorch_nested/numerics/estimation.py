@@ -26,17 +26,36 @@ MAX_FIT_ROWS = 400
 MAX_ITERATIONS = 30
 RACE_ITERATIONS = 3
 MAX_STEP = 1.5
-# A gain in log likelihood that is not worth another step, with and without the prior.
-LOSS_TOLERANCE = {True: 0.25, False: 1e-3}
-
-# Plain maximum likelihood is overconfident on few runs. The prior has three parts: the
-# deviation of the log lengthscales; a charge on the Gaussian kernel, whose intervals
-# are the narrowest; and a variance that grows with the hyperparameters fitted for each
-# run.
-PRIOR_DEVIATION = 1.5
-GAUSSIAN_KERNEL_CHARGE = 4.0
-VARIANCE_INFLATION = 5.0
 NO_NOISE = -100.0
+
+
+class Prior(NamedTuple):
+    """A weak prior, since plain maximum likelihood is overconfident on few runs.
+
+    Attributes:
+        lengthscale: The typical one, over the root of the number of inputs.
+        precision: That of the log lengthscales.
+        gaussian_charge: The log likelihood that the Gaussian kernel must gain, since
+            its intervals are the narrowest.
+        inflation: The variance grows by this for each hyperparameter per run.
+        tolerance: A gain in log likelihood that is not worth another step.
+    """
+
+    lengthscale: float = TYPICAL_LENGTHSCALE
+    precision: float = 1 / 1.5**2
+    gaussian_charge: float = 4.0
+    inflation: float = 5.0
+    tolerance: float = 0.25
+
+
+NO_PRIOR = Prior(precision=0.0, gaussian_charge=0.0, inflation=0.0, tolerance=1e-3)
+
+
+def as_prior(choice: bool | Prior) -> Prior:
+    """Return the weak prior for True, and plain maximum likelihood for False."""
+    if isinstance(choice, Prior):
+        return choice
+    return Prior() if choice else NO_PRIOR
 
 
 class Estimate(NamedTuple):
@@ -62,7 +81,7 @@ class _Iterate(NamedTuple):
 
 
 def estimate(
-    data: Observations, kernels: Sequence[str], learn_noise: bool, prior: bool
+    data: Observations, kernels: Sequence[str], learn_noise: bool, prior: Prior
 ) -> Estimate:
     """Fit each of the m outputs of `B` data sets on its own, all in one batch.
 
@@ -70,7 +89,7 @@ def estimate(
         data: `B` data sets. Known noise is `B x n x m` here.
         kernels: The kernels that each output chooses among.
         learn_noise: Whether to estimate a noise variance.
-        prior: Whether to use the weak prior.
+        prior: The prior.
     """
     B, n, m = data.values.shape
     families = torch.tensor(
@@ -106,18 +125,20 @@ def estimate(
     )
 
 
-def variance_inflation(data: Observations, prior: bool) -> float:
+def variance_inflation(data: Observations, prior: Prior) -> float:
     """Return the factor by which the prior widens a variance."""
-    return (
-        1 + prior * VARIANCE_INFLATION * (data.lengthscales + 1) / data.values.shape[1]
-    )
+    return 1 + prior.inflation * (data.lengthscales + 1) / data.values.shape[1]
 
 
 class _ParameterSpace:
     """The limits, prior and starting grid of `Likelihood`'s parameters."""
 
     def __init__(
-        self, data: Observations, kernels: Sequence[str], learn_noise: bool, prior: bool
+        self,
+        data: Observations,
+        kernels: Sequence[str],
+        learn_noise: bool,
+        prior: Prior,
     ) -> None:
         d, new = data.lengthscales, data.points.new_tensor
         noise_limits = (-25.0, 5.0) if learn_noise else (NO_NOISE, NO_NOISE)
@@ -126,14 +147,15 @@ class _ParameterSpace:
         powers = POWER_LIMITS if "powexp" in kernels else (START_POWER, START_POWER)
         lengths = tuple(map(math.log, LENGTHSCALE_LIMITS))
         self.low, self.high = new([lengths] * d + [noise_limits, powers]).T
-        self.prior = bool(prior)
-        self.centre = math.log(TYPICAL_LENGTHSCALE * math.sqrt(d))
-        self.precision = new([prior / PRIOR_DEVIATION**2] * d + [0, 0])
+        self.prior = prior
+        self.centre = math.log(prior.lengthscale * math.sqrt(d))
+        self.precision = new([prior.precision] * d + [0, 0])
         noisy = learn_noise or data.known_noise is not None
         ratios = list(map(math.log, START_NOISE_RATIOS)) if noisy else [NO_NOISE]
+        stretch = math.sqrt(d) * prior.lengthscale / TYPICAL_LENGTHSCALE
         self.grid = new(
             [
-                [math.log(length * math.sqrt(d))] * d + [ratio, START_POWER]
+                [math.log(length * stretch)] * d + [ratio, START_POWER]
                 for length, ratio in itertools.product(START_LENGTHSCALES, ratios)
             ]
         )
@@ -171,11 +193,7 @@ def _refine(
 ) -> tuple[Tensor, Score]:
     """Take damped Newton steps. Each fit stops by itself, whatever shares its batch."""
 
-    charge = (
-        space.prior
-        * GAUSSIAN_KERNEL_CHARGE
-        * (family == KERNELS.index("gauss"))[:, None]
-    )
+    charge = space.prior.gaussian_charge * (family == KERNELS.index("gauss"))[:, None]
 
     def evaluate(rows: Tensor, at: Tensor) -> _Iterate:
         score, gradient, curvature = Likelihood(
@@ -204,11 +222,11 @@ def _refine(
         step = -torch.linalg.solve(system, gradient * free)
         promised = -0.5 * (step * gradient).sum(-1, keepdim=True)
         # With the prior, only the start that looks best after a few steps goes on.
-        late = space.prior and iteration >= RACE_ITERATIONS
+        late = space.prior.precision > 0 and iteration >= RACE_ITERATIONS
         outlook = loss - promised if late else loss
         leader = outlook.view(-1, rivals).amin(-1).repeat_interleave(rivals)[:, None]
         in_the_race = outlook - leader <= (0 if late else 2 + 3 * promised)
-        rows = ((promised > LOSS_TOLERANCE[space.prior]) & in_the_race).nonzero()[:, 0]
+        rows = ((promised > space.prior.tolerance) & in_the_race).nonzero()[:, 0]
         if not len(rows):
             break
         step = step * (MAX_STEP / step.abs().amax(-1, keepdim=True)).clamp_max(1)

@@ -12,6 +12,7 @@ from botorch_nested.numerics.columns import representatives
 from botorch_nested.numerics.estimation import (
     NO_NOISE,
     Estimate,
+    Prior,
     estimate,
     variance_inflation,
 )
@@ -21,7 +22,7 @@ LEADERS = 6
 
 
 def estimate_shared(
-    data: Observations, kernels: Sequence[str], learn_noise: bool, prior: bool
+    data: Observations, kernels: Sequence[str], learn_noise: bool, prior: Prior
 ) -> Estimate:
     """Like `estimate`, but with only a few different kernels among the m outputs.
 
@@ -71,6 +72,6 @@ def estimate_shared(
 
 
 def _with_round_ratio(variance: Tensor, noise: Tensor) -> Tensor:
-    """Make each variance a power of 10 times its known noise, so that few ratios differ."""
+    """Round each variance to a power of 10 times its noise, so that outputs share."""
     rounded = noise * 10 ** (variance / noise).log10().round()
     return rounded.where(noise > 0, variance)

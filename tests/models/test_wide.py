@@ -47,9 +47,7 @@ def test_sharing_predicts_what_a_factorisation_for_each_output_does(noise, batch
         "leave_one_out": [],
     }.items():
         found, expected = (getattr(p, method)(*arguments) for p in (shared, separate))
-        assert_close(
-            found, expected, rtol=1e-3, atol=0.02, msg=lambda m: f"{method}: {m}"
-        )  # noqa: B023
+        assert_close(found, expected, rtol=1e-3, atol=0.02)
 
 
 def test_accuracy_keeps_growing_with_the_runs():
