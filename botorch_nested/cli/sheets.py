@@ -117,10 +117,11 @@ def _frame(
         raise ValueError(f"{path} has two columns named {repeated[0]!r}. Rename one.")
     # The rows that belong to the header. Joined files have them more than once.
     headings = [_without_trailing_blanks(keys)]
-    if rows and are_units(
-        [c for k, c in zip(keys, rows[0][1], strict=False) if k in names]
+    first_row = rows[0][1] if rows else []
+    if are_units(
+        [cell for k, cell in zip(keys, first_row, strict=False) if k in names]
     ):
-        headings.append(_without_trailing_blanks(list(map(header_key, rows[0][1]))))
+        headings.append(_without_trailing_blanks(list(map(header_key, first_row))))
     body = {}
     for line, cells in rows:
         words = list(map(header_key, cells))
