@@ -211,7 +211,7 @@ class NestedSampler(BaseSampler):
         try:
             return propose(problem, trials, self._notes, skip=place)
         except SearchExhaustedError as error:
-            self._notes.warn(f"{error} From now on, trials are drawn at random.")
+            self._notes.warn(f"{error} Until then, trials are drawn at random.")
             return {n: self._draw(study, trial, n, space[n]) for n in space} | held
 
     def _constraints(self, count: int) -> list[Any]:

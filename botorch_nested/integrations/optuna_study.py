@@ -13,6 +13,7 @@ from optuna.trial import FrozenTrial, TrialState
 from botorch_nested.integrations.axes import Axis, Grid, Interval
 from botorch_nested.integrations.optuna_storage import expected_params, proposal
 from botorch_nested.integrations.problem import HostTrial, Notes
+from botorch_nested.study.runs import usable
 from botorch_nested.study.space import Variable
 
 INTERMEDIATES_KEY = "botorch_nested:h"
@@ -62,14 +63,18 @@ def read_trials(
     trials: Sequence[FrozenTrial], sizes: Mapping[str, float], notes: Notes
 ) -> list[HostTrial]:
     """Return the trials, each with its constraints' values after its objective."""
-    found, introduced = [], set[str]()
+    found, introduced, width = [], set[str](), _latest_width(trials)
     for trial in trials:
-        outcome: dict[str, Any] = {"h": trial.user_attrs.get(INTERMEDIATES_KEY)}
+        h = trial.user_attrs.get(INTERMEDIATES_KEY)
+        is_outdated = h is not None and usable(h) and width not in (None, len(h))
+        outcome: dict[str, Any] = {"h": None if is_outdated else h}
         if trial.state != TrialState.COMPLETE:
             outcome["failed"] = trial.state.is_finished()
         else:
             introduced |= trial.constraints.keys()
-            if outcome["h"] is None:
+            if is_outdated:
+                outcome["lacks"] = f"an h of length {width}"
+            elif h is None:
                 outcome["lacks"] = "h from report_intermediates"
             elif later := sorted(sizes.keys() - introduced):
                 outcome["lacks"] = f"the constraint {later[0]!r}"
@@ -78,6 +83,13 @@ def read_trials(
         params, is_ours = expected_params(trial), bool(proposal(trial))
         found.append(HostTrial(trial.number, params, is_ours=is_ours, **outcome))
     return found
+
+
+def _latest_width(trials: Sequence[FrozenTrial]) -> int | None:
+    """Return the length of h in the latest completed trial. A user may add to it."""
+    reported = [trial.user_attrs.get(INTERMEDIATES_KEY) for trial in completed(trials)]
+    widths = [len(h) for h in reported if h is not None and usable(h)]
+    return widths[-1] if widths else None
 
 
 def _likely_range(seen: Sequence[Range]) -> Range:

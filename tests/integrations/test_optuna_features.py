@@ -196,6 +196,19 @@ def test_an_added_trial_without_h_is_remarked_on_once(told):
     assert len(caught) == 1 and len(told) == 2
 
 
+def test_a_study_goes_on_when_h_gains_an_output(told):
+    def wider(trial):
+        value = objective(trial)
+        report_intermediates(trial, [trial.params["force"] ** k for k in (2, 3)])
+        return value
+
+    study = new_study()
+    study.optimize(objective, 2)
+    with pytest.warns(UserWarning, match="Trials 0, 1: not modelled.* length 2"):
+        study.optimize(wider, 3)
+    assert [len(record.h) for record in told] == [2, 2]
+
+
 def with_choice(trial):
     trial.suggest_categorical("resin", ["epoxy", "peek"])
     return objective(trial)
