@@ -85,23 +85,26 @@ def run_partial(
     problem: Problem,
     seeds: Sequence[int],
     device: str,
+    like_full_runs: bool = False,
 ) -> list[Trial]:
-    """Make partial runs until half of the full runs' cost is spent."""
+    """Make partial runs until half of the full runs' cost is spent.
+
+    With `like_full_runs`, they have the whole runs of the same start, and all the cost.
+    """
     function, trials, unit = problem.make().to(device), [], inner_cost + outer_cost
+    budget = (problem.n_init + problem.n_steps) * unit
     # The reverse ratio cannot even pay for the start with half, so it gets all.
-    budget = (
-        (problem.n_init + problem.n_steps)
-        * unit
-        / (2 if inner_cost < outer_cost else 1)
-    )
+    if inner_cost < outer_cost and not like_full_runs:
+        budget /= 2
     costs = {"inner": inner_cost, "outer": outer_cost}
     for seed in seeds:
         began, X = time.process_time(), problem.start(seed).to(device)
         optimizer = NestedOptimizer(
             function.bounds, function.inner_dims, n_init=len(X), seed=seed, costs=costs
         )
-        optimizer.tell(X, function.run(X)[0])
-        best = {}
+        H, Y = function.run(X)
+        optimizer.tell(X, H, Y if like_full_runs else None)
+        best = {len(X): Y.min().item()} if like_full_runs else {}
         while job := optimizer.ask_stage(budget):
             optimizer.tell_stage(job, function.simulators[job.stage](*job.arguments))
             if job.stage == "outer":
@@ -130,6 +133,7 @@ METHODS: dict[str, Method] = {
     "one-gp": partial(run_loop, nested=False),
     "partial-1-10": partial(run_partial, 1, 10),
     "partial-10-1": partial(run_partial, 10, 1),
+    "partial-1-49": partial(run_partial, 1, 49, like_full_runs=True),
     **{name: partial(run_baseline, name) for name in BASELINES},
     "ax": partial(run_host, ax_values, False),
     "ax-nested": partial(run_host, ax_values, True),

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from scipy.stats import qmc
 from torch import Tensor
@@ -81,6 +82,27 @@ class HardInside(NestedTestFunction):
         return torch.tanh(h[..., 0] / 100)
 
 
+class AckMat(NestedTestFunction):
+    """Ackley's function of six inputs, then Matyas's of that and a seventh.
+
+    It is from Buathong et al. (2024), who give its stages costs of 1 and 49.
+    """
+
+    _bounds = [(-2.0, 2.0)] * 6 + [(-10.0, 10.0)]
+    _optimal_value = 0.0
+    _optimizers = [(0.0,) * 7]
+    inner_dims = list(range(6))
+
+    def inner(self, x: Tensor) -> Tensor:
+        radius = x.square().mean(-1, keepdim=True).sqrt()
+        ripple = torch.cos(2 * math.pi * x).mean(-1, keepdim=True)
+        return 20 * (1 - torch.exp(-0.2 * radius)) + math.e - ripple.exp()
+
+    def outer(self, h: Tensor, x: Tensor) -> Tensor:
+        u, v = h[..., 0], x[..., 0]
+        return 0.26 * (u**2 + v**2) - 0.48 * u * v
+
+
 class Wide(NestedTestFunction):
     """Ten inner inputs, p outputs and five outer inputs: a size to time steps at."""
 
@@ -104,19 +126,24 @@ class Wide(NestedTestFunction):
 class Problem:
     """A test function with the number of starting runs and of steps after them.
 
-    With `n_candidates`, the paper's methods choose among so many points.
+    With `n_candidates`, the paper's methods choose among so many points. With
+    `random_start`, the start is uniformly random instead of a Latin hypercube.
     """
 
     make: Callable[[], NetworkTestFunction]
     n_init: int
     n_steps: int
     n_candidates: int = 0
+    random_start: bool = False
 
     def start(self, seed: int) -> Tensor:
-        """Return the `n_init x d` Latin hypercube that every method starts from."""
+        """Return the `n_init x d` points that every method starts from."""
         low, high = self.make().bounds
-        # `seed=` and `rng=` give different designs; recorded results use the former.
-        unit = qmc.LatinHypercube(len(low), seed=seed).random(self.n_init)
+        if self.random_start:
+            unit = np.random.default_rng(seed).random((self.n_init, len(low)))
+        else:
+            # `seed=` and `rng=` give different designs; the results use the former.
+            unit = qmc.LatinHypercube(len(low), seed=seed).random(self.n_init)
         return low + (high - low) * torch.from_numpy(unit)
 
 
@@ -134,4 +161,6 @@ PROBLEMS = {
     "rosenbrock-network": Problem(functions.RosenbrockNetwork, 12, 30),
     "alpine2-network": Problem(functions.Alpine2Network, 14, 30),
     "fuselage": Problem(FuselageAssembly, 100, 100, n_candidates=1000),
+    # Fourteen whole runs cost 700.
+    "ackmat": Problem(AckMat, 15, 14, random_start=True),
 }

@@ -121,7 +121,7 @@ def tables(trials: Trials) -> dict[str, list[dict]]:
     partial = sorted(
         (method, problem)
         for problem, method in trials.records
-        if method.startswith("partial")
+        if method in ("partial-1-10", "partial-10-1")
     )
     return {
         name: records.load(records.RESULTS / f"{name}.jsonl") for name in STORED

@@ -60,6 +60,7 @@ def trials_from_shared_start(job: Job, device: str, quick: bool) -> list[dict]:
     for trial in trials:
         trial["seconds"] = round(trial["seconds"], 2)
         best = trial.pop("best")
+        trial["final_best"] = float(f"{best[-1]:.5g}")
         try:
             gaps = [max(value - function.optimal_value, GAP_FLOOR) for value in best]
             trial["log_gap"] = [round(math.log10(gap), 2) for gap in gaps]
