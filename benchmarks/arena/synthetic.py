@@ -20,7 +20,7 @@ MORE_WILD = {
     "cube5": "cube_5",
 }
 BBOB = {"ridge": 13, "rastrigin": 15}
-RINGDOWN_TIMES = np.linspace(0.0, 1.5, 60)  # s
+RINGDOWN_TIMES = np.linspace(0.0, 3.0, 100)  # s
 
 
 def more_wild(name: str) -> Chain:
@@ -55,7 +55,7 @@ def bbob(name: str) -> Chain:
 
 
 def ringdown_signal(x: np.ndarray) -> np.ndarray:
-    """Amplitude, frequency (Hz) and decay (1/s) of two modes -> 60 displacements."""
+    """Amplitude, frequency (Hz) and decay (1/s) of two modes -> 100 displacements."""
     amplitude, frequency, decay = x.reshape(2, 3).T[..., None]
     waves = np.sin(2 * np.pi * frequency * RINGDOWN_TIMES)
     return np.sum(amplitude * np.exp(-decay * RINGDOWN_TIMES) * waves, 0)
@@ -63,13 +63,13 @@ def ringdown_signal(x: np.ndarray) -> np.ndarray:
 
 def ringdown() -> Chain:
     """Fit two modes of a struck beam. Each frequency has several local minima."""
-    truth, sd = np.array([1.0, 2.3, 0.6, 0.7, 7.9, 1.1]), 0.03
+    truth, sd = np.array([1.0, 2.3, 0.3, 0.7, 7.9, 0.5]), 0.03
     errors = sd * np.random.RandomState(0).standard_normal(len(RINGDOWN_TIMES))
     data = Measurements(ringdown_signal(truth) + errors, sd)
     fit = scipy.optimize.least_squares(
         lambda x: data.residuals(ringdown_signal(x)), truth, ftol=1e-14
     )
-    limits = [(0.2, 2.0), (1.0, 5.0), (0.1, 2.0), (0.2, 2.0), (5.0, 10.0), (0.1, 2.0)]
+    limits = [(0.2, 2.0), (1.0, 5.0), (0.1, 1.0), (0.2, 2.0), (5.0, 10.0), (0.1, 1.0)]
     return least_squares(Link(ringdown_signal, limits), data, float(2 * fit.cost))
 
 
