@@ -1,5 +1,6 @@
 """Rewrite the docs' tables and figures from the stored results."""
 
+import argparse
 import re
 from collections import defaultdict
 from collections.abc import Sequence
@@ -10,11 +11,14 @@ import numpy as np
 
 from benchmarks import records
 from benchmarks.ablations import ABLATIONS
+from benchmarks.arena import figure as arena_figure
+from benchmarks.arena import tables as arena
 from benchmarks.baselines import BASELINES
 from benchmarks.methods import PAPER_METHODS
 from benchmarks.problems import PROBLEMS
 
 DOCS = Path(__file__).parents[1] / "docs"
+MARKED_TABLE = re.compile(r"(<!-- table: (\w+) -->\n)(.*?)(<!-- end -->)", re.DOTALL)
 MAIN, OWN = list(PROBLEMS)[:5], ["mixer5d", "oscillator4d", "rough3d"]
 NETWORKS = ["dropwave2d", "ackley-network", "rosenbrock-network", "alpine2-network"]
 STORED = (
@@ -48,6 +52,8 @@ class Trials:
     def cell(self, problem: str, method: str, seeds: int | None = None) -> str:
         if not len(gaps := self.finals(problem, method)[:seeds]):
             return ""
+        if len(gaps) == 1:
+            return f"{gaps[0]:.2f} (1)"
         error = gaps.std(ddof=1) / len(gaps) ** 0.5
         return f"{gaps.mean():.2f} ± {error:.2f} ({len(gaps)})"
 
@@ -71,12 +77,16 @@ class Trials:
 
     def steps_to_match(self, problem: str) -> str:
         """When our mean curve reaches the best baseline's final mean."""
+        if not all(self.records[problem, m] for m in ("default", *BASELINES)):
+            return ""
         target = min(self.finals(problem, method).mean() for method in BASELINES)
         (steps,) = (self.curves(problem, "default").mean(0) <= target).nonzero()
         return str(steps[0]) if len(steps) else "never"
 
     def assembly(self, method: str) -> dict:
         """The stress reached, and how soon a method matched the best of the six."""
+        if not all(self.records["fuselage", m] for m in (method, *PAPER_METHODS)):
+            return {"method": method}
         curves, optimum = (
             self.curves("fuselage", method),
             PROBLEMS["fuselage"].make().optimal_value,
@@ -89,6 +99,16 @@ class Trials:
             "steps to the best candidate": [
                 row.argmax() if row.any() else "never" for row in reached
             ],
+        }
+
+    def ackmat(self, label: str, method: str) -> dict:
+        best = np.array([r["final_best"] for r in self.records["ackmat", method]])
+        error = best.std(ddof=1) / len(best) ** 0.5 if len(best) > 1 else np.nan
+        return {
+            "runs": label,
+            "mean best": f"{best.mean():.2g}" if len(best) else "",
+            "standard error": arena.text(error, ".2g"),
+            "seeds": len(best) or "",
         }
 
     def partial(self, problem: str, method: str) -> dict:
@@ -122,6 +142,7 @@ def tables(trials: Trials) -> dict[str, list[dict]]:
         (method, problem)
         for problem, method in trials.records
         if method in ("partial-1-10", "partial-10-1")
+        and trials.records.get((problem, "default"))
     )
     return {
         name: records.load(records.RESULTS / f"{name}.jsonl") for name in STORED
@@ -133,6 +154,10 @@ def tables(trials: Trials) -> dict[str, list[dict]]:
         "own": trials.by_problem(OWN, ["default", "one-gp", "ei-gp-exact"]),
         "networks": trials.by_problem(NETWORKS, ["default", "ei-gp-exact"]),
         "partial": [trials.partial(problem, method) for method, problem in partial],
+        "ackmat": [
+            trials.ackmat("full", "default"),
+            trials.ackmat("partial", "partial-1-49"),
+        ],
         "ablation": trials.by_method(
             [*MAIN[1:], "rough3d"], ["default", *ABLATIONS], 10
         ),
@@ -152,11 +177,10 @@ def markdown(rows: list[dict]) -> str:
             else re.sub(r"(?<![\w)])-(?=\d)", "−", str(value))
         )
 
-    columns = (
-        [key for key in rows[0] if key not in records.environment()] if rows else []
-    )
+    keys, machine = (key for row in rows for key in row), records.environment()
+    columns = [key for key in dict.fromkeys(keys) if key not in machine]
     lines = [
-        columns,
+        [text(column) for column in columns],
         ["---"] * len(columns),
         *([text(row.get(c, "")) for c in columns] for row in rows),
     ]
@@ -204,19 +228,25 @@ def draw(
     plt.close(figure)
 
 
-def main() -> None:
-    trials = Trials(records.RESULTS / "trials.jsonl")
-    current = tables(trials)
-    for page in DOCS.glob("*.md"):
-        page.write_text(
-            re.sub(
-                r"(<!-- table: (\w+) -->\n).*?(<!-- end -->)",
-                lambda found: f"{found[1]}\n{markdown(current[found[2]])}\n{found[3]}",
-                page.read_text("utf-8"),
-                flags=re.DOTALL,
-            ),
-            "utf-8",
-        )
+def stored_tables() -> dict[str, list[dict]]:
+    """Return every table, by the name of its marker in the docs."""
+    results = arena.Results(records.load(records.ARENA))
+    return arena.tables(results) | tables(Trials(records.TRIALS))
+
+
+def pages() -> list[Path]:
+    return [DOCS.parent / "README.md", *DOCS.glob("*.md")]
+
+
+def rewrite_docs(current: dict[str, list[dict]]) -> None:
+    def rewritten(found: re.Match[str]) -> str:
+        opening, name, _, closing = found.groups()
+        return f"{opening}\n{markdown(current[name])}\n{closing}"
+
+    for page in pages():
+        page.write_text(MARKED_TABLE.sub(rewritten, page.read_text("utf-8")), "utf-8")
+    results, trials = arena.Results(records.load(records.ARENA)), Trials(records.TRIALS)
+    arena_figure.real_problems(results).savefig(DOCS / "figures" / "real.png", dpi=90)
     draw(trials, "convergence", MAIN, ["default", *BASELINES])
     draw(
         trials,
@@ -224,6 +254,24 @@ def main() -> None:
         [*MAIN[:3], "fuselage"],
         ["default", *PAPER_METHODS, "ei-gp", "ei-fn"],
     )
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument(
+        "--print",
+        nargs="*",
+        metavar="TABLE",
+        help="print these tables, or all of them, and leave the docs alone",
+    )
+    names, current = parser.parse_args(arguments).print, stored_tables()
+    if names is None:
+        rewrite_docs(current)
+    elif unknown := [name for name in names if name not in current]:
+        parser.error(f"there is no table {unknown[0]}; use {', '.join(current)}")
+    else:
+        for name in names or current:
+            print(f"{name}\n\n{markdown(current[name])}")
 
 
 if __name__ == "__main__":

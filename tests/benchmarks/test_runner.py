@@ -4,7 +4,7 @@ import pytest
 import torch
 from distributed import LocalCluster
 
-from benchmarks import records, report, run
+from benchmarks import records, run
 from benchmarks.methods import METHODS
 from benchmarks.problems import PROBLEMS
 
@@ -49,9 +49,34 @@ def test_stacked_replications_agree_with_single_ones(method):
         )
 
 
-def test_the_docs_hold_the_stored_results():
-    manual = "".join(page.read_text("utf-8") for page in report.DOCS.glob("*.md"))
-    for name, rows in report.tables(
-        report.Trials(records.RESULTS / "trials.jsonl")
-    ).items():
-        assert rows and manual.count(report.markdown(rows)) == 1, name
+def test_the_arena_runs_in_process_and_resumes(tmp_path):
+    out = tmp_path / "trials.jsonl"
+    arguments = ["--quick", "--out", str(out), "--problems", "kinetics", "smooth1d"]
+    run.main([*arguments, "--methods", "cobyqa", "default"])
+    whole = records.load(out)
+    out.write_text("".join(out.read_text().splitlines(keepends=True)[:2]))
+    run.main([*arguments, "--methods", "cobyqa", "default"])
+    pairings = [(record["problem"], record["method"]) for record in whole]
+    assert pairings == [("kinetics", "cobyqa"), ("smooth1d", "default")] * 2
+    assert [r["log_gap"] for r in records.load(out)] == [r["log_gap"] for r in whole]
+    assert len(whole[0]["log_gap"]) == run.QUICK_RUNS
+
+
+def test_groups_expand_and_least_squares_methods_keep_to_their_problems():
+    options = run.parse(["--problems", "tuned", "--methods", "ours", "ours-misfit"])
+    assert len(options.pairings) == 6
+    assert ("kinetics", "ours-misfit") in options.pairings
+
+
+def test_a_method_that_fits_no_problem_is_refused(capsys):
+    with pytest.raises(SystemExit):
+        run.parse(["--problems", "solar", "--methods", "ours", "dfols"])
+    assert "nothing to run for dfols" in capsys.readouterr().err
+
+
+def test_partial_and_full_runs_of_ackmat_share_their_start_and_cost():
+    problem = replace(PROBLEMS["ackmat"], n_steps=1)
+    (full,) = METHODS["default"](problem, [0], "cpu")
+    (partial,) = METHODS["partial-1-49"](problem, [0], "cpu")
+    assert partial["best"][0] == full["best"][0]
+    assert partial["cost_in_runs"] == [15, 16]

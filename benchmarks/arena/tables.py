@@ -1,0 +1,164 @@
+"""Summaries of the arena's trials. A method that was not run leaves its cell blank."""
+
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Sequence
+
+import numpy as np
+
+from benchmarks.ablations import ABLATIONS
+from benchmarks.arena.peers import LEAST_SQUARES_PEERS, PEERS
+from benchmarks.arena.problems import CAMELS, MORE_WILD, RUGGED, TUNED, UNTOUCHED
+
+Row = dict[str, str]
+REAL = {"tuned": list(TUNED), "untouched": list(UNTOUCHED)}
+# A fit whose gap is lower has left every other local minimum behind.
+SOLVED = -4.0
+
+
+class Results:
+    """The arena's records. Every statistic of a pairing that was not run is NaN."""
+
+    def __init__(self, records: Iterable[dict]) -> None:
+        self._records = defaultdict(list)
+        for record in records:
+            self._records[record["problem"], record["method"]].append(record)
+
+    def curves(self, problem: str, method: str) -> np.ndarray:
+        """Return the `seeds x runs` log10 gaps."""
+        return np.array([r["log_gap"] for r in self._records[problem, method]])
+
+    def final_gap(self, problem: str, method: str) -> float:
+        """Return the mean gap after the last run."""
+        curves = self.curves(problem, method)
+        return curves[:, -1].mean() if len(curves) else np.nan
+
+    def runs_to(self, gap: float, problem: str, method: str) -> float:
+        """Return the median runs that reach a gap; inf if half the seeds never do."""
+        curves = self.curves(problem, method)
+        if not len(curves) or np.isnan(gap):
+            return np.nan
+        reached = curves <= gap + 1e-9  # A mean of equal gaps may round below them.
+        return np.median(np.where(reached.any(1), reached.argmax(1) + 1, np.inf))
+
+    def share_to_match(self, problem: str) -> float:
+        """Return the share of the budget in which ours reaches the best peer's gap."""
+        target = np.fmin.reduce([self.final_gap(problem, peer) for peer in PEERS])
+        runs = self.runs_to(target, problem, "ours")
+        return runs if np.isnan(runs) else runs / self.curves(problem, "ours").shape[1]
+
+    def seeds(self, problems: Sequence[str], method: str) -> str:
+        """Return how many seeds each problem has, and how many trials raised."""
+        groups = [self._records[problem, method] for problem in problems]
+        counts = sorted({len(group) for group in groups if group})
+        errors = sum("error" in record for group in groups for record in group)
+        span = "–".join(map(str, counts[:1] + counts[1:][-1:]))
+        return f"{span} ({errors} raised)" if errors else span
+
+
+def text(value: float, form: str = ".1f") -> str:
+    if np.isnan(value):
+        return ""
+    return "never" if np.isinf(value) else format(value, form)
+
+
+def gap_row(
+    results: Results, label: str, problems: Sequence[str], methods: Sequence[str]
+) -> Row:
+    """The mean over problems, which is blank unless a method was run on them all."""
+    return {"problem": label} | {
+        method: text(np.mean([results.final_gap(p, method) for p in problems]))
+        for method in methods
+    }
+
+
+def seeds_row(results: Results, problems: Sequence[str], methods: Sequence[str]) -> Row:
+    return {"problem": "seeds"} | {m: results.seeds(problems, m) for m in methods}
+
+
+def gaps(
+    results: Results, problems: Sequence[str], methods: Sequence[str]
+) -> list[Row]:
+    rows = [gap_row(results, problem, [problem], methods) for problem in problems]
+    return [*rows, seeds_row(results, problems, methods)]
+
+
+def real(
+    results: Results, methods: Sequence[str], extra: Callable[[str], Row]
+) -> list[Row]:
+    """Final gaps on the real problems, with the mean of each kind under its rows."""
+    rows = []
+    for kind, problems in REAL.items():
+        rows += [gap_row(results, p, [p], methods) | extra(p) for p in problems]
+        rows.append(gap_row(results, f"**mean, {kind}**", problems, methods))
+    return [*rows, seeds_row(results, [*TUNED, *UNTOUCHED], methods)]
+
+
+def misfit(results: Results) -> list[Row]:
+    """Median runs to two gaps, and the mean final gap, beside those of DFO-LS."""
+
+    def row(label: str, problems: Sequence[str]) -> Row:
+        cells = {"problem": label}
+        for gap in (-2, -5):
+            for method in methods:
+                runs = [results.runs_to(gap, problem, method) for problem in problems]
+                geometric_mean = np.prod(runs) ** (1 / len(runs))
+                cells[f"runs to {gap}, {method}"] = text(geometric_mean, ".3g")
+        finals = gap_row(results, label, problems, methods)
+        return cells | {f"gap, {method}": finals[method] for method in methods}
+
+    methods, problems = ["ours-misfit", "dfols"], list(MORE_WILD)
+    return [
+        *(row(problem, [problem]) for problem in problems),
+        row("**mean (geometric for runs)**", problems),
+        row("kinetics", ["kinetics"]),
+        {"problem": "seeds"}
+        | {f"gap, {m}": results.seeds([*problems, "kinetics"], m) for m in methods},
+    ]
+
+
+def multimodal(results: Results, method: str) -> Row:
+    curves = results.curves("ringdown", method)
+    solved = sum(curve[-1] <= SOLVED for curve in curves)
+    return {
+        "method": method,
+        "mean final gap": text(results.final_gap("ringdown", method)),
+        "seeds in the global minimum": f"{solved} of {len(curves)}"
+        if len(curves)
+        else "",
+        "median runs to it": text(results.runs_to(SOLVED, "ringdown", method), "g"),
+    }
+
+
+def ablation(results: Results, method: str) -> Row:
+    finals = {problem: results.final_gap(problem, method) for problem in TUNED}
+    return {
+        "method": method,
+        **{problem: text(gap) for problem, gap in finals.items()},
+        "mean": text(np.mean(list(finals.values()))),
+        "seeds": results.seeds(list(TUNED), method),
+    }
+
+
+def tables(results: Results) -> dict[str, list[Row]]:
+    """Return the rows of each table, by the name of its marker in the docs."""
+
+    def to_match(problem: str) -> Row:
+        share = results.share_to_match(problem)
+        return {"budget to match the best peer": text(share, ".0%")}
+
+    def to_two_digits(problem: str) -> Row:
+        runs = results.runs_to(-2, problem, "ours-cheap")
+        return {"runs to -2, ours-cheap": text(runs, "g")}
+
+    variants = ["ours", "ours-without-h", "ours-4-workers"]
+    return {
+        "real": real(results, [*variants, *PEERS], to_match),
+        "cheap": real(results, ["ours", "ours-cheap"], to_two_digits),
+        "misfit": misfit(results),
+        "multimodal": [
+            multimodal(results, m) for m in ("ours-misfit", *LEAST_SQUARES_PEERS)
+        ],
+        "rugged": gaps(results, list(RUGGED), ["ours", "released", *PEERS]),
+        "solver_noise": gaps(results, list(CAMELS), ["ours", "cobyqa", "lq-cma"]),
+        "real_ablation": [ablation(results, m) for m in ("ours", *ABLATIONS)],
+    }
