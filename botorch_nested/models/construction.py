@@ -19,6 +19,7 @@ from botorch_nested.checks import check_output_count, check_table
 from botorch_nested.graph import Stage
 from botorch_nested.models.cheap import known_model, known_outputs
 from botorch_nested.models.kriging import KrigingModel
+from botorch_nested.numerics.estimation import Prior
 from botorch_nested.numerics.linalg import working_dtype
 
 StageData = tuple[Tensor, Tensor]
@@ -61,7 +62,11 @@ def collect_stage_data(
 
 
 def stage_model(
-    stage: Stage, Z: Tensor, Y: Tensor, bounds: Tensor | None, prior: bool = True
+    stage: Stage,
+    Z: Tensor,
+    Y: Tensor,
+    bounds: Tensor | None,
+    prior: bool | Prior = True,
 ) -> Model:
     """Return a stage's unfitted model, given `batch x 2 x d` bounds of all of X."""
     if stage.function is not None:

@@ -24,7 +24,7 @@ from botorch_nested.models.kernel import KrigingKernel
 from botorch_nested.models.kriging_fit import FitProblem, fit_kriging
 from botorch_nested.models.scaling import output_scaling
 from botorch_nested.models.trend import TrendBasis
-from botorch_nested.numerics.estimation import TYPICAL_LENGTHSCALE, as_prior
+from botorch_nested.numerics.estimation import TYPICAL_LENGTHSCALE, Prior, as_prior
 from botorch_nested.numerics.kernels import KERNELS
 from botorch_nested.numerics.linalg import common_shape, working_dtype
 from botorch_nested.posteriors.kriging import KrigingPosterior
@@ -76,7 +76,7 @@ class KrigingModel(GPyTorchModel, GP, FantasizeMixin):
         kernel: str = "auto",
         trend: Trend = "auto",
         noise: Noise = None,
-        prior: bool = True,
+        prior: bool | Prior = True,
     ) -> None:
         super().__init__()
         check_table("train_X", train_X)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from typing import cast
 
 import torch
 from botorch.exceptions import UnsupportedError
@@ -80,7 +81,7 @@ class WideView(KrigingView):
 
     def __init__(self, model: KrigingModel, noise: bool | Tensor, fused: bool) -> None:
         super().__init__(model, noise, fused)
-        self.root: Tensor = model.output_root
+        self.root = cast(Tensor, model.output_root)
         self.normals = self.root.shape[-1]
 
     def moments(

@@ -23,21 +23,18 @@ def best_first(measures: np.ndarray) -> np.ndarray:
 
 
 def descend(
-    measure: Measure,
-    start: np.ndarray,
-    box: np.ndarray,
-    scale: np.ndarray,
-    iterations: int,
+    measure: Measure, start: np.ndarray, box: np.ndarray, iterations: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the best point seen in a `2 x d` box, and its measures.
 
-    `scale` says by how much each measure varies in the box. Sequential quadratic
-    programming is meant for smooth functions, but its curvature learns a kink as a
-    steep valley and follows it. Where it stalls, it starts again.
+    Sequential quadratic programming is meant for smooth functions, but its curvature
+    learns a kink as a steep valley and follows it. Where it stalls, it starts again.
     """
-    path = _Path(measure, start, box, scale)
+    path = _Path(measure, start, box)
     if np.isnan(path.best_measures).any() or not path.moving.any():
         return path.best_point, path.best_measures
+    path.set_scale()
+    scale = path.scale
     limits = {
         "type": "ineq",
         # A hair inside, since SLSQP approaches a limit from outside.
@@ -65,32 +62,63 @@ def descend(
     return path.best_point, path.best_measures
 
 
+def descend_squares(
+    residuals: Measure, start: np.ndarray, box: np.ndarray, iterations: int
+) -> np.ndarray:
+    """Return the point of a `2 x d` box with the least squares of the residuals."""
+    path = _Path(residuals, start, box)
+    size = np.linalg.norm(path.measures)
+    if not 0 < size < np.inf or not path.moving.any():
+        return start
+    path.scale, path.tracks_best = size * path.scale, False
+    position = optimize.least_squares(
+        path.values,
+        path.position,
+        path.slopes,
+        (0, 1),
+        ftol=1e-6,
+        gtol=None,
+        max_nfev=iterations,
+    ).x
+    # The solver stays a hair inside the box.
+    position = np.where(position < 1e-8, 0, np.where(position > 1 - 1e-8, 1, position))
+    return path.points(position[None])[0]
+
+
 class _Path:
     """The measures on the box's own unit cube, and the best point asked about."""
 
-    def __init__(
-        self, measure: Measure, start: np.ndarray, box: np.ndarray, scale: np.ndarray
-    ) -> None:
-        self.measure, self.box, self.scale = measure, box, scale
+    def __init__(self, measure: Measure, start: np.ndarray, box: np.ndarray) -> None:
+        self.measure, self.box = measure, box
         self.moving = box[1] > box[0]
         low, high = box[:, self.moving]
         self.best_position = ((start[self.moving] - low) / (high - low)).clip(0, 1)
         self.best_measures = self._at(self.best_position[None])[0]
-        self.origin = np.zeros(len(scale))
-        self.origin[0] = self.best_measures[0]
+        self.origin = np.zeros_like(self.best_measures)
+        self.scale = np.ones_like(self.best_measures)
         self.position, self.measures = self.best_position, self.best_measures
+        self.tracks_best = True
         self.jacobian: np.ndarray | None = None
 
     @property
     def best_point(self) -> np.ndarray:
-        return self._points(self.best_position[None])[0]
+        return self.points(self.best_position[None])[0]
+
+    def set_scale(self) -> None:
+        """Make the loss start at 0, and every measure vary by about 1 over the box."""
+        axes = np.eye(len(self.position)) / 2
+        probes = self._at((self.position + np.vstack([axes, -axes])).clip(0, 1))
+        changes = np.ma.masked_equal(np.nan_to_num(np.abs(probes - self.measures)), 0)
+        self.scale = 4 * np.ma.filled(np.ma.median(changes, 0), 1.0)
+        self.origin[0] = self.measures[0]
 
     def values(self, position: np.ndarray) -> np.ndarray:
         position = position.clip(0, 1)
         if not np.array_equal(position, self.position):
             self.position, self.jacobian = position, None
             self.measures = self._at(position[None])[0]
-            if best_first(np.stack([self.best_measures, self.measures]))[0] == 1:
+            pair = np.stack([self.best_measures, self.measures])
+            if self.tracks_best and best_first(pair)[0] == 1:
                 self.best_position, self.best_measures = position, self.measures
         return np.nan_to_num((self.measures - self.origin) / self.scale, nan=_UNDEFINED)
 
@@ -103,9 +131,9 @@ class _Path:
         return np.ascontiguousarray(self.jacobian)
 
     def _at(self, positions: np.ndarray) -> np.ndarray:
-        return self.measure(self._points(positions))
+        return self.measure(self.points(positions))
 
-    def _points(self, positions: np.ndarray) -> np.ndarray:
+    def points(self, positions: np.ndarray) -> np.ndarray:
         points = np.tile(self.box[0], (len(positions), 1))
         low, high = self.box[:, self.moving]
         points[:, self.moving] = low * (1 - positions) + high * positions
