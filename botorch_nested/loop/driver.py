@@ -115,7 +115,8 @@ def minimize_network(
     if not budget > 0:
         raise ValueError(f"budget is {budget}. Give a positive number.")
     is_new = path is None or not os.path.exists(os.path.expanduser(path))
-    if is_new and options.get("n_init") is None:
+    has_large_design = options.get("acquisition") not in (None, "auto")
+    if is_new and has_large_design and options.get("n_init") is None:
         runs = budget / sum(costs.values()) if isinstance(costs, Mapping) else budget
         if runs <= 10 * Space(bounds).dim:
             options["n_init"] = max(int(runs // 2), 2)

@@ -98,9 +98,6 @@ class Settings:
         self.stages = with_options(ordered, kernel=kernel, trend=trend, noise=noise)
         self.names = [stage.name for stage in self.stages]
         self.seed = whole_number("seed", seed, 0)
-        self.n_init = whole_number(
-            "n_init", 10 * space.dim if n_init is None else n_init, 1
-        )
         self.acquisition = acquisition
         self.constraints = tuple(
             c if isinstance(c, Constraint) else Constraint(**c)
@@ -113,6 +110,8 @@ class Settings:
             None if candidates is None else self._checked_candidates(candidates)
         )
         self._check_choices()
+        size = self._usual_design_size() if n_init is None else n_init
+        self.n_init = whole_number("n_init", size, 1)
 
     @property
     def is_noisy(self) -> bool:
@@ -169,6 +168,15 @@ class Settings:
             },
             "candidates": None if self.candidates is None else self.candidates.tolist(),
         }
+
+    def _usual_design_size(self) -> int:
+        """Just enough runs to show the slopes: guided steps make better use of more."""
+        if self.acquisition != "auto":
+            return 10 * self.space.dim
+        size = max(int((~self.free_columns).sum()) + 1, 4)
+        if self.stages[-1].function is not None:
+            size = 3 * size // 4
+        return 2 * size if self.is_noisy or self.candidates is not None else size
 
     def _checked_costs(self, costs: Mapping[str, float]) -> dict[str, float]:
         simulated = [stage.name for stage in self.stages if stage.function is None]

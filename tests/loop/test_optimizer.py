@@ -23,8 +23,8 @@ def optimizer(**options):
     return NestedOptimizer(PAIRS, **{"inner_dims": [0, 1], "n_init": 8} | options)
 
 
-def test_the_design_is_a_maximin_latin_hypercube_of_10d_points():
-    study = NestedOptimizer(PAIRS)
+def test_the_papers_design_is_a_maximin_latin_hypercube_of_10d_points():
+    study = NestedOptimizer(PAIRS, acquisition="paper")
     X = study.ask(31).numpy()[:30]
     assert [run.origin for run in study.runs] == ["design"] * 30 + ["fill"]
     assert (np.sort((X * 30).astype(int), 0) == np.arange(30)[:, None]).all()
@@ -165,10 +165,10 @@ def test_stacked_studies_agree_with_single_ones():
         study.tell(X, H, Y + 0.1 * np.sin(4 * H[:, 0] * H[:, 1]))
 
     alone, stacked = (
-        [optimizer(seed=s, n_init=12) for s in range(3)] for _ in range(2)
+        [optimizer(seed=s, n_init=16) for s in range(3)] for _ in range(2)
     )
     for study in alone + stacked:
-        tell(study, study.ask(12))
+        tell(study, study.ask(16))
     for _ in range(4):
         for single, member, X in zip(
             alone, stacked, ask_together(stacked), strict=True
