@@ -19,8 +19,8 @@ from botorch_nested.graph import Stage, two_stages
 from botorch_nested.known import Cheap, Misfit
 from botorch_nested.loop.result import OptimizationResult, summarise
 from botorch_nested.models.network import NetworkModel
-from botorch_nested.strategy import partial_runs
 from botorch_nested.strategy.free_inputs import best_free_inputs
+from botorch_nested.strategy.partial import choice
 from botorch_nested.strategy.proposal import propose
 from botorch_nested.strategy.surrogate import public_model, unit_model
 from botorch_nested.strategy.tuning import Tuning
@@ -43,6 +43,9 @@ from botorch_nested.study.tables import as_points
 
 if TYPE_CHECKING:
     import pandas as pd
+
+# A small design may fail throughout by chance, where much of the box is good.
+_FEWEST_FAILURES = 10
 
 
 class AllRunsFailedError(RuntimeError):
@@ -72,7 +75,9 @@ class NestedOptimizer:
         outer: A `Cheap` function or a `Misfit`, if g costs next to nothing. Then
             `tell` needs only H.
         stages: A network of stages, in place of `inner_dims` and `outer_dims`.
-        n_init: The size of the maximin Latin hypercube to start from; 10 d by default.
+        n_init: The size of the maximin Latin hypercube to start from. By default it is
+            d + 1 and at least 4; a quarter less if the last stage is known; and twice
+            that with noise or candidates. Any other `acquisition` takes 10 d.
         maximize: Whether larger is better.
         seed: Fixes the design and the search.
         path: A file to keep the study in, or to resume it from. A resumed study must
@@ -233,7 +238,7 @@ class NestedOptimizer:
             while (allowance := budget - spent(self._settings, study.runs)) > 0:
                 evidence = self._evidence(study)
                 if self._settings.costs:
-                    decision = partial_runs.decide(
+                    decision = choice.decide(
                         evidence, self._tuning, allowance * (1 + 1e-9)
                     )
                 else:
@@ -358,7 +363,8 @@ class NestedOptimizer:
         failures = [run for run in study.runs if run.status == "failed"][
             self._earlier_failures :
         ]
-        if len(failures) >= max(self._settings.n_init, 2) and not evidence.done.any():
+        enough = max(self._settings.n_init, _FEWEST_FAILURES)
+        if len(failures) >= enough and not evidence.done.any():
             raise AllRunsFailedError.of(failures)
         if not self._warned and (conflict := evidence.conflict()):
             self._warned = True

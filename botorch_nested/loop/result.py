@@ -14,7 +14,7 @@ from torch import Tensor
 from botorch_nested.extras import require
 from botorch_nested.known import Cheap, Misfit
 from botorch_nested.loop.calibration import Fit, fit_of
-from botorch_nested.strategy.surrogate import unit_model
+from botorch_nested.strategy.surrogate import likeliest_best
 from botorch_nested.study.costs import spent
 from botorch_nested.study.evidence import Evidence
 from botorch_nested.study.runs import Run
@@ -113,12 +113,9 @@ def summarise(evidence: Evidence, with_pending: bool = False) -> OptimizationRes
         best = evidence.ranking[0]
         fun = float(evidence.objective[best])
         if evidence.is_noisy and len(evidence.feasible) > 1 and evidence.trends_fit():
-            U = settings.space.tensor(evidence.U[evidence.feasible])
-            means = unit_model(evidence).posterior(U).mean[0, :, 0]
-            row = int((sign * means).argmin())
-            best = evidence.feasible[row]
+            best, mean = likeliest_best(evidence)
             is_cheap = isinstance(settings.stages[-1].function, Cheap | Misfit)
-            fun = float(evidence.objective[best] if is_cheap else means[row])
+            fun = float(evidence.objective[best] if is_cheap else mean)
         x, fit = evidence.X[best].copy(), fit_of(evidence, best)
     losses = np.full(len(evidence.runs), np.nan)
     losses[evidence.feasible] = sign * evidence.objective[evidence.feasible]

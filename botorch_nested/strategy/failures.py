@@ -1,41 +1,113 @@
-"""Learns where runs fail, from the labels alone: no output is invented for them."""
+"""Learns where runs fail, from the labels alone: no output is invented for them.
+
+A mere probability would not do as a fence: improvement is never disproved where runs
+fail, so it soon outweighs any factor.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import torch
+from scipy.optimize import nnls
 from torch import Tensor
 
 from botorch_nested.acquisition.analytic import bounded_log
 from botorch_nested.models.kriging import KrigingModel
 from botorch_nested.strategy.step import Step, stack
+from botorch_nested.study.evidence import Evidence
 
 
-class FailureBarrier:
+class Fence:
     """A log barrier around the region where runs are expected to fail.
 
-    A mere probability would not do: improvement is never disproved where runs fail, so
-    it soon outweighs any factor.
+    A global step keeps well clear of it, by a model of the labels. A local step goes
+    right up to a plane between the nearby successes and failures, since optima often
+    lie on that edge: whichever way the run ends, the next plane is better placed.
     """
 
     def __init__(self, steps: Sequence[Step]) -> None:
-        self.predictor, self.safe_label = None, steps[0].tuning.safe_label
-        if steps[0].evidence.having("failed").any():
+        step = steps[0]
+        self.safe_label, self.width = step.tuning.safe_label, np.ptp(step.box, 0).max()
+        self.predictor, self.edge = None, None
+        if not step.evidence.having("failed").any():
+            return
+        if step.local:
+            self.edge = _local_edge(step)
+        if not step.local or (self.edge is None and len(step.points("failed"))):
             U, labels = stack(steps, _labelled).tensor_split([-1], -1)
             model = KrigingModel(U, labels, kernel="exp", trend="constant", noise=1e-6)
             self.predictor = model.fit().predictor
 
+    @property
+    def exists(self) -> bool:
+        return self.edge is not None or self.predictor is not None
+
+    def room(self, U: Tensor) -> Tensor:
+        """Map `N x R x d` unit points to `N x R` values, positive where safe."""
+        if self.edge is not None:
+            return (self.edge.offset - U @ U.new_tensor(self.edge.normal)) / self.width
+        if self.predictor is None:
+            return torch.ones_like(U[..., 0])
+        label = self.predictor.moments(U.unsqueeze(-2), fused=True)[0][..., 0, 0]
+        return label - self.safe_label
+
     def __call__(self, U: Tensor, score: Tensor) -> Tensor:
         """Lower the `N x R` scores of `N x R x d` unit points."""
-        if self.predictor is None:
+        if not self.exists:
             return score
-        label = self.predictor.moments(U.unsqueeze(-2), fused=True)[0][..., 0, 0]
-        room = label - self.safe_label
-        barrier = 2 * room.clamp(1e-30, 1 - self.safe_label).log()
+        room, weight = self.room(U), 2 if self.edge is None else 0.05
+        barrier = weight * room.clamp(1e-30, 1 - self.safe_label).log()
         # Bounded, so that even a hopeless score beats any point behind the barrier.
         return torch.where(room > 0, bounded_log(score) + barrier, 1e16 * (room - 1))
+
+
+class _Plane(NamedTuple):
+    """Unit points u are safe while u . normal stays below the offset."""
+
+    normal: np.ndarray
+    offset: float
+
+
+def _local_edge(step: Step) -> _Plane | None:
+    """Return the widest plane between the nearest successes and failures, if any."""
+    evidence, centre = step.evidence, step.anchors[0]
+    failed, columns = evidence.having("failed"), _suspect_columns(evidence)
+    offsets = (evidence.U - centre) * columns
+    reach = np.linalg.norm(offsets, axis=-1)
+    ended = np.flatnonzero(failed | evidence.done)
+    near = ended[reach[ended].argsort()][: step.tuning.edge_runs * (columns.sum() + 1)]
+    # A curved edge is flat only close by, so far runs go until a plane fits.
+    while failed[near].any() and (unit := reach[near].max()) > 0:
+        points = np.column_stack([offsets[near] / unit, np.ones(len(near))])
+        weights = _shortest_solution(np.where(failed[near, None], points, -points))
+        if weights is not None and (size := np.linalg.norm(weights[:-1])) > 0:
+            normal = weights[:-1] / size
+            return _Plane(normal, normal @ centre - weights[-1] * unit / size)
+        near = near[: 3 * len(near) // 4]
+    return None
+
+
+def _shortest_solution(A: np.ndarray) -> np.ndarray | None:
+    """Return the shortest w with A w >= 1, as in Lawson and Hanson (1974), if any."""
+    system = np.vstack([A.T, np.ones(len(A))])
+    target = np.eye(len(system))[-1]
+    weights, misfit = nnls(system, target, maxiter=100 * len(A))
+    residual = system @ weights - target
+    return -residual[:-1] / residual[-1] if misfit > 1e-7 else None
+
+
+def _suspect_columns(evidence: Evidence) -> np.ndarray:
+    """Mark the variables that some run had read by the time it failed."""
+    columns = np.zeros(evidence.settings.space.dim, bool)
+    for row in np.flatnonzero(evidence.having("failed")):
+        for stage in evidence.settings.stages:
+            columns[list(stage.inputs)] = True
+            if np.isnan(evidence.outputs[stage.name][row, 0]):
+                break
+    return columns & ~evidence.settings.free_columns
 
 
 def _labelled(step: Step) -> np.ndarray:

@@ -29,14 +29,11 @@ def best_free_inputs(evidence: Evidence, tuning: Tuning, row: int) -> np.ndarray
     order = best_first(measures)
     if np.isnan(measures[order[0]]).any():
         return evidence.X[row]
-    defined = measures[~np.isnan(measures).any(-1)]
-    scale = np.median(defined, 0) - defined.min(0)
-    scale[scale == 0] = 1
 
     def refined(start: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         moving = free & ~space.integer
         box = np.where(moving, [[0], [1]], start)
-        return descend(measure, start, box, scale, tuning.descent_iterations)
+        return descend(measure, start, box, tuning.descent_iterations)
 
     found = [refined(samples[k]) for k in order[: tuning.free_starts]]
     point, value = found[best_first(np.array([value for _, value in found]))[0]]

@@ -8,13 +8,14 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from botorch_nested.strategy import schedule
+from botorch_nested.strategy.draws import predicted_optimum, promising_points
+from botorch_nested.strategy.region import Region
 from botorch_nested.strategy.scoring import Scorer
-from botorch_nested.strategy.search import best_starts, climb, raw_samples
-from botorch_nested.strategy.step import Step, make_step, stack
-from botorch_nested.strategy.surrogate import Surrogate
+from botorch_nested.strategy.search import ranked_points
+from botorch_nested.strategy.step import Step, global_step, local_step, stack
+from botorch_nested.strategy.surrogate import Surrogate, likeliest_best
 from botorch_nested.strategy.tuning import Tuning
 from botorch_nested.study.evidence import Evidence
 
@@ -31,65 +32,89 @@ def propose(
     studies: Sequence[Evidence], tuning: Tuning, global_only: bool = False
 ) -> list[Proposal]:
     """Return each study's next point. Steps of equal shape share a batch."""
-    found: dict[int, Proposal | None] = {}
-    guided = [i for i, study in enumerate(studies) if schedule.model_can_guide(study)]
-    # A local step that finds nothing new gives way to a global one.
-    for local in (False,) if global_only else (True, False):
-        groups: dict[Hashable, dict[int, Step]] = defaultdict(dict)
-        for i in guided:
-            if not found.get(i) and (
-                not local or schedule.local_is_due(studies[i], tuning)
-            ):
-                step = make_step(studies[i], tuning, local)
-                groups[step.shape if len(studies) > 1 else None][i] = step
-        for group in groups.values():
-            found.update(zip(group, _step(list(group.values())), strict=True))
-    return [found.get(i) or _unguided(study) for i, study in enumerate(studies)]
+    # The search takes gradients, whatever mode the caller is in.
+    with torch.inference_mode(False):
+        steps = {
+            i: global_step(study, tuning)
+            for i, study in enumerate(studies)
+            if schedule.model_can_guide(study)
+        }
+        local = {
+            i: local_step(step, _past_luck(step, region))
+            for i, step in steps.items()
+            if not global_only
+            and (region := schedule.local_region(step.evidence, tuning))
+        }
+        found = _take_all(local)
+        # A local step that finds nothing new gives way to a global one.
+        found |= _take_all({i: step for i, step in steps.items() if i not in found})
+    return [found.get(i) or _unguided(study, tuning) for i, study in enumerate(studies)]
 
 
-def _unguided(evidence: Evidence) -> Proposal:
-    if (x := schedule.design_point(evidence)) is not None:
+def _past_luck(step: Step, region: Region) -> Region:
+    """With noise, centre the region on the model's best run, and not the luckiest."""
+    if not step.evidence.is_noisy:
+        return region
+    return region._replace(centre=likeliest_best(step.evidence)[0])
+
+
+def _unguided(evidence: Evidence, tuning: Tuning) -> Proposal:
+    if (x := schedule.design_point(evidence, tuning)) is not None:
         return Proposal(x, "design")
     return Proposal(schedule.largest_gap(evidence), "fill")
 
 
-def _step(steps: Sequence[Step]) -> list[Proposal | None]:
-    """Fit and search, without the nesting where one GP predicts far better."""
-    settings = steps[0].evidence.settings
-    # A limit on the objective is in its own units, which a warp would change.
-    limited = {(c.stage, c.index) for c in settings.constraints}
-    warp = settings.acquisition == "auto" and (settings.names[-1], 0) not in limited
-    warp = warp and steps[0].tuning.warps
-    nested, origin = Surrogate(steps, warp), "local" if steps[0].local else "global"
-    rivals = _better_single_gps(nested, warp)
-    found: list[Proposal | None] = [None] * len(steps)
-    if len(rivals) < len(steps):
-        found = _search(nested, origin)
-    for row, rival in rivals.items():
-        (found[row],) = _search(rival, f"{origin}, one GP")
-    return found
+def _take_all(steps: dict[int, Step]) -> dict[int, Proposal]:
+    groups: dict[Hashable, list[int]] = defaultdict(list)
+    for i, step in steps.items():
+        groups[step.shape if len(steps) > 1 else None].append(i)
+    return {
+        i: proposal
+        for group in groups.values()
+        for i, proposal in zip(group, _take([steps[i] for i in group]), strict=True)
+        if proposal is not None
+    }
 
 
-def _better_single_gps(nested: Surrogate, warp: bool) -> dict[int, Surrogate]:
-    """Return, by position, the models that beat the network in cross-validation."""
-    steps, settings = nested.steps, nested.steps[0].evidence.settings
-    tuning = steps[0].tuning
-    needs_h = settings.costs or any(
-        c.stage != settings.names[-1] for c in settings.constraints
+def _take(steps: Sequence[Step], widening: int = 1) -> list[Proposal | None]:
+    """Fit and search steps of one shape; some may be better served by other data."""
+    nested, origin = Surrogate(steps), "local" if steps[0].local else "global"
+    found: dict[int, Proposal | None] = {}
+    for row in nested.drowned_in_noise():
+        step = steps[row]
+        if step.region is not None and len(step.shared) < step.evidence.whole.sum():
+            whole = global_step(step.evidence, step.tuning)
+            wider = local_step(whole, step.region, 2 * widening)
+            if len(wider.shared) > len(step.shared):
+                found[row] = _take([wider], 2 * widening)[0]
+    if len(found) < len(steps):
+        for row, rival in _better_single_gps(nested, widening).items():
+            if row not in found:
+                found[row] = _search(rival, f"{origin}, one GP")[0]
+    usual = _search(nested, origin) if len(found) < len(steps) else []
+    return [found[row] if row in found else usual[row] for row in range(len(steps))]
+
+
+def _better_single_gps(nested: Surrogate, widening: int) -> dict[int, Surrogate]:
+    """Return, by position, the models of f alone that cross-validate far better."""
+    steps = nested.steps
+    settings, tuning = steps[0].evidence.settings, steps[0].tuning
+    needs_h = (
+        settings.costs
+        or settings.free_columns.any()
+        or any(limit.stage != settings.names[-1] for limit in settings.limits)
     )
-    comparable = len(settings.stages) > 1 and len(steps[0].shared) >= 3
-    if (
-        settings.acquisition != "auto"
-        or not tuning.fallback
-        or needs_h
-        or not comparable
-    ):
+    enough_runs = len(steps[0].shared) >= 2 * (settings.space.dim + 1)
+    is_wanted = tuning.fallback and settings.acquisition == "auto"
+    if needs_h or not (is_wanted and enough_runs and len(settings.stages) > 1):
         return {}
     error, rivals = nested.cross_validation_error(), {}
     spread = stack(steps, lambda step: step.evidence.objective[step.shared]).std(-1)
     for row in (error > tuning.fallback_from * spread).nonzero()[:, 0].tolist():
-        step = make_step(steps[row].evidence, tuning, steps[row].local, direct=True)
-        rival = Surrogate([step], warp)
+        step = global_step(steps[row].evidence, tuning, direct=True)
+        if (region := steps[row].region) is not None:
+            step = local_step(step, region, widening)
+        rival = Surrogate([step])
         if rival.cross_validation_error() < tuning.fallback_advantage * error[row]:
             rivals[row] = rival
     return rivals
@@ -99,43 +124,29 @@ def _better_single_gps(nested: Surrogate, warp: bool) -> dict[int, Surrogate]:
 def _search(surrogate: Surrogate, origin: str) -> list[Proposal | None]:
     """Return each step's best new point, or None where its box holds none."""
     steps, scorer = surrogate.steps, Scorer(surrogate)
-    space, candidates = scorer.settings.space, steps[0].evidence.open_candidates
-    if candidates is not None:
+    first, space = steps[0], scorer.settings.space
+    if (candidates := schedule.open_candidates(first.evidence)) is not None:
         U = space.tensor(space.to_unit(candidates)).unsqueeze(1)
-        scores = torch.cat([scorer(chunk) for chunk in U.split(2048)])
-        return [Proposal(candidates[int(scores.argmax())], origin, scorer)]
-    ranked = _ranked_points(scorer).cpu().double().numpy()
-    proposals: list[Proposal | None] = []
-    for step, U in zip(steps, ranked.swapaxes(0, 1), strict=True):
-        # Near a solved optimum, a local step's second choices only repeat it.
-        X = space.from_unit(U[:1] if step.local else U)
-        new = X[step.evidence.is_new(space.to_unit(X))]
-        proposals.append(Proposal(new[0], origin, scorer) if len(new) else None)
-    return proposals
+        return [Proposal(candidates[int(scorer.in_chunks(U).argmax())], origin, scorer)]
 
+    def first_new(step: Step, U: np.ndarray) -> Proposal | None:
+        X = space.from_unit(U)
+        if not step.evidence.is_noisy:
+            X = X[step.evidence.is_new(space.to_unit(X))]
+        return Proposal(X[0], origin, scorer) if len(X) else None
 
-def _ranked_points(scorer: Scorer) -> Tensor:
-    """Return `N x R x d` unit points: the peaks, best first, and then the samples."""
-    steps, space = scorer.surrogate.steps, scorer.settings.space
-    box, anchors = stack(steps, lambda t: t.box), stack(steps, lambda t: t.anchors)
-    low, high = box.unbind(-2)
-
-    def score(U: Tensor, _: np.ndarray) -> Tensor:
-        return scorer(U)
-
-    def snapped(U: Tensor) -> Tensor:
-        return space.tensor(space.snap(U.cpu().numpy())) if space.integer.any() else U
-
-    def best_first(U: Tensor, scores: Tensor) -> Tensor:
-        order = scores.argsort(dim=0, descending=True, stable=True)
-        return U.take_along_dim(order.unsqueeze(-1), 0)
-
-    raw = snapped(raw_samples(box, anchors, [step.seed for step in steps]))
-    screened = scorer(raw, screening=True)
-    peaks, values = climb(score, best_starts(raw, screened), low, high)
-    if space.integer.any():
-        # Round the integers, hold them, and let the other variables settle.
-        peaks, held = snapped(peaks), space.tensor(space.integer).bool()
-        limits = peaks.where(held, low), peaks.where(held, high)
-        peaks, values = climb(score, peaks, *limits)
-    return torch.cat([best_first(peaks, values), best_first(raw, screened)])
+    if first.is_smooth or scorer.published is not None:
+        ranked = ranked_points(scorer)
+    else:
+        # The mean leads while it is right. After a miss, a step that weighs the
+        # uncertainty finds out what the model has wrong.
+        trusted = first.region is not None and first.region.misses % 2 == 0
+        if trusted and not len(first.points("pending")):
+            proposal = first_new(first, predicted_optimum(scorer)[None])
+            if proposal is not None:
+                return [proposal]
+        ranked = promising_points(scorer)
+    points = ranked.cpu().double().numpy().swapaxes(0, 1)
+    # Near a solved optimum, a local step's second choices only repeat it.
+    choices = 1 if first.local and not space.integer.any() else None
+    return [first_new(s, U[:choices]) for s, U in zip(steps, points, strict=True)]

@@ -9,8 +9,9 @@ from scipy.spatial.distance import cdist
 from scipy.stats import qmc
 
 from botorch_nested.strategy.design import farthest, maximin_latin_hypercube
+from botorch_nested.strategy.region import Region, due_region
 from botorch_nested.strategy.tuning import Tuning
-from botorch_nested.study.evidence import Evidence
+from botorch_nested.study.evidence import SAME_POINT, Evidence
 
 _design = lru_cache(maxsize=64)(maximin_latin_hypercube)
 
@@ -19,12 +20,15 @@ class SearchExhaustedError(RuntimeError):
     """Every candidate, or every combination of the integers, has been run."""
 
 
-def design_point(evidence: Evidence) -> np.ndarray | None:
+def design_point(evidence: Evidence, tuning: Tuning) -> np.ndarray | None:
     """Return the next point of the initial design, if it has one left."""
     settings, space, n = evidence.settings, evidence.settings.space, len(evidence.runs)
     if n >= settings.n_init:
         return None
     design = _design(settings.n_init, space.dim, settings.seed)
+    if settings.acquisition == "auto" and settings.n_init <= space.dim + 1:
+        # So few runs can only show slopes, and those near the faces mislead most.
+        design = 0.5 + tuning.design_width * (design - 0.5)
     if (candidates := evidence.open_candidates) is not None:
         distances = cdist(design[n, None], space.to_unit(candidates))
         return candidates[distances.argmin()] if len(candidates) else None
@@ -34,7 +38,7 @@ def design_point(evidence: Evidence) -> np.ndarray | None:
 
 def model_can_guide(evidence: Evidence) -> bool:
     """Whether enough is known for a model to say more than "spread out"."""
-    objective, candidates = evidence.objective[evidence.done], evidence.open_candidates
+    objective, candidates = evidence.objective[evidence.done], open_candidates(evidence)
     if len(evidence.runs) < evidence.settings.n_init or len(objective) < 2:
         return False
     flat = np.ptp(objective) <= 1e-14 * np.abs(objective).max() and len(
@@ -46,35 +50,34 @@ def model_can_guide(evidence: Evidence) -> bool:
 
 
 def largest_gap(evidence: Evidence) -> np.ndarray:
-    """Return a point far from every run."""
-    space, X, n = evidence.settings.space, evidence.open_candidates, len(evidence.runs)
-    if X is None:
-        sobol = qmc.Sobol(
-            space.dim, rng=np.random.default_rng([evidence.settings.seed, n])
-        )
+    """Return a point far from every run, or with noise one that was run least."""
+    settings, space, n = evidence.settings, evidence.settings.space, len(evidence.runs)
+    if (X := open_candidates(evidence)) is None:
+        sobol = qmc.Sobol(space.dim, rng=np.random.default_rng([settings.seed, n]))
         X = space.from_unit(sobol.random_base2(int(np.log2(512 + 16 * n))))
     elif not len(X):
         raise SearchExhaustedError("Every candidate has been run. Add more to go on.")
-    U = space.to_unit(X)
-    row = farthest(U, evidence.U)
-    if not evidence.is_new(U[row, None])[0]:
+    U, fixed = space.to_unit(X), ~settings.free_columns
+    row = farthest(U[:, fixed], evidence.U[:, fixed])
+    if evidence.is_new(U[row, None])[0]:
+        return X[row]
+    if not evidence.is_noisy:
         raise SearchExhaustedError("Every point has been run. Widen the bounds.")
-    return X[row]
+    repeats = cdist(U[:, fixed], evidence.U[:, fixed], "chebyshev") <= SAME_POINT
+    return X[repeats.sum(-1).argmin()]
 
 
-def local_is_due(evidence: Evidence, tuning: Tuning) -> bool:
-    """Alternate with global steps, follow up large gains, back off after misses."""
-    settings, runs, ranked = evidence.settings, evidence.runs, evidence.feasible
-    refinable = not settings.is_noisy and settings.candidates is None and len(ranked)
-    if settings.acquisition != "auto" or not refinable or not tuning.local_steps:
-        return False
-    # Paused runs do not count, so a step lasts until it has finished a run.
-    count = len(runs) - evidence.having("paused").sum() - settings.n_init
-    if len(ranked) > 1 and ranked[0] == len(runs) - 1 and count % 4:
-        values = evidence.objective[ranked]
-        gain = abs(values[1] - values[0])
-        if gain > tuning.global_margin * abs(values.mean() - values[0]):
-            return True
-    misses = sum(run.status in ("done", "failed") for run in runs[ranked[0] + 1 :])
-    steps_between_local_ones = 2 ** min(1 + misses // tuning.patience, 3)
-    return count % steps_between_local_ones == 1
+def local_region(evidence: Evidence, tuning: Tuning) -> Region | None:
+    """Return the trust region if the next step is local."""
+    settings = evidence.settings
+    is_wanted = settings.acquisition == "auto" and tuning.local_steps
+    if not (is_wanted and settings.candidates is None and len(evidence.feasible)):
+        return None
+    return due_region(evidence, tuning)
+
+
+def open_candidates(evidence: Evidence) -> np.ndarray | None:
+    """Return the candidates to choose among; with noise, all once each has run."""
+    candidates = evidence.open_candidates
+    is_repeating = candidates is not None and not len(candidates) and evidence.is_noisy
+    return evidence.settings.candidates if is_repeating else candidates

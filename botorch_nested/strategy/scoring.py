@@ -5,16 +5,19 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from botorch_nested.acquisition.analytic import bounded_log
 from botorch_nested.acquisition.base import believe
 from botorch_nested.numerics.gaussian import log_improvement, log_mean_exp, safe_sqrt
-from botorch_nested.strategy.failures import FailureBarrier
+from botorch_nested.strategy.failures import Fence
 from botorch_nested.strategy.paper import published_acquisition
-from botorch_nested.strategy.step import stack
+from botorch_nested.strategy.step import ANCHORS, Step, stack
 from botorch_nested.strategy.surrogate import Surrogate
+
+_CHUNK_VALUES = 2**21
 
 
 class Scorer:
@@ -34,16 +37,7 @@ class Scorer:
         self.readout, self.limits = self._readout(pending)
         losses = surrogate.observed_losses()
         self.spread = safe_sqrt(losses.var(-1))
-        self.target = self.best = self._best_loss(pending)
-        if (
-            self.best is not None
-            and self.settings.acquisition == "auto"
-            and not self.local
-        ):
-            self.target = (
-                self.best
-                - self.tuning.global_margin * (losses.mean(-1) - self.best).abs()
-            )
+        self.target = self._best_loss(pending)
         if pending.numel() or failed.numel():
             self.model = believe(self.model, torch.cat([pending, failed], -2))
         self.propagator = self.model.propagator(fused=True)
@@ -53,7 +47,7 @@ class Scorer:
             self.shrink * self.propagator.nodes(n, pending)
             for n in (count, self.tuning.screening_nodes)
         )
-        self.avoid_failure = FailureBarrier(steps)
+        self.fence = Fence(steps)
         self.published = None
         if (
             self.settings.acquisition not in ("auto", "full")
@@ -63,8 +57,14 @@ class Scorer:
 
     def __call__(self, U: Tensor, screening: bool = False) -> Tensor:
         if self.published is not None:
-            return self.avoid_failure(U, self.published(U.unsqueeze(-2)))
-        return self.avoid_failure(U, log_mean_exp(self.terms(U, screening)))
+            return self.fence(U, self.published(U.unsqueeze(-2)))
+        return self.fence(U, log_mean_exp(self.terms(U, screening)))
+
+    def in_chunks(self, U: Tensor, screening: bool = False) -> Tensor:
+        """Score many points, a few at a time if each draw is a whole field."""
+        nodes = self.screening_nodes if screening else self.nodes
+        size = min(_CHUNK_VALUES // (len(nodes) * self.propagator.outputs), 2048)
+        return torch.cat([self(chunk, screening) for chunk in U.split(max(size, 1))])
 
     def terms(
         self,
@@ -121,13 +121,15 @@ class Scorer:
         steps = self.surrogate.steps
         if not len(steps[0].evidence.feasible):
             return None if self.limits else self.surrogate.observed_losses().amax(-1)
-        if self.settings.is_noisy:
-            U = stack(steps, lambda step: step.evidence.U[step.evidence.feasible])
-            best = self._predict(U)[..., 0].amin(-1)
-        else:
-            y = stack(
-                steps, lambda t: t.evidence.objective[t.evidence.feasible[:1], None]
+        if steps[0].evidence.is_noisy or steps[0].may_be_noisy:
+            # The best run may only have been lucky.
+            best = (
+                self._predict(stack(steps, _contenders))[..., 0]
+                .nan_to_num(math.inf)
+                .amin(-1)
             )
+        else:
+            y = stack(steps, lambda t: t.evidence.objective[t.ranking[:1], None])
             best = self.settings.sign * self.surrogate.warped(y)[:, 0, 0]
         if pending.numel():
             predicted = self._predict(pending)
@@ -140,3 +142,12 @@ class Scorer:
         return propagator.mixture(
             U, propagator.nodes(self.tuning.nodes, U), self.readout
         ).mean
+
+
+def _contenders(step: Step) -> np.ndarray:
+    """Return the feasible runs that a model might rate highest, as unit points."""
+    evidence = step.evidence
+    if not step.local:
+        return evidence.U[evidence.feasible]
+    rows = step.ranking[evidence.violation[step.ranking] == 0]
+    return evidence.U[np.resize(rows if len(rows) else step.ranking, 2 * ANCHORS)]

@@ -10,6 +10,8 @@ from scipy.stats import qmc
 from torch import Tensor
 
 from botorch_nested.numerics.ascent import Ascent
+from botorch_nested.strategy.scoring import Scorer
+from botorch_nested.strategy.step import stack
 
 # Scores `k x R x d` points, which are the given k rows of the starts.
 Score = Callable[[Tensor, np.ndarray], Tensor]
@@ -24,22 +26,49 @@ SURVIVORS = {4: 16, 9: 8, 18: 4, 26: 2}
 VALUE_TOLERANCE = 1e-3
 
 
+def ranked_points(scorer: Scorer) -> Tensor:
+    """Return `N x R x d` unit points: the peaks, best first, and then the samples."""
+    steps, space = scorer.surrogate.steps, scorer.settings.space
+    box, anchors = stack(steps, lambda t: t.box), stack(steps, lambda t: t.anchors)
+    low, high = box.unbind(-2)
+
+    def score(U: Tensor, _: np.ndarray) -> Tensor:
+        return scorer(U)
+
+    def snapped(U: Tensor) -> Tensor:
+        return space.tensor(space.snap(U.cpu().numpy())) if space.integer.any() else U
+
+    def best_first(U: Tensor, scores: Tensor) -> Tensor:
+        order = scores.argsort(dim=0, descending=True, stable=True)
+        return U.take_along_dim(order.unsqueeze(-1), 0)
+
+    raw = snapped(raw_samples(box, anchors, [step.seed for step in steps]))
+    screened = scorer.in_chunks(raw, screening=True)
+    peaks, values = climb(score, best_starts(raw, screened), low, high)
+    if space.integer.any():
+        # Round the integers, hold them, and let the other variables settle.
+        peaks, held = snapped(peaks), space.tensor(space.integer).bool()
+        limits = peaks.where(held, low), peaks.where(held, high)
+        peaks, values = climb(score, peaks, *limits)
+    return torch.cat([best_first(peaks, values), best_first(raw, screened)])
+
+
 def raw_samples(box: Tensor, anchors: Tensor, seeds: Sequence[int]) -> Tensor:
     """Return `N x R x d` points: spread over `R x 2 x d` boxes, then near anchors.
 
     Late in a search the peaks beside the `R x k x d` best runs are too narrow for an
     even sample to find, so the distances from them span several orders of magnitude.
     """
-    d, stack = box.shape[-1], []
+    d, tables = box.shape[-1], []
     for seed in seeds:
         rng = np.random.default_rng(seed)
         spread = qmc.Sobol(d, rng=rng).random(SPREAD_SAMPLES)
         scales = 10 ** rng.uniform(-4, -0.5, (NEARBY_SAMPLES, 1))
-        stack.append(
+        tables.append(
             np.concatenate([spread, scales * rng.normal(size=(NEARBY_SAMPLES, d))])
         )
     low, high = box.unbind(-2)
-    draws = torch.from_numpy(np.stack(stack, 1)).to(box) * (high - low)
+    draws = torch.from_numpy(np.stack(tables, 1)).to(box) * (high - low)
     turn = torch.arange(NEARBY_SAMPLES, device=box.device)
     # Every other one is beside the very best run.
     centres = anchors.transpose(0, 1)[(turn % 2) * (turn // 2 % anchors.shape[1])]

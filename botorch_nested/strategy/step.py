@@ -1,21 +1,42 @@
-"""The data of one step: over the whole space, or around the best run."""
+"""The data of one step: over the whole space, or within the trust region."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from botorch_nested.graph import Stage
+from botorch_nested.known import Cheap
 from botorch_nested.models.cheap import known_model
+from botorch_nested.posteriors.shared import WIDE
+from botorch_nested.strategy.region import (
+    Region,
+    distances,
+    integer_steps,
+    kth_smallest,
+)
 from botorch_nested.strategy.tuning import Tuning
-from botorch_nested.study.evidence import Evidence, Rows
+from botorch_nested.study.evidence import Evidence
 from botorch_nested.study.formulas import on_plain_arrays
 
 ANCHORS = 5
+
+
+class StageData(NamedTuple):
+    """A stage's `n x k` inputs, `n x m` outputs, and any `n x m` told variances."""
+
+    Z: np.ndarray
+    Y: np.ndarray
+    noise: np.ndarray | None
+
+    def of_rows(self, rows: np.ndarray) -> StageData:
+        noise = None if self.noise is None else self.noise[rows]
+        return StageData(self.Z[rows], self.Y[rows], noise)
 
 
 @dataclass(frozen=True)
@@ -26,19 +47,25 @@ class Step:
         evidence: The study.
         tuning: The strategy's constants.
         stages: The stages to model.
-        data: The inputs and outputs of each learned stage.
+        data: What each learned stage is fitted to.
         box: The `2 x d` limits of the search.
+        extent: The `2 x d` ranges that lengthscales are measured against.
         shared: The runs that lead the data of every stage, in that order.
-        local: Whether this step refines the best run.
+        region: The trust region, if this step is local.
     """
 
     evidence: Evidence
     tuning: Tuning
     stages: tuple[Stage, ...]
-    data: dict[str, Rows]
+    data: dict[str, StageData]
     box: np.ndarray
+    extent: np.ndarray
     shared: np.ndarray
-    local: bool
+    region: Region | None = None
+
+    @property
+    def local(self) -> bool:
+        return self.region is not None
 
     @property
     def seed(self) -> int:
@@ -47,11 +74,38 @@ class Step:
         return int(np.random.SeedSequence(entropy).generate_state(1)[0])
 
     @property
-    def anchors(self) -> np.ndarray:
-        """The `ANCHORS x d` best runs."""
+    def ranking(self) -> np.ndarray:
+        """The runs to improve on, best first. A local step begins at its centre."""
         evidence = self.evidence
         rows = evidence.ranking if len(evidence.ranking) else evidence.done.nonzero()[0]
-        return evidence.U[np.resize(rows, ANCHORS)]
+        if self.region is None:
+            return rows
+        rows = rows[(rows == self.region.centre).argmax() :]
+        return rows[self.contains(evidence.U[rows]).all(-1) | (rows == rows[0])]
+
+    @property
+    def anchors(self) -> np.ndarray:
+        """The `ANCHORS x d` best runs."""
+        return self.evidence.U[np.resize(self.ranking, ANCHORS)]
+
+    @property
+    def is_smooth(self) -> bool:
+        """Whether the score has a gradient, and a learned last stage to smooth it."""
+        has_cheap = any(
+            isinstance(s.function, Cheap) for s in self.evidence.settings.stages
+        )
+        is_direct = len(self.stages) < len(self.evidence.settings.stages)
+        return is_direct or not (has_cheap or self.stages[-1].function is not None)
+
+    @property
+    def may_be_noisy(self) -> bool:
+        """Whether steps keep missing, as they do when a solver's noise takes over."""
+        misses = 0 if self.region is None else self.region.misses
+        return (
+            self.tuning.nugget
+            and self.local
+            and misses >= self.tuning.misses_before_nugget
+        )
 
     def contains(self, U: np.ndarray) -> np.ndarray:
         """Mark the coordinates of `... x d` unit points that lie in the box."""
@@ -70,29 +124,18 @@ class Step:
             settings.costs
             or settings.candidates is not None
             or settings.acquisition == "paper"
+            or evidence.is_noisy
+            or evidence.having("failed").any()
+            or any(stage.function is not None for stage in settings.stages)
+            or any(data.Y.shape[-1] > WIDE for data in self.data.values())
         ):
             return id(self)
         options = {**evidence.study.settings, "seed": None}
         counts = [evidence.done.sum(), len(self.shared), len(evidence.feasible)]
-        counts += [
-            evidence.having("failed").sum(),
-            *map(len, map(self.points, ("pending", "failed"))),
-        ]
-        sizes = [(Z.shape, Y.shape) for Z, Y in self.data.values()]
-        functions = [
-            (id(s.function), id(s.trend) * callable(s.trend)) for s in settings.stages
-        ]
-        return repr(
-            (
-                options,
-                counts,
-                sizes,
-                functions,
-                self.local,
-                self.tuning,
-                settings.space.device,
-            )
-        )
+        counts += [len(self.points("pending")), self.local, self.may_be_noisy]
+        sizes = [(data.Z.shape, data.Y.shape) for data in self.data.values()]
+        trends = [id(stage.trend) for stage in settings.stages if callable(stage.trend)]
+        return repr((options, counts, sizes, trends, settings.space.device))
 
 
 def stack(steps: Sequence[Step], read: Callable[[Step], np.ndarray]) -> Tensor:
@@ -100,79 +143,100 @@ def stack(steps: Sequence[Step], read: Callable[[Step], np.ndarray]) -> Tensor:
     return steps[0].evidence.settings.space.tensor([read(step) for step in steps])
 
 
-def make_step(
-    evidence: Evidence, tuning: Tuning, local: bool = False, direct: bool = False
-) -> Step:
-    """Gather a step's data. `direct` models the objective without the other stages."""
-    settings, whole = evidence.settings, np.flatnonzero(evidence.whole)
+def global_step(evidence: Evidence, tuning: Tuning, direct: bool = False) -> Step:
+    """Gather all the data. `direct` models the objective without the other stages."""
+    settings = evidence.settings
     d, last = settings.space.dim, settings.stages[-1]
     if direct:
-        noise = "learn" if settings.is_noisy else None
+        noise = "learn" if evidence.is_noisy else None
         stages: tuple[Stage, ...] = (Stage(last.name, range(d), noise=noise),)
     else:
         stages = tuple(_on_unit_cube(stage, evidence) for stage in settings.stages)
-    data = {s.name: evidence.stage_rows(s) for s in stages if s.function is None}
-    step = Step(
-        evidence, tuning, stages, data, np.array([[0.0] * d, [1.0] * d]), whole, False
+    data = {
+        s.name: StageData(
+            *evidence.stage_rows(s), None if direct else evidence.stage_noise(s)
+        )
+        for s in stages
+        if s.function is None
+    }
+    cube = np.array([[0.0] * d, [1.0] * d])
+    return Step(
+        evidence, tuning, stages, data, cube, cube, np.flatnonzero(evidence.whole)
     )
-    return _narrowed(step) if local else step
 
 
-def _narrowed(step: Step) -> Step:
-    """Keep to the neighbourhood of the best run.
+def local_step(step: Step, region: Region, widening: int = 1) -> Step:
+    """Narrow a global step to the neighbourhood of a region's centre.
 
     Refitted there, a model takes the scale of the neighbourhood, so neither the nugget
     nor a far-off feature of the function limits how finely it resolves the optimum.
+    `widening` takes that many times the runs, and a box that reaches half of them.
     """
-    evidence = step.evidence
-    best = evidence.ranking[0]
-    centre = evidence.U[best]
-    reach = np.abs(evidence.U - centre).max(-1)
-    radius = _kth_smallest(reach[~evidence.having("pending")], len(centre) + 2)
-    # Positions among the whole runs, which lead the data of every stage.
-    (shared,) = (reach[step.shared] <= radius).nonzero()
-    data = {}
-    for stage in (stage for stage in step.stages if stage.function is None):
-        (Z, Y), inputs = step.data[stage.name], evidence.stage_inputs(stage)
-        width = np.where(np.ptp(Z, 0) > 1e-12 * np.abs(Z).max(0), np.ptp(Z, 0), np.inf)
-        distance = np.linalg.norm((Z - inputs[best]) / width, axis=-1)
-        # Beyond its nearest rows, it must know every input that the box gives it.
-        in_box = np.linalg.norm(
-            (inputs[reach <= radius] - inputs[best]) / width, axis=-1
-        )
-        neighbours = 4 * Z.shape[1] + 3
-        limit = max(_kth_smallest(distance, neighbours), np.nanmax(in_box))
-        if (
-            not 0 < limit < step.tuning.local_share * distance.max()
-            or stage.trend
-            not in (
-                None,
-                "auto",
-            )
-        ):
-            limit = np.inf
-        rows = np.concatenate(
-            [shared, np.setdiff1d((distance <= limit).nonzero()[0], shared)]
-        )
-        data[stage.name] = Z[rows], Y[rows]
-    box = np.clip([centre - radius, centre + radius], 0, 1)
-    return replace(step, data=data, box=box, shared=step.shared[shared], local=True)
+    evidence, tuning = step.evidence, step.tuning
+    free, centre = evidence.settings.free_columns, evidence.U[region.centre]
+    count = int(widening * tuning.neighbours * ((~free).sum() + 1))
+    reach = distances(evidence, region.centre)
+    radius = region.radius
+    if widening > 1:
+        radius = max(radius, kth_smallest(reach[evidence.done], count // 2))
+    half_width = radius * np.where(free, tuning.free_reach, 1)
+    half_width = half_width + integer_steps(evidence, region.centre)
+
+    distance = np.linalg.norm((evidence.U - centre)[:, ~free], axis=-1)
+    near = distance <= kth_smallest(distance[step.shared], count)
+    # One run in a corner where the simulator blows up would bend the whole model.
+    slope = np.abs(evidence.objective - evidence.objective[region.centre])
+    slope /= distance.clip(min=1e-12)
+    is_steep = slope > tuning.steepness * np.nanmedian(slope[near])
+    near &= ~is_steep | (reach <= radius) | evidence.is_noisy
+    if near[step.shared].sum() < 3:
+        near[:] = True
+    data = {
+        stage.name: _near_rows(step, stage, near)
+        for stage in step.stages
+        if stage.function is None
+    }
+    span = max(np.ptp(evidence.U[near][:, ~free], 0).max() / 2, radius)
+    return replace(
+        step,
+        data=data,
+        box=np.clip([centre - half_width, centre + half_width], 0, 1),
+        extent=np.array([centre - span, centre + span]),
+        shared=step.shared[near[step.shared]],
+        region=region,
+    )
 
 
-def _kth_smallest(values: np.ndarray, k: int) -> float:
-    return np.sort(values)[:k][-1]
+def _near_rows(step: Step, stage: Stage, near: np.ndarray) -> StageData:
+    """Keep the rows of the `near` runs, and any others with inputs among theirs."""
+    data, runs = step.data[stage.name], step.evidence.runs_of(stage)
+    if stage.trend not in (None, "auto"):
+        return data  # A fixed trend may need every run.
+    kept = np.zeros(len(data.Z), bool)
+    kept[: len(runs)] = near[runs]
+    low, high = data.Z[kept].min(0), data.Z[kept].max(0)
+    kept[len(runs) :] = ((data.Z >= low) & (data.Z <= high)).all(-1)[len(runs) :]
+    return data.of_rows(kept)
 
 
 def _on_unit_cube(stage: Stage, evidence: Evidence) -> Stage:
     """Make a stage's own functions read unit inputs, as its model does."""
     space, columns = evidence.settings.space, list(stage.inputs)
+    # Ordinary Python may index with an integer, so it never gets a fraction.
+    rounded = space.integer[columns] & isinstance(stage.function, Cheap)
 
     def adapted(function: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
         def on_unit_inputs(Z: Tensor) -> Tensor:
             h, u = Z.tensor_split([Z.shape[-1] - len(columns)], -1)
-            return function(torch.cat([h, space.stretch(u, columns)], -1))
+            x = space.stretch(u, columns)
+            if rounded.any():
+                limits = (
+                    x.new_tensor(side[columns]) for side in (space.low, space.high)
+                )
+                x = x.where(x.new_tensor(rounded) == 0, x.round().clamp(*limits))
+            return function(torch.cat([h, x], -1))
 
-        return on_unit_inputs
+        return on_unit_inputs if columns else function
 
     if stage.function is not None:
         plain = on_plain_arrays(evidence.settings, evidence.study, stage)

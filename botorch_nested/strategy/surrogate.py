@@ -17,13 +17,16 @@ from botorch_nested.checks import ConflictingRunsWarning
 from botorch_nested.graph import Stage
 from botorch_nested.models.construction import stage_model
 from botorch_nested.models.diagnostics import leave_one_out_errors
+from botorch_nested.models.kriging import KrigingModel
 from botorch_nested.models.nested import NestedModel
 from botorch_nested.models.network import NetworkModel, fit_nested_model
 from botorch_nested.posteriors.shared import WIDE
-from botorch_nested.strategy.step import Step, make_step, stack
+from botorch_nested.strategy.region import Region
+from botorch_nested.strategy.step import Step, global_step, local_step, stack
 from botorch_nested.strategy.tuning import Tuning
 from botorch_nested.strategy.warping import Warp, choose_warp
 from botorch_nested.study.evidence import Evidence
+from botorch_nested.study.formulas import on_plain_arrays
 from botorch_nested.study.settings import has_noise
 
 
@@ -34,23 +37,24 @@ class Surrogate:
     it is increasing, so the search can as well improve the warped objective.
 
     Args:
-        steps: Tasks of one shape.
-        warp: Whether outputs may be warped.
+        steps: Steps of one shape.
+        warps: False to keep every output in its own units.
     """
 
-    def __init__(self, steps: Sequence[Step], warp: bool) -> None:
+    def __init__(self, steps: Sequence[Step], warps: bool = True) -> None:
         self.steps, first = steps, steps[0]
+        settings = first.evidence.settings
         self.objective_warp: Warp | None = None
-        bounds = None if first.local else stack(steps, lambda step: step.box)
+        self.warps = warps and first.tuning.warps and settings.acquisition == "auto"
         members: list[tuple[Stage, Model]] = []
         for stage in first.stages:
-            if stage.function is not None:
+            if stage.function is None:
+                members += self._learned(stage)
+            else:
                 width = first.evidence.outputs[stage.name].shape[-1]
                 members.append(
                     (stage, GenericDeterministicModel(stage.function, width))
                 )
-            else:
-                members += self._learned(stage, bounds, warp and not has_noise(stage))
         self.model = NetworkModel.from_stage_models(
             [stage for stage, _ in members],
             {stage.name: model for stage, model in members},
@@ -60,25 +64,58 @@ class Surrogate:
         with warnings.catch_warnings(action="ignore", category=ConflictingRunsWarning):
             fit_nested_model(self.model)
 
-    def _learned(
-        self, stage: Stage, bounds: Tensor | None, warp: bool
-    ) -> list[tuple[Stage, Model]]:
+    def _learned(self, stage: Stage) -> list[tuple[Stage, Model]]:
         """Return a stage with its model, and the stage that undoes its warp, if any."""
-        Z = stack(self.steps, lambda step: step.data[stage.name][0])
-        Y = stack(self.steps, lambda step: step.data[stage.name][1])
-        if warp and stage is self.steps[0].stages[-1]:
-            self.objective_warp = choose_warp(Z, Y[..., :1], logs=True)
-            Y = torch.cat([self.warped(Y[..., :1]), Y[..., 1:]], -1)
+        steps, first, name = self.steps, self.steps[0], stage.name
+        Z = stack(steps, lambda step: step.data[name].Z)
+        Y = stack(steps, lambda step: step.data[name].Y)
+        is_last, told = stage is first.stages[-1], first.data[name].noise
+        if told is not None and told.any():
+            stage = replace(stage, noise=Y.new_tensor(told))
+        may_warp = self.warps and not has_noise(stage)
+        if first.may_be_noisy and stage.noise is None:
+            stage = replace(stage, noise="learn")
+        extent = stack(steps, lambda step: step.extent)
+        prior = first.tuning.local_prior if first.local else True
+        if is_last:
+            # A limit on the objective is in its own units, which a warp would change.
+            limits = first.evidence.settings.limits
+            is_limited = any((c.stage, c.column) == (name, 0) for c in limits)
+            if may_warp and not is_limited:
+                self.objective_warp = choose_warp(Z, Y[..., :1], logs=True)
+                Y = torch.cat([self.warped(Y[..., :1]), Y[..., 1:]], -1)
         elif (
-            warp and Y.shape[-1] <= WIDE and (chosen := choose_warp(Z, Y)).active.any()
+            may_warp
+            and Y.shape[-1] <= WIDE
+            and (warp := choose_warp(Z, Y)).active.any()
         ):
-            warped = replace(stage, name=f"{stage.name} (warped)")
-            inverse = GenericDeterministicModel(chosen.invert, Y.shape[-1])
+            warped = replace(stage, name=f"{name} (warped)")
+            inverse = GenericDeterministicModel(warp.invert, Y.shape[-1])
             return [
-                (warped, stage_model(warped, Z, chosen.apply(Y), bounds)),
-                (Stage(stage.name, parents=[warped.name]), inverse),
+                (warped, stage_model(warped, Z, warp.apply(Y), extent, prior)),
+                (Stage(name, parents=[warped.name]), inverse),
             ]
-        return [(stage, stage_model(stage, Z, Y, bounds))]
+        return [(stage, stage_model(stage, Z, Y, extent, prior))]
+
+    def drowned_in_noise(self) -> list[int]:
+        """Return the positions of the local steps whose runs differ mostly by noise."""
+        first = self.steps[0]
+        if not first.local or not (first.may_be_noisy or first.evidence.is_noisy):
+            return []
+        shares = [
+            (model.noise_variances.mean(-2) / model.Y_spread[:, 0].square()).median(-1)[
+                0
+            ]
+            for model in self.model.models
+            if isinstance(model, KrigingModel)
+        ]
+        if not shares:
+            return []
+        return (
+            (torch.stack(shares).amax(0) > first.tuning.noise_share)
+            .nonzero()[:, 0]
+            .tolist()
+        )
 
     def observed_losses(self) -> Tensor:
         """Return the `R x n` losses of the finished runs, on the model's scale."""
@@ -110,18 +147,47 @@ class Surrogate:
 def unit_model(evidence: Evidence) -> NetworkModel:
     """Fit a batch of one model on the unit cube, in the outputs' own units."""
     _require_runs(evidence)
-    return Surrogate([make_step(evidence, Tuning())], warp=False).model
+    return Surrogate([global_step(evidence, Tuning())], warps=False).model
+
+
+@torch.no_grad()
+def likeliest_best(evidence: Evidence) -> tuple[int, float]:
+    """Return the feasible run that the model rates highest, and its mean objective."""
+    settings, rows = evidence.settings, evidence.feasible
+    U = settings.space.tensor(evidence.U[rows])
+    posterior = unit_model(evidence).posterior(U, [0])
+    # Each node is a call of a cheap stage for every run.
+    is_known = settings.stages[-1].function is not None
+    means = (posterior.mixture(Tuning().nodes) if is_known else posterior).mean[0, :, 0]
+    best = int((settings.sign * means).nan_to_num(torch.inf).argmin())
+    return int(rows[best]), means[best].item()
 
 
 def residual_slopes(evidence: Evidence, row: int) -> np.ndarray:
     """Return the `p x d` slopes of a `Misfit`'s residuals at a run, in user units."""
-    raise NotImplementedError
+    settings, space, tuning = evidence.settings, evidence.settings.space, Tuning()
+    last, centre = settings.stages[-1], evidence.U[row]
+    if evidence.whole.sum() <= space.dim or not evidence.trends_fit():
+        return np.full((evidence.stage_inputs(last).shape[-1], space.dim), np.nan)
+    step = global_step(evidence, tuning)
+    if not evidence.is_noisy:
+        step = local_step(step, Region(row, tuning.smallest_radius, misses=0))
+    propagator = Surrogate([step], warps=False).model.propagator()
+    offsets = np.diag(1e-4 * np.ptp(step.extent, 0))
+    U = space.tensor([np.vstack([centre + offsets, centre - offsets])])
+    with torch.no_grad():
+        means = propagator.upstream(U, 0 * propagator.nodes(2, U)[:1])
+        residuals = last.function.residuals(last.gather(U, means))[0, 0]  # type: ignore[union-attr]
+    above, below = residuals.chunk(2)
+    high, low = space.stretch(U[0], list(range(space.dim))).chunk(2)
+    return ((above - below).T / (high - low).diagonal()).cpu().numpy()
 
 
 def public_model(evidence: Evidence) -> NetworkModel:
     """Fit the public model to a study, in the user's units."""
     settings, whole = evidence.settings, evidence.whole
-    stages, tensor, n = settings.stages, settings.space.tensor, whole.sum()
+    tensor, n = settings.space.tensor, whole.sum()
+    stages = [_as_modelled(evidence, stage) for stage in settings.stages]
     _require_runs(evidence)
     rows = {
         s.name: evidence.stage_rows(s, unit=False) for s in stages if s.function is None
@@ -149,6 +215,16 @@ def public_model(evidence: Evidence) -> NetworkModel:
             X, H, Y, inner.inputs, outer.inputs, bounds, extra_data=extra, **options
         )
     )
+
+
+def _as_modelled(evidence: Evidence, stage: Stage) -> Stage:
+    """Give a stage the noise that was told, or a function that reads plain arrays."""
+    if stage.function is not None:
+        return on_plain_arrays(evidence.settings, evidence.study, stage)
+    told = evidence.stage_noise(stage)
+    if told is None or not told.any():
+        return stage
+    return replace(stage, noise=evidence.settings.space.tensor(told))
 
 
 def _require_runs(evidence: Evidence) -> None:

@@ -4,45 +4,94 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+from botorch_nested.numerics.estimation import Prior
+
 
 @dataclass(frozen=True, kw_only=True)
 class Tuning:
     """The strategy's defaults. Ablations pass a changed copy; users have no need to.
 
-    Attributes:
-        local_steps: Whether steps around the best run alternate with global ones.
-        patience: After this many runs without a gain, local steps come half as often.
-        local_share: A stage only drops its far runs if the rest span less of its range.
-        local_deviation: Local steps shrink every deviation by this factor.
-        global_margin: The share of the gap from the best run to the mean one that a
-            global step must promise.
-        warps: Whether outputs may be warped.
-        fallback: Whether one GP on x may take the network's place.
-        fallback_from: It is only tried if the network's error is above this share of
-            the objective's spread.
-        fallback_advantage: It takes over below this share of the network's error.
-        nodes: The draws of the upstream stages that a score averages over.
-        screening_nodes: Those for the first look at the raw samples.
-        blur: The smoothing of outputs that are certain given a draw.
-        safe_label: With successes labelled 1 and failures -1, nothing lower is run.
-        free_samples: The calls of a first look, for each of a run's free inputs.
-        free_starts: How many of those points are refined.
-        descent_iterations: The most that one such refinement takes.
+    Lengths are in the unit cube, and d counts the variables that simulators read.
     """
 
+    # The parts that ablations take out.
     local_steps: bool = True
-    patience: int = 8
-    local_share: float = 0.25
-    local_deviation: float = 0.2
-    global_margin: float = 1e-3
+    global_steps: bool = True
     warps: bool = True
     fallback: bool = True
+    nugget: bool = True
+
+    # The smallest design keeps to this middle share of each range.
+    design_width: float = 0.6
+
+    # The local steps before a global one. They double after a global step that gains
+    # nothing, up to `longest_wait` times d.
+    first_wait: int = 4
+    longest_wait: int = 2
+
+    # The trust region's radius starts at the neighbours of its centre, within these.
+    first_radius: float = 0.3
+    largest_radius: float = 0.5
+    # After a gain it is `growth` times the step, or `carry` times what it was.
+    growth: float = 2.0
+    carry: float = 0.7
+    # It halves over 1 + `patience` d misses, and sooner if they are much shorter than
+    # it: after a miss, it reaches at most `reach` times as far.
+    patience: float = 0.25
+    reach: float = 4.0
+    # A failed or dropped run says little about the model, so it is only part of a miss.
+    weak_miss: float = 0.3
+    # Free inputs get a wider box, since they have to follow the others.
+    free_reach: float = 5.0
+
+    # A search is over below this radius, or once `stall_window` (d + 1) steps gained
+    # under `stall_share` of the design's spread.
+    smallest_radius: float = 1e-6
+    stall_window: int = 2
+    stall_share: float = 1e-7
+    # A later search also ends if those steps made up under this share of its lag.
+    lag_share: float = 0.1
+    # It has to begin this far from the optima that were found before.
+    apart: float = 0.05
+
+    # A local model knows the nearest `neighbours` (d + 1) runs. It leaves out those
+    # beyond its box that rise `steepness` times as fast as is usual among them.
+    neighbours: float = 4.0
+    steepness: float = 6.0
+    # Up close a simulator is smooth, so long lengthscales are the rule.
+    local_prior: Prior = Prior(lengthscale=1.2, precision=0.6, gaussian_charge=0.0)
+    # Local steps shrink every deviation by this factor: they trust the mean.
+    local_deviation: float = 0.2
+    # After this many misses in a row, a local model may put disagreement down to noise.
+    misses_before_nugget: int = 2
+    # It looks further afield if noise is over this share of its outputs' variance.
+    noise_share: float = 0.2
+
+    # One GP on x is tried if the network's error is above `fallback_from` of the
+    # objective's spread, and takes over below `fallback_advantage` of that error.
     fallback_from: float = 0.03
     fallback_advantage: float = 0.3
+
+    # The draws of the upstream stages that a score averages over, and a first look.
     nodes: int = 16
     screening_nodes: int = 4
+    # Outputs that are certain given a draw would make the score a staircase unblurred.
     blur: float = 0.2
+
+    # With successes labelled 1 and failures -1, no global step goes below this label.
     safe_label: float = 0.2
+    # The edge of a failing region is drawn from this many runs for each variable.
+    edge_runs: int = 6
+
+    # Where a function has no gradient: the points and the draws of a first look, and
+    # the iterations of a descent on the prediction and on a draw.
+    draw_samples: int = 96
+    draws: int = 8
+    descent_iterations: int = 60
+    draw_iterations: int = 15
+    # The first look at each of a run's free inputs, and the points refined from it.
     free_samples: int = 32
     free_starts: int = 3
-    descent_iterations: int = 60
+
+    # A run is always finished if the rest costs under this share of what it has cost.
+    finishing_share: float = 0.5

@@ -89,7 +89,7 @@ class Evidence:
 
     def stage_rows(self, stage: Stage, unit: bool = True) -> Rows:
         """Return all the inputs and outputs that a stage has seen, whole runs first."""
-        rows = self._runs_of(stage)
+        rows = self.runs_of(stage)
         Z, Y = self.stage_inputs(stage, unit)[rows], self.outputs[stage.name][rows]
         if alone := [run for run in self.study.stage_runs if run.stage == stage.name]:
             extra, columns = np.array([run.inputs for run in alone]), list(stage.inputs)
@@ -109,7 +109,7 @@ class Evidence:
 
         Where a run has none it gets the declared variance, or else the told ones' mean.
         """
-        runs = [self.runs[row] for row in self._runs_of(stage)]
+        runs = [self.runs[row] for row in self.runs_of(stage)]
         if not any(stage.name in run.noise for run in runs):
             return None
         alone = sum(run.stage == stage.name for run in self.study.stage_runs)
@@ -135,7 +135,7 @@ class Evidence:
     def conflict(self) -> ConflictingRunsWarning | None:
         """Return a warning if a stage without noise has contradicted itself."""
         for stage in self.settings.stages:
-            rows = np.sort(self._runs_of(stage))
+            rows = np.sort(self.runs_of(stage))
             if len(rows) < 2 or self._has_noise(stage):
                 continue
             tables = (self.stage_inputs(stage)[rows], self.outputs[stage.name][rows])
@@ -151,7 +151,8 @@ class Evidence:
         """Mark the unit points that no run has taken."""
         if not self.runs:
             return np.ones(len(U), bool)
-        return cdist(U, self.U, "chebyshev").min(-1) > SAME_POINT
+        fixed = ~self.settings.free_columns
+        return cdist(U[:, fixed], self.U[:, fixed], "chebyshev").min(-1) > SAME_POINT
 
     @cached_property
     def open_candidates(self) -> np.ndarray | None:
@@ -170,7 +171,7 @@ class Evidence:
         told = (run.noise.get(stage.name, ()) for run in self.runs)
         return has_noise(stage) or any(v > 0 for values in told for v in values)
 
-    def _runs_of(self, stage: Stage) -> np.ndarray:
+    def runs_of(self, stage: Stage) -> np.ndarray:
         """Return the runs that taught a stage something, whole ones first."""
         usable = np.array(
             [

@@ -77,7 +77,7 @@ def best_continuation(
 
     def score(U: Tensor, rows: np.ndarray) -> Tensor:
         terms = _terms(scorer, U, [tried[row] for row in rows])
-        return scorer.avoid_failure(U, log_mean_exp(terms))
+        return scorer.fence(U, log_mean_exp(terms))
 
     U, _ = climb(score, U, *limits)
     rates, X = _rates(scorer, U, tried), space.from_unit(U[:, 0].cpu().numpy())
@@ -114,4 +114,4 @@ def _rates(
     share = torch.ones_like(terms).cumsum(0) / len(terms)
     gain = terms.logcumsumexp(0) - math.log(len(terms))
     rates = (gain - (next_cost + share * later_cost).log()).amax(0)
-    return scorer.avoid_failure(U, rates[:, None])[:, 0]
+    return scorer.fence(U, rates[:, None])[:, 0]

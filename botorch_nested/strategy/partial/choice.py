@@ -10,20 +10,23 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
+import torch
 
-from botorch_nested.strategy.continuation import (
+from botorch_nested.strategy.design import farthest
+from botorch_nested.strategy.partial.continuation import (
     Prefix,
     best_continuation,
     rate_of_new_run,
 )
-from botorch_nested.strategy.design import farthest
 from botorch_nested.strategy.proposal import propose
+from botorch_nested.strategy.schedule import model_can_guide
 from botorch_nested.strategy.tuning import Tuning
 from botorch_nested.study.costs import next_and_later, stage_costs
 from botorch_nested.study.evidence import Evidence
 from botorch_nested.study.runs import Run
 
 
+@torch.inference_mode(False)
 def decide(
     evidence: Evidence, tuning: Tuning, allowance: float
 ) -> tuple[int, Run] | None:
@@ -41,12 +44,20 @@ def decide(
     if design_is_out and (row := _design_run_to_finish(evidence, prefixes)) is not None:
         return row, replace(runs[row], status="pending")
 
-    ((x, origin, scorer),) = propose([evidence], tuning, global_only=not can_start)
+    if nearly_done := [p for p in prefixes if _is_nearly_done(evidence, tuning, p)]:
+        prefix = nearly_done[0]
+        if prefix.fixed.all() or not model_can_guide(evidence):
+            return prefix.run, replace(runs[prefix.run], status="pending")
+        prefixes = [prefix]
+
+    x, origin, scorer = propose([evidence], tuning, global_only=not can_start)[0]
     start = (len(runs), Run(tuple(x.tolist()), origin=origin)) if can_start else None
+    if nearly_done:
+        row = nearly_done[0].run
+        can_start, start = False, (row, replace(runs[row], status="pending"))
+        origin = runs[row].origin
     if scorer is None:
         return start
-    if not can_start:  # No later step is left to collect the small gains.
-        scorer.target = scorer.best
     found = best_continuation(scorer, prefixes, hint=x)
     if found is None or (can_start and found.rate < rate_of_new_run(scorer, x)):
         return start
@@ -56,6 +67,14 @@ def decide(
     if found.prefix.paused:
         return found.prefix.run, run
     return len(runs), replace(run, reused=kept)
+
+
+def _is_nearly_done(evidence: Evidence, tuning: Tuning, prefix: Prefix) -> bool:
+    """Whether dropping a run would save too little to go without its result."""
+    costs = stage_costs(evidence.settings)
+    paid, rest = sum(costs[: prefix.length]), sum(costs[prefix.length :])
+    is_guided = prefix.run >= evidence.settings.n_init
+    return prefix.paused and is_guided and rest <= tuning.finishing_share * paid
 
 
 def _prefixes(evidence: Evidence) -> Iterator[Prefix]:

@@ -1,0 +1,114 @@
+"""The search for steps with known stages, whose scores have kinks or no gradient.
+
+Every score of the expected improvement would call the user's function once for each
+draw of h. So the search descends on one draw at a time, and the score only picks among
+the results.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import cast
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from botorch_nested.known import Misfit
+from botorch_nested.numerics.descent import best_first, descend, descend_squares
+from botorch_nested.numerics.gaussian import safe_sqrt
+from botorch_nested.strategy.scoring import Scorer
+from botorch_nested.strategy.search import raw_samples
+
+_FINALISTS = 8
+
+
+def predicted_optimum(scorer: Scorer) -> np.ndarray:
+    """Return the `d` unit point of a local step's box with the best prediction."""
+    step = scorer.surrogate.steps[0]
+    draw = _Draws(scorer, torch.zeros_like(scorer.nodes[:1]), optimism=0.0)
+    return draw.descend(step.anchors[0], step.tuning.descent_iterations)
+
+
+def promising_points(scorer: Scorer) -> Tensor:
+    """Return `N x 1 x d` unit points, best first, from the draws that promise most."""
+    step, space = scorer.surrogate.steps[0], scorer.settings.space
+    tuning, descents = step.tuning, 1 if step.local else 2
+    raw = raw_samples(
+        space.tensor([step.box]), space.tensor([step.anchors]), [step.seed]
+    )
+    picks = np.linspace(0, len(raw) - 1, descents * tuning.draw_samples).astype(int)
+    U = space.snap(raw[picks, 0].cpu().numpy())
+    half = scorer.nodes[: len(scorer.nodes) // 2]
+    half = half[np.linspace(0, len(half) - 1, tuning.draws // 2).astype(int)]
+    nodes = torch.cat([half, -half])
+    measures = _Draws(scorer, nodes, scorer.shrink).measures(U)
+    node_of, row_of = np.divmod(
+        best_first(measures.reshape(-1, measures.shape[-1])), len(U)
+    )
+    # Each point counts once, with the draw that suits it best.
+    firsts = np.sort(np.unique(row_of, return_index=True)[1])
+    rows = row_of[firsts]
+    peaks = [
+        _Draws(scorer, nodes[node, None], scorer.shrink).descend(
+            U[row], tuning.draw_iterations
+        )
+        for node, row in zip(node_of[firsts[:descents]], rows, strict=False)
+    ]
+    finalists = space.tensor([*peaks, *U[rows[:_FINALISTS]]]).unsqueeze(1)
+    order = scorer(finalists)[:, 0].argsort(descending=True, stable=True)
+    return torch.cat(
+        [finalists[order], space.tensor(U[rows[_FINALISTS:]]).unsqueeze(1)]
+    )
+
+
+class _Draws:
+    """The network at `S x K` fixed normals, as functions of `n x d` unit points.
+
+    A learned last stage is taken to come out `optimism` deviations below its mean.
+    """
+
+    def __init__(self, scorer: Scorer, nodes: Tensor, optimism: float) -> None:
+        self.scorer, self.nodes, self.optimism = scorer, nodes, optimism
+        self.step, self.space = scorer.surrogate.steps[0], scorer.settings.space
+
+    def measures(self, U: np.ndarray) -> np.ndarray:
+        """Return `S x n x (1 + c)`: the loss, then what must stay at or below 0."""
+        scorer, points = self.scorer, self.space.tensor(U)[None]
+        means, variances = scorer.propagator.mixture(points, self.nodes, scorer.readout)
+        values = means[:, 0] - means.new_tensor([0, *scorer.limits])
+        values[..., 0] -= self.optimism * safe_sqrt(variances[:, 0, :, 0])
+        if scorer.fence.exists:
+            room = scorer.fence.room(points.transpose(0, 1))
+            values = torch.cat([values, -room.expand(len(values), -1, -1)], -1)
+        return values.cpu().double().numpy()
+
+    def descend(self, start: np.ndarray, iterations: int) -> np.ndarray:
+        """Return the best `d` point near the start, for the first draw."""
+        box, space = self.step.box, self.space
+        point = self._solver(start)(start, box, iterations)
+        if space.integer.any():
+            # Round the integers, hold them, and let the other variables settle.
+            point = space.snap(point)
+            held = np.where(space.integer, point, box)
+            point = self._solver(point)(point, held, iterations)
+        return point
+
+    def _solver(self, start: np.ndarray) -> Callable[..., np.ndarray]:
+        scorer, last = self.scorer, self.scorer.settings.stages[-1]
+        misfit = last.function
+        is_free = (
+            not scorer.limits and not scorer.fence.exists and scorer.settings.sign > 0
+        )
+
+        def residuals(U: np.ndarray) -> np.ndarray:
+            points = self.space.tensor(U)[None]
+            H = last.gather(points, scorer.propagator.upstream(points, self.nodes))
+            return cast(Misfit, misfit).residuals(H)[0, 0].cpu().double().numpy()
+
+        def measure(U: np.ndarray) -> np.ndarray:
+            return self.measures(U)[0]
+
+        if isinstance(misfit, Misfit) and is_free:
+            return lambda *problem: descend_squares(residuals, *problem)
+        return lambda start, box, count: descend(measure, start, box, count)[0]

@@ -1,0 +1,1 @@
+"""Runs that stop between stages, for studies with costs."""

@@ -1,0 +1,165 @@
+"""The trust region, and whether the next step stays in it.
+
+Nothing is stored: the state comes from going through the runs in order. So a resumed
+study, a spreadsheet and a host's trials all find the same region.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from botorch_nested.strategy.tuning import Tuning
+from botorch_nested.study.evidence import Evidence
+
+# A step to the very edge of the box is inside it, even if it was told rounded.
+_SLACK = 1.05
+
+
+class Region(NamedTuple):
+    """A box around the best run of the current local search.
+
+    Attributes:
+        centre: That run.
+        radius: Half the box's width, in the unit cube.
+        misses: The local steps since one gained anything.
+    """
+
+    centre: int
+    radius: float
+    misses: int
+
+
+def due_region(evidence: Evidence, tuning: Tuning) -> Region | None:
+    """Return the trust region if the next step is local, or None if it is global."""
+    history = History(evidence, tuning)
+    return None if history.global_is_due else history.region
+
+
+def distances(evidence: Evidence, row: int) -> np.ndarray:
+    """Return the `n` radii at which a box around one run reaches each of them.
+
+    Free inputs do not count, and nor does the first step of an integer.
+    """
+    gaps = np.abs(evidence.U - evidence.U[row]) - integer_steps(evidence, row)
+    return gaps[:, ~evidence.settings.free_columns].max(-1).clip(min=0)
+
+
+def integer_steps(evidence: Evidence, row: int) -> np.ndarray:
+    """Return the `d` lengths of a step from a run; 0 for continuous variables."""
+    space, x = evidence.settings.space, evidence.X[row]
+    neighbour = np.where(x > space.low, x - space.integer, x + space.integer)
+    return np.abs(space.to_unit(neighbour) - evidence.U[row])
+
+
+def kth_smallest(values: np.ndarray, k: int) -> float:
+    """Return the k-th smallest value, or the largest if there are fewer."""
+    return float(np.sort(values)[:k][-1])
+
+
+class History:
+    """Follows the local searches of a study, run by run.
+
+    Attributes:
+        region: That of the current search, or None between two searches.
+        solved: The centres at which earlier searches ended.
+    """
+
+    def __init__(self, evidence: Evidence, tuning: Tuning) -> None:
+        self.evidence, self.tuning = evidence, tuning
+        self.region: Region | None = None
+        self.solved: list[int] = []
+        # The distances of the runs from the centre, and its loss after each step.
+        self.reach: np.ndarray = np.empty(0)
+        self.progress: list[float] = []
+        self.d = int((~evidence.settings.free_columns).sum())
+        self.loss = evidence.settings.sign * evidence.objective
+        self.rank = np.full(len(evidence.runs), np.inf)
+        self.rank[evidence.ranking] = range(len(evidence.ranking))
+        self.pending = evidence.having("pending")
+        self.since_global, self.wait = 0, tuning.first_wait
+        if not len(evidence.ranking):
+            return
+        start = max(evidence.settings.n_init, evidence.ranking.min() + 1)
+        if start >= tuning.neighbours * (self.d + 1):
+            # A design this large has more to say than where to begin.
+            self.since_global = self.wait
+        design = self.loss[:start][evidence.done[:start]]
+        self.spread = np.median(design) - design.min()
+        self._begin(int(self.rank[:start].argmin()), known=start)
+        for row in range(start, len(evidence.runs)):
+            self._enter(row)
+
+    @property
+    def global_is_due(self) -> bool:
+        is_turn = self.tuning.global_steps and self.since_global >= self.wait
+        return self.region is None or is_turn
+
+    def _enter(self, row: int) -> None:
+        if self.region is None:
+            self._restart(row)
+            return
+        was_global = self.global_is_due
+        self.since_global = 0 if was_global else self.since_global + 1
+        gained = self.rank[row] < self.rank[self.region.centre]
+        inside = self.reach[row] <= _SLACK * self.region.radius
+        if was_global:
+            longest = self.tuning.longest_wait * self.d
+            paid = gained and not inside
+            self.wait = self.tuning.first_wait if paid else min(2 * self.wait, longest)
+        if gained and not inside:
+            self._begin(row, known=row + 1)
+        elif inside and not self.pending[row] and (gained or not was_global):
+            self._resize(self.region, row, gained)
+            if self._is_over(self.region):
+                self.solved.append(self.region.centre)
+                self.region = None
+
+    def _resize(self, region: Region, row: int, gained: bool) -> None:
+        """Grow with the steps that gain, and shrink around those that miss."""
+        tuning, length = self.tuning, self.reach[row]
+        if gained:
+            radius = max(tuning.growth * length, tuning.carry * region.radius)
+            self.region = Region(row, min(radius, tuning.largest_radius), misses=0)
+            self.reach = distances(self.evidence, row)
+        else:
+            weight = 1 if self.evidence.done[row] else tuning.weak_miss
+            shrink = 0.5 ** (weight / (1 + tuning.patience * self.d))
+            radius = np.clip(tuning.reach * length, region.radius / 2, region.radius)
+            self.region = Region(region.centre, shrink * radius, region.misses + 1)
+        self.progress.append(self.loss[self.region.centre])
+
+    def _is_over(self, region: Region) -> bool:
+        """Whether the search has converged, or has no hope against an earlier one."""
+        tuning = self.tuning
+        ahead = [
+            row for row in self.solved if self.rank[row] < self.rank[region.centre]
+        ]
+        slid_back = ahead and self.reach[ahead].min() < region.radius / 2
+        if slid_back or region.radius < tuning.smallest_radius:
+            return True
+        window = tuning.stall_window * (self.d + 1)
+        if len(self.progress) <= window:
+            return False
+        gain = abs(self.progress[-1 - window] - self.progress[-1])
+        if ahead:
+            lag = abs(self.progress[-1] - self.loss[ahead].min())
+            return gain < tuning.lag_share * lag
+        return gain < tuning.stall_share * self.spread
+
+    def _restart(self, row: int) -> None:
+        """Begin a search at a global step, unless that only revisits a solved basin."""
+        is_best = self.rank[row] < self.rank[self.solved].min()
+        is_apart = distances(self.evidence, row)[self.solved].min() > self.tuning.apart
+        is_usable = np.isfinite(self.rank[row]) and self.evidence.violation[row] == 0
+        if is_best or (is_apart and is_usable):
+            self._begin(row, known=row + 1)
+
+    def _begin(self, centre: int, known: int) -> None:
+        """Start at a run, with a box that reaches its neighbours at the time."""
+        tuning, self.reach = self.tuning, distances(self.evidence, centre)
+        nearest = kth_smallest(self.reach[:known], self.d + 1)
+        radius = np.clip(nearest, 10 * tuning.smallest_radius, tuning.first_radius)
+        self.region = Region(centre, float(radius), misses=0)
+        self.progress = [self.loss[centre]]
