@@ -30,6 +30,7 @@ from botorch_nested.moved import keep_old_paths
 from botorch_nested.numerics.first_order import FirstOrderDistribution
 from botorch_nested.posteriors.nested import NestedPosterior
 from botorch_nested.strategy.schedule import SearchExhaustedError
+from botorch_nested.study.outputs import UnreadableOutputError
 from botorch_nested.study.settings import Constraint
 from botorch_nested.study.space import Variable
 from botorch_nested.study.storage import StudyFileError
@@ -58,6 +59,7 @@ __all__ = [
     "SearchExhaustedError",
     "Stage",
     "StudyFileError",
+    "UnreadableOutputError",
     "Variable",
     "ask_together",
     "fit_nested_model",

@@ -3,24 +3,17 @@
 from __future__ import annotations
 
 import inspect
+import pickle
 import threading
 import time
 from collections.abc import Callable
-from concurrent.futures import Executor, Future
-from typing import Any, NamedTuple
-
-import numpy as np
+from concurrent.futures import BrokenExecutor, Executor, Future
+from typing import Any
 
 from botorch_nested.graph import Stage
-from botorch_nested.study.tables import as_array
-
-
-class Outcome(NamedTuple):
-    """A simulator's outputs, or why there are none."""
-
-    values: np.ndarray | None = None
-    reason: str | None = None
-    seconds: float = 0.0
+from botorch_nested.loop.endings import Cause, Ending, of_error
+from botorch_nested.loop.signals import SignalWatch
+from botorch_nested.study.outputs import read_run
 
 
 def check_simulator(stage: Stage, simulator: Any) -> None:
@@ -41,31 +34,55 @@ def simulate(
     simulator: Callable[..., Any],
     arguments: tuple[Any, ...],
     timeout: float | None,
-) -> Outcome:
+) -> Ending:
     """Run one stage. This is what a worker executes, so queueing is not timed."""
-
-    def call() -> Outcome:
+    began = time.monotonic()
+    # A worker may get a signal that the process which drives the study never sees.
+    with SignalWatch() as watch:
         try:
-            result = simulator(*arguments)
-            if result is None:
-                return Outcome(
-                    reason="The simulator returned None; return its outputs."
-                )
-            return Outcome(as_array("The simulator's result", result))
-        except (Exception, SystemExit) as error:
-            return Outcome(reason=f"{type(error).__name__}: {error}")
+            ending = _call_within(timeout, lambda: _call(simulator, arguments))
+        except BaseException as error:
+            if error is not watch.stop:
+                raise
+    if watch.stop is not None:
+        is_ctrl_c = isinstance(watch.stop, KeyboardInterrupt)
+        cause = Cause.INTERRUPTED if is_ctrl_c else Cause.KILLED
+        ending = Ending(cause, f"A signal handler raised {watch.stop!r}.")
+    return ending._replace(seconds=time.monotonic() - began)
 
-    if timeout is None:
+
+def _call(simulator: Callable[..., Any], arguments: tuple[Any, ...]) -> Ending:
+    try:
+        result = simulator(*arguments)
+    except (Exception, SystemExit, KeyboardInterrupt) as error:
+        return of_error(error)
+    if result is None:
+        return Ending(Cause.FAILED, "The simulator returned None; return its outputs.")
+    try:
+        return Ending(Cause.RETURNED, outputs=read_run("Its result", result))
+    except Exception as error:
+        return Ending(Cause.UNREADABLE, str(error), detail=_sendable(result))
+
+
+def _call_within(timeout: float | None, call: Callable[[], Ending]) -> Ending:
+    if timeout is None or timeout >= threading.TIMEOUT_MAX:
         return call()
     # Python cannot stop a call, but leaving it on a thread of its own frees the worker.
-    outcomes: list[Outcome] = []
-    thread = threading.Thread(target=lambda: outcomes.append(call()), daemon=True)
-    began = time.monotonic()
+    ended: list[Ending] = []
+    thread = threading.Thread(target=lambda: ended.append(call()), daemon=True)
     thread.start()
     thread.join(timeout)
-    if not outcomes:
-        return Outcome(reason="TimeoutError: the run passed its time limit.")
-    return outcomes[0]._replace(seconds=time.monotonic() - began)
+    late = Ending(Cause.FAILED, "TimeoutError: the run passed its time limit.")
+    return ended[0] if ended else late
+
+
+def _sendable(result: Any) -> Any:
+    """Return the result if it can leave a worker, and otherwise its text."""
+    try:
+        pickle.loads(pickle.dumps(result))
+    except Exception:
+        return repr(result)
+    return result
 
 
 class InlineExecutor(Executor):
@@ -103,3 +120,12 @@ def resolve_executor(executor: Any, workers: int | None) -> tuple[Executor, int]
             "Cannot tell how many workers the executor has. Pass workers=."
         )
     return executor, workers
+
+
+def check_alive(executor: Executor) -> None:
+    """Stop waiting for a Dask client that has closed, as its futures never end."""
+    if getattr(getattr(executor, "_client", None), "status", None) == "closed":
+        raise BrokenExecutor(
+            "The Dask client has closed; its runs are still pending. Call again with a "
+            "new client and the same path."
+        )

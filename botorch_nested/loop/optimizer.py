@@ -4,10 +4,9 @@ from __future__ import annotations
 
 import math
 import os
-import threading
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import ExitStack, contextmanager, nullcontext
+from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Self
 
@@ -17,6 +16,7 @@ from torch import Tensor
 from botorch_nested.checks import MAX_RUNS
 from botorch_nested.graph import Stage, two_stages
 from botorch_nested.known import Cheap, Misfit
+from botorch_nested.loop.keeper import StudyKeeper
 from botorch_nested.loop.result import OptimizationResult, summarise
 from botorch_nested.models.network import NetworkModel
 from botorch_nested.strategy.free_inputs import best_free_inputs
@@ -32,7 +32,6 @@ from botorch_nested.study.runs import Run, StageJob, Study
 from botorch_nested.study.settings import (
     Constraint,
     Settings,
-    check_same_problem,
     stored_options,
     stored_problem,
     whole_number,
@@ -60,7 +59,7 @@ class AllRunsFailedError(RuntimeError):
         )
 
 
-class NestedOptimizer:
+class NestedOptimizer(StudyKeeper):
     """Proposes runs and takes their results. It minimises by default.
 
     The next point depends only on the settings and the runs so far, so a study that
@@ -139,13 +138,20 @@ class NestedOptimizer:
         }  # fmt: skip
         options = {name: value for name, value in given.items() if value is not None}
         self._settings = Settings(space, stages, maximize, seed, **options)
-        self._file = None if path is None else StudyFile(path)
-        self._study = Study(self._settings.describe())
-        self._thread_lock, self._warned = threading.RLock(), False
-        with self._editing() as study:
-            if study.settings != self._settings.describe():
-                options = stored_options(study.settings) | options
-                self._settings = Settings(space, stages, maximize, **options)
+        super().__init__(self._settings.describe(), path)
+        self._warned = self._warned_of_markers = False
+
+        def continuing(stored: Mapping[str, Any]) -> Settings:
+            if stored == self._settings.describe():
+                return self._settings
+            return Settings(space, stages, maximize, **stored_options(stored) | options)
+
+        # Merely reading a study takes no lock, so a read-only folder will do.
+        stored = self._current().settings
+        self._settings = continuing(stored)
+        if self._settings.describe() != stored or not self._is_stored:
+            with self._editing() as study:
+                self._settings = continuing(study.settings)
                 study.settings = self._settings.describe()
         self._earlier_failures = sum(run.status == "failed" for run in self._study.runs)
 
@@ -189,8 +195,9 @@ class NestedOptimizer:
         """Record runs, asked for or not. NaN or inf marks a run as failed.
 
         Args:
-            X: `n x d` points, or one. They may be rounded to six digits.
+            X: `n x d` points, or one. They may be rounded, by up to 1% of a range.
             H: Their `n x p` intermediate outputs; in a network, a mapping by stage.
+                Mappings, DataFrames and records are read by name, here as in X and Y.
             Y: Their `n` objectives, or `n x m` outputs with the objective first.
                 Without it, H is stored and the runs wait for a later `tell`. If the
                 last stage is known, it is computed instead, and the variables that only
@@ -202,29 +209,53 @@ class NestedOptimizer:
             raise ValueError(
                 "tell needs H, Y or both. For runs that gave nothing, use fail."
             )
-        with self._editing() as study:
-            Ledger(self._settings, study).enter(X, H, Y, noise=noise)
+        with self._ledger() as ledger:
+            ledger.enter(X, H, Y, noise=noise)
         self._close_runs()
+
+    def correct(
+        self, X: Any, H: Any = None, Y: Any = None, *, noise: Any = None
+    ) -> None:
+        """Replace outputs of stored runs. The arguments are those of `tell`.
+
+        Outputs that are left out stay, and known stages are computed again. Numbers
+        revive a failed run, and NaN fails one that had ended well.
+        """
+        if H is None and Y is None:
+            raise ValueError("correct needs H, Y or both. To drop a run, use forget.")
+        with self._ledger() as ledger:
+            ledger.correct(X, H, Y, noise)
+        self._close_runs()
+
+    def forget(self, X: Any) -> None:
+        """Withdraw the runs at `n x d` points, or cancel them if they are pending.
+
+        They no longer count towards the budget, and later runs move up in `runs`.
+        """
+        with self._ledger() as ledger:
+            ledger.forget(X)
+        failures = sum(run.status == "failed" for run in ledger.runs)
+        self._earlier_failures = min(self._earlier_failures, failures)
 
     def fail(self, X: Any, reason: str = "Failed", H: Any = None) -> None:
         """Record that runs failed, with any H they gave. Later points keep away."""
-        with self._editing() as study:
-            Ledger(self._settings, study).enter(X, H, None, str(reason))
+        with self._ledger() as ledger:
+            ledger.enter(X, H, None, str(reason))
 
     def add_pending(self, X: Any) -> None:
         """Record `n x d` points that are being run but were not asked for here."""
         points = as_points("X", X, self._settings.space).tolist()
-        with self._editing() as study:
+        with self._ledger() as ledger:
             for x in points:
-                Ledger(self._settings, study).place(len(study.runs), Run(tuple(x)))
+                ledger.place(len(ledger.runs), Run(tuple(x)))
 
     def add_stage_runs(self, stage: str, inputs: Any, outputs: Any) -> None:
         """Add `n x k` inputs and `n x m` outputs of one stage that was run alone.
 
         The inputs are its parents' outputs, perhaps set by hand, then its variables.
         """
-        with self._editing() as study:
-            Ledger(self._settings, study).enter_stage_runs(stage, inputs, outputs)
+        with self._ledger() as ledger:
+            ledger.enter_stage_runs(stage, inputs, outputs)
 
     def ask_stage(self, budget: float = math.inf) -> StageJob | None:
         """Return one stage to simulate, or None once `budget` cannot pay for more.
@@ -253,15 +284,15 @@ class NestedOptimizer:
 
     def tell_stage(self, job: StageJob, outputs: Any) -> StageJob | None:
         """Record a job's outputs. Returns the run's next job, if it is to go on now."""
-        with self._editing() as study:
-            follow_up = Ledger(self._settings, study).enter_job(job, outputs, None)
+        with self._ledger() as ledger:
+            follow_up = ledger.enter_job(job, outputs, None)
         self._close_runs()
         return follow_up
 
     def fail_stage(self, job: StageJob, reason: str = "Failed") -> None:
         """Record that a job failed. The run's earlier stages are kept."""
-        with self._editing() as study:
-            Ledger(self._settings, study).enter_job(job, None, str(reason))
+        with self._ledger() as ledger:
+            ledger.enter_job(job, None, str(reason))
 
     def pending_jobs(self) -> list[StageJob]:
         """Return the next stage of every pending run, as needed after a crash."""
@@ -295,48 +326,26 @@ class NestedOptimizer:
     def __repr__(self) -> str:
         return repr(self.result())
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "_thread_lock": None}
-
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self._tuning = Tuning()  # Earlier releases had none.
-        self.__dict__.update(state, _thread_lock=threading.RLock())
-
-    def _current(self) -> Study:
-        """Return the study, with whatever other processes have added."""
-        with self._guarded():
-            if self._file is not None and (stored := self._file.read()) is not None:
-                check_same_problem(
-                    stored.settings, self._study.settings, self._file.path
-                )
-                self._study = stored
-            return self._study
+        # Earlier releases had neither.
+        self._tuning, self._warned_of_markers = Tuning(), False
+        super().__setstate__(state)
 
     @contextmanager
-    def _editing(self) -> Iterator[Study]:
-        """Lend a copy of the study, which counts only once it is on disk."""
-        with self._guarded(), self._file.lock() if self._file else nullcontext():
-            before = self._current()
-            study = before.copy()
-            yield study
-            if self._file is not None and not (study == before and self._file.exists):
-                self._file.write(study)
-            self._study = study
-
-    @contextmanager
-    def _guarded(self) -> Iterator[None]:
-        """Keep other threads out, and after an error or Ctrl-C trust only the file."""
-        with self._thread_lock:
-            try:
-                yield
-            except BaseException:
-                if self._file is not None:
-                    self._file.forget()
-                raise
+    def _ledger(self) -> Iterator[Ledger]:
+        """Edit the study. Warnings wait until it is saved, since they may raise."""
+        with self._editing() as study:
+            ledger = Ledger(self._settings, study)
+            yield ledger
+        for remark in ledger.remarks:
+            warnings.warn(remark, stacklevel=4)
 
     def _close_runs(self) -> None:
         """Finish the runs whose simulators have all ended, and are safely stored."""
-        if self._settings.closing_stages:
+        if (
+            self._settings.closing_stages
+            and Ledger(self._settings, self._current()).unclosed()
+        ):
             with self._editing() as study:
                 self._close(study)
 
@@ -346,6 +355,7 @@ class NestedOptimizer:
             x = np.array(study.runs[position].x)
             check_misfits(self._settings, study)
             if self._settings.free_columns.any():
+                ledger.learn_names(position)
                 evidence = Evidence(self._settings, study)
                 evidence.check_constraints()
                 x = best_free_inputs(evidence, self._tuning, position)
@@ -365,6 +375,8 @@ class NestedOptimizer:
         ]
         enough = max(self._settings.n_init, _FEWEST_FAILURES)
         if len(failures) >= enough and not evidence.done.any():
+            # Said once, so that a mended simulator can go on.
+            self._earlier_failures += len(failures)
             raise AllRunsFailedError.of(failures)
         if not self._warned and (conflict := evidence.conflict()):
             self._warned = True

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import math
 from collections import Counter
-from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
@@ -17,6 +17,7 @@ from botorch_nested.loop.calibration import Fit, fit_of
 from botorch_nested.strategy.surrogate import likeliest_best
 from botorch_nested.study.costs import spent
 from botorch_nested.study.evidence import Evidence
+from botorch_nested.study.names import Layout
 from botorch_nested.study.runs import Run
 
 if TYPE_CHECKING:
@@ -55,6 +56,18 @@ class OptimizationResult:
     spent: float
     message: str = ""
     fit: Fit | None = None
+    _layouts: dict[str, Layout] = field(default_factory=dict)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update({"_layouts": {}} | state)
+
+    @property
+    def named_outputs(self) -> dict[str, dict[str, Tensor]]:
+        """The `n x ...` outputs by name, for each stage that gave names."""
+        return {
+            stage: layout.split(self.outputs[stage])
+            for stage, layout in self._layouts.items()
+        }
 
     @property
     def H(self) -> Tensor:
@@ -76,15 +89,20 @@ class OptimizationResult:
         )
 
     def to_dataframe(self) -> pd.DataFrame:
-        """Return a row for each run: inputs, outputs by stage, status and origin."""
+        """Return a row for each run: inputs, outputs by name, status and origin."""
         pandas = require("pandas", "tables")
-        frames = [pandas.DataFrame(self.X.cpu().numpy(), columns=self.names)]
-        for stage, table in self.outputs.items():
-            m = table.shape[1]
-            labels = [f"{stage}[{k}]" for k in range(m)] if m > 1 else [stage]
-            frames.append(pandas.DataFrame(table.cpu().numpy(), columns=labels))
+        note_names = ["status", "origin", "reason"]
+        layouts = {
+            stage: self._layouts.get(stage) or Layout.unnamed(stage, table.shape[1])
+            for stage, table in self.outputs.items()
+        }
+        labels = Layout.joined(layouts, taken=(*self.names, *note_names)).labels
+        numbers = torch.cat([self.X, *self.outputs.values()], -1).cpu().numpy()
         notes = [(run.status, run.origin, run.reason) for run in self.runs]
-        frames.append(pandas.DataFrame(notes, columns=["status", "origin", "reason"]))
+        frames = [
+            pandas.DataFrame(numbers, columns=[*self.names, *labels]),
+            pandas.DataFrame(notes, columns=note_names),
+        ]
         return pandas.concat(frames, axis=1).rename_axis("run")
 
     def __repr__(self) -> str:
@@ -135,4 +153,9 @@ def summarise(evidence: Evidence, with_pending: bool = False) -> OptimizationRes
         maximize=settings.maximize,
         spent=spent(settings, evidence.runs),
         fit=fit,
+        _layouts={
+            name: layout
+            for name, layout in evidence.study.layouts.items()
+            if evidence.study.width(name)
+        },
     )

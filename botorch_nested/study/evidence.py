@@ -26,6 +26,7 @@ class Evidence:
     """What the runs so far say.
 
     Attributes:
+        settings: The study's, with constraints by column and no longer by name.
         X: `n x d` inputs of all runs.
         U: The same in the unit cube.
         outputs: Each stage's `n x m` outputs, with NaN where it has none.
@@ -34,7 +35,9 @@ class Evidence:
     """
 
     def __init__(self, settings: Settings, study: Study) -> None:
-        self.settings, self.study, self.runs = settings, study, study.runs
+        self._stated_constraints = settings.constraints
+        self.settings = settings.with_columns(study.layouts)
+        self.study, self.runs = study, study.runs
         space = settings.space
         self.X = np.array([run.x for run in self.runs]).reshape(-1, space.dim)
         self.U = space.to_unit(self.X)
@@ -49,12 +52,18 @@ class Evidence:
 
     def check_constraints(self) -> None:
         """Refuse a constraint on an output that turns out not to exist."""
-        for constraint in self.settings.constraints:
+        for constraint in self._stated_constraints:
             width = self.study.width(constraint.stage)
-            if width is not None and constraint.index >= width:
+            layout = self.study.layouts.get(constraint.stage)
+            if isinstance(constraint.index, str):
+                exists = layout is not None and bool(layout.columns(constraint.index))
+            else:
+                exists = constraint.index < (width or 0)
+            if width is not None and not exists:
+                names = f"one of {list(layout.names)!s:.200}, or " if layout else ""
                 raise ValueError(
                     f"{constraint} reads an output that its stage does not have. Use "
-                    f"an index below {width}."
+                    f"{names}an index below {width}."
                 )
 
     @cached_property
@@ -163,7 +172,7 @@ class Evidence:
         still_open = self.is_new(space.to_unit(candidates))
         # Runs that were told with rounded inputs take their nearest candidate.
         for x in self.X[cdist(self.X, candidates, "chebyshev").min(-1) > 0]:
-            if (row := space.match(x, candidates)) is not None:
+            if (row := space.match(x, candidates, coarse=True)) is not None:
                 still_open &= (candidates != candidates[row]).any(-1)
         return candidates[still_open]
 

@@ -2,32 +2,54 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from botorch_nested.graph import Stage
 from botorch_nested.known import Cheap, Misfit
+from botorch_nested.study.names import Layout
+from botorch_nested.study.outputs import (
+    Table,
+    UnreadableOutputError,
+    aligned,
+    read_run,
+    read_runs,
+)
 from botorch_nested.study.runs import Run, StageJob, Study
 from botorch_nested.study.settings import Settings
-from botorch_nested.study.tables import as_array, as_rows
+from botorch_nested.study.tables import as_array, labels_of
 
 
-def stage_job(position: int, run: Run, stage: Stage) -> StageJob:
-    """Return what a stage of a run is to be called with."""
+def stage_job(
+    position: int, run: Run, stage: Stage, layout: Layout | None = None
+) -> StageJob:
+    """Return what a stage of a run is to be called with; `layout` gives h its names."""
     parents = [run.outputs[parent] for parent in stage.parents]
     h = np.concatenate(parents) if parents else None
-    return StageJob(position, stage.name, np.array(run.x)[list(stage.inputs)], h)
+    if h is not None and layout is not None:
+        h = layout.for_child(h)
+    x = np.array(run.x)[list(stage.inputs)]
+    return StageJob(position, stage.name, x, h, run.x)
 
 
-def with_known_stage(settings: Settings, study: Study, run: Run, stage: Stage) -> Run:
-    """Return the run with one more stage's outputs, or failed with the reason."""
+def with_known_stage(
+    settings: Settings, study: Study, run: Run, stage: Stage, may_stop: bool = False
+) -> Run:
+    """Return the run with one more stage's outputs, or failed with the reason.
+
+    With `may_stop`, a first result that cannot be read is an error instead.
+    """
+    result = None
     try:
-        result = _call(settings, stage, stage_job(0, run, stage).arguments)
-        values = as_array("Its result", result).ravel()
-        row = as_rows("Its result", values, 1, study.width(stage.name))[0]
+        result = _call(settings, study, run, stage)
+        is_batch = isinstance(stage.function, Cheap) and stage.function.vectorized
+        table = _read(result, 1 if is_batch else None)
+        row = study.admit(stage.name, "Its result", table)[0]
     except Exception as error:
+        if may_stop and result is not None and study.width(stage.name) is None:
+            raise UnreadableOutputError.of(stage.name, error, result) from None
         reason = f"Stage {stage.name!r}: {type(error).__name__}: {error}"
         return replace(run, status="failed", reason=reason)
     return replace(run, outputs={**run.outputs, stage.name: tuple(row.tolist())})
@@ -43,13 +65,48 @@ def check_misfits(settings: Settings, study: Study) -> None:
 
 def on_plain_arrays(settings: Settings, study: Study, stage: Stage) -> Stage:
     """Return a known stage as models call it, on predicted outputs of its parents."""
-    return stage
+    cheap = stage.function
+    if not isinstance(cheap, Cheap):
+        return stage
+    reads, gives = study.inherited(stage.parents), study.layouts.get(stage.name)
+    if reads is None and gives is None and study.width(stage.name) is not None:
+        return stage
+    plain = _WithoutNames(cheap, reads, gives)
+    return replace(stage, function=Cheap(plain, cheap.vectorized))
 
 
-def _call(settings: Settings, stage: Stage, arguments: tuple[np.ndarray, ...]) -> Any:
-    function = stage.function
+@dataclass(frozen=True)
+class _WithoutNames:
+    """Names the h that a `Cheap` function reads, and flattens what it returns."""
+
+    cheap: Cheap
+    reads: Layout | None
+    gives: Layout | None
+
+    def __call__(self, first: np.ndarray, *rest: np.ndarray) -> Any:
+        named = first if self.reads is None else self.reads.for_child(first)
+        result = self.cheap.function(named, *rest)
+        if not isinstance(result, float) and labels_of(result) is not None:
+            table = _read(result, len(first) if self.cheap.vectorized else None)
+            result = aligned("Its result", table, self.gives, None)
+        return result
+
+
+def _read(result: Any, n: int | None) -> Table:
+    """Read the result of a call on one run, or with `n` of a vectorised call."""
+    if n is None:
+        return read_run("Its result", result)
+    if labels_of(result) is None:
+        result = as_array("Its result", result).reshape(n, -1)
+    return read_runs("Its result", result, n)
+
+
+def _call(settings: Settings, study: Study, run: Run, stage: Stage) -> Any:
+    function, arguments = stage.function, list(stage_job(0, run, stage).arguments)
     if not isinstance(function, Cheap):
         return function(settings.space.tensor([np.concatenate(arguments)]))  # type: ignore[misc]
     if function.vectorized:
-        return function(*(argument[None] for argument in arguments))
+        arguments = [argument[None] for argument in arguments]
+    if (layout := study.inherited(stage.parents)) is not None:
+        arguments[0] = layout.for_child(arguments[0])
     return function(*arguments)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -10,112 +9,132 @@ import numpy as np
 
 from botorch_nested.graph import Stage
 from botorch_nested.study.formulas import stage_job, with_known_stage
-from botorch_nested.study.runs import Run, StageJob, StageRun, Study, usable
+from botorch_nested.study.matching import Matcher
+from botorch_nested.study.outputs import read_run
+from botorch_nested.study.runs import Run, StageJob, Study, usable
 from botorch_nested.study.settings import Settings
-from botorch_nested.study.tables import as_array, as_points, as_rows, as_variances
+from botorch_nested.study.tables import as_points
+from botorch_nested.study.told import Told, read_stage_runs, read_told
 
 
 class Ledger:
-    """The changes that results make to a study, which it edits in place."""
+    """The changes that results make to a study, which it edits in place.
+
+    Attributes:
+        remarks: What the user is to be warned of, once the changes are safely stored.
+    """
 
     def __init__(self, settings: Settings, study: Study) -> None:
         self.settings, self.study, self.runs = settings, study, study.runs
+        self.remarks: list[str] = []
 
     def enter(
         self, X: Any, H: Any, Y: Any, reason: str | None = None, noise: Any = None
     ) -> None:
         """Enter runs, each in place of the unfinished one at its point, if any."""
-        points = as_points("X", X, self.settings.space)
-        tables = self._tables(len(points), H, Y)
-        variances = self._variances(noise, tables)
-        waiting = [
-            i for i, run in enumerate(self.runs) if run.status in ("pending", "paused")
-        ]
-        for row, x in enumerate(points):
-            position = self._claim(x, waiting)
-            old = self.runs[position]
-            told = {name: tuple(table[row].tolist()) for name, table in tables.items()}
-            # A blank must not wipe out what an earlier call has stored.
-            kept = {
-                n: v
-                for n, v in old.outputs.items()
-                if n not in told or not usable(told[n])
-            }
-            known_noise = dict(old.noise) | {
-                name: tuple(table[row].tolist())
-                for name, table in variances.items()
-                if name not in kept and not np.isnan(table[row]).all()
-            }
-            run = self._settled(
-                replace(
-                    old, x=tuple(x.tolist()), outputs=told | kept, noise=known_noise
+        told = read_told(self.settings, self.study, X, H, Y, noise)
+        matcher = Matcher(self.settings, list(self.runs))
+        positions = matcher.claim(told.points, told.outputs)
+        unasked = told.points[[position is None for position in positions]]
+        for x in unasked if reason is not None else ():
+            if matcher.find(x, matcher.having("done")) is not None:
+                raise ValueError(
+                    f"The run at {x.tolist()} has already ended well. Use correct to "
+                    "mend its outputs or to make them NaN, or forget to withdraw it."
                 )
-            )
+        for row, position in enumerate(positions):
+            old = Run((), "paused") if position is None else self.runs[position]
+            if old.x != tuple(told.points[row].tolist()):
+                old = self._without_known_stages(old)
+            run = self._settled(_with_told(old, told, row, overwrite=False))
             if reason is not None:
                 run = replace(run, status="failed", reason=reason)
-            elif (
-                Y is not None and run.status != "failed" and not self._is_simulated(run)
-            ):
-                raise ValueError(
-                    f"Row {row} has Y but not the outputs of stage "
-                    f"{self._next_stage(run).name!r}. Pass them in H."
-                )
-            self.runs[position] = run
+            elif Y is not None:
+                self._require_h(run, row)
+            if position is None:
+                self.runs.append(run)
+            else:
+                self.runs[position] = run
+        self._remark_on_near_misses(unasked)
+
+    def add(self, run: Run, told: Told, row: int) -> None:
+        """Add a run that ended elsewhere, with one row of outputs."""
+        settled = self._settled(_with_told(run, told, row, overwrite=True))
+        self.runs.append(replace(settled, reason=run.reason or settled.reason))
+
+    def correct(self, X: Any, H: Any, Y: Any, noise: Any = None) -> None:
+        """Replace outputs of stored runs, and work out again what follows from them."""
+        told = read_told(self.settings, self.study, X, H, Y, noise)
+        matcher = Matcher(self.settings, self.runs)
+        positions = matcher.named_by(told.points, pending_first=False)
+        for row, position in enumerate(positions):
+            old = self.runs[position]
+            self.runs[position] = self._corrected(old, told, row)
+            if Y is not None:
+                self._require_h(self.runs[position], row)
+            for other, run in enumerate(self.runs):
+                copied = [n for n in told.outputs if self._is_copy(run, old, n)]
+                if copied and other != position:
+                    self.runs[other] = self._corrected(run, told.only(copied), row)
+
+    def forget(self, X: Any) -> None:
+        """Take runs out of the study."""
+        points = as_points("X", X, self.settings.space)
+        matcher = Matcher(self.settings, self.runs)
+        for position in sorted(matcher.named_by(points, pending_first=True))[::-1]:
+            del self.runs[position]
+        for stage in list(self.study.layouts):
+            if self.study.width(stage) is None:
+                del self.study.layouts[stage]
+
+    def reopen(self, position: int) -> StageJob | None:
+        """Make a failed run pending again, with the stages that it did finish."""
+        run = self.runs[position]
+        outputs = {name: run.outputs[name] for name in run.arrays}
+        noise = {name: run.noise[name] for name in run.noise if name in outputs}
+        run = replace(run, outputs=outputs, noise=noise, reason="", losses=0)
+        return self.place(position, replace(run, status="pending"))
 
     def enter_job(
         self, job: StageJob, values: Any, reason: str | None
     ) -> StageJob | None:
         """Enter one stage's result, and return the run's next job if it goes on."""
-        position, run = job.run, self.runs[job.run]
+        position = Matcher(self.settings, self.runs).run_of(job)
+        run = self.runs[position]
         if reason is not None:
             if job.stage not in run.outputs:
                 self.runs[position] = replace(run, status="failed", reason=reason)
             return None
         label = f"The result of stage {job.stage!r}"
-        row = as_rows(
-            label, as_array(label, values).ravel(), 1, self.study.width(job.stage)
-        )
+        row = self.study.admit(job.stage, label, read_run(label, values))
         result = tuple(row[0].tolist())
         if job.stage in run.outputs:
             if np.array_equal(result, run.outputs[job.stage], equal_nan=True):
                 return None
             # Another process got there first, and both results are worth keeping.
             earlier = tuple(self.settings.names[: self.settings.names.index(job.stage)])
-            run = replace(
-                run, outputs={n: run.outputs[n] for n in earlier}, reused=earlier
-            )
+            outputs = {name: run.outputs[name] for name in earlier}
+            run = replace(run, outputs=outputs, reused=earlier, noise={})
             position = len(self.runs)
             self.runs.append(run)
         status = "paused" if self.settings.costs else "pending"
         outputs = {**run.outputs, job.stage: result}
         self.runs[position] = self._settled(
-            replace(run, status=status, outputs=outputs, reason="")
+            replace(run, status=status, outputs=outputs, reason="", losses=0)
         )
         return self.job(position)
 
+    def count_losses(self, job: StageJob, count: int) -> int:
+        """Add to how often a job was lost with its worker, and return the total."""
+        position = Matcher(self.settings, self.runs).run_of(job)
+        run = self.runs[position]
+        self.runs[position] = replace(run, losses=run.losses + count)
+        return run.losses + count
+
     def enter_stage_runs(self, name: str, inputs: Any, outputs: Any) -> None:
         """Enter runs of one stage alone."""
-        if name not in self.settings.names:
-            raise ValueError(
-                f"There is no stage {name!r}. Use one of {self.settings.names}."
-            )
-        stage = self.settings.stages[self.settings.names.index(name)]
-        widths = [self.study.width(parent) for parent in stage.parents]
-        if None in widths:
-            raise ValueError(
-                f"The parents of stage {name!r} have no runs yet, so its inputs cannot "
-                "be checked. Tell a run of them first."
-            )
-        Z, k = as_array("inputs", inputs), sum(filter(None, widths)) + len(stage.inputs)
-        Z = as_rows("inputs", Z, len(Z) if Z.ndim > 1 else max(Z.size // k, 1), k)
-        Y = as_rows("outputs", outputs, len(Z), self.study.width(name))
-        X = self.settings.space.embed(Z[:, k - len(stage.inputs) :], list(stage.inputs))
-        as_points("inputs", X, self.settings.space)
-        for row, values in enumerate(np.hstack([Z, Y]).tolist()):
-            if not usable(values):
-                raise ValueError(f"Row {row} holds NaN, inf or over 1e100. Drop it.")
-        rows = zip(Z.tolist(), Y.tolist(), strict=True)
-        self.study.stage_runs += [StageRun(name, tuple(z), tuple(y)) for z, y in rows]
+        runs = read_stage_runs(self.settings, self.study, name, inputs, outputs)
+        self.study.stage_runs += runs
 
     def place(self, position: int, run: Run) -> StageJob | None:
         """Put a run at a position, or at the end, and return its next job."""
@@ -127,7 +146,8 @@ class Ledger:
         run = self.runs[position]
         if run.status != "pending" or self._is_simulated(run):
             return None
-        return stage_job(position, run, self._next_stage(run))
+        stage = self._next_stage(run)
+        return stage_job(position, run, stage, self.study.inherited(stage.parents))
 
     def unclosed(self) -> list[int]:
         """Return the positions of the runs that only lack their closing stages."""
@@ -145,6 +165,12 @@ class Ledger:
             outputs = {n: v for n, v in run.outputs.items() if n not in stale}
             run = replace(run, x=tuple(x.tolist()), outputs=outputs)
         self.runs[position] = self._settled(run, closing=True)
+
+    def learn_names(self, position: int) -> None:
+        """Try a run's closing stages, if a constraint waits for names from them."""
+        named = {c.stage for c in self.settings.constraints if isinstance(c.index, str)}
+        if named - set(self.study.layouts):
+            self._settled(self.runs[position], closing=True)
 
     def _is_simulated(self, run: Run) -> bool:
         stages = self.settings.stages
@@ -165,7 +191,7 @@ class Ledger:
             name = stage.name
             ready = name not in run.outputs and all(map(run.has, stage.parents))
             if stage.function is not None and ready and compute:
-                run = with_known_stage(self.settings, self.study, run, stage)
+                run = with_known_stage(self.settings, self.study, run, stage, closing)
                 if name not in run.outputs:
                     return run
             if name in run.outputs and not run.has(name):
@@ -175,51 +201,58 @@ class Ledger:
         ended = all(map(run.has, self.settings.names))
         return replace(run, status="done") if ended else run
 
-    def _claim(self, x: np.ndarray, waiting: list[int]) -> int:
-        """Return the position of the waiting run at x, or else of a new one."""
-        points = np.array([self.runs[i].x for i in waiting]).reshape(-1, len(x))
-        if waiting and (row := self.settings.space.match(x, points)) is not None:
-            return waiting.pop(row)
-        self.runs.append(Run((), "paused"))
-        return len(self.runs) - 1
-
-    def _variances(
-        self, noise: Any, tables: dict[str, np.ndarray]
-    ) -> dict[str, np.ndarray]:
-        if noise is None:
-            return {}
-        simulated = [s.name for s in self.settings.stages if s.function is None]
-        allowed = [name for name in simulated if name in tables]
-        if not isinstance(noise, Mapping) or not set(noise) <= set(allowed):
+    def _require_h(self, run: Run, row: int) -> None:
+        if run.status != "failed" and not self._is_simulated(run):
             raise ValueError(
-                f"noise is {noise!r:.200}. Map simulated stages whose outputs are told "
-                f"in this call, here {allowed}, to their variances."
+                f"Row {row} has Y but not the outputs of stage "
+                f"{self._next_stage(run).name!r}. Pass them in H."
             )
-        return {
-            name: as_variances(f"noise[{name!r}]", values, *tables[name].shape)
-            for name, values in noise.items()
-        }
 
-    def _tables(self, n: int, H: Any, Y: Any) -> dict[str, np.ndarray]:
-        *earlier, last = self.settings.stages
-        simulated = [stage.name for stage in earlier if stage.function is None]
-        if H is not None and not isinstance(H, Mapping):
-            if len(simulated) != 1:
-                raise ValueError(
-                    f"H must map each of the stages {simulated} to its outputs."
+    def _without_known_stages(self, run: Run) -> Run:
+        known = [s.name for s in self.settings.stages if s.function is not None]
+        outputs = {n: values for n, values in run.outputs.items() if n not in known}
+        return replace(run, outputs=outputs)
+
+    def _corrected(self, run: Run, told: Told, row: int) -> Run:
+        status = "pending" if run.status == "pending" else "paused"
+        fresh = replace(self._without_known_stages(run), status=status, reason="")
+        fresh = replace(_with_told(fresh, told, row, overwrite=True), x=run.x)
+        fresh = self._settled(fresh)
+        # A stage that gave nothing has still failed, whatever else was mended.
+        unmended = fresh.status == "paused" and not self._is_simulated(fresh)
+        if run.status == "failed" and unmended and all(map(run.has, told.outputs)):
+            return replace(fresh, status="failed", reason=run.reason)
+        return fresh
+
+    def _is_copy(self, run: Run, source: Run, stage: str) -> bool:
+        """Whether two runs share one simulation of a stage."""
+        if stage not in (*run.reused, *source.reused):
+            return False
+        reached = self.settings.stages[: self.settings.names.index(stage) + 1]
+        same_inputs = all(run.x[c] == source.x[c] for s in reached for c in s.inputs)
+        return same_inputs and run.outputs.get(stage) == source.outputs.get(stage)
+
+    def _remark_on_near_misses(self, unasked: np.ndarray) -> None:
+        matcher = Matcher(self.settings, self.runs)
+        for x in unasked:
+            if (position := matcher.pending_near(x)) is not None:
+                self.remarks.append(
+                    f"{x.tolist()} was stored as a new run, and the run that was asked "
+                    f"for at {list(self.runs[position].x)} is still pending. If it "
+                    "stands for that one, cancel the pending run with forget."
                 )
-            labelled = {simulated[0]: ("H", H)}
-        else:
-            labelled = {
-                name: (f"H[{name!r}]", values) for name, values in (H or {}).items()
-            }
-        if unknown := [name for name in labelled if name not in self.settings.names]:
-            raise ValueError(
-                f"H names no stage {unknown[0]!r}. Use {self.settings.names}."
-            )
-        if Y is not None:
-            labelled[last.name] = "Y", Y
-        return {
-            name: as_rows(label, values, n, self.study.width(name))
-            for name, (label, values) in labelled.items()
-        }
+                return
+
+
+def _with_told(run: Run, told: Told, row: int, overwrite: bool) -> Run:
+    """Return the run with one row of what was told."""
+    outputs, noise = dict(run.outputs), dict(run.noise)
+    for name, table in told.outputs.items():
+        # A blank must not wipe out what an earlier call has stored.
+        if overwrite or name not in outputs or usable(table[row]):
+            outputs[name] = tuple(table[row].tolist())
+    for name, table in told.variances.items():
+        if usable(told.outputs[name][row]) and not np.isnan(table[row]).all():
+            noise[name] = tuple(table[row].tolist())
+    x = tuple(told.points[row].tolist())
+    return replace(run, x=x, outputs=outputs, noise=noise)

@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from botorch_nested.checks import LARGEST_VALUE
+from botorch_nested.study.names import Layout
+from botorch_nested.study.outputs import Table, aligned
 
 STATUSES = ("pending", "paused", "done", "failed")
 
@@ -33,6 +35,7 @@ class Run:
         reason: Why it failed.
         noise: The variances that were told with a stage's outputs, by name: one for
             all of them or one for each, with NaN where it is not known.
+        losses: How often its current stage was lost with the worker that ran it.
     """
 
     x: tuple[float, ...]
@@ -42,6 +45,7 @@ class Run:
     reused: tuple[str, ...] = ()
     reason: str = ""
     noise: Mapping[str, tuple[float, ...]] = field(default_factory=dict)
+    losses: int = 0
 
     def has(self, stage: str) -> bool:
         """Whether a stage has ended with usable outputs."""
@@ -82,30 +86,65 @@ class StageJob:
         run: The run's position in the study.
         stage: The stage's name.
         x: The stage's own inputs.
-        h: Its parents' outputs side by side, or None if it has no parents.
+        h: Its parents' outputs side by side, or a mapping if they have names. None if
+            it has no parents.
+        point: All `d` inputs of the run.
     """
 
     run: int
     stage: str
     x: np.ndarray
-    h: np.ndarray | None
+    h: Any
+    point: tuple[float, ...] | None = None
 
     @property
-    def arguments(self) -> tuple[np.ndarray, ...]:
+    def arguments(self) -> tuple[Any, ...]:
         """What to call the simulator with: `(x,)` or `(h, x)`."""
         return (self.x,) if self.h is None else (self.h, self.x)
 
 
 @dataclass
 class Study:
-    """Everything that is stored. `settings` is `Settings.describe()`."""
+    """Everything that is stored. `settings` is `Settings.describe()`.
+
+    `layouts` has the names of outputs, for the stages that gave any.
+    """
 
     settings: dict[str, Any]
     runs: list[Run] = field(default_factory=list)
     stage_runs: list[StageRun] = field(default_factory=list)
+    layouts: dict[str, Layout] = field(default_factory=dict)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(vars(Study(**state)))
 
     def copy(self) -> Study:
-        return Study(self.settings, list(self.runs), list(self.stage_runs))
+        parts = list(self.runs), list(self.stage_runs), dict(self.layouts)
+        return Study(self.settings, *parts)
+
+    def layout(self, stage: str) -> Layout:
+        """Return the names of a stage's outputs, or else the stage's own for all."""
+        return self.layouts.get(stage) or Layout.unnamed(stage, self.width(stage) or 1)
+
+    def inherited(self, parents: Sequence[str]) -> Layout | None:
+        """Return the names in the h that these parents give, if any of them has any."""
+        if not any(parent in self.layouts for parent in parents):
+            return None
+        if len(parents) == 1:
+            return self.layouts[parents[0]]
+        return Layout.joined({parent: self.layout(parent) for parent in parents})
+
+    def admit(self, stage: str, label: str, table: Table) -> np.ndarray:
+        """Return `n x m` outputs in the stage's order, which its first names fix."""
+        layout = self.layouts.get(stage)
+        width = layout.width if layout else self.width(stage)
+        values = aligned(label, table, layout, width)
+        if table.layout is not None and any(map(usable, values)):
+            if layout is None:
+                self.layouts[stage] = table.layout
+            elif table.layout.is_mapping and not layout.is_mapping:
+                self.layouts[stage] = _as_mapping(layout, table.layout)
+        return values
 
     def width(self, stage: str) -> int | None:
         """Return how many outputs a stage has, once it has given any."""
@@ -118,3 +157,17 @@ class Study:
         blank = np.full(self.width(stage) or 1, np.nan)
         rows = [run.arrays.get(stage, blank) for run in runs]
         return np.array(rows, dtype=float).reshape(len(runs), len(blank))
+
+
+def _as_mapping(stored: Layout, given: Layout) -> Layout:
+    """Return the layout of a stage that was told as a table and returns a mapping."""
+    column_of = {label: column for column, label in enumerate(stored.labels)}
+    if set(given.labels) != set(column_of):
+        return replace(stored, is_mapping=True)
+    # The table's columns "spectrum[0]", "spectrum[1]" become one array again.
+    starts = [given.labels[columns.start] for columns, _ in given.places.values()]
+    order = np.argsort([column_of[label] for label in starts])
+    merged = Layout.of({given.names[k]: given.shapes[k] for k in order}, True)
+    return (
+        merged if merged.labels == stored.labels else replace(stored, is_mapping=True)
+    )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 import operator
 from collections.abc import Mapping, Sequence
@@ -14,6 +15,7 @@ from botorch_nested.graph import Stage, sorted_stages, with_options
 from botorch_nested.known import Misfit
 from botorch_nested.numerics.kernels import KERNELS
 from botorch_nested.numerics.trends import TRENDS
+from botorch_nested.study.names import Layout
 from botorch_nested.study.space import Space, Variable
 from botorch_nested.study.tables import as_array, as_points
 
@@ -27,29 +29,34 @@ class Constraint:
     """Keep output `index` of a stage between `low` and `high`.
 
     The stages of a two-stage problem are "inner" and "outer". Output 0 of the last
-    stage is the objective, so its further outputs count from 1.
+    stage is the objective, so its further outputs count from 1. Outputs that have
+    names can be given by name; limits on an array hold for each of its elements.
 
     Example:
+        >>> Constraint("inner", "mass", high=3.1)
         >>> Constraint("inner", 2, low=-0.1, high=0.1)
     """
 
     stage: str
-    index: int = 0
+    index: Any = 0
     _: KW_ONLY
     low: float | None = None
     high: float | None = None
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "index", operator.index(self.index))
+        is_named = isinstance(self.index, str)
+        if not is_named:
+            object.__setattr__(self, "index", operator.index(self.index))
         for side in ("low", "high"):
             limit = getattr(self, side)
             unlimited = limit is None or math.isinf(limit)
             object.__setattr__(self, side, None if unlimited else float(limit))
         low, high = self.limits
-        if not low < high or (self.low is None and self.high is None) or self.index < 0:
+        is_open = self.low is None and self.high is None
+        if not low < high or is_open or (not is_named and self.index < 0):
             raise ValueError(
-                f"{self} constrains nothing or allows nothing. Give an index from 0, "
-                "and low, high, or both with low below high."
+                f"{self} constrains nothing or allows nothing. Give a name or an index "
+                "from 0, and low, high, or both with low below high."
             )
 
     @property
@@ -142,6 +149,24 @@ class Settings:
         read = [c for s in self.stages if s.name not in closing for c in s.inputs]
         has_choice = self.candidates is None and bool(read)
         return ~np.isin(range(self.space.dim), read) & has_choice
+
+    def with_columns(self, layouts: Mapping[str, Layout]) -> Settings:
+        """Return the settings with a constraint for each column that a name stands for.
+
+        Names that no run has given yet are left out.
+        """
+        if not any(isinstance(c.index, str) for c in self.constraints):
+            return self
+        constraints = []
+        for constraint in self.constraints:
+            columns = [constraint.index]
+            if isinstance(constraint.index, str):
+                layout = layouts.get(constraint.stage)
+                columns = layout.columns(constraint.index) if layout else []
+            constraints += [replace(constraint, index=column) for column in columns]
+        resolved = copy.copy(self)
+        resolved.constraints = tuple(constraints)
+        return resolved
 
     def describe(self) -> dict[str, Any]:
         """Return the settings as plain JSON values."""

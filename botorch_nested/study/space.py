@@ -13,6 +13,9 @@ from torch import Tensor
 from botorch_nested.checks import as_bounds
 from botorch_nested.numerics.linalg import working_dtype
 
+# The share of a variable's range by which an instrument's rounding may move a point.
+COARSEST = 0.01
+
 
 @dataclass(frozen=True)
 class Variable:
@@ -54,6 +57,11 @@ class Space:
         # Half a step beyond each end gives every integer an equal share of the cube.
         self._start = self._warp(self.low - self.integer / 2)
         self._width = self._warp(self.high + self.integer / 2) - self._start
+
+    @property
+    def is_named(self) -> bool:
+        """Whether the user named the variables."""
+        return self.names != [f"x{column}" for column in range(self.dim)]
 
     @property
     def variables(self) -> dict[str, Variable]:
@@ -114,9 +122,19 @@ class Space:
         slack = np.minimum(5.1e-6 * np.maximum(np.abs(X), 0.1), 1e-3 * width)
         return np.where(self.integer, 0.1, slack)
 
-    def match(self, x: np.ndarray, among: np.ndarray) -> int | None:
-        """Return the nearest row of `n x d` points that equals x up to rounding."""
-        close = (np.abs(among - x) <= self.rounding(among)).all(-1)
+    def match(
+        self, x: np.ndarray, among: np.ndarray, coarse: bool = False
+    ) -> int | None:
+        """Return the nearest row of `n x d` points that equals x up to rounding.
+
+        That is to six digits, or with `coarse` to as few as x is written with.
+        """
+        offsets = np.abs(among - x)
+        within = offsets <= self.rounding(among)
+        if coarse:
+            is_small = np.abs(self.to_unit(among) - self.to_unit(x)) <= COARSEST
+            within |= (offsets <= 0.5001 * _last_digit(x)) & is_small & ~self.integer
+        close = within.all(-1)
         # In narrow bounds rounding moves a point far, so there it has to be exact.
         for pattern in ("%.6g", "%.6f") if not close.any() else ():
             if all(float(pattern % value) == value for value in x):
@@ -131,6 +149,15 @@ class Space:
         warped = np.array(X, dtype=float)
         warped[..., self.log] = np.log(warped[..., self.log])
         return warped
+
+
+def _last_digit(x: np.ndarray) -> np.ndarray:
+    """Return the place value of each number's last digit: 0.01 for 12.34."""
+    magnitude = np.floor(np.log10(np.where(x == 0, 1, np.abs(x))))
+    places = 10.0 ** (magnitude - np.arange(6)[:, None])
+    # Loose enough for numbers that have been through single precision.
+    fits = np.abs(x - (x / places).round() * places) <= 1e-7 * np.abs(x)
+    return (places * fits).max(0)
 
 
 def _check(name: str, variable: Variable) -> None:

@@ -6,17 +6,21 @@ import json
 import math
 import os
 import shutil
-from collections.abc import Mapping, Sequence
+import time
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import AbstractContextManager
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from filelock import FileLock
-
+from botorch_nested.study.locks import locked
+from botorch_nested.study.names import Layout
 from botorch_nested.study.runs import STATUSES, Run, StageRun, Study
 from botorch_nested.study.settings import Settings, stored_options, stored_problem
 from botorch_nested.study.space import Space
 
 FORMAT, VERSION = "botorch_nested study", 2
+_RETRY_SECONDS = (0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1.0, 1.0, 2.0)
 
 
 class StudyFileError(ValueError):
@@ -40,14 +44,16 @@ class StudyFile:
         """Whether the last `read` or `write` found or left a study on disk."""
         return self._content is not None
 
-    def lock(self, purpose: str = "lock") -> FileLock:
+    def lock(
+        self, purpose: str = "lock", blocking: bool = True
+    ) -> AbstractContextManager[None]:
         """Return a lock beside the study; the system frees it if the process dies."""
-        return FileLock(self._beside(purpose))
+        return locked(self._beside(purpose), blocking)
 
     def read(self) -> Study | None:
         """Return the stored study, or None if there is none or nothing has changed."""
         try:
-            content = self.path.read_bytes()
+            content = _patiently(self.path.read_bytes)
         except FileNotFoundError:
             content = None
         if content is None or content == self._content:
@@ -74,7 +80,7 @@ class StudyFile:
                 os.fsync(file.fileno())
             if self.path.exists():
                 shutil.copymode(self.path, draft)
-            os.replace(draft, self.path)
+            _patiently(lambda: os.replace(draft, self.path))
         except OSError as error:
             error.add_note(
                 f"{self.path} still holds every earlier run, but not this change. Free "
@@ -109,6 +115,16 @@ class StudyFile:
         )
 
 
+def _patiently(action: Callable[[], Any]) -> Any:
+    """Windows refuses to replace a file that is being read, and the other way round."""
+    for pause in _RETRY_SECONDS:
+        try:
+            return action()
+        except PermissionError:
+            time.sleep(pause)
+    return action()
+
+
 def _flush_folder(folder: Path) -> None:
     """Make a rename survive a power cut, where the file system allows it."""
     try:
@@ -128,12 +144,17 @@ def _serialise(study: Study) -> bytes:
     settings = [
         _line(key) + b": " + _line(value) for key, value in study.settings.items()
     ]
+    layouts = [
+        _line(stage) + b": " + _line(asdict(layout))
+        for stage, layout in study.layouts.items()
+    ]
     runs = [_run_line(run) for run in study.runs]
     stage_runs = [_line(run._asdict()) for run in study.stage_runs]
     return b"".join(
         [
             f'{{\n  "format": "{FORMAT}",\n  "version": {VERSION},\n'.encode(),
             *(b'  "settings": {', *block(settings), b"},\n"),
+            *(b'  "names": {', *block(layouts), b"},\n"),
             *(b'  "runs": [', *block(runs), b"],\n"),
             *(b'  "stage_runs": [', *block(stage_runs), b"]\n}\n"),
         ]
@@ -160,7 +181,12 @@ def _record(run: Run) -> dict[str, Any]:
     }
     # A simulator's message may hold bytes that are no valid text.
     reason = run.reason.encode(errors="replace").decode()
-    optional = {"reused": run.reused, "reason": reason, "noise": _by_stage(run.noise)}
+    optional = {
+        "reused": run.reused,
+        "reason": reason,
+        "noise": _by_stage(run.noise),
+        "losses": run.losses,
+    }
     return record | {key: value for key, value in optional.items() if value}
 
 
@@ -188,13 +214,25 @@ def _study(document: dict[str, Any]) -> Study:
         reused, reason = tuple(record.get("reused", ())), str(record.get("reason", ""))
         x, origin = _numbers(record["x"]), str(record["origin"])
         noise = {name: _numbers(v) for name, v in record.get("noise", {}).items()}
-        run = Run(x, record["status"], origin, outputs, reused, reason, noise)
+        run = Run(
+            x,
+            record["status"],
+            origin,
+            outputs,
+            reused,
+            reason,
+            noise,
+            int(record.get("losses", 0)),
+        )
         study.runs.append(run)
         if not (
             run.status in STATUSES
             and len(x) == len(stored["variables"])
             and all(map(math.isfinite, x))
             and set(noise) <= set(outputs) <= set(names)
+            and all(
+                len(v) in (1, len(outputs[n])) for n, v in noise.items() if run.has(n)
+            )
             and (run.status != "done" or all(map(run.has, names)))
             and all(len(v) == study.width(n) for n, v in outputs.items() if run.has(n))
         ):
@@ -204,6 +242,12 @@ def _study(document: dict[str, Any]) -> Study:
             raise ValueError(f"it has a run of the unknown stage {record['stage']!r}")
         inputs, values = _numbers(record["inputs"]), _numbers(record["outputs"])
         study.stage_runs.append(StageRun(record["stage"], inputs, values))
+    for stage, record in document.get("names", {}).items():
+        shapes = [tuple(map(int, shape)) for shape in record["shapes"]]
+        named = dict(zip(map(str, record["names"]), shapes, strict=True))
+        study.layouts[stage] = layout = Layout.of(named, bool(record["is_mapping"]))
+        if stage not in names or study.width(stage) not in (None, layout.width):
+            raise ValueError(f"the names of stage {stage!r} do not fit its runs")
     return study
 
 

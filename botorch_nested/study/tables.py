@@ -1,7 +1,8 @@
-"""Reads the tensors, arrays, lists and mappings that users give the loop."""
+"""Reads the numbers and points that users give the loop, by name if they have names."""
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -16,38 +17,78 @@ class OutputShapeError(ValueError):
 
 
 def as_array(name: str, values: Any) -> np.ndarray:
-    """Return a float64 copy of any numbers; None becomes NaN."""
-
-    def plain(value: Any) -> Any:
-        if isinstance(value, Tensor):
-            return value.detach().cpu().numpy()
-        return (
-            [plain(item) for item in value]
-            if isinstance(value, list | tuple)
-            else value
-        )
-
+    """Return a float64 copy of any numbers; None and masked values become NaN."""
     try:
-        if np.iscomplexobj(table := plain(values)):
+        if np.iscomplexobj(table := _plain(values)):
             raise TypeError
         return np.array(table, dtype=float)
-    except (TypeError, ValueError):
+    except (TypeError, ValueError, OverflowError):
         raise ValueError(
             f"{name} must be real numbers, in rows of one length; got {values!r:.200}."
         ) from None
 
 
+def labels_of(values: Any) -> list[Any] | None:
+    """Return the names in a mapping, a table, a Series or a record, if it has any."""
+    if isinstance(values, Mapping):
+        return list(values)
+    if isinstance(values, np.ndarray | np.void):
+        return list(values.dtype.names) if values.dtype.names else None
+    if isinstance(values, tuple):
+        return list(getattr(values, "_fields", ())) or None
+    labels = list(values.index if is_series(values) else getattr(values, "columns", ()))
+    # Tables that were given no names number their columns.
+    return labels if any(isinstance(label, str) for label in labels) else None
+
+
+def pick(values: Any, label: Any) -> Any:
+    """Return what one of `labels_of(values)` stands for."""
+    return getattr(values, label) if isinstance(values, tuple) else values[label]
+
+
+def is_series(values: Any) -> bool:
+    """Whether this is a pandas Series, without importing pandas."""
+    return hasattr(values, "iloc") and values.ndim == 1
+
+
+def is_records(values: Any) -> bool:
+    """Whether this is a list of rows that have names of their own."""
+    return (
+        isinstance(values, list | tuple)
+        and labels_of(values) is None
+        and any(not isinstance(row, float) and labels_of(row) for row in values)
+    )
+
+
+def in_order_of(X: Any, name: str, values: Any) -> Any:
+    """Put the rows of a pandas table in the order of X's, if both label the same."""
+    if not (hasattr(X, "iloc") and hasattr(values, "iloc")):
+        return values
+    wanted, given = list(X.index), list(values.index)
+    if X.ndim == 1 and labels_of(X) or set(wanted) != set(given):
+        return values
+    if wanted != given:
+        # Rows that are merely numbered may or may not be meant as labels.
+        if list(range(len(wanted))) in (wanted, given) or not X.index.is_unique:
+            raise ValueError(
+                f"X and {name} have the same row labels in different orders. Sort both "
+                "by their index, or pass .to_numpy() to match them by position."
+            )
+        values = values.loc[wanted]
+    # These labels name runs, so they must not be taken for the names of outputs.
+    return values.reset_index(drop=True)
+
+
 def as_points(name: str, X: Any, space: Space, one: bool = False) -> np.ndarray:
-    """Return `n x d` points. Mappings and DataFrames are read by variable name.
+    """Return `n x d` points. Whatever has names is read by variable name.
 
     With `one`, `name` describes a single point rather than a table.
     """
-    columns = list(X) if isinstance(X, Mapping) else list(getattr(X, "columns", []))
-    if isinstance(X, Mapping) or set(columns) & set(space.names):
-        if missing := [variable for variable in space.names if variable not in columns]:
-            raise ValueError(f"{name} lacks the variable {missing[0]!r}. Add it.")
-        X = as_array(name, [X[variable] for variable in space.names]).T
-    points = as_array(name, X)
+    if is_records(X):
+        rows = [np.ravel(_by_variable(name, row, space)) for row in X]
+        points = as_array(name, rows)
+    else:
+        points = _by_variable(name, X, space)
     if points.ndim < 2 and (space.dim == 1 or points.size in (0, space.dim)):
         points = points.reshape(-1, space.dim)
     if points.ndim != 2 or points.shape[1] != space.dim:
@@ -69,38 +110,44 @@ def as_points(name: str, X: Any, space: Space, one: bool = False) -> np.ndarray:
     return points
 
 
-def as_rows(name: str, values: Any, n: int, width: int | None) -> np.ndarray:
-    """Return the `n x width` outputs of n runs; `width` is None if not yet known."""
-    table = as_array(name, values)
-    if table.ndim < 2 and (n == 1 or table.size == n):
-        table = table.reshape(n, table.size if n == 1 else 1)
-    if table.ndim != 2 or len(table) != n or not table.shape[1]:
-        raise OutputShapeError(
-            f"{name} has shape {table.shape} for {n} runs. Give one row for each run."
+def _by_variable(name: str, X: Any, space: Space) -> np.ndarray:
+    labels = labels_of(X)
+    if labels is None:
+        return as_array(name, X)
+    by_text = {str(label): label for label in labels}
+    if isinstance(X, Mapping) or set(by_text) & set(space.names):
+        if missing := [variable for variable in space.names if variable not in by_text]:
+            raise ValueError(f"{name} lacks the variable {missing[0]!r}. Add it.")
+        if twice := [v for v in space.names if labels.count(by_text[v]) > 1]:
+            raise ValueError(f"{name} has {twice[0]!r} twice. Drop one of them.")
+        return as_array(name, [pick(X, by_text[v]) for v in space.names]).T
+    if space.is_named and space.dim > 1:
+        warnings.warn(
+            f"{name} has the labels {labels!s:.200}, which are read in this order as "
+            f"{space.names}. Rename them, or pass plain numbers.",
+            stacklevel=2,
         )
-    # A lone NaN stands for a whole row of missing outputs.
-    if width not in (None, table.shape[1]) and np.isfinite(table).any():
-        raise OutputShapeError(
-            f"{name} has {table.shape[1]} values in a run, but earlier runs have "
-            f"{width}. Give the same outputs every time."
-        )
-    return table
+    return as_array(name, X)
 
 
-def as_variances(name: str, values: Any, n: int, width: int) -> np.ndarray:
-    """Return `n x width` variances, or `n x 1` if a run has one for all outputs."""
-    table = as_array(name, values)
-    if width == 1 and table.ndim == 1:
-        table = table[:, None]
-    table = np.atleast_2d(table)
-    if table.ndim > 2 or len(table) not in (1, n) or table.shape[1] not in (1, width):
-        raise ValueError(
-            f"{name} has shape {np.shape(values)}. Give variances that broadcast to "
-            f"the {n} x {width} outputs."
-        )
-    if (bad := (table < 0) | np.isinf(table)).any():
-        raise ValueError(
-            f"{name} holds {table[bad][0]}. Give variances of 0 or more, and NaN where "
-            "one is not known."
-        )
-    return np.broadcast_to(table, (n, table.shape[1]))
+def _plain(value: Any) -> Any:
+    """Take numbers out of their containers, with NaN for each way to say "missing"."""
+    if isinstance(value, float | int):
+        return value
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if isinstance(value, Tensor):
+        tensor = value.detach().cpu()
+        return (tensor if tensor.is_complex() else tensor.double()).numpy()
+    if type(value).__name__ == "NAType":  # Of pandas.
+        return np.nan
+    if hasattr(value, "to_numpy"):
+        value = value.to_numpy()
+    if isinstance(value, np.ndarray | np.generic):
+        if value.dtype.kind in "mM":
+            raise TypeError("Dates and durations have no unit as numbers.")
+        if value.dtype.kind == "O" or value.dtype.names:
+            return _plain(value.tolist())
+        if isinstance(value, np.ma.MaskedArray):
+            return np.where(np.ma.getmaskarray(value), np.nan, value.data)
+    return value

@@ -1,8 +1,11 @@
 import os
 import pickle
+import threading
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 
+import dask
+import fragile
 import pytest
 from distributed import Client, LocalCluster
 
@@ -45,4 +48,49 @@ def test_a_simulator_that_cannot_be_sent_is_not_recorded_as_a_failure(tmp_path):
         minimize(
             lambda x: x, max, [(0, 1)], 5, executor=pool, path=path, progress=False
         )
+    assert [run.status for run in NestedOptimizer.open(path).runs] == ["pending"]
+
+
+def test_on_dask_only_a_run_that_keeps_killing_workers_fails(tmp_path):
+    options = {"n_init": 4, "progress": False, "path": tmp_path / "study.json"}
+    problem = fragile.deadly_above_three_quarters, fragile.first, [(0, 1)]
+    local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with (
+        dask.config.set(
+            {
+                "distributed.scheduler.allowed-failures": 0,
+                "distributed.worker.multiprocessing-method": "fork",
+            }
+        ),
+        LocalCluster(n_workers=1, threads_per_worker=2, **local) as cluster,
+        Client(cluster) as client,
+    ):
+        result = minimize(*problem, 4, executor=client, **options)
+        for run in result.runs:
+            assert run.status == ("failed" if run.x[0] > 0.75 else "done")
+
+
+def test_a_dask_client_that_closes_fails_no_run(tmp_path):
+    path, local = (
+        tmp_path / "study.json",
+        {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"},
+    )
+    with (
+        LocalCluster(n_workers=0, **local) as cluster,
+        Client(cluster) as client,
+    ):
+        closer = threading.Timer(0.5, client.close)
+        closer.start()
+        with pytest.raises(Exception, match="still pending"):
+            minimize(
+                abs,
+                fragile.first,
+                [(0, 1)],
+                4,
+                executor=client,
+                workers=1,
+                path=path,
+                progress=False,
+            )
+        closer.join()
     assert [run.status for run in NestedOptimizer.open(path).runs] == ["pending"]

@@ -189,3 +189,31 @@ def test_the_first_format_opens_whole(path, encoding):
     assert len(study.model().outer.train_X) == 5
     assert json.loads(path.read_bytes()) == json.loads(SAMPLE.read_bytes())
     assert study.ask().shape == (1, 3)
+
+
+def test_the_first_format_becomes_the_second_when_it_changes(path):
+    path.write_bytes(SAMPLE.read_bytes())
+    study = NestedOptimizer.open(path)
+    study.forget(study.pending)
+    old, new = (json.loads(file.read_bytes()) for file in (SAMPLE, path))
+    assert new == old | {"version": 2, "names": {}, "runs": old["runs"][:-1]}
+
+
+def test_reading_a_study_writes_nothing_beside_it(path):
+    path.write_bytes(SAMPLE.read_bytes())
+    assert NestedOptimizer.open(path).result().fun == 1.5
+    assert list(path.parent.iterdir()) == [path]
+
+
+def test_a_save_waits_for_a_reader_on_windows(path, monkeypatch):
+    study, replace = NestedOptimizer(PAIRS, path=path), os.replace
+    refusals = [PermissionError(errno.EACCES, "Access is denied")] * 2
+
+    def busy(source, target):
+        if refusals:
+            raise refusals.pop()
+        replace(source, target)
+
+    monkeypatch.setattr(os, "replace", busy)
+    assert torch.equal(study.ask(), NestedOptimizer.open(path).pending)
+    assert not refusals

@@ -1,0 +1,299 @@
+"""Keeps the workers busy, and enters each stage's result as soon as it arrives."""
+
+from __future__ import annotations
+
+import math
+import pickle
+import time
+from collections import Counter, defaultdict
+from collections.abc import Callable, Mapping
+from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future, wait
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any
+
+from tqdm import tqdm
+
+from botorch_nested.loop import endings
+from botorch_nested.loop.endings import Cause, Ending
+from botorch_nested.loop.execution import check_alive, simulate
+from botorch_nested.loop.optimizer import AllRunsFailedError, NestedOptimizer
+from botorch_nested.loop.result import OptimizationResult
+from botorch_nested.loop.signals import SignalWatch
+from botorch_nested.strategy.schedule import SearchExhaustedError
+from botorch_nested.study.matching import ForgottenRunError
+from botorch_nested.study.outputs import UnreadableOutputError
+from botorch_nested.study.runs import StageJob
+from botorch_nested.study.tables import OutputShapeError
+
+Simulator = Callable[..., Any]
+Callback = Callable[[OptimizationResult], bool | None]
+
+# `wait` sleeps through cancelled futures, and on Windows through Ctrl-C.
+_POLL_SECONDS = 0.25
+# A scheduler signals one process after another, and may reach ours last.
+_GRACE_SECONDS = 0.25
+
+
+@dataclass
+class _Attempt:
+    """A job that has been handed to the executor. Times are `time.monotonic()`."""
+
+    job: StageJob
+    began: float = field(default_factory=time.monotonic)
+    ended: float = math.inf
+    ran_alone: bool = True
+
+    def note_end(self, _: Future[Ending]) -> None:
+        self.ended = time.monotonic()
+
+
+class Campaign:
+    """One call of `minimize`. Jobs in `queue` are run before any new one is asked."""
+
+    def __init__(
+        self,
+        optimizer: NestedOptimizer,
+        simulators: Mapping[str, Simulator],
+        executor: Executor,
+        timeout: float | None,
+        callback: Callback | None,
+    ) -> None:
+        self.optimizer, self.simulators, self.executor = optimizer, simulators, executor
+        self.timeout, self.callback = timeout, callback
+        self.queue: list[StageJob] = []
+        self.running: dict[Future[Ending], _Attempt] = {}
+        self.seconds_used: dict[int, float] = defaultdict(float)
+        self.drops: Counter[StageJob] = Counter()
+        self.failed_design: list[int] = []
+        self.watch = SignalWatch(winds_up=True)
+        self.workers_work, self.stop_message = False, ""
+
+    def retry_failed_design(self, budget: float) -> None:
+        """If every run has failed, repeat one; the others follow if it now works."""
+        runs = self.optimizer.runs
+        failed = [
+            position
+            for position, run in enumerate(runs)
+            if run.status == "failed" and run.origin != "told"
+        ]
+        all_failed = all(run.status == "failed" for run in runs)
+        is_stuck = all_failed and self.optimizer.spent >= budget
+        is_stuck |= len(failed) >= self.optimizer._settings.n_init
+        if failed and is_stuck and not any(run.status == "done" for run in runs):
+            self.failed_design = failed
+            self._reopen(failed[:1])
+
+    def run(self, budget: float, workers: int, bar: tqdm) -> OptimizationResult:
+        """Run until the budget is spent or something stops the study."""
+        with self.watch:
+            try:
+                while (started := self._start_one(budget, workers)) or self.running:
+                    if not started:
+                        wait(self.running, _POLL_SECONDS, FIRST_COMPLETED)
+                    for future in [f for f in self.running if f.done()]:
+                        if self._enter(future):
+                            self._report(bar)
+                    self.watch.raise_if_stopped()
+                    check_alive(self.executor)
+            except KeyboardInterrupt as interrupt:
+                self.watch.note(interrupt)
+                self._wind_up()
+                self.stop_message = "Interrupted; every finished stage was kept."
+            except BaseException as error:
+                with suppress(Exception):
+                    self._wind_up()
+                with suppress(Exception):
+                    error.result = self.optimizer.result()  # type: ignore[attr-defined]
+                raise
+        result = self.optimizer.result()
+        all_failed = {run.status for run in result.runs} == {"failed"}
+        if all_failed and not self.stop_message:
+            raise AllRunsFailedError.of(result.runs)
+        return replace(result, message=self.stop_message or self._spent_message())
+
+    def _spent_message(self) -> str:
+        if not (pending := len(self.optimizer.pending)):
+            return "The budget is spent."
+        return (
+            f"The rest of the budget is taken by {pending} pending runs of another "
+            "process. If that has ended, call again to repeat them."
+        )
+
+    def _start_one(self, budget: float, workers: int) -> bool:
+        """Submit one job if a worker is free and there is one to give."""
+        self.watch.raise_if_stopped()
+        self._follow_up_failed_design()
+        others = list(self.running.values())
+        if len(others) >= workers or any(self._is_suspect(a.job) for a in others):
+            return False
+        if not self.queue and not self.stop_message:
+            try:
+                self.queue += filter(None, [self.optimizer.ask_stage(budget)])
+            except SearchExhaustedError as error:
+                self.stop_message = str(error)
+        startable = (
+            job for job in self.queue if not (others and self._is_suspect(job))
+        )
+        if (job := next(startable, None)) is None:
+            return False
+        self.queue.remove(job)
+        attempt = _Attempt(job, ran_alone=not others)
+        future = self._submit(job)
+        self.running[future] = attempt
+        future.add_done_callback(attempt.note_end)
+        for other in others:
+            other.ran_alone = False
+        return True
+
+    def _is_suspect(self, job: StageJob) -> bool:
+        runs = self.optimizer._study.runs[job.run : job.run + 1]
+        return any(endings.must_run_alone(run.losses) for run in runs)
+
+    def _submit(self, job: StageJob) -> Future[Ending]:
+        limit = self.timeout and max(self.timeout - self.seconds_used[job.run], 1e-3)
+        simulator = self.simulators[job.stage]
+        try:
+            return self.executor.submit(simulate, simulator, job.arguments, limit)
+        except BrokenExecutor as error:
+            error.add_note(
+                "A worker died and took the pool with it; its runs are still pending. "
+                "Call again with a new executor and the same path, or use Dask, which "
+                "replaces its workers."
+            )
+            raise
+        except Exception as error:
+            error.add_note(
+                "The executor refused a job, whose run is still pending. Call again "
+                "with a working executor and the same path."
+            )
+            raise
+
+    def _enter(self, future: Future[Ending]) -> bool:
+        """Record a finished job, and return whether its run has come to rest."""
+        attempt = self.running[future]
+        ending = self._judge(future, attempt)
+        try:
+            follow_up = self._record(attempt, ending)
+        except ForgottenRunError:
+            follow_up = None
+        except OSError as error:
+            error.add_note(f"Not saved: {attempt.job} gave {ending.outputs}.")
+            raise
+        except UnreadableOutputError:
+            del self.running[future]
+            raise
+        del self.running[future]
+        self.queue += filter(None, [follow_up])
+        return follow_up is None
+
+    def _judge(self, future: Future[Ending], attempt: _Attempt) -> Ending:
+        ending = endings.of_future(future, self.workers_work)
+        self.workers_work |= ending.outputs is not None
+        ended = min(attempt.ended, time.monotonic())
+        if not ending.is_success and self.watch.stop is None:
+            # What fails at once has not been waiting for a program that got a signal.
+            took = ending.seconds or ended - attempt.began
+            time.sleep(max(ended + min(took, _GRACE_SECONDS) - time.monotonic(), 0))
+        return endings.given_signals(ending, self.watch, attempt.began, ended)
+
+    def _record(self, attempt: _Attempt, ending: Ending) -> StageJob | None:
+        """Act on an ending, and return the run's next job, which may be the same."""
+        job, reason = attempt.job, ending.reason
+        match ending.cause:
+            case Cause.RETURNED:
+                self.seconds_used[job.run] += ending.seconds
+                try:
+                    return self.optimizer.tell_stage(job, ending.outputs)
+                except OutputShapeError as error:
+                    values = ending.outputs and ending.outputs.values[0]
+                    reason = f"{error} It was {values}."
+            case Cause.UNREADABLE if self.optimizer._study.width(job.stage) is None:
+                raise self._unreadable(job, ending)
+            case Cause.KILLED | Cause.LOST:
+                with self.optimizer._ledger() as ledger:
+                    losses = ledger.count_losses(job, ending.losses)
+                if not endings.is_to_blame(ending, losses, attempt.ran_alone):
+                    return job
+                reason = f"Its worker or program was killed {losses} times. {reason}"
+            case Cause.DROPPED:
+                self.drops[job] += 1
+                if self.drops[job] < endings.MAX_LOSSES:
+                    return job
+                raise RuntimeError(
+                    f"The executor keeps dropping run {job.run}, which is still "
+                    f"pending. Mend it and call again, or `fail` the run. {reason}"
+                ) from ending.detail
+            case Cause.UNSENDABLE:
+                ending.detail.add_note(
+                    "The simulator could not be sent to a worker. Define it at the top "
+                    "level of a module that the workers can import."
+                )
+                raise ending.detail
+            case Cause.INTERRUPTED:
+                if not self.watch.deaf:
+                    raise self.watch.stop or KeyboardInterrupt()
+                return job
+        self.optimizer.fail_stage(job, reason)
+        return None
+
+    def _unreadable(self, job: StageJob, ending: Ending) -> UnreadableOutputError:
+        """Return the error, having put the hours that went into the result on disk."""
+        error = UnreadableOutputError.of(job.stage, ending.reason, ending.detail)
+        if (file := self.optimizer._file) is not None:
+            rescue = file.path.with_name(f"{file.path.name}.run{job.run}.pickle")
+            with suppress(OSError):
+                rescue.write_bytes(pickle.dumps(ending.detail))
+                error.add_note(f"It is also saved in {rescue}.")
+        return error
+
+    def _reopen(self, positions: list[int]) -> None:
+        with self.optimizer._ledger() as ledger:
+            self.queue += filter(None, map(ledger.reopen, positions))
+        self.optimizer._close_runs()
+
+    def _follow_up_failed_design(self) -> None:
+        if not self.failed_design:
+            return
+        runs = self.optimizer._study.runs
+        statuses = {i: runs[i].status for i in self.failed_design if i < len(runs)}
+        trial = statuses.get(self.failed_design[0])
+        if trial != "pending":
+            self.failed_design = []
+        if trial in ("done", "paused"):
+            self._reopen([i for i, status in statuses.items() if status == "failed"])
+
+    def _report(self, bar: tqdm) -> None:
+        if bar.disable and self.callback is None:
+            return
+        result = self.optimizer.result()
+        bar.set_postfix_str(f"best {result.fun:.6g}", refresh=False)
+        bar.update(result.spent - bar.n)
+        if self.callback is not None and self.callback(result):
+            self.stop_message = "Stopped by the callback."
+
+    def _wind_up(self) -> None:
+        """Keep what has finished, or still will; the rest stays pending."""
+        self.watch.deaf = True
+        errors = []
+        for future, attempt in list(self.running.items()):
+            if future.cancel():
+                continue
+            if not future.done():
+                future.add_done_callback(partial(self._keep_late_result, attempt))
+                continue
+            try:
+                self._enter(future)
+            except Exception as error:  # It must not cost the others their results.
+                errors.append(error)
+        if errors:
+            raise errors[0]
+
+    def _keep_late_result(self, attempt: _Attempt, future: Future[Ending]) -> None:
+        """Store what a worker finishes after the study has stopped."""
+        ending = endings.of_future(future, self.workers_work)
+        ending = endings.given_signals(ending, self.watch, attempt.began, attempt.ended)
+        if ending.cause is Cause.RETURNED and ending.is_success:
+            with suppress(ForgottenRunError), self.optimizer._ledger() as ledger:
+                ledger.enter_job(attempt.job, ending.outputs, None)

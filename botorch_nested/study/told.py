@@ -1,0 +1,126 @@
+"""Sorts the arguments of `tell` and its relatives by stage, and checks them."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from botorch_nested.graph import Stage
+from botorch_nested.study.names import Layout
+from botorch_nested.study.outputs import aligned, read_run, read_runs, read_variances
+from botorch_nested.study.runs import StageRun, Study, usable
+from botorch_nested.study.settings import Settings
+from botorch_nested.study.tables import as_points, in_order_of, is_records
+
+
+class Told(NamedTuple):
+    """`n x d` points, with their `n x m` outputs and known variances by stage."""
+
+    points: np.ndarray
+    outputs: dict[str, np.ndarray]
+    variances: dict[str, np.ndarray]
+
+    def only(self, stages: Collection[str]) -> Told:
+        """Return what was told of some stages."""
+        return Told(self.points, {name: self.outputs[name] for name in stages}, {})
+
+
+def read_told(
+    settings: Settings, study: Study, X: Any, H: Any, Y: Any, noise: Any = None
+) -> Told:
+    """Read runs for a study, which takes on any new names of outputs."""
+    points = as_points("X", X, settings.space)
+    given = _by_stage(settings, study, H)
+    if Y is not None:
+        given[settings.names[-1]] = "Y", Y
+    simulated = [s.name for s in settings.stages if s.function is None]
+    may_be_noisy = [name for name in simulated if name in given]
+    noise = {} if noise is None else noise
+    if not isinstance(noise, Mapping) or not set(noise) <= set(may_be_noisy):
+        raise ValueError(
+            f"noise is {noise!r:.200}. Map simulated stages whose outputs are told in "
+            f"this call, here {may_be_noisy}, to their variances."
+        )
+    told = Told(points, {}, {})
+    for stage, (label, values) in given.items():
+        table = read_runs(label, in_order_of(X, label, values), len(points))
+        told.outputs[stage] = study.admit(stage, label, table)
+        if stage in noise:
+            label = f"noise[{stage!r}]"
+            variances = in_order_of(X, label, noise[stage])
+            layout = study.layouts.get(stage, table.layout)
+            told.variances[stage] = read_variances(label, variances, table, layout)
+    return told
+
+
+def read_stage_runs(
+    settings: Settings, study: Study, name: str, inputs: Any, outputs: Any
+) -> list[StageRun]:
+    """Read runs of one stage alone."""
+    if name not in settings.names:
+        raise ValueError(f"There is no stage {name!r}. Use one of {settings.names}.")
+    stage = settings.stages[settings.names.index(name)]
+    if None in map(study.width, stage.parents):
+        raise ValueError(
+            f"The parents of stage {name!r} have no runs yet, so its inputs cannot be "
+            "checked. Tell a run of them first."
+        )
+    Z = _stage_inputs(settings, study, stage, inputs)
+    table = read_runs("outputs", in_order_of(inputs, "outputs", outputs), len(Z))
+    Y = study.admit(name, "outputs", table)
+    own = Z[:, Z.shape[1] - len(stage.inputs) :]
+    as_points("inputs", settings.space.embed(own, list(stage.inputs)), settings.space)
+    for row, values in enumerate(np.hstack([Z, Y])):
+        if not usable(values):
+            raise ValueError(f"Row {row} holds NaN, inf or over 1e100. Drop it.")
+    rows = zip(Z.tolist(), Y.tolist(), strict=True)
+    return [StageRun(name, tuple(z), tuple(y)) for z, y in rows]
+
+
+def _stage_inputs(
+    settings: Settings, study: Study, stage: Stage, inputs: Any
+) -> np.ndarray:
+    """Return `n x k` inputs of a stage: its parents' outputs, then its variables."""
+    variables = tuple(settings.space.names[column] for column in stage.inputs)
+    parents = Layout.joined({name: study.layout(name) for name in stage.parents})
+    shapes = (*parents.shapes, *[()] * len(variables))
+    layout = Layout((*parents.names, *variables), shapes)
+    if is_records(inputs) or np.ndim(inputs) > 1:
+        n = len(inputs)
+    else:
+        n = max(read_run("inputs", inputs).values.size // layout.width, 1)
+    table = read_runs("inputs", inputs, n)
+    if table.layout is None or study.inherited(stage.parents) is not None:
+        return aligned("inputs", table, layout, layout.width)
+    if set(table.layout.labels) == set(layout.labels):
+        return aligned("inputs", table, layout, layout.width)
+    # The parents' outputs have no names to go by, but the variables may.
+    own = [column for name in variables for column in table.layout.columns(name)]
+    values = aligned("inputs", table, None, layout.width)
+    if len(own) < len(variables):
+        return values
+    return np.hstack([np.delete(values, own, 1), values[:, own]])
+
+
+def _by_stage(settings: Settings, study: Study, H: Any) -> dict[str, tuple[str, Any]]:
+    """Split H into each stage's part, with what to call that in an error."""
+    if H is None:
+        return {}
+    simulated = [s.name for s in settings.stages[:-1] if s.function is None]
+    if isinstance(H, Mapping):
+        unknown = [key for key in H if key not in settings.names]
+        layout = study.layouts.get(simulated[0]) if simulated else None
+        has_its_names = layout is not None and set(H) == set(layout.names)
+        names_no_stage = bool(H) and len(unknown) == len(H)
+        is_outputs = len(simulated) == 1 and (has_its_names or names_no_stage)
+        if not is_outputs:
+            if unknown:
+                raise ValueError(
+                    f"H names no stage {unknown[0]!r}. Use {settings.names}."
+                )
+            return {name: (f"H[{name!r}]", values) for name, values in H.items()}
+    if len(simulated) != 1:
+        raise ValueError(f"H must map each of the stages {simulated} to its outputs.")
+    return {simulated[0]: ("H", H)}
