@@ -44,23 +44,13 @@ def lq_cma(meter: Meter, start: np.ndarray, rng: np.random.Generator) -> None:
     cma.fmin_lq_surr2(meter.objective, start, 0.25, options)
 
 
-def dfo_ls(
-    meter: Meter,
-    start: np.ndarray,
-    rng: np.random.Generator,
-    final_radius: float = 1e-6,
-) -> None:
+def dfo_ls(meter: Meter, start: np.ndarray, rng: np.random.Generator) -> None:
     import dfols
 
     np.random.seed(rng.integers(2**31))  # It draws from NumPy's global generator.
     box = np.zeros_like(start), np.ones_like(start)
     dfols.solve(
-        meter.residuals,
-        start,
-        bounds=box,
-        rhobeg=0.15,
-        rhoend=final_radius,
-        maxfun=10**5,
+        meter.residuals, start, bounds=box, rhobeg=0.15, rhoend=1e-6, maxfun=10**5
     )
 
 
