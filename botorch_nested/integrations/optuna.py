@@ -20,8 +20,8 @@ from botorch_nested.integrations.problem import (
 )
 from botorch_nested.integrations.proposal import propose
 from botorch_nested.strategy.schedule import SearchExhaustedError
+from botorch_nested.study.outputs import read_run
 from botorch_nested.study.settings import Constraint
-from botorch_nested.study.tables import as_array
 
 require("optuna", "optuna")
 
@@ -53,8 +53,16 @@ _QUIET_FAILURES = 2
 
 
 def report_intermediates(trial: Trial, h: Any) -> None:
-    """Store a trial's intermediate outputs, as soon as the inner stage has ended."""
-    trial.set_user_attr(INTERMEDIATES_KEY, as_array("h", h).ravel().tolist())
+    """Store a trial's intermediate outputs, as soon as the inner stage has ended.
+
+    Outputs with names, as in a mapping or a Series, are matched by name across trials.
+    """
+    (row,), layout = read_run("h", h)
+    if layout is None:
+        trial.set_user_attr(INTERMEDIATES_KEY, row.tolist())
+    else:
+        named = {name: values.tolist() for name, values in layout.split(row).items()}
+        trial.set_user_attr(INTERMEDIATES_KEY, named)
 
 
 class NestedSampler(BaseSampler):

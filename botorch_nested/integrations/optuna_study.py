@@ -13,6 +13,7 @@ from optuna.trial import FrozenTrial, TrialState
 from botorch_nested.integrations.axes import Axis, Grid, Interval
 from botorch_nested.integrations.optuna_storage import expected_params, proposal
 from botorch_nested.integrations.problem import HostTrial, Notes
+from botorch_nested.study.outputs import Table, read_run
 from botorch_nested.study.runs import usable
 from botorch_nested.study.space import Variable
 
@@ -63,17 +64,19 @@ def read_trials(
     trials: Sequence[FrozenTrial], sizes: Mapping[str, float], notes: Notes
 ) -> list[HostTrial]:
     """Return the trials, each with its constraints' values after its objective."""
-    found, introduced, width = [], set[str](), _latest_width(trials)
+    reported = [h for h in map(_intermediates, completed(trials)) if _is_whole(h)]
+    found, introduced = [], set[str]()
     for trial in trials:
-        h = trial.user_attrs.get(INTERMEDIATES_KEY)
-        is_outdated = h is not None and usable(h) and width not in (None, len(h))
+        h = _intermediates(trial)
+        # The user may have changed what h holds, and the latest word counts.
+        is_outdated = bool(reported) and _is_whole(h) and not _agree(h, reported[-1])
         outcome: dict[str, Any] = {"h": None if is_outdated else h}
         if trial.state != TrialState.COMPLETE:
             outcome["failed"] = trial.state.is_finished()
         else:
             introduced |= trial.constraints.keys()
             if is_outdated:
-                outcome["lacks"] = f"an h of length {width}"
+                outcome["lacks"] = "the h that later trials report"
             elif h is None:
                 outcome["lacks"] = "h from report_intermediates"
             elif later := sorted(sizes.keys() - introduced):
@@ -85,11 +88,21 @@ def read_trials(
     return found
 
 
-def _latest_width(trials: Sequence[FrozenTrial]) -> int | None:
-    """Return the length of h in the latest completed trial. A user may add to it."""
-    reported = [trial.user_attrs.get(INTERMEDIATES_KEY) for trial in completed(trials)]
-    widths = [len(h) for h in reported if h is not None and usable(h)]
-    return widths[-1] if widths else None
+def _intermediates(trial: FrozenTrial) -> Any:
+    """Return a trial's h as a `Table`, or None if it has reported none."""
+    stored = trial.user_attrs.get(INTERMEDIATES_KEY)
+    return None if stored is None else read_run(f"h of trial {trial.number}", stored)
+
+
+def _is_whole(h: Table | None) -> bool:
+    return h is not None and usable(h.values)
+
+
+def _agree(first: Table, second: Table) -> bool:
+    """Whether two trials report the same outputs, in whatever order."""
+    if first.layout is None or second.layout is None:
+        return first.values.shape == second.values.shape
+    return set(first.layout.labels) == set(second.layout.labels)
 
 
 def _likely_range(seen: Sequence[Range]) -> Range:

@@ -7,8 +7,8 @@ from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 from botorch_nested.loop.optimizer import NestedOptimizer
+from botorch_nested.study.outputs import read_run
 from botorch_nested.study.runs import usable
-from botorch_nested.study.tables import as_array
 
 
 class Record(NamedTuple):
@@ -31,7 +31,9 @@ class Record(NamedTuple):
     def is_done(self) -> bool:
         if self.failed or self.y is None:
             return False
-        return usable(as_array("h", self.h)) and usable(as_array("y", self.y))
+        return all(
+            usable(read_run("A result", part).values) for part in (self.h, self.y)
+        )
 
 
 def design_size(optimizer: NestedOptimizer) -> int:
@@ -57,8 +59,7 @@ def replay(optimizer: NestedOptimizer, records: Sequence[Record]) -> NestedOptim
         if failed:
             optimizer.fail([x], "it is marked as failed", h)
         elif y is not None or h is not None:
-            variances = noise and {stage: [row] for stage, row in noise.items()}
-            optimizer.tell([x], h, y, noise=variances)
+            optimizer.tell([x], h, y, noise=noise)
     return optimizer
 
 

@@ -1,6 +1,7 @@
 import math
 
 import optuna
+import pandas as pd
 import pytest
 from optuna.distributions import FloatDistribution
 from optuna.exceptions import ExperimentalWarning
@@ -204,9 +205,30 @@ def test_a_study_goes_on_when_h_gains_an_output(told):
 
     study = new_study()
     study.optimize(objective, 2)
-    with pytest.warns(UserWarning, match="Trials 0, 1: not modelled.* length 2"):
+    with pytest.warns(UserWarning, match="Trials 0, 1: not modelled.* later trials"):
         study.optimize(wider, 3)
-    assert [len(record.h) for record in told] == [2, 2]
+    assert [record.h.values.size for record in told] == [2, 2]
+
+
+@pytest.mark.parametrize("container", [dict, pd.Series])
+def test_named_outputs_are_matched_and_constrained_by_name(container):
+    def last_point(report, output):
+        def function(trial):
+            value, force = objective(trial), trial.params["force"]
+            report_intermediates(trial, report(trial, force**2, 3 * force))
+            return value
+
+        limit = Constraint("inner", output, high=1)
+        sampler = NestedSampler(["force"], n_init=4, constraints=[limit])
+        study = optuna.create_study(sampler=sampler)
+        study.optimize(function, 5)
+        return points(study)[-1]
+
+    def shuffled(trial, gap, mass):
+        pairs = [("gap", gap), ("mass", mass)]
+        return container(dict(pairs[::-1] if trial.number % 2 else pairs))
+
+    assert last_point(shuffled, "mass") == last_point(lambda _, *h: list(h), 1)
 
 
 def with_choice(trial):
