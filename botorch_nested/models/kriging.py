@@ -303,6 +303,7 @@ class KrigingModel(GPyTorchModel, GP, FantasizeMixin):
             variance=kernel.outputscale.detach(),
             family=kernel.family,
             power=kernel.power.detach(),
+            width=trend.width.unsqueeze(-3) if trend.function is None else None,
         )
 
     def _with_data(self, X: Tensor, Y: Tensor, known_noise: Tensor | None) -> Self:

@@ -25,6 +25,8 @@ from botorch_nested.models.kriging import KrigingModel
 from botorch_nested.numerics.gaussian import safe_sqrt
 from botorch_nested.numerics.linalg import jittered_cholesky
 from botorch_nested.posteriors.kriging import correlate
+from botorch_nested.posteriors.predictor import KrigingPredictor
+from botorch_nested.posteriors.shared import SharedPredictor
 from botorch_nested.posteriors.view import StageView
 
 
@@ -45,10 +47,12 @@ def check_stage_model(name: str, model: object) -> None:
 def stage_view(
     model: Model, noise: bool | Tensor = False, fused: bool = False
 ) -> StageView:
-    """Wrap a model. `fused` allows faster gradients that cannot be taken twice."""
+    """Wrap a model. `fused` saves the extra digits that only a line search needs."""
     if isinstance(model, KrigingModel):
-        kind = KrigingView if model.output_root is None else WideView
-        return kind(model, noise, fused)
+        predictor = model.predictor
+        if isinstance(predictor, SharedPredictor):
+            return WideView(model, predictor, noise, fused)
+        return KrigingView(model, predictor, noise, fused)
     if isinstance(model, DeterministicModel):
         return KnownView(model, noise)
     return PosteriorView(model, noise)
@@ -57,9 +61,15 @@ def stage_view(
 class KrigingView(StageView):
     """Answers from a kriging model's cached factorisation."""
 
-    def __init__(self, model: KrigingModel, noise: bool | Tensor, fused: bool) -> None:
+    def __init__(
+        self,
+        model: KrigingModel,
+        predictor: KrigingPredictor | SharedPredictor,
+        noise: bool | Tensor,
+        fused: bool,
+    ) -> None:
         super().__init__(model, noise)
-        self.predictor, self.fused = model.predictor, fused
+        self.predictor, self.fused = predictor, fused
         self.added = model.added_noise(noise)
 
     def moments(
@@ -75,12 +85,33 @@ class KrigingView(StageView):
             return self.sample_each(Z, normals)
         return correlate(*self.predictor.joint_root(Z, self.added), normals)
 
+    def linearised_readout(
+        self, Z: Tensor, columns: int, weights: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        predictor = self.predictor
+        if not (isinstance(predictor, KrigingPredictor) and predictor.has_slopes):
+            return super().linearised_readout(Z, columns, weights)
+        mean, variance, slopes = predictor.slopes(Z, self.fused)
+        if self.added is not None:
+            variance = variance + self.added
+        of_mean, of_variance = slopes[..., :columns, :].unbind(-3)
+        mean, variance = _combine(mean, variance, weights)
+        of_mean, of_variance = _combine(of_mean, of_variance, weights)
+        deviation = safe_sqrt(variance)
+        return mean, deviation, of_mean.mT, of_variance.mT / (2 * deviation[..., None])
+
 
 class WideView(KrigingView):
     """Draws the many outputs of a curve or a field together, from a few normals."""
 
-    def __init__(self, model: KrigingModel, noise: bool | Tensor, fused: bool) -> None:
-        super().__init__(model, noise, fused)
+    def __init__(
+        self,
+        model: KrigingModel,
+        predictor: SharedPredictor,
+        noise: bool | Tensor,
+        fused: bool,
+    ) -> None:
+        super().__init__(model, predictor, noise, fused)
         self.root = cast(Tensor, model.output_root)
         self.normals = self.root.shape[-1]
 

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable, Iterator, Sequence
+from itertools import islice
 
 import torch
 from torch import Tensor
@@ -30,15 +32,22 @@ class Correlation:
     """One correlation function for each of `P` processes.
 
     Args:
-        family: `P` indices into `KERNELS`.
+        family: `P` indices into `KERNELS`. A list spares a read from the device.
         power: `P` exponents, which only "powexp" reads.
     """
 
-    def __init__(self, family: Tensor, power: Tensor) -> None:
+    def __init__(self, family: Tensor | Sequence[int], power: Tensor) -> None:
         self.power = power
-        present = sorted(set(family.tolist()))
+        listed = family.tolist() if isinstance(family, Tensor) else family
+        present = sorted(set(listed))
         self.names = [KERNELS[index] for index in present]
-        self.members = [(family == index).nonzero()[:, 0] for index in present]
+        self.members = [
+            torch.tensor(
+                [row for row, own in enumerate(listed) if own == index],
+                device=power.device,
+            )
+            for index in present
+        ]
         self.exact = any(name in _CUSPED for name in self.names)
 
     def __call__(self, A: Tensor, B: Tensor) -> Tensor:
@@ -48,39 +57,67 @@ class Correlation:
         """
         return self.evaluate(A, B, slope=False)[0]
 
-    def evaluate(self, A: Tensor, B: Tensor, slope: bool) -> list[Tensor]:
-        """Return the correlation and, if asked, its slope in the squared distance."""
+    def evaluate(
+        self, A: Tensor, B: Tensor, slope: bool, bend: bool = False
+    ) -> list[Tensor]:
+        """Return the correlation and, if asked, its slope in the squared distance.
+
+        `bend` adds the second derivative, after the slope.
+        """
         squares = squared_distances(A, B, self.exact)
         power = self.power.view(-1, *[1] * (squares.dim() - 1))
+        count = 1 + slope + bend
+        return self.by_family(
+            lambda name, *parts: _profile(name, *parts, count), squares, power
+        )
+
+    def by_family(
+        self, function: Callable[..., Sequence[Tensor]], *tables: Tensor
+    ) -> list[Tensor]:
+        """Join `function(name, *rows)` over each family's rows of `P x ...` tables."""
         if len(self.names) == 1:
-            return _profile(self.names[0], squares, power, slope)
-        results = [torch.empty_like(squares) for _ in range(1 + slope)]
+            return list(function(self.names[0], *tables))
+        results: list[Tensor] = []
         for name, rows in zip(self.names, self.members, strict=True):
-            parts = _profile(name, squares.index_select(0, rows), power[rows], slope)
+            parts = function(name, *(table.index_select(0, rows) for table in tables))
+            results = results or [torch.empty_like(tables[0]) for _ in parts]
             for result, part in zip(results, parts, strict=True):
                 result.index_copy_(0, rows, part)
         return results
 
 
-def _profile(name: str, squares: Tensor, power: Tensor, slope: bool) -> list[Tensor]:
+def _profile(name: str, squares: Tensor, power: Tensor, count: int) -> list[Tensor]:
+    return list(islice(_derivatives(name, squares, power), count))
+
+
+def _derivatives(name: str, squares: Tensor, power: Tensor) -> Iterator[Tensor]:
+    """Yield the correlation, then its two derivatives in the squared distance."""
     if name == "gauss":
-        value = _decay(squares, 0.5)
-        return [value, -0.5 * value] if slope else [value]
+        yield (value := _decay(squares, 0.5))
+        yield -0.5 * value
+        yield 0.25 * value
+        return
     clamped = squares.clamp_min(_TINY)
     if name in _CUSPED:
         half_power = power / 2 if name == "powexp" else 0.5
         # At the cusp itself, zero is the one slope that favours no direction.
         exponent = clamped.pow(half_power) * (squares > _TINY)
-        value = _decay(exponent, 1)
-        return [value, -half_power * value * exponent / clamped] if slope else [value]
+        yield (value := _decay(exponent, 1))
+        yield (slope := -half_power * value * exponent / clamped)
+        yield slope * (half_power * (1 - exponent) - 1) / clamped
+        return
     rate = math.sqrt(5 if name == "matern5_2" else 3)
     distance = clamped * clamped.rsqrt()  # Faster than sqrt on a CPU.
     decay = _decay(distance, rate)
     linear = torch.addcmul(decay, distance, decay, value=rate)
     if name == "matern3_2":
-        return [linear, -1.5 * decay] if slope else [linear]
-    value = torch.addcmul(linear, clamped, decay, value=5 / 3)
-    return [value, linear * (-5 / 6)] if slope else [value]
+        yield linear
+        yield -1.5 * decay
+        yield 0.75 * rate * decay / distance * (squares > _TINY)
+        return
+    yield torch.addcmul(linear, clamped, decay, value=5 / 3)
+    yield linear * (-5 / 6)
+    yield decay * (25 / 12)
 
 
 def _decay(x: Tensor, rate: float) -> Tensor:

@@ -2,12 +2,10 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
+from botorch_nested.numerics.fused import FusedMoments, FusedSlopes, Slopes
 from botorch_nested.numerics.kernels import Correlation
 from botorch_nested.numerics.linalg import (
     add_diagonal,
@@ -16,9 +14,7 @@ from botorch_nested.numerics.linalg import (
     masked_qr,
     solve_lower,
 )
-
-# Below this, a variance is rounding error.
-VARIANCE_FLOOR = 1e-15
+from botorch_nested.numerics.polish import VARIANCE_FLOOR, Polisher, with_digits
 
 
 class KrigingSolver:
@@ -71,6 +67,9 @@ class KrigingSolver:
         self.signs = torch.cat(
             [-points.new_ones(n), points.new_ones(t), points.new_zeros(1)]
         )
+        self.polisher = Polisher(
+            correlation, points, self.from_kernel, self.from_basis, self.signs
+        )
 
     @property
     def coefficients(self) -> Tensor:
@@ -82,13 +81,28 @@ class KrigingSolver:
     ) -> tuple[Tensor, Tensor]:
         """Return `P x N` means and variances at `P x N x d` points.
 
-        `basis` is `P x N x t`. `fused` takes the hand-written backward pass, which
-        is faster but cannot be differentiated again.
+        `basis` is `P x N x t`. Points that need a gradient are taken to be those of a
+        line search, and get the extra digits of `Polisher`. `fused` saves their cost.
         """
-        if fused and points.requires_grad and not self.from_kernel.requires_grad:
-            return _FusedMoments.apply(points, basis, self)
-        k = self.correlation(points, self.points)
-        return self.read_moments(self.project(k, basis))
+        if points.requires_grad and not self.from_kernel.requires_grad:
+            return FusedMoments.apply(points, basis, self, not fused)
+        projection, variance = self.project_points(points, basis, fused)
+        return projection[..., -1].clone(), variance
+
+    def project_points(
+        self, points: Tensor, basis: Tensor, fused: bool
+    ) -> tuple[Tensor, Tensor]:
+        """Return the projection and the variances, for autograd to differentiate."""
+        projection = self.project(self.correlation(points, self.points), basis)
+        variance = self.read_variance(projection)
+        if fused or not points.requires_grad:
+            return projection, variance
+        better = self.polisher.moments(points, basis, projection, variance)
+        return with_digits(projection, better[0]), with_digits(variance, better[1])
+
+    def slopes(self, points: Tensor, basis: Tensor, precise: bool) -> Slopes:
+        """Return the moments with their gradients, which can be differentiated once."""
+        return Slopes(*FusedSlopes.apply(points, basis, self, precise))
 
     def joint(self, points: Tensor, basis: Tensor) -> tuple[Tensor, Tensor]:
         """Return `P x E x q` means and `P x E x q x q` covariances.
@@ -100,7 +114,14 @@ class KrigingSolver:
             1, points.shape[1:3]
         )
         update = (projection * self.signs) @ projection.mT
-        return projection[..., -1], self.correlation(points, points) + update
+        mean, covariance = (
+            projection[..., -1],
+            self.correlation(points, points) + update,
+        )
+        if not points.requires_grad:
+            return mean, covariance
+        better = self.polisher.joint(points, basis, mean, covariance)
+        return with_digits(mean, better[0]), with_digits(covariance, better[1])
 
     def weights(self, points: Tensor, basis: Tensor) -> Tensor:
         """Return the `P x N x n` weights of the observations in the means."""
@@ -122,39 +143,6 @@ class KrigingSolver:
         projection[..., k.shape[-1] :] += torch.bmm(basis, self.from_basis)
         return projection
 
-    def read_moments(self, projection: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the `P x N` means and variances of a projection."""
-        variance = 1 + projection.square() @ self.signs
-        return projection[..., -1].clone(), variance.clamp_min(VARIANCE_FLOOR)
-
-
-class _FusedMoments(torch.autograd.Function):
-    """`KrigingSolver.moments` as one node of the autograd graph."""
-
-    @staticmethod
-    def forward(
-        ctx: Any, points: Tensor, basis: Tensor, solver: KrigingSolver
-    ) -> tuple[Tensor, Tensor]:
-        k, slope = solver.correlation.evaluate(points, solver.points, slope=True)
-        projection = solver.project(k, basis)
-        mean, variance = solver.read_moments(projection)
-        ctx.solver = solver
-        ctx.save_for_backward(points, slope, projection, variance > VARIANCE_FLOOR)
-        return mean, variance
-
-    @staticmethod
-    @once_differentiable
-    def backward(
-        ctx: Any, d_mean: Tensor, d_variance: Tensor
-    ) -> tuple[Tensor, Tensor | None, None]:
-        points, slope, projection, above_floor = ctx.saved_tensors
-        solver, n = ctx.solver, slope.shape[-1]
-        d_projection = projection * (2 * solver.signs)
-        d_projection *= (d_variance * above_floor).unsqueeze(-1)
-        d_projection[..., -1] = d_mean
-        d_squares = torch.bmm(d_projection, solver.from_kernel.mT).mul_(slope)
-        pull = points * d_squares.sum(-1, keepdim=True)
-        d_points = torch.baddbmm(pull, d_squares, solver.points, beta=2, alpha=-2)
-        if not ctx.needs_input_grad[1]:
-            return d_points, None, None
-        return d_points, torch.bmm(d_projection[..., n:], solver.from_basis.mT), None
+    def read_variance(self, projection: Tensor) -> Tensor:
+        """Return the `P x N` variances of a projection."""
+        return (1 + projection.square() @ self.signs).clamp_min(VARIANCE_FLOOR)

@@ -28,6 +28,19 @@ def polynomial_basis(U: Tensor, size: int) -> Tensor:
     return torch.cat(blocks, -1)
 
 
+def polynomial_slopes(U: Tensor, coefficients: Tensor) -> Tensor:
+    """Return the `... x d` gradients of trends with `... x t` coefficients, t > 1."""
+    d, size = U.shape[-1], coefficients.shape[-1]
+    _, slopes, squares, crossed = coefficients.tensor_split([1, 1 + d, 1 + 2 * d], -1)
+    if size > 1 + d:
+        slopes = slopes.addcmul(squares, U, value=2)
+    if size > 1 + 2 * d:
+        rows, columns = torch.triu_indices(d, d, 1, device=U.device)
+        slopes = slopes.index_add(-1, rows, crossed * U.index_select(-1, columns))
+        slopes = slopes.index_add(-1, columns, crossed * U.index_select(-1, rows))
+    return slopes
+
+
 def independent_columns(basis: Tensor) -> Tensor:
     """Mark the columns of a `... x n x t` basis that earlier ones do not span."""
     unit = basis / basis.norm(dim=-2, keepdim=True).clamp_min(1e-30)

@@ -10,9 +10,11 @@ import torch
 from torch import Tensor
 
 from botorch_nested.numerics.kernels import Correlation
-from botorch_nested.numerics.kriging import VARIANCE_FLOOR, KrigingSolver
+from botorch_nested.numerics.kriging import KrigingSolver
 from botorch_nested.numerics.likelihood import NUGGET
 from botorch_nested.numerics.linalg import common_shape, jittered_cholesky
+from botorch_nested.numerics.polish import VARIANCE_FLOOR
+from botorch_nested.numerics.trends import polynomial_slopes
 
 SMALLEST_NUGGET = 1e-13
 # Bounds the memory of a prediction, and keeps its temporaries in the CPU's cache.
@@ -39,6 +41,8 @@ class KrigingState(NamedTuple):
         variance: The process variance.
         family: The index into `KERNELS`.
         power: The exponent of "powexp".
+        width: The `1 x d` ranges of the inputs, if the trend is a polynomial in
+            (X - centre) / width.
     """
 
     X: Tensor
@@ -53,6 +57,7 @@ class KrigingState(NamedTuple):
     variance: Tensor
     family: Tensor
     power: Tensor
+    width: Tensor | None = None
 
     def of_outputs(self, outputs: Tensor) -> KrigingState:
         """Return the state of some of the m outputs."""
@@ -80,6 +85,7 @@ class KrigingPredictor:
         self.offset = self._per_process(state.offset, 1)
         self.lengthscale = self._per_process(state.lengthscale, 2)
         self.centre = self._per_process(state.centre, 2)
+        self.width = None if state.width is None else self._per_process(state.width, 2)
         # NUGGET is a share of the data's variance. Smooth fits have a process variance
         # far above that, and would stop interpolating if it were a share of theirs.
         spread = self._per_process(state.spread, 1).square()
@@ -117,6 +123,28 @@ class KrigingPredictor:
         return (
             self.unfold(mean + self.offset, batch, q),
             self.unfold(variance * self.variance, batch, q),
+        )
+
+    @property
+    def has_slopes(self) -> bool:
+        """Whether `slopes` applies: to polynomial trends, and to fixed runs."""
+        return self.width is not None and not self.solver.from_kernel.requires_grad
+
+    def slopes(self, X: Tensor, fused: bool = False) -> tuple[Tensor, Tensor, Tensor]:
+        """Return `moments`, and their `... x q x 2 x d x m` gradients in the points."""
+        (points, basis), batch = self.fold(X)
+        found = self.solver.slopes(points, basis, points.requires_grad and not fused)
+        slopes = found.in_points / self.lengthscale.unsqueeze(1)
+        if self.size > 1 and self.width is not None:
+            U = (points * (self.lengthscale / self.width)).unsqueeze(-2)
+            of_trend = polynomial_slopes(U, found.in_basis)
+            slopes = slopes.addcdiv(of_trend, self.width.unsqueeze(1))
+        units = torch.cat([torch.ones_like(self.variance), self.variance], -1)
+        q, d = X.shape[-2:]
+        return (
+            self.unfold(found.mean + self.offset, batch, q),
+            self.unfold(found.variance * self.variance, batch, q),
+            self.unfold(slopes * units[:, None, :, None], batch, q, 2, d),
         )
 
     def joint_root(

@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from botorch_nested.graph import Stage
 from botorch_nested.numerics.first_order import FirstOrderDistribution
-from botorch_nested.numerics.gaussian import normal_nodes, safe_sqrt
+from botorch_nested.numerics.gaussian import normal_nodes
 from botorch_nested.numerics.mixture import GaussianMixture
 from botorch_nested.posteriors.view import StageView
 
@@ -106,23 +107,22 @@ class Propagator:
 
         for stage, view in zip(self.stages[:-1], self.views, strict=False):
             inherited = of_parents(stage)
-            (mean, root), (slope,) = _with_jacobians(
-                view.mean_and_root, stage.gather(X, means), inherited.shape[-2], 1
-            )
-            own = torch.nn.functional.pad(root, (start, total - start - view.normals))
-            means[stage.name], loadings[stage.name] = mean, slope @ inherited + own
+            Z = stage.gather(X, means)
+            if stage.parents:
+                mean, root, slope = view.linearised(Z, inherited.shape[-2])
+            else:
+                mean, root = view.mean_and_root(Z)
+            if view.normals < total:
+                root = pad(root, (start, total - start - view.normals))
+            means[stage.name] = mean
+            loadings[stage.name] = slope @ inherited + root if stage.parents else root
             start += view.normals
 
         stage, view = self.stages[-1], self.views[-1]
         early, last = readout.tensor_split([-view.outputs])
-
-        def mean_and_deviation(Z: Tensor) -> tuple[Tensor, Tensor]:
-            mean, variance = view.moments(Z, last.clone())  # Out of inference mode.
-            return mean, safe_sqrt(variance)
-
         inherited = of_parents(stage)
-        (mean, c_g), slopes = _with_jacobians(
-            mean_and_deviation, stage.gather(X, means), inherited.shape[-2], 2
+        mean, c_g, *slopes = view.linearised_readout(
+            stage.gather(X, means), inherited.shape[-2], last
         )
         c_h, c_hg = (slope @ inherited for slope in slopes)
         if early.any():
@@ -133,41 +133,3 @@ class Propagator:
 
 def _side_by_side(tables: Sequence[Tensor], shape: torch.Size) -> Tensor:
     return torch.cat([table.expand(*shape, -1) for table in tables], -1)
-
-
-def _with_jacobians(
-    function: Callable[[Tensor], tuple[Tensor, Tensor]],
-    Z: Tensor,
-    columns: int,
-    count: int,
-) -> tuple[Sequence[Tensor], list[Tensor]]:
-    """Evaluate a pointwise function, and differentiate its first `count` results.
-
-    The Jacobians are `... x m x columns`, with respect to the first columns of Z.
-    """
-    if columns == 0:
-        results = function(Z)
-        return results, [r.new_zeros(*r.shape, 0) for r in results[:count]]
-    keep_graph = torch.is_grad_enabled() and Z.requires_grad
-    with torch.inference_mode(False), torch.enable_grad():
-        Z = Z.clone() if keep_graph else Z.detach().clone().requires_grad_()
-        results = function(Z)
-
-        def gradient(output: Tensor) -> Tensor:
-            if not output.requires_grad:
-                return torch.zeros_like(Z)
-            return torch.autograd.grad(
-                output.sum(),
-                Z,
-                retain_graph=True,
-                create_graph=keep_graph,
-                materialize_grads=True,
-            )[0]
-
-        jacobians = [
-            torch.stack(
-                [gradient(output)[..., :columns] for output in r.unbind(-1)], -2
-            )
-            for r in results[:count]
-        ]
-    return (results if keep_graph else [r.detach() for r in results]), jacobians

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from botorch_nested.numerics.columns import representatives, unit_columns
-from botorch_nested.numerics.kriging import VARIANCE_FLOOR
+from botorch_nested.numerics.polish import VARIANCE_FLOOR
 from botorch_nested.posteriors.predictor import KrigingPredictor, KrigingState
 
 # A stage with more outputs than this is wide.
@@ -72,9 +72,8 @@ class SharedPredictor:
 
     def moments(self, X: Tensor, fused: bool = False) -> tuple[Tensor, Tensor]:
         (points, basis), batch = self.core.fold(X)
-        solver = self.core.solver
-        projection = solver.project(solver.correlation(points, solver.points), basis)
-        variance = solver.read_moments(projection)[1] * self.core.variance
+        projection, variance = self.core.solver.project_points(points, basis, fused)
+        variance = variance * self.core.variance
         variance = self._each(self.core.unfold(variance, batch, X.shape[-2]))
         mean = self._outputs(projection, self.to_means, batch)
         return mean + self.offset, variance * self.ratio

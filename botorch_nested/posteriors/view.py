@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
 
 import torch
 from botorch.models.model import Model
@@ -42,3 +43,61 @@ class StageView(ABC):
         """Return `... x q x m` means, and `m x normals` covariance roots at each."""
         mean, variance = self.moments(Z)
         return mean, torch.diag_embed(safe_sqrt(variance))
+
+    def linearised(self, Z: Tensor, columns: int) -> tuple[Tensor, Tensor, Tensor]:
+        """Return `mean_and_root`, and the means' `m x columns` Jacobians.
+
+        They are with respect to the first columns of Z.
+        """
+        (mean, root), (slope,) = _with_jacobians(self.mean_and_root, Z, columns, 1)
+        return mean, root, slope
+
+    def linearised_readout(
+        self, Z: Tensor, columns: int, weights: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """Return the means and deviations of `moments`, then both their Jacobians."""
+
+        def mean_and_deviation(Z: Tensor) -> tuple[Tensor, Tensor]:
+            mean, variance = self.moments(Z, weights.clone())  # Out of inference mode.
+            return mean, safe_sqrt(variance)
+
+        (mean, deviation), slopes = _with_jacobians(mean_and_deviation, Z, columns, 2)
+        return mean, deviation, slopes[0], slopes[1]
+
+
+def _with_jacobians(
+    function: Callable[[Tensor], tuple[Tensor, Tensor]],
+    Z: Tensor,
+    columns: int,
+    count: int,
+) -> tuple[Sequence[Tensor], list[Tensor]]:
+    """Evaluate a pointwise function, and differentiate its first `count` results.
+
+    The Jacobians are `... x m x columns`, with respect to the first columns of Z.
+    """
+    if columns == 0:
+        results = function(Z)
+        return results, [r.new_zeros(*r.shape, 0) for r in results[:count]]
+    keep_graph = torch.is_grad_enabled() and Z.requires_grad
+    with torch.inference_mode(False), torch.enable_grad():
+        Z = Z.clone() if keep_graph else Z.detach().clone().requires_grad_()
+        results = function(Z)
+
+        def gradient(output: Tensor) -> Tensor:
+            if not output.requires_grad:
+                return torch.zeros_like(Z)
+            return torch.autograd.grad(
+                output.sum(),
+                Z,
+                retain_graph=True,
+                create_graph=keep_graph,
+                materialize_grads=True,
+            )[0]
+
+        jacobians = [
+            torch.stack(
+                [gradient(output)[..., :columns] for output in r.unbind(-1)], -2
+            )
+            for r in results[:count]
+        ]
+    return (results if keep_graph else [r.detach() for r in results]), jacobians

@@ -58,11 +58,15 @@ def test_hand_written_backward_matches_autograd(family, trend):
         points(6, seed=1).view(3, 2, 3).requires_grad_(),
         torch.randn(2, 3, 2, 2),
     )
+    solver, (folded, _) = predictor.solver, predictor.fold(test_X)
+    projection, variance = solver.project_points(*folded, fused=True)
     gradients = [
         torch.autograd.grad(
-            (torch.stack(predictor.moments(test_X, fused)) * weights).sum(), test_X
+            (torch.stack(moments) * weights.view(2, 2, 6)).sum(),
+            test_X,
+            retain_graph=True,
         )
-        for fused in (True, False)
+        for moments in (solver.moments(*folded), (projection[..., -1], variance))
     ]
     assert_close(*gradients, rtol=1e-7, atol=1e-9)
 

@@ -1,0 +1,148 @@
+"""Kriging predictions as single nodes of the autograd graph.
+
+A search evaluates a few points at a time, so it pays for each operation and hardly at
+all for arithmetic. Hand-written backward passes take far fewer operations.
+"""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple, Protocol
+
+import torch
+from torch import Tensor
+from torch.autograd.function import once_differentiable
+
+from botorch_nested.numerics.kernels import Correlation
+from botorch_nested.numerics.polish import VARIANCE_FLOOR, Polisher
+
+
+class Solver(Protocol):
+    """What this module reads of a `KrigingSolver`."""
+
+    correlation: Correlation
+    polisher: Polisher
+    points: Tensor
+    from_kernel: Tensor
+    from_basis: Tensor
+    signs: Tensor
+
+    def project(self, k: Tensor, basis: Tensor) -> Tensor: ...
+
+    def read_variance(self, projection: Tensor) -> Tensor: ...
+
+
+class Slopes(NamedTuple):
+    """`P x N` moments, and the partial derivatives of the mean and then the variance.
+
+    `in_points` is `P x N x 2 x d`, and `in_basis` is `P x N x 2 x t`.
+    """
+
+    mean: Tensor
+    variance: Tensor
+    in_points: Tensor
+    in_basis: Tensor
+
+
+class FusedMoments(torch.autograd.Function):
+    """Maps points and their basis to means and variances."""
+
+    @staticmethod
+    def forward(
+        ctx: Any, points: Tensor, basis: Tensor, solver: Solver, precise: bool
+    ) -> tuple[Tensor, Tensor]:
+        k, slope = solver.correlation.evaluate(points, solver.points, slope=True)
+        projection, variance = _predict(solver, points, basis, k, precise)
+        ctx.solver = solver
+        ctx.save_for_backward(points, basis, slope, projection, variance)
+        return projection[..., -1].clone(), variance
+
+    @staticmethod
+    def backward(
+        ctx: Any, d_mean: Tensor, d_variance: Tensor
+    ) -> tuple[Tensor, Tensor | None, None, None]:
+        points, basis, slope, projection, variance = ctx.saved_tensors
+        solver, n = ctx.solver, slope.shape[-1]
+        if torch.is_grad_enabled():
+            # A second derivative needs to know how these two depend on the points.
+            k, slope = solver.correlation.evaluate(points, solver.points, slope=True)
+            projection = solver.project(k, basis)
+        d_variance = 2 * d_variance * (variance > VARIANCE_FLOOR)
+        d_projection = (projection * solver.signs).mul_(d_variance.unsqueeze(-1))
+        d_projection[..., -1] = d_mean
+        d_squares = torch.bmm(d_projection, solver.from_kernel.mT).mul_(slope)
+        d_basis = None
+        if ctx.needs_input_grad[1]:
+            d_basis = torch.bmm(d_projection[..., n:], solver.from_basis.mT)
+        return _through_distances(d_squares, points, solver.points), d_basis, None, None
+
+
+class FusedSlopes(torch.autograd.Function):
+    """Maps points and their basis to the fields of `Slopes`."""
+
+    @staticmethod
+    def forward(
+        ctx: Any, points: Tensor, basis: Tensor, solver: Solver, precise: bool
+    ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        k, slope, bend = solver.correlation.evaluate(points, solver.points, True, True)
+        projection, variance = _predict(solver, points, basis, k, precise)
+        curve = 2 * solver.signs * (variance > VARIANCE_FLOOR).unsqueeze(-1)
+        # The derivatives of the mean and of the variance in the projection.
+        rates = torch.stack([torch.zeros_like(projection), curve * projection], -2)
+        rates[..., 0, -1] = 1
+        in_k = _each(rates, solver.from_kernel.mT)
+        in_basis = _each(rates[..., k.shape[-1] :], solver.from_basis.mT)
+        in_squares = in_k * slope.unsqueeze(-2)
+        totals = in_squares.sum(-1, keepdim=True)
+        in_points = 2 * (
+            points.unsqueeze(-2) * totals - _each(in_squares, solver.points)
+        )
+        ctx.solver = solver
+        ctx.save_for_backward(points, slope, bend, curve, rates, in_k, totals)
+        return projection[..., -1].clone(), variance, in_points, in_basis
+
+    @staticmethod
+    @once_differentiable
+    def backward(
+        ctx: Any,
+        d_mean: Tensor,
+        d_variance: Tensor,
+        d_in_points: Tensor,
+        d_in_basis: Tensor,
+    ) -> tuple[Tensor, Tensor, None, None]:
+        points, slope, bend, curve, rates, in_k, totals = ctx.saved_tensors
+        solver, n = ctx.solver, slope.shape[-1]
+        along = (d_in_points * points.unsqueeze(-2)).sum(-1, keepdim=True)
+        d_in_squares = 2 * (along - _each(d_in_points, solver.points.mT))
+        # Only the variance's rates depend on the projection.
+        d_rates = solver.project(d_in_squares[..., 1, :] * slope, d_in_basis[..., 1, :])
+        d_projection = (d_rates * curve).addcmul_(
+            rates[..., 1, :], d_variance[..., None]
+        )
+        d_projection[..., -1] = d_mean
+        d_squares = torch.bmm(d_projection, solver.from_kernel.mT).mul_(slope)
+        d_squares.addcmul_((d_in_squares * in_k).sum(-2), bend)
+        d_points = _through_distances(d_squares, points, solver.points)
+        d_points.add_((d_in_points * totals).sum(-2), alpha=2)
+        d_basis = torch.bmm(d_projection[..., n:], solver.from_basis.mT)
+        return d_points, d_basis, None, None
+
+
+def _predict(
+    solver: Solver, points: Tensor, basis: Tensor, k: Tensor, precise: bool
+) -> tuple[Tensor, Tensor]:
+    projection = solver.project(k, basis)
+    variance = solver.read_variance(projection)
+    if precise:
+        return solver.polisher.moments(points, basis, projection, variance)
+    return projection, variance
+
+
+def _through_distances(d_squares: Tensor, points: Tensor, runs: Tensor) -> Tensor:
+    """Carry a gradient in the `P x N x n` squared distances back to the points."""
+    pull = points * d_squares.sum(-1, keepdim=True)
+    return torch.baddbmm(pull, d_squares, runs, beta=2, alpha=-2)
+
+
+def _each(pairs: Tensor, matrices: Tensor) -> Tensor:
+    """Multiply `P x N x 2 x a` rows by `P x a x b` matrices, without copying those."""
+    return torch.bmm(pairs.flatten(1, 2), matrices).unflatten(1, pairs.shape[1:3])
