@@ -276,6 +276,24 @@ class KrigingModel(GPyTorchModel, GP, FantasizeMixin):
         model.trend_basis.identify(model.train_X)
         return model
 
+    def subset_output(self, idcs: list[int]) -> Self:
+        """Return a model of only some outputs, with a copy of their hyperparameters."""
+        known = None if self.known_noise is None else self.known_noise[..., idcs]
+        model = self._with_data(self.train_X, self.train_Y[..., idcs], known)
+        kernel, noise = model.covar_module, model.likelihood.noise_covar
+        kernel.raw_lengthscale = Parameter(kernel.raw_lengthscale[..., idcs, :, :])
+        kernel.outputscale = Parameter(kernel.outputscale[..., idcs])
+        kernel.power = Parameter(kernel.power[..., idcs])
+        kernel.family = kernel.family[..., idcs]
+        kernel.batch_shape = kernel.family.shape
+        noise.raw_noise = Parameter(noise.raw_noise[..., idcs, :])
+        for name in ("trend_size", "Y_centre", "Y_spread"):
+            setattr(model, name, getattr(self, name)[..., idcs])
+        root = model._kept_output_root
+        model._kept_output_root = None if root is None else root[idcs]
+        model._num_outputs = len(idcs)
+        return model
+
     def load_state_dict(
         self, state_dict: Mapping[str, Any], *args: Any, **kwargs: Any
     ) -> Any:

@@ -145,3 +145,18 @@ def test_paths_and_samples_have_the_posterior_moments(kernel):
         scores = (draws - posterior.mean) / posterior.variance.sqrt()
         assert scores.mean(0).abs().max() < 0.13
         assert (scores.std(0) - 1).abs().max() < 0.1
+
+
+def test_subset_output_keeps_the_chosen_outputs():
+    X, H, _ = runs(15)
+    model = KrigingModel(X, H, noise=tensor([1e-4, 1e-2])).fit()
+    x = points(4, seed=1)
+    for indices in ([1], [1, 0]):
+        part = model.subset_output(indices)
+        assert part.num_outputs == len(indices)
+        whole, found = (m.posterior(x, observation_noise=True) for m in (model, part))
+        assert_close(found.mean, whole.mean[:, indices])
+        assert_close(found.variance, whole.variance[:, indices])
+        assert part(x).mean.shape == (len(indices), 4)
+    part.fit().condition_on_observations(x, found.mean).posterior(x)
+    assert model.num_outputs == 2
