@@ -35,6 +35,8 @@ def conflicting_rows(points: Tensor, values: Tensor) -> list[tuple[int, int]]:
     """List the rows that no interpolant can honour, in `B x n x k` data of scale 1."""
     close = torch.cdist(points, points, p=torch.inf).lt(1e-9).triu_(1)
     batch, first, second = close.nonzero(as_tuple=True)
+    if not len(batch):
+        return []
     differ = (values[batch, first] - values[batch, second]).abs().amax(-1) > 1e-3
     return list(zip(first[differ].tolist(), second[differ].tolist(), strict=True))
 

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import compress, product
 from typing import NamedTuple
 
 import torch
@@ -92,9 +92,7 @@ def estimate(
         prior: The prior.
     """
     B, n, m = data.values.shape
-    families = torch.tensor(
-        [KERNELS.index(k) for k in kernels], device=data.basis.device
-    )
+    families = [KERNELS.index(name) for name in kernels]
     space = _ParameterSpace(data, kernels, learn_noise, prior)
     starts = _best_starts(data, families, space)  # B x m x starts x (d + 2)
     per_output = starts.shape[2]
@@ -107,8 +105,9 @@ def estimate(
     fits = replace(
         data[owner], values=each_start(data.values)[..., None], known_noise=noise
     )
-    family = families.repeat_interleave(per_output // len(kernels)).repeat(B * m)
-    parameters, score = _refine(fits, family, starts.flatten(0, 2), space, per_output)
+    listed = [f for f in families for _ in range(per_output // len(kernels))] * (B * m)
+    family = torch.tensor(listed, device=starts.device)
+    parameters, score = _refine(fits, listed, starts.flatten(0, 2), space, per_output)
 
     winner = score.loss.view(B * m, per_output).argmin(-1)
     winner = (winner + per_output * torch.arange(B * m, device=winner.device)).view(
@@ -156,7 +155,7 @@ class _ParameterSpace:
         self.grid = new(
             [
                 [math.log(length * stretch)] * d + [ratio, START_POWER]
-                for length, ratio in itertools.product(START_LENGTHSCALES, ratios)
+                for length, ratio in product(START_LENGTHSCALES, ratios)
             ]
         )
 
@@ -165,16 +164,16 @@ class _ParameterSpace:
 
 
 def _best_starts(
-    data: Observations, families: Tensor, space: _ParameterSpace
+    data: Observations, families: list[int], space: _ParameterSpace
 ) -> Tensor:
     """Score the grid, where all outputs share a factorisation, and keep the best."""
     B, _, m = data.values.shape
     size, count = len(space.grid), len(families)
-    owner = torch.arange(B, device=families.device).repeat_interleave(size)
+    owner = torch.arange(B, device=data.basis.device).repeat_interleave(size)
     shared, grid = replace(data, known_noise=None)[owner], space.grid.repeat(B, 1)
     starts = []
     for family in families:
-        score = Likelihood(shared, family.expand(len(grid)), grid).score()
+        score = Likelihood(shared, [family] * len(grid), grid).score()
         loss = (score.loss + space.penalty(grid)).view(B, size, m).mT
         best = loss.topk(1 if count > 1 else 2, largest=False).indices
         starts.append(space.grid[best])
@@ -186,19 +185,20 @@ def _best_starts(
 
 def _refine(
     data: Observations,
-    family: Tensor,
+    listed: list[int],
     start: Tensor,
     space: _ParameterSpace,
     rivals: int,
 ) -> tuple[Tensor, Score]:
-    """Take damped Newton steps. Each fit stops by itself, whatever shares its batch."""
+    """Take damped Newton steps. Each fit stops by itself, whatever shares its batch.
 
-    charge = space.prior.gaussian_charge * (family == KERNELS.index("gauss"))[:, None]
+    `listed` holds the index into `KERNELS` of each fit.
+    """
+    is_gaussian = start.new_tensor([[KERNELS[index] == "gauss"] for index in listed])
+    charge = space.prior.gaussian_charge * is_gaussian
 
-    def evaluate(rows: Tensor, at: Tensor) -> _Iterate:
-        score, gradient, curvature = Likelihood(
-            data[rows], family[rows], at
-        ).derivatives()
+    def evaluate(rows: Tensor, families: list[int], at: Tensor) -> _Iterate:
+        score, gradient, curvature = Likelihood(data[rows], families, at).derivatives()
         return _Iterate(
             at,
             (gradient + space.precision * (at - space.centre)).nan_to_num(0, 0, 0),
@@ -210,7 +210,7 @@ def _refine(
             score.trend_size,
         )
 
-    state = evaluate(torch.arange(len(start), device=start.device), start)
+    state = evaluate(torch.arange(len(start), device=start.device), listed, start)
     parameters, gradient = state.parameters, state.gradient
     curvature, loss = state.curvature, state.loss
     damping = torch.full_like(loss, 0.1)
@@ -219,18 +219,23 @@ def _refine(
         free = (parameters != edge).to(gradient)
         system = curvature * free[:, None] * free[..., None]
         system = system + torch.diag_embed(damping.expand_as(free))
-        step = -torch.linalg.solve(system, gradient * free)
+        step = -torch.linalg.solve_ex(system, gradient * free).result
         promised = -0.5 * (step * gradient).sum(-1, keepdim=True)
         # With the prior, only the start that looks best after a few steps goes on.
         late = space.prior.precision > 0 and iteration >= RACE_ITERATIONS
         outlook = loss - promised if late else loss
         leader = outlook.view(-1, rivals).amin(-1).repeat_interleave(rivals)[:, None]
         in_the_race = outlook - leader <= (0 if late else 2 + 3 * promised)
-        rows = ((promised > space.prior.tolerance) & in_the_race).nonzero()[:, 0]
-        if not len(rows):
+        # The one read from the device in a round.
+        going_on = ((promised > space.prior.tolerance) & in_the_race)[:, 0].tolist()
+        if not any(going_on):
             break
+        rows = torch.tensor(
+            list(compress(range(len(start)), going_on)), device=start.device
+        )
         step = step * (MAX_STEP / step.abs().amax(-1, keepdim=True)).clamp_max(1)
-        trial = evaluate(rows, (parameters + step).clamp(space.low, space.high)[rows])
+        moved = (parameters + step).clamp(space.low, space.high)
+        trial = evaluate(rows, list(compress(listed, going_on)), moved[rows])
         better = trial.loss < loss[rows]
         # After a miss, add about the curvature along the step, which halves it.
         along = 2 * promised / step.square().sum(-1, keepdim=True)
@@ -238,7 +243,7 @@ def _refine(
             better, damping[rows] / 3, (3 * damping + along)[rows]
         )
         damping.clamp_(min=1e-3)
-        improved = better[:, 0]
         for current, new in zip(state, trial, strict=True):
-            current[rows[improved]] = new[improved]
+            improved = better.view(-1, *[1] * (new.dim() - 1))
+            current[rows] = new.where(improved, current[rows])
     return parameters, Score(loss, state.variance, state.trend_size)

@@ -82,7 +82,9 @@ class Likelihood:
             process variance, which then is no longer free.
     """
 
-    def __init__(self, data: Observations, family: Tensor, parameters: Tensor) -> None:
+    def __init__(
+        self, data: Observations, family: Tensor | list[int], parameters: Tensor
+    ) -> None:
         self.data = data
         inverse = (-parameters[:, None, :-2]).exp()
         self.points = data.points * (

@@ -32,6 +32,7 @@ class Propagator:
         self.stages, self.views = stages, views
         self.normals = [view.normals for view in views]
         self.outputs = sum(view.outputs for view in views)
+        self._last_readout: tuple[Tensor, Tensor | None, Tensor] | None = None
 
     def sample(self, X: Tensor, normals: Tensor) -> Tensor:
         """Draw every stage's outputs jointly over the q points.
@@ -83,11 +84,11 @@ class Propagator:
     ) -> GaussianMixture:
         """Return the `S x batch x q x o` Gaussians given each draw of `upstream`."""
         draws = self.upstream(X, nodes, given)
-        early, last = readout.tensor_split([-self.views[-1].outputs])
+        early, last = self._split(readout)
         mean, variance = self.views[-1].moments(self.stages[-1].gather(X, draws), last)
         if mean.dim() == X.dim():
             mean, variance = mean.unsqueeze(0), variance.unsqueeze(0)
-        if early.any():
+        if early is not None:
             mean = mean + _side_by_side(list(draws.values()), mean.shape[:-1]) @ early
         return GaussianMixture(mean, variance)
 
@@ -119,16 +120,26 @@ class Propagator:
             start += view.normals
 
         stage, view = self.stages[-1], self.views[-1]
-        early, last = readout.tensor_split([-view.outputs])
+        early, last = self._split(readout)
         inherited = of_parents(stage)
         mean, c_g, *slopes = view.linearised_readout(
             stage.gather(X, means), inherited.shape[-2], last
         )
         c_h, c_hg = (slope @ inherited for slope in slopes)
-        if early.any():
+        if early is not None:
             mean = mean + torch.cat(list(means.values()), -1) @ early
             c_h = c_h + early.mT @ torch.cat(list(loadings.values()), -2)
         return FirstOrderDistribution(mean, c_h, c_g, c_hg)
+
+    def _split(self, readout: Tensor) -> tuple[Tensor | None, Tensor]:
+        """Return the earlier stages' weights, unless they are all 0, and the last's.
+
+        The answer is kept, since telling takes a read from the device.
+        """
+        if self._last_readout is None or self._last_readout[0] is not readout:
+            early, last = readout.tensor_split([-self.views[-1].outputs])
+            self._last_readout = readout, early if early.any() else None, last
+        return self._last_readout[1:]
 
 
 def _side_by_side(tables: Sequence[Tensor], shape: torch.Size) -> Tensor:
