@@ -112,3 +112,16 @@ botorch_nested.minimize(np.sin, lambda h, _: h[0], [(0, 5)], 6, progress=False)
 assert state() == before
 """
     subprocess.run([sys.executable, "-c", script], check=True)
+
+
+def test_no_function_that_mps_lacks_is_called(monkeypatch):
+    for name in ("log_ndtr", "ndtri"):
+        monkeypatch.delattr(torch.special, name)
+    X, H, Y = runs(14)
+    posterior = fitted(X, H, Y).posterior(points(2, seed=1))
+    assert posterior.quantile(0.3).isfinite().all()
+    assert posterior.first_order.quantile(0.3).isfinite().all()
+    limit = Constraint("inner", high=1)
+    optimizer = NestedOptimizer(BOUNDS, [0, 1], n_init=5, constraints=[limit])
+    optimizer.tell(X, H, Y)
+    assert optimizer.ask().isfinite().all()

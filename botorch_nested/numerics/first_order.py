@@ -10,7 +10,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from botorch_nested.numerics.gaussian import log_density, log_improvement, safe_sqrt
+from botorch_nested.numerics.gaussian import (
+    log_cdf,
+    log_density,
+    log_improvement,
+    safe_sqrt,
+)
 from botorch_nested.numerics.quantiles import invert_cdf
 
 _LEGENDRE = np.polynomial.legendre.leggauss(8)
@@ -73,8 +78,8 @@ class FirstOrderDistribution:
 
     def cdf(self, value: Tensor | float) -> Tensor:
         """Return P(Z <= value)."""
-        log_cdf = self._log_average(lambda x, sd: torch.special.log_ndtr(x / sd), value)
-        return log_cdf.exp().clamp_max(1)
+        log_value = self._log_average(lambda x, sd: log_cdf(x / sd), value)
+        return log_value.exp().clamp_max(1)
 
     def density(self, value: Tensor | float) -> Tensor:
         """Return the probability density of Z."""

@@ -20,6 +20,19 @@ def log_density(u: Tensor) -> Tensor:
     return -0.5 * u.square() - LOG_SQRT_2PI
 
 
+def log_cdf(u: Tensor) -> Tensor:
+    """Return the log of the standard normal CDF. MPS has no `log_ndtr`."""
+    below, above = u.clamp_max(0) / -math.sqrt(2), u.clamp_min(0) / math.sqrt(2)
+    lower_tail = (torch.special.erfcx(below) / 2).log() - below.square()
+    return torch.where(u < 0, lower_tail, torch.log1p(torch.erfc(above) / -2))
+
+
+def normal_quantile(level: Tensor) -> Tensor:
+    """Invert the standard normal CDF, roughly in the far tails. MPS has no `ndtri`."""
+    edge = 1 - torch.finfo(level.dtype).eps
+    return math.sqrt(2) * torch.erfinv((2 * level - 1).clamp(-edge, edge))
+
+
 def log_improvement(gain: Tensor, deviation: Tensor) -> Tensor:
     """Return log E[max(gain + deviation * N(0, 1), 0)], finite far into the tail."""
     return _LogUnitImprovement.apply(gain / deviation) + deviation.log()

@@ -7,6 +7,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from botorch_nested.numerics.gaussian import normal_quantile
+
 
 def invert_cdf(
     cdf: Callable[[Tensor], Tensor],
@@ -22,7 +24,7 @@ def invert_cdf(
         # Cantelli's inequality brackets the quantile of any distribution.
         odds = (level / (1 - level)).sqrt()
         low, high = mean - deviation / odds, mean + deviation * odds
-        z = (mean + deviation * torch.special.ndtri(level)).clamp(low, high)
+        z = (mean + deviation * normal_quantile(level)).clamp(low, high)
         for _ in range(80):
             excess, slope = cdf(z) - level, density(z)
             settled = excess.abs() <= 1e-9 * torch.minimum(level, 1 - level)

@@ -9,7 +9,7 @@ from reference_values import LOG_IMPROVEMENTS
 from scipy import integrate, special, stats
 
 from botorch_nested import FirstOrderDistribution
-from botorch_nested.numerics.gaussian import log_improvement
+from botorch_nested.numerics.gaussian import log_cdf, log_improvement, normal_quantile
 
 coefficient = st.floats(-2, 2)
 vectors = st.lists(coefficient, min_size=2, max_size=2)
@@ -108,3 +108,14 @@ def test_gaussian_log_improvement_matches_integration(u):
 def test_a_level_outside_0_to_1_is_refused():
     with pytest.raises(ValueError, match="between 0 and 1"):
         distribution([1], 1, [1]).quantile(95)
+
+
+def test_the_normal_cdf_and_quantile_match_scipy():
+    u = tensor([-1e6, -40, -5, -0.3, 0, 0.3, 5, 30]).requires_grad_()
+    value, at = log_cdf(u), u.detach().numpy()
+    assert value.tolist() == pytest.approx(special.log_ndtr(at), rel=1e-12, abs=0)
+    slope = math.sqrt(2 / math.pi) / special.erfcx(-at / math.sqrt(2))
+    assert torch.autograd.grad(value.sum(), u)[0].tolist() == pytest.approx(slope)
+    levels = [1e-9, 0.025, 0.5, 0.9]
+    found = normal_quantile(tensor(levels))
+    assert found.tolist() == pytest.approx(special.ndtri(levels))
