@@ -8,8 +8,10 @@ from botorch.utils.transforms import t_batch_mode_transform
 from torch import Tensor
 
 from botorch_nested.acquisition.base import SinglePointAcquisition, precise
+from botorch_nested.acquisition.improvement import Improvement, bounded_log
 from botorch_nested.models.network import NetworkModel
-from botorch_nested.numerics.gaussian import log_improvement, log_mean_exp, safe_sqrt
+from botorch_nested.numerics.gaussian import log_improvement, log_mean_exp
+from botorch_nested.numerics.mixture import GaussianMixture
 
 FORMS = ("exact", "product", "gaussian", "full")
 FULL_FORM_NODES = 256
@@ -17,6 +19,7 @@ FULL_FORM_NODES = 256
 
 class _NestedImprovement(SinglePointAcquisition):
     best_f: Tensor
+    nodes = FULL_FORM_NODES
 
     def __init__(
         self,
@@ -26,18 +29,23 @@ class _NestedImprovement(SinglePointAcquisition):
         form: str = "exact",
         posterior_transform: PosteriorTransform | None = None,
         X_pending: Tensor | None = None,
+        nodes: int = FULL_FORM_NODES,
     ) -> None:
         if form not in FORMS:
             raise ValueError(f"Unknown form {form!r}. Use one of {FORMS}.")
+        if not isinstance(nodes, int) or nodes < 2 or nodes.bit_count() != 1:
+            raise ValueError(f"nodes is {nodes!r}. Give a power of 2, such as 16.")
         super().__init__(model, maximize, posterior_transform, X_pending)
-        self.form = form
+        self.form, self.nodes = form, nodes
         self.register_buffer("best_f", precise(best_f, model))
 
     def _log_value(self, X: Tensor) -> Tensor:
         best = self.loss_to_beat(self.best_f)
         if self.form == "full":
-            means, variances = self.posterior(X).mixture(FULL_FORM_NODES)
-            terms = log_improvement(best - self.sign * means, safe_sqrt(variances))
+            posterior = self.posterior(X)
+            means, variances = posterior.mixture(self.nodes)
+            losses = GaussianMixture(self.sign * means, variances)
+            terms = Improvement(best, posterior.ends_uncertain).terms(losses)
             return log_mean_exp(terms)[..., 0, 0]
         loss = self.loss(X)
         if self.form == "gaussian":
@@ -63,6 +71,7 @@ class NestedAnalyticEI(_NestedImprovement, ExpectedImprovement):
             not linearise, and averages over fixed draws of h.
         posterior_transform: A `ScalarizedPosteriorTransform`, for several outputs.
         X_pending: `q x d` points under evaluation, taken to come out as predicted.
+        nodes: How many draws the full form takes, a power of 2. The loop takes 16.
 
     Example:
         >>> acqf = NestedAnalyticEI(model, best_f=train_Y.max())
@@ -90,9 +99,3 @@ class LogNestedAnalyticEI(_NestedImprovement):
     def forward(self, X: Tensor) -> Tensor:
         """Map `batch x 1 x d` points to `batch` values."""
         return bounded_log(self._log_value(X)).to(X)
-
-
-def bounded_log(value: Tensor, knee: float = -1e12) -> Tensor:
-    """Compress logs below the knee, in order; by default, to fit any float type."""
-    excess = (value / knee).clamp_min(1)
-    return value.where(excess <= 1, knee * (1 + excess.log()))

@@ -9,8 +9,8 @@ from botorch.acquisition.objective import PosteriorTransform
 from botorch.utils.transforms import t_batch_mode_transform
 from torch import Tensor
 
-from botorch_nested.acquisition.analytic import bounded_log
 from botorch_nested.acquisition.base import SinglePointAcquisition, precise
+from botorch_nested.acquisition.improvement import bounded_log
 from botorch_nested.models.network import NetworkModel
 from botorch_nested.numerics.first_order import FirstOrderDistribution
 from botorch_nested.numerics.gaussian import safe_sqrt

@@ -71,6 +71,11 @@ class NestedPosterior(Posterior):
     def variance(self) -> Tensor:
         return self._coarse.variance.to(self.dtype)
 
+    @property
+    def ends_uncertain(self) -> bool:
+        """Whether the last stage adds uncertainty, unlike a known function."""
+        return self._propagator.normals[-1] > 0
+
     @cached_property
     def first_order(self) -> FirstOrderDistribution:
         """The distribution with every stage linearised, in the working precision."""

@@ -14,11 +14,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from botorch_nested.acquisition.search import raw_samples
 from botorch_nested.known import Misfit
 from botorch_nested.numerics.descent import best_first, descend, descend_squares
 from botorch_nested.numerics.gaussian import safe_sqrt
 from botorch_nested.strategy.scoring import Scorer
-from botorch_nested.strategy.search import raw_samples
 
 _FINALISTS = 8
 

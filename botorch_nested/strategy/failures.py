@@ -14,7 +14,7 @@ import torch
 from scipy.optimize import nnls
 from torch import Tensor
 
-from botorch_nested.acquisition.analytic import bounded_log
+from botorch_nested.acquisition.improvement import bounded_log
 from botorch_nested.models.kriging import KrigingModel
 from botorch_nested.strategy.step import Step, stack
 from botorch_nested.study.evidence import Evidence

@@ -9,9 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from botorch_nested.acquisition.analytic import bounded_log
 from botorch_nested.acquisition.base import believe
-from botorch_nested.numerics.gaussian import log_improvement, log_mean_exp, safe_sqrt
+from botorch_nested.acquisition.improvement import Improvement
+from botorch_nested.numerics.gaussian import log_mean_exp, safe_sqrt
 from botorch_nested.strategy.failures import Fence
 from botorch_nested.strategy.paper import published_acquisition
 from botorch_nested.strategy.step import ANCHORS, Step, stack
@@ -47,6 +47,14 @@ class Scorer:
             self.shrink * self.propagator.nodes(n, pending)
             for n in (count, self.tuning.screening_nodes)
         )
+        self.improvement = Improvement(
+            best=None if self.target is None else self.target[:, None, None],
+            is_learned=self.propagator.normals[-1] > 0,
+            limits=self.limits,
+            spread=self.spread[:, None, None],
+            blur=self.tuning.blur,
+            shrink=self.shrink,
+        )
         self.fence = Fence(steps)
         self.published = None
         if (
@@ -75,32 +83,7 @@ class Scorer:
         """Return the `S x N x R` log feasible improvements given each upstream draw."""
         nodes = self.screening_nodes if screening else self.nodes
         mixture = self.propagator.mixture(U.unsqueeze(-2), nodes, self.readout, given)
-        if not self.limits and self.propagator.normals[-1]:
-            return self._improvement(*mixture).flatten(2)
-        certain, blurred = mixture.variances == 0, mixture.smoothed(self.tuning.blur)
-        means = blurred.means.where(certain, mixture.means)
-        variances = blurred.variances.where(certain, mixture.variances)
-        terms = self._improvement(means[..., :1], variances[..., :1])
-        if self.limits and self.target is not None:
-            # Once nothing can improve, a hopeless run must still beat an infeasible
-            # one.
-            scale = self.spread.log()[:, None, None]
-            terms = bounded_log(terms - scale, knee=-40) + scale
-        slack = (means.new_tensor(self.limits) - means[..., 1:]) / safe_sqrt(
-            variances[..., 1:]
-        )
-        terms = terms + torch.special.log_ndtr(slack.clamp(-1e6, 30)).sum(
-            -1, keepdim=True
-        )
-        # A known function may be undefined at some draws.
-        return bounded_log(terms.nan_to_num(-1e30)).flatten(2)
-
-    def _improvement(self, means: Tensor, variances: Tensor) -> Tensor:
-        if self.target is None:
-            return torch.zeros_like(means)
-        return log_improvement(
-            self.target[:, None, None] - means, self.shrink * safe_sqrt(variances)
-        )
+        return self.improvement.terms(mixture).flatten(2)
 
     def _readout(self, like: Tensor) -> tuple[Tensor, list[float]]:
         """Return weights for the loss, then for each quantity to keep below a limit."""

@@ -2,7 +2,7 @@ import torch
 from helpers import points, tensor
 from scipy import optimize
 
-from botorch_nested.strategy.search import climb
+from botorch_nested.acquisition.search import climb
 from botorch_nested.strategy.warping import choose_warp
 
 

@@ -10,9 +10,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from botorch_nested.acquisition.search import climb
 from botorch_nested.numerics.gaussian import log_mean_exp
 from botorch_nested.strategy.scoring import Scorer
-from botorch_nested.strategy.search import climb
 from botorch_nested.study.costs import next_and_later
 
 RAW_SAMPLES, RESTARTS = 512, 12

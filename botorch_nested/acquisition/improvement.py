@@ -1,0 +1,67 @@
+"""The full form of the expected improvement, for the loop and for BoTorch alike."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from botorch_nested.numerics.gaussian import log_cdf, log_improvement, safe_sqrt
+from botorch_nested.numerics.mixture import GaussianMixture
+
+# The log improvement, in spreads, below which a run is hopeless.
+_HOPELESS = -40
+
+
+class Improvement(NamedTuple):
+    """The expected decrease of a loss, where other quantities keep below limits.
+
+    Attributes:
+        best: The `... x 1 x 1` loss to beat. With None, only the limits count.
+        is_learned: Whether the last stage has an uncertainty of its own.
+        limits: The upper limit of each quantity after the loss.
+        spread: The `... x 1 x 1` deviation of the losses, which limits need.
+        blur: The share of their spread by which certain outputs are blurred.
+        shrink: A factor on the last stage's deviation.
+    """
+
+    best: Tensor | None
+    is_learned: bool
+    limits: Sequence[float] = ()
+    spread: Tensor | None = None
+    blur: float = 0.0
+    shrink: float = 1.0
+
+    def terms(self, mixture: GaussianMixture) -> Tensor:
+        """Map `S x ... x 1 x (1 + limits)` Gaussians to `S x ... x 1 x 1` logs."""
+        if self.is_learned and not self.limits:
+            return self._of_loss(*mixture)
+        means, variances = mixture
+        if self.blur:
+            certain, blurred = variances == 0, mixture.smoothed(self.blur)
+            means = blurred.means.where(certain, means)
+            variances = blurred.variances.where(certain, variances)
+        terms = self._of_loss(means[..., :1], variances[..., :1])
+        if self.limits:
+            if self.best is not None and self.spread is not None:
+                # A hopeless run must still beat an infeasible one.
+                scale = self.spread.log()
+                terms = bounded_log(terms - scale, knee=_HOPELESS) + scale
+            room = means.new_tensor(self.limits) - means[..., 1:]
+            slack = (room / safe_sqrt(variances[..., 1:])).clamp(-1e6, 30)
+            terms = terms + log_cdf(slack).sum(-1, keepdim=True)
+        # A known function may be undefined at some draws.
+        return bounded_log(terms.nan_to_num(-1e30))
+
+    def _of_loss(self, means: Tensor, variances: Tensor) -> Tensor:
+        if self.best is None:
+            return torch.zeros_like(means)
+        return log_improvement(self.best - means, self.shrink * safe_sqrt(variances))
+
+
+def bounded_log(value: Tensor, knee: float = -1e12) -> Tensor:
+    """Compress logs below the knee, in order; by default, to fit any float type."""
+    excess = (value / knee).clamp_min(1)
+    return value.where(excess <= 1, knee * (1 + excess.log()))
