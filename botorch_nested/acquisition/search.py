@@ -12,6 +12,7 @@ from scipy.stats import qmc
 from torch import Tensor
 
 from botorch_nested.numerics.ascent import Ascent
+from botorch_nested.numerics.polish import unpolished
 
 # Scores `k x R x d` points, which are the given k rows of the starts.
 Score = Callable[[Tensor, np.ndarray], Tensor]
@@ -76,6 +77,7 @@ def climb(
     starts: Tensor,
     low: Tensor,
     high: Tensor,
+    *,
     evaluations: int = MAX_EVALUATIONS,
     deadline: float = math.inf,
 ) -> tuple[Tensor, Tensor]:
@@ -94,7 +96,7 @@ def climb(
             .to(starts)
             .requires_grad_()
         )
-        with torch.enable_grad():
+        with torch.enable_grad(), unpolished():
             scores = score(X, rows)
             (slopes,) = torch.autograd.grad(scores.sum(), X)
         values, gradients = np.zeros(starts.shape[:2]), np.zeros(starts.shape)

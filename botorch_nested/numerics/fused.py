@@ -132,7 +132,7 @@ def _predict(
 ) -> tuple[Tensor, Tensor]:
     projection = solver.project(k, basis)
     variance = solver.read_variance(projection)
-    if precise:
+    if precise and solver.polisher.applies:
         return solver.polisher.moments(points, basis, projection, variance)
     return projection, variance
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from itertools import islice
 
 import torch
@@ -71,9 +72,7 @@ class Correlation:
         squares = squared_distances(A, B, self.exact)
         power = self.power.view(-1, *[1] * (squares.dim() - 1))
         count = 1 + slope + bend
-        return self.by_family(
-            lambda name, *parts: _profile(name, *parts, count), squares, power
-        )
+        return self.by_family(partial(_profile, count=count), squares, power)
 
     def by_family(
         self, function: Callable[..., Sequence[Tensor]], *tables: Tensor

@@ -95,7 +95,7 @@ class KrigingSolver:
         """Return the projection and the variances, for autograd to differentiate."""
         projection = self.project(self.correlation(points, self.points), basis)
         variance = self.read_variance(projection)
-        if fused or not points.requires_grad:
+        if fused or not (points.requires_grad and self.polisher.applies):
             return projection, variance
         better = self.polisher.moments(points, basis, projection, variance)
         return with_digits(projection, better[0]), with_digits(variance, better[1])
@@ -118,7 +118,7 @@ class KrigingSolver:
             projection[..., -1],
             self.correlation(points, points) + update,
         )
-        if not points.requires_grad:
+        if not (points.requires_grad and self.polisher.applies):
             return mean, covariance
         better = self.polisher.joint(points, basis, mean, covariance)
         return with_digits(mean, better[0]), with_digits(covariance, better[1])

@@ -8,6 +8,9 @@ same function of the same factorisation, and it is smooth.
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import cached_property
 
 import torch
@@ -21,6 +24,18 @@ from botorch_nested.numerics.kernels import Correlation
 VARIANCE_FLOOR = 1e-15
 # Above this, a variance keeps enough digits by itself.
 POLISH_BELOW = 1e-4
+
+_is_wanted = ContextVar("polish", default=True)
+
+
+@contextmanager
+def unpolished() -> Iterator[None]:
+    """Save the cost of the extra digits, for an optimiser without a line search."""
+    token = _is_wanted.set(False)
+    try:
+        yield
+    finally:
+        _is_wanted.reset(token)
 
 
 class Polisher:
@@ -37,14 +52,18 @@ class Polisher:
         self.correlation, self.points, self.signs = correlation, points, signs
         self.from_kernel, self.from_basis = from_kernel, from_basis
         # A kernel with a cusp has a variance that rises too fast to cancel.
-        self.applies = points.dtype == torch.float64 and not correlation.exact
+        self._can_help = points.dtype == torch.float64 and not correlation.exact
+
+    @property
+    def applies(self) -> bool:
+        return self._can_help and _is_wanted.get()
 
     @torch.no_grad()
     def moments(
         self, points: Tensor, basis: Tensor, projection: Tensor, variance: Tensor
     ) -> tuple[Tensor, Tensor]:
         """Improve the `P x N x w` projection and `P x N` variances of some points."""
-        rows = self._cancelling(variance.amin(0))
+        rows = _cancelling(variance.amin(0))
         if not len(rows):
             return projection, variance
         with torch.inference_mode():
@@ -61,7 +80,7 @@ class Polisher:
         self, points: Tensor, basis: Tensor, mean: Tensor, covariance: Tensor
     ) -> tuple[Tensor, Tensor]:
         """Improve the `P x E x q` means and `P x E x q x q` covariances likewise."""
-        rows = self._cancelling(covariance.diagonal(dim1=-2, dim2=-1).amin((0, 2)))
+        rows = _cancelling(covariance.diagonal(dim1=-2, dim2=-1).amin((0, 2)))
         if not len(rows):
             return mean, covariance
         points, basis = points.index_select(1, rows), basis.index_select(1, rows)
@@ -75,9 +94,6 @@ class Polisher:
             mean.index_copy(1, rows, better.rounded[..., -1]),
             covariance.index_copy(1, rows, polished),
         )
-
-    def _cancelling(self, variance: Tensor) -> Tensor:
-        return ((variance < POLISH_BELOW) & self.applies).nonzero()[:, 0]
 
     def _project(self, points: Tensor, basis: Tensor) -> Extended:
         k = self._correlate(extend(points, self._grid), self._runs)
@@ -109,6 +125,10 @@ class Polisher:
         below = torch.nn.functional.pad(self.from_basis, (n, 0))
         whole = torch.cat([self.from_kernel, below], -2)
         return extend(whole, grid_for(whole.abs().amax(-2, keepdim=True)))
+
+
+def _cancelling(variance: Tensor) -> Tensor:
+    return (variance < POLISH_BELOW).nonzero()[:, 0]
 
 
 def with_digits(value: Tensor, better: Tensor) -> Tensor:
