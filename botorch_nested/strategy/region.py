@@ -73,12 +73,16 @@ class History:
         # The distances of the runs from the centre, and its loss after each step.
         self.reach: np.ndarray = np.empty(0)
         self.progress: list[float] = []
+        # By how much each step's loss differed from the centre's.
+        self.changes: list[float] = []
         self.d = int((~evidence.settings.free_columns).sum())
         self.loss = evidence.settings.sign * evidence.objective
         self.rank = np.full(len(evidence.runs), np.inf)
         self.rank[evidence.ranking] = range(len(evidence.ranking))
         self.pending = evidence.having("pending")
-        self.since_global, self.wait = 0, tuning.first_wait
+        self.longest_wait = max(int(tuning.longest_wait * (self.d - 2)), 1)
+        self.first_wait = min(tuning.first_wait, max(self.d - 1, 1), self.longest_wait)
+        self.since_global, self.wait = 0, self.first_wait
         if not len(evidence.ranking):
             return
         start = max(evidence.settings.n_init, evidence.ranking.min() + 1)
@@ -86,7 +90,7 @@ class History:
             # A design this large has more to say than where to begin.
             self.since_global = self.wait
         design = self.loss[:start][evidence.done[:start]]
-        self.spread = np.median(design) - design.min()
+        self.typical = np.median(design)
         self._begin(int(self.rank[:start].argmin()), known=start)
         for row in range(start, len(evidence.runs)):
             self._enter(row)
@@ -105,9 +109,10 @@ class History:
         gained = self.rank[row] < self.rank[self.region.centre]
         inside = self.reach[row] <= _SLACK * self.region.radius
         if was_global:
-            longest = self.tuning.longest_wait * self.d
             paid = gained and not inside
-            self.wait = self.tuning.first_wait if paid else min(2 * self.wait, longest)
+            self.wait = (
+                self.first_wait if paid else min(2 * self.wait, self.longest_wait)
+            )
         if gained and not inside:
             self._begin(row, known=row + 1)
         elif inside and not self.pending[row] and (gained or not was_global):
@@ -129,6 +134,7 @@ class History:
             radius = np.clip(tuning.reach * length, region.radius / 2, region.radius)
             self.region = Region(region.centre, shrink * radius, region.misses + 1)
         self.progress.append(self.loss[self.region.centre])
+        self.changes.append(abs(self.loss[row] - self.loss[region.centre]))
 
     def _is_over(self, region: Region) -> bool:
         """Whether the search has converged, or has no hope against an earlier one."""
@@ -139,21 +145,27 @@ class History:
         slid_back = ahead and self.reach[ahead].min() < region.radius / 2
         if slid_back or region.radius < tuning.smallest_radius:
             return True
-        window = tuning.stall_window * (self.d + 1)
-        if len(self.progress) <= window:
+        window, loss = self.d + 1, self.progress[-1]
+        if len(self.changes) < window:
             return False
-        gain = abs(self.progress[-1 - window] - self.progress[-1])
         if ahead:
-            lag = abs(self.progress[-1] - self.loss[ahead].min())
-            return gain < tuning.lag_share * lag
-        return gain < tuning.stall_share * self.spread
+            gain = self.progress[-1 - window] - loss
+            return gain < tuning.lag_share * (loss - self.loss[ahead].min())
+        negligible = tuning.stall_share * abs(self.typical - loss)
+        is_flat = all(change < negligible for change in self.changes[-window:])
+        patience = tuning.stall_window * window
+        has_stalled = (
+            len(self.progress) > patience
+            and abs(self.progress[-1 - patience] - loss) < negligible
+        )
+        return is_flat or has_stalled
 
     def _restart(self, row: int) -> None:
-        """Begin a search at a global step, unless that only revisits a solved basin."""
+        """Begin a search at a global step, if that looks good and is in a new place."""
         is_best = self.rank[row] < self.rank[self.solved].min()
         is_apart = distances(self.evidence, row)[self.solved].min() > self.tuning.apart
         is_usable = np.isfinite(self.rank[row]) and self.evidence.violation[row] == 0
-        if is_best or (is_apart and is_usable):
+        if is_best or (is_apart and is_usable and self.loss[row] < self.typical):
             self._begin(row, known=row + 1)
 
     def _begin(self, centre: int, known: int) -> None:
@@ -162,4 +174,4 @@ class History:
         nearest = kth_smallest(self.reach[:known], self.d + 1)
         radius = np.clip(nearest, 10 * tuning.smallest_radius, tuning.first_radius)
         self.region = Region(centre, float(radius), misses=0)
-        self.progress = [self.loss[centre]]
+        self.progress, self.changes = [self.loss[centre]], []
