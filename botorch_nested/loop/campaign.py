@@ -285,6 +285,8 @@ class Campaign:
                 continue
             try:
                 self._enter(future)
+            except KeyboardInterrupt:  # In a known stage, once the result was stored.
+                continue
             except Exception as error:  # It must not cost the others their results.
                 errors.append(error)
         if errors:

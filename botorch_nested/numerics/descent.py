@@ -23,12 +23,17 @@ def best_first(measures: np.ndarray) -> np.ndarray:
 
 
 def descend(
-    measure: Measure, start: np.ndarray, box: np.ndarray, iterations: int
+    measure: Measure,
+    start: np.ndarray,
+    box: np.ndarray,
+    iterations: int,
+    tolerance: float,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the best point seen in a `2 x d` box, and its measures.
 
     Sequential quadratic programming is meant for smooth functions, but its curvature
     learns a kink as a steep valley and follows it. Where it stalls, it starts again.
+    `tolerance` is a share of what the measures vary by over the box.
     """
     path = _Path(measure, start, box)
     if np.isnan(path.best_measures).any() or not path.moving.any():
@@ -38,7 +43,7 @@ def descend(
     limits = {
         "type": "ineq",
         # A hair inside, since SLSQP approaches a limit from outside.
-        "fun": lambda t: -path.values(t)[1:] - 1e-9,
+        "fun": lambda t: -path.values(t)[1:] - 1e-9 - tolerance,
         "jac": lambda t: -path.slopes(t)[1:],
     }
     while iterations > 0:
@@ -54,10 +59,10 @@ def descend(
                     method="SLSQP",
                     bounds=[(0, 1)] * len(path.best_position),
                     constraints=[limits] if len(scale) > 1 else [],
-                    options={"maxiter": iterations, "ftol": 1e-10},
+                    options={"maxiter": iterations, "ftol": tolerance},
                 ).nit
             )
-        if (np.abs(path.best_measures - before) <= 1e-8 * scale).all():
+        if (np.abs(path.best_measures - before) <= 10 * tolerance * scale).all():
             break
     return path.best_point, path.best_measures
 

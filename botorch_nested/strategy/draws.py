@@ -97,6 +97,7 @@ class _Draws:
     def _solver(self, start: np.ndarray) -> Callable[..., np.ndarray]:
         scorer, last = self.scorer, self.scorer.settings.stages[-1]
         misfit = last.function
+        tolerance = self.step.tuning.descent_tolerance
         is_free = (
             not scorer.limits and not scorer.fence.exists and scorer.settings.sign > 0
         )
@@ -111,4 +112,6 @@ class _Draws:
 
         if isinstance(misfit, Misfit) and is_free:
             return lambda *problem: descend_squares(residuals, *problem)
-        return lambda start, box, count: descend(measure, start, box, count)[0]
+        return lambda start, box, count: descend(measure, start, box, count, tolerance)[
+            0
+        ]

@@ -2,11 +2,15 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
+
 import numpy as np
 import torch
 from scipy.stats import qmc
 
-from botorch_nested.models.cheap import known_model, known_outputs
+from botorch_nested.graph import Stage
+from botorch_nested.known import Cheap
+from botorch_nested.models.cheap import known_outputs
 from botorch_nested.numerics.descent import Measure, best_first, descend
 from botorch_nested.strategy.tuning import Tuning
 from botorch_nested.study.evidence import Evidence
@@ -30,18 +34,20 @@ def best_free_inputs(evidence: Evidence, tuning: Tuning, row: int) -> np.ndarray
     if np.isnan(measures[order[0]]).any():
         return evidence.X[row]
 
-    def refined(start: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        moving = free & ~space.integer
-        box = np.where(moving, [[0], [1]], start)
-        return descend(measure, start, box, tuning.descent_iterations)
+    def refined(start: np.ndarray, tolerance: float) -> tuple[np.ndarray, np.ndarray]:
+        box = np.where(free & ~space.integer, [[0], [1]], start)
+        return descend(measure, start, box, tuning.descent_iterations, tolerance)
 
-    found = [refined(samples[k]) for k in order[: tuning.free_starts]]
+    starts = samples[order[: tuning.free_starts]]
+    found = [refined(start, tuning.rough_tolerance) for start in starts]
     point, value = found[best_first(np.array([value for _, value in found]))[0]]
     while len(neighbours := _integer_neighbours(evidence, point)):
-        moved, moved_value = refined(neighbours[best_first(measure(neighbours))[0]])
+        nearest = neighbours[best_first(measure(neighbours))[0]]
+        moved, moved_value = refined(nearest, tuning.rough_tolerance)
         if best_first(np.stack([value, moved_value]))[0] == 0:
             break
         point, value = moved, moved_value
+    point, _ = refined(point, tuning.free_tolerance)
     return np.where(free, space.from_unit(point), evidence.X[row])
 
 
@@ -63,34 +69,35 @@ def _closing_measure(evidence: Evidence, row: int, samples: np.ndarray) -> Measu
     """Return the loss and the limits of the closing stages, given a run's outputs."""
     settings, space, study = evidence.settings, evidence.settings.space, evidence.study
     closing = [on_plain_arrays(settings, study, s) for s in settings.closing_stages]
-    names = [stage.name for stage in closing]
-    simulated = {
-        name: space.tensor([values])
-        for name, values in evidence.runs[row].outputs.items()
-        if name not in names
-    }
-    widths = {name: study.width(name) for name in names}
+    names, free = [stage.name for stage in closing], settings.free_columns
+    simulated = {n: v for n, v in evidence.runs[row].arrays.items() if n not in names}
     limits = [limit for limit in settings.limits if limit.stage in names]
+    widths = {name: study.width(name) for name in names}
+
+    def evaluate(stage: Stage, Z: np.ndarray) -> np.ndarray:
+        if (width := widths[stage.name]) is None:
+            first = known_outputs(stage, space.tensor(Z[:1]))
+            width = widths[stage.name] = first.numel()
+        if isinstance(stage.function, Cheap):
+            return stage.function.table(Z, Z.shape[-1] - len(stage.inputs), width)
+        return known_outputs(stage, space.tensor(Z)).reshape(-1, width).cpu().numpy()
 
     def measure(U: np.ndarray) -> np.ndarray:
-        X = np.where(settings.free_columns, space.from_unit(U), evidence.X[row])
-        points, outputs = space.tensor(X), dict(simulated)
+        X = np.where(free, space.from_unit(U), evidence.X[row])
+        outputs = {
+            name: np.tile(values, (len(X), 1)) for name, values in simulated.items()
+        }
         for stage in closing:
-            Z = stage.gather(points, outputs).expand(len(X), -1)
-            if (width := widths[stage.name]) is None:
-                width = widths[stage.name] = known_outputs(stage, Z[:1]).shape[-1]
-            outputs[stage.name] = known_model(stage, Z.shape[-1], width)(Z).reshape(
-                -1, width
-            )
+            parts = [outputs[parent] for parent in stage.parents]
+            Z = np.hstack([*parts, X[:, list(stage.inputs)]])
+            outputs[stage.name] = evaluate(stage, Z)
         columns = [settings.sign * outputs[names[-1]][:, 0]]
         columns += [limit.excess(outputs[limit.stage]) for limit in limits]
-        return torch.stack(columns, -1).cpu().double().numpy()
+        return np.stack(columns, -1)
 
     for start in samples:
         # Until a run has ended, a call that works has to show each stage's width.
-        try:
+        with suppress(Exception):
             measure(start[None])
             return measure
-        except Exception:
-            continue
     return lambda U: np.full((len(U), 1), np.nan)

@@ -25,9 +25,9 @@ class Tuning:
     design_width: float = 0.6
 
     # The local steps before a global one. They double after a global step that gains
-    # nothing, up to `longest_wait` times d.
+    # nothing, up to `longest_wait` (d - 2): a few runs can only cover a few variables.
     first_wait: int = 4
-    longest_wait: int = 2
+    longest_wait: float = 2
 
     # The trust region's radius starts at the neighbours of its centre, within these.
     first_radius: float = 0.3
@@ -45,11 +45,11 @@ class Tuning:
     free_reach: float = 5.0
 
     # A search is over below this radius, or once `stall_window` (d + 1) steps gained
-    # under `stall_share` of the design's spread.
+    # under `stall_share` of its lead on the design; or d + 1 steps changed as little.
     smallest_radius: float = 1e-6
     stall_window: int = 2
     stall_share: float = 1e-7
-    # A later search also ends if those steps made up under this share of its lag.
+    # A later search also ends if d + 1 steps made up under this share of its lag.
     lag_share: float = 0.1
     # It has to begin this far from the optima that were found before.
     apart: float = 0.05
@@ -89,9 +89,13 @@ class Tuning:
     draws: int = 8
     descent_iterations: int = 60
     draw_iterations: int = 15
+    descent_tolerance: float = 1e-5
     # The first look at each of a run's free inputs, and the points refined from it.
     free_samples: int = 32
     free_starts: int = 3
+    # They are compared roughly, and only the best is refined in full.
+    rough_tolerance: float = 1e-3
+    free_tolerance: float = 1e-9
 
     # A run is always finished if the rest costs under this share of what it has cost.
     finishing_share: float = 0.5

@@ -1,0 +1,111 @@
+import pickle
+
+import numpy as np
+import pytest
+import torch
+from helpers import points
+from scipy.optimize import curve_fit
+
+from botorch_nested import (
+    KrigingModel,
+    Misfit,
+    NestedModel,
+    NestedOptimizer,
+    Variable,
+    minimize,
+)
+
+TIMES = np.linspace(0, 2, 30)
+NOISE = np.random.default_rng(0).normal(size=30)
+
+
+def decay(x):
+    return x[0] * np.exp(-x[1] * TIMES) + x[2]
+
+
+def test_the_linear_case_matches_weighted_least_squares():
+    A, sd = np.vander(TIMES, 3), 0.1 + 0.1 * TIMES
+    measured = A @ [1, -2, 30] + sd * NOISE
+    bounds = [(-5, 5), (-5, 5), (0, 100)]
+    result = minimize(lambda x: A @ x, Misfit(measured, sd), bounds, 14, progress=False)
+    weighted = A / sd[:, None]
+    solution, (misfit,), *_ = np.linalg.lstsq(weighted, measured / sd, rcond=None)
+    covariance = np.linalg.inv(weighted.T @ weighted) * misfit / (30 - 3)
+    assert result.x == pytest.approx(solution, abs=1e-3)
+    assert result.fun == pytest.approx(misfit, rel=1e-6)
+    assert result.fit.curve == pytest.approx(A @ result.x, abs=1e-12)
+    assert result.fit.covariance == pytest.approx(covariance, rel=1e-3)
+
+
+def test_a_nonlinear_fit_matches_scipy_and_is_stored_whole(tmp_path):
+    measured, path = decay([2, 1.5, 0.5]) + 0.02 * NOISE, tmp_path / "fit.json"
+    bounds = [(0, 5), Variable(0.1, 10, log=True), (-1, 1)]
+    minimize(decay, Misfit(measured, 0.02), bounds, 20, path=path, progress=False)
+    result = pickle.loads(pickle.dumps(NestedOptimizer.open(path).result()))
+    solution, covariance = curve_fit(lambda _, *x: decay(x), TIMES, measured, [1, 1, 0])
+    assert result.x == pytest.approx(solution, abs=1e-3)
+    errors = np.sqrt(covariance.diagonal())
+    assert result.fit.standard_errors == pytest.approx(errors, rel=0.05)
+    with pytest.raises(ValueError, match="other stages"):
+        minimize(decay, Misfit(measured + 1), bounds, 21, path=path)
+
+
+def test_parameters_that_the_data_cannot_separate_have_no_finite_error():
+    def curve(x):
+        return (x[0] + x[1]) * TIMES + x[2]
+
+    misfit = Misfit(curve([0.5, 0.5, 0.3]) + 0.01 * NOISE)
+    fit = minimize(curve, misfit, [(0, 1)] * 3, 16, progress=False).fit
+    assert (fit.standard_errors[:2] > 1).all() and fit.standard_errors[2] < 0.01
+
+
+def test_it_leaves_a_local_minimum():
+    def wave(x):
+        return np.sin(x[0] * TIMES)
+
+    optimizer = NestedOptimizer([(1, 15)], outer=Misfit(wave([12.0])))
+    for frequency in (3.9, 4.3, 4.7, 5.1):
+        optimizer.tell([frequency], wave([frequency]))
+    for _ in range(20):
+        x = optimizer.ask()[0].numpy()
+        optimizer.tell(x, wave(x))
+    assert optimizer.result().x == pytest.approx([12], abs=1e-2)
+
+
+def test_it_is_the_outer_stage_of_a_botorch_model():
+    X, x = points(8), points(2, seed=1)
+    H = torch.tensor(np.array([decay(row)[::10] for row in X.numpy()]))
+    inner = KrigingModel(X, H).fit()
+    model = NestedModel.from_models(inner, Misfit([1.0, 0.5, 0.2], sd=2.0))
+    belief = inner.posterior(x)
+    squares = (belief.mean - X.new_tensor([1.0, 0.5, 0.2])) ** 2 + belief.variance
+    torch.testing.assert_close(model.posterior(x).mean[:, 0], squares.sum(-1) / 4)
+
+
+@pytest.mark.parametrize(
+    "arguments, message",
+    [
+        (([1, np.nan],), "position 1"),
+        ((np.ma.masked_equal([1, -999], -999),), "position 1"),
+        (([1, 2], 0), "positive"),
+        (([1, 2], [1, 1, 1]), "2 values but sd has 3"),
+        (("data.csv",), "must be numbers"),
+    ],
+)
+def test_bad_measurements_are_refused(arguments, message):
+    with pytest.raises(ValueError, match=message):
+        Misfit(*arguments)
+
+
+def test_a_curve_of_another_length_stops_the_study_and_is_kept():
+    calls = []
+    with pytest.raises(ValueError, match="2 measurements, but h has 30") as caught:
+        minimize(
+            lambda x: calls.append(x) or decay(x),
+            Misfit([1, 2]),
+            [(0, 1)] * 3,
+            progress=False,
+        )
+    assert len(calls) == 1 and caught.value.result.spent == 1
+    with pytest.raises(ValueError, match="reads only h"):
+        minimize(decay, Misfit(0), [(0, 1)] * 3, inner_dims=[0, 1])
