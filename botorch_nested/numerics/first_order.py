@@ -6,21 +6,12 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from botorch_nested.numerics.gaussian import (
-    log_cdf,
-    log_density,
-    log_improvement,
-    safe_sqrt,
-)
+from botorch_nested.numerics.gaussian import log_cdf, log_density, safe_sqrt
+from botorch_nested.numerics.quadrature import Conditional, LogImprovement
 from botorch_nested.numerics.quantiles import invert_cdf
-
-_LEGENDRE = np.polynomial.legendre.leggauss(8)
-_AROUND_MODE = [0, *(side * x for side in (-1, 1) for x in (1, 2.5, 4.5, 7, 12))]
-_AROUND_KINK = [0, *(side * 4.0**-k for side in (-1, 1) for k in range(8))]
 
 
 class VarianceParts(NamedTuple):
@@ -73,8 +64,7 @@ class FirstOrderDistribution:
 
     def log_expected_improvement(self, best: Tensor | float) -> Tensor:
         """Return log E[max(best - Z, 0)]."""
-        scale = safe_sqrt(self.variance)
-        return self._log_average(log_improvement, best) + scale.log()
+        return LogImprovement.apply(best - self.mean, self.c_h, self.c_g, self.c_hg)
 
     def cdf(self, value: Tensor | float) -> Tensor:
         """Return P(Z <= value)."""
@@ -86,7 +76,7 @@ class FirstOrderDistribution:
         log_value = self._log_average(
             lambda x, sd: log_density(x / sd) - sd.log(), value, both_tails=True
         )
-        return log_value.exp() / safe_sqrt(self.variance)
+        return log_value.exp() / safe_sqrt(self.variance.detach())
 
     def quantile(self, level: Tensor | float) -> Tensor:
         """Return the value that Z stays below with probability `level`."""
@@ -104,54 +94,10 @@ class FirstOrderDistribution:
         value: Tensor | float,
         both_tails: bool = False,
     ) -> Tensor:
-        """Average exp(log_term(value - mean given t, deviation given t)) over t."""
-        scale = safe_sqrt(self.variance).unsqueeze(-1)
-        c_h, c_hg = self.c_h / scale, self.c_hg / scale
-        # The floor keeps the direction of a vanishing c_hg from spoiling gradients.
-        s = (c_hg.square().sum(-1, keepdim=True) + 1e-10).sqrt()
-        a = (c_h * c_hg).sum(-1, keepdim=True) / s
-        rest = (c_h.square().sum(-1, keepdim=True) - a.square()).clamp_min(0) + 1e-20
-        c = self.c_g.unsqueeze(-1) / scale
-        # Z is symmetric in (a, t) and (c, eta); the larger as c smooths the integrand.
-        swap = a.abs() > c.abs()
-        z = (value - self.mean).unsqueeze(-1) / scale
-        given = _Conditional(
-            *torch.broadcast_tensors(z, c.where(swap, a), a.where(swap, c), s, rest)
-        )
-        with torch.no_grad():
-            t, log_weights = given.quadrature(both_tails)
+        """Average exp(log_term(value - mean given t, deviation given t)) over t.
+
+        Both are in units of the deviation of Z, which is held constant.
+        """
+        given = Conditional.of(value - self.mean, self.c_h, self.c_g, self.c_hg)
+        t, log_weights = given.quadrature(both_tails)
         return (log_term(*given.at(t)) + log_weights).logsumexp(-1)
-
-
-class _Conditional(NamedTuple):
-    """z - Z given t is N(z - a t, rest + (c + s t)^2). Each field is `... x 1`."""
-
-    z: Tensor
-    a: Tensor
-    c: Tensor
-    s: Tensor
-    rest: Tensor
-
-    def at(self, t: Tensor) -> tuple[Tensor, Tensor]:
-        return self.z - self.a * t, (self.rest + (self.c + self.s * t).square()).sqrt()
-
-    def quadrature(self, both_tails: bool) -> tuple[Tensor, Tensor]:
-        """Lay Gauss-Legendre panels around the kink and the mode on each side of it."""
-        new = self.z.new_tensor
-        reach = 10 + (self.z if both_tails else self.z.clamp_max(0)).abs()
-        kink = (-self.c / self.s).clamp(-reach, reach)
-        low, high = torch.stack([-reach, kink]), torch.stack([kink, reach])
-        fractions = new(np.linspace(0, 1, 17))
-        for _ in range(1 + int(reach.nan_to_num(10, 10).max().log2().item() // 3 + 1)):
-            t = low + (high - low) * fractions
-            gain, deviation = self.at(t)
-            u = (gain if both_tails else gain.clamp_max(0)) / deviation
-            mode = t.gather(-1, (t.square() + u.square()).argmin(-1, keepdim=True))
-            spacing = (high - low) / 16
-            low, high = low.maximum(mode - spacing), high.minimum(mode + spacing)
-        groups = [*(mode + new(_AROUND_MODE)), kink + new(_AROUND_KINK)]
-        edges = torch.cat(groups, -1).sort(-1).values.unsqueeze(-1)
-        half = edges.diff(dim=-2) / 2
-        t = (edges[..., :-1, :] + half * (1 + new(_LEGENDRE[0]))).flatten(-2)
-        weights = (half * new(_LEGENDRE[1])).flatten(-2)
-        return t, weights.clamp_min(1e-30).log() + log_density(t)

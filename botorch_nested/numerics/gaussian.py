@@ -72,24 +72,28 @@ def _normal_nodes(count: int, dimension: int, seed: int) -> np.ndarray:
     return np.concatenate([half, -half])
 
 
-class _LogUnitImprovement(torch.autograd.Function):
-    """log(phi(u) + u Phi(u)), from the Mills ratio at -|u|."""
+def log_unit_improvement(u: Tensor) -> tuple[Tensor, Tensor]:
+    """Return log(phi(u) + u Phi(u)) and its slope, from the Mills ratio at -|u|."""
+    x = u.abs()
+    mills = math.sqrt(math.pi / 2) * torch.special.erfcx(x / math.sqrt(2))
+    # 1 - x * mills cancels for large x, where its series takes over.
+    series_from = torch.finfo(u.dtype).eps ** -0.17
+    inverse = x.square().reciprocal()
+    ratio = torch.where(x < series_from, 1 - x * mills, inverse * (1 - 3 * inverse))
+    log_phi = log_density(x)
+    phi = log_phi.clamp_min(-80).exp()
+    positive = u > 0
+    factor = torch.where(positive, x + phi * ratio, ratio)
+    slope = torch.where(positive, 1 - phi * mills, mills) / factor
+    return factor.log() + log_phi.masked_fill(positive, 0), slope
 
+
+class _LogUnitImprovement(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, u: Tensor) -> Tensor:
-        x = u.abs()
-        mills = math.sqrt(math.pi / 2) * torch.special.erfcx(x / math.sqrt(2))
-        # 1 - x * mills cancels for large x, where its series takes over.
-        series_from = torch.finfo(u.dtype).eps ** -0.17
-        inverse = x.square().reciprocal()
-        ratio = torch.where(x < series_from, 1 - x * mills, inverse * (1 - 3 * inverse))
-        log_phi = log_density(x)
-        phi = log_phi.clamp_min(-80).exp()
-        upper, positive = x + phi * ratio, u > 0
-        ctx.save_for_backward(
-            torch.where(positive, (1 - phi * mills) / upper, mills / ratio)
-        )
-        return torch.where(positive, upper.log(), log_phi + ratio.log())
+        value, slope = log_unit_improvement(u)
+        ctx.save_for_backward(slope)
+        return value
 
     @staticmethod
     @once_differentiable
