@@ -2,16 +2,25 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 import torch
 from botorch.models.deterministic import DeterministicModel, GenericDeterministicModel
 from torch import Tensor
+from torch.autograd.function import once_differentiable
+from torch.nn.functional import pad
 
 from botorch_nested.graph import Stage
 from botorch_nested.known import Cheap
 from botorch_nested.numerics.differences import differenced
 
+Function = Callable[[Tensor], Tensor]
+
 _RELATIVE_STEP = 1e-7
+# Central differences, which are differenced again, need a longer step.
+_SLOPE_STEP = 1e-4
 
 
 class CheapModel(DeterministicModel):
@@ -31,13 +40,54 @@ class CheapModel(DeterministicModel):
         """Map `... x k` inputs to `... x m` outputs, NaN where there are none."""
         if not X.requires_grad:
             return self._call(X)
-        size = X.detach().abs().flatten(0, -2).nan_to_num().amax(0)
-        return differenced(self._call, X, _RELATIVE_STEP * size.where(size > 0, 1))
+        return differenced(self._call, X, _RELATIVE_STEP * _sizes(X))
+
+    def jacobian(self, X: Tensor, columns: int) -> Tensor:
+        """Return `... x m x columns` slopes in the first inputs, with a gradient."""
+        return _Jacobian.apply(X, _SLOPE_STEP * _sizes(X), columns, self._call)
 
     def _call(self, Z: Tensor) -> Tensor:
         table = Z.detach().cpu().double().numpy().reshape(-1, Z.shape[-1])
         values = self.cheap.table(table, self.inherited, self.num_outputs)
         return torch.from_numpy(values).to(Z).view(*Z.shape[:-1], self.num_outputs)
+
+
+class _Jacobian(torch.autograd.Function):
+    @staticmethod
+    def forward(
+        ctx: Any, Z: Tensor, step: Tensor, columns: int, function: Function
+    ) -> Tensor:
+        ctx.function = function
+        ctx.save_for_backward(Z, step)
+        return _central_slopes(function, Z, step, columns)
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, d_slopes: Tensor) -> tuple[Tensor, None, None, None]:
+        """Difference each output's whole gradient along that output's `d_slopes`."""
+        Z, step = ctx.saved_tensors
+        k, total = Z.shape[-1], torch.zeros_like(Z)
+        directions = pad(d_slopes, (0, k - d_slopes.shape[-1]))
+        for output, direction in enumerate(directions.unbind(-2)):
+            length = (direction / step).norm(dim=-1, keepdim=True)
+            shift = direction / length.where(length > 0, 1)
+            sides = torch.stack([Z + shift, Z - shift])
+            above, below = _central_slopes(ctx.function, sides, step, k)[..., output, :]
+            total += (above - below) * length / 2
+        return total, None, None, None
+
+
+def _central_slopes(
+    function: Function, Z: Tensor, step: Tensor, columns: int
+) -> Tensor:
+    shifts = step.diag()[:columns]
+    above, below = (function(Z.unsqueeze(-2) + side) for side in (shifts, -shifts))
+    return (above - below).nan_to_num(0, 0, 0).mT / (2 * step[:columns])
+
+
+def _sizes(X: Tensor) -> Tensor:
+    size = X.detach().abs().flatten(0, -2).nan_to_num().amax(0)
+    return size.where(size > 0, 1)
 
 
 def known_model(stage: Stage, reads: int, width: int) -> DeterministicModel:

@@ -21,6 +21,7 @@ from botorch.utils.transforms import is_ensemble
 from gpytorch.models import ExactGP
 from torch import Tensor
 
+from botorch_nested.models.cheap import CheapModel
 from botorch_nested.models.kriging import KrigingModel
 from botorch_nested.numerics.gaussian import safe_sqrt
 from botorch_nested.numerics.linalg import jittered_cholesky
@@ -53,6 +54,8 @@ def stage_view(
         if isinstance(predictor, SharedPredictor):
             return WideView(model, predictor, noise, fused)
         return KrigingView(model, predictor, noise, fused)
+    if isinstance(model, CheapModel):
+        return CheapView(model, noise)
     if isinstance(model, DeterministicModel):
         return KnownView(model, noise)
     return PosteriorView(model, noise)
@@ -164,6 +167,20 @@ class KnownView(StageView):
             return super().mean_and_root(Z)
         mean = self.moments(Z)[0]
         return mean, mean.new_zeros(*mean.shape, 0)
+
+
+class CheapView(KnownView):
+    """Answers from a Python function, whose gradient autograd cannot take twice."""
+
+    def linearised(self, Z: Tensor, columns: int) -> tuple[Tensor, Tensor, Tensor]:
+        return *self.mean_and_root(Z), self.model.jacobian(Z, columns)
+
+    def linearised_readout(
+        self, Z: Tensor, columns: int, weights: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        mean, variance = self.moments(Z, weights)
+        slopes = weights.mT @ self.model.jacobian(Z, columns)
+        return mean, safe_sqrt(variance), slopes, torch.zeros_like(slopes)
 
 
 class PosteriorView(StageView):
