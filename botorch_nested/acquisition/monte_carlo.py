@@ -5,10 +5,11 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
+import torch
 from botorch.acquisition import qExpectedImprovement, qLogExpectedImprovement
 from botorch.acquisition.monte_carlo import SampleReducingMCAcquisitionFunction
 from botorch.acquisition.objective import MCAcquisitionObjective, PosteriorTransform
-from botorch.sampling import MCSampler
+from botorch.sampling import MCSampler, SobolQMCNormalSampler
 from torch import Tensor
 
 from botorch_nested.acquisition.base import precise, require_network
@@ -17,6 +18,14 @@ from botorch_nested.models.network import NetworkModel
 Constraints = list[Callable[[Tensor], Tensor]] | None
 
 _RELATIVE_TAU = 1e-8
+# Each draw is a prediction of the last stage, so it costs far more than one of a GP.
+DEFAULT_DRAWS = 128
+
+
+def _or_default(sampler: MCSampler | None) -> MCSampler:
+    if sampler is None:
+        return SobolQMCNormalSampler(torch.Size([DEFAULT_DRAWS]))
+    return sampler
 
 
 def _output_spread(model: NetworkModel, best_f: Tensor) -> float:
@@ -33,8 +42,8 @@ class qNestedExpectedImprovement(qExpectedImprovement):
     """E[max_j max(f(x_j) - best_f, 0)], with every stage sampled jointly over j.
 
     It takes the arguments of BoTorch's `qExpectedImprovement`, and `maximize`. It keeps
-    `best_f` in full precision. Constraints can read h if the model is
-    `model.with_intermediates()`.
+    `best_f` in full precision, and by default takes 128 draws. Constraints can read h
+    if the model is `model.with_intermediates()`.
 
     Example:
         >>> acqf = qNestedExpectedImprovement(model, best_f=train_Y.max())
@@ -58,7 +67,7 @@ class qNestedExpectedImprovement(qExpectedImprovement):
         SampleReducingMCAcquisitionFunction.__init__(
             self,
             model,
-            sampler,
+            _or_default(sampler),
             objective,
             posterior_transform,
             X_pending,
@@ -101,7 +110,7 @@ class qLogNestedExpectedImprovement(qLogExpectedImprovement):
         super().__init__(
             model,
             best_f,
-            sampler,
+            _or_default(sampler),
             objective,
             posterior_transform,
             X_pending,
