@@ -22,7 +22,11 @@ from botorch.sampling import MCSampler
 from botorch.utils.datasets import SupervisedDataset
 from torch import Tensor
 
-from botorch_nested.acquisition.analytic import LogNestedAnalyticEI, NestedAnalyticEI
+from botorch_nested.acquisition.analytic import (
+    FULL_FORM_NODES,
+    LogNestedAnalyticEI,
+    NestedAnalyticEI,
+)
 from botorch_nested.acquisition.monte_carlo import (
     Constraints,
     qLogNestedExpectedImprovement,
@@ -111,6 +115,7 @@ def _improvement_inputs(
     X_pending: Tensor | None = None,
     objective: MCAcquisitionObjective | None = None,
     constraints: Constraints = None,
+    nodes: int = FULL_FORM_NODES,
 ) -> dict[str, Any]:
     _refuse_sampled_arguments(objective, constraints)
     if best_f is None:
@@ -120,6 +125,7 @@ def _improvement_inputs(
         "best_f": best_f,
         "maximize": maximize,
         "form": form,
+        "nodes": nodes,
         "posterior_transform": posterior_transform,
         "X_pending": X_pending,
     }
