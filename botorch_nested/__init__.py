@@ -3,6 +3,10 @@
 from importlib.metadata import version
 
 from botorch_nested.acquisition.analytic import LogNestedAnalyticEI, NestedAnalyticEI
+from botorch_nested.acquisition.generators import (
+    gen_nested_candidates,
+    gen_nested_initial_conditions,
+)
 from botorch_nested.acquisition.monte_carlo import (
     qLogNestedExpectedImprovement,
     qNestedExpectedImprovement,
@@ -64,6 +68,8 @@ __all__ = [
     "ask_together",
     "fit_nested_model",
     "gaussianity_test",
+    "gen_nested_candidates",
+    "gen_nested_initial_conditions",
     "minimize",
     "minimize_network",
     "qLogNestedExpectedImprovement",
