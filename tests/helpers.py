@@ -71,9 +71,7 @@ def search(acquisition, bounds=BOUNDS, q=1, **options):
         "raw_samples": 64,
         "options": {"maxiter": 30},
     } | options
-    return optimize_acqf(
-        acquisition, bounds, q=q, retry_on_optimization_warning=False, **options
-    )
+    return optimize_acqf(acquisition, bounds, q=q, **options)
 
 
 def assert_gradient_matches_differences(function, X, rtol=1e-3):

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import argparse
-import warnings
 
 import torch
 from botorch.acquisition import LogExpectedImprovement
@@ -65,7 +64,7 @@ def _plain_botorch(
     function: NestedTestFunction, X: Tensor, steps: int, seed: int
 ) -> Tensor:
     """Add runs to `n x d` X by LogEI on one default GP, which never sees h."""
-    with torch.random.fork_rng(devices=[]), warnings.catch_warnings(action="ignore"):
+    with torch.random.fork_rng(devices=[]):
         torch.manual_seed(seed)
         for _ in trange(steps):
             Y = -function(X).unsqueeze(-1)

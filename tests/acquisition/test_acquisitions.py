@@ -29,8 +29,6 @@ from botorch_nested import (
     qNestedExpectedImprovement,
 )
 
-pytestmark = pytest.mark.filterwarnings("ignore:Optimization failed")
-
 X, H, Y = runs()
 TEST_X, TYPICAL = points(5, seed=1)[:, None], Y.median().item()
 ACQUISITIONS = {

@@ -42,8 +42,6 @@ from botorch_nested import (
     qLogNestedExpectedImprovement,
 )
 
-pytestmark = pytest.mark.filterwarnings("ignore:Optimization failed")
-
 X, H, Y = runs()
 TWO_Y = torch.cat([Y, H[:, :1] * X[:, 2:] - Y.sin()], -1)
 TEST_X = points(4, seed=1)[:, None]

@@ -16,8 +16,6 @@ from botorch_nested import (
 )
 from botorch_nested.test_functions import Camel4D, Smooth1D, Spike1D
 
-pytestmark = pytest.mark.filterwarnings("ignore:Optimization failed:RuntimeWarning")
-
 X, H, Y = runs(14)
 TEST_X = points(4, seed=9)
 seeds = st.integers(0, 1000)
