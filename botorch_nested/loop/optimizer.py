@@ -316,7 +316,12 @@ class NestedOptimizer(StudyKeeper):
 
     def model(self) -> NetworkModel:
         """Fit a model to every run so far, in the user's units."""
-        return public_model(Evidence(self._settings, self._current()))
+        evidence = Evidence(self._settings, self._current())
+        model, space = public_model(evidence), self._settings.space
+        # For the labels of plots.
+        model.output_layouts = dict(evidence.study.layouts)
+        model.variable_names = space.names if space.is_named else None
+        return model
 
     def to_dataframe(self) -> pd.DataFrame:
         """Return every run as a row, pending ones too."""
@@ -381,6 +386,9 @@ class NestedOptimizer(StudyKeeper):
         if not self._warned and (conflict := evidence.conflict()):
             self._warned = True
             warnings.warn(conflict, stacklevel=4)
+        if not self._warned_of_markers and (remark := evidence.markers.remark()):
+            self._warned_of_markers = True
+            warnings.warn(remark, stacklevel=4)
         return evidence
 
     def _tensor(self, points: Sequence[Sequence[float]]) -> Tensor:

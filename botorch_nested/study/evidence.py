@@ -12,7 +12,8 @@ from botorch_nested.checks import ConflictingRunsWarning, conflicting_rows
 from botorch_nested.graph import Stage
 from botorch_nested.models.scaling import input_scaling, output_scaling
 from botorch_nested.models.trend import coefficient_count
-from botorch_nested.study.runs import Study
+from botorch_nested.study.markers import Markers
+from botorch_nested.study.runs import StageRun, Study
 from botorch_nested.study.settings import Settings, has_noise
 from botorch_nested.study.tables import as_array
 
@@ -27,6 +28,7 @@ class Evidence:
 
     Attributes:
         settings: The study's, with constraints by column and no longer by name.
+        runs: The study's runs, but failed where they gave a marker such as 1e10.
         X: `n x d` inputs of all runs.
         U: The same in the unit cube.
         outputs: Each stage's `n x m` outputs, with NaN where it has none.
@@ -37,11 +39,15 @@ class Evidence:
     def __init__(self, settings: Settings, study: Study) -> None:
         self._stated_constraints = settings.constraints
         self.settings = settings.with_columns(study.layouts)
-        self.study, self.runs = study, study.runs
+        self.study = study
         space = settings.space
-        self.X = np.array([run.x for run in self.runs]).reshape(-1, space.dim)
+        self.X = np.array([run.x for run in study.runs]).reshape(-1, space.dim)
         self.U = space.to_unit(self.X)
-        self.outputs = {name: study.table(name, self.runs) for name in settings.names}
+        self.outputs = {name: study.table(name, study.runs) for name in settings.names}
+        self.markers = Markers(settings, self.X, self.outputs)
+        self.runs = self.markers.judge(study.runs)
+        for name, rows in self.markers.tainted.items():
+            self.outputs[name][rows] = np.nan
         self.done = self.having("done")
         self.whole = self.done & np.array([not run.reused for run in self.runs], bool)
         self.objective = self.outputs[settings.names[-1]][:, 0]
@@ -100,7 +106,7 @@ class Evidence:
         """Return all the inputs and outputs that a stage has seen, whole runs first."""
         rows = self.runs_of(stage)
         Z, Y = self.stage_inputs(stage, unit)[rows], self.outputs[stage.name][rows]
-        if alone := [run for run in self.study.stage_runs if run.stage == stage.name]:
+        if alone := self._alone(stage):
             extra, columns = np.array([run.inputs for run in alone]), list(stage.inputs)
             if unit and columns:
                 X = self.settings.space.embed(extra[:, -len(columns) :], columns)
@@ -121,7 +127,7 @@ class Evidence:
         runs = [self.runs[row] for row in self.runs_of(stage)]
         if not any(stage.name in run.noise for run in runs):
             return None
-        alone = sum(run.stage == stage.name for run in self.study.stage_runs)
+        alone = len(self._alone(stage))
         told = np.full((len(runs) + alone, self.outputs[stage.name].shape[1]), np.nan)
         for row, run in enumerate(runs):
             told[row] = run.noise.get(stage.name, np.nan)
@@ -175,6 +181,11 @@ class Evidence:
             if (row := space.match(x, candidates, coarse=True)) is not None:
                 still_open &= (candidates != candidates[row]).any(-1)
         return candidates[still_open]
+
+    def _alone(self, stage: Stage) -> list[StageRun]:
+        markers = self.markers.values.get(stage.name, [])
+        runs = (run for run in self.study.stage_runs if run.stage == stage.name)
+        return [run for run in runs if not np.isin(run.outputs, markers).any()]
 
     def _has_noise(self, stage: Stage) -> bool:
         told = (run.noise.get(stage.name, ()) for run in self.runs)

@@ -9,6 +9,8 @@ import numpy as np
 
 from botorch_nested.graph import Stage
 from botorch_nested.known import Cheap, Misfit
+from botorch_nested.study.evidence import Evidence
+from botorch_nested.study.markers import TOLERANCE
 from botorch_nested.study.names import Layout
 from botorch_nested.study.outputs import (
     Table,
@@ -69,19 +71,24 @@ def on_plain_arrays(settings: Settings, study: Study, stage: Stage) -> Stage:
     if not isinstance(cheap, Cheap):
         return stage
     reads, gives = study.inherited(stage.parents), study.layouts.get(stage.name)
-    if reads is None and gives is None and study.width(stage.name) is not None:
+    markers = tuple(Evidence(settings, study).markers.values.get(stage.name, ()))
+    if not (reads or gives or markers) and study.width(stage.name) is not None:
         return stage
-    plain = _WithoutNames(cheap, reads, gives)
+    plain = _Plain(cheap, reads, gives, markers)
     return replace(stage, function=Cheap(plain, cheap.vectorized))
 
 
 @dataclass(frozen=True)
-class _WithoutNames:
-    """Names the h that a `Cheap` function reads, and flattens what it returns."""
+class _Plain:
+    """Names the h that a `Cheap` function reads, and flattens what it returns.
+
+    Its markers for "failed" become NaN, so that they cannot lure the search.
+    """
 
     cheap: Cheap
     reads: Layout | None
     gives: Layout | None
+    markers: tuple[float, ...]
 
     def __call__(self, first: np.ndarray, *rest: np.ndarray) -> Any:
         named = first if self.reads is None else self.reads.for_child(first)
@@ -89,6 +96,10 @@ class _WithoutNames:
         if not isinstance(result, float) and labels_of(result) is not None:
             table = _read(result, len(first) if self.cheap.vectorized else None)
             result = aligned("Its result", table, self.gives, None)
+        if self.markers:
+            result = as_array("Its result", result)
+            for marker in self.markers:
+                result[np.abs(result - marker) <= 2 * TOLERANCE * abs(marker)] = np.nan
         return result
 
 

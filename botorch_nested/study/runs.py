@@ -36,6 +36,8 @@ class Run:
         noise: The variances that were told with a stage's outputs, by name: one for
             all of them or one for each, with NaN where it is not known.
         losses: How often its current stage was lost with the worker that ran it.
+        marked: In a result, the stages whose outputs are set aside because of a marker
+            for "failed", such as 1e10.
     """
 
     x: tuple[float, ...]
@@ -46,6 +48,7 @@ class Run:
     reason: str = ""
     noise: Mapping[str, tuple[float, ...]] = field(default_factory=dict)
     losses: int = 0
+    marked: tuple[str, ...] = ()
 
     def has(self, stage: str) -> bool:
         """Whether a stage has ended with usable outputs."""
@@ -55,7 +58,11 @@ class Run:
     def arrays(self) -> dict[str, np.ndarray]:
         """The usable outputs as arrays, converted once since they may be long."""
         arrays = {name: np.array(values) for name, values in self.outputs.items()}
-        return {name: values for name, values in arrays.items() if usable(values)}
+        return {
+            name: values
+            for name, values in arrays.items()
+            if usable(values) and name not in self.marked
+        }
 
     @cached_property
     def derived(self) -> dict[str, Any]:
