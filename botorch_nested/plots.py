@@ -15,11 +15,13 @@ from botorch_nested.loop.optimizer import NestedOptimizer
 from botorch_nested.loop.result import OptimizationResult
 from botorch_nested.models.kriging import KrigingModel
 from botorch_nested.models.network import NetworkModel
+from botorch_nested.study.names import Layout
 
 Outcome = OptimizationResult | NestedOptimizer
 
 _PANEL_INCHES = (4.4, 3.4)
 _SLICE_POINTS = 201
+_MOST_CURVES = 6
 _Z95 = 1.959964
 
 
@@ -46,7 +48,9 @@ def plot_convergence(
         if optimum is not None:
             best = np.abs(best - optimum).clip(min=1e-16)
         ax.step(np.arange(1, len(best) + 1), best, where="post", label=label)
-    ax.set(xlabel="runs", ylabel="best objective")
+        name = _objective(result._layouts, list(result.outputs)[-1])
+        ax.set_ylabel(f"best {name}")
+    ax.set_xlabel("runs")
     if optimum is not None:
         ax.set(ylabel="gap to the optimum", yscale="log")
     if len(studies) > 1:
@@ -66,7 +70,8 @@ def plot_slice(
     """Draw each stage's fit along one input, then the nested posterior's 95% band.
 
     A stage with parents is drawn at their predicted outputs, with only its own
-    uncertainty. If it has a single input, it is drawn against that input instead.
+    uncertainty. If it has a single input, it is drawn against that input instead. Of
+    many outputs, six evenly spaced ones are drawn.
 
     Args:
         model: A fitted model.
@@ -85,7 +90,7 @@ def plot_slice(
     ):
         Z = stage.gather(X, means)
         means[stage.name] = member.posterior(Z).mean
-        along, label = X[:, dim], f"x[{dim}]"
+        along, label = X[:, dim], _variable(model, dim)
         shows_runs = isinstance(member, KrigingModel) and Z.shape[-1] == 1
         if shows_runs and stage.parents:
             low, high = torch.cat([Z, member.train_X.to(Z)]).aminmax()
@@ -93,23 +98,32 @@ def plot_slice(
                 low, high, _SLICE_POINTS, dtype=Z.dtype, device=Z.device
             )
             Z, label = along[:, None], stage.parents[0]
+            if label in _layouts(model):
+                label = _layouts(model)[label].labels[0]
         posterior = member.posterior(Z)
-        for k, (mean, sd) in enumerate(
-            zip(posterior.mean.T, posterior.variance.sqrt().T, strict=True)
-        ):
+        labels = _labels(model, stage.name, member.num_outputs)
+        shown = _shown(model, stage.name, member.num_outputs)
+        centres, margins = posterior.mean, torch.zeros_like(posterior.mean)
+        if stage.function is None:  # A known stage has no uncertainty of its own.
+            margins = _Z95 * posterior.variance.sqrt()
+        for k in shown:
+            mean, margin = centres[:, k], margins[:, k]
             colour = _band(
-                panel, along, mean, mean - _Z95 * sd, mean + _Z95 * sd, f"output {k}"
+                panel, along, mean, mean - margin, mean + margin, f"output {k}"
             )
             if shows_runs and (stage.parents or stage.inputs == (dim,)):
-                panel.plot(
-                    _array(member.train_X),
-                    _array(member.train_Y[:, k]),
-                    ".",
-                    color=colour,
-                )
-        panel.set(title=f"stage {stage.name}", xlabel=label)
-        if 1 < member.num_outputs <= 6:
-            panel.legend()
+                runs = _array(member.train_X), _array(member.train_Y[:, k])
+                panel.plot(*runs, ".", color=colour)
+        title = f"stage {stage.name}"
+        if len(shown) < len(labels):
+            title += f": {len(shown)} of {len(labels)} outputs"
+        panel.set(title=_literal(title), xlabel=_literal(label))
+        if len(shown) > 1 or stage.name in _layouts(model):
+            panel.legend(
+                panel.get_legend_handles_labels()[0],
+                [_literal(labels[k]) for k in shown],
+                fontsize="small",
+            )
     posterior, last = model.posterior(X, output_indices=[0]), panels[-1]
     low, median, high = posterior.quantile(X.new_tensor([0.025, 0.5, 0.975]))[..., 0]
     _band(last, X[:, dim], median, low, high, "median and 95% band")
@@ -117,7 +131,11 @@ def plot_slice(
         last.plot(
             _array(X[:, dim]), _array(truth(X)), "k--", linewidth=1, label="truth"
         )
-    last.set(title="nested posterior", xlabel=f"x[{dim}]", ylabel="objective")
+    last.set(
+        title="nested posterior",
+        xlabel=_literal(_variable(model, dim)),
+        ylabel=_objective(_layouts(model), model.stages[-1].name),
+    )
     last.legend()
     return last if single else panels
 
@@ -125,6 +143,8 @@ def plot_slice(
 @torch.no_grad()
 def plot_leave_one_out(model: NetworkModel, ax: Any = None) -> Any:
     """Draw each run as predicted from the others, with 95% intervals, stage by stage.
+
+    Of many outputs, six evenly spaced ones are drawn; the coverage is that of all.
 
     Args:
         model: A fitted model with built-in stages.
@@ -144,11 +164,19 @@ def plot_leave_one_out(model: NetworkModel, ax: Any = None) -> Any:
         seen, predicted, margin = map(
             _array, (member.train_Y, mean, _Z95 * variance.sqrt())
         )
-        for columns in zip(seen.T, predicted.T, margin.T, strict=True):
-            panel.errorbar(*columns, fmt=".", elinewidth=0.7)
+        labels = _labels(model, name, member.num_outputs)
+        shown = _shown(model, name, member.num_outputs)
+        bars = [
+            panel.errorbar(
+                seen[:, k], predicted[:, k], margin[:, k], fmt=".", elinewidth=0.7
+            )
+            for k in shown
+        ]
+        if len(shown) > 1 or name in _layouts(model):
+            panel.legend(bars, [_literal(labels[k]) for k in shown], fontsize="small")
         panel.axline((seen.mean(), seen.mean()), slope=1, color="grey", linewidth=0.7)
         covered = np.mean(np.abs(seen - predicted) <= margin)
-        title = f"stage {name}: {covered:.0%} covered"
+        title = _literal(f"stage {name}: {covered:.0%} covered")
         panel.set(title=title, xlabel="observed", ylabel="predicted from the others")
     return panels
 
@@ -176,9 +204,47 @@ def plot_uncertainty(
         for name, share in zip(parts._fields, shares, strict=True)
     ]
     ax.stackplot(_array(X[:, dim]), heights, labels=labels)
-    ax.set(xlabel=f"x[{dim}]", ylabel="variance of the objective")
+    ax.set(xlabel=_literal(_variable(model, dim)), ylabel="variance of the objective")
     ax.legend()
     return ax
+
+
+def _layouts(model: NetworkModel) -> Mapping[str, Layout]:
+    """Return the names of outputs, which a model has if it came from a study."""
+    return getattr(model, "output_layouts", {})
+
+
+def _variable(model: NetworkModel, dim: int) -> str:
+    names = getattr(model, "variable_names", None)
+    return names[dim] if names else f"x[{dim}]"
+
+
+def _objective(layouts: Mapping[str, Layout], stage: str) -> str:
+    return _literal(layouts[stage].labels[0]) if stage in layouts else "objective"
+
+
+def _labels(model: NetworkModel, stage: str, width: int) -> list[str]:
+    layout = _layouts(model).get(stage)
+    return layout.labels if layout else [f"output {k}" for k in range(width)]
+
+
+def _shown(model: NetworkModel, stage: str, width: int) -> list[int]:
+    """Choose the columns to draw. A named number is not crowded out by a field."""
+    layout = _layouts(model).get(stage)
+    numbers = [
+        columns.start
+        for columns, _ in (layout.places.values() if layout else ())
+        if columns.stop - columns.start == 1
+    ][: _MOST_CURVES // 2]
+    others = np.delete(np.arange(width), numbers)
+    count = min(len(others), _MOST_CURVES - len(numbers))
+    spaced = others[np.linspace(0, len(others) - 1, count).round().astype(int)]
+    return sorted([*numbers, *spaced.tolist()])
+
+
+def _literal(text: str) -> str:
+    """Keep Matplotlib from reading a user's name as mathematics."""
+    return text.replace("$", r"\$")
 
 
 def _slice(model: NetworkModel, bounds: Any, dim: int, at: Any) -> Tensor:
