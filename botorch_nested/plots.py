@@ -11,16 +11,20 @@ from torch import Tensor
 
 from botorch_nested.checks import as_bounds
 from botorch_nested.extras import require
+from botorch_nested.known import Cheap
 from botorch_nested.loop.optimizer import NestedOptimizer
 from botorch_nested.loop.result import OptimizationResult
 from botorch_nested.models.kriging import KrigingModel
 from botorch_nested.models.network import NetworkModel
+from botorch_nested.numerics.first_order import VarianceParts
 from botorch_nested.study.names import Layout
 
 Outcome = OptimizationResult | NestedOptimizer
 
 _PANEL_INCHES = (4.4, 3.4)
 _SLICE_POINTS = 201
+# Wide stages and Python functions are slow to draw from, so they get fewer of both.
+_FEW_POINTS, _FEW_DRAWS, _WIDE = 51, 128, 100
 _MOST_CURVES = 6
 _Z95 = 1.959964
 
@@ -125,7 +129,11 @@ def plot_slice(
                 fontsize="small",
             )
     posterior, last = model.posterior(X, output_indices=[0]), panels[-1]
-    low, median, high = posterior.quantile(X.new_tensor([0.025, 0.5, 0.975]))[..., 0]
+    spread = (
+        posterior.mixture(_FEW_DRAWS).smoothed(0.01) if _is_slow(model) else posterior
+    )
+    levels = X.new_tensor([0.025, 0.5, 0.975])
+    low, median, high = (spread.quantile(level)[..., 0] for level in levels)
     _band(last, X[:, dim], median, low, high, "median and 95% band")
     if truth is not None:
         last.plot(
@@ -196,7 +204,13 @@ def plot_uncertainty(
     """
     (ax,) = _axes(ax, 1)
     X = _slice(model, bounds, dim, at)
-    parts = model.posterior(X).variance_parts
+    posterior = model.posterior(X)
+    if isinstance(model.stages[-1].function, Cheap):
+        # It adds no variance, and its slopes would take a call for each value of h.
+        none = torch.zeros_like(posterior.variance)
+        parts = VarianceParts(posterior.variance, none, none)
+    else:
+        parts = posterior.variance_parts
     heights = np.array([_array(part[:, 0]) for part in parts])
     shares = heights.sum(-1) / (heights.sum() or 1)
     labels = [
@@ -247,6 +261,11 @@ def _literal(text: str) -> str:
     return text.replace("$", r"\$")
 
 
+def _is_slow(model: NetworkModel) -> bool:
+    is_wide = any(member.num_outputs > _WIDE for member in model.models)
+    return is_wide or any(isinstance(stage.function, Cheap) for stage in model.stages)
+
+
 def _slice(model: NetworkModel, bounds: Any, dim: int, at: Any) -> Tensor:
     if bounds is None and model.train_X is None:
         raise ValueError(
@@ -265,9 +284,9 @@ def _slice(model: NetworkModel, bounds: Any, dim: int, at: Any) -> Tensor:
         if at is None
         else torch.as_tensor(at, dtype=low.dtype, device=low.device)
     )
-    X = through.repeat(_SLICE_POINTS, 1)
+    X = through.repeat(_FEW_POINTS if _is_slow(model) else _SLICE_POINTS, 1)
     X[:, dim] = torch.linspace(
-        low[dim], high[dim], _SLICE_POINTS, dtype=X.dtype, device=X.device
+        low[dim], high[dim], len(X), dtype=X.dtype, device=X.device
     )
     return X
 

@@ -67,7 +67,7 @@ def test_a_wide_named_study_with_a_known_stage_draws_a_few_labelled_curves(outer
     for ax in (wide, check):
         assert [text.get_text() for text in ax.get_legend().texts] == labels
     assert (len(wide.lines), wide.get_xlabel()) == (6, "force")
-    truth = np.sin(np.linspace(*wide.lines[0].get_xdata()[[0, -1]], 201))
+    truth = np.sin(wide.lines[0].get_xdata())
     np.testing.assert_allclose(wide.lines[0].get_ydata(), truth, atol=0.01)
     assert np.isfinite([known.lines[0].get_ydata(), nested.lines[0].get_ydata()]).all()
     assert len(plots.plot_uncertainty(model).collections) == 3

@@ -93,7 +93,9 @@ class _Plain:
     def __call__(self, first: np.ndarray, *rest: np.ndarray) -> Any:
         named = first if self.reads is None else self.reads.for_child(first)
         result = self.cheap.function(named, *rest)
-        if not isinstance(result, float) and labels_of(result) is not None:
+        if self._is_numbers_in_order(result):
+            result = list(result.values())
+        elif not isinstance(result, float) and labels_of(result) is not None:
             table = _read(result, len(first) if self.cheap.vectorized else None)
             result = aligned("Its result", table, self.gives, None)
         if self.markers:
@@ -101,6 +103,15 @@ class _Plain:
             for marker in self.markers:
                 result[np.abs(result - marker) <= 2 * TOLERANCE * abs(marker)] = np.nan
         return result
+
+    def _is_numbers_in_order(self, result: Any) -> bool:
+        """The usual mapping needs no reader, which would cost more than the call."""
+        return (
+            isinstance(result, dict)
+            and self.gives is not None
+            and tuple(result) == self.gives.names
+            and all(isinstance(value, float) for value in result.values())
+        )
 
 
 def _read(result: Any, n: int | None) -> Table:
