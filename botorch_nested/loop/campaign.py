@@ -25,6 +25,7 @@ from botorch_nested.strategy.schedule import SearchExhaustedError
 from botorch_nested.study.matching import ForgottenRunError
 from botorch_nested.study.outputs import UnreadableOutputError
 from botorch_nested.study.runs import StageJob
+from botorch_nested.study.storage import StudyFileError
 from botorch_nested.study.tables import OutputShapeError
 
 Simulator = Callable[..., Any]
@@ -178,7 +179,7 @@ class Campaign:
             follow_up = self._record(attempt, ending)
         except ForgottenRunError:
             follow_up = None
-        except OSError as error:
+        except (OSError, StudyFileError) as error:
             error.add_note(f"Not saved: {attempt.job} gave {ending.outputs}.")
             raise
         except UnreadableOutputError:
@@ -205,7 +206,7 @@ class Campaign:
             case Cause.RETURNED:
                 self.seconds_used[job.run] += ending.seconds
                 try:
-                    return self.optimizer.tell_stage(job, ending.outputs)
+                    return self._store(job, ending)
                 except OutputShapeError as error:
                     values = ending.outputs and ending.outputs.values[0]
                     reason = f"{error} It was {values}."
@@ -237,6 +238,13 @@ class Campaign:
                 return job
         self.optimizer.fail_stage(job, reason)
         return None
+
+    def _store(self, job: StageJob, ending: Ending) -> StageJob | None:
+        if not self.watch.deaf:
+            return self.optimizer.tell_stage(job, ending.outputs)
+        # The closing stages can wait for a resume: one of them may be what hung.
+        with self.optimizer._ledger() as ledger:
+            return ledger.enter_job(job, ending.outputs, None)
 
     def _unreadable(self, job: StageJob, ending: Ending) -> UnreadableOutputError:
         """Return the error, having put the hours that went into the result on disk."""
@@ -297,5 +305,5 @@ class Campaign:
         ending = endings.of_future(future, self.workers_work)
         ending = endings.given_signals(ending, self.watch, attempt.began, attempt.ended)
         if ending.cause is Cause.RETURNED and ending.is_success:
-            with suppress(ForgottenRunError), self.optimizer._ledger() as ledger:
-                ledger.enter_job(attempt.job, ending.outputs, None)
+            with suppress(ForgottenRunError):
+                self._store(attempt.job, ending)

@@ -63,10 +63,13 @@ class Ending(NamedTuple):
         return self.outputs is not None and usable(self.outputs.values)
 
 
-def of_error(error: BaseException) -> Ending:
-    """Judge an exception that came out of a simulator, in the worker."""
+def of_error(error: BaseException, earlier: BaseException | None) -> Ending:
+    """Judge an exception that came out of a simulator, in the worker.
+
+    `earlier` is any exception that was already being handled when it was called.
+    """
     reason = _in_words(error)
-    for link in _chain(error):
+    for link in _chain(error, earlier):
         if isinstance(link, KeyboardInterrupt):
             return Ending(Cause.INTERRUPTED, reason)
         if isinstance(link, CalledProcessError) and link.returncode in _KILLED:
@@ -126,10 +129,12 @@ def _in_words(error: BaseException) -> str:
     return f"{type(error).__name__}: {error}"
 
 
-def _chain(error: BaseException | None) -> list[BaseException]:
-    """Return an exception and those that led to it."""
+def _chain(
+    error: BaseException | None, earlier: BaseException | None
+) -> list[BaseException]:
+    """Return an exception and those that led to it, back to `earlier`."""
     links: list[BaseException] = []
-    while error is not None and error not in links:
+    while error is not None and error is not earlier and error not in links:
         links.append(error)
         error = error.__cause__ or error.__context__
     return links

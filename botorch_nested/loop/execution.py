@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import inspect
 import pickle
+import sys
 import threading
 import time
 from collections.abc import Callable
@@ -52,10 +53,11 @@ def simulate(
 
 
 def _call(simulator: Callable[..., Any], arguments: tuple[Any, ...]) -> Ending:
+    earlier = sys.exception()
     try:
         result = simulator(*arguments)
     except (Exception, SystemExit, KeyboardInterrupt) as error:
-        return of_error(error)
+        return of_error(error, earlier)
     if result is None:
         return Ending(Cause.FAILED, "The simulator returned None; return its outputs.")
     try:

@@ -14,13 +14,15 @@ from concurrent.futures import (
     ProcessPoolExecutor,
     ThreadPoolExecutor,
 )
-from contextlib import nullcontext, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from functools import partial
 
+import dask
 import fragile
 import pytest
+from distributed import Client, LocalCluster
 
-from botorch_nested import AllRunsFailedError, NestedOptimizer, minimize
+from botorch_nested import AllRunsFailedError, Cheap, NestedOptimizer, minimize
 
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="needs fork and signals")
 
@@ -39,9 +41,22 @@ def statuses(path):
     return [record.status for record in NestedOptimizer.open(path).runs]
 
 
+@contextmanager
+def dask_client(threads):
+    local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with (
+        dask.config.set({"distributed.worker.multiprocessing-method": "fork"}),
+        LocalCluster(n_workers=1, threads_per_worker=threads, **local) as cluster,
+        Client(cluster) as client,
+    ):
+        yield client
+
+
 def pool_of(kind, workers=2):
     if kind == "inline":
         return nullcontext()
+    if kind == "dask":
+        return dask_client(workers)
     if kind == "threads":
         return ThreadPoolExecutor(workers)
     return ProcessPoolExecutor(workers, multiprocessing.get_context(kind))
@@ -75,6 +90,8 @@ def await_programs(folder, count):
         *[(k, signal.SIGTERM, lambda *_: sys.exit(7), 7) for k in ("inline", "fork")],
         ("threads", signal.SIGUSR1, lambda *_: sys.exit(7), 7),
         ("spawn", signal.SIGINT, None, 0),
+        ("dask", signal.SIGINT, None, 0),
+        ("dask", signal.SIGTERM, None, 0),
     ],
 )
 def test_a_signal_to_the_whole_group_fails_no_run(
@@ -259,3 +276,24 @@ def test_a_mended_simulator_repeats_the_failed_design(path):
 def test_an_endless_timeout_is_no_limit(path, timeout):
     run(path, timeout=timeout)
     assert statuses(path) == ["done"] * 4
+
+
+def test_ctrl_c_in_a_cheap_stage_keeps_h_and_does_not_call_it_again(path):
+    calls = []
+
+    def hanging(h, _):
+        calls.append(h)
+        raise KeyboardInterrupt
+
+    result = minimize(abs, Cheap(hanging), [(0, 1)], 4, path=path, progress=False)
+    (record,) = NestedOptimizer.open(path, outer=Cheap(hanging)).runs
+    assert "Interrupted" in result.message and len(calls) == 1
+    assert (record.status, record.outputs) == ("pending", {"inner": record.x})
+
+
+def test_an_earlier_ctrl_c_is_not_taken_for_the_cause_of_a_failure(path):
+    try:
+        raise KeyboardInterrupt
+    except KeyboardInterrupt:
+        run(path, lambda x: x if x[0] < 0.75 else 1 / 0)
+    assert sorted(statuses(path)) == ["done"] * 3 + ["failed"]
