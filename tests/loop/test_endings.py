@@ -14,13 +14,11 @@ from concurrent.futures import (
     ProcessPoolExecutor,
     ThreadPoolExecutor,
 )
-from contextlib import contextmanager, nullcontext, suppress
+from contextlib import nullcontext, suppress
 from functools import partial
 
-import dask
 import fragile
 import pytest
-from distributed import Client, LocalCluster
 
 from botorch_nested import AllRunsFailedError, Cheap, NestedOptimizer, minimize
 
@@ -41,22 +39,9 @@ def statuses(path):
     return [record.status for record in NestedOptimizer.open(path).runs]
 
 
-@contextmanager
-def dask_client(threads):
-    local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
-    with (
-        dask.config.set({"distributed.worker.multiprocessing-method": "fork"}),
-        LocalCluster(n_workers=1, threads_per_worker=threads, **local) as cluster,
-        Client(cluster) as client,
-    ):
-        yield client
-
-
 def pool_of(kind, workers=2):
     if kind == "inline":
         return nullcontext()
-    if kind == "dask":
-        return dask_client(workers)
     if kind == "threads":
         return ThreadPoolExecutor(workers)
     return ProcessPoolExecutor(workers, multiprocessing.get_context(kind))
@@ -90,8 +75,6 @@ def await_programs(folder, count):
         *[(k, signal.SIGTERM, lambda *_: sys.exit(7), 7) for k in ("inline", "fork")],
         ("threads", signal.SIGUSR1, lambda *_: sys.exit(7), 7),
         ("spawn", signal.SIGINT, None, 0),
-        ("dask", signal.SIGINT, None, 0),
-        ("dask", signal.SIGTERM, None, 0),
     ],
 )
 def test_a_signal_to_the_whole_group_fails_no_run(
@@ -112,6 +95,41 @@ def test_a_signal_to_the_whole_group_fails_no_run(
     process.join()
     assert (process.exitcode, statuses(path)) == (exit_code, ["pending"] * jobs)
     assert [record.status for record in run(path).runs] == ["done"] * 4
+
+
+# Dask does not survive a fork of a process that has used it, so this one is new.
+ON_DASK = """
+import functools, pathlib, signal, sys
+import dask, distributed, fragile
+from botorch_nested import minimize
+
+signal.signal(signal.SIGINT, signal.default_int_handler)
+dask.config.set({"distributed.worker.multiprocessing-method": "fork"})
+local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+path = pathlib.Path(sys.argv[1])
+inner = functools.partial(fragile.long_program, path.parent)
+cluster = distributed.LocalCluster(n_workers=1, threads_per_worker=2, **local)
+options = {"n_init": 4, "path": path, "executor": distributed.Client(cluster)}
+print(minimize(inner, fragile.first, [(0, 1)], 4, **options).message, flush=True)
+"""
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+def test_a_signal_to_a_whole_dask_cluster_fails_no_run(path, number):
+    with subprocess.Popen(
+        [sys.executable, "-c", ON_DASK, path],
+        stdout=subprocess.PIPE,
+        text=True,
+        env=os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)},
+        start_new_session=True,
+    ) as process:
+        try:
+            await_programs(path.parent, 2)
+            os.killpg(process.pid, number)
+            assert "Interrupted" in process.stdout.readline()
+        finally:
+            os.killpg(process.pid, signal.SIGKILL)
+    assert statuses(path) == ["pending"] * 2
 
 
 @pytest.mark.parametrize("stand_in", [float("nan"), 1e10])
