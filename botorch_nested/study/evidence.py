@@ -183,7 +183,7 @@ class Evidence:
         return candidates[still_open]
 
     def _alone(self, stage: Stage) -> list[StageRun]:
-        markers = self.markers.values.get(stage.name, [])
+        markers = self.markers.values.get(stage.name, np.empty(0))
         runs = (run for run in self.study.stage_runs if run.stage == stage.name)
         return [run for run in runs if not np.isin(run.outputs, markers).any()]
 

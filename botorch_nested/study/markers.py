@@ -172,7 +172,8 @@ def _is_conventional(sizes: np.ndarray) -> np.ndarray:
     """Mark fill values, and rows of nines such as 9999, 999.99 or 9.99e20."""
     power = 10.0 ** np.ceil(np.log10(np.where(sizes > 0, sizes, 1)))
     nines = [power * (1 - 10.0**-count) for count in range(3, 7)]
-    return np.any([_is_close(sizes, usual) for usual in (*nines, *_FILL_VALUES)], 0)
+    is_nines = np.any([_is_close(sizes, usual) for usual in nines], 0)
+    return is_nines | np.any([_is_close(sizes, fill) for fill in _FILL_VALUES], 0)
 
 
 def _is_close(sizes: np.ndarray, target: np.ndarray | float) -> np.ndarray:
