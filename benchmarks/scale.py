@@ -49,8 +49,13 @@ def measure(case: tuple[str, int, int, int]) -> dict:
     warnings.simplefilter("ignore")
     row = dict(zip(("what", "n", "p", "q"), case, strict=True))
     row["seconds"] = seconds(prepare(*case))
+    return row | {"peak GB": peak_gigabytes()}
+
+
+def peak_gigabytes() -> float:
+    """Return the most memory that this process has held."""
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return row | {"peak GB": peak / (1e9 if sys.platform == "darwin" else 1e9 / 1024)}
+    return peak / (1e9 if sys.platform == "darwin" else 1e9 / 1024)
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
