@@ -2,17 +2,26 @@
 
 from __future__ import annotations
 
+import itertools
 import warnings
 from collections.abc import Callable
+from contextlib import suppress
 
 import numpy as np
 from scipy import optimize
+
+from botorch_nested.numerics.bundle import follow_kinks
 
 # Maps `n x d` points to `n x (1 + c)`: the loss, then quantities to keep at or below 0.
 Measure = Callable[[np.ndarray], np.ndarray]
 
 _STEP = 1e-7
 _UNDEFINED = 1e6
+_PENALTY = 10.0
+
+
+class _OutOfCalls(Exception):
+    """SLSQP is spending its calls on line searches, as it does at kinks."""
 
 
 def best_first(measures: np.ndarray) -> np.ndarray:
@@ -31,39 +40,39 @@ def descend(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the best point seen in a `2 x d` box, and its measures.
 
-    Sequential quadratic programming is meant for smooth functions, but its curvature
-    learns a kink as a steep valley and follows it. Where it stalls, it starts again.
+    Sequential quadratic programming goes first, since it is quick in smooth valleys and
+    exact on limits. It stalls at kinks, so a bundle method goes on from its result.
     `tolerance` is a share of what the measures vary by over the box.
     """
     path = _Path(measure, start, box)
     if np.isnan(path.best_measures).any() or not path.moving.any():
         return path.best_point, path.best_measures
     path.set_scale()
-    scale = path.scale
     limits = {
         "type": "ineq",
         # A hair inside, since SLSQP approaches a limit from outside.
         "fun": lambda t: -path.values(t)[1:] - 1e-9 - tolerance,
         "jac": lambda t: -path.slopes(t)[1:],
     }
-    while iterations > 0:
-        before = path.best_measures
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Values in x were outside bounds")
-            iterations -= (
-                5
-                + optimize.minimize(
-                    lambda t: path.values(t)[0],
-                    path.best_position,
-                    jac=lambda t: path.slopes(t)[0],
-                    method="SLSQP",
-                    bounds=[(0, 1)] * len(path.best_position),
-                    constraints=[limits] if len(scale) > 1 else [],
-                    options={"maxiter": iterations, "ftol": tolerance},
-                ).nit
-            )
-        if (np.abs(path.best_measures - before) <= 10 * tolerance * scale).all():
-            break
+    calls = itertools.count()
+
+    def loss(position: np.ndarray) -> float:
+        if next(calls) > iterations:
+            raise _OutOfCalls
+        return path.values(position)[0]
+
+    with warnings.catch_warnings(), suppress(_OutOfCalls):
+        warnings.filterwarnings("ignore", "Values in x were outside bounds")
+        optimize.minimize(
+            loss,
+            path.best_position,
+            jac=lambda t: path.slopes(t)[0],
+            method="SLSQP",
+            bounds=[(0, 1)] * len(path.best_position),
+            constraints=[limits] if len(path.scale) > 1 else [],
+            options={"maxiter": iterations, "ftol": tolerance},
+        )
+    follow_kinks(path.tangent, path.best_position, iterations, tolerance)
     return path.best_point, path.best_measures
 
 
@@ -102,7 +111,7 @@ class _Path:
         self.origin = np.zeros_like(self.best_measures)
         self.scale = np.ones_like(self.best_measures)
         self.position, self.measures = self.best_position, self.best_measures
-        self.tracks_best = True
+        self.tracks_best, self.rng = True, np.random.default_rng(0)
         self.jacobian: np.ndarray | None = None
 
     @property
@@ -122,9 +131,7 @@ class _Path:
         if not np.array_equal(position, self.position):
             self.position, self.jacobian = position, None
             self.measures = self._at(position[None])[0]
-            pair = np.stack([self.best_measures, self.measures])
-            if self.tracks_best and best_first(pair)[0] == 1:
-                self.best_position, self.best_measures = position, self.measures
+            self._note(position, self.measures)
         return np.nan_to_num((self.measures - self.origin) / self.scale, nan=_UNDEFINED)
 
     def slopes(self, position: np.ndarray) -> np.ndarray:
@@ -134,6 +141,24 @@ class _Path:
             rise = self._at(self.position + np.diag(step)) - self.measures
             self.jacobian = np.nan_to_num(rise / self.scale).T / step
         return np.ascontiguousarray(self.jacobian)
+
+    def tangent(self, position: np.ndarray) -> tuple[float, float, np.ndarray]:
+        """Return the loss with an exact penalty, and a tangent plane of that."""
+        # Differences across a kink mix its two slopes, so they are taken beside it.
+        inward = np.where(position < 0.5, _STEP, -_STEP)
+        offset = 30 * inward * self.rng.random(len(position))
+        beside = position + offset
+        measures = self._at(np.vstack([position, beside, beside + np.diag(inward)]))
+        self._note(position, measures[0])
+        scaled = (measures - self.origin) / self.scale
+        values = scaled[:, 0] + _PENALTY * (scaled[:, 1:] + 1e-8).clip(min=0).sum(-1)
+        slope = np.nan_to_num((values[2:] - values[1]) / inward)
+        return values[0], values[1] - slope @ offset, slope
+
+    def _note(self, position: np.ndarray, measures: np.ndarray) -> None:
+        pair = np.stack([self.best_measures, measures])
+        if self.tracks_best and best_first(pair)[0] == 1:
+            self.best_position, self.best_measures = position, measures
 
     def _at(self, positions: np.ndarray) -> np.ndarray:
         return self.measure(self.points(positions))

@@ -11,11 +11,11 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from scipy.optimize import nnls
 from torch import Tensor
 
 from botorch_nested.acquisition.improvement import bounded_log
 from botorch_nested.models.kriging import KrigingModel
+from botorch_nested.numerics.bundle import shortest_solution
 from botorch_nested.strategy.step import Step, stack
 from botorch_nested.study.evidence import Evidence
 
@@ -82,21 +82,13 @@ def _local_edge(step: Step) -> _Plane | None:
     # A curved edge is flat only close by, so far runs go until a plane fits.
     while failed[near].any() and (unit := reach[near].max()) > 0:
         points = np.column_stack([offsets[near] / unit, np.ones(len(near))])
-        weights = _shortest_solution(np.where(failed[near, None], points, -points))
+        sides = np.where(failed[near, None], points, -points)
+        weights = shortest_solution(sides, np.ones(len(near)))
         if weights is not None and (size := np.linalg.norm(weights[:-1])) > 0:
             normal = weights[:-1] / size
             return _Plane(normal, normal @ centre - weights[-1] * unit / size)
         near = near[: 3 * len(near) // 4]
     return None
-
-
-def _shortest_solution(A: np.ndarray) -> np.ndarray | None:
-    """Return the shortest w with A w >= 1, as in Lawson and Hanson (1974), if any."""
-    system = np.vstack([A.T, np.ones(len(A))])
-    target = np.eye(len(system))[-1]
-    weights, misfit = nnls(system, target, maxiter=100 * len(A))
-    residual = system @ weights - target
-    return -residual[:-1] / residual[-1] if misfit > 1e-7 else None
 
 
 def _suspect_columns(evidence: Evidence) -> np.ndarray:

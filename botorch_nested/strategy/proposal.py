@@ -101,7 +101,7 @@ def _better_single_gps(nested: Surrogate, widening: int) -> dict[int, Surrogate]
     settings, tuning = steps[0].evidence.settings, steps[0].tuning
     needs_h = (
         settings.costs
-        or settings.free_columns.any()
+        or settings.stages[-1].function is not None
         or any(limit.stage != settings.names[-1] for limit in settings.limits)
     )
     enough_runs = len(steps[0].shared) >= 2 * (settings.space.dim + 1)

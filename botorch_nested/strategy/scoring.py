@@ -12,6 +12,7 @@ from torch import Tensor
 from botorch_nested.acquisition.base import believe
 from botorch_nested.acquisition.improvement import Improvement
 from botorch_nested.numerics.gaussian import log_mean_exp, safe_sqrt
+from botorch_nested.posteriors.shared import WIDE
 from botorch_nested.strategy.failures import Fence
 from botorch_nested.strategy.paper import published_acquisition
 from botorch_nested.strategy.step import ANCHORS, Step, stack
@@ -31,7 +32,6 @@ class Scorer:
         self.surrogate, steps = surrogate, surrogate.steps
         self.settings, self.local = steps[0].evidence.settings, steps[0].local
         self.model, self.tuning = surrogate.model, steps[0].tuning
-        nodes = self.tuning.nodes
         pending = stack(steps, lambda step: step.points("pending"))
         failed = stack(steps, lambda step: step.points("failed"))
         self.readout, self.limits = self._readout(pending)
@@ -42,7 +42,7 @@ class Scorer:
             self.model = believe(self.model, torch.cat([pending, failed], -2))
         self.propagator = self.model.propagator(fused=True)
         self.shrink = self.tuning.local_deviation if self.local else 1.0
-        count = nodes if sum(self.propagator.normals[:-1]) <= nodes // 2 else 2 * nodes
+        count = self._node_count()
         self.nodes, self.screening_nodes = (
             self.shrink * self.propagator.nodes(n, pending)
             for n in (count, self.tuning.screening_nodes)
@@ -84,6 +84,13 @@ class Scorer:
         nodes = self.screening_nodes if screening else self.nodes
         mixture = self.propagator.mixture(U.unsqueeze(-2), nodes, self.readout, given)
         return self.improvement.terms(mixture).flatten(2)
+
+    def _node_count(self) -> int:
+        nodes, upstream = self.tuning.nodes, self.propagator.normals[:-1]
+        if max(self.model.widths) > WIDE:
+            # Each draw is a whole curve, and its first few normals say nearly all.
+            return nodes // 2 if self.local else nodes
+        return nodes if sum(upstream) <= nodes // 2 else 2 * nodes
 
     def _readout(self, like: Tensor) -> tuple[Tensor, list[float]]:
         """Return weights for the loss, then for each quantity to keep below a limit."""

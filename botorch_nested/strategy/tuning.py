@@ -87,9 +87,9 @@ class Tuning:
     # the iterations of a descent on the prediction and on a draw.
     draw_samples: int = 96
     draws: int = 8
-    descent_iterations: int = 60
+    descent_iterations: int = 40
     draw_iterations: int = 15
-    descent_tolerance: float = 1e-5
+    descent_tolerance: float = 1e-6
     # The first look at each of a run's free inputs, and the points refined from it.
     free_samples: int = 32
     free_starts: int = 3
