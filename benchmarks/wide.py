@@ -1,4 +1,4 @@
-"""Time a step and a tell as h grows from a few numbers to a field, in fresh processes."""
+"""Time a step and a tell as h grows into a field, each size in a fresh process."""
 
 import argparse
 import statistics

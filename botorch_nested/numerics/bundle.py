@@ -11,7 +11,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy.optimize import nnls
 
-# Maps a `d` point to its value, and to a value and a `d` slope of a tangent plane there.
+# Maps a `d` point to its value, and the height and `d` slope of a tangent plane there.
 Tangent = Callable[[np.ndarray], tuple[float, float, np.ndarray]]
 
 
@@ -27,7 +27,9 @@ def shortest_solution(A: np.ndarray, b: np.ndarray) -> np.ndarray | None:
     return -residual[:-1] / residual[-1] if misfit > 1e-7 else None
 
 
-def follow_kinks(tangent: Tangent, x: np.ndarray, iterations: int, tolerance: float) -> None:
+def follow_kinks(
+    tangent: Tangent, x: np.ndarray, iterations: int, tolerance: float
+) -> None:
     """Descend in the unit cube on a function that varies by about 1 there.
 
     The caller keeps the best of the points that `tangent` is asked about.
@@ -55,14 +57,23 @@ def follow_kinks(tangent: Tangent, x: np.ndarray, iterations: int, tolerance: fl
             stiffness *= 2.5
         if np.isfinite(height):
             kept = np.sort(errors.argsort()[:most])
-            points, slopes = np.vstack([points[kept], trial]), np.vstack([slopes[kept], slope])
+            points, slopes = (
+                np.vstack([points[kept], trial]),
+                np.vstack([slopes[kept], slope]),
+            )
             heights = np.append(heights[kept], height)
 
 
-def _step(x: np.ndarray, slopes: np.ndarray, errors: np.ndarray, stiffness: float) -> np.ndarray | None:
+def _step(
+    x: np.ndarray, slopes: np.ndarray, errors: np.ndarray, stiffness: float
+) -> np.ndarray | None:
     """Minimise (1 + t)^2 + stiffness |step|^2, where t lies above every plane."""
     d, root = len(x), stiffness**0.5
     axes = np.eye(d, d + 1)
-    A = np.vstack([np.column_stack([-slopes / root, np.ones(len(slopes))]), axes, -axes])
-    solution = shortest_solution(A, np.concatenate([1 - errors, -root * x, root * (x - 1)]))
+    A = np.vstack(
+        [np.column_stack([-slopes / root, np.ones(len(slopes))]), axes, -axes]
+    )
+    solution = shortest_solution(
+        A, np.concatenate([1 - errors, -root * x, root * (x - 1)])
+    )
     return None if solution is None else solution[:-1] / root

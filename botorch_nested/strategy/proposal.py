@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Hashable, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -29,13 +30,19 @@ class Proposal(NamedTuple):
 
 
 def propose(
-    studies: Sequence[Evidence], tuning: Tuning, global_only: bool = False
+    studies: Sequence[Evidence],
+    tuning: Tuning,
+    global_only: bool = False,
+    margin: float = 0.0,
 ) -> list[Proposal]:
-    """Return each study's next point. Steps of equal shape share a batch."""
+    """Return each study's next point. Steps of equal shape share a batch.
+
+    Gains below `margin`, in deviations of the objective, count for nothing.
+    """
     # The search takes gradients, whatever mode the caller is in.
     with torch.inference_mode(False):
         steps = {
-            i: global_step(study, tuning)
+            i: replace(global_step(study, tuning), margin=margin)
             for i, study in enumerate(studies)
             if schedule.model_can_guide(study)
         }
@@ -108,6 +115,8 @@ def _better_single_gps(nested: Surrogate, widening: int) -> dict[int, Surrogate]
     is_wanted = tuning.fallback and settings.acquisition == "auto"
     if needs_h or not (is_wanted and enough_runs and len(settings.stages) > 1):
         return {}
+    # Noise in h cannot be predicted, so there the network has to earn its place.
+    advantage = 1 if steps[0].evidence.is_noisy else tuning.fallback_advantage
     error, rivals = nested.cross_validation_error(), {}
     spread = stack(steps, lambda step: step.evidence.objective[step.shared]).std(-1)
     for row in (error > tuning.fallback_from * spread).nonzero()[:, 0].tolist():
@@ -115,7 +124,7 @@ def _better_single_gps(nested: Surrogate, widening: int) -> dict[int, Surrogate]
         if (region := steps[row].region) is not None:
             step = local_step(step, region, widening)
         rival = Surrogate([step])
-        if rival.cross_validation_error() < tuning.fallback_advantage * error[row]:
+        if rival.cross_validation_error() < advantage * error[row]:
             rivals[row] = rival
     return rivals
 

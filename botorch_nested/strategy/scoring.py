@@ -38,6 +38,8 @@ class Scorer:
         losses = surrogate.observed_losses()
         self.spread = safe_sqrt(losses.var(-1))
         self.target = self._best_loss(pending)
+        if self.target is not None and steps[0].margin:
+            self.target = self.target - steps[0].margin * self.spread
         if pending.numel() or failed.numel():
             self.model = believe(self.model, torch.cat([pending, failed], -2))
         self.propagator = self.model.propagator(fused=True)

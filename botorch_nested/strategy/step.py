@@ -52,6 +52,7 @@ class Step:
         extent: The `2 x d` ranges that lengthscales are measured against.
         shared: The runs that lead the data of every stage, in that order.
         region: The trust region, if this step is local.
+        margin: The gain that does not count, in deviations of the objective.
     """
 
     evidence: Evidence
@@ -62,6 +63,7 @@ class Step:
     extent: np.ndarray
     shared: np.ndarray
     region: Region | None = None
+    margin: float = 0.0
 
     @property
     def local(self) -> bool:

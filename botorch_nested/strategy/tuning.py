@@ -99,3 +99,5 @@ class Tuning:
 
     # A run is always finished if the rest costs under this share of what it has cost.
     finishing_share: float = 0.5
+    # Below this gain, in deviations of the objective, cheap stages scout elsewhere.
+    scouting_margin: float = 1e-3

@@ -6,6 +6,7 @@ can be dropped after its next stage. The option with the best rate is taken.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
@@ -14,6 +15,7 @@ import torch
 
 from botorch_nested.strategy.design import farthest
 from botorch_nested.strategy.partial.continuation import (
+    Continuation,
     Prefix,
     best_continuation,
     rate_of_new_run,
@@ -24,6 +26,7 @@ from botorch_nested.strategy.tuning import Tuning
 from botorch_nested.study.costs import next_and_later, stage_costs
 from botorch_nested.study.evidence import Evidence
 from botorch_nested.study.runs import Run
+from botorch_nested.study.settings import Settings
 
 
 @torch.inference_mode(False)
@@ -50,7 +53,9 @@ def decide(
             return prefix.run, replace(runs[prefix.run], status="pending")
         prefixes = [prefix]
 
-    x, origin, scorer = propose([evidence], tuning, global_only=not can_start)[0]
+    scouts = can_start and not nearly_done and _should_scout(evidence, tuning)
+    margin = tuning.scouting_margin if scouts else 0.0
+    x, origin, scorer = propose([evidence], tuning, scouts or not can_start, margin)[0]
     start = (len(runs), Run(tuple(x.tolist()), origin=origin)) if can_start else None
     if nearly_done:
         row = nearly_done[0].run
@@ -61,12 +66,34 @@ def decide(
     found = best_continuation(scorer, prefixes, hint=x)
     if found is None or (can_start and found.rate < rate_of_new_run(scorer, x)):
         return start
+    if scouts and _expected_gain(settings, found) < margin * scorer.spread.item():
+        return start
     source, kept = runs[found.prefix.run], tuple(settings.names[: found.prefix.length])
     outputs = {name: source.outputs[name] for name in kept}
     run = Run(tuple(found.x.tolist()), "pending", origin, outputs, source.reused)
     if found.prefix.paused:
         return found.prefix.run, run
     return len(runs), replace(run, reused=kept)
+
+
+def _expected_gain(settings: Settings, found: Continuation) -> float:
+    return math.exp(found.rate) * sum(stage_costs(settings, found.prefix.length))
+
+
+def _should_scout(evidence: Evidence, tuning: Tuning) -> bool:
+    """Whether to look for another basin with cheap stages, before polishing this one.
+
+    That is so when the last whole run changed next to nothing. Scouting may come to
+    nothing too, so it only gets as much as the dear stages of one run cost.
+    """
+    settings, finished = evidence.settings, np.flatnonzero(evidence.done)
+    if len(finished) < 3 or finished[-1] < settings.n_init:
+        return False
+    first, later = next_and_later(settings, 0)
+    losses = settings.sign * evidence.objective[finished]
+    change = abs(losses[-1] - losses[:-1].min())
+    is_polish = change < tuning.scouting_margin * losses.std()
+    return is_polish and (len(evidence.runs) - finished[-1]) * first <= later
 
 
 def _is_nearly_done(evidence: Evidence, tuning: Tuning, prefix: Prefix) -> bool:
