@@ -18,6 +18,7 @@ from botorch_nested import (
     gaussianity_test,
     qLogNestedExpectedImprovement,
 )
+from botorch_nested.numerics import linalg
 
 needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA device")
 devices = pytest.mark.parametrize(
@@ -125,3 +126,11 @@ def test_no_function_that_mps_lacks_is_called(monkeypatch):
     optimizer = NestedOptimizer(BOUNDS, [0, 1], n_init=5, constraints=[limit])
     optimizer.tell(X, H, Y)
     assert optimizer.ask().isfinite().all()
+
+
+def test_the_inverse_that_a_gpu_takes_gives_the_same_fit(monkeypatch):
+    expected = fitted(*runs(14)).state_dict()
+    monkeypatch.setattr(linalg, "_NEVER_STALL", ())
+    torch.testing.assert_close(
+        fitted(*runs(14)).state_dict(), expected, rtol=1e-5, atol=0
+    )

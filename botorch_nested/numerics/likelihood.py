@@ -12,6 +12,7 @@ from torch import Tensor
 from botorch_nested.numerics.kernels import Correlation, squared_distances
 from botorch_nested.numerics.linalg import (
     add_diagonal,
+    inverse_from_root,
     masked_qr,
     solve_lower,
 )
@@ -113,7 +114,7 @@ class Likelihood:
         residual = residual * self.likeliest_variance.rsqrt().unsqueeze(-1)
         alpha = torch.linalg.solve_triangular(self.L.mT, residual, upper=True)
         # Each parameter's gradient is half the sum of this times dK/dparameter.
-        G = torch.cholesky_inverse(self.L).mT.addcmul_(alpha, alpha.mT, value=-1)
+        G = inverse_from_root(self.L).mT.addcmul_(alpha, alpha.mT, value=-1)
 
         slope.diagonal(dim1=-2, dim2=-1).zero_()
         weighted = G * slope

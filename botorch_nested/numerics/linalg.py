@@ -8,6 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+_NEVER_STALL = ("cpu",)
+
 
 def working_dtype(device: torch.device) -> torch.dtype:
     """Return float64 wherever the device has it."""
@@ -54,6 +56,15 @@ def jittered_cholesky(matrix: Tensor, jitter: Tensor | float) -> Tensor:
 def solve_lower(root: Tensor, right: Tensor) -> Tensor:
     """Solve `root @ x = right` for `... x n x n` lower-triangular roots."""
     return torch.linalg.solve_triangular(root, right, upper=False)
+
+
+def inverse_from_root(root: Tensor) -> Tensor:
+    """Invert `root @ root.mT`, for `... x n x n` lower-triangular roots."""
+    if root.device.type in _NEVER_STALL:
+        return torch.cholesky_inverse(root)
+    # That takes a third of the arithmetic, but would stall a GPU on its error flag.
+    inverse = solve_lower(root, identity_like(root))
+    return inverse.mT @ inverse
 
 
 def masked_qr(columns: Tensor, active: Tensor) -> tuple[Tensor, Tensor]:
