@@ -52,6 +52,7 @@ class Step:
         extent: The `2 x d` ranges that lengthscales are measured against.
         shared: The runs that lead the data of every stage, in that order.
         region: The trust region, if this step is local.
+        may_be_noisy: Whether the nearest runs disagree, as if by a solver's noise.
         margin: The gain that does not count, in deviations of the objective.
     """
 
@@ -63,6 +64,7 @@ class Step:
     extent: np.ndarray
     shared: np.ndarray
     region: Region | None = None
+    may_be_noisy: bool = False
     margin: float = 0.0
 
     @property
@@ -98,16 +100,6 @@ class Step:
         )
         is_direct = len(self.stages) < len(self.evidence.settings.stages)
         return is_direct or not (has_cheap or self.stages[-1].function is not None)
-
-    @property
-    def may_be_noisy(self) -> bool:
-        """Whether steps keep missing, as they do when a solver's noise takes over."""
-        misses = 0 if self.region is None else self.region.misses
-        return (
-            self.tuning.nugget
-            and self.local
-            and misses >= self.tuning.misses_before_nugget
-        )
 
     def contains(self, U: np.ndarray) -> np.ndarray:
         """Mark the coordinates of `... x d` unit points that lie in the box."""
@@ -189,8 +181,11 @@ def local_step(step: Step, region: Region, widening: int = 1) -> Step:
     # One run in a corner where the simulator blows up would bend the whole model.
     slope = np.abs(evidence.objective - evidence.objective[region.centre])
     slope /= distance.clip(min=1e-12)
+    may_be_noisy = widening > 1 or _close_runs_disagree(
+        step, distance[near], slope[near]
+    )
     is_steep = slope > tuning.steepness * np.nanmedian(slope[near])
-    near &= ~is_steep | (reach <= radius) | evidence.is_noisy
+    near &= ~is_steep | (reach <= radius) | evidence.is_noisy | may_be_noisy
     if near[step.shared].sum() < 3:
         near[:] = True
     data = {
@@ -206,7 +201,21 @@ def local_step(step: Step, region: Region, widening: int = 1) -> Step:
         extent=np.array([centre - span, centre + span]),
         shared=step.shared[near[step.shared]],
         region=region,
+        may_be_noisy=may_be_noisy,
     )
+
+
+def _close_runs_disagree(step: Step, distance: np.ndarray, slope: np.ndarray) -> bool:
+    """Whether the objective's slopes from the centre grow as runs come closer to it.
+
+    Near an optimum they fall, and at a kink they stay. Only noise makes them grow.
+    """
+    usable = np.isfinite(slope) & (distance > 0)
+    slopes = slope[usable][distance[usable].argsort()]
+    if not step.tuning.nugget or len(slopes) < 6:
+        return False
+    closest, *_, farthest = map(np.median, np.array_split(slopes, 3))
+    return bool(closest > step.tuning.disagreement * farthest)
 
 
 def _near_rows(step: Step, stage: Stage, near: np.ndarray) -> StageData:

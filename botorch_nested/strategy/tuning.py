@@ -62,8 +62,8 @@ class Tuning:
     local_prior: Prior = Prior(lengthscale=1.2, precision=0.6, gaussian_charge=0.0)
     # Local steps shrink every deviation by this factor: they trust the mean.
     local_deviation: float = 0.2
-    # After this many misses in a row, a local model may put disagreement down to noise.
-    misses_before_nugget: int = 2
+    # It learns a nugget if the closest runs rise this many times as fast as far ones.
+    disagreement: float = 2.0
     # It looks further afield if noise is over this share of its outputs' variance.
     noise_share: float = 0.2
 
