@@ -13,14 +13,17 @@ class Meter:
     """The only way in which a method reaches a problem's simulators.
 
     Attributes:
+        enough: A score that ends the trial, since without noise it cannot get worse.
         runs: How many times the first simulator was called.
         failed: How many runs failed.
         scores: After each run that has ended, the noise-free objective of the point
             that the method would report then.
     """
 
-    def __init__(self, chain: Chain, budget: int, seed: int) -> None:
-        self.chain, self.budget = chain, budget
+    def __init__(
+        self, chain: Chain, budget: int, seed: int, enough: float = -np.inf
+    ) -> None:
+        self.chain, self.budget, self.enough = chain, budget, enough
         self.runs = self.failed = 0
         self.scores: list[float] = []
         # A stream of its own, so that noise is independent of the method's draws.
@@ -62,6 +65,8 @@ class Meter:
         if x is not None and tuple(x) not in self._values:
             self._values[tuple(x)] = self.chain.value(x)
         self.scores.append(np.inf if x is None else self._values[tuple(x)])
+        if self.scores[-1] <= self.enough and not self._noisy:
+            raise BudgetSpent
 
     def objective(self, u: np.ndarray) -> float:
         """Run a peer's point of the unit cube.

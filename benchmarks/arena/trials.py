@@ -2,6 +2,7 @@
 
 A gap is log10 of (objective - minimum) / (first decile of random points - minimum).
 It is floored at -6: an engineer cares for the first few digits, and how soon they come.
+A trial without noise stops there.
 """
 
 import time
@@ -78,7 +79,8 @@ def run_trial(problem: str, method: str, seed: int, budget: int | None = None) -
     """
     with warnings.catch_warnings(action="ignore"):
         chain, decile = _prepared(problem)
-        meter, trial = Meter(chain, budget or chain.budget, seed), {}
+        floor = chain.minimum + 10**GAP_FLOOR * (decile - chain.minimum)
+        meter, trial = Meter(chain, budget or chain.budget, seed, floor), {}
         began = time.process_time()
         try:
             with suppress(BudgetSpent):
