@@ -27,6 +27,7 @@ nav:
   - method.md
   - botorch.md
   - campaigns.md
+  - cheap.md
   - spreadsheets.md
   - networks.md
   - integrations.md
