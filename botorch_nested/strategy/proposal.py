@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
+from botorch_nested.checks import check_output_count
 from botorch_nested.strategy import schedule
 from botorch_nested.strategy.draws import predicted_optimum, promising_points
 from botorch_nested.strategy.region import Region
@@ -39,6 +40,9 @@ def propose(
 
     Gains below `margin`, in deviations of the objective, count for nothing.
     """
+    for study in studies:
+        for name, outputs in study.outputs.items():
+            check_output_count(name, outputs.shape[-1])
     # The search takes gradients, whatever mode the caller is in.
     with torch.inference_mode(False):
         steps = {

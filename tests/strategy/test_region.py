@@ -130,3 +130,9 @@ def test_the_loop_works_in_inference_mode():
     with torch.inference_mode():
         inside = minimize(inner, outer, PAIRS, **options)
     assert torch.equal(inside.X, minimize(inner, outer, PAIRS, **options).X)
+
+
+def test_too_many_outputs_stop_the_study_at_its_first_run():
+    with pytest.raises(ValueError, match="20001 outputs") as caught:
+        minimize(lambda x: np.zeros(20_001), lambda h, _: 0, PAIRS, progress=False)
+    assert caught.value.result.H.shape == (1, 20_001)
