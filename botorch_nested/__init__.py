@@ -1,77 +1,23 @@
 """Bayesian optimisation of simulators that feed one another, for BoTorch."""
 
+from importlib import import_module
 from importlib.metadata import version
-
-from botorch_nested.acquisition.analytic import LogNestedAnalyticEI, NestedAnalyticEI
-from botorch_nested.acquisition.generators import (
-    gen_nested_candidates,
-    gen_nested_initial_conditions,
-)
-from botorch_nested.acquisition.monte_carlo import (
-    qLogNestedExpectedImprovement,
-    qNestedExpectedImprovement,
-)
-from botorch_nested.acquisition.quantile import (
-    LogNestedQuantileImprovement,
-    NestedConfidenceBound,
-)
-from botorch_nested.checks import ConflictingRunsWarning
-from botorch_nested.graph import Stage
-from botorch_nested.known import Cheap, Misfit
-from botorch_nested.loop.driver import minimize, minimize_network
-from botorch_nested.loop.optimizer import (
-    AllRunsFailedError,
-    NestedOptimizer,
-    ask_together,
-)
-from botorch_nested.loop.result import OptimizationResult
-from botorch_nested.models import paths as _paths  # noqa: F401  (registers with BoTorch)
-from botorch_nested.models.diagnostics import gaussianity_test
-from botorch_nested.models.kriging import KrigingModel
-from botorch_nested.models.nested import NestedModel
-from botorch_nested.models.network import NetworkModel, fit_nested_model
-from botorch_nested.moved import keep_old_paths
-from botorch_nested.numerics.first_order import FirstOrderDistribution
-from botorch_nested.posteriors.nested import NestedPosterior
-from botorch_nested.strategy.schedule import SearchExhaustedError
-from botorch_nested.study.outputs import UnreadableOutputError
-from botorch_nested.study.settings import Constraint
-from botorch_nested.study.space import Variable
-from botorch_nested.study.storage import StudyFileError
-
-keep_old_paths()
+from importlib.util import find_spec
+from typing import TYPE_CHECKING
 
 __version__ = version("botorch_nested")
 
-__all__ = [
-    "AllRunsFailedError",
-    "Cheap",
-    "ConflictingRunsWarning",
-    "Constraint",
-    "FirstOrderDistribution",
-    "KrigingModel",
-    "LogNestedAnalyticEI",
-    "LogNestedQuantileImprovement",
-    "Misfit",
-    "NestedAnalyticEI",
-    "NestedConfidenceBound",
-    "NestedModel",
-    "NestedOptimizer",
-    "NestedPosterior",
-    "NetworkModel",
-    "OptimizationResult",
-    "SearchExhaustedError",
-    "Stage",
-    "StudyFileError",
-    "UnreadableOutputError",
-    "Variable",
-    "ask_together",
-    "fit_nested_model",
-    "gaussianity_test",
-    "gen_nested_candidates",
-    "gen_nested_initial_conditions",
-    "minimize",
-    "minimize_network",
-    "qLogNestedExpectedImprovement",
-    "qNestedExpectedImprovement",
-]
+if TYPE_CHECKING:
+    from botorch_nested.public import *  # noqa: F403
+else:
+    # PyTorch takes seconds to import, and the command's help should not wait for it.
+    def __getattr__(name: str) -> object:
+        if name.isidentifier() and find_spec(f"{__name__}.{name}"):
+            return import_module(f"{__name__}.{name}")
+        public = import_module(f"{__name__}.public")
+        if name != "__all__" and name not in public.__all__:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        return getattr(public, name)
+
+    def __dir__() -> list[str]:
+        return [*globals(), *__getattr__("__all__")]

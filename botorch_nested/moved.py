@@ -15,10 +15,11 @@ MOVED = {
 }
 
 
-def keep_old_paths() -> None:
-    """Make each old path a second name of its module."""
+def keep_old_paths(package: str) -> None:
+    """Make each old path in a package a second name of its module."""
     for old, new in MOVED.items():
-        module = import_module(f"botorch_nested.{new}")
-        sys.modules[f"botorch_nested.{old}"] = module
         folder, name = old.split(".")
-        setattr(import_module(f"botorch_nested.{folder}"), name, module)
+        if package == f"botorch_nested.{folder}":
+            module = import_module(f"botorch_nested.{new}")
+            sys.modules[f"{package}.{name}"] = module
+            setattr(sys.modules[package], name, module)
