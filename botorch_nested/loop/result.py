@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import math
+import os
 from collections import Counter
 from dataclasses import dataclass, field
+from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -18,7 +20,8 @@ from botorch_nested.strategy.surrogate import likeliest_best
 from botorch_nested.study.costs import spent
 from botorch_nested.study.evidence import Evidence
 from botorch_nested.study.names import Layout
-from botorch_nested.study.runs import Run
+from botorch_nested.study.runs import Run, Study
+from botorch_nested.study.settings import Settings
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -57,6 +60,12 @@ class OptimizationResult:
     message: str = ""
     fit: Fit | None = None
     _layouts: dict[str, Layout] = field(default_factory=dict)
+    _study: Study | None = None
+    _settings: Settings | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        # The settings may hold functions that no pickle can.
+        return self.__dict__ | {"_settings": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update({"_layouts": {}} | state)
@@ -104,6 +113,11 @@ class OptimizationResult:
             pandas.DataFrame(notes, columns=note_names),
         ]
         return pandas.concat(frames, axis=1).rename_axis("run")
+
+    def report(self, path: str | os.PathLike[str]) -> None:
+        """Write what the study has learned as one HTML file."""
+        # By name, since reports are built on top of the loop.
+        import_module("botorch_nested.report").write_report(self, path)
 
     def __repr__(self) -> str:
         counts = Counter(run.status for run in self.runs)
@@ -158,4 +172,6 @@ def summarise(evidence: Evidence, with_pending: bool = False) -> OptimizationRes
             for name, layout in evidence.study.layouts.items()
             if evidence.study.width(name)
         },
+        _study=evidence.study.copy(),
+        _settings=settings,
     )
