@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
+from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -36,6 +37,8 @@ def plot_convergence(
 ) -> Any:
     """Draw the best objective after each run; with `optimum`, the gap on a log scale.
 
+    With several objectives, it is the volume under each study's front.
+
     Args:
         studies: A result or an optimizer, several, or a mapping from labels to them.
         optimum: The true optimum, if it is known.
@@ -48,18 +51,46 @@ def plot_convergence(
         studies = {f"study {number}": study for number, study in enumerate(studies, 1)}
     for label, study in studies.items():
         result = study.result() if isinstance(study, NestedOptimizer) else study
-        best = _array(result.best_so_far)
+        is_alone = result.objectives == 1
+        best = _array(result.best_so_far if is_alone else result.hypervolume_so_far)
         if optimum is not None:
             best = np.abs(best - optimum).clip(min=1e-16)
         ax.step(np.arange(1, len(best) + 1), best, where="post", label=label)
         name = _objective(result._layouts, list(result.outputs)[-1])
-        ax.set_ylabel(f"best {name}")
+        ax.set_ylabel(f"best {name}" if is_alone else "hypervolume")
     ax.set_xlabel("runs")
     if optimum is not None:
         ax.set(ylabel="gap to the optimum", yscale="log")
     if len(studies) > 1:
         ax.legend()
     return ax
+
+
+def plot_front(study: Outcome, ax: Any = None) -> np.ndarray:
+    """Draw the runs and their front, for each pair of the objectives.
+
+    Args:
+        study: A result or an optimizer with several objectives.
+        ax: One axes for each pair: 1, 3 or 6 of them.
+    """
+    result = study.result() if isinstance(study, NestedOptimizer) else study
+    if result.objectives == 1:
+        raise ValueError("There is one objective, so no front. Use plot_convergence.")
+    Y, pairs = _array(result.Y), list(combinations(range(result.objectives), 2))
+    Y = Y if Y.shape[-1] >= result.objectives else np.empty((0, result.objectives))
+    layout = result._layouts.get(list(result.outputs)[-1])
+    names = [
+        f"{_literal(layout.labels[k]) if layout else f'objective {k}'} "
+        f"({'larger' if is_gain else 'smaller'} is better)"
+        for k, is_gain in enumerate(np.ravel(result.maximize))
+    ]
+    panels = _axes(ax, len(pairs))
+    for panel, pair in zip(panels, pairs, strict=True):
+        panel.scatter(*Y[:, pair].T, s=14, color="0.7", label="runs")
+        panel.scatter(*Y[result.pareto][:, pair].T, s=28, color="C0", label="front")
+        panel.set(xlabel=names[pair[0]], ylabel=names[pair[1]])
+    panels[0].legend()
+    return panels
 
 
 @torch.no_grad()

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from botorch_nested.acquisition.front import Front
 from botorch_nested.numerics.gaussian import log_cdf, log_improvement, safe_sqrt
 from botorch_nested.numerics.mixture import GaussianMixture
 
@@ -25,6 +26,7 @@ class Improvement(NamedTuple):
         spread: The `... x 1 x 1` deviation of the losses, which limits need.
         blur: The share of their spread by which certain outputs are blurred.
         shrink: A factor on the last stage's deviation.
+        front: With several losses, the front to add volume to, in place of `best`.
     """
 
     best: Tensor | None
@@ -33,9 +35,10 @@ class Improvement(NamedTuple):
     spread: Tensor | None = None
     blur: float = 0.0
     shrink: float = 1.0
+    front: Front | None = None
 
     def terms(self, mixture: GaussianMixture) -> Tensor:
-        """Map `S x ... x 1 x (1 + limits)` Gaussians to `S x ... x 1 x 1` logs."""
+        """Map `S x ... x 1 x (losses + limits)` Gaussians to `S x ... x 1 x 1`."""
         if self.is_learned and not self.limits:
             return self._of_loss(*mixture)
         means, variances = mixture
@@ -43,22 +46,28 @@ class Improvement(NamedTuple):
             certain, blurred = variances == 0, mixture.smoothed(self.blur)
             means = blurred.means.where(certain, means)
             variances = blurred.variances.where(certain, variances)
-        terms = self._of_loss(means[..., :1], variances[..., :1])
+        count = means.shape[-1] - len(self.limits)
+        terms = self._of_loss(means[..., :count], variances[..., :count])
         if self.limits:
-            if self.best is not None and self.spread is not None:
-                # A hopeless run must still beat an infeasible one.
+            # A hopeless run must still beat an infeasible one.
+            if self.front is not None:
+                terms = bounded_log(terms, knee=_HOPELESS)
+            elif self.best is not None and self.spread is not None:
                 scale = self.spread.log()
                 terms = bounded_log(terms - scale, knee=_HOPELESS) + scale
-            room = means.new_tensor(self.limits) - means[..., 1:]
-            slack = (room / safe_sqrt(variances[..., 1:])).clamp(-1e6, 30)
+            room = means.new_tensor(self.limits) - means[..., count:]
+            slack = (room / safe_sqrt(variances[..., count:])).clamp(-1e6, 30)
             terms = terms + log_cdf(slack).sum(-1, keepdim=True)
         # A known function may be undefined at some draws.
         return bounded_log(terms.nan_to_num(-1e30))
 
     def _of_loss(self, means: Tensor, variances: Tensor) -> Tensor:
+        deviations = self.shrink * safe_sqrt(variances)
+        if self.front is not None:
+            return self.front.log_expected_gain(means, deviations)
         if self.best is None:
-            return torch.zeros_like(means)
-        return log_improvement(self.best - means, self.shrink * safe_sqrt(variances))
+            return torch.zeros_like(means[..., :1])
+        return log_improvement(self.best - means, deviations)
 
 
 def bounded_log(value: Tensor, knee: float = -1e12) -> Tensor:

@@ -276,7 +276,10 @@ class Campaign:
         if bar.disable and self.callback is None:
             return
         result = self.optimizer.result()
-        bar.set_postfix_str(f"best {result.fun:.6g}", refresh=False)
+        if result.objectives == 1:
+            bar.set_postfix_str(f"best {result.fun:.6g}", refresh=False)
+        else:
+            bar.set_postfix_str(f"{len(result.pareto)} on the front", refresh=False)
         bar.update(result.spent - bar.n)
         if self.callback is not None and self.callback(result):
             self.stop_message = "Stopped by the callback."

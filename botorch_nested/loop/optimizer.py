@@ -32,6 +32,7 @@ from botorch_nested.study.runs import Run, StageJob, Study
 from botorch_nested.study.settings import (
     Constraint,
     Settings,
+    directions,
     stored_options,
     stored_problem,
     whole_number,
@@ -77,7 +78,8 @@ class NestedOptimizer(StudyKeeper):
         n_init: The size of the maximin Latin hypercube to start from. By default it is
             d + 1 and at least 4; a quarter less if the last stage is known; and twice
             that with noise or candidates. Any other `acquisition` takes 10 d.
-        maximize: Whether larger is better.
+        objectives: How many of the last stage's first outputs are objectives, up to 4.
+        maximize: Whether larger is better; for several objectives, also a list.
         seed: Fixes the design and the search.
         path: A file to keep the study in, or to resume it from. A resumed study must
             have the same bounds, stages and direction. It keeps its seed, and every
@@ -108,7 +110,8 @@ class NestedOptimizer(StudyKeeper):
         outer: Cheap | Misfit | None = None,
         stages: Sequence[Stage] | None = None,
         n_init: int | None = None,
-        maximize: bool = False,
+        objectives: int | None = None,
+        maximize: bool | Sequence[bool] = False,
         seed: int = 0,
         path: str | os.PathLike[str] | None = None,
         acquisition: str | None = None,
@@ -137,6 +140,7 @@ class NestedOptimizer(StudyKeeper):
             "trend": trend, "noise": noise,
         }  # fmt: skip
         options = {name: value for name, value in given.items() if value is not None}
+        maximize = directions(maximize, objectives)
         self._settings = Settings(space, stages, maximize, seed, **options)
         super().__init__(self._settings.describe(), path)
         self._warned = self._warned_of_markers = False
@@ -198,7 +202,7 @@ class NestedOptimizer(StudyKeeper):
             X: `n x d` points, or one. They may be rounded, by up to 1% of a range.
             H: Their `n x p` intermediate outputs; in a network, a mapping by stage.
                 Mappings, DataFrames and records are read by name, here as in X and Y.
-            Y: Their `n` objectives, or `n x m` outputs with the objective first.
+            Y: Their `n` objectives, or `n x m` outputs with the objectives first.
                 Without it, H is stored and the runs wait for a later `tell`. If the
                 last stage is known, it is computed instead, and the variables that only
                 it reads are moved to their best values for that h.
@@ -306,13 +310,16 @@ class NestedOptimizer(StudyKeeper):
         return summarise(Evidence(self._settings, self._current()))
 
     def predict(self, X: Any, level: float = 0.95) -> tuple[Tensor, Tensor, Tensor]:
-        """Return the `n` means, lows and highs of what runs at `n x d` X would give."""
-        space = self._settings.space
+        """Return the `n` means, lows and highs of what runs at `n x d` X would give.
+
+        With several objectives, each is `n x objectives`.
+        """
+        space, columns = self._settings.space, list(range(self._settings.objectives))
         U = space.tensor(space.to_unit(as_points("X", X, space)))
         model = unit_model(Evidence(self._settings, self._current()))
-        posterior = model.posterior(U, [0], observation_noise=True)
+        posterior = model.posterior(U, columns, observation_noise=True)
         low, high = posterior.quantile(U.new_tensor([1 - level, 1 + level]) / 2)
-        return posterior.mean.flatten(), low.flatten(), high.flatten()
+        return posterior.mean[0].squeeze(-1), low[0].squeeze(-1), high[0].squeeze(-1)
 
     def model(self) -> NetworkModel:
         """Fit a model to every run so far, in the user's units."""

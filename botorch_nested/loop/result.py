@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-import math
 import os
 from collections import Counter
 from dataclasses import dataclass, field
+from functools import cached_property
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
@@ -13,10 +13,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from botorch_nested.acquisition.front import volumes_so_far
 from botorch_nested.extras import require
-from botorch_nested.known import Cheap, Misfit
+from botorch_nested.loop.best import best_runs
 from botorch_nested.loop.calibration import Fit, fit_of
-from botorch_nested.strategy.surrogate import likeliest_best
 from botorch_nested.study.costs import spent
 from botorch_nested.study.evidence import Evidence
 from botorch_nested.study.names import Layout
@@ -32,33 +32,42 @@ class OptimizationResult:
     """The best run, and the n runs that have ended. Missing outputs are NaN.
 
     Attributes:
-        x: The best point, as the `d` array that a simulator takes, or None.
-        fun: Its objective. With noise both are the model's, not the luckiest run's;
-            but a `Cheap` or `Misfit` objective is always that of a simulated h.
+        x: The best point, as the `d` array that a simulator takes, or None. With
+            several objectives it is the run that covers the most volume by itself.
+        fun: Its objective, or an array of several. With noise both are the model's, not
+            the luckiest run's; but a `Cheap` or `Misfit` objective is always that of a
+            simulated h.
         feasible: Whether it meets the constraints; if not, it breaks them least.
         X: `n x d` inputs.
         outputs: Each stage's `n x m` outputs, by name.
-        best_so_far: The `n` best feasible objectives observed up to each run.
+        best_so_far: The `n` best feasible objectives observed up to each run; with
+            several, `n x objectives`, each at its own best.
         runs: The runs' records, with the reasons of failures.
         names: The variables' names.
-        maximize: Whether larger is better.
+        maximize: Whether larger is better; with several objectives, a list.
         spent: The cost, or without `costs` the number of runs.
         message: Why `minimize` stopped.
         fit: If the last stage is a `Misfit`, the best run's `Fit`.
+        pareto: The rows of the feasible runs that no other beats in every objective,
+            from the best in the first. With noise the model judges.
+        reference: With several objectives, the point at which volumes end.
     """
 
     x: np.ndarray | None
-    fun: float
+    fun: Any
     feasible: bool
     X: Tensor
     outputs: dict[str, Tensor]
     best_so_far: Tensor
     runs: tuple[Run, ...]
     names: list[str]
-    maximize: bool
+    maximize: bool | list[bool]
     spent: float
     message: str = ""
     fit: Fit | None = None
+    pareto: np.ndarray = field(default_factory=lambda: np.empty(0, int))
+    reference: np.ndarray | None = None
+    _is_feasible: np.ndarray | None = None
     _layouts: dict[str, Layout] = field(default_factory=dict)
     _study: Study | None = None
     _settings: Settings | None = None
@@ -69,6 +78,9 @@ class OptimizationResult:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update({"_layouts": {}} | state)
+        if "pareto" not in state:
+            is_best = self.feasible and self.Y[:, 0].cpu().numpy() == self.fun
+            self.__dict__["pareto"] = np.flatnonzero(is_best)
 
     @property
     def named_outputs(self) -> dict[str, dict[str, Tensor]]:
@@ -85,7 +97,7 @@ class OptimizationResult:
 
     @property
     def Y(self) -> Tensor:
-        """The `n x m` outputs of the last stage; the first is the objective."""
+        """The `n x m` outputs of the last stage; the objectives come first."""
         return list(self.outputs.values())[-1]
 
     @property
@@ -96,6 +108,27 @@ class OptimizationResult:
             if self.x is None
             else dict(zip(self.names, self.x.tolist(), strict=True))
         )
+
+    @property
+    def objectives(self) -> int:
+        """How many of the first columns of `Y` are objectives."""
+        return np.size(self.maximize)
+
+    @cached_property
+    def hypervolume_so_far(self) -> Tensor:
+        """The `n` volumes between `reference` and the feasible runs up to each run."""
+        if self.objectives == 1:
+            raise ValueError("There is one objective, so no volume. Use best_so_far.")
+        if self.reference is None:
+            return self.X.new_zeros(len(self.X))
+        signs = np.where(self.maximize, -1, 1)
+        gains = signs * (self.reference - self.Y[:, : self.objectives].cpu().numpy())
+        gains = np.where(np.c_[self._is_feasible], gains, 0)
+        return self.X.new_tensor(volumes_so_far(gains))
+
+    def pareto_dataframe(self) -> pd.DataFrame:
+        """Return the rows of `to_dataframe` that form the front."""
+        return self.to_dataframe().iloc[self.pareto]
 
     def to_dataframe(self) -> pd.DataFrame:
         """Return a row for each run: inputs, outputs by name, status and origin."""
@@ -127,46 +160,49 @@ class OptimizationResult:
         lines = ["No run has succeeded yet"]
         if self.x is not None:
             note = "" if self.feasible else " (no run meets the constraints)"
-            lines = [
-                f"{'Maximum' if self.maximize else 'Minimum'} {self.fun:.8g}{note} at"
-            ]
+            lines = [f"{self._headline()}{note} at"]
             lines += [f"  {name} = {value:.8g}" for name, value in self.params.items()]
         lines.append(f"Runs: {tally or 'none'}")
         if failures := [run.reason for run in self.runs if run.status == "failed"]:
             lines.append(f"First failure: {failures[0]}")
         return "\n".join([*lines, self.message] if self.message else lines)
 
+    def _headline(self) -> str:
+        if self.objectives == 1:
+            return f"{'Maximum' if self.maximize else 'Minimum'} {self.fun:.8g}"
+        values = ", ".join(f"{value:.6g}" for value in self.fun)
+        return f"A front of {len(self.pareto)} run(s). The compromise gives {values}"
+
 
 def summarise(evidence: Evidence, with_pending: bool = False) -> OptimizationResult:
     """Build the result of a study."""
-    settings, sign = evidence.settings, evidence.settings.sign
-    x, fun, fit = None, math.nan, None
-    if len(evidence.ranking):
-        best = evidence.ranking[0]
-        fun = float(evidence.objective[best])
-        if evidence.is_noisy and len(evidence.feasible) > 1 and evidence.trends_fit():
-            best, mean = likeliest_best(evidence)
-            is_cheap = isinstance(settings.stages[-1].function, Cheap | Misfit)
-            fun = float(evidence.objective[best] if is_cheap else mean)
-        x, fit = evidence.X[best].copy(), fit_of(evidence, best)
-    losses = np.full(len(evidence.runs), np.nan)
-    losses[evidence.feasible] = sign * evidence.objective[evidence.feasible]
+    settings, signs = evidence.settings, evidence.settings.signs
+    best = best_runs(evidence)
+    is_feasible = np.isin(range(len(evidence.runs)), evidence.feasible)
+    losses = np.where(is_feasible[:, None], evidence.losses, np.nan)
     shown = with_pending | ~evidence.having("pending")
+    best_so_far = signs * np.fmin.accumulate(losses[shown])
+    is_alone = settings.objectives == 1
     return OptimizationResult(
-        x=x,
-        fun=fun,
+        x=None if best.row is None else evidence.X[best.row].copy(),
+        fun=best.values.item() if is_alone else best.values,
         feasible=bool(len(evidence.feasible)),
         X=settings.space.tensor(evidence.X[shown]),
         outputs={
             n: settings.space.tensor(table[shown])
             for n, table in evidence.outputs.items()
         },
-        best_so_far=settings.space.tensor(sign * np.fmin.accumulate(losses[shown])),
+        best_so_far=settings.space.tensor(
+            best_so_far[:, 0] if is_alone else best_so_far
+        ),
         runs=tuple(run for run, show in zip(evidence.runs, shown, strict=True) if show),
         names=settings.space.names,
         maximize=settings.maximize,
         spent=spent(settings, evidence.runs),
-        fit=fit,
+        fit=None if best.row is None else fit_of(evidence, best.row),
+        pareto=shown.cumsum()[best.front] - 1,
+        reference=best.reference,
+        _is_feasible=is_feasible[shown],
         _layouts={
             name: layout
             for name, layout in evidence.study.layouts.items()

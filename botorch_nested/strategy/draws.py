@@ -14,6 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from botorch_nested.acquisition.front import with_one_loss
 from botorch_nested.acquisition.search import raw_samples
 from botorch_nested.known import Misfit
 from botorch_nested.numerics.descent import best_first, descend, descend_squares
@@ -76,12 +77,13 @@ class _Draws:
         """Return `S x n x (1 + c)`: the loss, then what must stay at or below 0."""
         scorer, points = self.scorer, self.space.tensor(U)[None]
         means, variances = scorer.propagator.mixture(points, self.nodes, scorer.readout)
-        values = means[:, 0] - means.new_tensor([0, *scorer.limits])
-        values[..., 0] -= self.optimism * safe_sqrt(variances[:, 0, :, 0])
+        count = scorer.objectives
+        values = means[:, 0] - means.new_tensor([0] * count + scorer.limits)
+        values[..., :count] -= self.optimism * safe_sqrt(variances[:, 0, :, :count])
         if scorer.fence.exists:
             room = scorer.fence.room(points.transpose(0, 1))
             values = torch.cat([values, -room.expand(len(values), -1, -1)], -1)
-        return values.cpu().double().numpy()
+        return with_one_loss(values.cpu().double().numpy(), count, scorer.front)
 
     def descend(self, start: np.ndarray, iterations: int) -> np.ndarray:
         """Return the best `d` point near the start, for the first draw."""

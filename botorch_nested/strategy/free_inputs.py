@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from scipy.stats import qmc
 
+from botorch_nested.acquisition.front import Front, with_one_loss
 from botorch_nested.graph import Stage
 from botorch_nested.known import Cheap
 from botorch_nested.models.cheap import known_outputs
@@ -29,6 +30,8 @@ def best_free_inputs(evidence: Evidence, tuning: Tuning, row: int) -> np.ndarray
     known_good = evidence.U[evidence.ranking[:1]]
     samples = np.where(free, space.snap(np.vstack([here, known_good, spread])), here)
     measure = _closing_measure(evidence, row, samples)
+    if settings.objectives > 1:
+        measure = _against_the_front(evidence, measure, samples)
     measures = measure(samples)
     order = best_first(measures)
     if np.isnan(measures[order[0]]).any():
@@ -51,6 +54,20 @@ def best_free_inputs(evidence: Evidence, tuning: Tuning, row: int) -> np.ndarray
     return np.where(free, space.from_unit(point), evidence.X[row])
 
 
+def _against_the_front(
+    evidence: Evidence, measure: Measure, samples: np.ndarray
+) -> Measure:
+    """Rate several losses by what they add to the front, wherever x' can reach it."""
+    settings, count = evidence.settings, evidence.settings.objectives
+    seen = measure(samples)
+    prospects = seen[np.isfinite(seen).all(-1) & (seen[:, count:] <= 0).all(-1), :count]
+    front = evidence.front
+    if len(prospects):
+        losses = evidence.losses[evidence.feasible]
+        front = Front(losses, settings.loss_limits, prospects)
+    return lambda U: with_one_loss(measure(U), count, front)
+
+
 def _integer_neighbours(evidence: Evidence, point: np.ndarray) -> np.ndarray:
     """Return the unit points 1, 2, 4, ... steps away in one free integer."""
     settings, space = evidence.settings, evidence.settings.space
@@ -66,7 +83,7 @@ def _integer_neighbours(evidence: Evidence, point: np.ndarray) -> np.ndarray:
 
 
 def _closing_measure(evidence: Evidence, row: int, samples: np.ndarray) -> Measure:
-    """Return the loss and the limits of the closing stages, given a run's outputs."""
+    """Return the losses and the limits of the closing stages, given a run's outputs."""
     settings, space, study = evidence.settings, evidence.settings.space, evidence.study
     closing = [on_plain_arrays(settings, study, s) for s in settings.closing_stages]
     names, free = [stage.name for stage in closing], settings.free_columns
@@ -91,13 +108,13 @@ def _closing_measure(evidence: Evidence, row: int, samples: np.ndarray) -> Measu
             parts = [outputs[parent] for parent in stage.parents]
             Z = np.hstack([*parts, X[:, list(stage.inputs)]])
             outputs[stage.name] = evaluate(stage, Z)
-        columns = [settings.sign * outputs[names[-1]][:, 0]]
-        columns += [limit.excess(outputs[limit.stage]) for limit in limits]
-        return np.stack(columns, -1)
+        losses = settings.signs * outputs[names[-1]][:, : settings.objectives]
+        excesses = [limit.excess(outputs[limit.stage]) for limit in limits]
+        return np.column_stack([losses, *excesses])
 
     for start in samples:
         # Until a run has ended, a call that works has to show each stage's width.
         with suppress(Exception):
             measure(start[None])
             return measure
-    return lambda U: np.full((len(U), 1), np.nan)
+    return lambda U: np.full((len(U), settings.objectives), np.nan)

@@ -27,7 +27,7 @@ def published_acquisition(
     """Return the study's acquisition on the model that knows the pending points."""
     steps, evidence = surrogate.steps, surrogate.steps[0].evidence
     settings, model = evidence.settings, believer.subset_output([0])
-    name, maximize = settings.acquisition, settings.maximize
+    name, maximize = settings.acquisition, settings.sign < 0
     spread = surrogate.observed_losses().std(-1)
     if name == "lcb":
         count = max(len(evidence.runs) - settings.n_init, 0) + 1

@@ -16,7 +16,7 @@ from botorch_nested.strategy.draws import predicted_optimum, promising_points
 from botorch_nested.strategy.region import Region
 from botorch_nested.strategy.scoring import Scorer
 from botorch_nested.strategy.search import ranked_points
-from botorch_nested.strategy.step import Step, global_step, local_step, stack
+from botorch_nested.strategy.step import Step, global_step, local_step
 from botorch_nested.strategy.surrogate import Surrogate, likeliest_best
 from botorch_nested.strategy.tuning import Tuning
 from botorch_nested.study.evidence import Evidence
@@ -66,7 +66,7 @@ def _past_luck(step: Step, region: Region) -> Region:
     """With noise, centre the region on the model's best run, and not the luckiest."""
     if not step.evidence.is_noisy:
         return region
-    return region._replace(centre=likeliest_best(step.evidence)[0])
+    return region._replace(centre=likeliest_best(step.evidence))
 
 
 def _unguided(evidence: Evidence, tuning: Tuning) -> Proposal:
@@ -122,8 +122,7 @@ def _better_single_gps(nested: Surrogate, widening: int) -> dict[int, Surrogate]
     # Noise in h cannot be predicted, so there the network has to earn its place.
     advantage = 1 if steps[0].evidence.is_noisy else tuning.fallback_advantage
     error, rivals = nested.cross_validation_error(), {}
-    spread = stack(steps, lambda step: step.evidence.objective[step.shared]).std(-1)
-    for row in (error > tuning.fallback_from * spread).nonzero()[:, 0].tolist():
+    for row in (error > tuning.fallback_from).nonzero()[:, 0].tolist():
         step = global_step(steps[row].evidence, tuning, direct=True)
         if (region := steps[row].region) is not None:
             step = local_step(step, region, widening)

@@ -38,13 +38,12 @@ def design_point(evidence: Evidence, tuning: Tuning) -> np.ndarray | None:
 
 def model_can_guide(evidence: Evidence) -> bool:
     """Whether enough is known for a model to say more than "spread out"."""
-    objective, candidates = evidence.objective[evidence.done], open_candidates(evidence)
-    if len(evidence.runs) < evidence.settings.n_init or len(objective) < 2:
+    losses, candidates = evidence.losses[evidence.done], open_candidates(evidence)
+    if len(evidence.runs) < evidence.settings.n_init or len(losses) < 2:
         return False
-    flat = np.ptp(objective) <= 1e-14 * np.abs(objective).max() and len(
-        evidence.feasible
-    )
-    mostly_pending = evidence.having("pending").sum() > 3 * len(objective)
+    is_constant = np.ptp(losses, 0) <= 1e-14 * np.abs(losses).max(0)
+    flat = is_constant.all() and len(evidence.feasible)
+    mostly_pending = evidence.having("pending").sum() > 3 * len(losses)
     exhausted = candidates is not None and not len(candidates)
     return not (flat or mostly_pending or exhausted) and evidence.trends_fit()
 
@@ -73,6 +72,8 @@ def local_region(evidence: Evidence, tuning: Tuning) -> Region | None:
     is_wanted = settings.acquisition == "auto" and tuning.local_steps
     if not (is_wanted and settings.candidates is None and len(evidence.feasible)):
         return None
+    if settings.objectives > 1:
+        return None  # A front has no centre.
     return due_region(evidence, tuning)
 
 

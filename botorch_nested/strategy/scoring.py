@@ -10,13 +10,14 @@ import torch
 from torch import Tensor
 
 from botorch_nested.acquisition.base import believe
+from botorch_nested.acquisition.front import Front
 from botorch_nested.acquisition.improvement import Improvement
 from botorch_nested.numerics.gaussian import log_mean_exp, safe_sqrt
 from botorch_nested.posteriors.shared import WIDE
 from botorch_nested.strategy.failures import Fence
 from botorch_nested.strategy.paper import published_acquisition
 from botorch_nested.strategy.step import ANCHORS, Step, stack
-from botorch_nested.strategy.surrogate import Surrogate
+from botorch_nested.strategy.surrogate import Surrogate, likeliest_losses
 
 _CHUNK_VALUES = 2**21
 
@@ -37,13 +38,15 @@ class Scorer:
         self.readout, self.limits = self._readout(pending)
         losses = surrogate.observed_losses()
         self.spread = safe_sqrt(losses.var(-1))
-        self.target = self._best_loss(pending)
+        self.objectives = self.settings.objectives
+        self.front = self._front(pending) if self.objectives > 1 else None
+        self.target = self._best_loss(pending) if self.objectives == 1 else None
         if self.target is not None and steps[0].margin:
             self.target = self.target - steps[0].margin * self.spread
         if pending.numel() or failed.numel():
             self.model = believe(self.model, torch.cat([pending, failed], -2))
         self.propagator = self.model.propagator(fused=True)
-        self.shrink = self.tuning.local_deviation if self.local else 1.0
+        self.shrink = self.tuning.local_deviation if steps[0].trusts_mean else 1.0
         count = self._node_count()
         self.nodes, self.screening_nodes = (
             self.shrink * self.propagator.nodes(n, pending)
@@ -56,6 +59,7 @@ class Scorer:
             spread=self.spread[:, None, None],
             blur=self.tuning.blur,
             shrink=self.shrink,
+            front=self.front,
         )
         self.fence = Fence(steps)
         self.published = None
@@ -73,7 +77,9 @@ class Scorer:
     def in_chunks(self, U: Tensor, screening: bool = False) -> Tensor:
         """Score many points, a few at a time if each draw is a whole field."""
         nodes = self.screening_nodes if screening else self.nodes
-        size = min(_CHUNK_VALUES // (len(nodes) * self.propagator.outputs), 2048)
+        cells = 0 if self.front is None else self.front.cells.size
+        values = len(nodes) * (self.propagator.outputs + cells)
+        size = min(_CHUNK_VALUES // values, 2048)
         return torch.cat([self(chunk, screening) for chunk in U.split(max(size, 1))])
 
     def terms(
@@ -95,9 +101,10 @@ class Scorer:
         return nodes if sum(upstream) <= nodes // 2 else 2 * nodes
 
     def _readout(self, like: Tensor) -> tuple[Tensor, list[float]]:
-        """Return weights for the loss, then for each quantity to keep below a limit."""
+        """Return weights for the losses, then for each quantity that has a limit."""
         column, limits = self.surrogate.column, []
-        picks = [(column(self.model.stages[-1].name, 0), self.settings.sign)]
+        last, signs = self.model.stages[-1].name, self.settings.signs.tolist()
+        picks = [(column(last, index), sign) for index, sign in enumerate(signs)]
         for constraint in self.settings.constraints:
             for sign, limit in zip((-1, 1), constraint.limits, strict=True):
                 if math.isfinite(limit):
@@ -128,6 +135,23 @@ class Scorer:
             allowed = (predicted[..., 1:] <= predicted.new_tensor(self.limits)).all(-1)
             best = best.minimum(predicted[..., 0].where(allowed, math.inf).amin(-1))
         return best
+
+    def _front(self, pending: Tensor) -> Front | None:
+        """Return the front to add to, or None while no run is feasible."""
+        step = self.surrogate.steps[0]
+        evidence, count = step.evidence, self.objectives
+        if not len(rows := evidence.feasible):
+            return None
+        losses = evidence.losses[rows]
+        if evidence.is_noisy:
+            # Runs may be on the front only by luck.
+            losses = likeliest_losses(evidence)
+        if pending.numel():
+            predicted = self._predict(pending)[0].cpu().double().numpy()
+            allowed = (predicted[:, count:] <= self.limits).all(-1)
+            allowed &= np.isfinite(predicted).all(-1)
+            losses = np.vstack([losses, predicted[allowed, :count]])
+        return Front(losses, self.settings.loss_limits)
 
     def _predict(self, U: Tensor) -> Tensor:
         propagator = self.model.propagator()

@@ -72,6 +72,13 @@ class Step:
         return self.region is not None
 
     @property
+    def trusts_mean(self) -> bool:
+        """Whether the step is to gain at once, more than to learn."""
+        if self.evidence.front is None:
+            return self.local
+        return len(self.evidence.runs) % self.tuning.bold_period > 0
+
+    @property
     def seed(self) -> int:
         """A seed that depends on the study alone, so that a resume repeats it."""
         entropy = [self.evidence.settings.seed, len(self.evidence.runs)]
@@ -89,8 +96,12 @@ class Step:
 
     @property
     def anchors(self) -> np.ndarray:
-        """The `ANCHORS x d` best runs."""
-        return self.evidence.U[np.resize(self.ranking, ANCHORS)]
+        """The `ANCHORS x d` best runs; with several objectives, some of the front."""
+        evidence, rows = self.evidence, self.ranking
+        if evidence.front is not None and not self.local:
+            rows = evidence.feasible[evidence.front.rows]
+            rows = np.random.default_rng(self.seed).permutation(rows)
+        return evidence.U[np.resize(rows, ANCHORS)]
 
     @property
     def is_smooth(self) -> bool:
@@ -116,6 +127,7 @@ class Step:
         evidence, settings = self.evidence, self.evidence.settings
         if (
             settings.costs
+            or settings.objectives > 1
             or settings.candidates is not None
             or settings.acquisition == "paper"
             or evidence.is_noisy

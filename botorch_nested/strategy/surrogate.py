@@ -20,6 +20,7 @@ from botorch_nested.models.diagnostics import leave_one_out_errors
 from botorch_nested.models.kriging import KrigingModel
 from botorch_nested.models.nested import NestedModel
 from botorch_nested.models.network import NetworkModel, fit_nested_model
+from botorch_nested.numerics.gaussian import safe_sqrt
 from botorch_nested.posteriors.shared import WIDE
 from botorch_nested.strategy.region import Region
 from botorch_nested.strategy.step import Step, global_step, local_step, stack
@@ -81,7 +82,9 @@ class Surrogate:
             # A limit on the objective is in its own units, which a warp would change.
             limits = first.evidence.settings.limits
             is_limited = any((c.stage, c.column) == (name, 0) for c in limits)
-            if may_warp and not is_limited:
+            # A warp would also change the volume under a front.
+            is_alone = first.evidence.settings.objectives == 1
+            if may_warp and is_alone and not is_limited:
                 self.objective_warp = choose_warp(Z, Y[..., :1], logs=True)
                 Y = torch.cat([self.warped(Y[..., :1]), Y[..., 1:]], -1)
         elif (
@@ -136,12 +139,14 @@ class Surrogate:
         return sum(self.model.widths[: names.index(stage)]) + index
 
     def cross_validation_error(self) -> Tensor:
-        """Return the `R` mean leave-one-out errors, in the objective's own units."""
-        y = stack(self.steps, lambda step: step.evidence.objective[step.shared, None])
-        predicted = self.warped(y) - leave_one_out_errors(self.model)[..., :1]
+        """Return the `R` mean leave-one-out errors, in deviations of the objectives."""
+        settings = self.steps[0].evidence.settings
+        last, count = settings.names[-1], settings.objectives
+        Y = stack(self.steps, lambda t: t.evidence.outputs[last][t.shared, :count])
+        predicted = self.warped(Y) - leave_one_out_errors(self.model)[..., :count]
         if self.objective_warp is not None:
             predicted = self.objective_warp.invert(predicted)
-        return (predicted - y).abs().mean((-2, -1))
+        return ((predicted - Y).abs().mean(-2) / safe_sqrt(Y.var(-2))).mean(-1)
 
 
 def unit_model(evidence: Evidence) -> NetworkModel:
@@ -151,16 +156,21 @@ def unit_model(evidence: Evidence) -> NetworkModel:
 
 
 @torch.no_grad()
-def likeliest_best(evidence: Evidence) -> tuple[int, float]:
-    """Return the feasible run that the model rates highest, and its mean objective."""
-    settings, rows = evidence.settings, evidence.feasible
-    U = settings.space.tensor(evidence.U[rows])
-    posterior = unit_model(evidence).posterior(U, [0])
+def likeliest_losses(evidence: Evidence) -> np.ndarray:
+    """Return the model's mean losses of the feasible runs, `n x objectives`."""
+    settings, signs = evidence.settings, evidence.settings.signs
+    U = settings.space.tensor(evidence.U[evidence.feasible])
+    posterior = unit_model(evidence).posterior(U, list(range(len(signs))))
     # Each node is a call of a cheap stage for every run.
     is_known = settings.stages[-1].function is not None
-    means = (posterior.mixture(Tuning().nodes) if is_known else posterior).mean[0, :, 0]
-    best = int((settings.sign * means).nan_to_num(torch.inf).argmin())
-    return int(rows[best]), means[best].item()
+    means = (posterior.mixture(Tuning().nodes) if is_known else posterior).mean[0]
+    losses = signs * means.cpu().double().numpy()
+    return np.where(np.isnan(losses), evidence.losses[evidence.feasible], losses)
+
+
+def likeliest_best(evidence: Evidence) -> int:
+    """Return the feasible run that the model rates highest."""
+    return int(evidence.feasible[likeliest_losses(evidence)[:, 0].argmin()])
 
 
 def residual_slopes(evidence: Evidence, row: int) -> np.ndarray:

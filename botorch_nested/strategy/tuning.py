@@ -97,6 +97,10 @@ class Tuning:
     rough_tolerance: float = 1e-3
     free_tolerance: float = 1e-9
 
+    # With several objectives, one step in so many weighs the whole uncertainty. The
+    # others trust the mean, as local steps do.
+    bold_period: int = 5
+
     # A run is always finished if the rest costs under this share of what it has cost.
     finishing_share: float = 0.5
     # Below this gain, in deviations of the objective, cheap stages scout elsewhere.

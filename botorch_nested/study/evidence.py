@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from scipy.spatial.distance import cdist
 
+from botorch_nested.acquisition.front import Front
 from botorch_nested.checks import ConflictingRunsWarning, conflicting_rows
 from botorch_nested.graph import Stage
 from botorch_nested.models.scaling import input_scaling, output_scaling
@@ -57,7 +58,13 @@ class Evidence:
         return np.array([run.status == status for run in self.runs], bool)
 
     def check_constraints(self) -> None:
-        """Refuse a constraint on an output that turns out not to exist."""
+        """Refuse an objective or a limited output that turns out not to exist."""
+        last, count = self.settings.names[-1], self.settings.objectives
+        if (width := self.study.width(last)) is not None and width < count:
+            raise ValueError(
+                f"There are {count} objectives, but stage {last!r} gave {width} "
+                "output(s). Return the objectives as its first outputs."
+            )
         for constraint in self._stated_constraints:
             width = self.study.width(constraint.stage)
             layout = self.study.layouts.get(constraint.stage)
@@ -83,17 +90,41 @@ class Evidence:
             total += np.abs(values - values.clip(low, high)) / (np.nanstd(values) or 1)
         return total
 
+    @property
+    def losses(self) -> np.ndarray:
+        """The `n x objectives` values to minimise."""
+        signs, last = self.settings.signs, self.outputs[self.settings.names[-1]]
+        if last.shape[-1] < len(signs):  # No run has shown the stage's width yet.
+            return np.full((len(last), len(signs)), np.nan)
+        return signs * last[:, : len(signs)]
+
     @cached_property
     def ranking(self) -> np.ndarray:
-        """The finished runs inside the bounds, best first; feasible ones lead."""
+        """The finished runs inside the bounds, best first; feasible ones lead.
+
+        With several objectives, the compromise leads and the front follows.
+        """
         (rows,) = (self.done & self.settings.space.contains(self.X)).nonzero()
         losses = self.settings.sign * self.objective[rows]
-        return rows[np.lexsort((losses, self.violation[rows]))]
+        rows = rows[np.lexsort((losses, self.violation[rows]))]
+        feasible = rows[self.violation[rows] == 0]
+        if self.settings.objectives == 1 or not len(feasible):
+            return rows
+        front = Front(self.losses[feasible], self.settings.loss_limits)
+        leaders = feasible[[front.compromise, *front.rows]]
+        return np.array(list(dict.fromkeys([*leaders, *rows])))
 
     @cached_property
     def feasible(self) -> np.ndarray:
         """The part of `ranking` that meets every constraint."""
         return self.ranking[self.violation[self.ranking] == 0]
+
+    @cached_property
+    def front(self) -> Front | None:
+        """The front of the `feasible` runs, if there are any and several objectives."""
+        if self.settings.objectives == 1 or not len(self.feasible):
+            return None
+        return Front(self.losses[self.feasible], self.settings.loss_limits)
 
     def stage_inputs(self, stage: Stage, unit: bool = True) -> np.ndarray:
         """Return a stage's `n x k` inputs in every run."""

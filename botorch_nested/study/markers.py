@@ -51,10 +51,11 @@ class Markers:
         for stage in settings.stages:
             inherited = [column for name in stage.parents for column in reads[name]]
             reads[stage.name] = sorted({*inherited, *stage.inputs})
-            # Larger is better for a positive direction; only the objective has one.
-            direction = -settings.sign if stage.name == settings.names[-1] else 0
+            # Larger is better for a positive direction; only objectives have one.
+            is_last = stage.name == settings.names[-1]
+            directions = dict(enumerate(-settings.signs)) if is_last else {}
             self._examine(
-                stage, X[:, reads[stage.name]], outputs[stage.name], direction
+                stage, X[:, reads[stage.name]], outputs[stage.name], directions
             )
 
     def judge(self, runs: list[Run]) -> list[Run]:
@@ -84,7 +85,11 @@ class Markers:
         )
 
     def _examine(
-        self, stage: Stage, inputs: np.ndarray, table: np.ndarray, direction: float
+        self,
+        stage: Stage,
+        inputs: np.ndarray,
+        table: np.ndarray,
+        directions: Mapping[int, float],
     ) -> None:
         tainted = np.zeros(len(table), bool)
         for parent in stage.parents:
@@ -92,7 +97,7 @@ class Markers:
         (rows,) = (~tainted & ~np.isnan(table[:, 0])).nonzero()
         # Equal inputs give equal outputs, which is no sign of anything.
         distinct = rows[np.unique(inputs[rows], axis=0, return_index=True)[1]]
-        for column, values in _markers(table[distinct], direction).items():
+        for column, values in _markers(table[distinct], directions).items():
             self.values[stage.name] = np.union1d(
                 self.values.get(stage.name, []), values
             )
@@ -102,7 +107,9 @@ class Markers:
         self.tainted[stage.name] = tainted
 
 
-def _markers(table: np.ndarray, direction: float) -> dict[int, np.ndarray]:
+def _markers(
+    table: np.ndarray, directions: Mapping[int, float]
+) -> dict[int, np.ndarray]:
     """Return the markers in `n x m` outputs, for each column that has any."""
     if len(table) < 3:
         return {}
@@ -113,7 +120,7 @@ def _markers(table: np.ndarray, direction: float) -> dict[int, np.ndarray]:
     stands_apart = peaks >= np.maximum(SMALLEST, GAP_ROUND_AND_REPEATED * sizes.min(0))
     found = {}
     for column in np.flatnonzero(looks_typed & stands_apart).tolist():
-        values = _in_column(table[:, column], direction if column == 0 else 0)
+        values = _in_column(table[:, column], directions.get(column, 0))
         if len(values) and _is_beyond_the_stage(table, column, values):
             found[column] = values
     return found

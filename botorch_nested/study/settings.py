@@ -20,17 +20,22 @@ from botorch_nested.study.space import Space, Variable
 from botorch_nested.study.tables import as_array, as_points
 
 ACQUISITIONS = ("auto", "paper", "full", "exact", "product", "gaussian", "lcb", "eqi")
+MAX_OBJECTIVES = 4
 _FUNCTION = "<function>"
-_PROBLEM = {"variables": "bounds", "stages": "stages or dims", "maximize": "maximize"}
+_PROBLEM = {
+    "variables": "bounds",
+    "stages": "stages or dims",
+    "maximize": "objectives or maximize",
+}
 
 
 @dataclass(frozen=True)
 class Constraint:
     """Keep output `index` of a stage between `low` and `high`.
 
-    The stages of a two-stage problem are "inner" and "outer". Output 0 of the last
-    stage is the objective, so its further outputs count from 1. Outputs that have
-    names can be given by name; limits on an array hold for each of its elements.
+    The stages of a two-stage problem are "inner" and "outer". The last stage's
+    outputs begin with the objectives. Outputs that have names can be given by name;
+    limits on an array hold for each of its elements.
 
     Example:
         >>> Constraint("inner", "mass", high=3.1)
@@ -87,7 +92,7 @@ class Settings:
         self,
         space: Space,
         stages: Sequence[Stage],
-        maximize: bool,
+        maximize: bool | Sequence[bool],
         seed: int,
         n_init: int | None = None,
         acquisition: str = "auto",
@@ -98,8 +103,8 @@ class Settings:
         trend: Any = None,
         noise: Any = None,
     ) -> None:
-        self.space, self.maximize = space, bool(maximize)
-        self.sign = -1.0 if maximize else 1.0
+        self.space, self.maximize = space, directions(maximize)
+        self.sign = float(self.signs[0])
         named = [replace(stage, inputs=space.columns(stage.inputs)) for stage in stages]
         ordered = sorted_stages(named, space.dim)
         self.stages = with_options(ordered, kernel=kernel, trend=trend, noise=noise)
@@ -119,6 +124,25 @@ class Settings:
         self._check_choices()
         size = self._usual_design_size() if n_init is None else n_init
         self.n_init = whole_number("n_init", size, 1)
+
+    @property
+    def signs(self) -> np.ndarray:
+        """The factors that make a loss of each objective."""
+        return np.where(np.atleast_1d(self.maximize), -1.0, 1.0)
+
+    @property
+    def objectives(self) -> int:
+        return len(self.signs)
+
+    @property
+    def loss_limits(self) -> np.ndarray:
+        """The worst loss that the constraints allow in each objective, or inf."""
+        worst = np.full(self.objectives, np.inf)
+        for stage, column, sign, bound in self.limits:
+            is_objective = stage == self.names[-1] and column in range(self.objectives)
+            if is_objective and sign == self.signs[column]:
+                worst[column] = min(worst[column], bound)
+        return worst
 
     @property
     def is_noisy(self) -> bool:
@@ -238,6 +262,13 @@ class Settings:
             "full",
         ):
             raise ValueError("Constraints and costs need acquisition='auto' or 'full'.")
+        if self.objectives > 1 and self.acquisition not in ("auto", "full"):
+            raise ValueError("Several objectives need acquisition='auto' or 'full'.")
+        if self.objectives > 1 and isinstance(self.stages[-1].function, Misfit):
+            raise ValueError(
+                "A Misfit is one objective. For several, make it a stage of a network, "
+                "and list the objectives in a Cheap stage after it."
+            )
         if self.costs and self.candidates is not None:
             raise ValueError(
                 "Partial runs cannot use candidates. Leave out one of the two."
@@ -278,6 +309,25 @@ def has_noise(stage: Stage) -> bool:
     return noise is not None and bool(noise == "learn" or np.any(noise))
 
 
+def directions(maximize: Any, objectives: int | None = None) -> bool | list[bool]:
+    """Return whether larger is better: for one objective, or for each of several."""
+    flags = np.ravel(maximize).tolist()
+    count = len(flags) if objectives is None else objectives
+    if whole_number("objectives", count, 1) > MAX_OBJECTIVES:
+        raise ValueError(
+            f"There are {count} objectives, and the limit is {MAX_OBJECTIVES}. Turn "
+            "the others into constraints."
+        )
+    is_plain = all(flag in (None, False, True) for flag in flags)
+    if not is_plain or (np.ndim(maximize) and len(flags) != count):
+        raise ValueError(
+            f"maximize is {maximize!r}. Give True or False, or a list with one of them "
+            f"for each of the {count} objectives."
+        )
+    chosen = [bool(flag) for flag in np.resize(flags, count)]
+    return chosen if count > 1 else chosen[0]
+
+
 def whole_number(name: str, value: Any, least: int) -> int:
     """Require an integer of at least `least`."""
     if not isinstance(value, int | np.integer) or value < least:
@@ -313,7 +363,7 @@ def check_same_problem(
         if isinstance(old, dict):
             old, new = list(old.items()), list(new.items())
         if old != new:
-            if isinstance(old, list) and len(old) == len(new):
+            if isinstance(stored[key], dict) and len(old) == len(new):
                 old, new = next(
                     pair for pair in zip(old, new, strict=True) if pair[0] != pair[1]
                 )

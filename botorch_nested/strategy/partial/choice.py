@@ -87,7 +87,7 @@ def _should_scout(evidence: Evidence, tuning: Tuning) -> bool:
     nothing too, so it only gets as much as the dear stages of one run cost.
     """
     settings, finished = evidence.settings, np.flatnonzero(evidence.done)
-    if len(finished) < 3 or finished[-1] < settings.n_init:
+    if len(finished) < 3 or finished[-1] < settings.n_init or settings.objectives > 1:
         return False
     first, later = next_and_later(settings, 0)
     losses = settings.sign * evidence.objective[finished]

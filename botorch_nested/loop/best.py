@@ -1,0 +1,46 @@
+"""Which runs a result presents as the best."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from botorch_nested.acquisition.front import Front
+from botorch_nested.known import Cheap, Misfit
+from botorch_nested.strategy.surrogate import likeliest_losses
+from botorch_nested.study.evidence import Evidence
+
+
+class Best(NamedTuple):
+    """The best run with its objectives, the runs on the front, and its reference."""
+
+    row: int | None
+    values: np.ndarray
+    front: np.ndarray
+    reference: np.ndarray | None = None
+
+
+def best_runs(evidence: Evidence) -> Best:
+    """Judge the runs; with noise, by the model and not by their luck."""
+    settings, signs, rows = (
+        evidence.settings,
+        evidence.settings.signs,
+        evidence.feasible,
+    )
+    if not len(evidence.ranking):
+        return Best(None, np.full(len(signs), np.nan), rows)
+    if not len(rows):
+        nearest = evidence.ranking[0]
+        return Best(nearest, signs * evidence.losses[nearest], rows)
+    observed = losses = evidence.losses[rows]
+    if evidence.is_noisy and len(rows) > 1 and evidence.trends_fit():
+        losses = likeliest_losses(evidence)
+    is_cheap = isinstance(settings.stages[-1].function, Cheap | Misfit)
+    values = signs * (observed if is_cheap else losses)
+    if settings.objectives == 1:
+        best = losses[:, 0].argmin()
+        return Best(rows[best], values[best], rows[losses[:, 0] == losses[best, 0]])
+    front = Front(losses, settings.loss_limits)
+    best = front.compromise
+    return Best(rows[best], values[best], rows[front.rows], signs * front.reference)
