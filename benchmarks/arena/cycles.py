@@ -63,6 +63,12 @@ def rankine_inner(x: np.ndarray) -> np.ndarray:
 def rankine_outer(h: np.ndarray, z: np.ndarray) -> float:
     """Steam pressure (bar), superheater effectiveness, pinch (K), condenser T (C)
     -> $/MWh."""
+    heat, capital, work = combined_plant(h, z)
+    return float((25.0 * heat + 0.025 * capital) / work)
+
+
+def combined_plant(h: np.ndarray, z: np.ndarray) -> tuple[float, float, float]:
+    """Return the heat input, the capital and the net work of both cycles."""
     exhaust, work, heat, capital = h
     pressure, effectiveness, pinch, condenser = z[0] * 1e5, z[1], z[2], z[3] + KELVIN
     cp_gas = 1100.0
@@ -90,7 +96,7 @@ def rankine_outer(h: np.ndarray, z: np.ndarray) -> float:
     alloy = 1 + pressure / 1.5e7 + math.exp((live - 870.0) / 40.0)
     condenser_ua = steam * (min(h_out, h_dry) - h_feed) / (condenser - 295.0)
     capital += 2.5 * boiler_ua * alloy + 0.6 * condenser_ua + 450.0 * power
-    return float((25.0 * heat + 0.025 * capital) / max(work + power, 20.0))
+    return heat, capital, max(work + power, 20.0)
 
 
 def rankine() -> Chain:
