@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+from scipy.spatial.distance import cdist
 
 from botorch_nested.checks import check_output_count
 from botorch_nested.strategy import schedule
@@ -132,6 +133,17 @@ def _better_single_gps(nested: Surrogate, widening: int) -> dict[int, Surrogate]
     return rivals
 
 
+def _unexplored_first(step: Step, X: np.ndarray) -> np.ndarray:
+    """Put the `n x d` points first that the first stage has not been run near.
+
+    A scout beside an earlier run only repeats it, whatever a later stage may promise.
+    """
+    settings, runs = step.evidence.settings, step.evidence.U
+    read = list(settings.stages[0].inputs)
+    gaps = cdist(settings.space.to_unit(X)[:, read], runs[:, read], "chebyshev").min(-1)
+    return X[np.argsort(gaps < step.tuning.apart, kind="stable")]
+
+
 @torch.no_grad()
 def _search(surrogate: Surrogate, origin: str) -> list[Proposal | None]:
     """Return each step's best new point, or None where its box holds none."""
@@ -145,6 +157,8 @@ def _search(surrogate: Surrogate, origin: str) -> list[Proposal | None]:
         X = space.from_unit(U)
         if not step.evidence.is_noisy:
             X = X[step.evidence.is_new(space.to_unit(X))]
+        if step.margin:
+            X = _unexplored_first(step, X)
         return Proposal(X[0], origin, scorer) if len(X) else None
 
     if first.is_smooth or scorer.published is not None:
