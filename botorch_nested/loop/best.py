@@ -13,12 +13,16 @@ from botorch_nested.study.evidence import Evidence
 
 
 class Best(NamedTuple):
-    """The best run with its objectives, the runs on the front, and its reference."""
+    """The best run with its objectives, the runs on the front, and its reference.
+
+    `losses` holds those by which the feasible runs were judged, if there are any.
+    """
 
     row: int | None
     values: np.ndarray
     front: np.ndarray
     reference: np.ndarray | None = None
+    losses: np.ndarray | None = None
 
 
 def best_runs(evidence: Evidence) -> Best:
@@ -40,7 +44,8 @@ def best_runs(evidence: Evidence) -> Best:
     values = signs * (observed if is_cheap else losses)
     if settings.objectives == 1:
         best = losses[:, 0].argmin()
-        return Best(rows[best], values[best], rows[losses[:, 0] == losses[best, 0]])
+        ties = rows[losses[:, 0] == losses[best, 0]]
+        return Best(rows[best], values[best], ties, None, losses)
     front = Front(losses, settings.loss_limits)
-    best = front.compromise
-    return Best(rows[best], values[best], rows[front.rows], signs * front.reference)
+    best, reference = front.compromise, signs * front.reference
+    return Best(rows[best], values[best], rows[front.rows], reference, losses)

@@ -89,6 +89,12 @@ class KrigingSolver:
         projection, variance = self.project_points(points, basis, fused)
         return projection[..., -1].clone(), variance
 
+    def means(self, points: Tensor, basis: Tensor) -> Tensor:
+        """Return the means of `moments` alone: n operations a point, and not n^2."""
+        k = self.correlation(points, self.points)
+        means = k @ self.from_kernel[..., -1:] + basis @ self.from_basis[..., -1:]
+        return means.squeeze(-1)
+
     def project_points(
         self, points: Tensor, basis: Tensor, fused: bool
     ) -> tuple[Tensor, Tensor]:

@@ -125,6 +125,12 @@ class KrigingPredictor:
             self.unfold(variance * self.variance, batch, q),
         )
 
+    def means(self, X: Tensor) -> Tensor:
+        """Return the `... x q x m` means alone, which is far quicker with many runs."""
+        folded, batch = self.fold(X)
+        mean, _ = self._in_chunks(lambda *at: (self.solver.means(*at),) * 2, *folded)
+        return self.unfold(mean + self.offset, batch, X.shape[-2])
+
     @property
     def has_slopes(self) -> bool:
         """Whether `slopes` applies: to polynomial trends, and to fixed runs."""

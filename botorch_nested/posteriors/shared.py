@@ -78,6 +78,9 @@ class SharedPredictor:
         mean = self._outputs(projection, self.to_means, batch)
         return mean + self.offset, variance * self.ratio
 
+    def means(self, X: Tensor) -> Tensor:
+        return self.moments(X)[0]  # The few shared variances add little.
+
     def joint_root(
         self, X: Tensor, noise: Tensor | None = None
     ) -> tuple[Tensor, Tensor]:
