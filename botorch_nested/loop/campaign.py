@@ -17,7 +17,7 @@ from tqdm import tqdm
 
 from botorch_nested.loop import endings
 from botorch_nested.loop.endings import Cause, Ending
-from botorch_nested.loop.execution import check_alive, simulate
+from botorch_nested.loop.execution import External, attached, check_alive, simulate
 from botorch_nested.loop.optimizer import AllRunsFailedError, NestedOptimizer
 from botorch_nested.loop.result import OptimizationResult
 from botorch_nested.loop.signals import SignalWatch
@@ -61,7 +61,8 @@ class Campaign:
         timeout: float | None,
         callback: Callback | None,
     ) -> None:
-        self.optimizer, self.simulators, self.executor = optimizer, simulators, executor
+        self.optimizer, self.executor = optimizer, executor
+        self.simulators = attached(simulators, optimizer)
         self.timeout, self.callback = timeout, callback
         self.queue: list[StageJob] = []
         self.running: dict[Future[Ending], _Attempt] = {}
@@ -155,6 +156,8 @@ class Campaign:
     def _submit(self, job: StageJob) -> Future[Ending]:
         limit = self.timeout and max(self.timeout - self.seconds_used[job.run], 1e-3)
         simulator = self.simulators[job.stage]
+        if issubclass(type(simulator), External):
+            simulator, limit = simulator.for_job(job, limit), None
         try:
             return self.executor.submit(simulate, simulator, job.arguments, limit)
         except BrokenExecutor as error:
@@ -300,6 +303,10 @@ class Campaign:
                 continue
             except Exception as error:  # It must not cost the others their results.
                 errors.append(error)
+        # After an error that no signal caused, their results are still wanted.
+        for simulator in self.simulators.values() if self.watch.stop else ():
+            if issubclass(type(simulator), External):
+                simulator.stop_jobs()
         if errors:
             raise errors[0]
 

@@ -7,14 +7,39 @@ import pickle
 import sys
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from concurrent.futures import BrokenExecutor, Executor, Future
-from typing import Any
+from typing import Any, Protocol, runtime_checkable
 
 from botorch_nested.graph import Stage
 from botorch_nested.loop.endings import Cause, Ending, of_error
+from botorch_nested.loop.optimizer import NestedOptimizer
 from botorch_nested.loop.signals import SignalWatch
 from botorch_nested.study.outputs import read_run
+from botorch_nested.study.runs import StageJob
+
+
+@runtime_checkable
+class External(Protocol):
+    """A simulator that works outside Python, and so needs more than its arguments."""
+
+    def for_job(self, job: StageJob, seconds: float | None) -> Callable[..., Any]:
+        """Return what a worker is to call, which keeps to the time limit by itself."""
+
+    def stop_jobs(self) -> None:
+        """End the jobs that are running, wherever they are."""
+
+
+def attached(
+    simulators: Mapping[str, Any], optimizer: NestedOptimizer
+) -> dict[str, Any]:
+    """Tell the simulators that ask for it, such as a `Program`, of their study."""
+    return {
+        stage: simulator.attached_to(optimizer, stage, simulators)
+        if hasattr(type(simulator), "attached_to")
+        else simulator
+        for stage, simulator in simulators.items()
+    }
 
 
 def check_simulator(stage: Stage, simulator: Any) -> None:

@@ -218,4 +218,4 @@ def test_import_without_scikit_fem_names_the_extra():
         [sys.executable, "-c", code], capture_output=True, text=True
     )
     assert "imported" in result.stdout
-    assert 'pip install ".[fuselage]"' in result.stderr
+    assert "'fuselage' extra" in result.stderr
