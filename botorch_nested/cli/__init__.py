@@ -6,35 +6,58 @@ import argparse
 import sys
 import warnings
 from collections.abc import Sequence
+from importlib import import_module
 
-from botorch_nested import AllRunsFailedError, SearchExhaustedError, __version__
-from botorch_nested.cli import demo, suggest
+from botorch_nested import __version__
 
-_MISTAKES = (ValueError, OSError, ImportError, AllRunsFailedError, SearchExhaustedError)
+# Each is a module with `add_arguments` and `run`. Only the chosen one is imported, so
+# that the help does not wait for PyTorch.
+COMMANDS = {
+    "suggest": "print the next runs for a table of the runs so far",
+    "demo": "optimise a study from the paper, beside plain BoTorch",
+}
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status."""
+    arguments = sys.argv[1:] if arguments is None else list(arguments)
+    try:
+        options = _parser(arguments).parse_args(arguments)
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda text, *_, **__: print(
+                f"note: {text}", file=sys.stderr
+            )
+            return options.run(options) or 0
+    except KeyboardInterrupt:
+        return 130
+    except Exception as error:
+        if not _is_mistake(error):
+            raise
+        notes = getattr(error, "__notes__", [])
+        print(f"error: {error}", *notes, sep="\n", file=sys.stderr)
+        return 2
+
+
+def _parser(arguments: Sequence[str]) -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="botorch-nested", description="Optimise simulators that feed one another."
     )
     parser.add_argument("--version", action="version", version=__version__)
     commands = parser.add_subparsers(required=True, metavar="command")
-    for name, module in (("demo", demo), ("suggest", suggest)):
-        summary = (module.__doc__ or "").partition("\n")[0]
-        command = commands.add_parser(name, help=summary, description=module.__doc__)
-        module.add_arguments(command)
-        command.set_defaults(run=module.run)
-    options = parser.parse_args(arguments)
-    try:
-        with warnings.catch_warnings():
-            warnings.showwarning = lambda text, *_, **__: print(
-                f"note: {text}", file=sys.stderr
-            )
-            options.run(options)
-    except _MISTAKES as error:
-        print(f"error: {error}", file=sys.stderr)
-        return 2
-    except KeyboardInterrupt:
-        return 130
-    return 0
+    for name, summary in COMMANDS.items():
+        command = commands.add_parser(name, help=summary)
+        if name in arguments[:1]:
+            module = import_module(f"{__name__}.{name}")
+            command.description = module.__doc__
+            module.add_arguments(command)
+            command.set_defaults(run=module.run)
+    return parser
+
+
+def _is_mistake(error: Exception) -> bool:
+    """Whether the user can mend it, and so needs no traceback."""
+    if isinstance(error, ValueError | OSError | ImportError):
+        return True
+    from botorch_nested import AllRunsFailedError, SearchExhaustedError
+
+    return isinstance(error, AllRunsFailedError | SearchExhaustedError)

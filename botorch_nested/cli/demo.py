@@ -3,22 +3,14 @@
 from __future__ import annotations
 
 import argparse
+from typing import TYPE_CHECKING
 
-import torch
-from botorch.acquisition import LogExpectedImprovement
-from botorch.fit import fit_gpytorch_mll
-from botorch.models import SingleTaskGP
-from botorch.models.transforms import Normalize
-from botorch.optim import optimize_acqf
-from gpytorch.mlls import ExactMarginalLogLikelihood
-from torch import Tensor
-from tqdm import trange
+if TYPE_CHECKING:
+    from torch import Tensor
 
-from botorch_nested.loop.driver import minimize_network
-from botorch_nested.study.settings import whole_number
-from botorch_nested.test_functions import Camel4D, NestedTestFunction, Smooth1D, Spike1D
+    from botorch_nested.test_functions import NestedTestFunction
 
-STUDIES = {"smooth1d": Smooth1D, "spike1d": Spike1D, "camel4d": Camel4D}
+STUDIES = {"smooth1d": "Smooth1D", "spike1d": "Spike1D", "camel4d": "Camel4D"}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -28,10 +20,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> None:
-    function, steps = (
-        STUDIES[options.study](),
-        whole_number("--steps", options.steps, 1),
-    )
+    import torch
+
+    from botorch_nested import test_functions
+    from botorch_nested.loop.driver import minimize_network
+    from botorch_nested.study.settings import whole_number
+
+    function = getattr(test_functions, STUDIES[options.study])()
+    steps = whole_number("--steps", options.steps, 1)
     start = 10 * function.dim
     # Threads only slow down matrices this small.
     threads = torch.get_num_threads()
@@ -64,6 +60,15 @@ def _plain_botorch(
     function: NestedTestFunction, X: Tensor, steps: int, seed: int
 ) -> Tensor:
     """Add runs to `n x d` X by LogEI on one default GP, which never sees h."""
+    import torch
+    from botorch.acquisition import LogExpectedImprovement
+    from botorch.fit import fit_gpytorch_mll
+    from botorch.models import SingleTaskGP
+    from botorch.models.transforms import Normalize
+    from botorch.optim import optimize_acqf
+    from gpytorch.mlls import ExactMarginalLogLikelihood
+    from tqdm import trange
+
     with torch.random.fork_rng(devices=[]):
         torch.manual_seed(seed)
         for _ in trange(steps):
