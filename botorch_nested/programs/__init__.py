@@ -1,0 +1,1 @@
+"""Simulators that are programs: their input decks, processes, folders and outputs."""
