@@ -1,0 +1,296 @@
+"""The checked options of a `Program`, and the input files that they describe."""
+
+from __future__ import annotations
+
+import math
+import os
+import shutil
+import sys
+from collections.abc import Collection, Mapping, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from botorch_nested.programs.outputs import (
+    OptionError,
+    check_inside,
+    read_outputs_option,
+)
+from botorch_nested.programs.templates import Field, Template
+from botorch_nested.programs.text import encoding_of
+
+# What every template may use, besides the stage's own values.
+BUILT_INS = ("here", "python", "folder", "inputs")
+_SCRIPTS = (".py", ".sh", ".bash", ".pl", ".r", ".jl", ".m", ".tcl")
+
+
+class Deck(NamedTuple):
+    """A template file, with what it takes to write it back byte for byte."""
+
+    template: Template
+    encoding: str
+    mode: int
+
+
+class Recipe:
+    """How to run a program. `Program` documents the options."""
+
+    def __init__(
+        self,
+        command: Any,
+        outputs: Any,
+        *,
+        templates: Any = (),
+        files: Any = (),
+        stdin: Any = None,
+        env: Any = None,
+        timeout: Any = None,
+        retries: Any = 0,
+        retry_wait: Any = 0,
+        exit_codes: Any = (0,),
+        here: Any = ".",
+    ) -> None:
+        self.here = Path(here).expanduser().resolve()
+        self.command = _command(command)
+        self.outputs = read_outputs_option(outputs)
+        sources = self._sources("templates", templates)
+        self.decks = {name: _deck(path) for name, path in sources.items()}
+        self.files = self._sources("files", files)
+        if shared := [name for name in self.files if name in self.decks]:
+            raise OptionError("files", f"{shared[0]!r} is a template too. Keep one.")
+        self.stdin = None if stdin is None else _text("stdin", stdin)
+        if self.stdin is not None:
+            check_inside("stdin", self.stdin)
+        self.env = _environment(env)
+        self.timeout = None if timeout is None else seconds("timeout", timeout)
+        self.retry_wait = seconds("retry_wait", retry_wait, may_be_zero=True)
+        self.retries, self.exit_codes = _retries(retries), _exit_codes(exit_codes)
+        # Outputs that must be single numbers, such as an objective.
+        self.single: Collection[str] = ()
+        self.fields = self._fields()
+
+    def built_ins(self, folder: Path, stage: str) -> dict[str, str]:
+        places = self.here, sys.executable, folder, folder / f"{stage}.inputs.json"
+        return dict(zip(BUILT_INS, map(str, places), strict=True))
+
+    def lay_out(self, folder: Path, values: Mapping[str, Any]) -> None:
+        """Copy the files into a run's folder, and write the filled templates."""
+        for name in (*self.files, *self.decks):
+            (folder / name).parent.mkdir(parents=True, exist_ok=True)
+            # An earlier stage's copy may be read-only, or a link to the original.
+            if not (folder / name).is_dir():
+                (folder / name).unlink(missing_ok=True)
+        for name, source in self.files.items():
+            if source.is_dir():
+                shutil.copytree(source, folder / name, dirs_exist_ok=True)
+            else:
+                shutil.copy2(source, folder / name)
+        for name, (template, encoding, mode) in self.decks.items():
+            content = template.filled(values).encode(encoding, _errors(encoding))
+            (folder / name).write_bytes(content)
+            (folder / name).chmod(mode)
+
+    def arguments(self, values: Mapping[str, Any]) -> list[str]:
+        """Return the filled command."""
+        words = [word for part in self.command for word in part.arguments(values)]
+        if not os.path.dirname(words[0]):
+            words[0] = self._executable(words[0], values) or words[0]
+        return words
+
+    def check_files(self, earlier: Sequence[Recipe], is_local: bool) -> None:
+        """Refuse a command that cannot find its program, script or input.
+
+        `earlier` are the programs that run before it in the folder. Unless `is_local`,
+        the workers may have programs that this machine lacks.
+        """
+        laid_out = {
+            Path(name).parts[0]
+            for recipe in (*earlier, self)
+            for name in (*recipe.decks, *recipe.files)
+        }
+        if self.stdin and not earlier and Path(self.stdin).parts[0] not in laid_out:
+            raise OptionError(
+                "stdin",
+                f"{self.stdin!r} is not in the run's folder. List it under templates "
+                "or files.",
+            )
+        known = {"here": str(self.here), "python": sys.executable}
+        for position, part in enumerate(self.command):
+            if any(field.name not in known for field in part.fields):
+                continue
+            word = part.filled(known)
+            is_script = word.lower().endswith(_SCRIPTS) and len(word.split("=")) == 1
+            if position == 0 and not os.path.dirname(word):
+                self._check_on_path(word, known, laid_out, is_local)
+            elif position == 0 or (is_script and (part.fields or " " not in word)):
+                is_remote = not (is_local or "{{here}}" in part.text)
+                self._check_path(word, position, laid_out, bool(earlier), is_remote)
+
+    def _check_on_path(
+        self, word: str, known: dict[str, str], laid_out: set[str], is_local: bool
+    ) -> None:
+        has_own_path = any(field.name not in known for field in self._path.fields)
+        if has_own_path or self._executable(word, known):
+            return
+        if word in laid_out:
+            mend = f'Write "./{word}".'
+        elif (self.here / word).is_file():
+            mend = f'Write "{{{{here}}}}/{word}".'
+        elif len(word.split()) > 1:
+            mend = f"There is no shell, so make each word an item: {word.split()}."
+        elif is_local:
+            mend = "Install it, or give its whole path."
+        else:
+            return
+        raise OptionError("command", f"there is no program {word!r} on PATH. {mend}")
+
+    def _check_path(
+        self,
+        word: str,
+        position: int,
+        laid_out: set[str],
+        may_be_made: bool,
+        is_remote: bool,
+    ) -> None:
+        path = Path(word)
+        if path.is_absolute():
+            if not (path.exists() or is_remote):
+                raise OptionError("command", f"there is no file {word}. Correct it.")
+            if position == 0 and path.exists() and not shutil.which(word):
+                raise OptionError(
+                    "command",
+                    f"{word} cannot be executed. Put its interpreter first, such as "
+                    '"{{python}}", or use chmod +x.',
+                )
+        elif path.parts and path.parts[0] not in laid_out:
+            is_beside = (self.here / path).exists()
+            if is_beside or (position == 0 and not may_be_made):
+                raise OptionError(
+                    "command",
+                    f"{word!r} is not in the run's folder, where the command runs. "
+                    f'Write "{{{{here}}}}/{path.as_posix()}", or list it under files.',
+                )
+
+    @property
+    def _path(self) -> Template:
+        return self.env.get("PATH", Template("", "env.PATH"))
+
+    def _executable(self, name: str, values: Mapping[str, Any]) -> str | None:
+        """Look on PATH, and then in this environment, which need not be activated."""
+        path = self._path.filled(values) or None
+        own = os.path.dirname(sys.executable)
+        found = shutil.which(name, path=path) or shutil.which(name, path=own)
+        return found and os.path.abspath(found)
+
+    def _fields(self) -> list[tuple[str, Template, Field]]:
+        """List every placeholder, with the option and the template that hold it."""
+        held = {
+            "command": self.command,
+            "templates": [deck.template for deck in self.decks.values()],
+            "env": list(self.env.values()),
+        }
+        fields = []
+        for key, templates in held.items():
+            try:
+                fields += [(key, t, field) for t in templates for field in t.fields]
+            except ValueError as error:
+                raise OptionError(key, str(error)) from None
+        return fields
+
+    def _sources(self, key: str, given: Any) -> dict[str, Path]:
+        """Map each name in the run's folder to the file that it comes from."""
+        if isinstance(given, Mapping):
+            pairs = [(_text(key, n), _text(key, path)) for n, path in given.items()]
+        elif isinstance(given, list | tuple):
+            paths = [_text(key, path) for path in given]
+            pairs = [(Path(path).name, path) for path in paths]
+        else:
+            raise OptionError(key, f"{given!r:.60} is no list. Put it in [ ].")
+        sources: dict[str, Path] = {}
+        for name, path in pairs:
+            check_inside(key, name)
+            if name in sources:
+                raise OptionError(
+                    key,
+                    f"two files are named {name!r}. Give a table instead, from names "
+                    "in the run's folder to files.",
+                )
+            path = path.replace("{{here}}", str(self.here))
+            sources[name] = source = self.here / os.path.expanduser(path)
+            if not (source.is_file() or (key == "files" and source.is_dir())):
+                raise OptionError(key, f"there is no file {source}. Correct the name.")
+        return sources
+
+
+def seconds(key: str, value: Any, may_be_zero: bool = False) -> float:
+    """Require a time span."""
+    is_number = isinstance(value, int | float) and not isinstance(value, bool)
+    if not (is_number and (value > 0 or (may_be_zero and value == 0))):
+        raise OptionError(
+            key, f"{value!r} is no positive number of seconds. Write 3600 for an hour."
+        )
+    return min(float(value), math.ldexp(1, 40))
+
+
+def _text(key: str, value: Any) -> str:
+    if isinstance(value, os.PathLike):
+        value = os.fspath(value)
+    if not isinstance(value, str) or "\0" in value:
+        raise OptionError(key, f"{value!r:.60} is no text. Put it in quotes.")
+    return value
+
+
+def _word(key: str, value: Any) -> str:
+    is_number = isinstance(value, int | float) and not isinstance(value, bool)
+    return str(value) if is_number else _text(key, value)
+
+
+def _command(command: Any) -> list[Template]:
+    if not (isinstance(command, list | tuple) and command and command[0]):
+        raise OptionError(
+            "command",
+            f"{command!r:.100} is no list of a program and its arguments. There is no "
+            'shell, so write ["solver", "-i", "deck.inp"].',
+        )
+    words = [_word("command", word) for word in command]
+    return [Template(word, f"the argument {word!r}") for word in words]
+
+
+def _deck(path: Path) -> Deck:
+    try:
+        content = path.read_bytes()
+        encoding = encoding_of(content)
+        text = content.decode(encoding, _errors(encoding))
+    except (OSError, UnicodeError) as error:
+        raise OptionError("templates", f"cannot read {path}: {error}.") from None
+    mode = path.stat().st_mode & 0o777 | 0o200
+    return Deck(Template(text, path.name, is_file=True), encoding, mode)
+
+
+def _errors(encoding: str) -> str:
+    """Let bytes that are not UTF-8 pass through unchanged."""
+    return "surrogateescape" if encoding == "utf-8" else "surrogatepass"
+
+
+def _environment(env: Any) -> dict[str, Template]:
+    if not isinstance(env, Mapping | None):
+        raise OptionError("env", f'{env!r:.60} is no table such as {{ NAME = "1" }}.')
+    for name in env or {}:
+        if "=" in _text("env", name) or not name:
+            raise OptionError("env", f"{name!r} cannot name an environment variable.")
+    return {
+        name: Template(_word(f"env.{name}", value), f"the value of {name}")
+        for name, value in (env or {}).items()
+    }
+
+
+def _retries(retries: Any) -> int:
+    if type(retries) is not int or retries < 0:
+        raise OptionError("retries", f"{retries!r} is no whole number from 0.")
+    return retries
+
+
+def _exit_codes(codes: Any) -> tuple[int, ...]:
+    is_list = isinstance(codes, list | tuple) and len(codes) > 0
+    if not (is_list and all(type(code) is int and code >= 0 for code in codes)):
+        raise OptionError("exit_codes", f"{codes!r} is no list such as [0, 1].")
+    return tuple(codes)
