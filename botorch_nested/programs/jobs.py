@@ -1,0 +1,258 @@
+"""Runs one stage of one run: lays out its files, starts it, and reads what it wrote."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import math
+import os
+import signal
+import time
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from subprocess import CalledProcessError
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from botorch_nested.programs.folders import RunFolder, Stamp, claimed, digest
+from botorch_nested.programs.outputs import Output
+from botorch_nested.programs.processes import Logs, Outcome, Switch, run_program
+from botorch_nested.programs.readers import NotFoundError
+from botorch_nested.programs.recipe import Recipe
+from botorch_nested.programs.text import decoded, tail
+
+_POLL_SECONDS = 0.1
+# More than the coarsest clock of any file system.
+_BACKDATE_NANOSECONDS = 10**10
+# Signals that come from outside, unlike a crash. The loop repeats a stage that got one.
+_OUTSIDE = {1, 2, 9, 15}
+
+
+class ProgramError(RuntimeError):
+    """A program failed. The message has its exit code, its folder and its log's end."""
+
+
+class Before(NamedTuple):
+    """An output file as it was before the program ran."""
+
+    size: int
+    changed: int
+    content: bytes
+
+    @classmethod
+    def of(cls, path: Path) -> Before:
+        status = path.stat()
+        # Backdated, so that writing it again shows even within one tick of the clock.
+        with suppress(OSError):
+            earlier = status.st_mtime_ns - _BACKDATE_NANOSECONDS
+            os.utime(path, ns=(status.st_atime_ns, earlier))
+        return cls(status.st_size, path.stat().st_mtime_ns, _hash(path.read_bytes()))
+
+
+@dataclass(frozen=True)
+class Job:
+    """What a worker calls.
+
+    Attributes:
+        recipe: How to run the program.
+        values: Its inputs and its parents' outputs, by name.
+        stamp: The stage and its inputs.
+        finished: The programs that have already run for this run.
+        root: Where the study's run folders are.
+        number: The run's position in the study.
+        switch: What stops it.
+        seconds: What is left of the whole run's time limit.
+    """
+
+    recipe: Recipe
+    values: Mapping[str, Any]
+    stamp: Stamp
+    finished: Sequence[Stamp]
+    root: Path
+    number: int
+    switch: Switch
+    seconds: float | None = None
+
+    def __call__(self, *_: Any) -> dict[str, Any]:
+        """Return the outputs. The arguments are already among `values`."""
+        if not self.root.is_dir():
+            raise ProgramError(
+                f"The worker cannot see {self.root}. Put the study, or its `folder`, "
+                "on a file system that all workers share."
+            )
+        with (
+            self.switch.running(),
+            claimed(self.root, self.number, self.finished, self.stamp) as folder,
+        ):
+            return self.run_in(folder)
+
+    def run_in(self, folder: RunFolder) -> dict[str, Any]:
+        """Try the program until it works, or has no retries or time left."""
+        deadline = time.monotonic() + (self.seconds or math.inf)
+        attempt = 1
+        while True:
+            folder.begin(self.stamp)
+            try:
+                outputs = self._attempt(folder, attempt, deadline - time.monotonic())
+            except ProgramError as error:
+                is_last = attempt > self.recipe.retries or error.__cause__ is not None
+                if is_last or not self._pause(deadline):
+                    raise
+                attempt += 1
+            else:
+                flat = np.concatenate([np.ravel(value) for value in outputs.values()])
+                folder.finish(self.stamp._replace(outputs=digest(np.sort(flat))))
+                return outputs
+
+    def _pause(self, deadline: float) -> bool:
+        """Wait before a retry, and return whether there is to be one."""
+        end = time.monotonic() + self.recipe.retry_wait
+        while end < deadline and not self.switch.is_thrown():
+            if time.monotonic() >= end:
+                return True
+            time.sleep(_POLL_SECONDS)
+        return False
+
+    def _attempt(self, folder: RunFolder, attempt: int, left: float) -> dict[str, Any]:
+        recipe, path, stage = self.recipe, folder.path, self.stamp.stage
+        logs = Logs(path / f"{stage}.stdout.log", path / f"{stage}.stderr.log")
+        timeout = min(left, recipe.timeout or math.inf)
+        outcome, cause = Outcome("unstartable"), None
+        try:
+            built_ins = recipe.built_ins(path, stage)
+            values = {**built_ins, **self.values}
+            _write_inputs(Path(built_ins["inputs"]), self.values)
+            recipe.lay_out(path, values)
+            command = recipe.arguments(values)
+            files = [path / output.file for output in recipe.outputs if output.file]
+            before = {file: Before.of(file) for file in set(files) if file.is_file()}
+            outcome = run_program(
+                command,
+                path,
+                logs,
+                path / recipe.stdin if recipe.stdin else None,
+                {name: value.filled(values) for name, value in recipe.env.items()},
+                None if math.isinf(timeout) else timeout,
+                self.switch.is_thrown,
+            )
+        except (OSError, ValueError) as error:
+            outcome = outcome._replace(error=str(error))
+        what = _in_words(outcome, timeout)
+        if outcome.ending == "exited" and outcome.code in recipe.exit_codes:
+            try:
+                return {
+                    o.name: self._read(o, path, logs, before) for o in recipe.outputs
+                }
+            except ValueError as error:
+                what += f", but {error}"
+        elif (number := _outside_signal(outcome)) is not None:
+            cause = CalledProcessError(-number, stage)
+        tries = f" on attempt {attempt}" if attempt > 1 else ""
+        lines = [f"Stage {stage!r}{tries} {what.rstrip('.')}."]
+        lines += self._remarks(folder, outcome)
+        lines.append(f"Folder: {path}")
+        lines += [f"End of {log.name}:\n{end}" for log in logs if (end := tail(log))]
+        raise ProgramError("\n".join(lines)) from cause
+
+    def _remarks(self, folder: RunFolder, outcome: Outcome) -> list[str]:
+        remarks = []
+        if outcome.ending == "exited" and outcome.ended:
+            remarks.append(
+                f"It left {outcome.ended} process(es) running, which were ended. If it "
+                "starts the solver in the background, make it wait."
+            )
+        if lost := [s.stage for s in self.finished if s.stage not in folder.stages]:
+            remarks.append(f"The files of stage {lost[0]!r} were not found.")
+        return remarks
+
+    def _read(
+        self, output: Output, folder: Path, logs: Logs, before: Mapping[Path, Before]
+    ) -> Any:
+        where = output.file or logs.stdout.name
+        try:
+            if output.file is not None:
+                value = _from_file(output, folder / output.file, before)
+            else:
+                value = _from_logs(output, logs)
+            if not np.isfinite(value).all():
+                raise ValueError(
+                    f"it holds {np.extract(~np.isfinite(value), value)[0]}"
+                )
+            if output.name in self.recipe.single and np.size(value) > 1:
+                raise ValueError(
+                    f"it is {np.size(value)} numbers, and an objective is one. Choose "
+                    'with take, such as take = "max"'
+                )
+        except (ValueError, OSError) as error:
+            raise ValueError(
+                f"{output.name!r} cannot be read from {where}: {error}"
+            ) from None
+        return value
+
+
+def _from_logs(output: Output, logs: Logs) -> Any:
+    try:
+        return output.read(decoded(logs.stdout.read_bytes(), output.encoding))
+    except NotFoundError:
+        with suppress(NotFoundError):
+            return output.read(decoded(logs.stderr.read_bytes(), output.encoding))
+        raise
+
+
+def _from_file(output: Output, path: Path, before: Mapping[Path, Before]) -> Any:
+    """Read an output, but only from what the program itself has written."""
+    if not path.is_file():
+        raise ValueError("the program wrote no such file")
+    content = path.read_bytes()
+    if (old := before.get(path)) and _hash(content[: old.size]) == old.content:
+        if len(content) == old.size and path.stat().st_mtime_ns == old.changed:
+            raise ValueError(
+                "the file was there before, and the program did not write it"
+            )
+        if len(content) > old.size and output.way in ("label", "regex"):
+            text = decoded(content, output.encoding)
+            known = decoded(content[: old.size], output.encoding)
+            try:
+                return output.read("\n" * known.count("\n") + text[len(known) :])
+            except NotFoundError as error:
+                raise ValueError(
+                    f"in the part that the program added, {error}"
+                ) from None
+    return output.read(decoded(content, output.encoding))
+
+
+def _write_inputs(path: Path, values: Mapping[str, Any]) -> None:
+    plain = {name: np.asarray(value).tolist() for name, value in values.items()}
+    path.write_text(json.dumps(plain, indent=1) + "\n", encoding="utf-8")
+
+
+def _hash(content: bytes) -> bytes:
+    return hashlib.sha256(content).digest()
+
+
+def _outside_signal(outcome: Outcome) -> int | None:
+    """Return the signal with which something else ended the program, if it did."""
+    if outcome.ending in ("signalled", "stopped"):
+        return signal.SIGTERM
+    if outcome.ending != "exited" or outcome.code is None:
+        return None
+    # A shell reports its child's signal as 128 more.
+    number = -outcome.code if outcome.code < 0 else outcome.code - 128
+    return number if number in _OUTSIDE else None
+
+
+def _in_words(outcome: Outcome, timeout: float) -> str:
+    match outcome.ending:
+        case "unstartable":
+            return f"could not be started: {outcome.error}"
+        case "late":
+            return f"passed its time limit of {timeout:.6g} s, and was ended"
+        case "stopped" | "signalled":
+            return "was stopped from outside"
+    if outcome.code is not None and outcome.code < 0:
+        name = signal.strsignal(-outcome.code)
+        return f"ended with exit code {outcome.code}, by a signal ({name})"
+    return f"ended with exit code {outcome.code}"

@@ -1,0 +1,146 @@
+"""Starts a program under a warden, and stops it from any process or machine."""
+
+from __future__ import annotations
+
+import json
+import os
+import signal
+import subprocess
+import sys
+import time
+import uuid
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from botorch_nested.programs import warden
+
+WARDEN_LOCK = ".program.lock"
+_POLL_SECONDS = 0.1
+# Output that is still in a buffer when a program hangs would be missing from its log.
+_UNBUFFERED = {"PYTHONUNBUFFERED": "1", "GFORTRAN_UNBUFFERED_PRECONNECTED": "y"}
+
+
+class Outcome(NamedTuple):
+    """How a program ended.
+
+    Attributes:
+        ending: "exited", "late", "stopped" by the study, "signalled" from outside, or
+            "unstartable".
+        code: Its exit code; minus the signal, if one killed it.
+        ended: How many of its processes had to be ended.
+        error: Why it could not be started.
+    """
+
+    ending: str
+    code: int | None = None
+    ended: int = 0
+    error: str = ""
+
+
+class Logs(NamedTuple):
+    stdout: Path
+    stderr: Path
+
+
+@dataclass(frozen=True)
+class Switch:
+    """Stops the programs of one call of `minimize`.
+
+    It is a file, since the run folders are all that threads, processes and the nodes
+    of a cluster share. Each running job keeps another file beside it.
+    """
+
+    folder: Path
+    name: str = field(default_factory=lambda: uuid.uuid4().hex[:12])
+
+    def is_thrown(self) -> bool:
+        return (self.folder / f"{self.name}.stop").exists()
+
+    def throw(self) -> None:
+        """Stop every job, and wait until their programs are gone."""
+        with suppress(OSError):
+            self.folder.mkdir(exist_ok=True)
+            # It stays, for jobs that an executor can no longer cancel.
+            (self.folder / f"{self.name}.stop").touch(exist_ok=False)
+            deadline = time.monotonic() + 2 * warden.GRACE_SECONDS
+            running = f"{self.name}.*.job"
+            while any(self.folder.glob(running)) and time.monotonic() < deadline:
+                time.sleep(_POLL_SECONDS / 2)
+
+    @contextmanager
+    def running(self) -> Iterator[None]:
+        """Mark a job as running."""
+        self.folder.mkdir(parents=True, exist_ok=True)
+        mark = self.folder / f"{self.name}.{uuid.uuid4().hex[:12]}.job"
+        try:
+            mark.touch()
+            yield
+        finally:
+            mark.unlink(missing_ok=True)
+
+
+def run_program(
+    command: Sequence[str],
+    folder: Path,
+    logs: Logs,
+    stdin: Path | None,
+    env: Mapping[str, str],
+    timeout: float | None,
+    must_stop: Callable[[], bool],
+) -> Outcome:
+    """Run a program to its end. However this call ends, its processes are gone."""
+    defaults = {k: value for k, value in _UNBUFFERED.items() if k not in os.environ}
+    orders = {
+        "command": list(command),
+        "folder": folder,
+        "lock": folder / WARDEN_LOCK,
+        "stdin": stdin,
+        **logs._asdict(),
+        "env": {**defaults, "PWD": folder, **env},
+        "timeout": timeout,
+        "grace": warden.GRACE_SECONDS,
+    }
+    process = subprocess.Popen(
+        [sys.executable, "-P", warden.__file__],
+        stdin=subprocess.PIPE,
+        stdout=subprocess.PIPE,
+        # Ctrl-C is for the study, which then stops its programs in good order.
+        start_new_session=True,
+        creationflags=getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),
+    )
+    try:
+        _send(process, json.dumps(orders, default=os.fspath))
+        while process.returncode is None and not must_stop():
+            with suppress(subprocess.TimeoutExpired):
+                process.wait(_POLL_SECONDS)
+    finally:
+        answers = _dismiss(process)
+    pid = answers.pop("pid", None)
+    if "ending" in answers:
+        return Outcome(**answers)
+    if pid is not None and hasattr(os, "killpg"):  # The warden itself was killed.
+        with suppress(OSError):
+            os.killpg(pid, signal.SIGKILL)
+    if process.returncode < 0:
+        return Outcome("signalled")
+    return Outcome("unstartable", error=f"its warden gave code {process.returncode}")
+
+
+def _send(process: subprocess.Popen[bytes], line: str) -> None:
+    assert process.stdin is not None
+    with suppress(OSError):
+        process.stdin.write(line.encode() + b"\n")
+        process.stdin.flush()
+
+
+def _dismiss(process: subprocess.Popen[bytes]) -> dict[str, Any]:
+    """Tell a warden to stop if it has not, and return all that it answered."""
+    # Closing the pipe would not do, if a fork of this process holds it too.
+    with suppress(OSError):
+        process.stdin and os.write(process.stdin.fileno(), b"\n")
+    printed, _ = process.communicate()
+    lines = map(json.loads, printed.splitlines())
+    return {key: value for answer in lines for key, value in answer.items()}
