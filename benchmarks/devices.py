@@ -89,18 +89,18 @@ def main(arguments: Sequence[str] | None = None) -> None:
     options = parser.parse_args(arguments)
     has_gpu = torch.cuda.is_available()
     print(records.environment("cuda" if has_gpu else "cpu")["hardware"], end="\n\n")
-    print("| size | reads, global | reads, local | CPU, s | GPU, s | CPU / GPU |")
-    print("|---" * 6 + "|")
+    rows = []
     for size in options.sizes:
         reads = reads_by_kind(size, options.seeds)
-        cells = [size, *(_spread(reads.get(kind)) for kind in ("global", "local"))]
-        cpu = seconds_a_step(size, options.seeds, "cpu")
+        row = {
+            f"reads, {kind}": _spread(reads.get(kind)) for kind in ("global", "local")
+        }
+        row["CPU seconds"] = cpu = seconds_a_step(size, options.seeds, "cpu")
         if has_gpu:
             gpu = seconds_a_step(size, options.seeds, "cuda")
-            cells += [f"{cpu:.2f}", f"{gpu:.2f}", f"{cpu / gpu:.1f}"]
-        else:
-            cells += [f"{cpu:.2f}", "no GPU", ""]
-        print(f"| {' | '.join(cells)} |", flush=True)
+            row |= {"GPU seconds": gpu, "CPU / GPU": cpu / gpu}
+        rows.append({"size": size} | row)
+    records.report("devices", rows)
 
 
 def _spread(counts: list[int] | None) -> str:

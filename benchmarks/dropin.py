@@ -29,6 +29,7 @@ from benchmarks.problems import PROBLEMS
 NAMES = ("camel4d", "ackley6d", "rankine", "solar")
 METHODS = ("ei-gp", "analytic", "monte-carlo", "our-search")
 STEPS, STARTS_PER_VARIABLE, GAP_FLOOR = 30, 5, 1e-12
+RESULTS = records.RESULTS / "dropin.jsonl"
 
 
 class Runs(NamedTuple):
@@ -115,34 +116,32 @@ def run_loops(name: str, seed: int, methods: Sequence[str], steps: int) -> dict:
     return loops
 
 
-def summary(trials: Sequence[dict]) -> str:
-    """Return a Markdown table, with times as ratios to those of `ei-gp`."""
-    lines = [
-        "| problem | method | median step | mean step | evaluations | steps that warn "
-        "| log10 gap, by seed |",
-        "|---" * 7 + "|",
-    ]
+def summary(trials: Sequence[dict]) -> list[dict]:
+    """Return a row for each problem and method, with times over those of `ei-gp`."""
+    rows = []
     for name in dict.fromkeys(trial["problem"] for trial in trials):
         own = [trial["loops"] for trial in trials if trial["problem"] == name]
         for method in METHODS:
             if together := [loops for loops in own if method in loops]:
-                lines.append(f"| `{name}` | {' | '.join(_cells(together, method))} |")
-    return "\n".join(lines)
+                rows.append({"problem": name} | _row(together, method))
+    return rows
 
 
-def _cells(trials: Sequence[dict], method: str) -> list[str]:
+def _row(trials: Sequence[dict], method: str) -> dict:
     def pooled(method: str, field: str) -> list[float]:
         return [value for loops in trials for value in loops[method][field]]
 
     ours, stock = pooled(method, "seconds"), pooled("ei-gp", "seconds")
-    return [
-        method,
-        f"{statistics.median(ours) / statistics.median(stock):.2f}",
-        f"{sum(ours) / sum(stock):.2f}",
-        f"{statistics.median(pooled(method, 'evaluations')):.0f}",
-        f"{sum(loops[method]['warned'] for loops in trials)} of {len(ours)}",
-        ", ".join(f"{loops[method]['log_gap']:.1f}" for loops in trials),
-    ]
+    warned = sum(loops[method]["warned"] for loops in trials)
+    gap = statistics.fmean(loops[method]["log_gap"] for loops in trials)
+    return {
+        "method": method,
+        "median step": f"{statistics.median(ours) / statistics.median(stock):.2f}",
+        "mean step": f"{sum(ours) / sum(stock):.2f}",
+        "evaluations": f"{statistics.median(pooled(method, 'evaluations')):.0f}",
+        "steps that warn": f"{warned} of {len(ours)}",
+        "log10 gap": f"{gap:.1f}",
+    }
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
@@ -153,7 +152,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     )
     parser.add_argument("--seeds", type=int, default=1)
     parser.add_argument("--steps", type=int, default=STEPS)
-    parser.add_argument("--output", type=Path, default=records.RESULTS / "dropin.jsonl")
+    parser.add_argument("--output", type=Path, default=RESULTS)
     options = parser.parse_args(arguments)
     torch.set_num_threads(1)
 
@@ -170,7 +169,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
                 trial = {"problem": name, "seed": seed, "steps": options.steps}
                 record = trial | {"loops": loops} | records.environment()
                 records.append(options.output, record)
-    print(summary(stored()))
+    print(records.markdown(summary(stored())))
 
 
 if __name__ == "__main__":

@@ -6,7 +6,9 @@ Both pay for their own start. Only qLogNEHVI is told the reference point.
 import argparse
 import time
 import warnings
+from collections import defaultdict
 from collections.abc import Callable, Sequence
+from itertools import product
 from pathlib import Path
 from typing import NamedTuple
 
@@ -164,8 +166,38 @@ def trial(name: str, method: str, seed: int, budget: int = BUDGET) -> dict:
     }
 
 
+def summary(trials: Sequence[dict]) -> list[dict]:
+    """Return a row for each problem and method, beside qLogNEHVI's on that problem."""
+    groups = defaultdict(list)
+    for record in trials:
+        groups[record["problem"], record["method"]].append(record)
+    rows = []
+    for name, method in product(PROBLEMS, METHODS):
+        own, stock = groups[name, method], groups[name, "qlognehvi"]
+        if not (own and stock):
+            continue
+        curve, goal = (np.mean([r["hypervolume"] for r in g], 0) for g in (own, stock))
+        step, usual = (np.mean([r["step_seconds"] for r in g]) for g in (own, stock))
+        reached = curve >= goal[-1]
+        rows.append(
+            {
+                "problem": name,
+                "method": method,
+                "volume at half the runs": f"{curve[len(curve) // 2 - 1]:.3f}",
+                "at the end": f"{curve[-1]:.3f}",
+                "runs to qLogNEHVI's": reached.argmax() + 1
+                if reached.any()
+                else "never",
+                "step over its": f"{step / usual:.2g}",
+                "seeds": len(own),
+            }
+        )
+    return rows
+
+
 def main(arguments: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--problems", nargs="+", choices=PROBLEMS, default=PROBLEMS)
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS))
     parser.add_argument("--replications", type=int, default=5)
     parser.add_argument("--out", type=Path, default=RESULTS)
@@ -173,11 +205,12 @@ def main(arguments: Sequence[str] | None = None) -> None:
     torch.set_num_threads(1)
     done = {(r["problem"], r["method"], r["seed"]) for r in records.load(options.out)}
     for seed in range(options.replications):
-        for name in PROBLEMS:
+        for name in options.problems:
             for method in options.methods:
                 if (name, method, seed) not in done:
                     record = trial(name, method, seed)
                     records.append(options.out, record | records.environment())
+    print(records.markdown(summary(records.load(options.out))))
 
 
 if __name__ == "__main__":

@@ -3,6 +3,7 @@
 import json
 import os
 import platform
+import re
 from collections.abc import Sequence
 from importlib.metadata import version
 from pathlib import Path
@@ -54,9 +55,25 @@ def report(name: str, rows: list[dict]) -> None:
     """Print a benchmark's rows, and store them in place of its last ones."""
     path = RESULTS / f"{name}.jsonl"
     path.unlink(missing_ok=True)
+    rows = json.loads(json.dumps(rows), parse_float=lambda x: float(f"{float(x):.3g}"))
+    print(markdown(rows))
     for row in rows:
-        rounded = json.loads(
-            json.dumps(row), parse_float=lambda x: float(f"{float(x):.3g}")
+        append(path, row | environment())
+
+
+def markdown(rows: list[dict]) -> str:
+    def text(value: object) -> str:
+        return (
+            ", ".join(map(text, value))
+            if isinstance(value, list)
+            else re.sub(r"(?<![\w)])-(?=\d)", "−", str(value))
         )
-        print(rounded)
-        append(path, rounded | environment())
+
+    keys, machine = (key for row in rows for key in row), environment()
+    columns = [key for key in dict.fromkeys(keys) if key not in machine]
+    lines = [
+        [text(column) for column in columns],
+        ["---"] * len(columns),
+        *([text(row.get(c, "")) for c in columns] for row in rows),
+    ]
+    return "".join(f"| {' | '.join(line)} |\n" for line in lines)

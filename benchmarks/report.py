@@ -9,13 +9,13 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 import numpy as np
 
-from benchmarks import records
-from benchmarks.ablations import ABLATIONS
+from benchmarks import dropin, fronts, records
 from benchmarks.arena import figure as arena_figure
 from benchmarks.arena import tables as arena
 from benchmarks.baselines import BASELINES
 from benchmarks.methods import PAPER_METHODS
 from benchmarks.problems import PROBLEMS
+from benchmarks.records import markdown
 
 DOCS = Path(__file__).parents[1] / "docs"
 MARKED_TABLE = re.compile(r"(<!-- table: (\w+) -->\n)(.*?)(<!-- end -->)", re.DOTALL)
@@ -24,6 +24,9 @@ NETWORKS = ["dropwave2d", "ackley-network", "rosenbrock-network", "alpine2-netwo
 STORED = (
     "speed",
     "scale",
+    "wide",
+    "tell",
+    "devices",
     "parallel",
     "table",
     "emulators",
@@ -159,7 +162,9 @@ def tables(trials: Trials) -> dict[str, list[dict]]:
             trials.ackmat("partial", "partial-1-49"),
         ],
         "ablation": trials.by_method(
-            [*MAIN[1:], "rough3d"], ["default", *ABLATIONS], 10
+            ["spike1d", "dropwave2d", "rough3d"],
+            ["default", "no-global-steps", "no-warps", "no-fallback"],
+            10,
         ),
         "hosts": trials.by_method(
             ["camel4d"], ["ax", "ax-nested", "optuna", "optuna-nested"]
@@ -167,24 +172,6 @@ def tables(trials: Trials) -> dict[str, list[dict]]:
         "paper": trials.by_method(MAIN[:3], PAPER_METHODS),
         "fuselage": [trials.assembly(method) for method in (*PAPER_METHODS, "default")],
     }
-
-
-def markdown(rows: list[dict]) -> str:
-    def text(value: object) -> str:
-        return (
-            ", ".join(map(text, value))
-            if isinstance(value, list)
-            else re.sub(r"(?<![\w)])-(?=\d)", "−", str(value))
-        )
-
-    keys, machine = (key for row in rows for key in row), records.environment()
-    columns = [key for key in dict.fromkeys(keys) if key not in machine]
-    lines = [
-        [text(column) for column in columns],
-        ["---"] * len(columns),
-        *([text(row.get(c, "")) for c in columns] for row in rows),
-    ]
-    return "".join(f"| {' | '.join(line)} |\n" for line in lines)
 
 
 def draw(
@@ -231,7 +218,12 @@ def draw(
 def stored_tables() -> dict[str, list[dict]]:
     """Return every table, by the name of its marker in the docs."""
     results = arena.Results(records.load(records.ARENA))
-    return arena.tables(results) | tables(Trials(records.TRIALS))
+    return {
+        **arena.tables(results),
+        **tables(Trials(records.TRIALS)),
+        "dropin": dropin.summary(records.load(dropin.RESULTS)),
+        "fronts": fronts.summary(records.load(fronts.RESULTS)),
+    }
 
 
 def pages() -> list[Path]:

@@ -53,7 +53,7 @@ class AsAcquisition(AcquisitionFunction):
 def search_advantage(optimizer: NestedOptimizer) -> float:
     """Return our search's log improvement less the stock search's, on one model."""
     ((x, _, scorer),) = propose(
-        [Evidence(optimizer._settings, optimizer._study)], Tuning()
+        [Evidence(optimizer._settings, optimizer._study)], Tuning(), global_only=True
     )
     space = scorer.settings.space
     unit = space.tensor([[0] * space.dim, [1] * space.dim])
@@ -63,7 +63,7 @@ def search_advantage(optimizer: NestedOptimizer) -> float:
 
 def main(arguments: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=10)
+    parser.add_argument("--seeds", type=int, default=5)
     parser.add_argument("--sizes", nargs="+", choices=SIZES, default=list(SIZES))
     options = parser.parse_args(arguments)
     torch.set_num_threads(1)
@@ -87,7 +87,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
         row = {"size": size, "seconds": statistics.median(ours)}
         for name, theirs in times.items():
             row[f"times faster than {name}"] = sum(theirs) / sum(ours)
-        rows.append(row | {"search advantage": advantages})
+        row["mean search advantage"] = round(statistics.fmean(advantages), 3)
+        rows.append(row | {"worst": round(min(advantages), 3)})
     records.report("speed", rows)
 
 

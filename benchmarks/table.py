@@ -89,7 +89,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
             {
                 "method": method,
                 "mean picks": statistics.fmean(picks),
-                "each start": picks,
+                "standard error": statistics.stdev(picks) / STARTS**0.5,
             }
         )
     expected = (len(table) - START + 1) / (TOP + 1)

@@ -32,6 +32,10 @@ class Results:
         curves = self.curves(problem, method)
         return curves[:, -1].mean() if len(curves) else np.nan
 
+    def median_gap(self, problem: str, method: str) -> float:
+        curves = self.curves(problem, method)
+        return np.median(curves[:, -1]) if len(curves) else np.nan
+
     def runs_to(self, gap: float, problem: str, method: str) -> float:
         """Return the median runs that reach a gap; inf if half the seeds never do."""
         curves = self.curves(problem, method)
@@ -150,15 +154,33 @@ def tables(results: Results) -> dict[str, list[Row]]:
         runs = results.runs_to(-2, problem, "ours-cheap")
         return {"runs to -2, ours-cheap": text(runs, "g")}
 
-    variants = ["ours", "ours-without-h", "ours-4-workers"]
+    def in_parallel(problem: str) -> Row:
+        """The runs in which both reach the worse of their two final gaps."""
+        methods = "ours", "ours-4-workers"
+        finals = [results.final_gap(problem, method) for method in methods]
+        medians = [results.median_gap(problem, method) for method in methods]
+        alone, four = (results.runs_to(np.max(medians), problem, m) for m in methods)
+        return {
+            "problem": problem,
+            "final gap, one worker": text(finals[0]),
+            "four": text(finals[1]),
+            "runs to the same gap, four over one": text(four / alone, ".2f"),
+        }
+
+    variants = ["ours", "ours-without-h"]
     return {
         "real": real(results, [*variants, *PEERS], to_match),
         "cheap": real(results, ["ours", "ours-cheap"], to_two_digits),
+        "workers": [in_parallel(problem) for problem in TUNED],
         "misfit": misfit(results),
         "multimodal": [
             multimodal(results, m) for m in ("ours-misfit", *LEAST_SQUARES_PEERS)
         ],
         "rugged": gaps(results, list(RUGGED), ["ours", "released", *PEERS]),
-        "solver_noise": gaps(results, list(CAMELS), ["ours", "cobyqa", "lq-cma"]),
-        "real_ablation": [ablation(results, m) for m in ("ours", *ABLATIONS)],
+        "solver_noise": gaps(
+            results, list(CAMELS), ["ours", "no-nugget", "cobyqa", "lq-cma"]
+        ),
+        "real_ablation": [
+            ablation(results, m) for m in ("ours", *ABLATIONS) if m != "no-nugget"
+        ],
     }
