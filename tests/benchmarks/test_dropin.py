@@ -25,6 +25,6 @@ def test_finished_loops_are_not_run_again(tmp_path, capsys):
     options = ["--problems=camel4d", "--methods=our-search", "--steps=1", "--output"]
     for _ in range(2):
         dropin.main([*options, str(path)])
-        assert "| `camel4d` | our-search |" in capsys.readouterr().out
+        assert "| camel4d | our-search |" in capsys.readouterr().out
     (trial,) = records.load(path)
     assert list(trial["loops"]) == ["ei-gp", "our-search"]
