@@ -28,6 +28,7 @@ nav:
   - botorch.md
   - campaigns.md
   - cheap.md
+  - objectives.md
   - spreadsheets.md
   - networks.md
   - integrations.md
