@@ -29,6 +29,7 @@ from botorch_nested.models.nested import NestedModel
 from botorch_nested.models.network import NetworkModel, fit_nested_model
 from botorch_nested.numerics.first_order import FirstOrderDistribution
 from botorch_nested.posteriors.nested import NestedPosterior
+from botorch_nested.programs.program import Program
 from botorch_nested.strategy.schedule import SearchExhaustedError
 from botorch_nested.study.outputs import UnreadableOutputError
 from botorch_nested.study.settings import Constraint
@@ -52,6 +53,7 @@ __all__ = [
     "NestedPosterior",
     "NetworkModel",
     "OptimizationResult",
+    "Program",
     "SearchExhaustedError",
     "Stage",
     "StudyFileError",
