@@ -1,0 +1,240 @@
+"""What is the best design, and is it feasible?"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from botorch_nested.known import Misfit
+from botorch_nested.loop.calibration import fit_of
+from botorch_nested.report.subject import Subject
+from botorch_nested.report.wording import (
+    Answer,
+    counted,
+    digits_apart,
+    listed,
+    number,
+)
+from botorch_nested.study.settings import Constraint
+
+# Within this share of its range, a variable or an output counts as at its limit.
+_CLOSE = 1e-3
+
+
+class Setting(NamedTuple):
+    """A variable at the best design. `place` runs from 0 to 1 across its range."""
+
+    name: str
+    value: str
+    range: str
+    place: float | None
+    note: str
+    error: str
+
+
+class Check(NamedTuple):
+    """A constraint at the best design."""
+
+    name: str
+    limit: str
+    value: str
+    state: str
+    is_met: bool
+
+
+class Curve(NamedTuple):
+    """The `p` simulated values of a `Misfit` stage, and what they are fitted to."""
+
+    label: str
+    simulated: np.ndarray
+    target: np.ndarray
+    sd: np.ndarray
+
+    @property
+    def residuals(self) -> np.ndarray:
+        return (self.simulated - self.target) / self.sd
+
+    @property
+    def summary(self) -> str:
+        sizes = np.abs(self.residuals)
+        return (
+            f"The root-mean-square residual is {number(np.sqrt(np.mean(sizes**2)), 3)}"
+            f" standard deviations. The largest is {number(sizes.max(), 3)}, at "
+            f"measurement {sizes.argmax()}."
+        )
+
+
+@dataclass(frozen=True)
+class Design:
+    """The best run. `outputs` pairs labels with values."""
+
+    answer: Answer
+    settings: list[Setting] = field(default_factory=list)
+    outputs: list[tuple[str, str]] = field(default_factory=list)
+    checks: list[Check] = field(default_factory=list)
+    curves: list[Curve] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+
+
+def best_design(subject: Subject, with_errors: bool = True) -> Design:
+    """Describe the best run. A `Misfit`'s standard errors take the fit of a model."""
+    evidence, row = subject.evidence, subject.best.row
+    if row is None:
+        cause = "No run has succeeded."
+        if evidence.done.any():
+            cause = "Every finished run lies outside the allowed inputs."
+        return Design(Answer("There is no design yet.", cause))
+    fit = fit_of(evidence, row) if with_errors else None
+    errors = None if fit is None else fit.standard_errors
+    settings = [
+        _setting(subject, column, x, None if errors is None else errors[column])
+        for column, x in enumerate(evidence.X[row])
+    ]
+    checks = _checks(subject, row)
+    return Design(
+        _answer(subject, checks),
+        settings,
+        _outputs(subject, row),
+        checks,
+        _curves(subject, row),
+        _notes(subject, settings),
+    )
+
+
+def _answer(subject: Subject, checks: list[Check]) -> Answer:
+    best, labels = subject.best, subject.labels
+    pairs = zip(labels.objectives, best.values, strict=True)
+    values = listed([f"{name} = {number(value)}" for name, value in pairs])
+    if broken := [check for check in checks if not check.is_met]:
+        faults = [f"{c.name} is {c.value} but must be {c.limit}" for c in broken]
+        return Answer(
+            "No run is feasible.",
+            f"Run {best.row} comes closest, with {values}: {listed(faults, 3)}.",
+            "poor",
+        )
+    grounds = "It is feasible: there are no constraints."
+    if checks:
+        few = {1: "the constraint", 2: "both constraints"}
+        which = few.get(len(checks), f"all {len(checks)} constraints")
+        grounds = f"It is feasible: it meets {which}."
+    if len(best.values) == 1:
+        return Answer(f"Run {best.row}, with {values}.", grounds, "good")
+    return Answer(
+        f"A front of {counted(len(best.front), 'design')}.",
+        f"The best compromise is run {best.row}, with {values}. {grounds}",
+        "good",
+    )
+
+
+def _setting(subject: Subject, column: int, x: float, error: float | None) -> Setting:
+    space, labels = subject.settings.space, subject.labels
+    low, high = space.low[column], space.high[column]
+    scale = np.log if space.log[column] else float
+    place = float(np.clip((scale(x) - scale(low)) / (scale(high) - scale(low)), 0, 1))
+    note = ""
+    if min(place, 1 - place) <= _CLOSE:
+        note = f"at its {'upper' if place > 0.5 else 'lower'} bound"
+    spread = "" if error is None else f"± {number(error, 2)}"
+    return Setting(
+        space.names[column],
+        labels.value(column, x),
+        labels.range(column),
+        place,
+        note,
+        "not determined" if error == np.inf else spread,
+    )
+
+
+def _outputs(subject: Subject, row: int) -> list[tuple[str, str]]:
+    """List the run's outputs with the last stage's first; of a curve, its range."""
+    *early, last = subject.settings.names
+    outputs = []
+    for stage in (last, *early):
+        for part in subject.labels.parts[stage]:
+            values = subject.evidence.outputs[stage][row, part.columns]
+            ends = f"{number(values.min(), 4)} to {number(values.max(), 4)}"
+            outputs.append((part.label, number(values[0]) if part.is_single else ends))
+    return outputs
+
+
+def _checks(subject: Subject, row: int) -> list[Check]:
+    """Check each constraint; one on a whole array, at its worst element."""
+    alike: dict[tuple[object, ...], list[Constraint]] = {}
+    for constraint in subject.evidence.settings.constraints:
+        owner = subject.labels.owner(constraint.stage, constraint.index)
+        is_named = constraint.stage in subject.evidence.study.layouts
+        key = owner if is_named else constraint.index
+        alike.setdefault((constraint.stage, key, constraint.limits), []).append(
+            constraint
+        )
+    return [_check(subject, row, constraints) for constraints in alike.values()]
+
+
+def _check(subject: Subject, row: int, constraints: list[Constraint]) -> Check:
+    stage, (low, high) = constraints[0].stage, constraints[0].limits
+    columns = [constraint.index for constraint in constraints]
+    table = subject.evidence.outputs[stage][:, columns]
+    margins = np.minimum(table[row] - low, high - table[row])
+    worst = int(margins.argmin())
+    value, margin = table[row, worst], margins[worst]
+    name = subject.labels.layouts[stage].labels[columns[worst]]
+    if len(columns) > 1:
+        name += f" (the worst of {len(columns):,})"
+    if margin < 0:
+        state = f"broken by {number(-margin, 3)}"
+    elif margin <= _CLOSE * np.nanstd(table[:, worst]):
+        state = "met, at the limit"
+    else:
+        state = f"met, with {number(margin, 3)} to spare"
+    limit = f"between {number(low, 12)} and {number(high, 12)}"
+    if np.isinf([low, high]).any():
+        limit = f"≤ {number(high, 12)}" if np.isinf(low) else f"≥ {number(low, 12)}"
+    digits = digits_apart(value, np.clip(value, low, high))
+    return Check(name, limit, number(value, digits), state, bool(margin >= 0))
+
+
+def _curves(subject: Subject, row: int) -> list[Curve]:
+    curves = []
+    for stage in subject.settings.stages:
+        if isinstance(misfit := stage.function, Misfit):
+            simulated = subject.evidence.stage_inputs(stage)[row]
+            target, sd = (
+                np.broadcast_to(values, simulated.shape)
+                for values in (misfit.target, misfit.sd)
+            )
+            names = [n for p in stage.parents for n in subject.labels.layouts[p].names]
+            curves.append(Curve(listed(names, 3), simulated, target, sd))
+    return curves
+
+
+def _notes(subject: Subject, settings: list[Setting]) -> list[str]:
+    evidence, notes = subject.evidence, []
+    if at_bounds := [setting.name for setting in settings if setting.note]:
+        notes.append(
+            f"The design is at a bound of {listed(at_bounds)}. A wider range there may "
+            "allow a better one."
+        )
+    if subject.is_model_judged:
+        notes.append(
+            "The results are noisy, so the model picks the best run: the one with the "
+            "best result may only have been lucky. The tables show what was simulated, "
+            "which can differ from the model's estimate."
+        )
+        if subject.lost:
+            notes.append(
+                f"That model lacks the function of {listed(subject.lost)}, so its pick "
+                "may differ from that of the running study."
+            )
+    if any(setting.error for setting in settings):
+        notes.append(
+            "Standard errors are those of the linearised fit, from the model's slopes. "
+            "They hold only once the study has stopped improving."
+        )
+    if evidence.settings.constraints:
+        notes.append(
+            f"Feasible runs: {len(evidence.feasible):,} of the "
+            f"{int(evidence.done.sum()):,} that finished."
+        )
+    return notes

@@ -1,0 +1,156 @@
+"""What failed, where and why? "Where" is both a stage and a part of the ranges."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+from scipy.stats import hypergeom
+
+from botorch_nested.report.subject import Subject
+from botorch_nested.report.wording import Answer, counted, log_text, shortened
+from botorch_nested.study.runs import Run
+
+MOST_CAUSES = 12
+_NO_REASON = "No reason was given."
+# A region is named if chance would give one as striking less often than this.
+SIGNIFICANCE = 0.05
+# What differs between failures of one kind: paths, and numbers other than exit codes.
+_PARTICULARS = re.compile(
+    r"(?P<code>\b(?:code|status|signal) -?\d+)"
+    r"|(?<!\w)(?:[A-Za-z]:)?[/\\]\S+"
+    r"|(?<![\w.])[-+]?\d+(?:\.\d*)?(?:[eEdD][-+]?\d+)?"
+)
+_COMPLAINT = re.compile(r"error|fail|fatal|abort|exception|cannot", re.IGNORECASE)
+
+
+class Cause(NamedTuple):
+    """Failures of one kind, with the first one's whole message."""
+
+    stage: str
+    rows: list[int]
+    message: str
+    region: str
+
+
+class Split(NamedTuple):
+    """The runs on one side of a variable's value, and how surely they fail more."""
+
+    chance: float
+    column: int
+    condition: str
+    inside: np.ndarray
+
+
+@dataclass(frozen=True)
+class Failures:
+    """The kinds of failure, the commonest first, and the variables that show them."""
+
+    answer: Answer
+    causes: list[Cause] = field(default_factory=list)
+    columns: list[int] = field(default_factory=list)
+
+
+def explain_failures(subject: Subject) -> Failures:
+    """Group the failed runs by stage and message, and look for where they lie."""
+    evidence = subject.evidence
+    failed, ended = evidence.having("failed"), ~evidence.having("pending")
+    if not ended.any():
+        return Failures(Answer("Nothing so far.", "No run has ended yet."))
+    if not failed.any():
+        return Failures(Answer("Nothing failed.", tone="good"))
+    kinds: dict[tuple[str, str], list[int]] = {}
+    for row in np.flatnonzero(failed).tolist():
+        run = evidence.runs[row]
+        kind = _PARTICULARS.sub(lambda found: found["code"] or "#", gist(run.reason))
+        kinds.setdefault((_failed_stage(subject, run), kind), []).append(row)
+    causes: list[Cause] = []
+    telling: list[int] = []
+    for (stage, _), rows in sorted(kinds.items(), key=lambda item: -len(item[1])):
+        # Only what reaches a stage can be to blame for its failures.
+        columns = subject.upstream_columns(stage or subject.settings.names[-1])
+        is_cause = np.isin(range(len(failed)), rows)
+        # A run that failed otherwise may never have come this far.
+        among = is_cause | (ended & ~failed)
+        splits = []
+        if len(causes) < MOST_CAUSES:
+            splits = _splits(subject, columns, is_cause, among)
+        message = log_text(evidence.runs[rows[0]].reason) or _NO_REASON
+        region = _region(splits, is_cause, among)
+        causes.append(Cause(stage, rows, message, region))
+        telling += [splits[0].column] if region else []
+        if len(causes) == 1:
+            others = [*(split.column for split in splits), *columns]
+    shown = list(dict.fromkeys([*telling, *others]))[:2]
+    return Failures(_answer(causes, int(ended.sum())), causes, shown)
+
+
+def gist(message: str) -> str:
+    """Return a message's first line, and the first complaint in the log after it."""
+    first, *log = log_text(message).splitlines() or [_NO_REASON]
+    complaints = [line.strip() for line in log if _COMPLAINT.search(line)]
+    return " … ".join(shortened(line, 160) for line in [first, *complaints[:1]])
+
+
+def _answer(causes: list[Cause], ended: int) -> Answer:
+    count, first = sum(len(cause.rows) for cause in causes), causes[0]
+    verdict = f"{count:,} of {counted(ended, 'run')} failed"
+    where = f" in stage {first.stage}" if first.stage else ""
+    if len(causes) > 1:
+        verdict += f", in {len(causes):,} ways"
+        lead = f"The commonest, with {counted(len(first.rows), 'run')}{where}"
+    else:
+        lead = f"{'It failed' if count == 1 else 'All failed alike'}{where}"
+    grounds = f"{lead}: “{gist(first.message).rstrip('.')}”. {first.region}".strip()
+    return Answer(f"{verdict}.", grounds, "poor" if count > ended / 2 else "fair")
+
+
+def _failed_stage(subject: Subject, run: Run) -> str:
+    """Return the stage at which a run failed, or "" if its record does not show it."""
+    names = subject.settings.names
+    if run.origin == "told" and not run.outputs and len(names) > 1:
+        return ""  # It was reported from outside, as a whole.
+    return next((name for name in names if not run.has(name)), "")
+
+
+def _region(splits: list[Split], failed: np.ndarray, among: np.ndarray) -> str:
+    """Say where these runs fail, if that is unlikely to be chance."""
+    if not splits or splits[0].chance * len(splits) > SIGNIFICANCE:
+        return ""
+    inside, outside = among & splits[0].inside, among & ~splits[0].inside
+    return (
+        f"This hit {failed[inside].sum():,} of the {inside.sum():,} runs with "
+        f"{splits[0].condition}, and {failed[outside].sum() or 'none'} of the other "
+        f"{outside.sum():,}."
+    )
+
+
+def _splits(
+    subject: Subject, columns: list[int], failed: np.ndarray, among: np.ndarray
+) -> list[Split]:
+    """Return each variable's most telling split, the surest first.
+
+    Its chance is that of Fisher's exact test, times the number of splits tried.
+    """
+    splits = []
+    for column in columns:
+        x = subject.evidence.X[:, column]
+        values, level = np.unique(x[among], return_inverse=True)
+        if len(values) < 2:
+            continue
+        runs, failures = np.bincount(level), np.bincount(level, failed[among])
+        below = np.cumsum([runs, failures], 1)[:, :-1]
+        above = [[runs.sum()], [failures.sum()]] - below
+        sizes, hits = np.hstack([below, above])
+        chances = hypergeom.sf(hits - 1, runs.sum(), failures.sum(), sizes)
+        is_above, cut = divmod(int(chances.argmin()), len(values) - 1)
+        edge = values[cut + is_above]
+        condition = (
+            f"{subject.settings.space.names[column]} {'≥' if is_above else '≤'} "
+            f"{subject.labels.value(column, edge)}"
+        )
+        inside = x >= edge if is_above else x <= edge
+        splits.append(Split(chances.min() * len(chances), column, condition, inside))
+    return sorted(splits, key=lambda split: split.chance)

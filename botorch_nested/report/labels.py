@@ -1,0 +1,139 @@
+"""What a report calls the inputs and outputs of a study."""
+
+from __future__ import annotations
+
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from botorch_nested.known import Misfit
+from botorch_nested.report.wording import digits_apart, number
+from botorch_nested.study.evidence import Evidence
+from botorch_nested.study.names import Layout
+
+# A longer array is a curve or a field, and is cut into a few stretches.
+SHORT_ARRAY, STRETCHES = 6, 4
+MOST_PARTS = 24
+
+
+class Part(NamedTuple):
+    """One output of a stage, or some neighbouring ones that are reported together."""
+
+    stage: str
+    label: str
+    start: int
+    stop: int
+
+    @property
+    def columns(self) -> slice:
+        return slice(self.start, self.stop)
+
+    @property
+    def is_single(self) -> bool:
+        return self.stop - self.start == 1
+
+
+class Labels:
+    """The names of a study's columns, which are those of `to_dataframe`.
+
+    Attributes:
+        layouts: Each stage's, with names that no other stage or variable has.
+        objectives: The labels of the objectives.
+        parts: Each stage's outputs in a few parts; none before it has given any.
+    """
+
+    def __init__(self, evidence: Evidence) -> None:
+        settings, study = evidence.settings, evidence.study
+        self._space, last = settings.space, settings.stages[-1]
+        given = {name: study.layout(name) for name in settings.names}
+        if last.name == "outer" and last.name not in study.layouts:
+            # The user never chose that name.
+            is_misfit = isinstance(last.function, Misfit)
+            width = max(given[last.name].width, settings.objectives)
+            stem = "misfit" if is_misfit else "objective"
+            given[last.name] = _objectives_first(stem, settings.objectives, width)
+        elif given[last.name].width < settings.objectives:
+            given[last.name] = Layout.unnamed(last.name, settings.objectives)
+        names = iter(Layout.joined(given, taken=tuple(self._space.names)).names)
+        self.layouts = {
+            stage: Layout(tuple(next(names) for _ in layout.names), layout.shapes)
+            for stage, layout in given.items()
+        }
+        self.objectives = self.layouts[last.name].labels[: settings.objectives]
+        self.parts = {
+            stage: _parts(stage, layout, settings.objectives * (stage == last.name))
+            if study.width(stage)
+            else []
+            for stage, layout in self.layouts.items()
+        }
+
+    def owner(self, stage: str, column: int) -> str:
+        """Return the name of the number or array that a stage's column belongs to."""
+        places = self.layouts[stage].places.items()
+        return next(name for name, (columns, _) in places if column < columns.stop)
+
+    def value(self, column: int, value: float) -> str:
+        """Write a variable's value, finely enough to tell designs apart."""
+        low, high = self._space.low[column], self._space.high[column]
+        return number(value, max(digits_apart(low, high, least=0) + 2, 6))
+
+    def axis(self, column: int) -> str:
+        """Return the label of an axis along a variable."""
+        return self._space.names[column]
+
+    def is_whole(self, column: int) -> bool:
+        """Whether a variable's stored values are whole numbers."""
+        return bool(self._space.integer[column])
+
+    def range(self, column: int) -> str:
+        """Say which values a variable may take."""
+        space = self._space
+        ends = (self.value(column, side[column]) for side in (space.low, space.high))
+        text = " to ".join(ends)
+        if space.integer[column]:
+            text += ", whole numbers"
+        return f"{text}, log scale" if space.log[column] else text
+
+
+def _objectives_first(stem: str, count: int, width: int) -> Layout:
+    names = [stem] if count == 1 else [f"{stem} {k}" for k in range(count)]
+    shapes: dict[str, tuple[int, ...]] = dict.fromkeys(names, ())
+    return Layout.of(shapes | {f"outer[{k}]": () for k in range(count, width)})
+
+
+def _parts(stage: str, layout: Layout, alone: int) -> list[Part]:
+    """Cut a stage's outputs into parts. The first `alone` columns are one each."""
+    edges = {0}
+    for columns, _ in layout.places.values():
+        size = columns.stop - columns.start
+        edges.update(_cuts(columns, size if size <= SHORT_ARRAY else STRETCHES))
+    if len(edges) > MOST_PARTS:
+        edges = {0, *(columns.stop for columns, _ in layout.places.values())}
+    if len(edges) > MOST_PARTS:
+        edges = set(_cuts(slice(0, layout.width), MOST_PARTS // 2))
+    whole = {(c.start, c.stop): name for name, (c, _) in layout.places.items()}
+    return [
+        Part(stage, whole.get(ends) or _span(layout.labels[slice(*ends)]), *ends)
+        for ends in pairwise(sorted(edges | set(range(alone + 1))))
+    ]
+
+
+def _cuts(columns: slice, pieces: int) -> list[int]:
+    return (
+        np.linspace(columns.start, columns.stop, pieces + 1)
+        .round()
+        .astype(int)
+        .tolist()
+    )
+
+
+def _span(labels: list[str]) -> str:
+    """Join "curve[0]" to "curve[49]" as "curve[0–49]"."""
+    first, last = labels[0], labels[-1]
+    if len(labels) == 1:
+        return first
+    stem, _, index = last.rpartition("[")
+    if stem and first.startswith(f"{stem}["):
+        return f"{first[:-1]}–{index}"
+    return f"{first} to {last}"

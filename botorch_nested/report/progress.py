@@ -1,0 +1,117 @@
+"""Is it still improving? The latest runs' gain is held against the whole study's."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from botorch_nested.acquisition.front import volumes_so_far
+from botorch_nested.report.subject import Subject
+from botorch_nested.report.wording import Answer, counted, digits_apart, number, percent
+
+# The latest runs are this share of all, but at least so many.
+RECENT_SHARE, FEWEST_RECENT = 0.25, 5
+# A gain counts from this share of the whole gain, or from this share of the value.
+WORTHWHILE_SHARE, WORTHWHILE_CHANGE = 0.01, 0.1
+# A smaller share of the whole gain is the rounding of a solver.
+_ROUNDING = 1e-9
+
+
+@dataclass(frozen=True)
+class Progress:
+    """How a study has gone.
+
+    Attributes:
+        answer: The verdict.
+        rows: The `n` runs that have finished or failed.
+        best: After each of them the best feasible objective, or NaN; with several
+            objectives, the volume under the front as a share of its present one.
+        recent: How many of them count as the latest; 0 if it is too early.
+    """
+
+    answer: Answer
+    rows: np.ndarray
+    best: np.ndarray
+    recent: int = 0
+
+
+def judge_progress(subject: Subject) -> Progress:
+    """Say whether the latest runs have gained anything of note."""
+    evidence = subject.evidence
+    rows = np.flatnonzero(evidence.done | evidence.having("failed"))
+    if subject.best.losses is None:
+        lacking = "is feasible" if evidence.done.any() else "has succeeded"
+        answer = Answer("It cannot be said yet.", f"No run {lacking}.")
+        return Progress(answer, rows, np.full(len(rows), np.nan))
+    best = _best_so_far(subject, subject.best.losses, rows)
+    start = subject.settings.n_init
+    if len(rows) < start + FEWEST_RECENT:
+        grounds = (
+            f"That takes {start + FEWEST_RECENT} runs, since the first {start} only "
+            f"explore. So far there {'is' if len(rows) == 1 else 'are'} {len(rows)}."
+        )
+        return Progress(Answer("It is too early to say.", grounds), rows, best)
+    recent = min(max(int(RECENT_SHARE * len(rows)), FEWEST_RECENT), len(rows) - start)
+    judge = _of_objective if subject.settings.objectives == 1 else _of_front
+    answer = judge(subject, rows, best, recent)
+    if (failed := (~evidence.done[rows[-recent:]]).sum()) > recent / 2:
+        grounds = f"{answer.grounds} But {failed} of those runs failed."
+        answer = Answer(answer.verdict, grounds, "poor")
+    return Progress(answer, rows, best, recent)
+
+
+def _best_so_far(subject: Subject, judged: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    settings, reference = subject.settings, subject.best.reference
+    losses = np.full((len(subject.evidence.runs), settings.objectives), np.nan)
+    losses[subject.evidence.feasible] = judged
+    if reference is None:
+        return settings.sign * np.fmin.accumulate(losses[rows, 0])
+    gains = np.nan_to_num(settings.signs * reference - losses[rows])
+    volumes = np.array(volumes_so_far(gains))
+    return volumes / (volumes[-1] or 1)
+
+
+def _of_objective(
+    subject: Subject, rows: np.ndarray, best: np.ndarray, recent: int
+) -> Answer:
+    before, now = best[-recent - 1], best[-1]
+    latest = f"the last {counted(recent, 'run')}"
+    if np.isnan(before):
+        return Answer("Yes.", f"The first feasible design came in {latest}.", "fair")
+    if before == now:
+        first = int((best == now).argmax())
+        since = counted(len(rows) - 1 - first, "run")
+        grounds = f"Nothing has beaten run {rows[first]} in the {since} since."
+        return Answer("No.", grounds, "good")
+    # Counted from the best of the first runs: a bad one would make any gain look small.
+    guided = best[subject.settings.n_init - 1 :]
+    share = abs(now - before) / abs(now - guided[~np.isnan(guided)][0])
+    digits = digits_apart(before, now, least=4)
+    estimated = "the model's estimate of " if subject.is_model_judged else ""
+    grounds = (
+        f"In {latest}, {estimated}{subject.labels.objectives[0]} went from "
+        f"{number(before, digits)} to {number(now, digits)}. That is {percent(share)} "
+        "of the whole gain."
+    )
+    if share >= WORTHWHILE_SHARE:
+        return Answer("Yes.", f"{grounds} More runs are likely to pay.", "fair")
+    if share > _ROUNDING and abs(now - before) >= WORTHWHILE_CHANGE * abs(before):
+        return Answer("Only in the fine detail.", grounds, "good")
+    return Answer("Hardly.", grounds, "good")
+
+
+def _of_front(
+    subject: Subject, rows: np.ndarray, volumes: np.ndarray, recent: int
+) -> Answer:
+    share, latest = 1 - volumes[-recent - 1], f"The last {counted(recent, 'run')}"
+    if share <= 0:
+        return Answer("No.", f"{latest} added nothing to the front.", "good")
+    joined = int(np.isin(subject.best.front, rows[-recent:]).sum())
+    grounds = (
+        f"{latest} put {counted(joined, 'design')} on the front, and added "
+        f"{percent(share)} of the volume that it covers."
+    )
+    if share >= WORTHWHILE_SHARE:
+        return Answer("Yes.", f"{grounds} More runs are likely to pay.", "fair")
+    return Answer("Hardly.", grounds, "good")

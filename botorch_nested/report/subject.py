@@ -1,0 +1,191 @@
+"""The study that a report is about, from a result or from a file."""
+
+from __future__ import annotations
+
+import copy
+import os
+from dataclasses import replace
+from datetime import datetime
+from pathlib import Path
+from typing import Any, NoReturn
+
+from botorch_nested.known import Cheap
+from botorch_nested.loop.best import best_runs
+from botorch_nested.loop.result import OptimizationResult
+from botorch_nested.report.labels import Labels
+from botorch_nested.report.wording import counted, listed, number
+from botorch_nested.study.costs import spent
+from botorch_nested.study.evidence import Evidence
+from botorch_nested.study.runs import Study
+from botorch_nested.study.settings import Settings, stored_options, stored_problem
+from botorch_nested.study.space import Space
+from botorch_nested.study.storage import StudyFile
+
+_STATUS_WORDS = {
+    "done": "finished",
+    "failed": "failed",
+    "pending": "pending",
+    "paused": "paused between stages",
+}
+
+
+class Subject:
+    """A snapshot of a study. Runs are numbered from 0, as in `optimizer.runs`.
+
+    A file holds no Python functions, only what they gave in each run. Such a lost
+    stage is learned from those results, like a simulator. But if it has variables of
+    its own, they were at their best in every run, which hides what other values do.
+
+    Args:
+        study: The records.
+        settings: The live settings, with their functions, if they are at hand.
+        origin: The file that the study was read from, and when that last changed.
+        message: Why the study stopped.
+
+    Attributes:
+        lost: The known stages whose functions are not at hand.
+        hidden: Those of them, and the stages after them, that no model can stand for.
+        free: The variables to blame for that.
+    """
+
+    def __init__(
+        self,
+        study: Study,
+        settings: Settings | None = None,
+        origin: tuple[Path, datetime] | None = None,
+        message: str = "",
+    ) -> None:
+        settings = settings or _stored_settings(study)
+        self.origin, self.message = origin, message
+        self.lost = [s.name for s in settings.stages if s.function is _LOST]
+        is_free = settings.free_columns
+        self.hidden: list[str] = []
+        self.free: list[str] = []
+        for stage in settings.stages:
+            free = [c for c in stage.inputs if is_free[c] and stage.name in self.lost]
+            self.free += [settings.space.names[column] for column in free]
+            if free or set(stage.parents) & set(self.hidden):
+                self.hidden.append(stage.name)
+        self.settings = copy.copy(settings)
+        self.settings.stages = tuple(
+            replace(stage, function=None) if stage.name in self.lost else stage
+            for stage in settings.stages
+        )
+        self.evidence = Evidence(self.settings, study)
+        self.evidence.check_constraints()
+        self.labels = Labels(self.evidence)
+        self.best = best_runs(self.evidence)
+
+    @classmethod
+    def of_result(cls, result: OptimizationResult) -> Subject:
+        if result._study is None:
+            raise ValueError(
+                "This result was pickled by an earlier release, and lacks its study's "
+                "settings. Run `botorch-nested report` on the study's file, or tell "
+                "its runs to a new NestedOptimizer and report that one's result."
+            )
+        return cls(result._study, result._settings, message=result.message)
+
+    @classmethod
+    def of_file(cls, path: str | os.PathLike[str]) -> Subject:
+        """Read a study without a lock, so that whatever drives it is not disturbed."""
+        file = Path(path).expanduser()
+        if file.suffix.lower() == ".toml":
+            file = file.with_suffix(".json")
+        study = StudyFile(file).read() if file.exists() else None
+        if study is None:
+            raise FileNotFoundError(
+                f"There is no study at {file}. Check the path, or start the study."
+            )
+        changed = datetime.fromtimestamp(file.stat().st_mtime).astimezone()
+        return cls(study, origin=(file, changed))
+
+    def ancestors(self, name: str) -> set[str]:
+        """Return the stages that feed a stage, directly or through others."""
+        found: set[str] = set()
+        for stage in reversed(self.settings.stages):
+            if stage.name == name or stage.name in found:
+                found.update(stage.parents)
+        return found
+
+    def upstream_columns(self, name: str) -> list[int]:
+        """Return the variables that reach a stage, directly or through others."""
+        names = {name, *self.ancestors(name)}
+        stages = [stage for stage in self.settings.stages if stage.name in names]
+        return sorted({column for stage in stages for column in stage.inputs})
+
+    @property
+    def is_model_judged(self) -> bool:
+        """Whether the runs are ranked by the model, because they are noisy."""
+        evidence = self.evidence
+        is_choice = len(evidence.feasible) > 1
+        return evidence.is_noisy and is_choice and evidence.trends_fit()
+
+    @property
+    def leaders(self) -> list[int]:
+        """The finished runs, best first in the first objective; feasible ones lead."""
+        rows, losses = self.evidence.ranking.copy(), self.best.losses
+        if losses is not None:
+            rows[: len(losses)] = rows[losses[:, 0].argsort(kind="stable")]
+        return rows.tolist()
+
+    @property
+    def title(self) -> str:
+        """The study's aim: "Minimising mass and maximising range"."""
+        aims: dict[str, list[str]] = {}
+        for name, sign in zip(self.labels.objectives, self.settings.signs, strict=True):
+            aims.setdefault("minimising" if sign > 0 else "maximising", []).append(name)
+        title = ", ".join(f"{verb} {listed(names)}" for verb, names in aims.items())
+        return title[0].upper() + title[1:]
+
+    @property
+    def tally(self) -> str:
+        """How many runs there are, and how they stand."""
+        runs = self.evidence.runs
+        counts = [
+            f"{count:,} {word}"
+            for status, word in _STATUS_WORDS.items()
+            if (count := int(self.evidence.having(status).sum()))
+        ]
+        if not counts:
+            return "No runs yet"
+        text = f"{counted(len(runs), 'run')}: {', '.join(counts)}"
+        if self.settings.costs:
+            text += f", at a cost of {number(spent(self.settings, runs))}"
+        return text
+
+    @property
+    def remarks(self) -> list[str]:
+        """What a reader has to know before believing the rest."""
+        evidence = self.evidence
+        remarks = [self.message, evidence.markers.remark(), evidence.conflict()]
+        if pending := evidence.having("pending").nonzero()[0].tolist():
+            remarks.append(
+                f"The study is running or was interrupted: there is no result yet "
+                f"for {'run' if len(pending) == 1 else 'runs'} {listed(pending)}."
+            )
+        return [str(remark) for remark in remarks if remark]
+
+
+def _not_stored(*_: Any) -> NoReturn:
+    raise NotImplementedError("A study's file does not hold its functions.")
+
+
+_LOST = Cheap(_not_stored)
+
+
+def _stored_settings(study: Study) -> Settings:
+    stored = study.settings
+    problem, options = stored_problem(stored), stored_options(stored)
+    problem["stages"] = [
+        replace(stage, function=stage.function or _LOST)
+        if stored["stages"][stage.name]["known"]
+        else stage
+        for stage in problem["stages"]
+    ]
+    # A trend that was a function is not stored either, so the model picks its own.
+    options["trend"] = {
+        name: None if trend == "<function>" else trend
+        for name, trend in options["trend"].items()
+    }
+    return Settings(Space(problem.pop("bounds")), **problem, **options)
