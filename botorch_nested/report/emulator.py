@@ -1,0 +1,98 @@
+"""The fitted model of a study, as a plain function of the unit cube."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from botorch_nested.graph import Stage
+from botorch_nested.models.kriging import KrigingModel
+from botorch_nested.models.network import NetworkModel
+from botorch_nested.report.subject import Subject
+from botorch_nested.report.wording import counted
+from botorch_nested.strategy.surrogate import unit_model
+
+FEWEST_RUNS = 4
+
+Outputs = dict[str, Tensor]
+
+
+class NoModelError(Exception):
+    """The runs do not allow a model. The message says why, for a reader."""
+
+
+class Emulator:
+    """Each stage's mean prediction at its parents' mean predictions.
+
+    Args:
+        model: A batch of one model on the unit cube.
+        hidden: The stages to leave out.
+    """
+
+    def __init__(self, model: NetworkModel, hidden: list[str]) -> None:
+        self.model = model
+        self.stages = [stage for stage in model.stages if stage.name not in hidden]
+
+    @torch.no_grad()
+    def predict(self, U: np.ndarray) -> Outputs:
+        """Return each stage's `n x m` outputs at `n x d` unit points."""
+        outputs: Outputs = {}
+        for stage in self.stages:
+            outputs[stage.name] = self.of_stage(stage, U, outputs)
+        return outputs
+
+    @torch.no_grad()
+    def downstream(self, U: np.ndarray, base: Outputs, changed: Outputs) -> Outputs:
+        """Return `base` with some stages' outputs set by hand, and what follows."""
+        outputs, stale = base | changed, set(changed)
+        for stage in self.stages:
+            if stale & set(stage.parents):
+                outputs[stage.name] = self.of_stage(stage, U, outputs)
+                stale.add(stage.name)
+        return outputs
+
+    @torch.no_grad()
+    def of_stage(
+        self, stage: Stage, U: np.ndarray, outputs: Mapping[str, Tensor]
+    ) -> Tensor:
+        """Return one stage's `n x m` outputs, given those of its parents."""
+        member = self.model[stage.name]
+        Z = stage.gather(self.model.train_X.new_tensor(U), outputs)[None]
+        is_learned = isinstance(member, KrigingModel)
+        return (member.predictor.means(Z) if is_learned else member(Z))[0]
+
+    @torch.no_grad()
+    def draw(self, U: np.ndarray, count: int, seed: int) -> np.ndarray:
+        """Return `n x count` objectives, each point's from its own posterior draw."""
+        points = self.model.train_X.new_tensor(U)[:, None, None]
+        posterior = self.model.posterior(points, list(range(count)))
+        shape = (1, *posterior.base_sample_shape)
+        normals = points.new_tensor(np.random.default_rng(seed).normal(size=shape))
+        draws = posterior.rsample_from_base_samples(torch.Size([1]), normals)
+        return as_numbers(draws.reshape(len(U), count))
+
+
+def fit_emulator(subject: Subject) -> Emulator:
+    """Fit the model that `predict` uses, to all the runs."""
+    evidence = subject.evidence
+    if (whole := int(evidence.whole.sum())) < FEWEST_RUNS:
+        raise NoModelError(
+            f"A model needs {FEWEST_RUNS} runs that finished every stage, and the "
+            f"study has {whole or 'none'}."
+        )
+    if not evidence.trends_fit():
+        raise NoModelError(
+            "The trend that was chosen has too many terms for the study's "
+            f"{counted(whole, 'run')}."
+        )
+    try:
+        return Emulator(unit_model(evidence), subject.hidden)
+    except (ValueError, RuntimeError) as error:  # The other answers are still of use.
+        raise NoModelError(f"The model could not be fitted: {error}") from error
+
+
+def as_numbers(tensor: Tensor) -> np.ndarray:
+    return tensor.detach().cpu().double().numpy()

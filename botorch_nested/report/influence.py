@@ -1,0 +1,195 @@
+"""Which inputs matter, and through which intermediate outputs?"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from botorch_nested.report.emulator import Emulator
+from botorch_nested.report.labels import Part
+from botorch_nested.report.routes import Routes
+from botorch_nested.report.sampling import Factor, Sample
+from botorch_nested.report.sobol import Indices, Sobol
+from botorch_nested.report.subject import Subject
+from botorch_nested.report.trust import Grade, Trust
+from botorch_nested.report.wording import Answer, listed, percent
+
+# A smaller total index rounds to nothing.
+NEGLIGIBLE = 0.005
+# Routes are traced for this many inputs, the strongest.
+MOST_INPUTS = 12
+# The short answer names up to three inputs, from this share of the strongest's index.
+_STRONG = 0.2
+
+
+class Effect(NamedTuple):
+    """An input's indices on an objective.
+
+    `routes` has its total index through each of `Influence.parts`, and then directly;
+    NaN where the stages leave no such route, and nothing if it was not traced.
+    """
+
+    name: str
+    first: float
+    total: float
+    routes: list[float]
+
+
+class Ranking(NamedTuple):
+    """The inputs of one objective, the strongest first."""
+
+    objective: str
+    effects: list[Effect]
+    grade: Grade
+    grounds: str
+
+
+class Driver(NamedTuple):
+    """An output, and the inputs with their total indices on it, the strongest first."""
+
+    part: Part
+    inputs: list[tuple[str, float]]
+    grade: Grade
+
+
+@dataclass(frozen=True)
+class Influence:
+    """What drives the objectives, through which `parts`, and what drives the rest."""
+
+    answer: Answer
+    rankings: list[Ranking] = field(default_factory=list)
+    parts: list[Part] = field(default_factory=list)
+    drivers: list[Driver] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+
+
+def trace_influence(
+    subject: Subject, emulator: Emulator, sample: Sample, trust: Trust
+) -> Influence:
+    """Estimate the indices, and say how far to believe them."""
+    sobol, last = Sobol(emulator, sample), subject.settings.names[-1]
+    count = 0 if subject.hidden else subject.settings.objectives
+    targets = subject.labels.parts[last][:count]
+    others = [
+        part
+        for stage in emulator.stages
+        for part in subject.labels.parts[stage.name]
+        if part not in targets
+    ]
+    if not targets and not others:
+        return Influence(_without_function(subject, []))
+    found = sobol.of_inputs([*targets, *others])
+    drivers = [
+        Driver(part, _leaders(sample.factors, totals), _grade(subject, trust, part))
+        for part, totals in zip(others, found.total[count:], strict=True)
+    ]
+    if subject.hidden:
+        answer = _without_function(subject, drivers)
+        return Influence(answer, drivers=drivers, notes=sample.notes)
+    found = Indices(*(table[:count] for table in found))
+    if np.isnan(found.total).any():
+        grounds = "A known function gives no value over too much of the ranges."
+        return Influence(Answer("It cannot be said.", grounds), drivers=drivers)
+    routes = Routes(subject, sobol, targets)
+    rankings = _rankings(sample.factors, found, routes, trust)
+    notes = [*routes.notes, *sample.notes, *_notes(subject, found.defined.min())]
+    return Influence(_answer(rankings, routes), rankings, routes.parts, drivers, notes)
+
+
+def _rankings(
+    factors: list[Factor], found: Indices, routes: Routes, trust: Trust
+) -> list[Ranking]:
+    strongest = np.argsort(-found.total.max(0), kind="stable")[:MOST_INPUTS]
+    traced = {i: routes.of(factors[i]) for i in strongest.tolist()}
+    rankings = []
+    for k, score in enumerate(trust.objectives):
+        effects = []
+        for i in np.argsort(-found.total[k], kind="stable").tolist():
+            ways = traced[i][k].tolist() if i in traced else []
+            first, total = found.first[k, i], found.total[k, i]
+            effects.append(Effect(factors[i].name, first, total, ways))
+        rankings.append(Ranking(score.label, effects, score.grade, trust.grounds[k]))
+    return rankings
+
+
+def _leaders(factors: list[Factor], totals: np.ndarray) -> list[tuple[str, float]]:
+    order = np.argsort(-totals, kind="stable")
+    return [(factors[i].name, totals[i]) for i in order if totals[i] >= NEGLIGIBLE]
+
+
+def _grade(subject: Subject, trust: Trust, part: Part) -> Grade:
+    """An output is no better than its own model, or than those of earlier stages."""
+    stages = {stage.name: stage for stage in trust.stages}
+    own = [s.grade for s in stages[part.stage].scores if s.label == part.label]
+    earlier = [stages[name].grade for name in subject.ancestors(part.stage)]
+    return min([*own, *earlier], default=Grade.GOOD)
+
+
+def _notes(subject: Subject, defined: float) -> list[str]:
+    notes = []
+    if subject.lost:
+        notes.append(
+            f"The function of stage {listed(subject.lost)} is not stored with the "
+            "study, so its exact effect cannot be computed here. A model of its "
+            "recorded results stands in for it. In Python, result.report(path) uses "
+            "the function itself."
+        )
+    if defined < 1:
+        notes.append(
+            f"A known function gives no value in {percent(1 - defined)} of the ranges. "
+            "The indices leave those designs out, which makes them approximate."
+        )
+    if subject.evidence.having("failed").any():
+        notes.append("Where runs fail, the indices rest on the model's guess.")
+    return notes
+
+
+def _without_function(subject: Subject, drivers: list[Driver]) -> Answer:
+    blamed = listed([name for name in subject.hidden if name in subject.lost])
+    verdict = f"For {listed(subject.labels.objectives)}, the file alone cannot say."
+    grounds = (
+        f"It does not hold the function of stage {blamed}, and the runs cannot stand "
+        f"in for that, since each shows only the best {listed(subject.free)}. In "
+        "Python, result.report(path) has the function."
+    )
+    believed = [d for d in drivers if d.inputs and d.grade > Grade.POOR]
+    if leads := [f"{d.inputs[0][0]} for {d.part.label}" for d in believed]:
+        grounds += f" Before that stage, the strongest input is {listed(leads, 4)}."
+    return Answer(verdict, grounds)
+
+
+def _answer(rankings: list[Ranking], routes: Routes) -> Answer:
+    grades = [ranking.grade for ranking in rankings]
+    if max(grades) == Grade.POOR:
+        grounds = "Do not believe its indices. More runs across the ranges would help."
+        return Answer("The model is too poor to say.", grounds, "poor")
+    is_alone = len(rankings) == 1
+    verdicts, sentences = [], []
+    for objective, effects, grade, _ in rankings:
+        least = max(NEGLIGIBLE, _STRONG * effects[0].total)
+        strong = [e for e in effects[:3] if e.total >= least and grade > Grade.POOR]
+        names = listed([f"{e.name} ({percent(min(e.total, 1))})" for e in strong])
+        if grade == Grade.POOR:
+            verdicts.append(f"For {objective}, the model is too poor to say.")
+        elif not strong:
+            verdicts.append(f"None changes {objective}.")
+        else:
+            verdicts.append(
+                f"{'Above all' if is_alone else f'For {objective},'} {names}."
+            )
+        ways = {
+            e.name: routes.in_words(e.routes) for e in strong[: 3 if is_alone else 1]
+        }
+        if told := "; ".join(f"{name} acts {way}" for name, way in ways.items() if way):
+            sentences.append(f"On {objective}, {told}.")
+    if routes.entangled and sentences:
+        sentences.append("The routes are less certain than the totals.")
+    matter = {e.name for r in rankings for e in r.effects if e.total >= NEGLIGIBLE}
+    idle = [effect.name for effect in rankings[0].effects if effect.name not in matter]
+    if idle and matter and min(grades) > Grade.POOR:
+        sentences.append(f"Next to nothing comes from {listed(idle)}.")
+    if Grade.ROUGH in grades:
+        sentences.append("The model is rough, so take the figures as a guide only.")
+    return Answer(" ".join(verdicts), " ".join(sentences), min(grades).tone)

@@ -1,0 +1,100 @@
+"""Through which intermediate outputs does an input reach the objectives?"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from botorch_nested.graph import Stage
+from botorch_nested.report.labels import Part
+from botorch_nested.report.sampling import Factor
+from botorch_nested.report.sobol import Sobol
+from botorch_nested.report.subject import Subject
+from botorch_nested.report.wording import counted, listed
+
+MOST_ROUTES = 8
+# A route is one of an input's main ones from this share of its strongest.
+_MAIN = 1 / 3
+# A value is entangled if the others explain this share of it in a linear fit.
+_ENTANGLED = 0.98
+
+
+class Routes:
+    """Traces inputs to the `targets`.
+
+    Attributes:
+        parts: The intermediate outputs that carry the most, in the stages' order.
+        entangled: The learned stages that cannot tell what they read apart.
+    """
+
+    def __init__(self, subject: Subject, sobol: Sobol, targets: list[Part]) -> None:
+        self._subject, self._sobol, self._targets = subject, sobol, targets
+        settings = subject.settings
+        parts = [p for name in settings.names[:-1] for p in subject.labels.parts[name]]
+        self._left_out = max(len(parts) - MOST_ROUTES, 0)
+        if self._left_out:
+            strengths = np.nan_to_num(sobol.of_parts(targets, parts)).max(0)
+            parts = [parts[k] for k in sorted(np.argsort(-strengths)[:MOST_ROUTES])]
+        self.parts = parts
+        self.entangled = [s.name for s in settings.stages if self._is_entangled(s)]
+
+    def of(self, factor: Factor) -> np.ndarray:
+        """Return `targets x (parts + 1)` total indices; the last is the direct one.
+
+        They are NaN where the stages leave no such route.
+        """
+        reads = [self._subject.upstream_columns(part.stage) for part in self.parts]
+        reads.append(list(self._subject.settings.stages[-1].inputs))
+        exists = [bool(set(factor.columns) & set(columns)) for columns in reads]
+        indices = self._sobol.of_routes(self._targets, factor, self.parts)
+        return np.where(exists, indices, np.nan)
+
+    def in_words(self, indices: list[float]) -> str:
+        """Name the main routes in a row of `of`: "through gap, then stress"."""
+        if not self.parts or not indices:
+            return ""
+        *through, direct = np.nan_to_num(indices)
+        least = _MAIN * max(*through, direct)
+        labels: dict[str, list[str]] = {}
+        for part, index in zip(self.parts, through, strict=True):
+            if index > least:
+                labels.setdefault(part.stage, []).append(part.label)
+        text, previous = "directly" if direct > least else "", None
+        for stage, names in labels.items():
+            if previous in self._subject.ancestors(stage):
+                text += f", then {listed(names, 3)}"
+            else:
+                text += f"{' and ' if text else ''}through {listed(names, 3)}"
+            previous = stage
+        return text
+
+    @property
+    def notes(self) -> list[str]:
+        notes = []
+        if self.entangled:
+            notes.append(
+                f"The values that stage {listed(self.entangled)} reads move together "
+                "in the runs, so its model cannot be sure which of them it responds "
+                "to. That makes the routes uncertain, but not the totals."
+            )
+        if self._left_out:
+            weaker = counted(self._left_out, "weaker intermediate output")
+            notes.append(f"The routes leave out {weaker}.")
+        return notes
+
+    def _is_entangled(self, stage: Stage) -> bool:
+        if stage.function is not None or not stage.parents:
+            return False
+        evidence = self._subject.evidence
+        Z = evidence.stage_rows(stage)[0]
+        Z = Z[:, Z.std(0) > 0]
+        if Z.shape[1] < 2:
+            return False
+        # More values than variables lie on a surface, unless some were set by hand.
+        freedom = len(self._subject.upstream_columns(stage.name))
+        if len(Z) > len(evidence.runs_of(stage)):
+            freedom = len(Z) - 1
+        if Z.shape[1] > freedom:
+            return True
+        correlation = np.corrcoef(Z.T) + 1e-9 * np.eye(Z.shape[1])
+        explained = 1 - 1 / np.linalg.inv(correlation).diagonal()
+        return bool(explained.max() > _ENTANGLED)

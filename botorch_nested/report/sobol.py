@@ -1,0 +1,119 @@
+"""Sobol indices of the model: of each input, and of each route that it takes.
+
+An input's total index is half the mean squared change in the objective when that input
+alone is drawn anew, over the objective's variance. For a route, the new value reaches
+only one intermediate output, and everything else keeps the old one. That is the total
+index of a copy of the input which feeds only that output, so SciPy estimates both.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.stats import sobol_indices
+
+from botorch_nested.report.emulator import Emulator, Outputs, as_numbers
+from botorch_nested.report.labels import Part
+from botorch_nested.report.sampling import Factor, Sample
+
+# So many evenly spaced columns stand for a stretch of a curve.
+_PROBES = 16
+# An output that varies less than this, for its size, is constant but for rounding.
+_FLAT = 1e-11
+
+
+class Indices(NamedTuple):
+    """The `parts x k` first-order and total indices of some outputs.
+
+    `defined` has for each the share of the designs at which it had a value.
+    """
+
+    first: np.ndarray
+    total: np.ndarray
+    defined: np.ndarray
+
+
+class Sobol:
+    """Estimates indices from one sample of designs."""
+
+    def __init__(self, emulator: Emulator, sample: Sample) -> None:
+        self.emulator, self.sample = emulator, sample
+        self.at_A, self.at_B = emulator.predict(sample.A), emulator.predict(sample.B)
+
+    def of_inputs(self, parts: list[Part]) -> Indices:
+        """Return each factor's share in the variance of each of these outputs."""
+        crossed = map(self.sample.crossed, self.sample.factors)
+        changed = [_read(self.emulator.predict(points), parts) for points in crossed]
+        return self._indices(parts, changed)
+
+    def of_parts(self, targets: list[Part], parts: list[Part]) -> np.ndarray:
+        """Return `targets x parts` total indices, through each part, of all inputs."""
+        changed = [_read(self._through(part, self.at_B), targets) for part in parts]
+        return self._indices(targets, changed).total
+
+    def of_routes(
+        self, targets: list[Part], factor: Factor, parts: list[Part]
+    ) -> np.ndarray:
+        """Return a factor's `targets x (parts + 1)` total indices through each part.
+
+        The last is its direct effect on the last stage.
+        """
+        points, last = self.sample.crossed(factor), self.emulator.stages[-1]
+        crossed = self.emulator.predict(points)
+        changed = [_read(self._through(part, crossed), targets) for part in parts]
+        direct = {last.name: self.emulator.of_stage(last, points, self.at_A)}
+        return self._indices(targets, [*changed, _read(direct, targets)]).total
+
+    def _through(self, part: Part, source: Outputs) -> Outputs:
+        """Return the outputs at A, if one part took its values from `source`."""
+        table = self.at_A[part.stage].clone()
+        table[:, part.columns] = source[part.stage][:, part.columns]
+        if table.equal(self.at_A[part.stage]):
+            return self.at_A
+        return self.emulator.downstream(self.sample.A, self.at_A, {part.stage: table})
+
+    def _indices(self, parts: list[Part], changed: list[list[np.ndarray]]) -> Indices:
+        tables = zip(
+            _read(self.at_A, parts), _read(self.at_B, parts), *changed, strict=True
+        )
+        found = [_estimate(np.array(values)) for values in tables]
+        return Indices(*map(np.array, zip(*found, strict=True)))
+
+
+def _read(outputs: Outputs, parts: list[Part]) -> list[np.ndarray]:
+    """Return the `s x n` values of each part."""
+    tables = []
+    for part in parts:
+        count = min(part.stop - part.start, _PROBES)
+        columns = np.linspace(part.start, part.stop - 1, count).round().astype(int)
+        tables.append(as_numbers(outputs[part.stage][:, columns.tolist()]).T)
+    return tables
+
+
+def _estimate(values: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
+    """Map `(2 + k) x s x n` values at A, B and k crossings to `k` indices of each kind.
+
+    The s outputs are weighted by their variances.
+    """
+    k, n = len(values) - 2, values.shape[-1]
+    is_finite = np.isfinite(values).all(1)
+    defined, usable = float(is_finite[:2].mean()), np.flatnonzero(is_finite.all(0))
+    if len(usable) < n / 8:
+        return np.full(k, np.nan), np.full(k, np.nan), defined
+    # SciPy needs a power of two, so designs without a value give way to repeats.
+    values = values[..., np.resize(usable, n)]
+    variances = values[:2].var((0, 2))
+    variances[np.sqrt(variances) <= _FLAT * np.abs(values[:2]).max((0, 2))] = 0
+    if not variances.any():
+        return np.zeros(k), np.zeros(k), defined
+    # SciPy squeezes its tables, and then fails on that of one input and one output.
+    values, weights = np.tile(values, (1, 2, 1)), np.tile(variances, 2)
+    found = sobol_indices(
+        func={"f_A": values[0], "f_B": values[1], "f_AB": values[2:]}, n=n, rng=0
+    )
+    first, total = (
+        np.average(table.reshape(-1, k), 0, weights).clip(min=0)
+        for table in (found.first_order, found.total_order)
+    )
+    return np.minimum(first, total), total, defined

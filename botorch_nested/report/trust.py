@@ -1,0 +1,249 @@
+"""How far can each stage's model be trusted? Every run is predicted from the others.
+
+A search crowds its runs around the optimum, where each is easily predicted from its
+neighbours. The indices are about the whole ranges, so a crowd counts as one run here.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from enum import IntEnum
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from scipy.spatial.distance import cdist
+
+from botorch_nested.graph import Stage
+from botorch_nested.known import Misfit
+from botorch_nested.models.diagnostics import leave_one_out_errors
+from botorch_nested.report.emulator import Emulator, as_numbers
+from botorch_nested.report.labels import Part
+from botorch_nested.report.sampling import Sample
+from botorch_nested.report.subject import Subject
+from botorch_nested.report.wording import Answer, Tone, counted, listed
+
+# The shares of an output's variance that a good and a rough model explain.
+GOOD_SHARE, ROUGH_SHARE = 0.9, 0.6
+# Runs closer than this crowd each other: the root mean square over the unit ranges.
+CROWDING = 0.1
+_Z95 = 1.959964
+_DRAWS = 256
+
+
+class Grade(IntEnum):
+    """How far a model can be trusted."""
+
+    POOR, ROUGH, GOOD = range(3)
+
+    @property
+    def word(self) -> str:
+        return self.name.lower()
+
+    @property
+    def tone(self) -> Tone:
+        tones: tuple[Tone, ...] = ("poor", "fair", "good")
+        return tones[self]
+
+
+class Score(NamedTuple):
+    """How well some outputs are predicted from the other runs.
+
+    Attributes:
+        label: Their name.
+        explained: The share of their variance that is, Q^2; NaN if they never vary.
+        error: The root-mean-square error, in their units.
+        covered: The share of results in the 95% intervals; NaN without intervals.
+        grade: The verdict.
+        seen: The `n` results; of several outputs, the one that errs most.
+        predicted: Their `n` predictions.
+    """
+
+    label: str
+    explained: float
+    error: float
+    covered: float
+    grade: Grade
+    seen: np.ndarray
+    predicted: np.ndarray
+
+
+class StageTrust(NamedTuple):
+    """A stage, how it is computed, and its scores if it is learned."""
+
+    name: str
+    reads: str
+    basis: str
+    scores: list[Score]
+    caveat: str = ""
+
+    @property
+    def grade(self) -> Grade:
+        return min((score.grade for score in self.scores), default=Grade.GOOD)
+
+
+@dataclass(frozen=True)
+class Trust:
+    """The stages, and then the objectives as predicted through all of them.
+
+    `grounds` has a sentence on each objective, which explains its grade.
+    """
+
+    answer: Answer
+    stages: list[StageTrust] = field(default_factory=list)
+    objectives: list[Score] = field(default_factory=list)
+    grounds: list[str] = field(default_factory=list)
+
+
+@torch.no_grad()
+def judge_trust(subject: Subject, emulator: Emulator, sample: Sample) -> Trust:
+    """Cross-validate every learned stage, and the chain from inputs to objectives."""
+    stages = [_of_stage(subject, emulator, s) for s in subject.settings.stages]
+    judged = [] if subject.hidden else _of_objectives(subject, emulator, sample)
+    scores, grounds = [score for score, _ in judged], [text for _, text in judged]
+    by_grade = {
+        grade: [stage.name for stage in stages if stage.scores and stage.grade == grade]
+        for grade in reversed(Grade)
+    }
+    verdict = "; ".join(
+        f"{grade.word} for {listed(names)}"
+        for grade, names in by_grade.items()
+        if names
+    )
+    if not verdict:
+        return Trust(Answer("No stage needs a model."), stages, scores, grounds)
+    worst = min([s.grade for s in stages] + [score.grade for score in scores])
+    answer = Answer(f"The model is {verdict}.", " ".join(grounds), worst.tone)
+    return Trust(answer, stages, scores, grounds)
+
+
+def crowd_weights(U: np.ndarray) -> np.ndarray:
+    """Give each of `n x k` unit points a weight, so that a crowd weighs 1 in all."""
+    return 1 / (cdist(U, U, "sqeuclidean") <= CROWDING**2 * U.shape[1]).sum(-1)
+
+
+def explained_percent(share: float) -> str:
+    """Write Q^2 rounded down, so that it agrees with its grade."""
+    return "all" if np.isnan(share) else f"{int(100 * max(share, 0) + 1e-9)}%"
+
+
+def _of_stage(subject: Subject, emulator: Emulator, stage: Stage) -> StageTrust:
+    evidence, names = subject.evidence, subject.settings.space.names
+    reads = [f"the outputs of {parent}" for parent in stage.parents]
+    reads_text = listed([*reads, *(names[column] for column in stage.inputs)], 10)
+    if stage.name in subject.hidden:
+        basis = "Its results cannot be predicted, since a function is not at hand."
+        return StageTrust(stage.name, reads_text, basis, [])
+    if stage.function is not None:
+        kind = "a misfit" if isinstance(stage.function, Misfit) else "a known function"
+        basis = f"It is {kind}, which is computed exactly and needs no model."
+        return StageTrust(stage.name, reads_text, basis, [])
+    member = emulator.model[stage.name]
+    seen = as_numbers(member.train_Y[0])
+    predicted, variance = (as_numbers(table[0]) for table in member.leave_one_out())
+    columns, rows = subject.upstream_columns(stage.name), evidence.runs_of(stage)
+    weights = np.ones(len(seen))  # Runs of the stage alone follow the others.
+    weights[: len(rows)] = crowd_weights(evidence.U[rows][:, columns])
+    ceiling, caveat = _ceiling(weights, len(columns))
+    scores = [
+        _score(part, seen, predicted, weights, ceiling, variance)
+        for part in subject.labels.parts[stage.name]
+    ]
+    basis = f"It is learned from {counted(len(seen), 'run')}"
+    if stage.name in subject.lost:
+        basis += ", in place of its function, which is not at hand"
+    if member.noise_variances.any():
+        basis += ". Its noise counts as error here"
+    return StageTrust(stage.name, reads_text, f"{basis}.", scores, caveat)
+
+
+def _of_objectives(
+    subject: Subject, emulator: Emulator, sample: Sample
+) -> list[tuple[Score, str]]:
+    evidence, last = subject.evidence, subject.settings.names[-1]
+    count, columns = subject.settings.objectives, subject.upstream_columns(last)
+    seen = evidence.outputs[last][evidence.whole]
+    predicted = seen - as_numbers(leave_one_out_errors(emulator.model)[0])
+    # Where a known function gives nothing, there is no better guess than the mean.
+    predicted = np.where(np.isfinite(predicted), predicted, seen.mean(0))
+    weights = crowd_weights(evidence.U[evidence.whole][:, columns])
+    ceiling, caveat = _ceiling(weights, len(columns))
+    if all(stage.function is not None for stage in subject.settings.stages):
+        ceiling, caveat = Grade.GOOD, ""
+    doubts = _doubts(emulator, sample.A[:_DRAWS], count)
+    judged = []
+    for part, doubt in zip(subject.labels.parts[last][:count], doubts, strict=True):
+        score = _score(part, seen, predicted, weights, ceiling)
+        text = (
+            "Through all stages, leave-one-out predictions explain "
+            f"{explained_percent(score.explained)} of the variation in {part.label}."
+        )
+        if np.isnan(score.explained) or score.grade < _grade(score.explained):
+            text = f"{text} {caveat}".strip()
+        if _grade(1 - doubt) < score.grade:
+            score = score._replace(grade=_grade(1 - doubt))
+            text += " But the model is unsure of the parts of the ranges without runs."
+        judged.append((score, text))
+    return judged
+
+
+def _doubts(emulator: Emulator, U: np.ndarray, count: int) -> np.ndarray:
+    """Return the model's own uncertainty, as shares of the objectives' variances.
+
+    Runs that fill one corner predict one another well, and say nothing of the rest.
+    """
+    means = as_numbers(emulator.predict(U)[emulator.stages[-1].name][:, :count])
+    errors = np.ma.masked_invalid(emulator.draw(U, count, seed=0) - means)
+    return ((errors**2).mean(0) / np.ma.masked_invalid(means).var(0)).filled(0)
+
+
+def _score(
+    part: Part,
+    seen: np.ndarray,
+    predicted: np.ndarray,
+    weights: np.ndarray,
+    ceiling: Grade,
+    variance: np.ndarray | None = None,
+) -> Score:
+    """Score a part of a stage's `n x m` results; several outputs pool their errors."""
+    seen, predicted = seen[:, part.columns], predicted[:, part.columns]
+    errors = np.average((seen - predicted) ** 2, 0, weights)
+    spreads = np.average((seen - np.average(seen, 0, weights)) ** 2, 0, weights)
+    varies = np.ptp(seen, 0).any() and spreads.any()
+    explained = 1 - errors.sum() / spreads.sum() if varies else np.nan
+    covered = np.nan
+    if variance is not None and varies:
+        is_inside = (seen - predicted) ** 2 <= _Z95**2 * variance[:, part.columns]
+        covered = float(np.average(is_inside.mean(-1), 0, weights))
+    grade, worst = min(_grade(explained), ceiling), errors.argmax()
+    error = np.sqrt(errors.mean()) if varies else 0.0
+    return Score(
+        part.label,
+        explained,
+        error,
+        covered,
+        grade,
+        seen[:, worst],
+        predicted[:, worst],
+    )
+
+
+def _grade(explained: float) -> Grade:
+    if explained < ROUGH_SHARE:
+        return Grade.POOR
+    return Grade.ROUGH if explained < GOOD_SHARE else Grade.GOOD
+
+
+def _ceiling(weights: np.ndarray, inputs: int) -> tuple[Grade, str]:
+    """Return the best grade that so few runs allow, and the reason.
+
+    The model was tuned on all the runs, so a few of them flatter it.
+    """
+    runs, apart = len(weights), round(weights.sum())
+    if apart >= 2 * inputs + 2 and runs >= 3 * inputs + 4:
+        return Grade.GOOD, ""
+    is_rough = apart >= inputs + 2 and runs >= inputs + 5
+    return Grade.ROUGH if is_rough else Grade.POOR, (
+        f"With {counted(inputs, 'input')} and {counted(runs, 'run')} in "
+        f"{counted(apart, 'distinct place')}, that is weak evidence."
+    )
