@@ -1,0 +1,37 @@
+"""Print how a study stands: the short version of its report.
+
+The study may be finished or still running. It is only read.
+"""
+
+from __future__ import annotations
+
+import argparse
+import shutil
+import sys
+
+_WIDEST = 100
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "study",
+        nargs="?",
+        default="study.json",
+        help="the study's file; by default study.json",
+    )
+    parser.add_argument(
+        "--quick",
+        action="store_true",
+        help="leave out the two answers that take the fit of a model",
+    )
+
+
+def run(options: argparse.Namespace) -> None:
+    from botorch_nested.report.status import status_lines
+    from botorch_nested.report.subject import Subject
+
+    width = min(shutil.get_terminal_size().columns, _WIDEST)
+    encoding = sys.stdout.encoding or "utf-8"
+    for line in status_lines(Subject.of_file(options.study), width, options.quick):
+        # A terminal that lacks a character must not end the command.
+        print(line.encode(encoding, "backslashreplace").decode(encoding), flush=True)

@@ -1,0 +1,165 @@
+"""The charts of a report."""
+
+from __future__ import annotations
+
+from itertools import combinations
+
+import numpy as np
+
+from botorch_nested.report.charts import (
+    BLUE,
+    GREY,
+    SHADE,
+    SQUARE,
+    Chart,
+    count_along,
+    drawing,
+    mark,
+    scale_for,
+)
+from botorch_nested.report.design import Curve
+from botorch_nested.report.progress import Progress
+from botorch_nested.report.subject import Subject
+from botorch_nested.report.trust import Score, Trust
+
+MOST_STAGE_CHARTS = 8
+# More measurements than this are thinned out, since they would only overlap.
+_MOST_MARKS = 1000
+
+
+def front_charts(subject: Subject) -> list[Chart]:
+    """Draw the runs and their front, for each pair of the objectives."""
+    evidence, best, signs = subject.evidence, subject.best, subject.settings.signs
+    if best.row is None:
+        return []
+    Y, names = signs * evidence.losses, subject.labels.objectives
+    axes = [
+        f"{name}, {'lower' if sign > 0 else 'higher'} is better"
+        for name, sign in zip(names, signs, strict=True)
+    ]
+    beaten = np.setdiff1d(evidence.feasible, best.front)
+    infeasible = np.setdiff1d(evidence.done.nonzero()[0], evidence.feasible)
+    charts = []
+    for across, up in combinations(range(len(signs)), 2):
+        chart = Chart(f"{names[up]} against {names[across]}", axes[across], axes[up])
+        x, y = Y[:, across], Y[:, up]
+        with drawing(chart) as ax:
+            ax.set(xscale=scale_for(x), yscale=scale_for(y))
+            mark(chart, ax, "ring", "infeasible", x[infeasible], y[infeasible])
+            mark(chart, ax, "dot", "beaten", x[beaten], y[beaten])
+            mark(chart, ax, "blue", "front", x[best.front], y[best.front])
+            mark(chart, ax, "pick", f"run {best.row}", x[best.row], y[best.row])
+        charts.append(chart)
+    return charts
+
+
+def curve_charts(curve: Curve) -> list[Chart]:
+    """Draw a fitted curve through its measurements, and what is left over."""
+    index = np.arange(len(curve.target))
+    shown = index[:: -(-len(index) // _MOST_MARKS)]
+    measured = "measured" if len(shown) == len(index) else f"measured, 1 in {shown[1]}"
+    fit = Chart("Best run and measurements", "measurement", curve.label)
+    with drawing(fit) as ax:
+        mark(fit, ax, "dot", measured, shown, curve.target[shown])
+        ax.plot(
+            index, curve.simulated, color=BLUE, marker="_" if len(index) < 3 else ""
+        )
+        fit.legend["line"] = "simulated"
+        count_along(ax.xaxis)
+    rest = Chart("Residuals", "measurement", "(simulated − measured) / sd")
+    with drawing(rest) as ax:
+        ax.axhline(0, color=GREY, linewidth=0.8)
+        mark(rest, ax, "blue", "", shown, curve.residuals[shown])
+        count_along(ax.xaxis)
+    return [fit, rest]
+
+
+def progress_charts(subject: Subject, progress: Progress) -> list[Chart]:
+    """Draw the whole study, and then its second half on a scale of its own."""
+    if not subject.evidence.done.any():
+        return []
+    charts = [_progress_chart(subject, progress, 0)]
+    if progress.recent:
+        half = max(len(progress.rows) - 2 * progress.recent - 1, 0)
+        if np.unique(progress.best[half:], equal_nan=True).size > 1:
+            charts.append(_progress_chart(subject, progress, half, is_close=True))
+    return charts
+
+
+def trust_charts(trust: Trust) -> list[Chart]:
+    """Draw each learned stage's weakest output, and the objectives through them all."""
+    charts = []
+    for stage in sorted(trust.stages, key=lambda s: s.grade)[:MOST_STAGE_CHARTS]:
+        if scores := [s for s in stage.scores if not np.isnan(s.explained)]:
+            weakest = min(scores, key=lambda score: score.explained)
+            charts.append(
+                _parity_chart(f"Stage {stage.name}: {weakest.label}", weakest)
+            )
+    if len(trust.stages) > 1:
+        charts += [_parity_chart(f"All stages: {s.label}", s) for s in trust.objectives]
+    return charts
+
+
+def failure_chart(subject: Subject, columns: list[int]) -> Chart:
+    """Draw the runs over the two variables that best set the failed ones apart."""
+    evidence, space = subject.evidence, subject.settings.space
+    failed = evidence.having("failed")
+    others = ~failed & ~evidence.having("pending")
+    names = [subject.labels.axis(column) for column in columns]
+    x = evidence.X[:, columns[0]]
+    y = evidence.X[:, columns[1]] if len(columns) > 1 else np.arange(len(x))
+    chart = Chart("Where runs failed", names[0], [*names, "run"][1])
+    with drawing(chart) as ax:
+        count_along(ax.yaxis)
+        for column, side in zip(columns, "xy", strict=False):
+            ax.set(**{f"{side}scale": "log" if space.log[column] else "linear"})
+            if subject.labels.is_whole(column) and not space.log[column]:
+                count_along(getattr(ax, f"{side}axis"))
+        mark(chart, ax, "dot", "did not fail", x[others], y[others])
+        mark(chart, ax, "cross", "failed", x[failed], y[failed])
+    return chart
+
+
+def _progress_chart(
+    subject: Subject, progress: Progress, start: int, is_close: bool = False
+) -> Chart:
+    evidence, is_alone = subject.evidence, subject.settings.objectives == 1
+    rows, best = progress.rows[start:], progress.best[start:]
+    name = subject.labels.objectives[0] if is_alone else "volume of the front, % of now"
+    chart = Chart("The latest runs, enlarged" if is_close else "All runs", "run", name)
+    with drawing(chart) as ax:
+        if is_alone and not is_close:
+            y, feasible = evidence.objective, evidence.feasible
+            infeasible = np.setdiff1d(evidence.done.nonzero()[0], feasible)
+            ax.set_yscale(scale_for(np.append(y[evidence.done], best)))
+            mark(chart, ax, "dot", "result", feasible, y[feasible])
+            mark(chart, ax, "ring", "infeasible", infeasible, y[infeasible])
+        elif is_alone:
+            ax.set_yscale(scale_for(best))
+        if np.isfinite(best).any():
+            ax.step(rows, best * (1 if is_alone else 100), where="post", color=BLUE)
+            judge = ", by the model" if subject.is_model_judged else ""
+            chart.legend["line"] = f"{'best' if is_alone else 'front'} so far{judge}"
+        if not is_close:
+            failed = rows[~evidence.done[rows]]
+            on_the_axis = {"transform": ax.get_xaxis_transform(), "clip_on": False}
+            mark(chart, ax, "cross", "failed", failed, 0 * failed, **on_the_axis)
+        if progress.recent:
+            ends = rows[-progress.recent] - 0.5, rows[-1] + 0.5
+            ax.axvspan(*ends, color=SHADE, linewidth=0, zorder=0)
+            chart.legend["band"] = f"last {progress.recent:,}"
+        count_along(ax.xaxis)
+    return chart
+
+
+def _parity_chart(title: str, score: Score) -> Chart:
+    chart = Chart(title, "simulated", "predicted")
+    both = np.append(score.seen, score.predicted)
+    with drawing(chart, SQUARE) as ax:
+        ax.set(xscale=scale_for(both), yscale=scale_for(both))
+        ends = [both.min(), both.max()]
+        ax.plot(ends, ends, color=GREY, linewidth=0.8)
+        mark(chart, ax, "blue", "", score.seen, score.predicted)
+        if ax.get_xscale() == "linear":
+            ax.locator_params(nbins=4)
+    return chart

@@ -1,0 +1,41 @@
+"""The short version of a report, for a terminal."""
+
+from __future__ import annotations
+
+import textwrap
+from collections.abc import Iterator
+
+from botorch_nested.report.findings import QUESTIONS, Findings
+from botorch_nested.report.subject import Subject
+from botorch_nested.report.wording import printable
+
+_NEED_A_MODEL = ("influence", "trust")
+
+
+def status_lines(
+    subject: Subject, width: int = 80, quick: bool = False
+) -> Iterator[str]:
+    """Yield each line as soon as it is known. `quick` leaves out what needs a model."""
+
+    def wrapped(text: str, indent: str = "") -> list[str]:
+        return textwrap.wrap(
+            printable(text),
+            width,
+            initial_indent=indent,
+            subsequent_indent=indent,
+            break_long_words=False,
+            break_on_hyphens=False,
+        )
+
+    findings = Findings(subject, with_errors=False)
+    for text in (f"{subject.title}. {subject.tally}.", *subject.remarks):
+        yield from wrapped(text)
+    for topic, question in QUESTIONS.items():
+        if quick and topic in _NEED_A_MODEL:
+            continue
+        yield from ("", question)
+        answer = getattr(findings, topic).answer
+        yield from wrapped(f"{answer.verdict} {answer.grounds}", "  ")
+        for setting in findings.design.settings if topic == "design" else ():
+            note = f" ({setting.note})" if setting.note else ""
+            yield printable(f"    {setting.name} = {setting.value}{note}")
