@@ -16,7 +16,13 @@ from typing import Any
 import numpy as np
 from matplotlib import style
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
+from matplotlib.ticker import (
+    AutoLocator,
+    FuncFormatter,
+    LogLocator,
+    MaxNLocator,
+    NullLocator,
+)
 
 from botorch_nested.report.wording import digits_apart, number
 
@@ -68,8 +74,6 @@ def drawing(chart: Chart, inches: tuple[float, float] = WIDE) -> Iterator[Any]:
     with style.context(["default", _STYLE]):
         figure = Figure(inches, layout="constrained")
         ax = figure.subplots()
-        for axis in (ax.xaxis, ax.yaxis):
-            axis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
         yield ax
         for axis in (ax.xaxis, ax.yaxis):
             _label_ticks(axis)
@@ -117,8 +121,10 @@ def _label_ticks(axis: Any) -> None:
         axis.set_major_formatter(FuncFormatter(lambda value, _: number(value, 3)))
         return
     digits, zero = digits_apart(low, high, least=4), 1e-9 * (high - low)
-    if digits > 6 and axis.axis_name == "x":
-        axis.set_major_locator(MaxNLocator(2))
+    if isinstance(axis.get_major_locator(), AutoLocator):
+        longest = max(len(number(end, digits - 2)) for end in (low, high))
+        count = 3 if longest > 5 and axis.axis_name == "x" else 6
+        axis.set_major_locator(MaxNLocator(count, steps=[1, 2, 5, 10]))
     axis.set_major_formatter(
         FuncFormatter(lambda value, _: number(value * (abs(value) > zero), digits))
     )

@@ -24,6 +24,8 @@ _PARTICULARS = re.compile(
     r"|(?<![\w.])[-+]?\d+(?:\.\d*)?(?:[eEdD][-+]?\d+)?"
 )
 _COMPLAINT = re.compile(r"error|fail|fatal|abort|exception|cannot", re.IGNORECASE)
+# These lines of a program's failure name files, which may be called anything.
+_HEADINGS = ("Folder: ", "End of ")
 
 
 class Cause(NamedTuple):
@@ -88,22 +90,26 @@ def explain_failures(subject: Subject) -> Failures:
 
 
 def gist(message: str) -> str:
-    """Return a message's first line, and the first complaint in the log after it."""
+    """Return a message's first line, and the last complaint in the log after it."""
     first, *log = log_text(message).splitlines() or [_NO_REASON]
-    complaints = [line.strip() for line in log if _COMPLAINT.search(line)]
-    return " … ".join(shortened(line, 160) for line in [first, *complaints[:1]])
+    lines = [line.strip() for line in log if not line.startswith(_HEADINGS)]
+    complaints = [line for line in lines if _COMPLAINT.search(line)]
+    first = first.removeprefix("ProgramError: ")
+    return " … ".join(shortened(line, 160) for line in [first, *complaints[-1:]])
 
 
 def _answer(causes: list[Cause], ended: int) -> Answer:
     count, first = sum(len(cause.rows) for cause in causes), causes[0]
     verdict = f"{count:,} of {counted(ended, 'run')} failed"
-    where = f" in stage {first.stage}" if first.stage else ""
+    quote = gist(first.message).rstrip(".")
+    is_placed = not first.stage or f"Stage {first.stage!r}" in quote
+    where = "" if is_placed else f" in stage {first.stage}"
     if len(causes) > 1:
         verdict += f", in {len(causes):,} ways"
         lead = f"The commonest, with {counted(len(first.rows), 'run')}{where}"
     else:
         lead = f"{'It failed' if count == 1 else 'All failed alike'}{where}"
-    grounds = f"{lead}: “{gist(first.message).rstrip('.')}”. {first.region}".strip()
+    grounds = f"{lead}: “{quote}”. {first.region}".strip()
     return Answer(f"{verdict}.", grounds, "poor" if count > ended / 2 else "fair")
 
 
@@ -120,10 +126,10 @@ def _region(splits: list[Split], failed: np.ndarray, among: np.ndarray) -> str:
     if not splits or splits[0].chance * len(splits) > SIGNIFICANCE:
         return ""
     inside, outside = among & splits[0].inside, among & ~splits[0].inside
+    hits = "all" if failed[inside].all() else f"{failed[inside].sum():,} of the"
     return (
-        f"This hit {failed[inside].sum():,} of the {inside.sum():,} runs with "
-        f"{splits[0].condition}, and {failed[outside].sum() or 'none'} of the other "
-        f"{outside.sum():,}."
+        f"This hit {hits} {counted(inside.sum(), 'run')} with {splits[0].condition}, "
+        f"and {failed[outside].sum() or 'none'} of the other {outside.sum():,}."
     )
 
 

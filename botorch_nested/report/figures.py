@@ -110,7 +110,8 @@ def failure_chart(subject: Subject, columns: list[int]) -> Chart:
     y = evidence.X[:, columns[1]] if len(columns) > 1 else np.arange(len(x))
     chart = Chart("Where runs failed", names[0], [*names, "run"][1])
     with drawing(chart) as ax:
-        count_along(ax.yaxis)
+        if len(columns) == 1:
+            count_along(ax.yaxis)
         for column, side in zip(columns, "xy", strict=False):
             ax.set(**{f"{side}scale": "log" if space.log[column] else "linear"})
             if subject.labels.is_whole(column) and not space.log[column]:
@@ -160,6 +161,4 @@ def _parity_chart(title: str, score: Score) -> Chart:
         ends = [both.min(), both.max()]
         ax.plot(ends, ends, color=GREY, linewidth=0.8)
         mark(chart, ax, "blue", "", score.seen, score.predicted)
-        if ax.get_xscale() == "linear":
-            ax.locator_params(nbins=4)
     return chart

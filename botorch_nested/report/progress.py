@@ -16,6 +16,8 @@ RECENT_SHARE, FEWEST_RECENT = 0.25, 5
 WORTHWHILE_SHARE, WORTHWHILE_CHANGE = 0.01, 0.1
 # A smaller share of the whole gain is the rounding of a solver.
 _ROUNDING = 1e-9
+# A smaller share of how far a typical early run falls short is never worthwhile.
+_SLIGHT = 1e-4
 
 
 @dataclass(frozen=True)
@@ -86,19 +88,26 @@ def _of_objective(
         return Answer("No.", grounds, "good")
     # Counted from the best of the first runs: a bad one would make any gain look small.
     guided = best[subject.settings.n_init - 1 :]
-    share = abs(now - before) / abs(now - guided[~np.isnan(guided)][0])
+    gain = abs(now - before)
+    share = gain / abs(now - guided[~np.isnan(guided)][0])
+    early = subject.evidence.objective[subject.evidence.done][: subject.settings.n_init]
+    is_slight = gain < _SLIGHT * abs(np.median(early) - now)
+    is_large = gain >= WORTHWHILE_CHANGE * abs(before)
     digits = digits_apart(before, now, least=4)
     estimated = "the model's estimate of " if subject.is_model_judged else ""
-    grounds = (
+    change = (
         f"In {latest}, {estimated}{subject.labels.objectives[0]} went from "
-        f"{number(before, digits)} to {number(now, digits)}. That is {percent(share)} "
-        "of the whole gain."
+        f"{number(before, digits)} to {number(now, digits)}."
     )
-    if share >= WORTHWHILE_SHARE:
-        return Answer("Yes.", f"{grounds} More runs are likely to pay.", "fair")
-    if share > _ROUNDING and abs(now - before) >= WORTHWHILE_CHANGE * abs(before):
-        return Answer("Only in the fine detail.", grounds, "good")
-    return Answer("Hardly.", grounds, "good")
+    grounds = f"{change} That is {percent(share)} of all that the search has gained."
+    if share < WORTHWHILE_SHARE:
+        is_real = is_large and share > _ROUNDING
+        return Answer(
+            "Only in the fine detail." if is_real else "Hardly.", grounds, "good"
+        )
+    if is_slight and not is_large:
+        return Answer("Hardly.", f"{change} Runs differ by far more.", "good")
+    return Answer("Yes.", f"{grounds} More runs are likely to pay.", "fair")
 
 
 def _of_front(

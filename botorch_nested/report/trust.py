@@ -124,13 +124,21 @@ def crowd_weights(U: np.ndarray) -> np.ndarray:
 
 def explained_percent(share: float) -> str:
     """Write Q^2 rounded down, so that it agrees with its grade."""
-    return "all" if np.isnan(share) else f"{int(100 * max(share, 0) + 1e-9)}%"
+    if np.isnan(share):
+        return "all"
+    if share > 0.999:
+        return "over 99.9%"
+    steps = 1000 if share > 0.99 else 100
+    return f"{100 * int(steps * max(share, 0)) / steps:g}%"
 
 
 def _of_stage(subject: Subject, emulator: Emulator, stage: Stage) -> StageTrust:
     evidence, names = subject.evidence, subject.settings.space.names
-    reads = [f"the outputs of {parent}" for parent in stage.parents]
-    reads_text = listed([*reads, *(names[column] for column in stage.inputs)], 10)
+    reads = [names[column] for column in stage.inputs]
+    reads = [*reads[:8], f"{len(reads) - 8} more inputs"] if len(reads) > 9 else reads
+    if stage.parents:
+        reads.append(f"the outputs of {listed(stage.parents)}")
+    reads_text = listed(reads, len(reads))
     if stage.name in subject.hidden:
         basis = "Its results cannot be predicted, since a function is not at hand."
         return StageTrust(stage.name, reads_text, basis, [])

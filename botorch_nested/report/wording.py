@@ -68,7 +68,7 @@ def digits_apart(first: float, second: float, least: int = 6) -> int:
 
 def percent(share: float) -> str:
     """Write a share as a whole percentage, without rounding a small one to nothing."""
-    return "under 1%" if 0 < share < 0.005 else f"{share + 0.0:.0%}"
+    return "under 1%" if 0 < share < 0.01 else f"{share + 0.0:.0%}"
 
 
 def counted(count: int, noun: str) -> str:

@@ -98,7 +98,8 @@ def test_a_front_is_listed_and_its_growth_measured(history, findings_of, page_of
     "values, verdict, grounds",
     [
         ([6, 5], "It is too early to say.", "takes 9 runs"),
-        ([3, 4, 4, 4, 2, 4], "Yes.", "That is 20% of the whole gain"),
+        ([3, 4, 4, 4, 2, 4], "Yes.", "That is 20% of all"),
+        ([8, 8, 8, 8, 7 - 1e-7], "Hardly.", "6.9999999. Runs differ"),
         ([3, 4, 4, 4, 2.99, 4], "Hardly.", "2.99. That is under 1%"),
         ([1e-3, 4, 4, 4, 1e-5, 4], "Only in the fine detail.", "1e-05"),
         ([1e-14, 4, 4, 4, 1e-16, 4], "Hardly.", "1e-16"),

@@ -1,6 +1,9 @@
-import numpy as np
+import sys
 
-from botorch_nested import NestedOptimizer
+import numpy as np
+import pytest
+
+from botorch_nested import AllRunsFailedError, NestedOptimizer, Program, minimize
 
 BOUNDS = {"speed": (0, 10), "feed": (0, 10)}
 
@@ -23,7 +26,7 @@ def test_failures_are_grouped_by_stage_and_complaint_and_located(
     assert (first.stage, first.rows) == ("inner", np.flatnonzero(is_fast).tolist())
     assert (second.stage, second.rows) == ("outer", np.flatnonzero(is_slow).tolist())
     assert first.region == (
-        f"This hit {is_fast.sum()} of the {is_fast.sum()} runs with speed ≥ "
+        f"This hit all {is_fast.sum()} runs with speed ≥ "
         f"{X[is_fast, 0].min()}, and none of the other {(~is_fast & ~is_slow).sum()}."
     )
     assert f"feed ≤ {X[is_slow, 1].max()}," in second.region
@@ -61,3 +64,13 @@ def test_a_marker_counts_as_a_failure(history, findings_of):
     (cause,) = findings.failures.causes
     assert (cause.stage, cause.rows) == ("outer", [2]) and "1e+10" in cause.message
     assert "marker" in findings.subject.remarks[0]
+
+
+def test_a_programs_failures_are_quoted_by_their_complaint(tmp_path, findings_of):
+    code = "print('step {{speed}}'); raise SystemExit('*ERROR: no licence')"
+    program, path = Program([sys.executable, "-c", code], ["h"]), tmp_path / "fail.json"
+    with pytest.raises(AllRunsFailedError):
+        minimize(program, np.add, {"speed": (0, 1)}, 2, path=path, progress=False)
+    assert findings_of(path).failures.answer.grounds == (
+        "All failed alike: “Stage 'inner' ended with exit code 1. … *ERROR: no licence”."
+    )

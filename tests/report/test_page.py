@@ -160,7 +160,7 @@ def test_partial_runs_teach_their_stages(spread, findings_of, page_of):
     optimizer.add_stage_runs("outer", [[0.25, 0.5]], [[1.0]])
     text = page_of(optimizer).text
     assert "reads x0. It is learned from 12 runs" in text
-    assert "and x1. It is learned from 10 runs" in text
+    assert "x1 and the outputs of inner. It is learned from 10 runs" in text
 
 
 def test_a_long_study_lists_its_best_runs_and_folds_the_rest(spread, page_of):
