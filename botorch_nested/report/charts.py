@@ -122,9 +122,11 @@ def _label_ticks(axis: Any) -> None:
         return
     digits, zero = digits_apart(low, high, least=4), 1e-9 * (high - low)
     if isinstance(axis.get_major_locator(), AutoLocator):
-        longest = max(len(number(end, digits - 2)) for end in (low, high))
-        count = 3 if longest > 5 and axis.axis_name == "x" else 6
-        axis.set_major_locator(MaxNLocator(count, steps=[1, 2, 5, 10]))
+        locator = MaxNLocator(6, steps=[1, 2, 5, 10])
+        ticks = np.round(locator.tick_values(low, high) / zero) * zero
+        if axis.axis_name == "x" and max(len(number(t, digits)) for t in ticks) > 5:
+            locator.set_params(nbins=3)
+        axis.set_major_locator(locator)
     axis.set_major_formatter(
         FuncFormatter(lambda value, _: number(value * (abs(value) > zero), digits))
     )

@@ -9,6 +9,7 @@ import numpy as np
 
 from botorch_nested.known import Misfit
 from botorch_nested.loop.calibration import fit_of
+from botorch_nested.report.labels import SHORT_ARRAY
 from botorch_nested.report.subject import Subject
 from botorch_nested.report.wording import (
     Answer,
@@ -150,12 +151,19 @@ def _setting(subject: Subject, column: int, x: float, error: float | None) -> Se
 def _outputs(subject: Subject, row: int) -> list[tuple[str, str]]:
     """List the run's outputs with the last stage's first; of a curve, its range."""
     *early, last = subject.settings.names
-    outputs = []
+    outputs: list[tuple[str, str]] = []
     for stage in (last, *early):
-        for part in subject.labels.parts[stage]:
-            values = subject.evidence.outputs[stage][row, part.columns]
-            ends = f"{number(values.min(), 4)} to {number(values.max(), 4)}"
-            outputs.append((part.label, number(values[0]) if part.is_single else ends))
+        layout, values = (
+            subject.labels.layouts[stage],
+            subject.evidence.outputs[stage][row],
+        )
+        for name, (columns, _) in layout.places.items():
+            part = values[columns]
+            if len(part) <= SHORT_ARRAY:
+                outputs += zip(layout.labels[columns], map(number, part), strict=True)
+            else:
+                ends = f"{number(part.min(), 4)} to {number(part.max(), 4)}"
+                outputs.append((f"{name} ({len(part):,} values)", ends))
     return outputs
 
 

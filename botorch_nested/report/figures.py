@@ -90,11 +90,11 @@ def trust_charts(trust: Trust) -> list[Chart]:
     """Draw each learned stage's weakest output, and the objectives through them all."""
     charts = []
     for stage in sorted(trust.stages, key=lambda s: s.grade)[:MOST_STAGE_CHARTS]:
-        if scores := [s for s in stage.scores if not np.isnan(s.explained)]:
-            weakest = min(scores, key=lambda score: score.explained)
-            charts.append(
-                _parity_chart(f"Stage {stage.name}: {weakest.label}", weakest)
-            )
+        charts += [
+            _parity_chart(f"Stage {stage.name}: {score.label}", score)
+            for score in stage.weakest(1)
+            if not np.isnan(score.explained)
+        ]
     if len(trust.stages) > 1:
         charts += [_parity_chart(f"All stages: {s.label}", s) for s in trust.objectives]
     return charts

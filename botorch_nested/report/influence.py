@@ -155,15 +155,15 @@ def _without_function(subject: Subject, drivers: list[Driver]) -> Answer:
         "Python, result.report(path) has the function."
     )
     believed = [d for d in drivers if d.inputs and d.grade > Grade.POOR]
-    if leads := [f"{d.inputs[0][0]} for {d.part.label}" for d in believed]:
-        grounds += f" Before that stage, the strongest input is {listed(leads, 4)}."
+    if leads := list(dict.fromkeys(driver.inputs[0][0] for driver in believed)):
+        grounds += f" The outputs before it are driven most by {listed(leads, 3)}."
     return Answer(verdict, grounds)
 
 
 def _answer(rankings: list[Ranking], routes: Routes) -> Answer:
     grades = [ranking.grade for ranking in rankings]
     if max(grades) == Grade.POOR:
-        grounds = "Do not believe its indices. More runs across the ranges would help."
+        grounds = "That takes more runs spread across the ranges, not only at the best."
         return Answer("The model is too poor to say.", grounds, "poor")
     is_alone = len(rankings) == 1
     verdicts, sentences = [], []
@@ -189,7 +189,8 @@ def _answer(rankings: list[Ranking], routes: Routes) -> Answer:
     matter = {e.name for r in rankings for e in r.effects if e.total >= NEGLIGIBLE}
     idle = [effect.name for effect in rankings[0].effects if effect.name not in matter]
     if idle and matter and min(grades) > Grade.POOR:
-        sentences.append(f"Next to nothing comes from {listed(idle)}.")
+        names = listed(idle) if len(idle) <= 3 else f"{len(idle)} of the inputs"
+        sentences.append(f"Next to nothing comes from {names}.")
     if Grade.ROUGH in grades:
         sentences.append("The model is rough, so take the figures as a guide only.")
     return Answer(" ".join(verdicts), " ".join(sentences), min(grades).tone)

@@ -14,7 +14,8 @@ from botorch_nested.study.names import Layout
 
 # A longer array is a curve or a field, and is cut into a few stretches.
 SHORT_ARRAY, STRETCHES = 6, 4
-MOST_PARTS = 24
+# With more parts, arrays stay whole. With more names, neighbours are joined.
+MOST_PARTS, MOST_NAMES = 24, 64
 
 
 class Part(NamedTuple):
@@ -110,7 +111,7 @@ def _parts(stage: str, layout: Layout, alone: int) -> list[Part]:
         edges.update(_cuts(columns, size if size <= SHORT_ARRAY else STRETCHES))
     if len(edges) > MOST_PARTS:
         edges = {0, *(columns.stop for columns, _ in layout.places.values())}
-    if len(edges) > MOST_PARTS:
+    if len(layout.names) > MOST_NAMES:
         edges = set(_cuts(slice(0, layout.width), MOST_PARTS // 2))
     whole = {(c.start, c.stop): name for name, (c, _) in layout.places.items()}
     return [

@@ -14,11 +14,14 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from botorch_nested.loop.result import OptimizationResult
 from botorch_nested.report import failures, figures, influence, tables, trust, wording
 from botorch_nested.report.findings import QUESTIONS, Findings
+from botorch_nested.report.labels import MOST_NAMES
 from botorch_nested.report.subject import Subject
 from botorch_nested.study.storage import FORMAT
 
 # A longer table of runs is folded away, and the best few are listed before it.
 LONG_TABLE, BEST_RUNS = 60, 10
+# Other tables keep this many rows in view.
+MOST_ROWS = 12
 
 
 def write_report(result: OptimizationResult, path: str | os.PathLike[str]) -> None:
@@ -99,7 +102,9 @@ def render(findings: Findings) -> str:
         now=datetime.now().astimezone(),
         good_share=trust.GOOD_SHARE,
         rough_share=trust.ROUGH_SHARE,
-        most_inputs=influence.MOST_INPUTS,
+        negligible=influence.NEGLIGIBLE,
+        most_outputs=MOST_NAMES,
+        most_rows=MOST_ROWS,
         most_causes=failures.MOST_CAUSES,
     )
 

@@ -134,6 +134,7 @@ class Subject:
         """The study's aim: "Minimising mass and maximising range"."""
         aims: dict[str, list[str]] = {}
         for name, sign in zip(self.labels.objectives, self.settings.signs, strict=True):
+            name = f"the {name}" if name in ("objective", "misfit") else name
             aims.setdefault("minimising" if sign > 0 else "maximising", []).append(name)
         title = ", ".join(f"{verb} {listed(names)}" for verb, names in aims.items())
         return title[0].upper() + title[1:]
@@ -150,6 +151,8 @@ class Subject:
         if not counts:
             return "No runs yet"
         text = f"{counted(len(runs), 'run')}: {', '.join(counts)}"
+        if len(runs) > 1 and len(counts) == 1:
+            text = f"{len(runs):,} runs, all {_STATUS_WORDS[runs[0].status]}"
         if self.settings.costs:
             text += f", at a cost of {number(spent(self.settings, runs))}"
         return text

@@ -81,6 +81,11 @@ class StageTrust(NamedTuple):
     def grade(self) -> Grade:
         return min((score.grade for score in self.scores), default=Grade.GOOD)
 
+    def weakest(self, count: int) -> list[Score]:
+        """Return the scores that explain the least, in the order of the outputs."""
+        shares = [score.explained for score in self.scores]
+        return [self.scores[k] for k in sorted(np.argsort(shares)[:count])]
+
 
 @dataclass(frozen=True)
 class Trust:
@@ -100,7 +105,8 @@ def judge_trust(subject: Subject, emulator: Emulator, sample: Sample) -> Trust:
     """Cross-validate every learned stage, and the chain from inputs to objectives."""
     stages = [_of_stage(subject, emulator, s) for s in subject.settings.stages]
     judged = [] if subject.hidden else _of_objectives(subject, emulator, sample)
-    scores, grounds = [score for score, _ in judged], [text for _, text in judged]
+    scores = [score for score, _ in judged]
+    grounds = [_grounds([pair]) for pair in judged]
     by_grade = {
         grade: [stage.name for stage in stages if stage.scores and stage.grade == grade]
         for grade in reversed(Grade)
@@ -113,7 +119,14 @@ def judge_trust(subject: Subject, emulator: Emulator, sample: Sample) -> Trust:
     if not verdict:
         return Trust(Answer("No stage needs a model."), stages, scores, grounds)
     worst = min([s.grade for s in stages] + [score.grade for score in scores])
-    answer = Answer(f"The model is {verdict}.", " ".join(grounds), worst.tone)
+    text = _grounds(judged) if judged else ""
+    if (
+        worst < Grade.GOOD
+        and subject.best.row is not None
+        and not subject.is_model_judged
+    ):
+        text += " The best design does not rest on the model: it was simulated."
+    answer = Answer(f"The model is {verdict}.", text.strip(), worst.tone)
     return Trust(answer, stages, scores, grounds)
 
 
@@ -167,7 +180,8 @@ def _of_stage(subject: Subject, emulator: Emulator, stage: Stage) -> StageTrust:
 
 def _of_objectives(
     subject: Subject, emulator: Emulator, sample: Sample
-) -> list[tuple[Score, str]]:
+) -> list[tuple[Score, list[str]]]:
+    """Score each objective, and say what keeps its grade below its score."""
     evidence, last = subject.evidence, subject.settings.names[-1]
     count, columns = subject.settings.objectives, subject.upstream_columns(last)
     seen = evidence.outputs[last][evidence.whole]
@@ -182,17 +196,21 @@ def _of_objectives(
     judged = []
     for part, doubt in zip(subject.labels.parts[last][:count], doubts, strict=True):
         score = _score(part, seen, predicted, weights, ceiling)
-        text = (
-            "Through all stages, leave-one-out predictions explain "
-            f"{explained_percent(score.explained)} of the variation in {part.label}."
-        )
-        if np.isnan(score.explained) or score.grade < _grade(score.explained):
-            text = f"{text} {caveat}".strip()
+        caveats = [caveat] if score.grade < _grade(score.explained) else []
         if _grade(1 - doubt) < score.grade:
             score = score._replace(grade=_grade(1 - doubt))
-            text += " But the model is unsure of the parts of the ranges without runs."
-        judged.append((score, text))
+            caveats.append("But it is unsure of the parts of the ranges without runs.")
+        judged.append((score, caveats))
     return judged
+
+
+def _grounds(judged: list[tuple[Score, list[str]]]) -> str:
+    (first, _), *others = judged
+    shares = [f"{explained_percent(first.explained)} of the variation in {first.label}"]
+    shares += [f"{explained_percent(s.explained)} in {s.label}" for s, _ in others]
+    text = f"From the other runs, it predicts {listed(shares)} across the ranges."
+    caveats = dict.fromkeys(caveat for _, caveats in judged for caveat in caveats)
+    return " ".join([text, *caveats])
 
 
 def _doubts(emulator: Emulator, U: np.ndarray, count: int) -> np.ndarray:

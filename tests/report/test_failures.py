@@ -72,5 +72,6 @@ def test_a_programs_failures_are_quoted_by_their_complaint(tmp_path, findings_of
     with pytest.raises(AllRunsFailedError):
         minimize(program, np.add, {"speed": (0, 1)}, 2, path=path, progress=False)
     assert findings_of(path).failures.answer.grounds == (
-        "All failed alike: “Stage 'inner' ended with exit code 1. … *ERROR: no licence”."
+        "All failed alike: "
+        "“Stage 'inner' ended with exit code 1. … *ERROR: no licence”."
     )

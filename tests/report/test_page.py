@@ -195,7 +195,7 @@ def test_a_result_reports_itself_and_changes_no_global_state(spread, tmp_path, p
         result.report(path)
         assert state() == before
     page = page_of(path.read_text("utf-8"))
-    assert "12 runs: 12 finished" in page.text and "computed exactly" in page.text
+    assert "12 runs, all finished" in page.text and "computed exactly" in page.text
     assert not any("#123456" in picture for picture in pictures(page))
     pickle.loads(pickle.dumps(result)).report(str(path))
     assert "not stored with the study" in page_of(path.read_text("utf-8")).text

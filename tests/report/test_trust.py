@@ -41,7 +41,7 @@ def test_the_stage_that_is_poor_is_named_and_the_indices_disowned(
     verdict = "The model is good for inner; poor for outer."
     assert findings.trust.answer.verdict == verdict
     assert findings.influence.answer.verdict == "The model is too poor to say."
-    assert "Do not believe these indices." in page_of(findings).text
+    assert "do not believe these indices" in page_of(findings).text
 
 
 def test_a_crowd_at_the_optimum_does_not_flatter_the_model(spread, findings_of):
