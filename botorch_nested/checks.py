@@ -97,7 +97,7 @@ def check_output_count(stage: str, count: int) -> None:
         )
 
 
-def as_bounds(bounds: Any, d: int | None = None) -> Tensor:
+def as_bounds(bounds: Any, d: int | None = None, may_be_fixed: bool = False) -> Tensor:
     """Return `2 x d` bounds from such a tensor, a list of pairs or a map to pairs."""
     if isinstance(bounds, np.ndarray) and bounds.shape == (2, 2):
         raise ValueError(
@@ -126,11 +126,13 @@ def as_bounds(bounds: Any, d: int | None = None) -> Tensor:
             "low and a high for every column."
         )
     low, high = table.unbind(-2)
-    if (bad := ~((low < high) & (high - low).isfinite())).any():
+    in_order = low <= high if may_be_fixed else low < high
+    if (bad := ~(in_order & (high - low).isfinite())).any():
         index = tuple(bad.nonzero()[0].tolist())
         where = repr(names[index[-1]]) if names else f"column {index[-1]}"
+        fixing = "equal to fix it" if may_be_fixed else "drop a variable that is fixed"
         raise ValueError(
             f"bounds of {where} are ({low[index].item()}, {high[index].item()}). Make "
-            "them finite with low below high, or drop a variable that is fixed."
+            f"them finite with low below high, or {fixing}."
         )
     return table

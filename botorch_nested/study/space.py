@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 import numpy as np
@@ -12,51 +12,79 @@ from torch import Tensor
 
 from botorch_nested.checks import as_bounds
 from botorch_nested.numerics.linalg import working_dtype
+from botorch_nested.study.variables.kinds import (
+    Choice,
+    Variable,
+    checked_variable,
+    limits_of,
+)
+from botorch_nested.study.variables.levels import is_log_scaled, levels_of, reach_of
 
 # The share of a variable's range by which an instrument's rounding may move a point.
 COARSEST = 0.01
 
 
-@dataclass(frozen=True)
-class Variable:
-    """A variable that a plain `(low, high)` pair cannot describe.
-
-    Example:
-        >>> bounds = [Variable(4, 16, integer=True), Variable(1e-4, 1, log=True)]
-    """
-
-    low: float
-    high: float
-    _: KW_ONLY
-    integer: bool = False
-    log: bool = False
-
-
 class Space:
-    """Named variables. Points are `... x d` NumPy arrays."""
+    """Named variables. Points are `... x d` NumPy arrays.
+
+    Attributes:
+        levels: The values of each column that is not continuous.
+        fixed: The `d` mask of the variables with one value, whose unit coordinate is 0.
+        discrete: That of the others with `levels`.
+        unordered: That of the choices without an order.
+        is_plain: Whether each variable is a range of all numbers, or all whole ones.
+        retired: By name, the values that a `Choice` has lost but runs still have. For
+            labels, their positions follow those of its values.
+    """
 
     def __init__(self, bounds: Any) -> None:
         given: Sequence[Any] = []
         names = [str(name) for name in bounds] if isinstance(bounds, Mapping) else []
         if isinstance(bounds, Mapping | list | tuple):
             given = list(bounds.values() if isinstance(bounds, Mapping) else bounds)
-            pairs = [(v.low, v.high) if isinstance(v, Variable) else v for v in given]
+            _refuse_bare_choices(given)
+            pairs = [limits_of(variable) for variable in given]
             bounds = dict(zip(names, pairs, strict=True)) if names else pairs
-        table = as_bounds(bounds)
+        table = as_bounds(bounds, may_be_fixed=True)
         if table.dim() != 2:
             raise ValueError(f"bounds has shape {tuple(table.shape)}. Make it 2 x d.")
         self.device = table.device
         self.low, self.high = table.detach().cpu().double().numpy().copy()
         self.dim = len(self.low)
         self.names = names or [f"x{column}" for column in range(self.dim)]
-        given = given or [None] * self.dim
-        self.integer = np.array([bool(getattr(v, "integer", False)) for v in given])
-        self.log = np.array([isinstance(v, Variable) and bool(v.log) for v in given])
-        for name, variable in self.variables.items():
-            _check(name, variable)
-        # Half a step beyond each end gives every integer an equal share of the cube.
-        self._start = self._warp(self.low - self.integer / 2)
-        self._width = self._warp(self.high + self.integer / 2) - self._start
+        limits = self.low.tolist(), self.high.tolist()
+        rows = zip(self.names, given or [None] * self.dim, *limits, strict=True)
+        self.variables: dict[str, Variable | Choice] = {
+            name: v if isinstance(v, Choice) else checked_variable(name, v, low, high)
+            for name, v, low, high in rows
+        }
+        self.retired: Mapping[str, Sequence[Any]] = {}
+        self._lay_out(list(self.variables.values()))
+
+    def _lay_out(self, variables: Sequence[Variable | Choice]) -> None:
+        found = enumerate(map(levels_of, variables))
+        self.levels = {column: levels for column, levels in found if levels is not None}
+        self.integer = np.array([getattr(v, "integer", False) for v in variables])
+        self.log = np.array([is_log_scaled(v) for v in variables])
+        self.unordered = np.array([not getattr(v, "ordered", True) for v in variables])
+        self.fixed = self.low == self.high
+        self.discrete = np.isin(range(self.dim), list(self.levels)) & ~self.fixed
+        self.is_plain = not self.fixed.any() and all(
+            isinstance(v, Variable) and v.step is None for v in variables
+        )
+        reach = np.array([self.low, self.high])
+        for column in np.flatnonzero(self.discrete).tolist():
+            reach[:, column] = reach_of(self.levels[column], self.log[column])
+        self._start, end = self._warp(reach)
+        self._width = np.where(self.fixed, 1.0, end - self._start)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "variables" not in state:  # An earlier release kept the columns alone.
+            keys = "names", "low", "high", "integer", "log"
+            rows = zip(*(state[key] for key in keys), strict=True)
+            bounds = {n: Variable(a, b, integer=i, log=log) for n, a, b, i, log in rows}
+            state = vars(Space(bounds)) | state
+        self.__dict__.update(state)
 
     @property
     def is_named(self) -> bool:
@@ -64,10 +92,45 @@ class Space:
         return self.names != [f"x{column}" for column in range(self.dim)]
 
     @property
-    def variables(self) -> dict[str, Variable]:
-        columns = (self.low, self.high, self.integer, self.log)
-        rows = zip(self.names, *(column.tolist() for column in columns), strict=True)
-        return {name: Variable(a, b, integer=i, log=log) for name, a, b, i, log in rows}
+    def choices(self) -> dict[str, dict[float, Any]]:
+        """For each `Choice` by name, the value behind each number that x may hold."""
+        meanings = {}
+        for name, variable in self.variables.items():
+            if isinstance(variable, Choice):
+                whole = Choice([*variable.values, *self.retired.get(name, ())])
+                meanings[name] = dict(zip(whole.numbers, whole.values, strict=True))
+        return meanings
+
+    @property
+    def labels(self) -> dict[str, dict[float, str]]:
+        """The part of `choices` whose values are text."""
+        return only_labels(self.choices)
+
+    @property
+    def cube(self) -> np.ndarray:
+        """The `2 x d` limits of the unit points."""
+        return np.array([np.zeros(self.dim), 1.0 - self.fixed])
+
+    @property
+    def ranges(self) -> np.ndarray:
+        """The `d` widths of the bounds; a fixed variable has its size instead."""
+        sizes = np.where(self.low == 0, 1, np.abs(self.low))
+        return np.where(self.fixed, sizes, self.high - self.low)
+
+    def with_retired(self, retired: Mapping[str, Sequence[Any]]) -> Space:
+        """Return the space with values that its choices used to have."""
+        space = copy.copy(self)
+        space.retired = retired
+        return space
+
+    def reaching(self, X: np.ndarray) -> Space:
+        """Scale the fixed variables by the other values that `n x d` runs gave them."""
+        if not self.fixed.any():
+            return self
+        spread = np.ptp(self._warp(np.vstack([self.low, X])), 0)
+        space = copy.copy(self)
+        space._width = np.where(self.fixed & (spread > 0), spread, self._width)
+        return space
 
     def columns(self, keys: Sequence[Any] | None) -> Any:
         """Turn the variable names among `keys` into column numbers."""
@@ -90,10 +153,45 @@ class Space:
         return (self._warp(X) - self._start) / self._width
 
     def from_unit(self, U: np.ndarray) -> np.ndarray:
+        X = np.where(U <= 0, self.low, np.where(U >= 1, self.high, self.relaxed(U)))
+        return self.nearest(X)
+
+    def relaxed(self, U: np.ndarray) -> np.ndarray:
+        """`from_unit` without rounding or clipping."""
         X = self._start + self._width * U
         X[..., self.log] = np.exp(X[..., self.log])
-        X = np.where(U <= 0, self.low, np.where(U >= 1, self.high, X))
-        return np.where(self.integer, X.round(), X).clip(self.low, self.high)
+        return X
+
+    def nearest(self, X: np.ndarray) -> np.ndarray:
+        """Move points to the nearest ones that the variables can take."""
+        X = np.where(self.integer, X.round(), X).clip(self.low, self.high)
+        for column, levels in () if self.is_plain else self.levels.items():
+            X[..., column] = levels.nearest(X[..., column])
+        return X
+
+    def evenly(self, U: np.ndarray) -> np.ndarray:
+        """`from_unit`, but with an equal share for each value of a choice."""
+        X = self.from_unit(U)
+        for column in self.columns(list(self.choices)):
+            levels = self.levels[column]
+            X[..., column] = levels.at(np.floor(U[..., column] * levels.count))
+        return X
+
+    def unit_lengths(self, X: np.ndarray) -> np.ndarray:
+        """Return how fast each coordinate of the points moves with its unit one."""
+        return self._width * np.where(self.log, X, 1.0)
+
+    def features(self, U: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """Return a mask's columns of `n x d` unit points, with labels all 1 apart."""
+        parts = [U[:, columns & ~self.unordered]]
+        for column in np.flatnonzero(columns & self.unordered).tolist():
+            parts.append((U[:, column, None] == self.unit_levels(column)) / np.sqrt(2))
+        return np.hstack(parts) if len(parts) > 1 else parts[0]
+
+    def unit_levels(self, column: int) -> np.ndarray:
+        """Return the unit coordinates of all the values of a discrete variable."""
+        values = self.levels[column].all()
+        return self.to_unit(self.embed(values[:, None], [column]))[:, column]
 
     def stretch(self, U: Tensor, columns: list[int]) -> Tensor:
         """`from_unit` for some columns of a tensor: differentiable, so not rounded."""
@@ -113,12 +211,25 @@ class Space:
         return self.to_unit(self.from_unit(U))
 
     def contains(self, X: np.ndarray) -> np.ndarray:
+        return np.asarray(self.takes(X).all(-1))
+
+    def takes(self, X: np.ndarray) -> np.ndarray:
+        """Mark the coordinates that their variables can take, up to rounding."""
         slack = self.rounding(X)
-        return ((X >= self.low - slack) & (X <= self.high + slack)).all(-1)
+        is_on_level = np.abs(self.nearest(X) - X) <= np.where(self.integer, 1e-6, slack)
+        inside = (X >= self.low - slack) & (X <= self.high + slack)
+        return inside & (is_on_level | ~self.discrete)
+
+    def tidied(self, X: np.ndarray) -> np.ndarray:
+        """Undo the rounding with which steps, choices and fixed values were written."""
+        if self.is_plain:
+            return X
+        is_level = (self.discrete | self.fixed) & self.takes(X)
+        return np.where(is_level, self.nearest(X), X)
 
     def rounding(self, X: np.ndarray) -> np.ndarray:
         """Return how far writing X to six digits or decimals can plausibly move it."""
-        width = np.where(self.log, np.abs(X), self.high - self.low)
+        width = np.where(self.log, np.abs(X), self.ranges)
         slack = np.minimum(5.1e-6 * np.maximum(np.abs(X), 0.1), 1e-3 * width)
         return np.where(self.integer, 0.1, slack)
 
@@ -133,7 +244,7 @@ class Space:
         within = offsets <= self.rounding(among)
         if coarse:
             is_small = np.abs(self.to_unit(among) - self.to_unit(x)) <= COARSEST
-            within |= (offsets <= 0.5001 * _last_digit(x)) & is_small & ~self.integer
+            within |= (offsets <= 0.5001 * last_digit(x)) & is_small & ~self.discrete
         close = within.all(-1)
         # In narrow bounds rounding moves a point far, so there it has to be exact.
         for pattern in ("%.6g", "%.6f") if not close.any() else ():
@@ -142,7 +253,7 @@ class Space:
         (close,) = close.nonzero()
         if not len(close):
             return None
-        distances = (np.abs(among[close] - x) / (self.high - self.low)).sum(-1)
+        distances = (np.abs(among[close] - x) / self.ranges).sum(-1)
         return int(close[distances.argmin()])
 
     def _warp(self, X: np.ndarray) -> np.ndarray:
@@ -151,7 +262,16 @@ class Space:
         return warped
 
 
-def _last_digit(x: np.ndarray) -> np.ndarray:
+def only_labels(choices: Mapping[str, dict[float, Any]]) -> dict[str, dict[float, str]]:
+    """Return those of `Space.choices` whose values are text."""
+    return {
+        name: meanings
+        for name, meanings in choices.items()
+        if isinstance(next(iter(meanings.values())), str)
+    }
+
+
+def last_digit(x: np.ndarray) -> np.ndarray:
     """Return the place value of each number's last digit: 0.01 for 12.34."""
     magnitude = np.floor(np.log10(np.where(x == 0, 1, np.abs(x))))
     places = 10.0 ** (magnitude - np.arange(6)[:, None])
@@ -160,14 +280,8 @@ def _last_digit(x: np.ndarray) -> np.ndarray:
     return (places * fits).max(0)
 
 
-def _check(name: str, variable: Variable) -> None:
-    if variable.log and variable.low <= 0:
-        raise ValueError(
-            f"{name!r} is log-scaled but its low bound is {variable.low}. Make it "
-            "positive."
-        )
-    if variable.integer and (variable.low % 1 or variable.high % 1):
-        raise ValueError(
-            f"{name!r} is an integer but its bounds are ({variable.low}, "
-            f"{variable.high}). Make them whole numbers."
-        )
+def _refuse_bare_choices(given: Sequence[Any]) -> None:
+    for values in given:
+        is_list = isinstance(values, list | tuple) and len(values)
+        if is_list and all(isinstance(v, str) and v.isidentifier() for v in values):
+            raise ValueError(f"bounds has {values!r}. Write Choice({list(values)!r}).")

@@ -100,6 +100,12 @@ def as_points(name: str, X: Any, space: Space, one: bool = False) -> np.ndarray:
     bad |= space.integer & (
         np.abs(np.nan_to_num(points) - np.nan_to_num(points).round()) > 1e-6
     )
+    points = space.tidied(points)
+    for variable, meanings in space.choices.items():
+        column = space.names.index(variable)
+        # Only among ordered numbers does another value mean something.
+        if space.unordered[column] or variable in space.labels:
+            bad[:, column] |= ~np.isin(points[:, column], list(meanings))
     if bad.any():
         row, column = np.argwhere(bad)[0]
         where = name if one else f"Row {row} of {name}"
@@ -110,24 +116,47 @@ def as_points(name: str, X: Any, space: Space, one: bool = False) -> np.ndarray:
     return points
 
 
+def as_coordinates(name: str, X: Any, space: Space, axis: int = -1) -> np.ndarray:
+    """`as_array` for points whose variables run along an axis, and may be labels."""
+    if not (labels := space.labels):
+        return as_array(name, X)
+    table = np.array(_plain(X), dtype=object)
+    # With one variable, a flat list may be any number of points.
+    cells = table.reshape(-1, 1) if space.dim == 1 else table
+    if not cells.ndim or cells.shape[axis] != space.dim and space.dim > 1:
+        return as_array(name, X)
+    columns = np.moveaxis(cells, axis if space.dim > 1 else -1, 0)
+    for variable, meanings in labels.items():
+        positions = {label: number for number, label in meanings.items()}
+        column = columns[space.names.index(variable), ...]
+        for place, cell in np.ndenumerate(column):
+            if isinstance(cell, str) and cell not in positions:
+                raise ValueError(
+                    f"{name} has {variable} = {cell!r}. Use one of {list(positions)}."
+                )
+            column[place] = positions[cell] if isinstance(cell, str) else cell
+    return as_array(name, table)
+
+
 def _by_variable(name: str, X: Any, space: Space) -> np.ndarray:
     labels = labels_of(X)
     if labels is None:
-        return as_array(name, X)
+        return as_coordinates(name, X, space)
     by_text = {str(label): label for label in labels}
     if isinstance(X, Mapping) or set(by_text) & set(space.names):
         if missing := [variable for variable in space.names if variable not in by_text]:
             raise ValueError(f"{name} lacks the variable {missing[0]!r}. Add it.")
         if twice := [v for v in space.names if labels.count(by_text[v]) > 1]:
             raise ValueError(f"{name} has {twice[0]!r} twice. Drop one of them.")
-        return as_array(name, [pick(X, by_text[v]) for v in space.names]).T
+        columns = [pick(X, by_text[variable]) for variable in space.names]
+        return as_coordinates(name, columns, space, axis=0).T
     if space.is_named and space.dim > 1:
         warnings.warn(
             f"{name} has the labels {labels!s:.200}, which are read in this order as "
             f"{space.names}. Rename them, or pass plain numbers.",
             stacklevel=2,
         )
-    return as_array(name, X)
+    return as_coordinates(name, X, space)
 
 
 def _plain(value: Any) -> Any:

@@ -84,7 +84,7 @@ def test_a_rejected_tell_changes_nothing():
     "options, message",
     [
         ({"bounds": np.eye(2)}, "list of pairs"),
-        ({"bounds": {"a": (1, 1)}}, "bounds of 'a'"),
+        ({"bounds": {"a": (1, 0)}}, "bounds of 'a'"),
         ({"bounds": [Variable(0, 1, log=True)]}, "Make it positive"),
         ({"bounds": [Variable(0.5, 3, integer=True)]}, "whole numbers"),
         ({"inner_dims": ["z"]}, "no variable 'z'"),

@@ -162,7 +162,7 @@ def test_a_damaged_or_newer_file_is_refused_and_left_alone(path, damage, message
     [
         ({"bounds": [(0, 1), (0, 2), (0, 1)]}, "other bounds.*'x1'"),
         ({"inner_dims": [0]}, "other stages"),
-        ({"maximize": True}, "other maximize"),
+        ({"maximize": True}, "other objectives or maximize"),
     ],
 )
 def test_another_problem_is_refused(path, change, message):

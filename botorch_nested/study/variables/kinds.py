@@ -1,0 +1,136 @@
+"""`Variable` and `Choice`, as users state them and as a study stores them."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Mapping, Sequence, Set
+from dataclasses import KW_ONLY, asdict, dataclass
+from numbers import Real
+from typing import Any
+
+
+@dataclass(frozen=True)
+class Variable:
+    """A variable that a plain `(low, high)` pair cannot describe.
+
+    With `step` it takes the values low, low + step, and so on up to high. With low
+    equal to high it is fixed.
+
+    Example:
+        >>> bounds = [Variable(4, 16, integer=True), Variable(1e-4, 1, log=True)]
+        >>> bounds = {"t": Variable(20, 80, step=2.5), "g": (9.8, 9.8)}
+    """
+
+    low: float
+    high: float
+    _: KW_ONLY
+    integer: bool = False
+    log: bool = False
+    step: float | None = None
+
+
+@dataclass(frozen=True)
+class Choice:
+    """One of a few labels, or of a few numbers.
+
+    For labels, x holds the position in `values`, and `result.params` gives the label.
+    For numbers, x holds the number.
+
+    Args:
+        values: All text, or all numbers.
+        ordered: Whether neighbours are alike. By default numbers are and labels not.
+
+    Example:
+        >>> bounds = {"resin": Choice(["epoxy", "peek"]), "plies": Choice([4, 8, 24])}
+    """
+
+    values: Sequence[Any]
+    _: KW_ONLY
+    ordered: bool | None = None
+
+    def __post_init__(self) -> None:
+        given: Any = self.values
+        # A set has no order that a resumed study could rely on.
+        if isinstance(given, str | Set) or not isinstance(given, Iterable):
+            raise TypeError(f"Choice takes a list, not {given!r}. Write Choice([...]).")
+        values = tuple(v.item() if hasattr(v, "item") else v for v in given)
+        are_labels = all(isinstance(value, str) for value in values)
+        if not values or not (are_labels or all(map(_is_number, values))):
+            raise ValueError(
+                f"Choice has the values {list(values)!s:.200}. Give at least one, and "
+                "make them all text or all finite numbers."
+            )
+        if twice := [value for value in values if values.count(value) > 1]:
+            raise ValueError(f"Choice lists {twice[0]!r} twice. List it once.")
+        ordered = not are_labels if self.ordered is None else bool(self.ordered)
+        object.__setattr__(self, "values", values)
+        object.__setattr__(self, "ordered", ordered)
+
+    @property
+    def has_labels(self) -> bool:
+        """Whether the values are text."""
+        return isinstance(self.values[0], str)
+
+    @property
+    def numbers(self) -> list[float]:
+        """What x holds for each of the values."""
+        held = range(len(self.values)) if self.has_labels else self.values
+        return [float(number) for number in held]
+
+
+def limits_of(variable: Any) -> Any:
+    """Return the `(low, high)` of anything that stands for a variable."""
+    if isinstance(variable, Choice):
+        return min(variable.numbers), max(variable.numbers)
+    return (variable.low, variable.high) if isinstance(variable, Variable) else variable
+
+
+def checked_variable(name: str, given: Any, low: float, high: float) -> Variable:
+    """Return a pair or a `Variable` in plain numbers, or say what is wrong with it."""
+    integer, log, step = (getattr(given, a, None) for a in ("integer", "log", "step"))
+    if not isinstance(given, Variable):
+        log = step = None
+    if log and low <= 0:
+        raise ValueError(
+            f"{name!r} is log-scaled but its low bound is {low}. Make it positive."
+        )
+    if integer and (low % 1 or high % 1):
+        raise ValueError(
+            f"{name!r} is an integer but its bounds are ({low}, {high}). Make them "
+            "whole numbers."
+        )
+    if step is not None:
+        step = _checked_step(name, step, low, high, bool(integer))
+    return Variable(low, high, integer=bool(integer), log=bool(log), step=step)
+
+
+def described(variable: Variable | Choice) -> dict[str, Any]:
+    """Return a variable as plain JSON values."""
+    if isinstance(variable, Choice):
+        return {"values": list(variable.values), "ordered": variable.ordered}
+    return {key: value for key, value in asdict(variable).items() if value is not None}
+
+
+def stored_variable(stored: Mapping[str, Any]) -> Variable | Choice:
+    """Undo `described`."""
+    return Choice(**stored) if "values" in stored else Variable(**stored)
+
+
+def _checked_step(
+    name: str, step: Any, low: float, high: float, integer: bool
+) -> float:
+    if not _is_number(step) or step <= 0 or (integer and step % 1):
+        kind = "whole number" if integer else "number"
+        raise ValueError(f"{name!r} has the step {step!r}. Give a positive {kind}.")
+    count = (high - low) / step
+    if not math.isclose(count, round(count), rel_tol=1e-9):
+        below, above = (low + k * step for k in (math.floor(count), math.ceil(count)))
+        raise ValueError(
+            f"{name!r} cannot get from {low} to {high} in steps of {step}. Make its "
+            f"high bound {below:.12g} or {above:.12g}, or change the step."
+        )
+    return float(step)
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, Real) and math.isfinite(value)
