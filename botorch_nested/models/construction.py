@@ -18,6 +18,7 @@ from torch import Tensor
 from botorch_nested.checks import check_output_count, check_table
 from botorch_nested.graph import Stage
 from botorch_nested.models.cheap import known_model, known_outputs
+from botorch_nested.models.encoding import EncodedStage
 from botorch_nested.models.kriging import KrigingModel
 from botorch_nested.numerics.estimation import Prior
 from botorch_nested.numerics.linalg import working_dtype
@@ -71,19 +72,23 @@ def stage_model(
     """Return a stage's unfitted model, given `batch x 2 x d` bounds of all of X."""
     if stage.function is not None:
         return known_model(stage, Z.shape[-1], Y.shape[-1])
+    sources = list(stage.inputs)
+    limits = None if bounds is None else bounds[..., sources]
+    if isinstance(stage, EncodedStage):
+        sources = stage.sources
+        limits = None if bounds is None else stage.encoded_bounds(bounds)
     model = KrigingModel(
         Z,
         Y,
-        bounds[..., list(stage.inputs)]
-        if bounds is not None and stage.inputs
-        else None,
+        limits if sources else None,
         kernel=stage.kernel or "auto",
         trend=stage.trend or "auto",
         noise=stage.noise,
         prior=prior,
     )
     model.label = f"Stage {stage.name!r}"
-    model.inherited = Z.shape[-1] - len(stage.inputs)
+    model.inherited = Z.shape[-1] - len(sources)
+    model.sources = tuple(sources)
     return model
 
 

@@ -65,6 +65,8 @@ class KrigingModel(GPyTorchModel, GP, FantasizeMixin):
     _cache: tuple[Tensor, KrigingPredictor | SharedPredictor] | None
     # How many of the inputs, the first ones, are the outputs of other stages.
     inherited = 0
+    # The variable behind each of the others. Those of one share a lengthscale.
+    sources: tuple[int, ...] = ()
     _kept_output_root: Tensor | None = None
 
     def __init__(
@@ -175,6 +177,7 @@ class KrigingModel(GPyTorchModel, GP, FantasizeMixin):
             prior=as_prior(self.prior),
             label=self.label,
             inherited=self.inherited,
+            sources=self.sources,
         )
         with torch.inference_mode():
             self.set_hyperparameters(**fit_kriging(problem)._asdict())

@@ -36,6 +36,7 @@ class FitProblem(NamedTuple):
     prior: Prior
     label: str
     inherited: int
+    sources: Sequence[int]
 
 
 def fit_kriging(problem: FitProblem) -> Estimate:
@@ -57,9 +58,12 @@ def fit_kriging(problem: FitProblem) -> Estimate:
         learn_noise = _warn_of_conflicts(points, values, problem.label)
 
     rows = _fit_rows(points)
-    ties = _ties(points, problem.inherited)
-    # A group of inputs weighs as much as a lone one, whatever its size.
-    stretch = 1 if ties is None else (ties @ ties.sum(0)).sqrt()
+    ties = _ties(points, problem.inherited, problem.sources)
+    stretch: Tensor | int = 1
+    if ties is not None:
+        # A group of inherited inputs weighs as much as a lone one, whatever its size.
+        stretch = (ties @ ties.sum(0)).sqrt()
+        stretch[problem.inherited :] = 1
     data = Observations(
         points.take_along_dim(rows, 1) / stretch,
         values.take_along_dim(rows, 1),
@@ -89,13 +93,18 @@ def fit_kriging(problem: FitProblem) -> Estimate:
     )
 
 
-def _ties(points: Tensor, inherited: int) -> Tensor | None:
-    """Group the inputs that are a curve or a field, which runs could not tell apart."""
-    if inherited <= MOST_UNTIED:
+def _ties(points: Tensor, inherited: int, sources: Sequence[int]) -> Tensor | None:
+    """Group the inputs that are one choice, or a curve that runs cannot tell apart."""
+    has_choice = len(set(sources)) < len(sources)
+    if inherited <= MOST_UNTIED and not has_choice:
         return None
-    groups = similar_groups(points[..., :inherited].flatten(0, 1), INPUT_GROUPS)
+    groups = torch.arange(inherited, device=points.device)
+    if inherited > MOST_UNTIED:
+        groups = similar_groups(points[..., :inherited].flatten(0, 1), INPUT_GROUPS)
     own = torch.arange(points.shape[-1] - inherited, device=points.device)
-    labels = torch.cat([groups, INPUT_GROUPS + own])
+    if has_choice:
+        own = own.new_tensor(sources)
+    labels = torch.cat([groups, inherited + own])
     return (labels[:, None] == labels.unique()).to(points)
 
 

@@ -1,0 +1,84 @@
+"""A learned stage that reads labels, which have no order and no distance but one."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, fields
+from functools import cache
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from botorch_nested.graph import Stage
+
+
+@dataclass(frozen=True)
+class EncodedStage(Stage):
+    """A stage whose model gets each label as a corner of a regular simplex.
+
+    The corners of one variable share a lengthscale, so any two labels are equally
+    alike, and a linear trend gives each label an offset of its own. A variable with a
+    single value has a single corner, and so drops out.
+
+    Attributes:
+        labels: The values that some columns of X take, with those that have runs first.
+    """
+
+    labels: Mapping[int, Sequence[float]] = field(default_factory=dict, kw_only=True)
+
+    @classmethod
+    def of(cls, stage: Stage, labels: Mapping[int, Sequence[float]]) -> EncodedStage:
+        """Return the stage with these labels."""
+        settings = {item.name: getattr(stage, item.name) for item in fields(Stage)}
+        return cls(**settings, labels=labels)
+
+    @property
+    def sources(self) -> list[int]:
+        """The column of X behind each of the model's own inputs."""
+        counts = {column: len(values) - 1 for column, values in self.labels.items()}
+        sources = [c for c in self.inputs for _ in range(counts.get(c, 1))]
+        # A model has to read something, even if that is a constant.
+        return sources if sources or self.parents else [self.inputs[0]]
+
+    def gather(self, X: Tensor, outputs: Mapping[str, Tensor]) -> Tensor:
+        return self.encode(super().gather(X, outputs))
+
+    def encode(self, Z: Tensor) -> Tensor:
+        """Map `... x k` inputs of the stage to those of its model."""
+        inherited = Z.shape[-1] - len(self.inputs)
+        parts = [Z[..., :inherited]]
+        for position, column in enumerate(self.inputs, inherited):
+            x = Z[..., position, None]
+            if (values := self.labels.get(column)) is not None:
+                nearest = (x - x.new_tensor(values)).abs().argmin(-1)
+                # The product keeps x in the graph, with a gradient of 0.
+                x = x.new_tensor(corners(len(values)))[nearest] + 0 * x
+            parts.append(x)
+        encoded = torch.cat(parts, -1)
+        return encoded if encoded.shape[-1] else 0 * Z[..., :1]
+
+    def encoded_bounds(self, bounds: Tensor) -> Tensor:
+        """Map `... x 2 x d` bounds of X to those of the model's own inputs."""
+        is_label = bounds.new_tensor([c in self.labels for c in self.sources]).bool()
+        unit = bounds.new_tensor([[-0.5], [0.5]])
+        return torch.where(is_label, unit, bounds[..., self.sources])
+
+
+@cache
+def corners(count: int) -> np.ndarray:
+    """Return `count x (count - 1)` points, each at a distance of 1 from all others.
+
+    Each lies over the centre of those before it, along an axis of its own. So a trend
+    puts a label without runs at the mean of the others, and not at one of them.
+    """
+    points = np.zeros((count, count - 1))
+    for k in range(1, count):
+        points[k] = points[:k].mean(0)
+        points[k, k - 1] = np.sqrt((k + 1) / (2 * k))
+    return points
+
+
+def encoded(stage: Stage, Z: Tensor) -> Tensor:
+    """Return what the model of any stage reads, given its `... x k` inputs."""
+    return stage.encode(Z) if isinstance(stage, EncodedStage) else Z
