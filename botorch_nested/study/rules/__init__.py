@@ -1,0 +1,1 @@
+"""What a study has to keep to: rules on the inputs, limits, and when to stop."""

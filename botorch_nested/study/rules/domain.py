@@ -1,0 +1,134 @@
+"""The unit points of a box that the variables can take and the rules allow."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from itertools import permutations
+
+import numpy as np
+
+from botorch_nested.study.rules import repair
+from botorch_nested.study.rules.system import Rules
+from botorch_nested.study.space import Space
+
+_MOST_NEIGHBOURS = 96
+
+
+class Domain:
+    """Points are `n x d` in the unit cube; those that cannot be placed become NaN.
+
+    Args:
+        space: The variables.
+        rules: The rules to keep to.
+        box: The `2 x d` limits.
+        labels: The unit values that each unordered choice may take; by default all.
+    """
+
+    def __init__(
+        self,
+        space: Space,
+        rules: Rules,
+        box: np.ndarray,
+        labels: Mapping[int, np.ndarray] | None = None,
+    ) -> None:
+        self.space, self.rules, self.box = space, rules, box
+        self.is_open = box[0] < box[1]
+        self.labels = {
+            column: labels[column] if labels else space.unit_levels(column)
+            for column in np.flatnonzero(space.unordered & self.is_open).tolist()
+        }
+
+    def holding(self, U: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """Return the `2 x n x d` limits of points that keep a mask's coordinates."""
+        return np.array([np.where(columns, U, side) for side in self.box])
+
+    def scattered(
+        self, U: np.ndarray, rng: np.random.Generator, keep: np.ndarray | None = None
+    ) -> np.ndarray:
+        """Give samples random labels, or half of them those of a `d` point."""
+        U = U.copy()
+        for column, values in self.labels.items():
+            U[:, column] = rng.permutation(np.resize(rng.permutation(values), len(U)))
+            if keep is not None and keep[column] in values:
+                U[rng.random(len(U)) < 0.5, column] = keep[column]
+        return U
+
+    def settle(self, U: np.ndarray, limits: np.ndarray | None = None) -> np.ndarray:
+        """Move points to allowed ones, within the box or `2 x n x d` limits."""
+        space = self.space
+        low, high = self._in_own_units(self.box if limits is None else limits)
+        X = np.where(space.unordered, space.from_unit(U), space.relaxed(U))
+        U = space.to_unit(repair.settle(self.rules, X, low, high))
+        # A share of a mixture that is left out is to be 0, and not 1e-17.
+        return np.where(np.abs(U - U.round()) < 4e-15, U.round(), U)
+
+    def project(self, U: np.ndarray, limits: np.ndarray) -> np.ndarray:
+        """`settle`, but with discrete variables left between their values."""
+        low, high = self._in_own_units(limits)
+        X = repair.project(self.rules, self.space.relaxed(U), low, high)
+        return self.space.to_unit(X).clip(*limits)
+
+    def tightened(self, limits: np.ndarray) -> np.ndarray:
+        """Shrink `2 x ... x d` limits to the first and last values between them."""
+        tight = self.space.to_unit(self._in_own_units(limits))
+        return np.where(self.space.discrete, tight, limits)
+
+    def own_units(self, U: np.ndarray) -> np.ndarray:
+        """Return the points as the rules read them, with labels exactly in place."""
+        space = self.space
+        exact = space.unordered | space.fixed
+        return np.where(exact, space.from_unit(U), space.relaxed(U))
+
+    def neighbours(self, point: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """Return allowed points that differ from a `d` point in a discrete variable.
+
+        That is by a label, by 1, 2, 4, ... steps, or by a step that another variable
+        of the same rule gives back.
+        """
+        space, x = self.space, self.space.from_unit(point)
+        changes = [
+            {column: value}
+            for column, values in self.labels.items()
+            for value in space.levels[column].all()[
+                np.isin(space.unit_levels(column), values)
+            ]
+        ]
+        is_stepped = space.discrete & ~space.unordered & self.is_open
+        ordered = np.flatnonzero(is_stepped).tolist()
+        for column in ordered:
+            levels = space.levels[column]
+            strides = 2 ** np.arange(int(np.log2(levels.count)) + 1)
+            values = np.unique(levels.moved(x[column], np.r_[strides, -strides]))
+            changes += [{column: value} for value in values]
+        is_coupled = self.rules.reads.T @ self.rules.reads
+        changes += [
+            {c: space.levels[c].moved(x[c], step) for c, step in ((up, 1), (down, -1))}
+            for up, down in permutations(ordered, 2)
+            if is_coupled[up, down]
+        ]
+        X = np.tile(x, (len(changes), 1))
+        for row, change in zip(X, changes, strict=True):
+            row[list(change)] = list(change.values())
+        U, changed = np.where(X != x, space.to_unit(X), point), X != x
+        is_inside = ((U >= self.box[0] - 1e-12) & (U <= self.box[1] + 1e-12)) | ~changed
+        rows = np.flatnonzero(is_inside.all(-1) & changed.any(-1))
+        rows = rng.permutation(rows)[:_MOST_NEIGHBOURS]
+        return placed(self.settle(U[rows], self.holding(U[rows], changed[rows])))
+
+    def _in_own_units(self, limits: np.ndarray) -> np.ndarray:
+        space = self.space
+        sides = space.from_unit(limits)
+        for column in np.flatnonzero(space.discrete).tolist():
+            levels, ends = space.levels[column], space.relaxed(limits)[..., column]
+            low, high = levels.index(ends)
+            first, last = np.ceil(low - 1e-6), np.floor(high + 1e-6)
+            # Limits with no value between them keep the nearest.
+            inner = levels.at(np.array([first, last]))
+            sides[..., column] = np.where(first <= last, inner, sides[0, ..., column])
+        return sides
+
+
+def placed(U: np.ndarray) -> np.ndarray:
+    """Return the points that were placed, each once, in their order."""
+    U = U[~np.isnan(U).any(-1)]
+    return U[np.sort(np.unique(U, axis=0, return_index=True)[1])]

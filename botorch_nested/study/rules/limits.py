@@ -1,0 +1,116 @@
+"""Limits on the outputs of stages."""
+
+from __future__ import annotations
+
+import math
+import operator
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, replace
+from typing import Any, NamedTuple
+
+from botorch_nested.study.names import Layout
+
+# The stage of a limit that was written as text: whichever turns out to have the name.
+ANY_STAGE = ""
+
+
+@dataclass(frozen=True)
+class Constraint:
+    """Keep output `index` of a stage between `low` and `high`.
+
+    The stages of a two-stage problem are "inner" and "outer". The last stage's
+    outputs begin with the objectives. Outputs that have names can be given by name;
+    limits on an array hold for each of its elements.
+
+    Example:
+        >>> Constraint("inner", "mass", high=3.1)
+        >>> Constraint("inner", 2, low=-0.1, high=0.1)
+    """
+
+    stage: str
+    index: Any = 0
+    _: KW_ONLY
+    low: float | None = None
+    high: float | None = None
+
+    def __post_init__(self) -> None:
+        is_named = isinstance(self.index, str)
+        if not is_named:
+            object.__setattr__(self, "index", operator.index(self.index))
+        for side in ("low", "high"):
+            limit = getattr(self, side)
+            unlimited = limit is None or math.isinf(limit)
+            object.__setattr__(self, side, None if unlimited else float(limit))
+        low, high = self.limits
+        is_open = self.low is None and self.high is None
+        if not low < high or is_open or (not is_named and self.index < 0):
+            raise ValueError(
+                f"{self} constrains nothing or allows nothing. Give a name or an index "
+                "from 0, and low, high, or both with low below high."
+            )
+
+    @property
+    def limits(self) -> tuple[float, float]:
+        return (
+            -math.inf if self.low is None else self.low,
+            math.inf if self.high is None else self.high,
+        )
+
+
+class Limit(NamedTuple):
+    """One side of a `Constraint`: `sign` times an output stays at or below `bound`."""
+
+    stage: str
+    column: int
+    sign: float
+    bound: float
+
+    def excess(self, outputs: Any) -> Any:
+        """Return by how much the stage's `... x m` outputs pass the limit."""
+        return self.sign * outputs[..., self.column] - self.bound
+
+
+def by_column(
+    constraints: Sequence[Constraint], layouts: Mapping[str, Layout]
+) -> tuple[Constraint, ...]:
+    """Return a constraint for each column that a name stands for, in any run so far."""
+    resolved = []
+    for constraint in constraints:
+        if not isinstance(constraint.index, str):
+            resolved.append(constraint)
+            continue
+        for stage in stages_with(constraint, layouts):
+            columns = layouts[stage].columns(constraint.index)
+            resolved += [replace(constraint, stage=stage, index=c) for c in columns]
+    return tuple(resolved)
+
+
+def stages_with(constraint: Constraint, layouts: Mapping[str, Layout]) -> list[str]:
+    """Return the stages that have given the named output which a constraint reads."""
+    return [
+        stage
+        for stage, layout in layouts.items()
+        if constraint.stage in (stage, ANY_STAGE) and layout.columns(constraint.index)
+    ]
+
+
+def check_owner(
+    constraint: Constraint,
+    layouts: Mapping[str, Layout],
+    variables: Sequence[str],
+    is_complete: bool,
+) -> None:
+    """Refuse a limit in text whose name two stages have, or none once all have run."""
+    name, owners = constraint.index, stages_with(constraint, layouts)
+    if len(owners) > 1:
+        raise ValueError(
+            f"A constraint reads {name!r}, which each of the stages {owners} returns. "
+            f"Say which, as in '{owners[0]}.{name}'."
+        )
+    if is_complete and not owners:
+        outputs = [name for layout in layouts.values() for name in layout.names]
+        raise ValueError(
+            f"A constraint reads {name!r}, which is none of the variables {variables} "
+            f"and none of the named outputs {outputs!s:.200}. Correct it, or have a "
+            "stage return a mapping with that name."
+        )

@@ -1,0 +1,262 @@
+"""Sorts what users pass as `constraints` into limits on outputs and rules on inputs."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from scipy.optimize import LinearConstraint, NonlinearConstraint
+from scipy.sparse import issparse
+from scipy.stats import qmc
+
+from botorch_nested.study.rules.expressions import (
+    Affine,
+    Comparison,
+    Name,
+    Operation,
+    as_affine,
+    names_in,
+    parse,
+)
+from botorch_nested.study.rules.forms import Formula, Function, Linear
+from botorch_nested.study.rules.limits import ANY_STAGE, Constraint
+from botorch_nested.study.rules.system import Rule, Rules
+from botorch_nested.study.space import Space
+
+# All that a study file can hold of a `NonlinearConstraint`.
+FUNCTION = "<function>"
+_PI = Name("pi")
+_NO_NONLINEAR_EQUALITIES = (
+    "An equality must be linear. Solve it for one variable inside the simulator, or "
+    "allow a band with two inequalities."
+)
+
+
+def as_list(constraints: Any) -> list[Any]:
+    """Return constraints as a list, with a lone one as a list of one."""
+    kinds = str | Mapping | Constraint | LinearConstraint | NonlinearConstraint
+    return [constraints] if isinstance(constraints, kinds) else list(constraints)
+
+
+def read_constraints(
+    constraints: Sequence[Any], space: Space, stages: Sequence[str]
+) -> tuple[tuple[Constraint, ...], Rules]:
+    """Return the limits on outputs, and the rules on the inputs."""
+    limits: list[Constraint] = []
+    rules: list[Rule] = []
+    stated: list[Any] = []
+    for given in constraints:
+        if isinstance(given, Mapping):
+            given = _from_mapping(given)
+        if isinstance(given, Constraint):
+            limits.append(given)
+        elif isinstance(given, str):
+            found = list(_from_text(given, space, stages))
+            limits += [item for item in found if isinstance(item, Constraint)]
+            if on_inputs := [i for i in found if not isinstance(i, Constraint)]:
+                rules += on_inputs
+                stated.append(" ".join(given.split()))
+        elif isinstance(given, LinearConstraint):
+            rules += _from_matrix(given, space, len(stated))
+            stated.append(_described_matrix(given))
+        elif isinstance(given, NonlinearConstraint):
+            rules.append(_from_function(given, space, len(stated)))
+            stated.append(FUNCTION)
+        else:
+            raise TypeError(
+                f"constraints holds {given!r:.200}. Give text such as 'a + b <= 1', a "
+                "Constraint, or SciPy's LinearConstraint or NonlinearConstraint."
+            )
+    return tuple(limits), Rules(space, rules, stated)
+
+
+def _from_mapping(given: Mapping[str, Any]) -> Constraint | LinearConstraint:
+    """Read a constraint as a study file holds it."""
+    if "stage" in given:
+        return Constraint(**given)
+    if set(given) != {"A", "lb", "ub"}:
+        raise TypeError(
+            f"constraints holds {given!r:.200}. For SciPy's older form, write "
+            "NonlinearConstraint(fun, 0, np.inf)."
+        )
+    low, high = (np.array(given[side], dtype=float) for side in ("lb", "ub"))
+    return LinearConstraint(given["A"], low, high)
+
+
+def _described_matrix(given: LinearConstraint) -> dict[str, Any]:
+    # JSON has no infinity, so it is written as text.
+    sides = {
+        side: [v if math.isfinite(v) else str(v) for v in getattr(given, side).tolist()]
+        for side in ("lb", "ub")
+    }
+    return {"A": _dense(given.A).tolist(), **sides}
+
+
+def _dense(matrix: Any) -> np.ndarray:
+    return np.array(matrix.toarray() if issparse(matrix) else matrix, dtype=float)
+
+
+def _from_matrix(given: LinearConstraint, space: Space, number: int) -> list[Linear]:
+    A = _dense(given.A)
+    if A.shape[1] != space.dim or not np.isfinite(A).all():
+        raise ValueError(
+            f"A LinearConstraint has a matrix of shape {A.shape}. Give finite numbers, "
+            f"with a column for each of {space.names}."
+        )
+    rows = []
+    for row, (weights, low, high) in enumerate(zip(A, given.lb, given.ub, strict=True)):
+        text = f"{number} (row {row} of a LinearConstraint)"
+        _check_sides(text, low, high)
+        _check_not_labels(text, np.flatnonzero(weights).tolist(), space)
+        if low == high:
+            rows.append(Linear(text, weights, "==", high))
+        else:
+            sides = (
+                Linear(text, -weights, "<=", -low),
+                Linear(text, weights, "<=", high),
+            )
+            rows += [side for side in sides if math.isfinite(side.bound)]
+    return rows
+
+
+def _from_function(given: NonlinearConstraint, space: Space, number: int) -> Function:
+    text = f"{number} (a NonlinearConstraint)"
+    values = np.ravel(_first_result(given, space))
+    try:
+        low, high = (
+            np.broadcast_to(np.array(side, dtype=float), values.shape)
+            for side in (given.lb, given.ub)
+        )
+    except ValueError:
+        raise ValueError(
+            f"The rule {text} gives {len(values)} values, but has the limits "
+            f"{given.lb!r} and {given.ub!r}. Give one limit, or one for each value."
+        ) from None
+    if values.dtype.kind not in "fiuc":
+        raise TypeError(
+            f"The rule {text} gives {values!r:.200}. Return numbers that show how far "
+            "x is from the limits, so that the search can follow them."
+        )
+    for sides in zip(low, high, strict=True):
+        _check_sides(text, *sides)
+    if (low == high).any():
+        raise ValueError(f"The rule {text} has lb == ub. {_NO_NONLINEAR_EQUALITIES}")
+    return Function(text, given.fun, low, high)
+
+
+def _first_result(given: NonlinearConstraint, space: Space) -> Any:
+    """Call a rule's function where it is defined; if that is nowhere, let it raise."""
+    *probes, last = space.evenly(qmc.Sobol(space.dim, rng=0).random(64))
+    with np.errstate(all="ignore"):
+        for x in probes:
+            try:
+                return given.fun(x)
+            except (ArithmeticError, ValueError):
+                continue
+        return given.fun(last)
+
+
+def _check_sides(text: str, low: float, high: float) -> None:
+    if not low <= high or (math.isinf(low) and math.isinf(high)):
+        raise ValueError(
+            f"The rule {text} has the limits {low} and {high}, so it constrains "
+            "nothing or allows nothing. Give lb, ub, or both with lb below ub."
+        )
+
+
+def _check_not_labels(text: str, columns: Sequence[int], space: Space) -> None:
+    for column in columns:
+        name = space.names[column]
+        if space.unordered[column] and name in space.labels:
+            raise ValueError(
+                f"The rule {text} does arithmetic on the labels of {name!r}. Test for "
+                f"one, as in ({name} == {space.labels[name][0]!r}), which is 1 or 0."
+            )
+
+
+def _from_text(
+    text: str, space: Space, stages: Sequence[str]
+) -> Iterator[Rule | Constraint]:
+    comparisons = parse(text)
+    trees = [tree for left, _, right in comparisons for tree in (left, right)]
+    names = dict.fromkeys(name for tree in trees for name in names_in(tree))
+    columns = {n: c for n in names if (c := _column(n.text, space)) is not None}
+    constants = {_PI: math.pi} if _PI not in columns else {}
+    unknown = [name for name in names if name not in columns and name not in constants]
+    is_output = len(unknown) == 1 and not columns and unknown[0].label is None
+    if (unknown or not columns) and not is_output:
+        found = f"reads {unknown[0].text!r}" if unknown else "reads no variable"
+        raise ValueError(
+            f"The constraint {text!r} {found}. A rule may use the variables "
+            f"{space.names}. A limit on an output compares it alone with a number, so "
+            "have a stage return any combination that is to be limited."
+        )
+    text = repr(text)
+    _check_not_labels(text, [c for n, c in columns.items() if n.label is None], space)
+    positions = {n: _position(text, n, space) for n in columns if n.label is not None}
+    for comparison in comparisons:
+        left, sense, right = comparison
+        affine = as_affine(Operation(np.subtract, (left, right)), constants)
+        if (
+            affine
+            and not np.isfinite([affine.constant, *affine.weights.values()]).all()
+        ):
+            raise ValueError(f"The constraint {text} is not finite. Check its numbers.")
+        if is_output:
+            yield _limit(text, unknown[0], affine, sense, stages)
+        elif affine is not None and not positions:
+            weights = np.zeros(space.dim)
+            for name, weight in affine.weights.items():
+                weights[columns[name]] += weight
+            yield Linear(text, weights, sense, -affine.constant)
+        else:
+            yield _formula(text, comparison, columns, constants | positions)
+
+
+def _column(name: str, space: Space) -> int | None:
+    if not space.is_named:
+        name = re.sub(r"^x\[(\d+)\]$", r"x\1", name)
+    return space.names.index(name) if name in space.names else None
+
+
+def _position(text: str, name: Name, space: Space) -> float:
+    meanings = space.labels.get(name.text, {})
+    if name.label not in meanings.values():
+        raise ValueError(
+            f"The rule {text} tests for {name.label!r}, which is no label of "
+            f"{name.text!r}. Its labels are {list(meanings.values())}."
+        )
+    return next(number for number, label in meanings.items() if label == name.label)
+
+
+def _formula(
+    text: str,
+    comparison: Comparison,
+    columns: Mapping[Name, int],
+    numbers: Mapping[Name, float],
+) -> Formula:
+    if comparison.sense == "==":
+        raise ValueError(f"The rule {text} is nonlinear. {_NO_NONLINEAR_EQUALITIES}")
+    return Formula(text, comparison, columns, numbers)
+
+
+def _limit(
+    text: str, name: Name, affine: Affine | None, sense: str, stages: Sequence[str]
+) -> Constraint:
+    """Return the limit on an output: "gap", "shape.gap", "gap[2]" or "shape[2]"."""
+    if affine is None or sense == "==" or not (weight := affine.weights.get(name)):
+        raise ValueError(
+            f"The constraint {text} reads {name.text!r}, which is no variable. If it "
+            f"is an output, compare it alone with numbers, as in '0 <= {name.text} <= "
+            "1': no run would meet an equality."
+        )
+    side = {"high" if weight > 0 else "low": -affine.constant / weight + 0.0}
+    for stage in stages:
+        if index := re.fullmatch(rf"{re.escape(stage)}\[(\d+)\]", name.text):
+            return Constraint(stage, int(index[1]), **side)
+        if name.text.startswith(f"{stage}."):
+            return Constraint(stage, name.text.removeprefix(f"{stage}."), **side)
+    return Constraint(ANY_STAGE, name.text, **side)

@@ -1,0 +1,180 @@
+"""Finds points that the rules allow: any at all, all of them, or an even sample."""
+
+from __future__ import annotations
+
+import itertools
+import math
+
+import numpy as np
+from scipy.linalg import block_diag
+from scipy.optimize import Bounds, LinearConstraint, milp
+from scipy.stats import qmc
+
+from botorch_nested.study.rules.repair import project, settle
+from botorch_nested.study.rules.system import Rules
+from botorch_nested.study.variables.levels import Listed, Steps
+
+# Up to this many combinations of discrete values are simply listed.
+MOST_LISTED = 20_000
+_REJECTION_ROUNDS, _WALK_STEPS, _EXACT_SEARCHES = 8, 120, 16
+# A limit on nodes, since one on time would make the answer depend on the machine.
+_MILP_OPTIONS = {"node_limit": 20_000, "mip_rel_gap": 0.5}
+
+
+def check_allows_something(rules: Rules) -> None:
+    """Refuse rules that no point within the bounds keeps to."""
+    if not rules or len(some_points(rules)):
+        return
+    # Drop every rule without which the rest still allow nothing, to name the culprits.
+    needed = rules.rules
+    for text in dict.fromkeys(rules.texts):
+        rest = Rules(rules.space, [rule for rule in needed if rule.text != text])
+        if rest and not len(some_points(rest)):
+            needed = rest.rules
+    culprits = " and ".join(dict.fromkeys(rule.text for rule in needed))
+    is_certain = not Rules(rules.space, needed).curved
+    raise ValueError(
+        f"No point {'exists' if is_certain else 'was found'} within the bounds, steps "
+        f"and choices that keeps to {culprits}. Loosen a rule, or widen the bounds."
+    )
+
+
+def some_points(rules: Rules) -> np.ndarray:
+    """Return a few allowed points, or none if a thorough search finds none."""
+    space = rules.space
+    if (listed := every_point(rules)) is not None:
+        return listed
+    for count in (16, 1024):
+        X = space.evenly(qmc.Sobol(space.dim, rng=0).random(count))
+        if len(found := _settled(rules, X)):
+            return found
+        if len(found := _exactly_nearest(rules, X[:1])) or not rules.curved:
+            break
+    return found
+
+
+def every_point(rules: Rules) -> np.ndarray | None:
+    """Return all the allowed points, if they are few enough to list."""
+    levels = rules.space.levels
+    count = math.prod(level.count for level in levels.values())
+    if len(levels) < rules.space.dim or count > MOST_LISTED:
+        return None
+    X = np.array(list(itertools.product(*(level.all() for level in levels.values()))))
+    return X[rules.allows(X)]
+
+
+def even_sample(rules: Rules, count: int, rng: np.random.Generator) -> np.ndarray:
+    """Return from one to `count` points that cover what is allowed.
+
+    `count` is a power of 2.
+    """
+    space = rules.space
+    if (listed := every_point(rules)) is not None:
+        return rng.permutation(listed)[:count]
+    sobol = qmc.Sobol(space.dim, rng=rng)
+    X = space.evenly(sobol.random(count * (_REJECTION_ROUNDS if rules else 1)))
+    found = X[rules.allows(X)][:count]
+    if len(found) < count // 2:
+        found = np.vstack([found, _settled(rules, _walked(rules, X[:count], rng))])
+    if len(np.unique(found, axis=0)) < _EXACT_SEARCHES:
+        nearest = _exactly_nearest(rules, X[:_EXACT_SEARCHES])
+        found = np.vstack([found, nearest, some_points(rules)])
+    return found[:count]
+
+
+def _settled(rules: Rules, X: np.ndarray) -> np.ndarray:
+    found = settle(rules, X, rules.space.low, rules.space.high)
+    return found[~np.isnan(found[:, 0])]
+
+
+def _walked(rules: Rules, X: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Spread points evenly through a region that is too thin to hit by chance.
+
+    Projected onto it they crowd its edges. So each takes a random walk, along the
+    differences between them, which suit its shape and keep to its equalities.
+    """
+    space = rules.space
+    low, high = (np.where(space.unordered, X, side) for side in (space.low, space.high))
+    X = project(rules, X, low, high)
+    if len(X := X[~np.isnan(X[:, 0])]) < 2:
+        return X
+    logged = space.log & ~rules.equalities.any(0)
+    anchors = np.where(logged, np.log(np.where(logged, X, 1)), X)
+
+    def moved(moves: np.ndarray) -> np.ndarray:
+        moves = moves * ~(space.unordered | space.fixed)
+        trial = np.where(logged, X * np.exp(moves * logged), X + moves)
+        is_kept = ((trial >= space.low) & (trial <= space.high)).all(-1)
+        is_kept[is_kept] = rules.allows(trial[is_kept])
+        return np.where(is_kept[:, None], trial, X)
+
+    # In a corner nearly every move fails, so the walks begin further in.
+    X = moved(rng.uniform(0.3, 1, (len(X), 1)) * (anchors.mean(0) - anchors))
+    for _ in range(_WALK_STEPS):
+        first, second = anchors[rng.integers(len(X), size=(2, len(X)))]
+        X = moved(10 ** rng.uniform(-1.3, 0, (len(X), 1)) * (first - second))
+    return X
+
+
+def _exactly_nearest(rules: Rules, targets: np.ndarray) -> np.ndarray:
+    """Return allowed points near targets, by integer programming on the linear rules.
+
+    Rounding can miss the few solutions of a rule such as 7 a + 11 b == 100.
+    """
+    space, count = rules.space, len(rules.weights)
+    origin, moves, upper, is_whole, one_of = _as_unknowns(rules)
+    scale = np.abs(rules.weights) @ space.ranges + 1e-300
+    room = (rules.bounds - rules.weights @ origin) / scale
+    room -= 1e-5 * np.array([sense == "<" for sense in rules.senses[:count]])
+    # The unknowns are followed by each variable's distance from the target.
+    unit_moves, distances = moves / space.ranges[:, None], np.eye(space.dim)
+
+    def padded(rows: np.ndarray) -> np.ndarray:
+        return np.pad(rows, ((0, 0), (0, space.dim)))
+
+    found = []
+    for target in (targets - origin) / space.ranges:
+        solution = milp(
+            np.r_[0 * upper, np.ones(space.dim)],
+            integrality=np.r_[is_whole, np.zeros(space.dim)],
+            bounds=Bounds(0, np.r_[upper, np.full(space.dim, np.inf)]),
+            constraints=[
+                LinearConstraint(
+                    padded(rules.weights @ moves / scale[:, None]),
+                    np.where(rules.is_equality[:count], room, -np.inf),
+                    room,
+                ),
+                LinearConstraint(padded(one_of), 1, 1),
+                LinearConstraint(np.hstack([unit_moves, -distances]), ub=target),
+                LinearConstraint(np.hstack([unit_moves, distances]), lb=target),
+            ],
+            options=dict(_MILP_OPTIONS),
+        ).x
+        if solution is None:
+            break
+        found.append(space.nearest(origin + moves @ solution[: len(upper)]))
+    return _settled(rules, np.reshape(found, (-1, space.dim)))
+
+
+def _as_unknowns(rules: Rules) -> tuple[np.ndarray, ...]:
+    """Write x as origin + moves z, for unknowns z from 0.
+
+    Also returns their upper limits, which are whole, and the rows that must add up to 1
+    since they pick one of a variable's listed values.
+    """
+    space, moves, upper, is_whole, picks = rules.space, [], [], [], []
+    for column in range(space.dim):
+        levels = space.levels.get(column)
+        if isinstance(levels, Listed):
+            sizes, most = levels.values - space.low[column], 1
+        elif isinstance(levels, Steps):
+            sizes, most = np.array([levels.step]), levels.count - 1
+        else:
+            sizes, most = space.ranges[column, None], 1
+        moves.append(sizes)
+        upper += [most] * len(sizes)
+        is_whole += [levels is not None] * len(sizes)
+        picks.append(np.full(len(sizes), isinstance(levels, Listed), float))
+    one_of = block_diag(*picks)
+    tables = block_diag(*moves), np.array(upper, float), np.array(is_whole)
+    return space.low, *tables, one_of[one_of.any(-1)]

@@ -1,0 +1,164 @@
+"""All the rules on a study's inputs, as one system of m rows."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy.linalg import null_space
+from scipy.stats import qmc
+
+from botorch_nested.study.rules.forms import Formula, Function, Linear
+from botorch_nested.study.space import COARSEST, Space, last_digit
+
+Rule = Linear | Formula | Function
+
+# The excess that is only rounding error, as a share of the size of a rule's terms.
+_ROUNDING = {"==": 1e-13, "<=": 1e-14, "<": -1e-12}
+_DIFFERENCE = 1e-7
+
+
+class Rules:
+    """Rules on `n x d` points in the user's units. It is false if there are none.
+
+    Attributes:
+        stated: The rules as a study file holds them.
+        weights: The `l x d` weights of the linear rows, which come first.
+        bounds: Their `l` right-hand sides.
+        texts: What to call each of the `m` rows.
+        reads: The `m x d` mask of the variables that each depends on.
+        is_equality: The `m` mask of equalities, all of which are linear.
+    """
+
+    def __init__(
+        self, space: Space, rules: Sequence[Rule] = (), stated: Sequence[Any] = ()
+    ) -> None:
+        self.space, self.rules, self.stated = space, list(rules), list(stated)
+        linear = [rule for rule in rules if isinstance(rule, Linear)]
+        self.curved = [rule for rule in rules if not isinstance(rule, Linear)]
+        self.weights = np.reshape([rule.weights for rule in linear], (-1, space.dim))
+        self.bounds = np.array([rule.bound for rule in linear])
+        rows = [(rule.text, rule.sense, rule.weights != 0) for rule in linear]
+        rows += [(r.text, s, r.reads(space.dim)) for r in self.curved for s in r.senses]
+        self.texts, self.senses = [row[0] for row in rows], [row[1] for row in rows]
+        self.reads = np.array([row[2] for row in rows], bool).reshape(-1, space.dim)
+        self.is_equality = np.array([sense == "==" for sense in self.senses], bool)
+        self._rounding = np.array([_ROUNDING[sense] for sense in self.senses])
+
+    def __bool__(self) -> bool:
+        return bool(self.texts)
+
+    @property
+    def columns(self) -> np.ndarray:
+        """The `d` mask of the variables that any rule reads."""
+        return np.asarray(self.reads.any(0))
+
+    @property
+    def equalities(self) -> np.ndarray:
+        """The `e x d` weights of the equalities."""
+        return self.weights[self.is_equality[: len(self.weights)]]
+
+    def reading(self, columns: np.ndarray) -> Rules:
+        """Return the rules that read any variable of a `d` mask."""
+
+        texts = {self.texts[row] for row in np.flatnonzero(self.reads @ columns)}
+        return Rules(self.space, [rule for rule in self.rules if rule.text in texts])
+
+    def directions(self, columns: np.ndarray) -> np.ndarray:
+        """Return `d x k` moves of a mask's variables that the equalities allow."""
+        axes = np.diag(self.space.ranges)[:, columns]
+        rows = self.equalities @ axes
+        if not rows.any():
+            return axes
+        lengths = np.linalg.norm(rows, axis=-1, keepdims=True)
+        return axes @ null_space(rows / np.where(lengths > 0, lengths, 1))
+
+    def measure(self, X: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the `n x m` excesses of left over right, and their terms' sizes."""
+        space = self.space
+        largest = np.maximum(np.abs(space.low), np.abs(space.high))
+        terms = np.where(space.log, np.abs(X), largest) @ np.abs(self.weights.T)
+        excess, size = X @ self.weights.T - self.bounds, terms + np.abs(self.bounds)
+        if not self.curved:
+            return excess, size
+        left, right = self._curved_sides(X)
+        curved_size = np.abs(left) + np.abs(right) + self._typical_sizes
+        return np.hstack([excess, left - right]), np.hstack([size, curved_size])
+
+    def slopes(self, X: np.ndarray, moving: np.ndarray) -> np.ndarray:
+        """Return the `n x m x d` slopes of the excesses, where an `n x d` mask is."""
+        linear, space = len(self.weights), self.space
+        slopes = np.zeros((len(X), *self.reads.shape))
+        slopes[:, :linear] = self.weights
+        if self.curved:
+            steps = _DIFFERENCE * space.unit_lengths(X)
+            steps = np.where(X + steps > space.high, -steps, steps)
+            rows, columns = np.nonzero(moving & self.reads[linear:].any(0))
+            shifts = steps[rows, columns, None]
+            moved = X[rows] + shifts * np.eye(space.dim)[columns]
+            excess = np.subtract(*self._curved_sides(np.vstack([X, moved])))
+            slopes[rows, linear:, columns] = (excess[len(X) :] - excess[rows]) / shifts
+        return np.nan_to_num(slopes) * moving[:, None]
+
+    def broken(self, X: np.ndarray, slack: Any = 0.0) -> np.ndarray:
+        """Return the `n x m` mask of the rows that points break, beyond a slack."""
+        excess, size = self.measure(X)
+        excess = np.where(self.is_equality, np.abs(excess), excess)
+        return ~(excess <= self._rounding * size + slack)
+
+    def allows(self, X: np.ndarray) -> np.ndarray:
+        """Mark the points that may be run."""
+        return np.asarray(~self.broken(X).any(-1))
+
+    def broken_as_written(self, X: np.ndarray) -> np.ndarray:
+        """`broken` for points that someone may have rounded before telling them.
+
+        That is to six digits. For equalities it is to as few as the point has, since
+        three shares of 0.333 mean a third each.
+        """
+        broken = self.broken(X)
+        if len(rows := np.flatnonzero(broken.any(-1))):
+            space, X = self.space, X[rows]
+            is_continuous = ~(space.discrete | space.fixed)
+            slopes = np.abs(self.slopes(X, np.broadcast_to(is_continuous, X.shape)))
+            # The digits that a point was written with show in its longest number.
+            places = np.where(X == 0, np.inf, [last_digit(x) for x in X])
+            read = self.reads & is_continuous
+            finest = np.where(read, places[:, None], np.inf).min(-1, keepdims=True)
+            coarse = np.minimum(finest / 2, COARSEST * space.ranges)
+            coarse *= self.is_equality[:, None] & np.isfinite(finest)
+            slack = (slopes * np.maximum(space.rounding(X)[:, None], coarse)).sum(-1)
+            broken[rows] = self.broken(X, slack)
+        return broken
+
+    def admits(self, X: np.ndarray) -> np.ndarray:
+        """Mark the runs that keep to the bounds and the rules, up to rounding."""
+        inside = self.space.contains(X)
+        if self:
+            inside[inside] = ~self.broken_as_written(X[inside]).any(-1)
+        return inside
+
+    def objection(self, x: np.ndarray) -> str | None:
+        """Say why the study would not run a `d` point, if it would not."""
+        space = self.space
+        if not (taken := space.takes(x)).all():
+            name, value = space.names[taken.argmin()], x[taken.argmin()]
+            shown = space.choices.get(name, {}).get(value, value.item())
+            return f"has {name} = {shown!r}, which is outside the bounds"
+        if self and (broken := self.broken_as_written(x[None])[0]).any():
+            return f"breaks the rule {self.texts[broken.argmax()]}"
+        return None
+
+    def _curved_sides(self, X: np.ndarray) -> np.ndarray:
+        with np.errstate(all="ignore"):
+            sides = np.concatenate([rule.sides(X) for rule in self.curved], -1)
+        return np.where(np.isfinite(sides), sides, np.nan)
+
+    @cached_property
+    def _typical_sizes(self) -> np.ndarray:
+        """Small values of each curved row's terms, for where both its sides are 0."""
+        probes = self.space.evenly(qmc.Sobol(self.space.dim, rng=0).random(16))
+        sizes = np.ma.masked_invalid(np.abs(self._curved_sides(probes)).sum(0))
+        return 1e-2 * np.ma.filled(np.ma.median(sizes, 0), 1.0)
