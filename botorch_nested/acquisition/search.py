@@ -80,6 +80,7 @@ def climb(
     *,
     evaluations: int = MAX_EVALUATIONS,
     deadline: float = math.inf,
+    method: Callable[..., Ascent] = Ascent,
 ) -> tuple[Tensor, Tensor]:
     """Maximise from `N x R x d` starts within limits; also return the `N x R` values.
 
@@ -107,7 +108,7 @@ def climb(
 
     tables = torch.stack([t.expand_as(starts) for t in (starts, low, high)])
     x, lower, upper = tables.flatten(1, 2).cpu().double().numpy()
-    ascent = Ascent(x, *evaluate(x, np.ones(len(x), bool)), lower, upper)
+    ascent = method(x, *evaluate(x, np.ones(len(x), bool)), lower, upper)
     for count in range(evaluations):
         if count in SURVIVORS:
             ranks = (-ascent.value).reshape(starts.shape[:2]).argsort(0).argsort(0)

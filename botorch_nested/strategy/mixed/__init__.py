@@ -1,0 +1,1 @@
+"""The search among choices, steps and fixed values, and within rules."""

@@ -1,0 +1,52 @@
+"""The initial design among choices and steps, and within rules."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.cluster.vq import kmeans
+from scipy.spatial.distance import cdist
+
+from botorch_nested.study.rules.sampling import even_sample
+from botorch_nested.study.settings import Settings
+
+_SAMPLES_A_RUN, _FEWEST_SAMPLES = 16, 512
+# In picking a sample, a wrong label outweighs any distance.
+_WRONG_LABEL = 1e3
+
+
+def mixed_design(settings: Settings, cube: np.ndarray, width: float) -> np.ndarray:
+    """Turn an `n x d` Latin hypercube into allowed points, in the user's units.
+
+    Ranges are narrowed to their middle `width`, and every label gets an equal share of
+    the runs. If that breaks a rule, the variables that rules read go to the centres of
+    n equal parts of what is allowed.
+    """
+    space, rules = settings.space, settings.rules
+    rng = np.random.default_rng(settings.seed)
+    is_choice = np.isin(space.names, list(space.choices))
+    X = space.evenly(np.where(is_choice, cube, 0.5 + width * (cube - 0.5)))
+    for column in np.flatnonzero(space.unordered).tolist():
+        values = rng.permutation(space.levels[column].all())
+        X[:, column] = np.resize(values, len(X))[cube[:, column].argsort().argsort()]
+    if rules.allows(X).all():
+        return X
+    count = max(_SAMPLES_A_RUN * len(X), _FEWEST_SAMPLES)
+    pool = even_sample(rules, 2 ** (count - 1).bit_length(), rng)
+    places = space.to_unit(pool)[:, rules.columns & ~space.unordered]
+    labelled = rules.columns & space.unordered
+    costs = cdist(_centres(places, len(X), rng), places)
+    costs += _WRONG_LABEL * (X[:, None, labelled] != pool[:, labelled]).sum(-1)
+    for x, cost in zip(X, costs, strict=True):
+        pick = pool[cost.argmin(), rules.columns]
+        x[rules.columns] = pick
+        # A sample serves twice only once all have served.
+        costs[:, (pool[:, rules.columns] == pick).all(-1)] += _WRONG_LABEL / 2
+    return X
+
+
+def _centres(points: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+    """Return `count` centres of clusters, some of them twice if there are fewer."""
+    distinct = np.unique(points, axis=0)
+    if len(distinct) > count:
+        distinct, _ = kmeans(points, count, iter=4, rng=rng)
+    return rng.permutation(distinct)[np.arange(count) % len(distinct)]
