@@ -13,8 +13,8 @@ from ax.exceptions.core import UnsupportedError
 
 from botorch_nested.integrations.axes import Axis, Grid, Interval, Levels, LogOdds
 from botorch_nested.integrations.problem import HostTrial, Notes, Params, check_names
-from botorch_nested.study.settings import Constraint
-from botorch_nested.study.space import Variable
+from botorch_nested.study.rules.limits import Constraint
+from botorch_nested.study.variables.kinds import Variable
 
 NODE_NAME = "Nested"
 # With more steps than this from zero, rounding moves a value by next to nothing.

@@ -10,7 +10,7 @@ from typing import Any, Protocol
 
 from scipy.special import expit, logit
 
-from botorch_nested.study.space import Variable
+from botorch_nested.study.variables.kinds import Variable
 
 # A value that is within this share of a step from a grid point lies on it.
 _ON_GRID = 1e-6

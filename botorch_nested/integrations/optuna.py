@@ -21,7 +21,7 @@ from botorch_nested.integrations.problem import (
 from botorch_nested.integrations.proposal import propose
 from botorch_nested.strategy.schedule import SearchExhaustedError
 from botorch_nested.study.outputs import read_run
-from botorch_nested.study.settings import Constraint
+from botorch_nested.study.rules.limits import Constraint
 
 require("optuna", "optuna")
 

@@ -15,7 +15,7 @@ from botorch_nested.integrations.optuna_storage import expected_params, proposal
 from botorch_nested.integrations.problem import HostTrial, Notes
 from botorch_nested.study.outputs import Table, read_run
 from botorch_nested.study.runs import usable
-from botorch_nested.study.space import Variable
+from botorch_nested.study.variables.kinds import Variable
 
 INTERMEDIATES_KEY = "botorch_nested:h"
 

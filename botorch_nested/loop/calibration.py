@@ -28,6 +28,7 @@ class Fit:
     target: np.ndarray
     sd: np.ndarray
     _slopes: Any
+    _moves: np.ndarray | None = None
 
     @property
     def residuals(self) -> np.ndarray:
@@ -41,8 +42,19 @@ class Fit:
         J is the model's slope of the residuals at the best run, so it takes no further
         runs. As in SciPy's `curve_fit`, s^2 is the misfit over p - d: `sd` need only
         be right up to a factor. What the data cannot determine has infinite variance.
+        Fixed variables and labels have none, and equalities are kept.
         """
-        slopes = self._slopes()
+        if (moves := self._moves) is None:
+            return self._covariance_of(self._slopes())
+        inner = self._covariance_of(self._slopes() @ moves)
+        is_loose = np.isinf(inner.diagonal())
+        loose = (np.abs(moves[:, is_loose]) > 1e-9 * np.abs(moves).max(initial=0)).any(
+            -1
+        )
+        covariance = moves @ np.where(np.isinf(inner), 0, inner) @ moves.T
+        return np.where(loose[:, None] | loose, np.inf, covariance)
+
+    def _covariance_of(self, slopes: np.ndarray) -> np.ndarray:
         p, d = slopes.shape
         if p <= d or np.isnan(slopes).any():
             return np.full((d, d), np.inf)
@@ -74,7 +86,11 @@ def fit_of(evidence: Evidence, row: int) -> Fit | None:
         np.broadcast_to(values, curve.shape).copy()
         for values in (last.function.target, last.function.sd)
     )
-    return Fit(curve, target, sd, _Slopes(evidence, row))
+    rules, space = evidence.settings.rules, evidence.settings.space
+    is_held = space.fixed | space.unordered
+    is_bound = is_held.any() or rules.is_equality.any()
+    moves = rules.directions(~is_held) if is_bound else None
+    return Fit(curve, target, sd, _Slopes(evidence, row), moves)
 
 
 class _Slopes:

@@ -13,6 +13,7 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
+import numpy as np
 from tqdm import tqdm
 
 from botorch_nested.loop import endings
@@ -21,6 +22,7 @@ from botorch_nested.loop.execution import External, attached, check_alive, simul
 from botorch_nested.loop.optimizer import AllRunsFailedError, NestedOptimizer
 from botorch_nested.loop.result import OptimizationResult
 from botorch_nested.loop.signals import SignalWatch
+from botorch_nested.loop.stopping import Stop
 from botorch_nested.strategy.schedule import SearchExhaustedError
 from botorch_nested.study.matching import ForgottenRunError
 from botorch_nested.study.outputs import UnreadableOutputError
@@ -70,7 +72,8 @@ class Campaign:
         self.drops: Counter[StageJob] = Counter()
         self.failed_design: list[int] = []
         self.watch = SignalWatch(winds_up=True)
-        self.workers_work, self.stop_message = False, ""
+        self.workers_work = False
+        self.stop: Stop | None = None
 
     def retry_failed_design(self, budget: float) -> None:
         """If every run has failed, repeat one; the others follow if it now works."""
@@ -78,7 +81,9 @@ class Campaign:
         failed = [
             position
             for position, run in enumerate(runs)
-            if run.status == "failed" and run.origin != "told"
+            if run.status == "failed"
+            and run.origin != "told"
+            and self.optimizer._settings.rules.admits(np.array([run.x]))[0]
         ]
         all_failed = all(run.status == "failed" for run in runs)
         is_stuck = all_failed and self.optimizer.spent >= budget
@@ -102,7 +107,9 @@ class Campaign:
             except KeyboardInterrupt as interrupt:
                 self.watch.note(interrupt)
                 self._wind_up()
-                self.stop_message = "Interrupted; every finished stage was kept."
+                self.stop = Stop(
+                    "interrupt", "Interrupted; every finished stage was kept."
+                )
             except BaseException as error:
                 with suppress(Exception):
                     self._wind_up()
@@ -111,9 +118,18 @@ class Campaign:
                 raise
         result = self.optimizer.result()
         all_failed = {run.status for run in result.runs} == {"failed"}
-        if all_failed and not self.stop_message:
+        if all_failed and self.stop is None:
             raise AllRunsFailedError.of(result.runs)
-        return replace(result, message=self.stop_message or self._spent_message())
+        stop = (
+            self.stop or self._own_stop(budget) or Stop("budget", self._spent_message())
+        )
+        return replace(result, stopped_by=stop.reason, message=stop.message)
+
+    def _own_stop(self, budget: float) -> Stop | None:
+        """Return the study's reason to stop. Time only matters while budget is left."""
+        stop = self.optimizer._due_stop()
+        is_spent = self.optimizer.spent >= budget and not self.queue
+        return None if stop and stop.reason == "max_seconds" and is_spent else stop
 
     def _spent_message(self) -> str:
         if not (pending := len(self.optimizer.pending)):
@@ -130,14 +146,16 @@ class Campaign:
         others = list(self.running.values())
         if len(others) >= workers or any(self._is_suspect(a.job) for a in others):
             return False
-        if not self.queue and not self.stop_message:
+        waiting = self.queue
+        if not self.queue and self.stop is None:
             try:
                 self.queue += filter(None, [self.optimizer.ask_stage(budget)])
             except SearchExhaustedError as error:
-                self.stop_message = str(error)
-        startable = (
-            job for job in self.queue if not (others and self._is_suspect(job))
-        )
+                self.stop = Stop("exhausted", str(error))
+        elif self.queue and self.optimizer._due_stop() is not None:
+            # Runs that have begun are finished, and the others stay pending.
+            waiting = [job for job in self.queue if self._has_begun(job)]
+        startable = (job for job in waiting if not (others and self._is_suspect(job)))
         if (job := next(startable, None)) is None:
             return False
         self.queue.remove(job)
@@ -148,6 +166,10 @@ class Campaign:
         for other in others:
             other.ran_alone = False
         return True
+
+    def _has_begun(self, job: StageJob) -> bool:
+        runs = self.optimizer._study.runs[job.run : job.run + 1]
+        return any(run.outputs for run in runs)
 
     def _is_suspect(self, job: StageJob) -> bool:
         runs = self.optimizer._study.runs[job.run : job.run + 1]
@@ -285,7 +307,7 @@ class Campaign:
             bar.set_postfix_str(f"{len(result.pareto)} on the front", refresh=False)
         bar.update(result.spent - bar.n)
         if self.callback is not None and self.callback(result):
-            self.stop_message = "Stopped by the callback."
+            self.stop = Stop("callback", "Stopped by the callback.")
 
     def _wind_up(self) -> None:
         """Keep what has finished, or still will; the rest stays pending."""

@@ -20,7 +20,7 @@ class StudyKeeper:
         self, settings: dict[str, Any], path: str | os.PathLike[str] | None
     ) -> None:
         self._file = None if path is None else StudyFile(path)
-        self._study = Study(settings)
+        self._study = (self._file and self._file.read()) or Study(settings)
         self._thread_lock = threading.RLock()
 
     def __getstate__(self) -> dict[str, Any]:

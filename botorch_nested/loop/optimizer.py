@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import os
+import time
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
@@ -18,6 +19,8 @@ from botorch_nested.graph import Stage, two_stages
 from botorch_nested.known import Cheap, Misfit
 from botorch_nested.loop.keeper import StudyKeeper
 from botorch_nested.loop.result import OptimizationResult, summarise
+from botorch_nested.loop.revision import continued
+from botorch_nested.loop.stopping import Stop, due_stop
 from botorch_nested.models.network import NetworkModel
 from botorch_nested.strategy.free_inputs import best_free_inputs
 from botorch_nested.strategy.partial import choice
@@ -28,12 +31,12 @@ from botorch_nested.study.costs import spent
 from botorch_nested.study.evidence import Evidence
 from botorch_nested.study.formulas import check_misfits
 from botorch_nested.study.ledger import Ledger
+from botorch_nested.study.rules.reading import as_list
+from botorch_nested.study.rules.sampling import check_allows_something
 from botorch_nested.study.runs import Run, StageJob, Study
 from botorch_nested.study.settings import (
-    Constraint,
     Settings,
     directions,
-    stored_options,
     stored_problem,
     whole_number,
 )
@@ -68,8 +71,8 @@ class NestedOptimizer(StudyKeeper):
 
     Args:
         bounds: A `2 x d` tensor, a list of `(low, high)` pairs, or a mapping from
-            names to pairs. A `Variable` can stand for a pair. Models are fitted on the
-            device of a tensor.
+            names to pairs. A `Variable` or a `Choice` can stand for a pair, and equal
+            ends fix a variable. Models are fitted on the device of a tensor.
         inner_dims: The variables that h reads, by number or name; by default all.
         outer_dims: Those that g reads directly; by default the remaining ones.
         outer: A `Cheap` function or a `Misfit`, if g costs next to nothing. Then
@@ -82,12 +85,20 @@ class NestedOptimizer(StudyKeeper):
         maximize: Whether larger is better; for several objectives, also a list.
         seed: Fixes the design and the search.
         path: A file to keep the study in, or to resume it from. A resumed study must
-            have the same bounds, stages and direction. It keeps its seed, and every
-            other option that is left out here.
+            have the same bounds, rules, stages and direction. It keeps its seed, and
+            every other option that is left out here.
+        revise: Whether a resumed study may go on with other bounds or rules. It keeps
+            every run, though only those that are still allowed can be the best.
         acquisition: "auto", the default; "paper" for Algorithm 1 as published; a form
             of `NestedAnalyticEI`; "lcb"; or "eqi".
         candidates: `n x d` points to choose among, in place of the whole box.
-        constraints: `Constraint`s on any stage's outputs.
+        constraints: Rules on the inputs, which no run breaks: text such as
+            "a + b <= 1", or SciPy's `LinearConstraint` or `NonlinearConstraint`. Also
+            limits on outputs: `Constraint`s, or text such as "gap <= 0.6".
+        target: Stop once a feasible run is this good; a list for several objectives.
+        patience: Stop once this many runs in a row, after the design, gained nothing.
+        max_seconds: Start no run later than this after the study was opened. False
+            switches off a stored value, here as in `target` and `patience`.
         costs: The cost of each stage, by name. It lets `ask_stage` make partial runs.
         kernel: As in `NetworkModel`.
         trend: As in `NetworkModel`.
@@ -116,7 +127,11 @@ class NestedOptimizer(StudyKeeper):
         path: str | os.PathLike[str] | None = None,
         acquisition: str | None = None,
         candidates: Any = None,
-        constraints: Sequence[Constraint] | None = None,
+        constraints: Any = None,
+        target: float | Sequence[float] | None = None,
+        patience: int | None = None,
+        max_seconds: float | None = None,
+        revise: bool = False,
         costs: Mapping[str, float] | None = None,
         kernel: Any = None,
         trend: Any = None,
@@ -134,29 +149,33 @@ class NestedOptimizer(StudyKeeper):
             raise ValueError(
                 "Pass either stages, or inner_dims, outer_dims and outer, not both."
             )
+        if revise and path is None:
+            raise ValueError(
+                "revise needs the path of a stored study. To go on from a result with "
+                "other bounds or rules, pass it to minimize as initial."
+            )
         given = {
             "n_init": n_init, "acquisition": acquisition, "candidates": candidates,
-            "constraints": constraints, "costs": costs, "kernel": kernel,
-            "trend": trend, "noise": noise,
+            "constraints": None if constraints is None else as_list(constraints),
+            "costs": costs, "kernel": kernel, "trend": trend, "noise": noise,
+            "target": target, "patience": patience, "max_seconds": max_seconds,
         }  # fmt: skip
         options = {name: value for name, value in given.items() if value is not None}
-        maximize = directions(maximize, objectives)
-        self._settings = Settings(space, stages, maximize, seed, **options)
-        super().__init__(self._settings.describe(), path)
+        fresh = Settings(
+            space, stages, directions(maximize, objectives), seed, **options
+        )
+        super().__init__(fresh.describe(), path)
         self._warned = self._warned_of_markers = False
-
-        def continuing(stored: Mapping[str, Any]) -> Settings:
-            if stored == self._settings.describe():
-                return self._settings
-            return Settings(space, stages, maximize, **stored_options(stored) | options)
+        self._opened = time.monotonic()
 
         # Merely reading a study takes no lock, so a read-only folder will do.
-        stored = self._current().settings
-        self._settings = continuing(stored)
-        if self._settings.describe() != stored or not self._is_stored:
+        draft = self._study.copy()
+        self._settings = continued(draft, fresh, options, revise, path)
+        if self._settings.candidates is None:
+            check_allows_something(self._settings.rules)
+        if draft.settings != self._study.settings or not self._is_stored:
             with self._editing() as study:
-                self._settings = continuing(study.settings)
-                study.settings = self._settings.describe()
+                self._settings = continued(study, fresh, options, revise, path)
         self._earlier_failures = sum(run.status == "failed" for run in self._study.runs)
 
     @classmethod
@@ -191,8 +210,17 @@ class NestedOptimizer(StudyKeeper):
         """The cost so far if there are `costs`, and otherwise the number of runs."""
         return spent(self._settings, self.runs)
 
+    @property
+    def stopped_by(self) -> str | None:
+        """Which of `target`, `patience` and `max_seconds` says to stop, if any."""
+        stop = self._due_stop()
+        return None if stop is None else stop.reason
+
     def ask(self, q: int = 1) -> Tensor:
-        """Return `q x d` new points. They stay pending until they are told."""
+        """Return `q x d` new points. They stay pending until they are told.
+
+        It still does so, with a warning, once `stopped_by` says to stop.
+        """
         return ask_together([self], q)[0]
 
     def tell(self, X: Any, H: Any = None, Y: Any = None, *, noise: Any = None) -> None:
@@ -262,12 +290,14 @@ class NestedOptimizer(StudyKeeper):
             ledger.enter_stage_runs(stage, inputs, outputs)
 
     def ask_stage(self, budget: float = math.inf) -> StageJob | None:
-        """Return one stage to simulate, or None once `budget` cannot pay for more.
+        """Return one stage to simulate, or None at the end of `budget` or `stopped_by`.
 
         Without `costs` it is the first stage of a new run. With them it may also go on
         with a paused run, or follow a finished stage with new inputs.
         """
         self._close_runs()
+        if self._due_stop() is not None:
+            return None
         with self._editing() as study:
             ledger = Ledger(self._settings, study)
             while (allowance := budget - spent(self._settings, study.runs)) > 0:
@@ -307,16 +337,26 @@ class NestedOptimizer(StudyKeeper):
 
     def result(self) -> OptimizationResult:
         """Return the best run so far, and all that have ended."""
-        return summarise(Evidence(self._settings, self._current()))
+        result = summarise(Evidence(self._settings, self._current()))
+        if (stop := self._due_stop()) is None:
+            return result
+        return replace(result, stopped_by=stop.reason, message=stop.message)
 
     def predict(self, X: Any, level: float = 0.95) -> tuple[Tensor, Tensor, Tensor]:
         """Return the `n` means, lows and highs of what runs at `n x d` X would give.
 
         With several objectives, each is `n x objectives`.
         """
-        space, columns = self._settings.space, list(range(self._settings.objectives))
-        U = space.tensor(space.to_unit(as_points("X", X, space)))
-        model = unit_model(Evidence(self._settings, self._current()))
+        evidence = Evidence(self._settings, self._current())
+        space, columns = evidence.settings.space, list(range(self._settings.objectives))
+        points = as_points("X", X, space)
+        is_constant = space.fixed & (evidence.X[evidence.done] == space.low).all(0)
+        if (unknown := (is_constant & (points != space.low)).any(0)).any():
+            raise ValueError(
+                f"{space.names[unknown.argmax()]!r} is fixed, so nothing is known of "
+                f"other values. Set it to {space.low[unknown.argmax()]} in X."
+            )
+        U, model = space.tensor(space.to_unit(points)), unit_model(evidence)
         posterior = model.posterior(U, columns, observation_noise=True)
         low, high = posterior.quantile(U.new_tensor([1 - level, 1 + level]) / 2)
         return posterior.mean[0].squeeze(-1), low[0].squeeze(-1), high[0].squeeze(-1)
@@ -328,6 +368,7 @@ class NestedOptimizer(StudyKeeper):
         # For the labels of plots.
         model.output_layouts = dict(evidence.study.layouts)
         model.variable_names = space.names if space.is_named else None
+        model.space = space
         return model
 
     def to_dataframe(self) -> pd.DataFrame:
@@ -342,6 +383,13 @@ class NestedOptimizer(StudyKeeper):
         # Earlier releases had neither.
         self._tuning, self._warned_of_markers = Tuning(), False
         super().__setstate__(state)
+        self._opened = time.monotonic()
+
+    def _due_stop(self, counts_told: bool = False) -> Stop | None:
+        if not self._settings.stopping.describe():
+            return None
+        evidence = Evidence(self._settings, self._current())
+        return due_stop(evidence, time.monotonic() - self._opened, counts_told)
 
     @contextmanager
     def _ledger(self) -> Iterator[Ledger]:
@@ -419,6 +467,9 @@ def ask_together(optimizers: Sequence[NestedOptimizer], q: int = 1) -> list[Tens
         raise ValueError("The studies differ in `tuning`. Ask them one by one.")
     for optimizer in optimizers:
         optimizer._close_runs()
+        if (stop := optimizer._due_stop()) is not None:
+            advice = f"Check stopped_by before asking, or pass {stop.reason}=False."
+            warnings.warn(f"{stop.message} {advice}", stacklevel=3)
     with ExitStack() as held:
         studies = [held.enter_context(optimizer._editing()) for optimizer in optimizers]
         pairs = list(zip(optimizers, studies, strict=True))

@@ -22,6 +22,7 @@ from botorch_nested.study.evidence import Evidence
 from botorch_nested.study.names import Layout
 from botorch_nested.study.runs import Run, Study
 from botorch_nested.study.settings import Settings
+from botorch_nested.study.space import only_labels
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -46,7 +47,9 @@ class OptimizationResult:
         names: The variables' names.
         maximize: Whether larger is better; with several objectives, a list.
         spent: The cost, or without `costs` the number of runs.
-        message: Why `minimize` stopped.
+        message: Why the study stopped, as a sentence.
+        stopped_by: The same as a word: "budget", "target", "patience", "max_seconds",
+            "callback", "interrupt" or "exhausted". None while the study goes on.
         fit: If the last stage is a `Misfit`, the best run's `Fit`.
         pareto: The rows of the feasible runs that no other beats in every objective,
             from the best in the first. With noise the model judges.
@@ -67,6 +70,8 @@ class OptimizationResult:
     fit: Fit | None = None
     pareto: np.ndarray = field(default_factory=lambda: np.empty(0, int))
     reference: np.ndarray | None = None
+    stopped_by: str | None = None
+    _choices: dict[str, dict[float, Any]] = field(default_factory=dict)
     _is_feasible: np.ndarray | None = None
     _layouts: dict[str, Layout] = field(default_factory=dict)
     _study: Study | None = None
@@ -77,7 +82,7 @@ class OptimizationResult:
         return self.__dict__ | {"_settings": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__.update({"_layouts": {}} | state)
+        self.__dict__.update({"_layouts": {}, "_choices": {}} | state)
         if "pareto" not in state:
             is_best = self.feasible and self.Y[:, 0].cpu().numpy() == self.fun
             self.__dict__["pareto"] = np.flatnonzero(is_best)
@@ -101,13 +106,10 @@ class OptimizationResult:
         return list(self.outputs.values())[-1]
 
     @property
-    def params(self) -> dict[str, float]:
-        """The best point, by variable name."""
-        return (
-            {}
-            if self.x is None
-            else dict(zip(self.names, self.x.tolist(), strict=True))
-        )
+    def params(self) -> dict[str, Any]:
+        """The best point by variable name, with a `Choice` as it was listed."""
+        pairs = () if self.x is None else zip(self.names, self.x.tolist(), strict=True)
+        return {name: self._choices.get(name, {}).get(x, x) for name, x in pairs}
 
     @property
     def objectives(self) -> int:
@@ -145,6 +147,8 @@ class OptimizationResult:
             pandas.DataFrame(numbers, columns=[*self.names, *labels]),
             pandas.DataFrame(notes, columns=note_names),
         ]
+        for name, meanings in self._labels.items():
+            frames[0][name] = frames[0][name].map(meanings)
         return pandas.concat(frames, axis=1).rename_axis("run")
 
     def report(self, path: str | os.PathLike[str]) -> None:
@@ -158,14 +162,23 @@ class OptimizationResult:
             f"{count} {status}" for status, count in sorted(counts.items())
         )
         lines = ["No run has succeeded yet"]
+        if counts["done"]:
+            lines = ["No finished run keeps to the bounds and the rules"]
         if self.x is not None:
             note = "" if self.feasible else " (no run meets the constraints)"
             lines = [f"{self._headline()}{note} at"]
-            lines += [f"  {name} = {value:.8g}" for name, value in self.params.items()]
+            lines += [
+                f"  {name} = {value:{'' if isinstance(value, str) else '.8g'}}"
+                for name, value in self.params.items()
+            ]
         lines.append(f"Runs: {tally or 'none'}")
         if failures := [run.reason for run in self.runs if run.status == "failed"]:
             lines.append(f"First failure: {failures[0]}")
         return "\n".join([*lines, self.message] if self.message else lines)
+
+    @property
+    def _labels(self) -> dict[str, dict[float, str]]:
+        return only_labels(self._choices)
 
     def _headline(self) -> str:
         if self.objectives == 1:
@@ -202,6 +215,7 @@ def summarise(evidence: Evidence, with_pending: bool = False) -> OptimizationRes
         fit=None if best.row is None else fit_of(evidence, best.row),
         pareto=shown.cumsum()[best.front] - 1,
         reference=best.reference,
+        _choices=settings.space.choices,
         _is_feasible=is_feasible[shown],
         _layouts={
             name: layout

@@ -14,7 +14,7 @@ from botorch_nested.study.ledger import Ledger
 from botorch_nested.study.outputs import Table
 from botorch_nested.study.runs import Run, StageJob
 from botorch_nested.study.space import Space
-from botorch_nested.study.tables import as_array, as_points, labels_of
+from botorch_nested.study.tables import as_array, as_coordinates, as_points, labels_of
 from botorch_nested.study.told import read_told
 
 
@@ -53,7 +53,7 @@ def _is_one_point(item: Any, space: Space) -> bool:
     if (labels := labels_of(item)) is not None:
         return set(space.names) <= set(labels)
     try:
-        values = as_array("initial", item)
+        values = as_coordinates("initial", item, space)
     except ValueError:
         return False
     return item is not None and values.ndim < 2 and values.size == space.dim
@@ -73,6 +73,12 @@ def _enter_points(ledger: Ledger, X: Any, budget: float) -> list[StageJob]:
         raise ValueError(
             f"Row {inside.argmin()} of initial is outside the bounds, so it cannot be "
             "run. Widen the bounds, or drop the row."
+        )
+    if (broken := settings.rules.broken_as_written(points)).any():
+        row, rule = np.argwhere(broken)[0]
+        raise ValueError(
+            f"Row {row} of initial breaks the rule {settings.rules.texts[rule]}, so it "
+            "cannot be run. Correct the row, or drop it."
         )
     if len(points) * (sum(settings.costs.values()) if settings.costs else 1) > budget:
         raise ValueError(
@@ -119,7 +125,11 @@ def _enter_result(ledger: Ledger, result: OptimizationResult) -> None:
 
 
 def _points_of(result: OptimizationResult, space: Space) -> np.ndarray:
-    X = as_array("initial", result.X)
+    X = as_array("initial", result.X).astype(object)
+    # The labels may be listed in another order now.
+    for name, labels in result._labels.items():
+        column = result.names.index(name)
+        X[:, column] = [labels[position] for position in X[:, column]]
     has_names = result.names != [f"x{column}" for column in range(X.shape[1])]
     if not (has_names and space.is_named):
         return as_points("initial", X, space)

@@ -7,19 +7,28 @@ the results.
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import cast
-
 import numpy as np
 import torch
 from torch import Tensor
 
 from botorch_nested.acquisition.front import with_one_loss
-from botorch_nested.acquisition.search import raw_samples
+from botorch_nested.acquisition.search import (
+    NEARBY_SAMPLES,
+    SPREAD_SAMPLES,
+    raw_samples,
+)
 from botorch_nested.known import Misfit
-from botorch_nested.numerics.descent import best_first, descend, descend_squares
+from botorch_nested.numerics.descent import (
+    Measure,
+    best_first,
+    descend,
+    descend_squares,
+)
 from botorch_nested.numerics.gaussian import safe_sqrt
+from botorch_nested.strategy.mixed.descent import descend_mixed
+from botorch_nested.strategy.mixed.search import samples
 from botorch_nested.strategy.scoring import Scorer
+from botorch_nested.strategy.step import Step
 
 _FINALISTS = 8
 
@@ -35,11 +44,8 @@ def promising_points(scorer: Scorer) -> Tensor:
     """Return `N x 1 x d` unit points, best first, from the draws that promise most."""
     step, space = scorer.surrogate.steps[0], scorer.settings.space
     tuning, descents = step.tuning, 1 if step.local else 2
-    raw = raw_samples(
-        space.tensor([step.box]), space.tensor([step.anchors]), [step.seed]
-    )
-    picks = np.linspace(0, len(raw) - 1, descents * tuning.draw_samples).astype(int)
-    U = space.snap(raw[picks, 0].cpu().numpy())
+    if not len(U := _first_look(step, descents * tuning.draw_samples)):
+        return space.tensor(U).unsqueeze(1)
     half = scorer.nodes[: len(scorer.nodes) // 2]
     half = half[np.linspace(0, len(half) - 1, tuning.draws // 2).astype(int)]
     nodes = torch.cat([half, -half])
@@ -61,6 +67,18 @@ def promising_points(scorer: Scorer) -> Tensor:
     return torch.cat(
         [finalists[order], space.tensor(U[rows[_FINALISTS:]]).unsqueeze(1)]
     )
+
+
+def _first_look(step: Step, count: int) -> np.ndarray:
+    """Return about `count` allowed unit points of a step's box."""
+    settings, space = step.evidence.settings, step.evidence.settings.space
+    if not settings.is_plain:
+        return np.vstack(samples(step, (SPREAD_SAMPLES + NEARBY_SAMPLES) // count))
+    raw = raw_samples(
+        space.tensor([step.box]), space.tensor([step.anchors]), [step.seed]
+    )
+    picks = np.linspace(0, len(raw) - 1, count).astype(int)
+    return space.snap(raw[picks, 0].cpu().numpy())
 
 
 class _Draws:
@@ -88,32 +106,41 @@ class _Draws:
     def descend(self, start: np.ndarray, iterations: int) -> np.ndarray:
         """Return the best `d` point near the start, for the first draw."""
         box, space = self.step.box, self.space
-        point = self._solver(start)(start, box, iterations)
-        if space.integer.any():
-            # Round the integers, hold them, and let the other variables settle.
-            point = space.snap(point)
-            held = np.where(space.integer, point, box)
-            point = self._solver(point)(point, held, iterations)
-        return point
-
-    def _solver(self, start: np.ndarray) -> Callable[..., np.ndarray]:
-        scorer, last = self.scorer, self.scorer.settings.stages[-1]
-        misfit = last.function
-        tolerance = self.step.tuning.descent_tolerance
-        is_free = (
-            not scorer.limits and not scorer.fence.exists and scorer.settings.sign > 0
-        )
-
-        def residuals(U: np.ndarray) -> np.ndarray:
-            points = self.space.tensor(U)[None]
-            H = last.gather(points, scorer.propagator.upstream(points, self.nodes))
-            return cast(Misfit, misfit).residuals(H)[0, 0].cpu().double().numpy()
+        tolerance, residuals = self.step.tuning.descent_tolerance, self._residuals()
 
         def measure(U: np.ndarray) -> np.ndarray:
             return self.measures(U)[0]
 
-        if isinstance(misfit, Misfit) and is_free:
-            return lambda *problem: descend_squares(residuals, *problem)
-        return lambda start, box, count: descend(measure, start, box, count, tolerance)[
-            0
-        ]
+        def solve(point: np.ndarray, limits: np.ndarray) -> np.ndarray:
+            if residuals is not None:
+                return descend_squares(residuals, point, limits, iterations)
+            return descend(measure, point, limits, iterations, tolerance)[0]
+
+        if not self.scorer.settings.is_plain:
+            domain = self.step.domain
+            return descend_mixed(
+                domain, measure, start, iterations, tolerance, residuals
+            )[0]
+        point = solve(start, box)
+        if space.integer.any():
+            # Round the integers, hold them, and let the other variables settle.
+            point = space.snap(point)
+            point = solve(point, np.where(space.integer, point, box))
+        return point
+
+    def _residuals(self) -> Measure | None:
+        """Return the residuals of a `Misfit`, if their squares are all that matters."""
+        scorer, last = self.scorer, self.scorer.settings.stages[-1]
+        misfit = last.function
+        is_free = (
+            not scorer.limits and not scorer.fence.exists and scorer.settings.sign > 0
+        )
+        if not (isinstance(misfit, Misfit) and is_free):
+            return None
+
+        def residuals(U: np.ndarray) -> np.ndarray:
+            points = self.space.tensor(U)[None]
+            H = last.gather(points, scorer.propagator.upstream(points, self.nodes))
+            return misfit.residuals(H)[0, 0].cpu().double().numpy()
+
+        return residuals

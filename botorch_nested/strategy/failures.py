@@ -14,6 +14,8 @@ import torch
 from torch import Tensor
 
 from botorch_nested.acquisition.improvement import bounded_log
+from botorch_nested.graph import Stage
+from botorch_nested.models.encoding import EncodedStage
 from botorch_nested.models.kriging import KrigingModel
 from botorch_nested.numerics.bundle import shortest_solution
 from botorch_nested.strategy.step import Step, stack
@@ -32,12 +34,14 @@ class Fence:
         step = steps[0]
         self.safe_label, self.width = step.tuning.safe_label, np.ptp(step.box, 0).max()
         self.predictor, self.edge = None, None
+        self.reader = _reader(step.evidence)
         if not step.evidence.having("failed").any():
             return
         if step.local:
             self.edge = _local_edge(step)
         if not step.local or (self.edge is None and len(step.points("failed"))):
             U, labels = stack(steps, _labelled).tensor_split([-1], -1)
+            U = self.reader.gather(U, {})
             model = KrigingModel(U, labels, kernel="exp", trend="constant", noise=1e-6)
             self.predictor = model.fit().predictor
 
@@ -47,6 +51,7 @@ class Fence:
 
     def room(self, U: Tensor) -> Tensor:
         """Map `N x R x d` unit points to `N x R` values, positive where safe."""
+        U = self.reader.gather(U, {})
         if self.edge is not None:
             return (self.edge.offset - U @ U.new_tensor(self.edge.normal)) / self.width
         if self.predictor is None:
@@ -73,9 +78,14 @@ class _Plane(NamedTuple):
 
 def _local_edge(step: Step) -> _Plane | None:
     """Return the widest plane between the nearest successes and failures, if any."""
-    evidence, centre = step.evidence, step.anchors[0]
+    evidence, reader = step.evidence, _reader(step.evidence)
     failed, columns = evidence.having("failed"), _suspect_columns(evidence)
-    offsets = (evidence.U - centre) * columns
+    U, centre = (
+        reader.gather(torch.from_numpy(points), {}).numpy()
+        for points in (evidence.U, step.anchors[0])
+    )
+    columns = columns[reader.sources] if isinstance(reader, EncodedStage) else columns
+    offsets = (U - centre) * columns
     reach = np.linalg.norm(offsets, axis=-1)
     ended = np.flatnonzero(failed | evidence.done)
     near = ended[reach[ended].argsort()][: step.tuning.edge_runs * (columns.sum() + 1)]
@@ -89,6 +99,19 @@ def _local_edge(step: Step) -> _Plane | None:
             return _Plane(normal, normal @ centre - weights[-1] * unit / size)
         near = near[: 3 * len(near) // 4]
     return None
+
+
+def _reader(evidence: Evidence) -> Stage:
+    """Return a stage that reads all variables, and labels as such."""
+    space = evidence.settings.space
+    stage = Stage("fence", range(space.dim))
+    labels = {
+        column: list(
+            dict.fromkeys([*evidence.U[:, column], *space.unit_levels(column)])
+        )
+        for column in np.flatnonzero(space.unordered).tolist()
+    }
+    return EncodedStage.of(stage, labels) if labels else stage
 
 
 def _suspect_columns(evidence: Evidence) -> np.ndarray:

@@ -13,9 +13,11 @@ from botorch_nested.graph import Stage
 from botorch_nested.known import Cheap
 from botorch_nested.models.cheap import known_outputs
 from botorch_nested.numerics.descent import Measure, best_first, descend
+from botorch_nested.strategy.mixed.descent import descend_mixed
 from botorch_nested.strategy.tuning import Tuning
 from botorch_nested.study.evidence import Evidence
 from botorch_nested.study.formulas import on_plain_arrays
+from botorch_nested.study.rules.domain import Domain, placed
 
 
 @torch.no_grad()
@@ -29,6 +31,11 @@ def best_free_inputs(evidence: Evidence, tuning: Tuning, row: int) -> np.ndarray
     # The best run's choice makes sure that a like h never does worse than it did.
     known_good = evidence.U[evidence.ranking[:1]]
     samples = np.where(free, space.snap(np.vstack([here, known_good, spread])), here)
+    domain = None if settings.is_plain else _free_domain(evidence, row)
+    if domain is not None:
+        samples[-len(spread) :] = domain.scattered(samples[-len(spread) :], rng)
+        if not len(samples := placed(domain.settle(samples))):
+            return evidence.X[row]
     measure = _closing_measure(evidence, row, samples)
     if settings.objectives > 1:
         measure = _against_the_front(evidence, measure, samples)
@@ -38,20 +45,31 @@ def best_free_inputs(evidence: Evidence, tuning: Tuning, row: int) -> np.ndarray
         return evidence.X[row]
 
     def refined(start: np.ndarray, tolerance: float) -> tuple[np.ndarray, np.ndarray]:
+        if domain is not None:
+            iterations = tuning.descent_iterations
+            return descend_mixed(domain, measure, start, iterations, tolerance)
         box = np.where(free & ~space.integer, [[0], [1]], start)
         return descend(measure, start, box, tuning.descent_iterations, tolerance)
 
     starts = samples[order[: tuning.free_starts]]
     found = [refined(start, tuning.rough_tolerance) for start in starts]
     point, value = found[best_first(np.array([value for _, value in found]))[0]]
-    while len(neighbours := _integer_neighbours(evidence, point)):
+    while domain is None and len(neighbours := _integer_neighbours(evidence, point)):
         nearest = neighbours[best_first(measure(neighbours))[0]]
         moved, moved_value = refined(nearest, tuning.rough_tolerance)
         if best_first(np.stack([value, moved_value]))[0] == 0:
             break
         point, value = moved, moved_value
     point, _ = refined(point, tuning.free_tolerance)
-    return np.where(free, space.from_unit(point), evidence.X[row])
+    x = np.where(free, space.from_unit(point), evidence.X[row])
+    return x if domain is None or domain.rules.allows(x[None])[0] else evidence.X[row]
+
+
+def _free_domain(evidence: Evidence, row: int) -> Domain:
+    """Return where a run's free inputs may go, given its others."""
+    settings, free = evidence.settings, evidence.settings.free_columns
+    box = np.where(free, settings.space.cube, evidence.U[row])
+    return Domain(settings.space, settings.rules.reading(free), box)
 
 
 def _against_the_front(

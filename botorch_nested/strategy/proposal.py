@@ -14,6 +14,7 @@ from scipy.spatial.distance import cdist
 from botorch_nested.checks import check_output_count
 from botorch_nested.strategy import schedule
 from botorch_nested.strategy.draws import predicted_optimum, promising_points
+from botorch_nested.strategy.mixed.search import ranked_mixed_points
 from botorch_nested.strategy.region import Region
 from botorch_nested.strategy.scoring import Scorer
 from botorch_nested.strategy.search import ranked_points
@@ -116,7 +117,7 @@ def _better_single_gps(nested: Surrogate, widening: int) -> dict[int, Surrogate]
         or settings.stages[-1].function is not None
         or any(limit.stage != settings.names[-1] for limit in settings.limits)
     )
-    enough_runs = len(steps[0].shared) >= 2 * (settings.space.dim + 1)
+    enough_runs = len(steps[0].shared) >= 2 * (settings.dimension + 1)
     is_wanted = tuning.fallback and settings.acquisition == "auto"
     if needs_h or not (is_wanted and enough_runs and len(settings.stages) > 1):
         return {}
@@ -155,6 +156,7 @@ def _search(surrogate: Surrogate, origin: str) -> list[Proposal | None]:
 
     def first_new(step: Step, U: np.ndarray) -> Proposal | None:
         X = space.from_unit(U)
+        X = X[scorer.settings.rules.allows(X)]
         if not step.evidence.is_noisy:
             X = X[step.evidence.is_new(space.to_unit(X))]
         if step.margin:
@@ -162,7 +164,8 @@ def _search(surrogate: Surrogate, origin: str) -> list[Proposal | None]:
         return Proposal(X[0], origin, scorer) if len(X) else None
 
     if first.is_smooth or scorer.published is not None:
-        ranked = ranked_points(scorer)
+        is_plain = scorer.settings.is_plain
+        ranked = ranked_points(scorer) if is_plain else ranked_mixed_points(scorer)
     else:
         # The mean leads while it is right. After a miss, a step that weighs the
         # uncertainty finds out what the model has wrong.
@@ -174,5 +177,5 @@ def _search(surrogate: Surrogate, origin: str) -> list[Proposal | None]:
         ranked = promising_points(scorer)
     points = ranked.cpu().double().numpy().swapaxes(0, 1)
     # Near a solved optimum, a local step's second choices only repeat it.
-    choices = 1 if first.local and not space.integer.any() else None
+    choices = 1 if first.local and not space.discrete.any() else None
     return [first_new(s, U[:choices]) for s, U in zip(steps, points, strict=True)]

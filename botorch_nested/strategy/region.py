@@ -40,15 +40,29 @@ def due_region(evidence: Evidence, tuning: Tuning) -> Region | None:
 def distances(evidence: Evidence, row: int) -> np.ndarray:
     """Return the `n` radii at which a box around one run reaches each of them.
 
-    Free inputs do not count, and nor does the first step of an integer.
+    Free inputs and labels do not count, and nor does a discrete variable's first step.
     """
+    settings = evidence.settings
     gaps = np.abs(evidence.U - evidence.U[row]) - integer_steps(evidence, row)
-    return gaps[:, ~evidence.settings.free_columns].max(-1).clip(min=0)
+    counted = ~(settings.free_columns | settings.space.unordered)
+    return gaps[:, counted].max(-1, initial=0)
+
+
+def separations(evidence: Evidence, row: int) -> np.ndarray:
+    """`distances`, but a run with another label is as far away as the cube is wide."""
+    settings = evidence.settings
+    labels = evidence.U[:, settings.space.unordered & ~settings.free_columns]
+    return np.maximum(distances(evidence, row), (labels != labels[row]).any(-1))
 
 
 def integer_steps(evidence: Evidence, row: int) -> np.ndarray:
     """Return the `d` lengths of a step from a run; 0 for continuous variables."""
     space, x = evidence.settings.space, evidence.X[row]
+    if not space.is_plain:
+        sides = np.tile(x, (2, 1))
+        for column in np.flatnonzero(space.discrete).tolist():
+            sides[:, column] = space.levels[column].moved(x[column], np.array([-1, 1]))
+        return np.abs(space.to_unit(sides) - evidence.U[row]).max(0)
     neighbour = np.where(x > space.low, x - space.integer, x + space.integer)
     return np.abs(space.to_unit(neighbour) - evidence.U[row])
 
@@ -75,7 +89,7 @@ class History:
         self.progress: list[float] = []
         # By how much each step's loss differed from the centre's.
         self.changes: list[float] = []
-        self.d = int((~evidence.settings.free_columns).sum())
+        self.d = evidence.settings.dimension
         self.loss = evidence.settings.sign * evidence.objective
         self.rank = np.full(len(evidence.runs), np.inf)
         self.rank[evidence.ranking] = range(len(evidence.ranking))
@@ -113,13 +127,19 @@ class History:
             self.wait = (
                 self.first_wait if paid else min(2 * self.wait, self.longest_wait)
             )
-        if gained and not inside:
+        if gained and (not inside or self._has_new_label(self.region, row)):
             self._begin(row, known=row + 1)
         elif inside and not self.pending[row] and (gained or not was_global):
             self._resize(self.region, row, gained)
             if self._is_over(self.region):
                 self.solved.append(self.region.centre)
                 self.region = None
+
+    def _has_new_label(self, region: Region, row: int) -> bool:
+        """Whether a run has other labels than the centre, and so another optimum."""
+        settings = self.evidence.settings
+        labels = self.evidence.U[:, settings.space.unordered & ~settings.free_columns]
+        return bool((labels[row] != labels[region.centre]).any())
 
     def _resize(self, region: Region, row: int, gained: bool) -> None:
         """Grow with the steps that gain, and shrink around those that miss."""
@@ -142,7 +162,11 @@ class History:
         ahead = [
             row for row in self.solved if self.rank[row] < self.rank[region.centre]
         ]
-        slid_back = ahead and self.reach[ahead].min() < region.radius / 2
+        slid_back = (
+            ahead
+            and separations(self.evidence, region.centre)[ahead].min()
+            < region.radius / 2
+        )
         if slid_back or region.radius < tuning.smallest_radius:
             return True
         window, loss = self.d + 1, self.progress[-1]
@@ -163,7 +187,8 @@ class History:
     def _restart(self, row: int) -> None:
         """Begin a search at a global step, if that looks good and is in a new place."""
         is_best = self.rank[row] < self.rank[self.solved].min()
-        is_apart = distances(self.evidence, row)[self.solved].min() > self.tuning.apart
+        gap = separations(self.evidence, row)[self.solved].min()
+        is_apart = gap > self.tuning.apart
         is_usable = np.isfinite(self.rank[row]) and self.evidence.violation[row] == 0
         if is_best or (is_apart and is_usable and self.loss[row] < self.typical):
             self._begin(row, known=row + 1)
@@ -171,7 +196,7 @@ class History:
     def _begin(self, centre: int, known: int) -> None:
         """Start at a run, with a box that reaches its neighbours at the time."""
         tuning, self.reach = self.tuning, distances(self.evidence, centre)
-        nearest = kth_smallest(self.reach[:known], self.d + 1)
+        nearest = kth_smallest(separations(self.evidence, centre)[:known], self.d + 1)
         radius = np.clip(nearest, 10 * tuning.smallest_radius, tuning.first_radius)
         self.region = Region(centre, float(radius), misses=0)
         self.progress, self.changes = [self.loss[centre]], []

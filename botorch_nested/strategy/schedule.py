@@ -9,15 +9,17 @@ from scipy.spatial.distance import cdist
 from scipy.stats import qmc
 
 from botorch_nested.strategy.design import farthest, maximin_latin_hypercube
+from botorch_nested.strategy.mixed.design import mixed_design
 from botorch_nested.strategy.region import Region, due_region
 from botorch_nested.strategy.tuning import Tuning
 from botorch_nested.study.evidence import SAME_POINT, Evidence
+from botorch_nested.study.rules.sampling import even_sample, every_point
 
 _design = lru_cache(maxsize=64)(maximin_latin_hypercube)
 
 
 class SearchExhaustedError(RuntimeError):
-    """Every candidate, or every combination of the integers, has been run."""
+    """Every candidate, or every allowed point of a discrete space, has been run."""
 
 
 def design_point(evidence: Evidence, tuning: Tuning) -> np.ndarray | None:
@@ -26,13 +28,22 @@ def design_point(evidence: Evidence, tuning: Tuning) -> np.ndarray | None:
     if n >= settings.n_init:
         return None
     design = _design(settings.n_init, space.dim, settings.seed)
-    if settings.acquisition == "auto" and settings.n_init <= space.dim + 1:
-        # So few runs can only show slopes, and those near the faces mislead most.
-        design = 0.5 + tuning.design_width * (design - 0.5)
+    searched = settings.slopes + settings.free_columns.sum()
+    is_smallest = settings.n_init <= searched + 1
+    # So few runs can only show slopes, and those near the faces mislead most.
+    is_narrow = settings.acquisition == "auto" and is_smallest
+    if not settings.is_plain:
+        X = mixed_design(settings, design, tuning.design_width if is_narrow else 1.0)
+        design = space.to_unit(X)
+    else:
+        design = 0.5 + tuning.design_width * (design - 0.5) if is_narrow else design
+        X = space.from_unit(design)
     if (candidates := evidence.open_candidates) is not None:
-        distances = cdist(design[n, None], space.to_unit(candidates))
+        U = np.vstack([design[n], space.to_unit(candidates)])
+        places = space.features(U, np.ones(space.dim, bool))
+        distances = cdist(places[:1], places[1:])
         return candidates[distances.argmin()] if len(candidates) else None
-    X = space.from_unit(np.roll(design, -n, 0))
+    X = np.roll(X, -n, 0)
     return next(iter(X[evidence.is_new(space.to_unit(X))]), None)
 
 
@@ -50,20 +61,31 @@ def model_can_guide(evidence: Evidence) -> bool:
 
 def largest_gap(evidence: Evidence) -> np.ndarray:
     """Return a point far from every run, or with noise one that was run least."""
-    settings, space, n = evidence.settings, evidence.settings.space, len(evidence.runs)
+    settings, space = evidence.settings, evidence.settings.space
     if (X := open_candidates(evidence)) is None:
-        sobol = qmc.Sobol(space.dim, rng=np.random.default_rng([settings.seed, n]))
-        X = space.from_unit(sobol.random_base2(int(np.log2(512 + 16 * n))))
+        X = _spread_points(evidence)
     elif not len(X):
         raise SearchExhaustedError("Every candidate has been run. Add more to go on.")
     U, fixed = space.to_unit(X), ~settings.free_columns
-    row = farthest(U[:, fixed], evidence.U[:, fixed])
+    row = farthest(space.features(U, fixed), space.features(evidence.U, fixed))
     if evidence.is_new(U[row, None])[0]:
         return X[row]
     if not evidence.is_noisy:
         raise SearchExhaustedError("Every point has been run. Widen the bounds.")
     repeats = cdist(U[:, fixed], evidence.U[:, fixed], "chebyshev") <= SAME_POINT
     return X[repeats.sum(-1).argmin()]
+
+
+def _spread_points(evidence: Evidence) -> np.ndarray:
+    """Return allowed points all over the space, and other ones after each run."""
+    settings, space, n = evidence.settings, evidence.settings.space, len(evidence.runs)
+    rng, power = np.random.default_rng([settings.seed, n]), int(np.log2(512 + 16 * n))
+    if settings.is_plain:
+        return space.from_unit(qmc.Sobol(space.dim, rng=rng).random_base2(power))
+    listed = every_point(settings.rules)
+    if listed is None:
+        return even_sample(settings.rules, 2**power, rng)
+    return rng.permutation(listed)
 
 
 def local_region(evidence: Evidence, tuning: Tuning) -> Region | None:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -23,6 +24,7 @@ from botorch_nested.strategy.region import (
 from botorch_nested.strategy.tuning import Tuning
 from botorch_nested.study.evidence import Evidence
 from botorch_nested.study.formulas import on_plain_arrays
+from botorch_nested.study.rules.domain import Domain
 
 ANCHORS = 5
 
@@ -112,9 +114,30 @@ class Step:
         is_direct = len(self.stages) < len(self.evidence.settings.stages)
         return is_direct or not (has_cheap or self.stages[-1].function is not None)
 
-    def contains(self, U: np.ndarray) -> np.ndarray:
+    @cached_property
+    def labels(self) -> dict[int, np.ndarray]:
+        """The unit values of each unordered choice; locally, those that have runs."""
+        settings, labels = self.evidence.settings, {}
+        for column in np.flatnonzero(settings.space.unordered).tolist():
+            values = settings.space.unit_levels(column)
+            if self.region is not None and not settings.free_columns[column]:
+                runs = [self.region.centre, *self.shared]
+                values = values[np.isin(values, self.evidence.U[runs, column])]
+            labels[column] = values
+        return labels
+
+    @cached_property
+    def domain(self) -> Domain:
+        """The points of the box that may be run."""
+        settings = self.evidence.settings
+        return Domain(settings.space, settings.rules, self.box, self.labels)
+
+    def contains(self, U: np.ndarray, slack: float = 0.0) -> np.ndarray:
         """Mark the coordinates of `... x d` unit points that lie in the box."""
-        return (U >= self.box[0]) & (U <= self.box[1])
+        inside = (U >= self.box[0] - slack) & (U <= self.box[1] + slack)
+        for column, values in self.labels.items():
+            inside[..., column] = np.isin(U[..., column], values)
+        return inside
 
     def points(self, status: str) -> np.ndarray:
         """Return the runs with a status that lie in the box."""
@@ -128,6 +151,7 @@ class Step:
         if (
             settings.costs
             or settings.objectives > 1
+            or not settings.is_plain
             or settings.candidates is not None
             or settings.acquisition == "paper"
             or evidence.is_noisy
@@ -167,7 +191,13 @@ def global_step(evidence: Evidence, tuning: Tuning, direct: bool = False) -> Ste
     }
     cube = np.array([[0.0] * d, [1.0] * d])
     return Step(
-        evidence, tuning, stages, data, cube, cube, np.flatnonzero(evidence.whole)
+        evidence,
+        tuning,
+        stages,
+        data,
+        box=settings.space.cube,
+        extent=cube,
+        shared=np.flatnonzero(evidence.whole),
     )
 
 
@@ -180,15 +210,18 @@ def local_step(step: Step, region: Region, widening: int = 1) -> Step:
     """
     evidence, tuning = step.evidence, step.tuning
     free, centre = evidence.settings.free_columns, evidence.U[region.centre]
-    count = int(widening * tuning.neighbours * ((~free).sum() + 1))
+    space = evidence.settings.space
+    count = int(widening * tuning.neighbours * (evidence.settings.dimension + 1))
     reach = distances(evidence, region.centre)
     radius = region.radius
     if widening > 1:
         radius = max(radius, kth_smallest(reach[evidence.done], count // 2))
     half_width = radius * np.where(free, tuning.free_reach, 1)
     half_width = half_width + integer_steps(evidence, region.centre)
+    half_width[space.unordered] = 1
 
-    distance = np.linalg.norm((evidence.U - centre)[:, ~free], axis=-1)
+    places = space.features(evidence.U, ~free)
+    distance = np.linalg.norm(places - places[region.centre], axis=-1)
     near = distance <= kth_smallest(distance[step.shared], count)
     # One run in a corner where the simulator blows up would bend the whole model.
     slope = np.abs(evidence.objective - evidence.objective[region.centre])
@@ -205,11 +238,12 @@ def local_step(step: Step, region: Region, widening: int = 1) -> Step:
         for stage in step.stages
         if stage.function is None
     }
-    span = max(np.ptp(evidence.U[near][:, ~free], 0).max() / 2, radius)
+    widths = np.ptp(evidence.U[near][:, ~(free | space.unordered)], 0)
+    span = max(widths.max(initial=0) / 2, radius)
     return replace(
         step,
         data=data,
-        box=np.clip([centre - half_width, centre + half_width], 0, 1),
+        box=np.clip([centre - half_width, centre + half_width], *space.cube),
         extent=np.array([centre - span, centre + span]),
         shared=step.shared[near[step.shared]],
         region=region,
@@ -246,17 +280,19 @@ def _on_unit_cube(stage: Stage, evidence: Evidence) -> Stage:
     """Make a stage's own functions read unit inputs, as its model does."""
     space, columns = evidence.settings.space, list(stage.inputs)
     # Ordinary Python may index with an integer, so it never gets a fraction.
-    rounded = space.integer[columns] & isinstance(stage.function, Cheap)
+    has_levels = (space.discrete | space.fixed) & isinstance(stage.function, Cheap)
+    rounded = (has_levels | space.unordered)[columns]
 
     def adapted(function: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
         def on_unit_inputs(Z: Tensor) -> Tensor:
             h, u = Z.tensor_split([Z.shape[-1] - len(columns)], -1)
             x = space.stretch(u, columns)
             if rounded.any():
-                limits = (
-                    x.new_tensor(side[columns]) for side in (space.low, space.high)
+                values = x.detach().reshape(-1, len(columns)).cpu().double().numpy()
+                nearest = space.nearest(space.embed(values, columns))[:, columns]
+                x = x.where(
+                    x.new_tensor(rounded) == 0, x.new_tensor(nearest).view_as(x)
                 )
-                x = x.where(x.new_tensor(rounded) == 0, x.round().clamp(*limits))
             return function(torch.cat([h, x], -1))
 
         return on_unit_inputs if columns else function

@@ -17,6 +17,7 @@ from botorch_nested.checks import ConflictingRunsWarning
 from botorch_nested.graph import Stage
 from botorch_nested.models.construction import stage_model
 from botorch_nested.models.diagnostics import leave_one_out_errors
+from botorch_nested.models.encoding import EncodedStage, encoded
 from botorch_nested.models.kriging import KrigingModel
 from botorch_nested.models.nested import NestedModel
 from botorch_nested.models.network import NetworkModel, fit_nested_model
@@ -71,6 +72,9 @@ class Surrogate:
         Z = stack(steps, lambda step: step.data[name].Z)
         Y = stack(steps, lambda step: step.data[name].Y)
         is_last, told = stage is first.stages[-1], first.data[name].noise
+        rows = first.data[name].Z if first.local else None
+        stage = first.evidence.as_modelled(stage, rows=rows)
+        Z = encoded(stage, Z)
         if told is not None and told.any():
             stage = replace(stage, noise=Y.new_tensor(told))
         may_warp = self.warps and not has_noise(stage)
@@ -177,7 +181,7 @@ def residual_slopes(evidence: Evidence, row: int) -> np.ndarray:
     """Return the `p x d` slopes of a `Misfit`'s residuals at a run, in user units."""
     settings, space, tuning = evidence.settings, evidence.settings.space, Tuning()
     last, centre = settings.stages[-1], evidence.U[row]
-    if evidence.whole.sum() <= space.dim or not evidence.trends_fit():
+    if evidence.whole.sum() <= settings.dimension or not evidence.trends_fit():
         return np.full((evidence.stage_inputs(last).shape[-1], space.dim), np.nan)
     step = global_step(evidence, tuning)
     if not evidence.is_noisy:
@@ -203,19 +207,26 @@ def public_model(evidence: Evidence) -> NetworkModel:
         s.name: evidence.stage_rows(s, unit=False) for s in stages if s.function is None
     }
     extra = {
-        name: (tensor(Z[n:]), tensor(Y[n:]))
+        name: (
+            encoded(stages[settings.names.index(name)], tensor(Z[n:])),
+            tensor(Y[n:]),
+        )
         for name, (Z, Y) in rows.items()
         if len(Z) > n
     }
-    X, bounds = (
-        tensor(evidence.X[whole]),
-        tensor([settings.space.low, settings.space.high]),
-    )
+    space, X = settings.space, tensor(evidence.X[whole])
+    # A fixed variable needs a scale too, if runs have given it other values.
+    high = np.where(space.fixed, space.relaxed(np.ones(space.dim)), space.high)
+    bounds = tensor([space.low, high])
     outputs = {name: tensor(Y[:n]) for name, (_, Y) in rows.items()}
     if list(outputs) != settings.names or settings.names != ["inner", "outer"]:
         return fit_nested_model(
             NetworkModel(stages, X, outputs, bounds, extra_data=extra)
         )
+    if any(isinstance(stage, EncodedStage) for stage in stages):
+        network = NetworkModel(stages, X, outputs, bounds, extra_data=extra)
+        models = {name: network[name] for name in settings.names}
+        return fit_nested_model(NestedModel.from_stage_models(stages, models, X))
     options: dict[str, Any] = {
         o: {s.name: getattr(s, o) for s in stages} for o in ("kernel", "trend", "noise")
     }
@@ -231,7 +242,7 @@ def _as_modelled(evidence: Evidence, stage: Stage) -> Stage:
     """Give a stage the noise that was told, or a function that reads plain arrays."""
     if stage.function is not None:
         return on_plain_arrays(evidence.settings, evidence.study, stage)
-    told = evidence.stage_noise(stage)
+    told, stage = evidence.stage_noise(stage), evidence.as_modelled(stage, unit=False)
     if told is None or not told.any():
         return stage
     return replace(stage, noise=evidence.settings.space.tensor(told))

@@ -11,9 +11,11 @@ from scipy.spatial.distance import cdist
 from botorch_nested.acquisition.front import Front
 from botorch_nested.checks import ConflictingRunsWarning, conflicting_rows
 from botorch_nested.graph import Stage
+from botorch_nested.models.encoding import EncodedStage, encoded
 from botorch_nested.models.scaling import input_scaling, output_scaling
 from botorch_nested.models.trend import coefficient_count
 from botorch_nested.study.markers import Markers
+from botorch_nested.study.rules.limits import ANY_STAGE, check_owner
 from botorch_nested.study.runs import StageRun, Study
 from botorch_nested.study.settings import Settings, has_noise
 from botorch_nested.study.tables import as_array
@@ -39,11 +41,10 @@ class Evidence:
 
     def __init__(self, settings: Settings, study: Study) -> None:
         self._stated_constraints = settings.constraints
-        self.settings = settings.with_columns(study.layouts)
         self.study = study
-        space = settings.space
-        self.X = np.array([run.x for run in study.runs]).reshape(-1, space.dim)
-        self.U = space.to_unit(self.X)
+        self.X = np.array([run.x for run in study.runs]).reshape(-1, settings.space.dim)
+        self.settings = settings.with_columns(study.layouts).reaching(self.X)
+        self.U = self.settings.space.to_unit(self.X)
         self.outputs = {name: study.table(name, study.runs) for name in settings.names}
         self.markers = Markers(settings, self.X, self.outputs)
         self.runs = self.markers.judge(study.runs)
@@ -66,6 +67,11 @@ class Evidence:
                 "output(s). Return the objectives as its first outputs."
             )
         for constraint in self._stated_constraints:
+            if constraint.stage == ANY_STAGE:
+                is_complete = all(map(self.study.width, self.settings.names))
+                variables = self.settings.space.names
+                check_owner(constraint, self.study.layouts, variables, is_complete)
+                continue
             width = self.study.width(constraint.stage)
             layout = self.study.layouts.get(constraint.stage)
             if isinstance(constraint.index, str):
@@ -99,12 +105,17 @@ class Evidence:
         return signs * last[:, : len(signs)]
 
     @cached_property
+    def allowed(self) -> np.ndarray:
+        """The `n` mask of the runs that keep to the bounds and the rules."""
+        return self.settings.rules.admits(self.X)
+
+    @cached_property
     def ranking(self) -> np.ndarray:
-        """The finished runs inside the bounds, best first; feasible ones lead.
+        """The finished runs that are `allowed`, best first; feasible ones lead.
 
         With several objectives, the compromise leads and the front follows.
         """
-        (rows,) = (self.done & self.settings.space.contains(self.X)).nonzero()
+        (rows,) = (self.done & self.allowed).nonzero()
         losses = self.settings.sign * self.objective[rows]
         rows = rows[np.lexsort((losses, self.violation[rows]))]
         feasible = rows[self.violation[rows] == 0]
@@ -174,9 +185,32 @@ class Evidence:
         for stage in self.settings.stages:
             if stage.function is None and stage.trend not in (None, "auto"):
                 Z = self.settings.space.tensor(self.stage_rows(stage, unit=False)[0])
+                Z = encoded(self.as_modelled(stage, unit=False), Z)
                 if coefficient_count(stage.trend, Z) >= len(Z):
                     return False
         return True
+
+    def as_modelled(
+        self, stage: Stage, unit: bool = True, rows: np.ndarray | None = None
+    ) -> Stage:
+        """Return a learned stage that reads labels as such, and no constant variable.
+
+        Given some of its `stage_rows`, it knows only the labels that those have.
+        """
+        space, labels = self.settings.space, {}
+        if not (space.unordered | space.fixed).any() or callable(stage.trend):
+            return stage
+        Z = self.stage_rows(stage, unit)[0] if rows is None else rows
+        for position, column in enumerate(stage.inputs, -len(stage.inputs)):
+            if space.unordered[column] or space.fixed[column]:
+                values = (
+                    space.unit_levels(column) if unit else space.levels[column].all()
+                )
+                others = values if rows is None or space.fixed[column] else ()
+                found = list(dict.fromkeys([*Z[:, position], *others]))
+                if space.unordered[column] or len(found) == 1:
+                    labels[column] = found
+        return EncodedStage.of(stage, labels) if labels else stage
 
     def conflict(self) -> ConflictingRunsWarning | None:
         """Return a warning if a stage without noise has contradicted itself."""

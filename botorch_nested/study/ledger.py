@@ -11,6 +11,7 @@ from botorch_nested.graph import Stage
 from botorch_nested.study.formulas import stage_job, with_known_stage
 from botorch_nested.study.matching import Matcher
 from botorch_nested.study.outputs import read_run
+from botorch_nested.study.rules.limits import stages_with
 from botorch_nested.study.runs import Run, StageJob, Study, usable
 from botorch_nested.study.settings import Settings
 from botorch_nested.study.tables import as_points
@@ -56,6 +57,7 @@ class Ledger:
             else:
                 self.runs[position] = run
         self._remark_on_near_misses(unasked)
+        self._remark_on_outsiders(told.points)
 
     def add(self, run: Run, told: Told, row: int) -> None:
         """Add a run that ended elsewhere, with one row of outputs."""
@@ -168,8 +170,8 @@ class Ledger:
 
     def learn_names(self, position: int) -> None:
         """Try a run's closing stages, if a constraint waits for names from them."""
-        named = {c.stage for c in self.settings.constraints if isinstance(c.index, str)}
-        if named - set(self.study.layouts):
+        named = [c for c in self.settings.constraints if isinstance(c.index, str)]
+        if not all(stages_with(c, self.study.layouts) for c in named):
             self._settled(self.runs[position], closing=True)
 
     def _is_simulated(self, run: Run) -> bool:
@@ -231,6 +233,15 @@ class Ledger:
         reached = self.settings.stages[: self.settings.names.index(stage) + 1]
         same_inputs = all(run.x[c] == source.x[c] for s in reached for c in s.inputs)
         return same_inputs and run.outputs.get(stage) == source.outputs.get(stage)
+
+    def _remark_on_outsiders(self, points: np.ndarray) -> None:
+        rules = self.settings.rules
+        # Beyond a plain range, it is evident that a run cannot be the best.
+        for x in () if self.settings.is_plain else points[~rules.admits(points)][:1]:
+            self.remarks.append(
+                f"The run at {x.tolist()} {rules.objection(x)}. It informs the model, "
+                "but cannot be the best run."
+            )
 
     def _remark_on_near_misses(self, unasked: np.ndarray) -> None:
         matcher = Matcher(self.settings, self.runs)

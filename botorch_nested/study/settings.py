@@ -4,10 +4,9 @@ from __future__ import annotations
 
 import copy
 import math
-import operator
-from collections.abc import Mapping, Sequence
-from dataclasses import KW_ONLY, asdict, dataclass, replace
-from typing import Any, NamedTuple
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import asdict, replace
+from typing import Any
 
 import numpy as np
 
@@ -16,11 +15,18 @@ from botorch_nested.known import Misfit
 from botorch_nested.numerics.kernels import KERNELS
 from botorch_nested.numerics.trends import TRENDS
 from botorch_nested.study.names import Layout
-from botorch_nested.study.space import Space, Variable
+from botorch_nested.study.rules.limits import ANY_STAGE, Limit, by_column
+from botorch_nested.study.rules.reading import as_list, read_constraints
+from botorch_nested.study.rules.stopping import Stopping
+from botorch_nested.study.rules.system import Rules
+from botorch_nested.study.space import Space
 from botorch_nested.study.tables import as_array, as_points
+from botorch_nested.study.variables.kinds import described, stored_variable
 
 ACQUISITIONS = ("auto", "paper", "full", "exact", "product", "gaussian", "lcb", "eqi")
 MAX_OBJECTIVES = 4
+# The default design makes room for at most this many labels of one choice.
+_MOST_DESIGN_LABELS = 8
 _FUNCTION = "<function>"
 _PROBLEM = {
     "variables": "bounds",
@@ -29,64 +35,15 @@ _PROBLEM = {
 }
 
 
-@dataclass(frozen=True)
-class Constraint:
-    """Keep output `index` of a stage between `low` and `high`.
-
-    The stages of a two-stage problem are "inner" and "outer". The last stage's
-    outputs begin with the objectives. Outputs that have names can be given by name;
-    limits on an array hold for each of its elements.
-
-    Example:
-        >>> Constraint("inner", "mass", high=3.1)
-        >>> Constraint("inner", 2, low=-0.1, high=0.1)
-    """
-
-    stage: str
-    index: Any = 0
-    _: KW_ONLY
-    low: float | None = None
-    high: float | None = None
-
-    def __post_init__(self) -> None:
-        is_named = isinstance(self.index, str)
-        if not is_named:
-            object.__setattr__(self, "index", operator.index(self.index))
-        for side in ("low", "high"):
-            limit = getattr(self, side)
-            unlimited = limit is None or math.isinf(limit)
-            object.__setattr__(self, side, None if unlimited else float(limit))
-        low, high = self.limits
-        is_open = self.low is None and self.high is None
-        if not low < high or is_open or (not is_named and self.index < 0):
-            raise ValueError(
-                f"{self} constrains nothing or allows nothing. Give a name or an index "
-                "from 0, and low, high, or both with low below high."
-            )
-
-    @property
-    def limits(self) -> tuple[float, float]:
-        return (
-            -math.inf if self.low is None else self.low,
-            math.inf if self.high is None else self.high,
-        )
-
-
-class Limit(NamedTuple):
-    """One side of a `Constraint`: `sign` times an output stays at or below `bound`."""
-
-    stage: str
-    column: int
-    sign: float
-    bound: float
-
-    def excess(self, outputs: Any) -> Any:
-        """Return by how much the stage's `... x m` outputs pass the limit."""
-        return self.sign * outputs[..., self.column] - self.bound
-
-
 class Settings:
-    """The checked arguments of `NestedOptimizer`, which documents them."""
+    """The checked arguments of `NestedOptimizer`, which documents them.
+
+    Attributes:
+        constraints: The limits on outputs.
+        rules: The rules on the inputs. The argument holds them as a file does.
+        candidates: Those that the rules allow.
+        revised_after: How many runs the study had at its last change of mind.
+    """
 
     def __init__(
         self,
@@ -96,13 +53,20 @@ class Settings:
         seed: int,
         n_init: int | None = None,
         acquisition: str = "auto",
-        constraints: Sequence[Constraint | Mapping[str, Any]] = (),
+        constraints: Any = (),
         costs: Mapping[str, float] | None = None,
         candidates: Any = None,
         kernel: Any = None,
         trend: Any = None,
         noise: Any = None,
+        rules: Sequence[Any] = (),
+        target: Any = None,
+        patience: Any = None,
+        max_seconds: Any = None,
+        retired: Mapping[str, Sequence[Any]] | None = None,
+        revised_after: int = 0,
     ) -> None:
+        space = space.with_retired(retired or {})
         self.space, self.maximize = space, directions(maximize)
         self.sign = float(self.signs[0])
         named = [replace(stage, inputs=space.columns(stage.inputs)) for stage in stages]
@@ -111,19 +75,52 @@ class Settings:
         self.names = [stage.name for stage in self.stages]
         self.seed = whole_number("seed", seed, 0)
         self.acquisition = acquisition
-        self.constraints = tuple(
-            c if isinstance(c, Constraint) else Constraint(**c)
-            for c in (
-                [constraints] if isinstance(constraints, Constraint) else constraints
-            )
+        self.constraints, self.rules = read_constraints(
+            [*as_list(constraints), *rules], space, self.names
         )
+        self.stopping = Stopping.of(self.objectives, target, patience, max_seconds)
+        self.revised_after = whole_number("revised_after", revised_after, 0)
         self.costs = None if costs is None else self._checked_costs(costs)
-        self.candidates = (
-            None if candidates is None else self._checked_candidates(candidates)
-        )
+        self._all_candidates = self.candidates = None
+        if candidates is not None:
+            self._all_candidates = self._checked_candidates(candidates)
+            self.candidates = self._allowed(self._all_candidates)
         self._check_choices()
         size = self._usual_design_size() if n_init is None else n_init
         self.n_init = whole_number("n_init", size, 1)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(
+            # An earlier release had none of these.
+            rules=Rules(state["space"]),
+            stopping=Stopping(),
+            revised_after=0,
+            _all_candidates=state["candidates"],
+        )
+        self.__dict__.update(state)
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether any point of a box can be run, once its integers are rounded."""
+        return self.space.is_plain and not self.rules
+
+    @property
+    def dimension(self) -> int:
+        """In how many directions the inputs of the simulators can move."""
+        searched = ~(self.free_columns | self.space.fixed)
+        if self.is_plain:
+            return int(searched.sum())
+        moves = self.rules.directions(~self.space.fixed) / self.space.ranges[:, None]
+        return max(int(np.linalg.matrix_rank(moves * searched[:, None], 1e-9)), 1)
+
+    @property
+    def slopes(self) -> int:
+        """How many numbers a linear model has to learn, beside its constant."""
+        columns = np.flatnonzero(self.space.unordered & self.space.discrete).tolist()
+        counts = [
+            self.space.levels[c].count for c in columns if not self.free_columns[c]
+        ]
+        return self.dimension + sum(min(k, _MOST_DESIGN_LABELS) - 2 for k in counts)
 
     @property
     def signs(self) -> np.ndarray:
@@ -172,7 +169,7 @@ class Settings:
         closing = [stage.name for stage in self.closing_stages]
         read = [c for s in self.stages if s.name not in closing for c in s.inputs]
         has_choice = self.candidates is None and bool(read)
-        return ~np.isin(range(self.space.dim), read) & has_choice
+        return ~np.isin(range(self.space.dim), read) & ~self.space.fixed & has_choice
 
     def with_columns(self, layouts: Mapping[str, Layout]) -> Settings:
         """Return the settings with a constraint for each column that a name stands for.
@@ -181,21 +178,28 @@ class Settings:
         """
         if not any(isinstance(c.index, str) for c in self.constraints):
             return self
-        constraints = []
-        for constraint in self.constraints:
-            columns = [constraint.index]
-            if isinstance(constraint.index, str):
-                layout = layouts.get(constraint.stage)
-                columns = layout.columns(constraint.index) if layout else []
-            constraints += [replace(constraint, index=column) for column in columns]
         resolved = copy.copy(self)
-        resolved.constraints = tuple(constraints)
+        resolved.constraints = by_column(self.constraints, layouts)
         return resolved
+
+    def reaching(self, X: np.ndarray) -> Settings:
+        """Return the settings with `Space.reaching` the `n x d` runs."""
+        if not self.space.fixed.any():
+            return self
+        scaled = copy.copy(self)
+        scaled.space = self.space.reaching(X)
+        return scaled
 
     def describe(self) -> dict[str, Any]:
         """Return the settings as plain JSON values."""
+        candidates = self._all_candidates
+        optional = {
+            "rules": self.rules.stated,
+            "retired": self.space.retired,
+            "revised_after": self.revised_after,
+        }
         return {
-            "variables": {name: asdict(v) for name, v in self.space.variables.items()},
+            "variables": {n: described(v) for n, v in self.space.variables.items()},
             "stages": {
                 s.name: {
                     "inputs": list(s.inputs),
@@ -215,16 +219,19 @@ class Settings:
                 option: {s.name: _plain(getattr(s, option)) for s in self.stages}
                 for option in ("kernel", "trend", "noise")
             },
-            "candidates": None if self.candidates is None else self.candidates.tolist(),
+            "candidates": None if candidates is None else candidates.tolist(),
+            **{key: value for key, value in optional.items() if value},
+            **self.stopping.describe(),
         }
 
     def _usual_design_size(self) -> int:
         """Just enough runs to show the slopes: guided steps make better use of more."""
         if self.acquisition != "auto":
-            return 10 * self.space.dim
-        size = max(int((~self.free_columns).sum()) + 1, 4)
+            return 10 * int((~self.space.fixed).sum())
+        size = max(self.slopes + 1, 4)
         if self.stages[-1].function is not None:
-            size = 3 * size // 4
+            # It is still to try every label, which no model can guess at.
+            size = max(3 * size // 4, self.slopes - self.dimension + 2)
         return 2 * size if self.is_noisy or self.candidates is not None else size
 
     def _checked_costs(self, costs: Mapping[str, float]) -> dict[str, float]:
@@ -251,8 +258,25 @@ class Settings:
             )
         return points
 
+    def _allowed(self, candidates: np.ndarray) -> np.ndarray:
+        rules = self.rules
+        # Only an equality needs leeway, for the digits that candidates are given to.
+        broken = np.where(
+            rules.is_equality,
+            rules.broken_as_written(candidates),
+            rules.broken(candidates),
+        )
+        if broken.any(-1).all():
+            raise ValueError(
+                "Every candidate breaks a rule; the first breaks "
+                f"{rules.texts[broken[0].argmax()]}. Loosen it, or add candidates."
+            )
+        return candidates[~broken.any(-1)]
+
     def _check_choices(self) -> None:
         """Catch now what would otherwise only fail after the whole initial design."""
+        if self.space.fixed.all():
+            raise ValueError("Every variable is fixed. Give at least one a range.")
         if self.acquisition not in ACQUISITIONS:
             raise ValueError(
                 f"Unknown acquisition {self.acquisition!r}. Use one of {ACQUISITIONS}."
@@ -274,7 +298,7 @@ class Settings:
                 "Partial runs cannot use candidates. Leave out one of the two."
             )
         for constraint in self.constraints:
-            if constraint.stage not in self.names:
+            if constraint.stage not in (*self.names, ANY_STAGE):
                 raise ValueError(
                     f"{constraint} names no stage. Use one of {self.names}."
                 )
@@ -292,6 +316,12 @@ class Settings:
                 raise ValueError(
                     f"The trend of stage {stage.name!r} is {stage.trend!r}. Use one of "
                     f"{TRENDS}, or pass a function (a study file cannot hold one)."
+                )
+            if callable(stage.trend) and self.space.unordered[list(stage.inputs)].any():
+                raise ValueError(
+                    f"Stage {stage.name!r} reads an unordered Choice, so its trend "
+                    f"cannot be a function. Use one of {TRENDS}, or give the Choice "
+                    "ordered=True."
                 )
             noise = _plain(stage.noise)
             if noise not in (None, "learn") and (
@@ -340,7 +370,7 @@ def whole_number(name: str, value: Any, least: int) -> int:
 def stored_problem(stored: Mapping[str, Any]) -> dict[str, Any]:
     """Return the `bounds`, `stages` and `maximize` of stored settings."""
     return {
-        "bounds": {name: Variable(**v) for name, v in stored["variables"].items()},
+        "bounds": {n: stored_variable(v) for n, v in stored["variables"].items()},
         "stages": [
             Stage(n, s["inputs"], s["parents"], function=_stored_misfit(s))
             for n, s in stored["stages"].items()
@@ -349,28 +379,40 @@ def stored_problem(stored: Mapping[str, Any]) -> dict[str, Any]:
     }
 
 
+def stored_space(stored: Mapping[str, Any]) -> Space:
+    """Return the variables of stored settings."""
+    space = Space(stored_problem(stored)["bounds"])
+    return space.with_retired(stored.get("retired", {}))
+
+
 def stored_options(stored: Mapping[str, Any]) -> dict[str, Any]:
     """Return the other arguments of `Settings` from stored settings."""
     return {key: value for key, value in stored.items() if key not in _PROBLEM}
 
 
 def check_same_problem(
-    stored: Mapping[str, Any], given: Mapping[str, Any], path: Any
+    stored: Mapping[str, Any],
+    given: Mapping[str, Any],
+    path: Any,
+    ignoring: Collection[str] = (),
 ) -> None:
     """Refuse to continue a study as another problem."""
-    for key, argument in _PROBLEM.items():
-        old, new = stored[key], given[key]
+    for key, argument in (_PROBLEM | {"rules": "rules in constraints"}).items():
+        old, new = stored.get(key, []), given.get(key, [])
         if isinstance(old, dict):
             old, new = list(old.items()), list(new.items())
-        if old != new:
-            if isinstance(stored[key], dict) and len(old) == len(new):
+        if old != new and key not in ignoring:
+            if isinstance(stored.get(key), dict) and len(old) == len(new):
                 old, new = next(
                     pair for pair in zip(old, new, strict=True) if pair[0] != pair[1]
                 )
+            mend = "start a study at a new path and tell it the old runs"
+            if key in ("variables", "rules"):
+                mend = "revise=True to go on with the change and keep every run"
             raise ValueError(
                 f"The study in {path} was made with other {argument}: it has "
-                f"{old!s:.300}, not {new!s:.300}. Pass what it was made with, or start "
-                "a study at a new path and tell it the old runs."
+                f"{old!s:.300}, not {new!s:.300}. Pass what it was made with, or "
+                f"{mend}."
             )
 
 

@@ -15,6 +15,7 @@ from typing import Any
 
 from botorch_nested.study.locks import locked
 from botorch_nested.study.names import Layout
+from botorch_nested.study.rules.reading import FUNCTION
 from botorch_nested.study.runs import STATUSES, Run, StageRun, Study
 from botorch_nested.study.settings import Settings, stored_options, stored_problem
 from botorch_nested.study.space import Space
@@ -207,6 +208,7 @@ def _study(document: dict[str, Any]) -> Study:
     problem, options = stored_problem(stored), stored_options(stored)
     # Functions are not stored, and what depends on them is checked on opening.
     options |= {"trend": None, "costs": None}
+    options["rules"] = [rule for rule in options.get("rules", ()) if rule != FUNCTION]
     names = Settings(Space(problem.pop("bounds")), **problem, **options).names
     study = Study(stored)
     for record in document["runs"]:

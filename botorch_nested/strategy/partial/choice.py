@@ -13,6 +13,7 @@ from dataclasses import replace
 import numpy as np
 import torch
 
+from botorch_nested.models.encoding import encoded
 from botorch_nested.strategy.design import farthest
 from botorch_nested.strategy.partial.continuation import (
     Continuation,
@@ -107,16 +108,20 @@ def _is_nearly_done(evidence: Evidence, tuning: Tuning, prefix: Prefix) -> bool:
 def _prefixes(evidence: Evidence) -> Iterator[Prefix]:
     """Yield the paused runs, and the finished stages that new inputs could follow."""
     settings = evidence.settings
-    inside = settings.space.contains(evidence.X)
     for length, stage in enumerate(settings.stages):
         if length == 0 or stage.function is not None:
             continue
         read = [column for s in settings.stages[:length] for column in s.inputs]
-        fixed, names = np.isin(range(settings.space.dim), read), settings.names[:length]
+        fixed = np.isin(range(settings.space.dim), read) | settings.space.fixed
+        names = settings.names[:length]
         for row, run in enumerate(evidence.runs):
             paused = run.status == "paused" and len(run.outputs) == length
             reusable = not fixed.all() and names[-1] not in run.reused
-            if inside[row] and all(map(run.has, names)) and (paused or reusable):
+            if (
+                evidence.allowed[row]
+                and all(map(run.has, names))
+                and (paused or reusable)
+            ):
                 yield Prefix(row, length, paused, fixed)
 
 
@@ -126,7 +131,8 @@ def _design_run_to_finish(evidence: Evidence, prefixes: Sequence[Prefix]) -> int
     first_spend = settings.n_init * next_and_later(settings, 0)[0]
     for length in sorted({prefix.length for prefix in prefixes if prefix.paused}):
         stage = settings.stages[length]
-        Z = evidence.stage_inputs(stage)
+        inputs = torch.from_numpy(evidence.stage_inputs(stage))
+        Z = encoded(evidence.as_modelled(stage), inputs).numpy()
         # A cheap stage gets as many runs as the first stage's spend would buy it.
         wanted = max(2 * Z.shape[1] + 2, first_spend / stage_costs(settings)[length])
         taken = [

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from botorch_nested.acquisition.search import climb
 from botorch_nested.numerics.gaussian import log_mean_exp
+from botorch_nested.strategy.mixed.ascent import ascent_within
 from botorch_nested.strategy.scoring import Scorer
 from botorch_nested.study.costs import next_and_later
 
@@ -68,23 +69,38 @@ def best_continuation(
     low, high = np.stack(boxes, 1)
     points = low + (high - low) * np.random.default_rng(step.seed).random(low.shape)
     points[::2] = space.to_unit(hint).clip(low[::2], high[::2])
-    U = space.tensor(space.snap(points)).unsqueeze(1)
+    domain = step.domain
+    if scorer.settings.is_plain:
+        points = space.snap(points)
+    else:
+        points[1::2] = domain.scattered(points[1::2], np.random.default_rng(step.seed))
+        points = domain.settle(points.clip(low, high), np.array([low, high]))
+        if not len(rows := np.flatnonzero(~np.isnan(points[:, 0]))):
+            return None
+        tried, points, low, high = (
+            [tried[r] for r in rows],
+            points[rows],
+            low[rows],
+            high[rows],
+        )
+    U = space.tensor(points).unsqueeze(1)
 
     top = _rates(scorer, U, tried, screening=True).argsort(descending=True)[:RESTARTS]
     tried, U = [tried[row] for row in top.tolist()], U[top]
-    held = space.tensor(space.integer).bool()
+    held = space.tensor(space.discrete).bool()
     limits = (U.where(held, space.tensor(side)[top, None]) for side in (low, high))
 
     def score(U: Tensor, rows: np.ndarray) -> Tensor:
         terms = _terms(scorer, U, [tried[row] for row in rows])
         return scorer.fence(U, log_mean_exp(terms))
 
-    U, _ = climb(score, U, *limits)
+    U, _ = climb(score, U, *limits, method=ascent_within(domain))
     rates, X = _rates(scorer, U, tried), space.from_unit(U[:, 0].cpu().numpy())
     for row in rates.argsort(descending=True).tolist():
         prefix = tried[row]
         x = np.where(prefix.fixed, evidence.X[prefix.run], X[row])
-        if prefix.paused or evidence.is_new(space.to_unit(x[None]))[0]:
+        is_new = prefix.paused or evidence.is_new(space.to_unit(x[None]))[0]
+        if is_new and domain.rules.allows(x[None])[0]:
             return Continuation(prefix, x, rates[row].item())
     return None
 

@@ -1,0 +1,131 @@
+"""Settles what a reopened study goes on with: what it had, or a change of mind."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from botorch_nested.study.rules.reading import FUNCTION
+from botorch_nested.study.runs import Study
+from botorch_nested.study.settings import (
+    Settings,
+    check_same_problem,
+    stored_options,
+    stored_space,
+)
+from botorch_nested.study.space import Space
+
+
+def continued(
+    study: Study, given: Settings, options: Mapping[str, Any], revise: bool, path: Any
+) -> Settings:
+    """Return the settings to go on with, and edit the study in place to fit them.
+
+    `given` holds the arguments alone, of which `options` were not left out.
+    """
+    stored, fresh = study.settings, given.describe()
+    if stored == fresh:
+        return given
+    open_to_change = ("rules", "variables") if revise else ("rules",)
+    check_same_problem(stored, fresh, path, ignoring=open_to_change)
+    kept = stored_options(stored)
+    if "constraints" in options:
+        kept.pop("rules", None)
+    elif FUNCTION in kept.get("rules", ()):
+        raise ValueError(
+            f"The study in {path} has a NonlinearConstraint, which no file can hold. "
+            "Pass its constraints again; a rule in text would be stored."
+        )
+    old, space = stored_space(stored), given.space
+    if revise:
+        kept["retired"] = _retired(study, old, space)
+        if kept["candidates"] is not None and "candidates" not in options:
+            kept["candidates"] = _candidates_within(kept["candidates"], old, space)
+    settings = Settings(space, given.stages, given.maximize, **kept | dict(options))
+    if not revise:
+        check_same_problem(stored, settings.describe(), path)
+    elif any(stored.get(key) != settings.describe().get(key) for key in _REVISED):
+        _carry_over(study, old, settings)
+        settings.revised_after = len(study.runs)
+    study.settings = settings.describe()
+    return settings
+
+
+_REVISED = ("variables", "rules", "constraints")
+
+
+def _retired(study: Study, old: Space, new: Space) -> dict[str, list[Any]]:
+    """Check new variables against the runs, and return the values only runs keep."""
+    if old.names != new.names:
+        raise ValueError(
+            f"The study has the variables {old.names}, not {new.names}. Keep their "
+            "names and order, and fix one that is no longer to vary. For a new one, "
+            "start another study and tell it the old runs."
+        )
+    retired = {}
+    for column, name in enumerate(new.names):
+        if (name in old.labels) != (name in new.labels):
+            raise ValueError(
+                f"{name!r} cannot change between labels and numbers, since its runs "
+                "would lose their meaning. Keep its kind."
+            )
+        seen = list(dict.fromkeys(_values_in(study, column)))
+        if new.log[column] and min(seen, default=1) <= 0:
+            raise ValueError(
+                f"{name!r} would be log-scaled, but a run has it at {min(seen)}. Keep "
+                "its scale, or forget that run first."
+            )
+        if name in new.labels or new.unordered[column]:
+            values = [old.labels.get(name, {}).get(number, number) for number in seen]
+            lost = [v for v in values if v not in new.choices[name].values()]
+            if lost and not new.unordered[column]:
+                raise ValueError(
+                    f"Runs have {name} = {lost[0]!r}, whose place in the order would "
+                    "be lost. Keep the label, and bar it with a rule such as "
+                    f'"({name} == {lost[0]!r}) <= 0".'
+                )
+            retired[name] = lost
+    return {name: lost for name, lost in retired.items() if lost}
+
+
+def _values_in(study: Study, column: int) -> list[float]:
+    values = [run.x[column] for run in study.runs]
+    for run in study.stage_runs:
+        inputs = study.settings["stages"][run.stage]["inputs"]
+        if column in inputs:
+            values.append(run.inputs[inputs.index(column) - len(inputs)])
+    return values
+
+
+def _renumbered(X: np.ndarray, old: Space, new: Space) -> np.ndarray:
+    """Move the labels of `n x d` points to their new positions, or to NaN."""
+    X = np.array(X, dtype=float)
+    for name, meanings in old.labels.items():
+        column = old.names.index(name)
+        positions = {label: number for number, label in new.labels[name].items()}
+        X[:, column] = [positions.get(meanings[x], np.nan) for x in X[:, column]]
+    return X
+
+
+def _candidates_within(candidates: Any, old: Space, new: Space) -> np.ndarray:
+    X = _renumbered(candidates, old, new)
+    return X[new.contains(X)]
+
+
+def _carry_over(study: Study, old: Space, settings: Settings) -> None:
+    """Keep every run, but do not let one be started that is no longer allowed."""
+    new = settings.space
+    for position, run in enumerate(study.runs):
+        X = _renumbered(np.array([run.x]), old, new)
+        is_barred = run.status == "pending" and not settings.rules.admits(X)[0]
+        status = "paused" if is_barred else run.status
+        study.runs[position] = replace(run, x=tuple(X[0].tolist()), status=status)
+    for position, alone in enumerate(study.stage_runs):
+        columns = study.settings["stages"][alone.stage]["inputs"]
+        split = len(alone.inputs) - len(columns)
+        X = _renumbered(old.embed(np.array([alone.inputs[split:]]), columns), old, new)
+        inputs = (*alone.inputs[:split], *X[0, columns].tolist())
+        study.stage_runs[position] = alone._replace(inputs=inputs)
