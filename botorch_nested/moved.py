@@ -13,11 +13,6 @@ MOVED = {
     "models.predictor": "posteriors.predictor",
     "models.propagation": "posteriors.propagation",
 }
-# The classes that have left a module which is still there.
-MOVED_CLASSES = {
-    "study.settings.Constraint": "study.rules.limits",
-    "study.space.Variable": "study.variables.kinds",
-}
 
 
 def keep_old_paths(package: str) -> None:
@@ -28,12 +23,3 @@ def keep_old_paths(package: str) -> None:
             module = import_module(f"botorch_nested.{new}")
             sys.modules[f"{package}.{name}"] = module
             setattr(sys.modules[package], name, module)
-            _keep_old_classes(new)
-
-
-def _keep_old_classes(module: str) -> None:
-    for old, new in MOVED_CLASSES.items():
-        home, _, name = old.rpartition(".")
-        if home == module:
-            moved = getattr(import_module(f"botorch_nested.{new}"), name)
-            setattr(sys.modules[f"botorch_nested.{home}"], name, moved)

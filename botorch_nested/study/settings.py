@@ -15,7 +15,7 @@ from botorch_nested.known import Misfit
 from botorch_nested.numerics.kernels import KERNELS
 from botorch_nested.numerics.trends import TRENDS
 from botorch_nested.study.names import Layout
-from botorch_nested.study.rules.limits import ANY_STAGE, Limit, by_column
+from botorch_nested.study.rules.limits import ANY_STAGE, Constraint, Limit, by_column
 from botorch_nested.study.rules.reading import as_list, read_constraints
 from botorch_nested.study.rules.stopping import Stopping
 from botorch_nested.study.rules.system import Rules
@@ -75,9 +75,11 @@ class Settings:
         self.names = [stage.name for stage in self.stages]
         self.seed = whole_number("seed", seed, 0)
         self.acquisition = acquisition
-        self.constraints, self.rules = read_constraints(
+        limits, self.rules = read_constraints(
             [*as_list(constraints), *rules], space, self.names
         )
+        # Released pickles look for `Constraint` in this module.
+        self.constraints: tuple[Constraint, ...] = limits
         self.stopping = Stopping.of(self.objectives, target, patience, max_seconds)
         self.revised_after = whole_number("revised_after", revised_after, 0)
         self.costs = None if costs is None else self._checked_costs(costs)
