@@ -13,12 +13,13 @@ from botorch_nested.report.labels import SHORT_ARRAY
 from botorch_nested.report.subject import Subject
 from botorch_nested.report.wording import (
     Answer,
+    Tone,
     counted,
     digits_apart,
     listed,
     number,
 )
-from botorch_nested.study.settings import Constraint
+from botorch_nested.study.rules.limits import Constraint
 
 # Within this share of its range, a variable or an output counts as at its limit.
 _CLOSE = 1e-3
@@ -85,7 +86,7 @@ def best_design(subject: Subject, with_errors: bool = True) -> Design:
     if row is None:
         cause = "No run has succeeded."
         if evidence.done.any():
-            cause = "Every finished run lies outside the allowed inputs."
+            cause = "No finished run keeps to the bounds and the rules."
         return Design(Answer("There is no design yet.", cause))
     fit = fit_of(evidence, row) if with_errors else None
     errors = None if fit is None else fit.standard_errors
@@ -93,7 +94,7 @@ def best_design(subject: Subject, with_errors: bool = True) -> Design:
         _setting(subject, column, x, None if errors is None else errors[column])
         for column, x in enumerate(evidence.X[row])
     ]
-    checks = _checks(subject, row)
+    checks = [*_checks(subject, row), *_rules(subject, row)]
     return Design(
         _answer(subject, checks),
         settings,
@@ -120,32 +121,39 @@ def _answer(subject: Subject, checks: list[Check]) -> Answer:
         few = {1: "the constraint", 2: "both constraints"}
         which = few.get(len(checks), f"all {len(checks)} constraints")
         grounds = f"It is feasible: it meets {which}."
+    tone: Tone = "good"
+    if subject.lost_rules:
+        grounds = (
+            f"It meets every constraint that can be checked, but the file does not "
+            f"hold {counted(subject.lost_rules, 'rule')} given as a function."
+        )
+        if subject.evidence.runs[best.row or 0].origin == "told":
+            tone = "fair"
+        else:
+            grounds += " The search proposed this run, and keeps to all rules."
     if len(best.values) == 1:
-        return Answer(f"Run {best.row}, with {values}.", grounds, "good")
+        return Answer(f"Run {best.row}, with {values}.", grounds, tone)
     return Answer(
         f"A front of {counted(len(best.front), 'design')}.",
         f"The best compromise is run {best.row}, with {values}. {grounds}",
-        "good",
+        tone,
     )
 
 
 def _setting(subject: Subject, column: int, x: float, error: float | None) -> Setting:
     space, labels = subject.settings.space, subject.labels
-    low, high = space.low[column], space.high[column]
-    scale = np.log if space.log[column] else float
-    place = float(np.clip((scale(x) - scale(low)) / (scale(high) - scale(low)), 0, 1))
-    note = ""
-    if min(place, 1 - place) <= _CLOSE:
-        note = f"at its {'upper' if place > 0.5 else 'lower'} bound"
-    spread = "" if error is None else f"± {number(error, 2)}"
-    return Setting(
-        space.names[column],
-        labels.value(column, x),
-        labels.range(column),
-        place,
-        note,
-        "not determined" if error == np.inf else spread,
-    )
+    name, low, high = space.names[column], space.low[column], space.high[column]
+    place, note, spread = None, "", ""
+    if not (space.fixed[column] or space.unordered[column]):
+        scale = np.log if space.log[column] else float
+        share = (scale(x) - scale(low)) / (scale(high) - scale(low))
+        place = float(np.clip(share, 0, 1))
+        if min(place, 1 - place) <= _CLOSE and name not in space.choices:
+            note = f"at its {'upper' if place > 0.5 else 'lower'} bound"
+        if error is not None:
+            spread = "not determined" if np.isinf(error) else f"± {number(error, 2)}"
+    value = labels.value(column, x)
+    return Setting(name, value, labels.range(column), place, note, spread)
 
 
 def _outputs(subject: Subject, row: int) -> list[tuple[str, str]]:
@@ -203,6 +211,24 @@ def _check(subject: Subject, row: int, constraints: list[Constraint]) -> Check:
     return Check(name, limit, number(value, digits), state, bool(margin >= 0))
 
 
+def _rules(subject: Subject, row: int) -> list[Check]:
+    """List the rules on the inputs. Only a run that keeps them all can be the best."""
+    rules = subject.settings.rules
+    excess, size = (table[0] for table in rules.measure(subject.evidence.X[[row]]))
+    is_tight = (excess >= -_CLOSE * size / 10) & ~rules.is_equality
+    tight = {text for text, flag in zip(rules.texts, is_tight, strict=True) if flag}
+    return [
+        Check(
+            f"rule {text}",
+            "",
+            "",
+            "met, at the limit" if text in tight else "met",
+            True,
+        )
+        for text in dict.fromkeys(rules.texts)
+    ]
+
+
 def _curves(subject: Subject, row: int) -> list[Curve]:
     curves = []
     for stage in subject.settings.stages:
@@ -240,7 +266,7 @@ def _notes(subject: Subject, settings: list[Setting]) -> list[str]:
             "Standard errors are those of the linearised fit, from the model's slopes. "
             "They hold only once the study has stopped improving."
         )
-    if evidence.settings.constraints:
+    if subject.settings.constraints or not evidence.allowed[evidence.done].all():
         notes.append(
             f"Feasible runs: {len(evidence.feasible):,} of the "
             f"{int(evidence.done.sum()):,} that finished."

@@ -140,23 +140,27 @@ def _splits(
 
     Its chance is that of Fisher's exact test, times the number of splits tried.
     """
-    splits = []
-    for column in columns:
-        x = subject.evidence.X[:, column]
-        values, level = np.unique(x[among], return_inverse=True)
-        if len(values) < 2:
-            continue
-        runs, failures = np.bincount(level), np.bincount(level, failed[among])
-        below = np.cumsum([runs, failures], 1)[:, :-1]
-        above = [[runs.sum()], [failures.sum()]] - below
-        sizes, hits = np.hstack([below, above])
-        chances = hypergeom.sf(hits - 1, runs.sum(), failures.sum(), sizes)
-        is_above, cut = divmod(int(chances.argmin()), len(values) - 1)
-        edge = values[cut + is_above]
-        condition = (
-            f"{subject.settings.space.names[column]} {'≥' if is_above else '≤'} "
-            f"{subject.labels.value(column, edge)}"
-        )
-        inside = x >= edge if is_above else x <= edge
-        splits.append(Split(chances.min() * len(chances), column, condition, inside))
-    return sorted(splits, key=lambda split: split.chance)
+    found = (_best_split(subject, column, failed, among) for column in columns)
+    return sorted(filter(None, found), key=lambda split: split.chance)
+
+
+def _best_split(
+    subject: Subject, column: int, failed: np.ndarray, among: np.ndarray
+) -> Split | None:
+    space, x = subject.settings.space, subject.evidence.X[:, column]
+    values, level = np.unique(x[among], return_inverse=True)
+    if len(values) < 2:
+        return None
+    counts = np.array([np.bincount(level), np.bincount(level, failed[among])])
+    runs, failures = counts.sum(1)
+    if space.unordered[column]:
+        sides = [("=", value) for value in values]
+    else:
+        below = counts.cumsum(1)[:, :-1]
+        counts = np.hstack([below, [[runs], [failures]] - below])
+        sides = [("≤", v) for v in values[:-1]] + [("≥", v) for v in values[1:]]
+    chances = hypergeom.sf(counts[1] - 1, runs, failures, counts[0])
+    sign, edge = sides[chances.argmin()]
+    condition = f"{space.names[column]} {sign} {subject.labels.value(column, edge)}"
+    inside = {"=": x == edge, "≤": x <= edge, "≥": x >= edge}[sign]
+    return Split(chances.min() * len(chances), column, condition, inside)

@@ -9,7 +9,7 @@ from botorch_nested.report.emulator import NoModelError, fit_emulator
 from botorch_nested.report.failures import Failures, explain_failures
 from botorch_nested.report.influence import Influence, trace_influence
 from botorch_nested.report.progress import Progress, judge_progress
-from botorch_nested.report.sampling import draw_sample
+from botorch_nested.report.sampling import Sample
 from botorch_nested.report.subject import Subject
 from botorch_nested.report.trust import Trust, judge_trust
 from botorch_nested.report.wording import Answer
@@ -58,6 +58,6 @@ class Findings:
         except NoModelError as error:
             unknown = Answer("It cannot be said yet.", "That takes a model.")
             return Influence(unknown), Trust(Answer("There is no model.", str(error)))
-        sample = draw_sample(subject)
+        sample = Sample(subject)
         trust = judge_trust(subject, emulator, sample)
         return trace_influence(subject, emulator, sample, trust), trust

@@ -136,6 +136,11 @@ def _notes(subject: Subject, defined: float) -> list[str]:
             "recorded results stands in for it. In Python, result.report(path) uses "
             "the function itself."
         )
+    if subject.lost_rules:
+        notes.append(
+            "A rule that was given as a function is not stored with the study, so the "
+            "indices include designs that it forbids."
+        )
     if defined < 1:
         notes.append(
             f"A known function gives no value in {percent(1 - defined)} of the ranges. "

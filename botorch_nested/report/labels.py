@@ -8,9 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from botorch_nested.known import Misfit
-from botorch_nested.report.wording import digits_apart, number
+from botorch_nested.report.wording import digits_apart, listed, number
 from botorch_nested.study.evidence import Evidence
 from botorch_nested.study.names import Layout
+from botorch_nested.study.variables.kinds import Choice
 
 # A longer array is a curve or a field, and is cut into a few stretches.
 SHORT_ARRAY, STRETCHES = 6, 4
@@ -47,6 +48,7 @@ class Labels:
     def __init__(self, evidence: Evidence) -> None:
         settings, study = evidence.settings, evidence.study
         self._space, last = settings.space, settings.stages[-1]
+        self._choices = self._space.choices
         given = {name: study.layout(name) for name in settings.names}
         if last.name == "outer" and last.name not in study.layouts:
             # The user never chose that name.
@@ -75,26 +77,44 @@ class Labels:
         return next(name for name, (columns, _) in places if column < columns.stop)
 
     def value(self, column: int, value: float) -> str:
-        """Write a variable's value, finely enough to tell designs apart."""
-        low, high = self._space.low[column], self._space.high[column]
-        return number(value, max(digits_apart(low, high, least=0) + 2, 6))
+        """Write a label, or a value finely enough to tell designs apart."""
+        space = self._space
+        meaning = self._choices.get(space.names[column], {}).get(value)
+        if isinstance(meaning, str):
+            return meaning
+        if space.fixed[column] or space.discrete[column]:
+            return number(value, 12)
+        needed = digits_apart(space.low[column], space.high[column], least=0) + 2
+        return number(value, max(needed, 6))
 
     def axis(self, column: int) -> str:
-        """Return the label of an axis along a variable."""
-        return self._space.names[column]
+        """Return the title of an axis along a variable, with the key to any labels."""
+        name = self._space.names[column]
+        labels = self._space.labels.get(name, {}).items()
+        key = ", ".join(f"{position:g} is {label}" for position, label in labels)
+        return f"{name} ({key})" if key else name
 
     def is_whole(self, column: int) -> bool:
         """Whether a variable's stored values are whole numbers."""
-        return bool(self._space.integer[column])
+        space = self._space
+        return bool(space.integer[column]) or space.names[column] in space.labels
 
     def range(self, column: int) -> str:
         """Say which values a variable may take."""
         space = self._space
+        variable = space.variables[space.names[column]]
+        if space.fixed[column]:
+            return "fixed"
+        if isinstance(variable, Choice):
+            values = [self.value(column, held) for held in variable.numbers]
+            return listed(values, 8, "or")
         ends = (self.value(column, side[column]) for side in (space.low, space.high))
         text = " to ".join(ends)
-        if space.integer[column]:
+        if variable.step is not None:
+            text += f", in steps of {number(variable.step, 12)}"
+        elif variable.integer:
             text += ", whole numbers"
-        return f"{text}, log scale" if space.log[column] else text
+        return f"{text}, log scale" if variable.log else text
 
 
 def _objectives_first(stem: str, count: int, width: int) -> Layout:

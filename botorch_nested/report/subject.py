@@ -12,10 +12,12 @@ from typing import Any, NoReturn
 from botorch_nested.known import Cheap
 from botorch_nested.loop.best import best_runs
 from botorch_nested.loop.result import OptimizationResult
+from botorch_nested.loop.stopping import due_stop
 from botorch_nested.report.labels import Labels
 from botorch_nested.report.wording import counted, listed, number
 from botorch_nested.study.costs import spent
 from botorch_nested.study.evidence import Evidence
+from botorch_nested.study.rules.reading import FUNCTION
 from botorch_nested.study.runs import Study
 from botorch_nested.study.settings import Settings, stored_options, stored_problem
 from botorch_nested.study.space import Space
@@ -46,6 +48,7 @@ class Subject:
         lost: The known stages whose functions are not at hand.
         hidden: Those of them, and the stages after them, that no model can stand for.
         free: The variables to blame for that.
+        lost_rules: How many rules on the inputs were functions, and are not at hand.
     """
 
     def __init__(
@@ -66,13 +69,16 @@ class Subject:
             self.free += [settings.space.names[column] for column in free]
             if free or set(stage.parents) & set(self.hidden):
                 self.hidden.append(stage.name)
-        self.settings = copy.copy(settings)
-        self.settings.stages = tuple(
+        self.lost_rules = study.settings.get("rules", []).count(FUNCTION)
+        self.lost_rules -= settings.rules.stated.count(FUNCTION)
+        settings = copy.copy(settings)
+        settings.stages = tuple(
             replace(stage, function=None) if stage.name in self.lost else stage
             for stage in settings.stages
         )
-        self.evidence = Evidence(self.settings, study)
+        self.evidence = Evidence(settings, study)
         self.evidence.check_constraints()
+        self.settings = self.evidence.settings
         self.labels = Labels(self.evidence)
         self.best = best_runs(self.evidence)
 
@@ -109,10 +115,11 @@ class Subject:
         return found
 
     def upstream_columns(self, name: str) -> list[int]:
-        """Return the variables that reach a stage, directly or through others."""
+        """Return the variables that reach a stage by any way, but for fixed ones."""
         names = {name, *self.ancestors(name)}
         stages = [stage for stage in self.settings.stages if stage.name in names]
-        return sorted({column for stage in stages for column in stage.inputs})
+        columns = {column for stage in stages for column in stage.inputs}
+        return sorted(c for c in columns if not self.settings.space.fixed[c])
 
     @property
     def is_model_judged(self) -> bool:
@@ -161,7 +168,10 @@ class Subject:
     def remarks(self) -> list[str]:
         """What a reader has to know before believing the rest."""
         evidence = self.evidence
-        remarks = [self.message, evidence.markers.remark(), evidence.conflict()]
+        # A file does not say why its study stopped, but its runs may.
+        stop = None if self.message else due_stop(evidence)
+        message = stop.message if stop else self.message
+        remarks = [message, evidence.markers.remark(), evidence.conflict()]
         if pending := evidence.having("pending").nonzero()[0].tolist():
             remarks.append(
                 f"The study is running or was interrupted: there is no result yet "
@@ -191,4 +201,5 @@ def _stored_settings(study: Study) -> Settings:
         name: None if trend == "<function>" else trend
         for name, trend in options["trend"].items()
     }
+    options["rules"] = [rule for rule in options.get("rules", ()) if rule != FUNCTION]
     return Settings(Space(problem.pop("bounds")), **problem, **options)

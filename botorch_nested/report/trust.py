@@ -103,7 +103,7 @@ class Trust:
 @torch.no_grad()
 def judge_trust(subject: Subject, emulator: Emulator, sample: Sample) -> Trust:
     """Cross-validate every learned stage, and the chain from inputs to objectives."""
-    stages = [_of_stage(subject, emulator, s) for s in subject.settings.stages]
+    stages = [_of_stage(subject, emulator, sample, s) for s in subject.settings.stages]
     judged = [] if subject.hidden else _of_objectives(subject, emulator, sample)
     scores = [score for score, _ in judged]
     grounds = [_grounds([pair]) for pair in judged]
@@ -145,7 +145,9 @@ def explained_percent(share: float) -> str:
     return f"{100 * int(steps * max(share, 0)) / steps:g}%"
 
 
-def _of_stage(subject: Subject, emulator: Emulator, stage: Stage) -> StageTrust:
+def _of_stage(
+    subject: Subject, emulator: Emulator, sample: Sample, stage: Stage
+) -> StageTrust:
     evidence, names = subject.evidence, subject.settings.space.names
     reads = [names[column] for column in stage.inputs]
     reads = [*reads[:8], f"{len(reads) - 8} more inputs"] if len(reads) > 9 else reads
@@ -162,10 +164,10 @@ def _of_stage(subject: Subject, emulator: Emulator, stage: Stage) -> StageTrust:
     member = emulator.model[stage.name]
     seen = as_numbers(member.train_Y[0])
     predicted, variance = (as_numbers(table[0]) for table in member.leave_one_out())
-    columns, rows = subject.upstream_columns(stage.name), evidence.runs_of(stage)
+    rows = evidence.runs_of(stage)
     weights = np.ones(len(seen))  # Runs of the stage alone follow the others.
-    weights[: len(rows)] = crowd_weights(evidence.U[rows][:, columns])
-    ceiling, caveat = _ceiling(weights, len(columns))
+    weights[: len(rows)] = crowd_weights(_places(subject, stage.name, evidence.U[rows]))
+    ceiling, caveat = _ceiling(weights, _places(subject, stage.name, sample.A))
     scores = [
         _score(part, seen, predicted, weights, ceiling, variance)
         for part in subject.labels.parts[stage.name]
@@ -183,13 +185,13 @@ def _of_objectives(
 ) -> list[tuple[Score, list[str]]]:
     """Score each objective, and say what keeps its grade below its score."""
     evidence, last = subject.evidence, subject.settings.names[-1]
-    count, columns = subject.settings.objectives, subject.upstream_columns(last)
+    count = subject.settings.objectives
     seen = evidence.outputs[last][evidence.whole]
     predicted = seen - as_numbers(leave_one_out_errors(emulator.model)[0])
     # Where a known function gives nothing, there is no better guess than the mean.
     predicted = np.where(np.isfinite(predicted), predicted, seen.mean(0))
-    weights = crowd_weights(evidence.U[evidence.whole][:, columns])
-    ceiling, caveat = _ceiling(weights, len(columns))
+    weights = crowd_weights(_places(subject, last, evidence.U[evidence.whole]))
+    ceiling, caveat = _ceiling(weights, _places(subject, last, sample.A))
     if all(stage.function is not None for stage in subject.settings.stages):
         ceiling, caveat = Grade.GOOD, ""
     doubts = _doubts(emulator, sample.A[:_DRAWS], count)
@@ -260,16 +262,26 @@ def _grade(explained: float) -> Grade:
     return Grade.ROUGH if explained < GOOD_SHARE else Grade.GOOD
 
 
-def _ceiling(weights: np.ndarray, inputs: int) -> tuple[Grade, str]:
+def _places(subject: Subject, stage: str, U: np.ndarray) -> np.ndarray:
+    """Return the coordinates of `n x d` unit points that reach a stage."""
+    space = subject.settings.space
+    return space.features(U, np.isin(range(space.dim), subject.upstream_columns(stage)))
+
+
+def _ceiling(weights: np.ndarray, allowed: np.ndarray) -> tuple[Grade, str]:
     """Return the best grade that so few runs allow, and the reason.
 
-    The model was tuned on all the runs, so a few of them flatter it.
+    The model was tuned on all the runs, so a few of them flatter it. How many it
+    takes depends on the directions in which the `n x k` allowed places differ.
     """
+    if not allowed.size:
+        return Grade.GOOD, ""
+    inputs = int(np.linalg.matrix_rank(allowed - allowed.mean(0), 1e-6))
     runs, apart = len(weights), round(weights.sum())
     if apart >= 2 * inputs + 2 and runs >= 3 * inputs + 4:
         return Grade.GOOD, ""
     is_rough = apart >= inputs + 2 and runs >= inputs + 5
     return Grade.ROUGH if is_rough else Grade.POOR, (
-        f"With {counted(inputs, 'input')} and {counted(runs, 'run')} in "
-        f"{counted(apart, 'distinct place')}, that is weak evidence."
+        f"That is weak evidence, from {counted(runs, 'run')} in only "
+        f"{counted(apart, 'distinct place')}."
     )

@@ -76,13 +76,13 @@ def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
-def listed(words: Sequence[object], most: int = 6) -> str:
+def listed(words: Sequence[object], most: int = 6, last_link: str = "and") -> str:
     """Return "a, b and c", or "a, b and 7 more"."""
     shown = [str(word) for word in words[:most]]
     if len(words) > most:
         shown.append(f"{len(words) - most:,} more")
     *first, last = shown or [""]
-    return f"{', '.join(first)} and {last}" if first else last
+    return f"{', '.join(first)} {last_link} {last}" if first else last
 
 
 def _is_control(char: str) -> bool:
