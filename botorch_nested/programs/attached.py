@@ -159,7 +159,7 @@ def check_stage(
 
 def variable_values(space: Space, columns: Sequence[int], x: Any) -> dict[str, Any]:
     """Return variables as a program is to get them: labels, whole numbers or reals."""
-    meanings = getattr(space, "choices", {})
+    meanings = space.choices
     values = {}
     for column, number in zip(columns, map(float, x), strict=True):
         name = space.names[column]
@@ -196,7 +196,7 @@ def _inputs_digest(settings: Settings, run: Run, stage: str) -> str:
 def _samples(space: Space, column: int) -> list[Any]:
     """Return the values of a variable that are the hardest to write."""
     name = space.names[column]
-    if name in (meanings := getattr(space, "choices", {})):
+    if name in (meanings := space.choices):
         return list(meanings[name].values())
     low, high = space.low[column], space.high[column]
     step = getattr(space.variables[name], "step", None)

@@ -86,7 +86,10 @@ def why_no_number(word: str, decimal: str) -> str:
             f"mark is '{other}', set decimal = \"{other}\""
         )
     if NUMBER.match(word):
-        return f"{word!r:.60} is not a plain number. Pick the number out with a regex"
+        return (
+            f"{word!r:.60} is not a plain number. Have it written as 1234.5 or -1.2e3, "
+            "or pick the number out with a regex"
+        )
     return f"{word!r:.60} is not a number"
 
 

@@ -72,15 +72,20 @@ class Output:
                 f'{options!r:.60} is no table of options. Write {{ file = "out.txt" }} '
                 "or the like, or {} for a printed line.",
             )
-        known = [field.name for field in fields(cls)][1:]
         try:
-            for key in options:
-                if key not in known:
-                    raise OptionError(key, f"no such option. {choices(key, known)}")
-            output = cls(name, **options)
-            output._check()
+            return cls.checked(name, options)
         except OptionError as error:
             raise error.under(name) from None
+
+    @classmethod
+    def checked(cls, name: str, options: Mapping[str, Any]) -> Output:
+        """Do the same, with errors that name the option alone."""
+        known = [field.name for field in fields(cls)][1:]
+        for key in options:
+            if key not in known:
+                raise OptionError(key, f"there is no such key. {choices(key, known)}")
+        output = cls(name, **options)
+        output._check()
         return output
 
     @property
@@ -105,7 +110,7 @@ class Output:
 
     def read(self, text: str) -> float | np.ndarray:
         """Return the output's number, or its array, from the text of its file."""
-        text, first_line = self._section(text)
+        text, first_line = self.section(text)
         if self.way == "column":
             return self._curve(text, first_line)
         if self.way == "json":
@@ -132,7 +137,7 @@ class Output:
             return values[0] if len(values) == 1 else np.array(values)
         return self._taken(np.array(values))
 
-    def _section(self, text: str) -> tuple[str, int]:
+    def section(self, text: str) -> tuple[str, int]:
         """Return the text between the markers, and the number of its first line."""
         start, end = 0, len(text)
         if self.after is not None:

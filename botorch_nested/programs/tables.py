@@ -20,15 +20,27 @@ _DELIMITERS = (";", "\t", "|", ",", _BLANKS)
 _COMMENT = re.compile(r"\s*(#(?!N/A|NUM|DIV|VALUE|REF)|%|!|//)+\s*")
 _RULE = re.compile(r"[-=+_|:~`\s,;\"]*|\s*\*+\s*")
 _DIGITS = re.compile(r"[+-]?\d([\d.,'\u00a0\u202f]*\d)?|\*{3,}")
+_OPEN_CELL = re.compile(r'(^|[,;\t]) *"([^"]|"")*$')
 _SUMMARIES = {"total", "totals", "grand total", "subtotal", "sum", "average", "mean"}
 # Units and remarks may stand between a heading and its numbers.
 _LINES_TO_DATA = 3
+_LINES_TO_HEADING = 100
 _MARKERS = "Mark where the table lies with after and before"
 
 
 class Line(NamedTuple):
     number: int
     text: str
+
+
+class Cell(NamedTuple):
+    line: int
+    text: str
+
+    def number(self, decimal: str) -> float:
+        if (value := as_number(self.text, decimal)) is None:
+            raise ValueError(f"line {self.line}: {why_no_number(self.text, decimal)}")
+        return value
 
 
 class Table(NamedTuple):
@@ -44,11 +56,7 @@ def read_column(
     text: str, column: str | int, decimal: str = ".", first_line: int = 1
 ) -> list[float]:
     """Return the numbers under a heading, or in a column that is counted from 1."""
-    lines = [
-        Line(number, line)
-        for number, line in enumerate(text.split("\n"), first_line)
-        if not _RULE.fullmatch(line)
-    ]
+    lines = _lines(text, first_line)
     delimiters = [mark for mark in _DELIMITERS if mark != decimal]
     if isinstance(column, int):
         tables = [_numbered(lines, column, delimiters)]
@@ -61,6 +69,53 @@ def read_column(
         for table, end in zip(tables, [*ends, None], strict=True)
         for value in _values(lines[table.start : end], table, decimal)
     ]
+
+
+def read_labels(
+    text: str, names: Sequence[str], first_line: int = 1
+) -> dict[str, list[Cell]]:
+    """Return the cells under each name that a heading has, in a file of one table.
+
+    Its rows need hold no number, so all that follows the heading is taken for one.
+    """
+    lines, keys = _unwrapped(_lines(text, first_line)), set(map(_key, names))
+    readings = [
+        (len(keys & set(map(_key, heading))), position, delimiter, heading)
+        for position, line in enumerate(lines[:_LINES_TO_HEADING])
+        for delimiter, heading in _headings(line.text, _DELIMITERS)
+    ]
+    if not any(matches for matches, *_ in readings):
+        raise ValueError(f"no heading has any of {list(names)}")
+    _, start, delimiter, heading = max(readings, key=lambda reading: reading[0])
+    places = {name: _place(name, heading, lines[start]) for name in names}
+    columns: dict[str, list[Cell]] = {n: [] for n in names if places[n] is not None}
+    for line in lines[start + 1 :]:
+        if _COMMENT.match(line.text) or line.text == lines[start].text:
+            continue
+        cells = _cells(line.text, delimiter)
+        if not len(_filled(cells)) <= len(heading) <= len(cells):
+            raise ValueError(_misfit(line, cells, len(heading)))
+        for name, column in columns.items():
+            column.append(Cell(line.number, cells[places[name] or 0]))
+    return columns
+
+
+def _lines(text: str, first_line: int) -> list[Line]:
+    numbered = enumerate(text.split("\n"), first_line)
+    return [Line(*line) for line in numbered if not _RULE.fullmatch(line[1])]
+
+
+def _unwrapped(lines: list[Line]) -> list[Line]:
+    """Join the lines of a row that has a line break inside a quoted cell."""
+    rows: list[Line] = []
+    for line in lines:
+        if rows and rows[-1].text.count('"') % 2 and _OPEN_CELL.search(rows[-1].text):
+            rows[-1] = Line(rows[-1].number, f"{rows[-1].text} {line.text}")
+        else:
+            rows.append(line)
+    if rows and rows[-1].text.count('"') % 2 and _OPEN_CELL.search(rows[-1].text):
+        raise ValueError(f"the quote in line {rows[-1].number} is never closed")
+    return rows
 
 
 def _headed(lines: list[Line], name: str, delimiters: list[str]) -> list[Table]:
@@ -85,7 +140,7 @@ def _headed(lines: list[Line], name: str, delimiters: list[str]) -> list[Table]:
     return tables
 
 
-def _headings(text: str, delimiters: list[str]) -> Iterator[tuple[str, list[str]]]:
+def _headings(text: str, delimiters: Sequence[str]) -> Iterator[tuple[str, list[str]]]:
     """Yield each way to split a heading, with the delimiter of the rows under it."""
     texts = [text]
     if comment := _COMMENT.match(text):
@@ -161,10 +216,8 @@ def _values(lines: Sequence[Line], table: Table, decimal: str) -> Iterator[float
             continue
         elif not fits:
             raise ValueError(_misfit(line, cells, table.width))
-        elif (value := as_number(cell, decimal)) is None:
-            raise ValueError(f"line {line.number}: {why_no_number(cell, decimal)}")
         else:
-            yield value
+            yield Cell(line.number, cell).number(decimal)
 
 
 def _cells(text: str, delimiter: str) -> list[str]:

@@ -101,6 +101,11 @@ class Template:
         return self.text.count("\n", 0, match.start()) + 1
 
 
+def literal(text: str) -> str:
+    """Return a template that gives this very text."""
+    return text.replace("{{", _BRACES)
+
+
 def formatted(value: str | float, form: str) -> str:
     """Write a value in one of Python's formats, and never wider than that says.
 

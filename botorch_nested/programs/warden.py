@@ -82,7 +82,7 @@ def main() -> None:
         if hasattr(signal, name):
             signal.signal(getattr(signal, name), lambda *_: reasons.append("signalled"))
     if not (line := sys.stdin.readline()):
-        return None
+        return
     orders = json.loads(line)
     threading.Thread(target=_await_end_of_input, args=[reasons], daemon=True).start()
     if sys.platform == "linux":

@@ -11,9 +11,8 @@ from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 import psutil
 import pytest
 
-from botorch_nested import NestedOptimizer, minimize
+from botorch_nested import NestedOptimizer, Program, minimize
 from botorch_nested.programs import warden
-from botorch_nested.programs.program import Program
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="uses setsid")
 

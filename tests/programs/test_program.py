@@ -9,10 +9,10 @@ import pytest
 from botorch_nested import (
     Cheap,
     NestedOptimizer,
+    Program,
     Variable,
     minimize,
 )
-from botorch_nested.programs.program import Program
 
 pytestmark = pytest.mark.skipif(not shutil.which("sh"), reason="the programs use sh")
 BOUNDS = {"a": (0, 1), "n": Variable(1, 9, integer=True)}
