@@ -13,6 +13,10 @@ from botorch_nested import __version__
 # Each is a module with `add_arguments` and `run`. Only the chosen one is imported, so
 # that the help does not wait for PyTorch.
 COMMANDS = {
+    "init": "write a small working study to start from",
+    "run": "run or resume the study that a TOML file describes",
+    "status": "print where a study stands",
+    "report": "write what a study has learned as one HTML page",
     "suggest": "print the next runs for a table of the runs so far",
     "demo": "optimise a study from the paper, beside plain BoTorch",
 }

@@ -1,0 +1,138 @@
+"""Parses the file, and checks the shape of its tables."""
+
+from __future__ import annotations
+
+import re
+import tomllib
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from botorch_nested.programs.outputs import OptionError
+from botorch_nested.programs.text import choices, encoding_of
+
+# The options of `minimize` that go to it as they are, with what each may be.
+NUMBER, TEXT = (int, float), (str,)
+PASSED_ON: dict[str, tuple[type, ...]] = {
+    "budget": NUMBER,
+    "workers": (int,),
+    "timeout": NUMBER,
+    "progress": (bool,),
+    "seed": (int,),
+    "n_init": (int,),
+    "acquisition": TEXT,
+    "costs": (dict,),
+    "kernel": (str, dict),
+    "trend": (str, dict),
+    "noise": (str, int, float, list, dict),
+    "target": (int, float, list),
+    "patience": (int,),
+    "max_seconds": NUMBER,
+    "revise": (bool,),
+}
+TOP_KEYS = (
+    *PASSED_ON,
+    *("minimize", "maximize", "constraints", "initial", "candidates", "path", "folder"),
+    *("variables", "stages", "dask", "slurm"),
+)
+_KINDS = {
+    float: "a number",
+    int: "a whole number",
+    str: "text in quotes",
+    bool: "true or false",
+    list: "a list in [ ]",
+    dict: "a table",
+}
+_HINTS = {
+    r"^```": "Delete the lines of backticks.",
+    r'"[^"]*\\': "In a Windows path or a regex, use 'single quotes'.",
+    r"[“”‘’„]": 'Use plain " quotes, not those of a word processor.',
+    r"[\u00a0\u202f\u2212\u2013]": "It has a special blank or dash. Type it again.",
+    r"=\s*-?\d+,\d": "Write a decimal point, not a comma.",
+    r"[\s\[,=]-?\.\d|\d\.(\D|$)": "Put a digit on both sides of a point, as in 0.5.",
+    r"\d[dD][+-]?\d": "Write an exponent with e.",
+    r"\b(True|False)\b": "Write true and false in lower case.",
+    r"=\s*\(": "Write a list in [ ].",
+    r"=\s*\[?\s*(?!true|false)[^\W\d]": "Put text in quotes.",
+}
+
+
+def load(path: Path) -> dict[str, Any]:
+    """Return the content of a TOML file, however an editor saved it."""
+    try:
+        content = path.read_bytes()
+    except OSError as error:
+        raise ValueError(
+            f"it cannot be read: {error.strerror}. Check the name; `botorch-nested "
+            "init` writes a study to start from."
+        ) from None
+    text = content.decode(encoding_of(content), errors="replace")
+    text = re.sub(r"\r\n?", "\n", text.lstrip("\ufeff").removesuffix("\x1a"))
+    try:
+        document = tomllib.loads(text)
+    except tomllib.TOMLDecodeError as error:
+        raise ValueError(_explained(error, text)) from None
+    # An accent in a comment does no harm, but one in a value would have to be guessed.
+    if garbled := re.search(r"[^'\"]*\ufffd[^'\"]*", str(document)):
+        raise ValueError(f"{garbled[0]!r:.60} is not UTF-8. Save the file as UTF-8.")
+    return document
+
+
+def _explained(error: tomllib.TOMLDecodeError, text: str) -> str:
+    complaint = f"it is not valid TOML: {error}."
+    if text.lstrip().startswith("{"):
+        return "it is JSON. Give the study's TOML file, which resumes it."
+    if not (place := re.search(r"line (\d+)", str(error))):
+        return f"{complaint} A quote or a bracket may not be closed."
+    line = text.split("\n")[int(place[1]) - 1].strip(" \t")
+    hints = [hint for pattern, hint in _HINTS.items() if re.search(pattern, line)]
+    if re.search("overwrite|twice|Duplicate", str(error)):
+        hints = ["This key is there twice. Keep one."]
+    return "\n".join([complaint, f"    {line:.200}", *hints[:1]])
+
+
+@contextmanager
+def within(key: str) -> Iterator[None]:
+    """Give the mistakes that are raised inside the path of their key."""
+    try:
+        yield
+    except OptionError as error:
+        raise error.under(key) from None
+    except (ValueError, TypeError) as error:
+        raise OptionError(key, str(error)) from None
+
+
+def check_keys(table: dict[str, Any], known: Collection[str]) -> None:
+    """Refuse a key that would otherwise be ignored."""
+    for key in table:
+        if key in known:
+            continue
+        if key in TOP_KEYS:
+            raise OptionError(
+                key,
+                "it is an option of the whole study. Move it above the first [table].",
+            )
+        raise OptionError(key, f"there is no such key. {choices(key, known)}")
+
+
+def get(table: dict[str, Any], key: str, *kinds: type, default: Any = None) -> Any:
+    """Return a value, which must be of one of these kinds."""
+    if key in table and type(table[key]) not in kinds:
+        wanted = [_KINDS[k] for k in kinds if not (k is int and float in kinds)]
+        raise OptionError(
+            key, f"it is {table[key]!r:.100}. Give {' or '.join(wanted)}."
+        )
+    return table.get(key, default)
+
+
+def names(table: dict[str, Any], key: str) -> list[str]:
+    """Return a list of texts, of which one may stand without brackets."""
+    given = get(table, key, list, str, default=[])
+    listed = [given] if isinstance(given, str) else given
+    for name in listed:
+        if not isinstance(name, str):
+            raise OptionError(key, f"it holds {name!r:.60}. Give text in quotes.")
+        if listed.count(name) > 1:
+            raise OptionError(key, f"{name!r} is there twice. Drop one.")
+    return listed

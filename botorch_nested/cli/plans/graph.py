@@ -1,0 +1,188 @@
+"""Reads how the stages hang together, what is optimised and what is limited."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import dataclass, replace
+from graphlib import CycleError, TopologicalSorter
+from typing import Any
+
+from botorch_nested.cli.plans.document import check_keys, get, names, within
+from botorch_nested.cli.plans.variables import why_unread
+from botorch_nested.programs.outputs import OptionError
+from botorch_nested.programs.text import choices
+from botorch_nested.study.rules.limits import ANY_STAGE, Constraint
+from botorch_nested.study.rules.reading import read_constraints
+from botorch_nested.study.space import Space
+
+_MODEL_KEYS = ("kernel", "trend", "noise")
+PROCESS_KEYS = ("templates", "files", "env", "timeout", "retries", "retry_wait")
+_SIMULATOR_KEYS = ("inputs", "parents", "outputs", *PROCESS_KEYS, *_MODEL_KEYS)
+KEYS = {
+    "command": ("command", "stdin", "exit_codes", *_SIMULATOR_KEYS),
+    "function": ("function", "cheap", *_SIMULATOR_KEYS),
+    "cheap function": (
+        "function",
+        "cheap",
+        "vectorized",
+        "inputs",
+        "parents",
+        "outputs",
+    ),
+    "misfit": ("misfit", "parents"),
+}
+
+
+@dataclass(frozen=True)
+class Node:
+    """A stage as the file states it. Its `kind` is one of `KEYS`."""
+
+    name: str
+    kind: str
+    inputs: list[str]
+    parents: list[str]
+    outputs: list[str]
+    table: dict[str, Any]
+
+
+class Graph:
+    """The stages with parents first, and the stage behind each output."""
+
+    def __init__(self, document: dict[str, Any], space: Space) -> None:
+        if not (tables := get(document, "stages", dict)):
+            raise OptionError("stages", "there are none. Add a table [stages.NAME].")
+        self.space, self.nodes = space, {}
+        self.owners: dict[str, str] = {}
+        for name in tables:
+            with within("stages"):
+                table = get(tables, name, dict)
+            with within(f"stages.{name}"):
+                self.nodes[name] = self._node(name, table, list(tables))
+        self.nodes = {name: self.nodes[name] for name in self._order()}
+        read = {name for node in self.nodes.values() for name in node.inputs}
+        if unread := [name for name in space.names if name not in read]:
+            raise why_unread(unread[0])
+
+    @property
+    def ends(self) -> list[str]:
+        """The stages that feed no other."""
+        fed = {parent for node in self.nodes.values() for parent in node.parents}
+        return [name for name in self.nodes if name not in fed]
+
+    def inherited(self, node: Node) -> list[str]:
+        return [name for parent in node.parents for name in self.nodes[parent].outputs]
+
+    def misfits_among(self, stages: list[str]) -> list[str]:
+        return [name for name in stages if self.nodes[name].kind == "misfit"]
+
+    def objectives(self, document: dict[str, Any]) -> dict[str, bool]:
+        """Return for each objective, in the file's order, whether larger is better."""
+        objectives = {}
+        for key in (key for key in document if key in ("minimize", "maximize")):
+            if isinstance(document[key], bool):
+                raise OptionError(key, f'name the output, as in {key} = "stress".')
+            for name in names(document, key):
+                if name not in self.owners:
+                    mend = choices(name, self.owners)
+                    raise OptionError(key, f"no stage has the output {name!r}. {mend}")
+                if name in objectives:
+                    raise OptionError(key, f"{name!r} cannot go both ways. Drop one.")
+                objectives[name] = key == "maximize"
+        if not objectives:
+            raise OptionError(
+                "minimize",
+                f"it is missing. Name one of the outputs {list(self.owners)} under "
+                "minimize or maximize, above the first [table].",
+            )
+        return objectives
+
+    def constraints(self, document: dict[str, Any]) -> list[str | Constraint]:
+        """Return the rules as text, and the limits with the stages that they read."""
+        constraints: list[str | Constraint] = []
+        for text in names(document, "constraints"):
+            with within("constraints"):
+                limits, _ = read_constraints([text], self.space, list(self.nodes))
+                constraints += [self._owned(limit, text) for limit in limits] or [text]
+        return constraints
+
+    def _owned(self, limit: Constraint, text: str) -> Constraint:
+        name = re.sub(r"\[\d+\]$", "", str(limit.index))
+        stage = self.owners.get(name)
+        if stage is None or limit.stage not in (stage, ANY_STAGE):
+            raise ValueError(
+                f"{text!r} reads no variable and no output. "
+                f"{choices(name, [*self.space.names, *self.owners])}"
+            )
+        index = 0 if self.nodes[stage].kind == "misfit" else limit.index
+        return replace(limit, stage=stage, index=index)
+
+    def _node(self, name: str, table: dict[str, Any], stages: list[str]) -> Node:
+        kind = _kind(table)
+        inputs, parents = names(table, "inputs"), names(table, "parents")
+        for key, given, known in (
+            ("inputs", inputs, self.space.names),
+            ("parents", parents, [stage for stage in stages if stage != name]),
+        ):
+            for unknown in (item for item in given if item not in known):
+                mend = choices(unknown, known)
+                if key == "inputs":
+                    mend += " A stage gets its parents' outputs without listing them."
+                what = "variable" if key == "inputs" else "other stage"
+                raise OptionError(key, f"there is no {what} {unknown!r}. {mend}")
+        if not (inputs or parents):
+            raise ValueError("it reads nothing. Give it inputs or parents.")
+        outputs = [name] if kind == "misfit" else _outputs(table, kind)
+        for output in outputs:
+            if output in self.owners or output in self.space.names:
+                other = self.owners.get(output)
+                what = f"an output of stage {other!r}" if other else "a variable"
+                raise OptionError(
+                    "misfit" if kind == "misfit" else "outputs",
+                    f"{output!r} is also {what}. Rename one; with label, an output "
+                    "can be read from a line of another name.",
+                )
+            self.owners[output] = name
+        return Node(name, kind, inputs, parents, outputs, table)
+
+    def _order(self) -> list[str]:
+        """Keep the file's order wherever it is valid, since stages share files."""
+        parents = {name: node.parents for name, node in self.nodes.items()}
+        try:
+            TopologicalSorter(parents).prepare()
+        except CycleError as error:
+            cycle = error.args[1]
+            raise OptionError(
+                f"stages.{cycle[0]}.parents",
+                f"the stages form a cycle, {' -> '.join(cycle)}. Remove one link.",
+            ) from None
+        order: list[str] = []
+        while waiting := [name for name in parents if name not in order]:
+            order.append(next(n for n in waiting if set(parents[n]) <= set(order)))
+        return order
+
+
+def _kind(table: dict[str, Any]) -> str:
+    check_keys(
+        table, list(dict.fromkeys(key for keys in KEYS.values() for key in keys))
+    )
+    kinds = [key for key in ("command", "function", "misfit") if key in table]
+    if len(kinds) != 1:
+        raise ValueError("give it exactly one of command, function and misfit.")
+    is_cheap = kinds == ["function"] and get(table, "cheap", bool)
+    kind = "cheap function" if is_cheap else kinds[0]
+    if unfit := [key for key in table if key not in KEYS[kind]]:
+        raise OptionError(
+            unfit[0],
+            f"a {kind} stage has no use for it. Its keys are {list(KEYS[kind])}.",
+        )
+    return kind
+
+
+def _outputs(table: dict[str, Any], kind: str) -> list[str]:
+    if kind == "command" and isinstance(table.get("outputs"), dict):
+        outputs = list(table["outputs"])
+    else:
+        outputs = names(table, "outputs")
+    if not outputs:
+        raise OptionError("outputs", 'there are none. Name them, as in ["gap"].')
+    return outputs

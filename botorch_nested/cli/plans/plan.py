@@ -1,0 +1,168 @@
+"""All that a study's TOML file asks for, checked before anything runs."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from botorch_nested.cli.plans.data import read_points
+from botorch_nested.cli.plans.document import (
+    PASSED_ON,
+    TOP_KEYS,
+    check_keys,
+    get,
+    load,
+    within,
+)
+from botorch_nested.cli.plans.graph import Graph
+from botorch_nested.cli.plans.stages import Network
+from botorch_nested.cli.plans.variables import read_variables
+from botorch_nested.cli.plans.workers import Workers
+from botorch_nested.loop.optimizer import NestedOptimizer
+from botorch_nested.loop.warm_start import warm_start
+from botorch_nested.programs.attached import runs_folder
+from botorch_nested.programs.outputs import OptionError
+from botorch_nested.study.rules.limits import Constraint
+from botorch_nested.study.space import Space
+from botorch_nested.study.storage import StudyFile
+
+_DEFAULT_BUDGET = 60
+# A rule that is deleted from the file is off, whatever the study has stored.
+_SWITCHED_OFF = {"target": False, "patience": False, "max_seconds": False}
+_KEPT = ("costs", "candidates", "noise", "kernel", "trend", "acquisition")
+
+
+class Plan:
+    """A study as its file describes it.
+
+    Attributes:
+        options: For `NestedOptimizer`.
+        path: The study file.
+        folder: Where the runs' folders are.
+    """
+
+    def __init__(self, file: Path) -> None:
+        try:
+            self._read(file.expanduser().absolute())
+        except (ValueError, TypeError) as error:
+            raise ValueError(f"{file}: {error}") from None
+
+    def _read(self, file: Path) -> None:
+        document, here = load(file), file.parent.resolve()
+        check_keys(document, TOP_KEYS)
+        given = {key: get(document, key, *kinds) for key, kinds in PASSED_ON.items()}
+        options = {key: value for key, value in given.items() if value is not None}
+        for key in ("budget", "workers", "timeout"):
+            if not options.get(key, 1) > 0:
+                raise OptionError(key, f"it is {options[key]}. Give a positive number.")
+        self.budget = options.pop("budget", _DEFAULT_BUDGET)
+        if math.isinf(self.budget) and not options.keys() & _SWITCHED_OFF:
+            raise OptionError("budget", "it has no end. Add patience or max_seconds.")
+        self.timeout = options.pop("timeout", None)
+        self.progress = options.pop("progress", True)
+        self.revise = options.pop("revise", False)
+        self.workers = Workers(document, options.pop("workers", None), here)
+        self.path = _place(document, "path", here) or here / f"{file.stem}.json"
+        folder = _place(document, "folder", here)
+        self.folder = folder or runs_folder(self.path)
+
+        self.bounds = read_variables(document)
+        with within("variables"):
+            self.space = Space(self.bounds)
+        self.graph = Graph(document, self.space)
+        self.objectives = self.graph.objectives(document)
+        constraints = self.graph.constraints(document)
+        self._check_ends(constraints)
+        self.network = Network(
+            self.graph, list(self.objectives), here, folder, self.workers.is_local
+        )
+        directions = list(self.objectives.values())
+        self.options = {**_SWITCHED_OFF, **options, "constraints": constraints}
+        self.options["maximize"] = directions[0] if len(directions) == 1 else directions
+        self.options["objectives"] = len(directions)
+        if candidates := read_points(document, "candidates", here, self.space, ()):
+            self.options["candidates"] = candidates[0]
+        self.initial = self._initial(document, here)
+        # A study in memory meets every check of the loop, and leaves no file behind.
+        trial = NestedOptimizer(self.bounds, stages=self.network.stages, **self.options)
+        if isinstance(self.initial, np.ndarray):
+            warm_start(trial, self.initial, self.budget)
+
+    def check_against_study(self) -> None:
+        """Refuse changes to the file under which stored runs would be misread."""
+        if not self.path.exists() or (study := StudyFile(self.path).read()) is None:
+            return
+        for stage, layout in study.layouts.items():
+            node, first = (
+                self.graph.nodes.get(stage),
+                self.network.orders.get(stage, ()),
+            )
+            outputs = node.outputs if node else first
+            if outputs and set(outputs) != set(layout.names):
+                change = f"the outputs {list(layout.names)}, not {list(outputs)}"
+            elif tuple(first) != layout.names[: len(first)]:
+                change = f"{list(layout.names[: len(first)])} first, not {list(first)}"
+            else:
+                continue
+            raise ValueError(
+                f"In {self.path}, stage {stage!r} has {change}. A study cannot change "
+                "its outputs or its objectives. Undo that, or set another path."
+            )
+        if study.runs and self.options.get("seed", 0) != study.settings["seed"]:
+            _note(f"The study keeps its seed, {study.settings['seed']}.")
+        for key in _KEPT:
+            is_stated = key in self.options or any(
+                key in node.table for node in self.graph.nodes.values()
+            )
+            if not is_stated and _is_set(study.settings.get(key)):
+                _note(f"The study keeps the {key} that it was last run with.")
+
+    def _check_ends(self, constraints: list[str | Constraint]) -> None:
+        limited = {c.stage for c in constraints if isinstance(c, Constraint)}
+        optimised = {self.graph.owners[name] for name in self.objectives}
+        if idle := [s for s in self.graph.ends if s not in limited | optimised]:
+            raise OptionError(
+                f"stages.{idle[0]}",
+                "nothing uses its outputs. Name it among another stage's parents, "
+                "limit an output in constraints, or remove it.",
+            )
+
+    def _initial(self, document: dict[str, Any], here: Path) -> Any:
+        """Return points to run first, or earlier runs if they come with outputs."""
+        simulated = {
+            stage: [output.name for output in program._recipe.outputs]
+            for stage, program in self.network.programs.items()
+        }
+        wanted = [name for outputs in simulated.values() for name in outputs]
+        found = read_points(document, "initial", here, self.space, wanted)
+        if found is None or not found[1]:
+            return found and found[0]
+        X, told = found
+        if missing := [name for name in wanted if name not in told]:
+            raise OptionError(
+                "initial",
+                f"it has outputs, but not {missing[0]!r}. Give all of {wanted} for "
+                "runs that are done, or none for points that are to be run.",
+            )
+        H = {stage: {n: told[n] for n in names} for stage, names in simulated.items()}
+        return X, H, H.pop(self.network.stages[-1].name, None)
+
+
+def _place(document: dict[str, Any], key: str, here: Path) -> Path | None:
+    if (given := get(document, key, str)) is None:
+        return None
+    return (here / Path(given.replace("{{here}}", str(here))).expanduser()).resolve()
+
+
+def _is_set(stored: Any) -> bool:
+    values = stored.values() if isinstance(stored, Mapping) else [stored]
+    return any(value not in (None, "auto") for value in values)
+
+
+def _note(text: str) -> None:
+    warnings.warn(text, stacklevel=1)

@@ -1,0 +1,162 @@
+"""Keeps Dask workers running as Slurm jobs, and gives up if they cannot start.
+
+Left to itself, dask-jobqueue waits for ever, and in silence, for a job that Slurm
+refused, that ended, or that died before it reached the scheduler.
+"""
+
+from __future__ import annotations
+
+import inspect
+import shlex
+import shutil
+import subprocess
+import sys
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+from tqdm import tqdm
+
+from botorch_nested.cli.plans.document import check_keys, get
+from botorch_nested.extras import require
+from botorch_nested.programs.outputs import OptionError
+from botorch_nested.programs.text import tail
+
+# Slurm's administrators ask that squeue is not called more often than this.
+POLL_SECONDS = 15.0
+_FALSE_STARTS = 3
+_REQUIRED = {"memory": '"32GB"', "walltime": '"12:00:00"'}
+_LISTS = ("job_extra_directives", "job_script_prologue", "worker_extra_args")
+_OURS = {"self", "scheduler", "name", "base_class_kwargs", "cores", "processes"}
+
+
+def slurm_options(table: dict[str, Any]) -> dict[str, Any]:
+    """Check the table `[slurm]`, whose keys are those of `SLURMCluster`."""
+    for key in table.keys() & {"cores", "processes", "n_workers"}:
+        raise OptionError(
+            key,
+            "each job runs one stage at a time. Set job_cpu for the cores of a job, "
+            "and workers, above the first [table], for the number of jobs.",
+        )
+    job = require("dask_jobqueue.slurm", "slurm").SLURMJob
+    keys = {
+        k for kind in (job, job.__base__) for k in inspect.signature(kind).parameters
+    }
+    check_keys(table, sorted(keys - _OURS | {"scheduler_options"}))
+    for key, example in _REQUIRED.items():
+        if get(table, key, str) is None:
+            raise OptionError(
+                key, f"it is missing. Give that of a job, as in {example}."
+            )
+    for key in _LISTS:
+        get(table, key, list)
+    get(table, "job_cpu", int)
+    get(table, "scheduler_options", dict)
+    return table
+
+
+@contextmanager
+def slurm_client(options: dict[str, Any], count: int, logs: Path) -> Iterator[Any]:
+    """Yield a Dask client with `count` workers, each a job of its own."""
+    if not shutil.which("sbatch"):
+        raise OSError("There is no sbatch here. Run this on the cluster's login node.")
+    jobqueue, distributed = (
+        require(m, "slurm") for m in ("dask_jobqueue", "distributed")
+    )
+    logs = Path(options.get("log_directory", logs))
+    logs.mkdir(parents=True, exist_ok=True)
+    with jobqueue.SLURMCluster(**_arguments(options, logs)) as cluster:
+        _rehearse(cluster.job_script())
+        with distributed.Client(cluster) as client:
+            keeper = _Keeper(cluster, client, count, logs)
+            keeper.start()
+            try:
+                yield client
+            except Exception:
+                if keeper.failure:
+                    raise OSError(keeper.failure) from None
+                raise
+            finally:
+                keeper.done.set()
+                keeper.join()
+
+
+def _arguments(options: dict[str, Any], logs: Path) -> dict[str, Any]:
+    # dask-jobqueue quotes neither this path nor Python's.
+    output = f'--output="{str(logs).replace("%", "%%")}/%j.log"'
+    private = {"dashboard_address": "127.0.0.1:0"}
+    return {
+        "cores": 1,
+        "processes": 1,
+        "python": shlex.quote(sys.executable),
+        # A nanny would set OMP_NUM_THREADS=1 for the solver.
+        "nanny": False,
+        **options,
+        "log_directory": None,
+        "job_extra_directives": [output, *options.get("job_extra_directives", [])],
+        "scheduler_options": private | options.get("scheduler_options", {}),
+    }
+
+
+def _rehearse(script: str) -> None:
+    trial = subprocess.run(
+        ["sbatch", "--test-only"], input=script, capture_output=True, text=True
+    )
+    if trial.returncode:
+        asked = [line for line in script.splitlines() if line.startswith("#SBATCH")]
+        lines = [
+            "Slurm refuses the job. Correct [slurm].",
+            trial.stderr.strip(),
+            *asked,
+        ]
+        raise OSError("\n".join(lines))
+
+
+class _Keeper(threading.Thread):
+    """Submits jobs in place of those that have left the queue."""
+
+    def __init__(self, cluster: Any, client: Any, count: int, logs: Path) -> None:
+        super().__init__(daemon=True)
+        self.cluster, self.client, self.count, self.logs = cluster, client, count, logs
+        self.done, self.failure = threading.Event(), ""
+        self.joined: set[str] = set()
+        self.false_starts, self.has_explained = 0, False
+
+    def run(self) -> None:
+        self.cluster.scale(jobs=self.count)
+        while not self.done.wait(POLL_SECONDS):
+            # A busy controller may not answer, which says nothing about the jobs.
+            with suppress(subprocess.SubprocessError, OSError):
+                self._look()
+            if self.failure:
+                self.client.close()
+                return
+            self.cluster.scale(jobs=self.count)
+
+    def _look(self) -> None:
+        jobs = {name: job.job_id for name, job in dict(self.cluster.workers).items()}
+        command = ["squeue", "--noheader", "--me", "--all", "--format=%i %T %r"]
+        listing = subprocess.check_output(command, text=True, timeout=60)
+        queue = dict(line.split(" ", 1) for line in listing.splitlines() if " " in line)
+        workers = list(self.cluster.scheduler_info["workers"].values())
+        working = {jobs[w["name"]] for w in workers if w["name"] in jobs}
+        self.joined |= working
+        # Dask itself forgets the job of a worker that it knew.
+        gone = {n: j for n, j in jobs.items() if j not in (*queue, *self.joined)}
+        stillborn = list(gone.values())
+        self.false_starts = 0 if working else self.false_starts + bool(stillborn)
+        if self.false_starts >= _FALSE_STARTS:
+            log = self.logs / f"{stillborn[0]}.log"
+            self.failure = (
+                "Slurm's jobs keep ending before their workers reach this process. The "
+                "nodes need this Python environment, and a route to this machine: set "
+                f"interface in [slurm]. No run is lost. End of {log}:\n{tail(log)}"
+            )
+        elif gone:
+            self.cluster.sync(self.cluster.scale_down, list(gone))
+        states = {queue[job] for job in jobs.values() if job in queue}
+        if states and not (working or self.has_explained):
+            tqdm.write(f"Waiting for Slurm: {', '.join(sorted(states))}", sys.stderr)
+            self.has_explained = True

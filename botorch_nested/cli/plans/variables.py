@@ -1,0 +1,76 @@
+"""Reads the table `[variables]`."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from botorch_nested.cli.plans.document import NUMBER, TOP_KEYS, check_keys, get, within
+from botorch_nested.programs.numerals import as_number
+from botorch_nested.programs.outputs import OptionError
+from botorch_nested.study.space import Space
+from botorch_nested.study.variables.kinds import Choice, Variable
+
+_FORMS = (
+    "Write a range as [0, 1] or { low = 0, high = 1, step = 0.1 }, a choice as "
+    '["a", "b"] or { choices = [4, 8, 12] }, and a fixed value as it is.'
+)
+
+
+def read_variables(document: dict[str, Any]) -> dict[str, Variable | Choice]:
+    """Return the bounds of the study."""
+    if not (table := get(document, "variables", dict)):
+        raise OptionError("variables", "there are none. Add a table [variables].")
+    variables = {}
+    for name, given in table.items():
+        with within(f"variables.{name}"):
+            variables[name] = _variable(given)
+            # Beside a free one, since a study may not consist of fixed values.
+            Space({name: variables[name], f"{name} ": (0, 1)})
+    return variables
+
+
+def why_unread(name: str) -> OptionError:
+    """Return the error for a variable that no stage reads."""
+    mend = "Add it to a stage's inputs, or remove it."
+    if name in TOP_KEYS:
+        mend = "If it is an option of the study, move it above the first [table]."
+    return OptionError(f"variables.{name}", f"no stage reads it. {mend}")
+
+
+def _variable(given: Any) -> Variable | Choice:
+    if type(given) in NUMBER:
+        return Variable(given, given, integer=isinstance(given, int))
+    if isinstance(given, dict):
+        return _choice(given) if "choices" in given else _range(given)
+    items = [given] if isinstance(given, str) else given
+    if isinstance(items, list):
+        if len(items) == 2 and all(type(item) in NUMBER for item in items):
+            return Variable(*items)
+        is_text = items and all(isinstance(item, str) for item in items)
+        # Numbers in quotes are more likely a range than labels.
+        if is_text and not (len(items) == 2 and None not in map(as_number, items)):
+            return Choice(items)
+    raise ValueError(f"it is {given!r:.100}. {_FORMS}")
+
+
+def _choice(table: dict[str, Any]) -> Choice:
+    check_keys(table, ("choices", "ordered"))
+    values = get(table, "choices", list)
+    if any(isinstance(value, bool) for value in values):
+        raise OptionError("choices", 'put "true" and "false" in quotes, as labels.')
+    return Choice(values, ordered=get(table, "ordered", bool))
+
+
+def _range(table: dict[str, Any]) -> Variable:
+    check_keys(table, ("low", "high", "step", "integer", "log", "choices"))
+    low, high, step = (get(table, key, *NUMBER) for key in ("low", "high", "step"))
+    if low is None or high is None:
+        raise OptionError("low" if low is None else "high", f"it is missing. {_FORMS}")
+    is_whole = all(isinstance(number, int) for number in (low, high, step))
+    return Variable(
+        low,
+        high,
+        step=step,
+        integer=get(table, "integer", bool, default=is_whole),
+        log=get(table, "log", bool, default=False),
+    )

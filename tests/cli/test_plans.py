@@ -1,0 +1,138 @@
+"""A mistake in a study's TOML file is reported with its key, before anything runs."""
+
+import sys
+
+import pytest
+
+from botorch_nested.cli.plans.plan import Plan
+
+STUDY = """\
+budget = 9
+minimize = "stress"
+constraints = ["width + shim <= 1.5", "gap <= 0.6"]
+
+[variables]
+width = [0, 1]
+shim = { low = 0, high = 1, step = 0.05 }
+
+[stages.shape]
+inputs = ["width"]
+command = ["python", "{{here}}/shape.py", "{{width}}"]
+outputs = ["gap"]
+timeout = 3600
+
+[stages.join]
+parents = ["shape"]
+inputs = ["shim"]
+templates = ["joint.inp"]
+command = ["{{python}}", "-V"]
+outputs = ["stress"]
+"""
+SHAPE = 'command = ["python", "{{here}}/shape.py", "{{width}}"]'
+END = 'outputs = ["stress"]'
+FIT = f'{END}\n[stages.fit]\nparents = ["join"]\nmisfit = '
+
+
+@pytest.fixture
+def file(tmp_path, monkeypatch):
+    monkeypatch.setattr(sys, "path", sys.path.copy())
+    (tmp_path / "shape.py").write_text("def f(h, x): ...\ndef g(): ...\n")
+    (tmp_path / "joint.inp").write_text("*\n{{gap}}, {{shim:4.2f}}\n")
+    (tmp_path / "data.csv").write_text("t,width\n0,1\n1,?\n")
+    return tmp_path / "study.toml"
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "complaint"),
+    [
+        ("budget", "budgte", "budgte: .*Did you mean 'budget'"),
+        ("9", '"9"', "budget: it is '9'. Give a number"),
+        ("9", "0", "budget: .*positive"),
+        ("9", "9,5", "(?s)line 1.*decimal point"),
+        ("9", "9\nbudget = 8", "twice"),
+        ("9", "9\nworkers = 1.5", "workers: .*whole number"),
+        ("9", "9\nkernel = 'rbff'", "kernel 'rbff'"),
+        ("9", "9\ncosts = { shape = 1 }", "costs is"),
+        ("9", "9\npatience = -1", "patience"),
+        ("9", "9\ninitial = [{ width = 1 }]", "initial: .*no 'shim'"),
+        ("9", "9\ninitial = [{ width = 1, shim = 1 }]", "initial"),
+        ("9", "9\ncandidates = 'data.csv'", "candidates: in .*line 3: '\\?'"),
+        ('"stress"\n', '"Stress"\n', "minimize: .*Did you mean 'stress'"),
+        ('"stress"\n', "stress\n", "Put text in quotes"),
+        ('minimize = "stress"', "maximize = true", "maximize: name the output"),
+        ('minimize = "stress"', "", "minimize: it is missing"),
+        ("gap <=", "gaps <=", "constraints: .*Did you mean 'gap'"),
+        ("gap <= 0.6", "__import__('os') <= 1", "constraints: "),
+        ("[0, 1]", "[1, 0]", "variables.width: "),
+        ("[0, 1]", "[0,5, 1,5]", "variables.width: .*choices"),
+        ("[0, 1]", '["0", "1"]', "variables.width: .*range"),
+        ("[0, 1]", "[0, 1]\nseed = 3", "variables.seed: .*move it above"),
+        ("step", "stp", "variables.shim.stp: .*Did you mean 'step'"),
+        ("0.05", "0.3", "variables.shim: .*steps of 0.3"),
+        ("high = 1", "high = 10", "stages.join.templates: line 2 .*wider than 4"),
+        ('["width"]', '["widht"]', "stages.shape.inputs: .*'width'"),
+        (', "{{width}}"', "", "stages.shape.inputs: .*never gets 'width'"),
+        ("{{width}}", "{{width}} {{shim}}", "stages.shape.command: .*to its inputs"),
+        ("{{width}}", "{{width}", "stages.shape.command: .*Close it"),
+        ("{{here}}/", "", "stages.shape.command: .*{{here}}/shape.py"),
+        ("shape.py", "shap.py", "stages.shape.command: there is no file"),
+        ("{{here}}/", "C:\\Users\\", "single quotes"),
+        ('"python"', '"python -u"', "command: .*each word an item"),
+        ('"python"', '"no-such-solver"', "command: there is no program"),
+        (SHAPE, 'command = "python shape.py"', "command: .*no shell"),
+        (SHAPE, "", "stages.shape: .*exactly one of"),
+        (SHAPE, 'function = "shape.py:f"', "function: f takes 'h'"),
+        (SHAPE, 'function = "shape.py:g"', "inputs: g has no argument 'width'"),
+        (SHAPE, 'function = "shape.py:k"', "function: .*cannot be loaded"),
+        (SHAPE, 'function = "shape.py:g"\ncheap = true', "timeout: a cheap function"),
+        ("3600", '"1h"', "stages.shape.timeout: .*seconds"),
+        ("3600", "1\nretries = -1", "stages.shape.retries"),
+        ("3600", "1\nstdin = 'deck'", "stages.shape.stdin: .*templates"),
+        ("3600", "1\nparents = ['join']", "parents: .*cycle"),
+        (
+            'parents = ["shape"]',
+            "",
+            "stages.join.templates: .*Add that stage to parents",
+        ),
+        ('["shape"]', '["shap"]', "stages.join.parents: .*'shape'"),
+        ("joint.inp", "join.inp", "stages.join.templates: there is no file"),
+        (END, 'outputs = ["stress", "gap"]', "stages.join.outputs: 'gap' is also"),
+        (END, "outputs.stress.regex = '('", "stages.join.outputs.stress.regex: "),
+        (END, f"{END}\nseed = 1", "stages.join.seed: .*Move it above"),
+        (END, FIT + "{ file = 'data.csv', column = 't' }", "stages.fit: nothing uses"),
+        (END, f"{END}\n[dask]\nadress = ''", "dask.adress: .*'address'"),
+        (END, f"{END}\n[slurm]\nmemory = '1GB'", "slurm.walltime: it is missing"),
+        (END, f"{END}\n[slurm]\ncores = 8", "slurm.cores: .*job_cpu"),
+        (END, f"{END}\n[slurm]\nqeue = 'a'", "slurm.qeue: .*'queue'"),
+    ],
+)
+def test_mistakes(file, old, new, complaint):
+    assert old in STUDY
+    file.write_text(STUDY.replace(old, new, 1))
+    with pytest.raises(ValueError, match=complaint):
+        Plan(file)
+    assert not {"study.json", "study.runs"} & {p.name for p in file.parent.iterdir()}
+
+
+@pytest.mark.parametrize(
+    ("misfit", "complaint"),
+    [
+        ("{ file = 'no.csv', column = 1 }", "misfit.file: cannot read"),
+        ("{ file = 'data.csv' }", "misfit.column: it is missing"),
+        ("{ file = 'data.csv', column = 'width' }", "misfit: in .*line 3"),
+        ("{ file = 'data.csv', column = 't', sd = 't' }", "misfit: sd holds 0"),
+        ("{ file = 'data.csv', column = 't', of = 'gap' }", "misfit.of: no parent"),
+    ],
+)
+def test_mistakes_in_a_misfit(file, misfit, complaint):
+    file.write_text(STUDY.replace(END, FIT + misfit).replace('"stress"', '"fit"', 1))
+    with pytest.raises(ValueError, match=f"stages.fit.{complaint}"):
+        Plan(file)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
+def test_the_file_is_read_however_an_editor_saved_it(file, encoding):
+    file.write_text(f"# Größe\n{STUDY}", encoding=encoding, newline="\r\n")
+    plan = Plan(file)
+    assert plan.budget == 9 and plan.path == file.with_suffix(".json")
+    assert plan.space.high.tolist() == [1, 1] and plan.objectives == {"stress": False}
