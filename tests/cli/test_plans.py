@@ -1,9 +1,11 @@
 """A mistake in a study's TOML file is reported with its key, before anything runs."""
 
 import sys
+from pathlib import Path
 
 import pytest
 
+from botorch_nested.cli import main
 from botorch_nested.cli.plans.plan import Plan
 
 STUDY = """\
@@ -136,3 +138,10 @@ def test_the_file_is_read_however_an_editor_saved_it(file, encoding):
     plan = Plan(file)
     assert plan.budget == 9 and plan.path == file.with_suffix(".json")
     assert plan.space.high.tolist() == [1, 1] and plan.objectives == {"stress": False}
+
+
+def test_the_manual_s_study_fits_the_files_of_init(tmp_path):
+    assert main(["init", str(tmp_path)]) == 0
+    manual = (Path(__file__).parents[2] / "docs" / "programs.md").read_text("utf-8")
+    (tmp_path / "study.toml").write_text(manual.split("```toml")[1].split("```")[0])
+    assert list(Plan(tmp_path / "study.toml").network.programs) == ["shape", "join"]
