@@ -24,6 +24,7 @@ plugins:
               warn_unknown_params: false
 nav:
   - index.md
+  - programs.md
   - method.md
   - botorch.md
   - campaigns.md
