@@ -90,10 +90,11 @@ def _arguments(options: dict[str, Any], logs: Path) -> dict[str, Any]:
     return {
         "cores": 1,
         "processes": 1,
-        "python": shlex.quote(sys.executable),
         # A nanny would set OMP_NUM_THREADS=1 for the solver.
         "nanny": False,
         **options,
+        # Without exec, a worker that hangs on its way out can outlive its job.
+        "python": f"exec {options.get('python', shlex.quote(sys.executable))}",
         "log_directory": None,
         "job_extra_directives": [output, *options.get("job_extra_directives", [])],
         "scheduler_options": private | options.get("scheduler_options", {}),
@@ -156,7 +157,9 @@ class _Keeper(threading.Thread):
             )
         elif gone:
             self.cluster.sync(self.cluster.scale_down, list(gone))
-        states = {queue[job] for job in jobs.values() if job in queue}
+        states = {
+            queue[job] for job in jobs.values() if "PENDING" in queue.get(job, "")
+        }
         if states and not (working or self.has_explained):
             tqdm.write(f"Waiting for Slurm: {', '.join(sorted(states))}", sys.stderr)
             self.has_explained = True
