@@ -107,6 +107,11 @@ class AttachedProgram:
             raise ValueError(f"Stage {self.stage.name!r}, {error}") from None
 
 
+def busy_switches() -> list[Switch]:
+    """Return what would stop the programs that are running for this process."""
+    return [switch for switch in list(_switches.values()) if switch.has_jobs()]
+
+
 def check_stage(
     recipe: Recipe,
     stage: Stage,

@@ -59,6 +59,9 @@ class Switch:
     def is_thrown(self) -> bool:
         return (self.folder / f"{self.name}.stop").exists()
 
+    def has_jobs(self) -> bool:
+        return any(self.folder.glob(f"{self.name}.*.job"))
+
     def throw(self) -> None:
         """Stop every job, and wait until their programs are gone."""
         with suppress(OSError):
@@ -66,8 +69,7 @@ class Switch:
             # It stays, for jobs that an executor can no longer cancel.
             (self.folder / f"{self.name}.stop").touch(exist_ok=False)
             deadline = time.monotonic() + 2 * warden.GRACE_SECONDS
-            running = f"{self.name}.*.job"
-            while any(self.folder.glob(running)) and time.monotonic() < deadline:
+            while self.has_jobs() and time.monotonic() < deadline:
                 time.sleep(_POLL_SECONDS / 2)
 
     @contextmanager

@@ -80,6 +80,10 @@ class Recipe:
             if not (folder / name).is_dir():
                 (folder / name).unlink(missing_ok=True)
         for name, source in self.files.items():
+            if folder.is_relative_to(source.resolve()):
+                raise ValueError(
+                    f"{source} holds the runs, so it cannot be among files"
+                )
             if source.is_dir():
                 shutil.copytree(source, folder / name, dirs_exist_ok=True)
             else:

@@ -7,7 +7,7 @@ import os
 import shlex
 import sys
 from collections.abc import Iterator
-from concurrent.futures import BrokenExecutor
+from concurrent.futures import BrokenExecutor, ThreadPoolExecutor
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -21,13 +21,14 @@ from botorch_nested.loop.driver import minimize_network
 from botorch_nested.loop.optimizer import AllRunsFailedError, NestedOptimizer
 from botorch_nested.loop.result import OptimizationResult
 from botorch_nested.loop.signals import SignalWatch
-from botorch_nested.programs.attached import stamps, variable_values
+from botorch_nested.programs.attached import busy_switches, stamps, variable_values
 from botorch_nested.programs.folders import find, unused
 from botorch_nested.study.runs import Run
 from botorch_nested.study.storage import StudyFile
 
 INTERRUPTED = 130
 _SHOWN = 3
+_WAITING = "The study stops once its running stages have ended. Ctrl-C ends them now."
 
 
 def run_study(plan: Plan, revise: bool) -> int:
@@ -114,7 +115,16 @@ def _executor(plan: Plan, count: int | None) -> Iterator[Any]:
             SignalWatch(winds_up=True),
             plan.workers.started(count, plan.folder / "workers") as executor,
         ):
-            yield executor
+            try:
+                yield executor
+            except Exception as error:
+                if isinstance(executor, ThreadPoolExecutor) and busy_switches():
+                    print(f"{error}\n{_WAITING}", file=sys.stderr)
+                raise
+    except KeyboardInterrupt:
+        for switch in busy_switches():
+            switch.throw()
+        raise
     except BrokenExecutor as error:
         raise OSError(f"{error}") from None
     finally:
