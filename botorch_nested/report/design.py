@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from botorch_nested.known import Misfit
+from botorch_nested.known import Cheap, Misfit
 from botorch_nested.loop.calibration import fit_of
 from botorch_nested.report.labels import SHORT_ARRAY
 from botorch_nested.report.subject import Subject
@@ -107,8 +107,18 @@ def best_design(subject: Subject, with_errors: bool = True) -> Design:
 
 def _answer(subject: Subject, checks: list[Check]) -> Answer:
     best, labels = subject.best, subject.labels
-    pairs = zip(labels.objectives, best.values, strict=True)
-    values = listed([f"{name} = {number(value)}" for name, value in pairs])
+    last = subject.settings.stages[-1]
+    # As in a result, a known function's value is always that of a simulated h.
+    is_known = last.name in subject.lost or isinstance(last.function, Cheap | Misfit)
+    numbers = subject.evidence.outputs[last.name][best.row] if is_known else best.values
+    values = listed(
+        [
+            f"{name} = {number(numbers[k], labels.digits(last.name, k))}"
+            for k, name in enumerate(labels.objectives)
+        ]
+    )
+    if subject.is_model_judged and not is_known:
+        values += ", by the model's estimate"
     if broken := [check for check in checks if not check.is_met]:
         faults = [f"{c.name} is {c.value} but must be {c.limit}" for c in broken]
         return Answer(
@@ -168,7 +178,13 @@ def _outputs(subject: Subject, row: int) -> list[tuple[str, str]]:
         for name, (columns, _) in layout.places.items():
             part = values[columns]
             if len(part) <= SHORT_ARRAY:
-                outputs += zip(layout.labels[columns], map(number, part), strict=True)
+                outputs += [
+                    (
+                        layout.labels[k],
+                        number(values[k], subject.labels.digits(stage, k)),
+                    )
+                    for k in range(columns.start, columns.stop)
+                ]
             else:
                 ends = f"{number(part.min(), 4)} to {number(part.max(), 4)}"
                 outputs.append((f"{name} ({len(part):,} values)", ends))

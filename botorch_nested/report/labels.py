@@ -48,6 +48,7 @@ class Labels:
     def __init__(self, evidence: Evidence) -> None:
         settings, study = evidence.settings, evidence.study
         self._space, last = settings.space, settings.stages[-1]
+        self._outputs = evidence.outputs
         self._choices = self._space.choices
         given = {name: study.layout(name) for name in settings.names}
         if last.name == "outer" and last.name not in study.layouts:
@@ -86,6 +87,14 @@ class Labels:
             return number(value, 12)
         needed = digits_apart(space.low[column], space.high[column], least=0) + 2
         return number(value, max(needed, 6))
+
+    def digits(self, stage: str, column: int) -> int:
+        """Return how many digits it takes to tell the runs' outputs apart."""
+        values = self._outputs[stage][:, column]
+        low, high = np.fmin.reduce(values), np.fmax.reduce(values)
+        # Runs that agree to more digits differ only by rounding.
+        needed = digits_apart(low, high, least=0) + 2
+        return max(needed, 6) if needed <= 14 else 6
 
     def axis(self, column: int) -> str:
         """Return the title of an axis along a variable, with the key to any labels."""

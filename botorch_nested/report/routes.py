@@ -60,6 +60,8 @@ class Routes:
                 labels.setdefault(part.stage, []).append(part.label)
         text, previous = "directly" if direct > least else "", None
         for stage, names in labels.items():
+            if 3 < len(names) == len(self._subject.labels.parts[stage]):
+                names = [f"all the outputs of {stage}"]
             if previous in self._subject.ancestors(stage):
                 text += f", then {listed(names, 3)}"
             else:

@@ -37,7 +37,8 @@ def run_tables(
 
     def column_of(part: Part) -> tuple[str, list[str]]:
         values = evidence.outputs[part.stage][list(rows), part.start]
-        return part.label, [number(value) for value in values]
+        digits = labels.digits(part.stage, part.start)
+        return part.label, [number(value, digits) for value in values]
 
     objectives = labels.parts[subject.settings.names[-1]][:count]
     columns = [column_of(part) for part in objectives]

@@ -118,15 +118,18 @@ def judge_trust(subject: Subject, emulator: Emulator, sample: Sample) -> Trust:
     )
     if not verdict:
         return Trust(Answer("No stage needs a model."), stages, scores, grounds)
-    worst = min([s.grade for s in stages] + [score.grade for score in scores])
+    weakest = min(stage.grade for stage in stages)
+    whole = min((score.grade for score in scores), default=weakest)
+    if whole != weakest:
+        verdict += f", but {whole.word} as a whole"
     text = _grounds(judged) if judged else ""
     if (
-        worst < Grade.GOOD
+        whole < Grade.GOOD
         and subject.best.row is not None
         and not subject.is_model_judged
     ):
         text += " The best design does not rest on the model: it was simulated."
-    answer = Answer(f"The model is {verdict}.", text.strip(), worst.tone)
+    answer = Answer(f"The model is {verdict}.", text.strip(), min(whole, weakest).tone)
     return Trust(answer, stages, scores, grounds)
 
 

@@ -55,6 +55,9 @@ def test_with_noise_the_best_run_is_not_the_luckiest(history, findings_of, page_
     assert findings.subject.best.row in (9, 10)
     assert findings.progress.best[-1] == pytest.approx(optimizer.result().fun)
     assert findings.subject.leaders[0] == findings.subject.best.row
+    assert (
+        f"{optimizer.result().fun:.6g}, by the model" in findings.design.answer.verdict
+    )
     assert "may only have been lucky" in page_of(findings).text
 
 
@@ -127,3 +130,9 @@ def test_a_first_feasible_run_is_progress(history, findings_of):
 )
 def test_numbers_read_back(value):
     assert float(number(value)) == pytest.approx(value, rel=1e-5, abs=1e-320)
+
+
+def test_objectives_with_a_large_offset_are_told_apart(history, page_of):
+    page = page_of(history([-1234.50012, -1234.50034, -1234.50023]))
+    assert "Run 1, with objective = -1234.50034." in page.text
+    assert page.table("Run", "State")["2"][1] == "-1234.50023"

@@ -83,6 +83,7 @@ def test_runs_in_part_of_the_ranges_do_not_vouch_for_the_rest(spread, findings_o
     )
     (score,) = findings.trust.objectives
     assert score.explained > 0.99 and score.grade < Grade.GOOD
+    assert findings.trust.answer.verdict.endswith(f"but {score.grade.word} as a whole.")
     assert "parts of the ranges without runs" in findings.trust.answer.grounds
 
 
