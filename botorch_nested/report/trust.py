@@ -213,7 +213,7 @@ def _grounds(judged: list[tuple[Score, list[str]]]) -> str:
     (first, _), *others = judged
     shares = [f"{explained_percent(first.explained)} of the variation in {first.label}"]
     shares += [f"{explained_percent(s.explained)} in {s.label}" for s, _ in others]
-    text = f"From the other runs, it predicts {listed(shares)} across the ranges."
+    text = f"In leave-one-out tests across the ranges, it predicts {listed(shares)}."
     caveats = dict.fromkeys(caveat for _, caveats in judged for caveat in caveats)
     return " ".join([text, *caveats])
 
@@ -284,7 +284,7 @@ def _ceiling(weights: np.ndarray, allowed: np.ndarray) -> tuple[Grade, str]:
     if apart >= 2 * inputs + 2 and runs >= 3 * inputs + 4:
         return Grade.GOOD, ""
     is_rough = apart >= inputs + 2 and runs >= inputs + 5
-    return Grade.ROUGH if is_rough else Grade.POOR, (
-        f"That is weak evidence, from {counted(runs, 'run')} in only "
-        f"{counted(apart, 'distinct place')}."
-    )
+    caveat = f"That is weak evidence, from only {counted(runs, 'run')}"
+    if apart < runs:
+        caveat += f" in {counted(apart, 'distinct place')}"
+    return Grade.ROUGH if is_rough else Grade.POOR, f"{caveat}."

@@ -17,7 +17,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from botorch_nested import Cheap, Constraint, NestedOptimizer, Stage
-from botorch_nested.cli import report, status
+from botorch_nested.cli import main, report, status
 from botorch_nested.report.findings import QUESTIONS
 from botorch_nested.report.status import status_lines
 from botorch_nested.study.storage import StudyFile
@@ -106,7 +106,7 @@ def test_no_name_or_message_can_control_a_terminal(findings_of, text):
 def test_a_quick_status_fits_no_model(study, capsys, monkeypatch):
     monkeypatch.chdir(study.parent)
     monkeypatch.setattr("botorch_nested.report.findings.fit_emulator", None)
-    command(status, "--quick")
+    assert main(["status", "--quick"]) == 0
     assert "  Run 1, with objective = 1. It is feasible" in capsys.readouterr().out
 
 
@@ -117,7 +117,7 @@ def test_a_running_study_is_only_read(study, page_of, tmp_path_factory):
         before = {
             p: p.stat().st_mtime_ns for p in (study.parent, *study.parent.iterdir())
         }
-        command(report, study, "-o", output)
+        assert main(["report", str(study), "-o", str(output)]) == 0
         assert {p: p.stat().st_mtime_ns for p in before} == before
     page = page_of(output.read_text("utf-8"))
     assert "no result yet for run 3" in page.text
