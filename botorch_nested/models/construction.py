@@ -89,6 +89,8 @@ def stage_model(
     model.label = f"Stage {stage.name!r}"
     model.inherited = Z.shape[-1] - len(sources)
     model.sources = tuple(sources)
+    if isinstance(stage, EncodedStage) and stage.trend in (None, "auto"):
+        model.trend_basis.admit_redundant(model.train_X)
     return model
 
 

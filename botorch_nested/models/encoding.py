@@ -19,7 +19,8 @@ class EncodedStage(Stage):
 
     The corners of one variable share a lengthscale, so any two labels are equally
     alike, and a linear trend gives each label an offset of its own. A variable with a
-    single value has a single corner, and so drops out.
+    single value has a single corner, and so drops out. The choice of a trend allows
+    for redundant inputs, such as those that an equality ties together.
 
     Attributes:
         labels: The values that some columns of X take, with those that have runs first.

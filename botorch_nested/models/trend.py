@@ -41,9 +41,8 @@ class TrendBasis(Module):
         self.register_buffer("width", width, persistent=False)
         self.function = trend if callable(trend) else None
         if trend == "auto":
-            largest = max(1, min(2 * n // 3, _LARGEST_AUTO_TREND))
             sizes = {trend_size(name, d) for name in TRENDS}
-            self.sizes = sorted(size for size in sizes if size <= largest)
+            self.sizes = sorted(size for size in sizes if size <= _largest_size(n))
         else:
             self.sizes = [coefficient_count(trend, train_X)]
         if self.sizes[0] >= max(n, 2):
@@ -51,6 +50,19 @@ class TrendBasis(Module):
                 f"The trend has {self.sizes[0]} coefficients, which needs more than "
                 f"the {n} runs given. Add runs, or use trend='auto'."
             )
+        self.identify(train_X)
+
+    def admit_redundant(self, train_X: Tensor) -> None:
+        """Also try the trends that fit once their redundant functions are left out.
+
+        Labels and the shares of a mixture make many of a polynomial's terms redundant.
+        """
+        n, d = train_X.shape[-2:]
+        sizes = {trend_size(name, d) for name in TRENDS}
+        tried = sorted(size for size in sizes if size <= 2 * _LARGEST_AUTO_TREND)
+        counts = independent_columns(self(train_X, tried[-1])).cumsum(-1)
+        most = counts.reshape(-1, tried[-1]).amax(0).tolist()
+        self.sizes = [size for size in tried if most[size - 1] <= _largest_size(n)]
         self.identify(train_X)
 
     def identify(self, train_X: Tensor) -> None:
@@ -65,6 +77,10 @@ class TrendBasis(Module):
         if size == 1:
             return X.new_ones(*X.shape[:-1], 1)
         return polynomial_basis((X - self.centre) / self.width, size)
+
+
+def _largest_size(n: int) -> int:
+    return max(1, min(2 * n // 3, _LARGEST_AUTO_TREND))
 
 
 def coefficient_count(trend: Trend, X: Tensor) -> int:

@@ -161,6 +161,7 @@ def _search(surrogate: Surrogate, origin: str) -> list[Proposal | None]:
             X = X[step.evidence.is_new(space.to_unit(X))]
         if step.margin:
             X = _unexplored_first(step, X)
+        X = step.evidence.untried_first(X)
         return Proposal(X[0], origin, scorer) if len(X) else None
 
     if first.is_smooth or scorer.published is not None:

@@ -43,7 +43,7 @@ def design_point(evidence: Evidence, tuning: Tuning) -> np.ndarray | None:
         places = space.features(U, np.ones(space.dim, bool))
         distances = cdist(places[:1], places[1:])
         return candidates[distances.argmin()] if len(candidates) else None
-    X = np.roll(X, -n, 0)
+    X = evidence.untried_first(np.roll(X, -n, 0))
     return next(iter(X[evidence.is_new(space.to_unit(X))]), None)
 
 

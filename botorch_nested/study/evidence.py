@@ -198,7 +198,9 @@ class Evidence:
         Given some of its `stage_rows`, it knows only the labels that those have.
         """
         space, labels = self.settings.space, {}
-        if not (space.unordered | space.fixed).any() or callable(stage.trend):
+        is_tied = self.settings.rules.is_equality.any()
+        is_encoded = is_tied or (space.unordered | space.fixed).any()
+        if not is_encoded or callable(stage.trend):
             return stage
         Z = self.stage_rows(stage, unit)[0] if rows is None else rows
         for position, column in enumerate(stage.inputs, -len(stage.inputs)):
@@ -210,7 +212,7 @@ class Evidence:
                 found = list(dict.fromkeys([*Z[:, position], *others]))
                 if space.unordered[column] or len(found) == 1:
                     labels[column] = found
-        return EncodedStage.of(stage, labels) if labels else stage
+        return EncodedStage.of(stage, labels) if labels or is_tied else stage
 
     def conflict(self) -> ConflictingRunsWarning | None:
         """Return a warning if a stage without noise has contradicted itself."""
@@ -233,6 +235,16 @@ class Evidence:
             return np.ones(len(U), bool)
         fixed = ~self.settings.free_columns
         return cdist(U[:, fixed], self.U[:, fixed], "chebyshev").min(-1) > SAME_POINT
+
+    def untried_first(self, X: np.ndarray) -> np.ndarray:
+        """Put the `n x d` points first that have the most labels without any run.
+
+        A model can only take such a label for an average one.
+        """
+        settings, untried = self.settings, np.zeros(len(X))
+        for column in np.flatnonzero(settings.space.unordered & ~settings.free_columns):
+            untried += ~np.isin(X[:, column], self.X[:, column])
+        return X[np.argsort(-untried, kind="stable")]
 
     @cached_property
     def open_candidates(self) -> np.ndarray | None:

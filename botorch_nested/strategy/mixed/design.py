@@ -2,16 +2,22 @@
 
 from __future__ import annotations
 
+from weakref import WeakKeyDictionary
+
 import numpy as np
 from scipy.cluster.vq import kmeans
 from scipy.spatial.distance import cdist
 
 from botorch_nested.study.rules.sampling import even_sample
+from botorch_nested.study.rules.system import Rules
 from botorch_nested.study.settings import Settings
 
 _SAMPLES_A_RUN, _FEWEST_SAMPLES = 16, 512
 # In picking a sample, a wrong label outweighs any distance.
 _WRONG_LABEL = 1e3
+
+# Sampling within rules takes a while, and each run of a design asks for all of it.
+_designs: WeakKeyDictionary[Rules, dict[bytes, np.ndarray]] = WeakKeyDictionary()
 
 
 def mixed_design(settings: Settings, cube: np.ndarray, width: float) -> np.ndarray:
@@ -21,6 +27,16 @@ def mixed_design(settings: Settings, cube: np.ndarray, width: float) -> np.ndarr
     the runs. If that breaks a rule, the variables that rules read go to the centres of
     n equal parts of what is allowed.
     """
+    made, key = (
+        _designs.setdefault(settings.rules, {}),
+        np.append(cube, width).tobytes(),
+    )
+    if key not in made:
+        made[key] = _design(settings, cube, width)
+    return made[key]
+
+
+def _design(settings: Settings, cube: np.ndarray, width: float) -> np.ndarray:
     space, rules = settings.space, settings.rules
     rng = np.random.default_rng(settings.seed)
     is_choice = np.isin(space.names, list(space.choices))

@@ -32,10 +32,9 @@ def check_allows_something(rules: Rules) -> None:
         if rest and not len(some_points(rest)):
             needed = rest.rules
     culprits = " and ".join(dict.fromkeys(rule.text for rule in needed))
-    is_certain = not Rules(rules.space, needed).curved
     raise ValueError(
-        f"No point {'exists' if is_certain else 'was found'} within the bounds, steps "
-        f"and choices that keeps to {culprits}. Loosen a rule, or widen the bounds."
+        "No point was found within the bounds, steps and choices that keeps to "
+        f"{culprits}. Loosen a rule, or widen the bounds."
     )
 
 
@@ -123,7 +122,7 @@ def _exactly_nearest(rules: Rules, targets: np.ndarray) -> np.ndarray:
     """
     space, count = rules.space, len(rules.weights)
     origin, moves, upper, is_whole, one_of = _as_unknowns(rules)
-    scale = np.abs(rules.weights) @ space.ranges + 1e-300
+    scale = np.abs(rules.weights @ moves).max(-1) + 1e-300
     room = (rules.bounds - rules.weights @ origin) / scale
     room -= 1e-5 * np.array([sense == "<" for sense in rules.senses[:count]])
     # The unknowns are followed by each variable's distance from the target.
