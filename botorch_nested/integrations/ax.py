@@ -19,14 +19,14 @@ from botorch_nested.integrations.problem import (
     as_names,
     check_options,
 )
-from botorch_nested.integrations.proposal import propose
+from botorch_nested.integrations.proposal import due_stop, propose
 from botorch_nested.strategy.schedule import SearchExhaustedError
 
 require("ax", "ax")
 
 from ax.api.client import Client  # noqa: E402
 from ax.core import Data, Experiment  # noqa: E402
-from ax.exceptions.core import SearchSpaceExhausted  # noqa: E402
+from ax.exceptions.core import OptimizationShouldStop, SearchSpaceExhausted  # noqa: E402
 from ax.generation_strategy.external_generation_node import (  # noqa: E402
     ExternalGenerationNode,
 )
@@ -63,7 +63,8 @@ def configure_nested(
     if "constraints" in options:
         raise TypeError(
             "Leave out the option 'constraints'. Pass outcome_constraints to the "
-            "client's configure_optimization."
+            "client's configure_optimization, and parameter_constraints to its "
+            "configure_experiment."
         )
     if client._random_seed is not None:
         # Ax does not save its seed, but it saves the node's options.
@@ -105,12 +106,13 @@ class NestedGenerationNode(ExternalGenerationNode):
         goal = ax_experiment.read_goal(
             experiment.optimization_config, self.intermediate_metrics, self._notes
         )
+        constraints = [*goal.constraints, *ax_experiment.read_rules(space)]
         self._problem = Problem(
             axes,
             held,
             ax_experiment.with_sources(self.inner_parameters, space),
             ax_experiment.with_sources(self.outer_parameters, space),
-            self.options | {"maximize": goal.maximize, "constraints": goal.constraints},
+            self.options | {"maximize": goal.maximize, "constraints": constraints},
         )
         self._trials = ax_experiment.read_trials(
             experiment, data, self.intermediate_metrics, goal.metrics, self._notes
@@ -123,6 +125,8 @@ class NestedGenerationNode(ExternalGenerationNode):
         for parameters in pending_parameters:
             if not any(parameters.items() <= t.params.items() for t in self._trials):
                 self._add_pending(parameters)
+        if (stop := due_stop(self._problem, self._trials, self._notes)) is not None:
+            raise OptimizationShouldStop(stop.message)
         problem = replace(self._problem, held=self._problem.held | self._fixed)
         try:
             params = propose(problem, self._trials, self._notes)

@@ -11,7 +11,14 @@ from ax.core.parameter import DerivedParameter, ParameterType, RangeParameter
 from ax.core.types import ComparisonOp
 from ax.exceptions.core import UnsupportedError
 
-from botorch_nested.integrations.axes import Axis, Grid, Interval, Levels, LogOdds
+from botorch_nested.integrations.axes import (
+    Axis,
+    Grid,
+    Interval,
+    Levels,
+    LogOdds,
+    Options,
+)
 from botorch_nested.integrations.problem import HostTrial, Notes, Params, check_names
 from botorch_nested.study.rules.limits import Constraint
 from botorch_nested.study.variables.kinds import Variable
@@ -39,11 +46,6 @@ class _Reading(NamedTuple):
 
 def read_space(space: SearchSpace, notes: Notes) -> tuple[dict[str, Axis], Params]:
     """Return the parameters to search, and the values of those that are held."""
-    if space.parameter_constraints:
-        raise UnsupportedError(
-            "Parameter constraints are not supported. Report the quantity as a "
-            "metric and constrain that, or use optimize_acqf on a NestedModel."
-        )
     if space.is_hierarchical:
         notes.warn(
             "Dependent parameters are proposed and modelled even where they are not "
@@ -66,6 +68,17 @@ def read_space(space: SearchSpace, notes: Notes) -> tuple[dict[str, Axis], Param
         else:
             axes[name] = _axis(parameter, notes)
     return axes, held
+
+
+def read_rules(space: SearchSpace) -> list[str]:
+    """Return the parameter constraints as text."""
+    rules = []
+    for constraint in space.parameter_constraints:
+        weights = constraint.constraint_dict.items()
+        terms = " + ".join(f"{float(weight)} * `{name}`" for name, weight in weights)
+        sense = "==" if getattr(constraint, "is_equality", False) else "<="
+        rules.append(f"{terms} {sense} {float(constraint.bound)}")
+    return rules
 
 
 def with_sources(names: Sequence[Any] | None, space: SearchSpace) -> Any:
@@ -154,12 +167,11 @@ def read_trials(
 
 
 def _axis(parameter: Any, notes: Notes) -> Axis:
-    if isinstance(parameter, ChoiceParameter) and parameter.is_ordered:
-        return Levels(parameter.values)
+    if isinstance(parameter, ChoiceParameter):
+        return (Levels if parameter.is_ordered else Options)(parameter.values)
     if not isinstance(parameter, RangeParameter):
         raise UnsupportedError(
-            f"{parameter.name!r} is not a range, an ordered choice or a fixed value. "
-            "Give its values an order, or run an experiment for each."
+            f"{parameter.name!r} is not a range, a choice or a fixed value. Use one."
         )
     low, high, log = parameter.lower, parameter.upper, parameter.log_scale
     if parameter.parameter_type == ParameterType.INT:

@@ -10,7 +10,7 @@ from typing import Any, Protocol
 
 from scipy.special import expit, logit
 
-from botorch_nested.study.variables.kinds import Variable
+from botorch_nested.study.variables.kinds import Choice, Variable
 
 # A value that is within this share of a step from a grid point lies on it.
 _ON_GRID = 1e-6
@@ -20,7 +20,7 @@ class Axis(Protocol):
     """One parameter, as the loop searches it."""
 
     @property
-    def variable(self) -> Variable: ...
+    def variable(self) -> Variable | Choice: ...
 
     def to_number(self, value: Any) -> float | None:
         """Return the loop's number for a value, or None if it has none."""
@@ -97,6 +97,67 @@ class Levels:
 
 
 @dataclass(frozen=True)
+class Options:
+    """Values of any kind. The loop gets numbers as they are, and others as labels."""
+
+    values: Sequence[Any]
+    ordered: bool = False
+
+    @property
+    def variable(self) -> Choice:
+        if all(map(is_number, self.values)):
+            return Choice(self.values, ordered=self.ordered)
+        labels = [str(value) for value in self.values]
+        are_distinct = len(set(labels)) == len(labels)
+        labels = labels if are_distinct else [repr(value) for value in self.values]
+        return Choice(labels, ordered=self.ordered)
+
+    def to_number(self, value: Any) -> float | None:
+        if value not in self.values:
+            return None
+        return self.variable.numbers[self.values.index(value)]
+
+    def to_value(self, number: float) -> Any:
+        return self.values[self.variable.numbers.index(number)]
+
+
+@dataclass(frozen=True)
+class Stepped:
+    """A `Grid` whose values the loop gets as they are."""
+
+    grid: Grid
+
+    @property
+    def variable(self) -> Variable:
+        grid = self.grid
+        return Variable(grid.low, grid.high, step=grid.step, log=grid.log)
+
+    def to_number(self, value: Any) -> float | None:
+        return None if self.grid.to_number(value) is None else float(value)
+
+    def to_value(self, number: float) -> Any:
+        return round(number) if isinstance(self.grid.step, int) else number
+
+
+@dataclass(frozen=True)
+class Held:
+    """A number that is not to be searched. Earlier trials may have had others."""
+
+    value: float
+
+    @property
+    def variable(self) -> Variable:
+        return Variable(self.value, self.value)
+
+    def to_number(self, value: Any) -> float | None:
+        value = self.value if value is None else value
+        return float(value) if is_number(value) else None
+
+    def to_value(self, number: float) -> Any:
+        return self.value
+
+
+@dataclass(frozen=True)
 class LogOdds:
     """A range inside (0, 1). The loop searches log(p / (1 - p))."""
 
@@ -112,3 +173,14 @@ class LogOdds:
 
     def to_value(self, number: float) -> Any:
         return min(max(float(expit(number)), self.low), self.high)
+
+
+def in_own_units(axis: Axis) -> Axis:
+    """Return an axis whose numbers are the host's values, as rules need them to be."""
+    if isinstance(axis, Grid):
+        return Stepped(axis)
+    if isinstance(axis, Levels):
+        return Options(axis.values, ordered=True)
+    return (
+        Interval(Variable(axis.low, axis.high)) if isinstance(axis, LogOdds) else axis
+    )

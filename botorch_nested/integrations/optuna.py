@@ -2,26 +2,30 @@
 
 from __future__ import annotations
 
+import copy
 import threading
 import zlib
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
 from botorch_nested.extras import require
 from botorch_nested.integrations.problem import (
+    HostTrial,
     Notes,
     Params,
     Problem,
     as_names,
     check_names,
     check_options,
+    has_rules,
     stage_names,
 )
-from botorch_nested.integrations.proposal import propose
+from botorch_nested.integrations.proposal import due_stop, propose
 from botorch_nested.strategy.schedule import SearchExhaustedError
 from botorch_nested.study.outputs import read_run
 from botorch_nested.study.rules.limits import Constraint
+from botorch_nested.study.rules.reading import as_list
 
 require("optuna", "optuna")
 
@@ -37,13 +41,16 @@ from botorch_nested.integrations.optuna_storage import (  # noqa: E402
 )
 from botorch_nested.integrations.optuna_study import (  # noqa: E402
     INTERMEDIATES_KEY,
-    Range,
+    Distribution,
     as_axis,
     completed,
     constraint_sizes,
+    only_value,
     read_space,
     read_trials,
 )
+
+STOPPED_BY_KEY = "botorch_nested:stopped_by"
 
 _ASKING = threading.Lock()
 # How often a worker proposes again after finding that another has the same point.
@@ -66,27 +73,35 @@ def report_intermediates(trial: Trial, h: Any) -> None:
 
 
 class NestedSampler(BaseSampler):
-    """Proposes an Optuna study's numeric parameters with `NestedOptimizer`.
+    """Proposes an Optuna study's parameters with `NestedOptimizer`.
 
     Every trial calls `report_intermediates`. `Trial.set_constraint` is honoured, and
-    failed and pruned trials are avoided. Categorical parameters, and those that only
-    some trials have, are drawn at random with a warning.
+    failed and pruned trials are avoided. Parameters that only some trials have are
+    drawn at random with a warning.
 
     Args:
         inner_params: The parameters that h depends on; by default all.
         outer_params: Those that the outer stage reads; by default the remaining ones.
         seed: Fixes the proposals. Workers may share it.
-        **options: Those of `NestedOptimizer`, such as `n_init` and `noise`.
+        search_space: Each parameter's distribution, by name. Rules need it, since
+            Optuna reveals the space only as the first trial runs. A SciPy constraint
+            reads the parameters in this order.
+        **options: Those of `NestedOptimizer`, such as `n_init`, `noise`, `target`, or
+            rules in `constraints`.
 
     Example:
         >>> study = optuna.create_study(sampler=NestedSampler(inner_params=["a", "b"]))
     """
+
+    _declared: Mapping[str, Distribution] = {}
 
     def __init__(
         self,
         inner_params: Sequence[str] | None = None,
         outer_params: Sequence[str] | None = None,
         seed: int = 0,
+        *,
+        search_space: Mapping[str, Distribution] | None = None,
         **options: Any,
     ) -> None:
         if "constraints_func" in options:
@@ -96,7 +111,15 @@ class NestedSampler(BaseSampler):
             )
         self._dims = (inner_params, outer_params)
         self._options = {"seed": seed, **options}
+        self._declared = dict(search_space or {})
         check_options(self._options)
+        if not all(isinstance(d, Distribution) for d in self._declared.values()):
+            raise TypeError(
+                f"search_space is {search_space!r:.200}. Map each name to one of "
+                "optuna.distributions, such as FloatDistribution(0, 1)."
+            )
+        if has_rules(options):
+            self._check_rules()
 
     @cached_property
     def _notes(self) -> Notes:
@@ -113,7 +136,7 @@ class NestedSampler(BaseSampler):
                 "NestedSampler has one objective. For several, use qLogNEHVI on a "
                 "NestedModel."
             )
-        space = read_space(all_trials(study))
+        space = self._space(all_trials(study))
         return {name: limits for name, limits in space.items() if not limits.single()}
 
     def sample_relative(
@@ -122,11 +145,12 @@ class NestedSampler(BaseSampler):
         if not search_space:
             return {}
         trials = all_trials(study)
-        space = read_space(trials) | search_space
+        space = self._space(trials) | search_space
         # A sampler around this one has taken these away, and sets them itself.
         withheld = {
-            name: next(t.params[name] for t in reversed(trials) if name in t.params)
+            name: taken[-1]
             for name in space.keys() - search_space.keys()
+            if (taken := [t.params[name] for t in trials if name in t.params])
         }
         params = self._claim_point(study, trial, space, withheld)
         return {name: params[name] for name in search_space}
@@ -135,17 +159,12 @@ class NestedSampler(BaseSampler):
         self, study: Study, trial: FrozenTrial, param_name: str, param_distribution: Any
     ) -> Any:
         trials = all_trials(study)
-        space = read_space(trials)
+        space = self._space(trials)
         if param_name in space:
             # Its range has changed, or the space became known during this trial.
             space[param_name] = param_distribution
             return self._claim_point(study, trial, space, {})[param_name]
-        if not isinstance(param_distribution, Range):
-            self._notes.warn(
-                f"NestedSampler draws the categorical {param_name!r} at random and "
-                "does not model it. Fix its value, or run a study for each."
-            )
-        elif completed(trials):
+        if completed(trials):
             self._notes.warn(
                 f"NestedSampler draws {param_name!r} at random and does not model it, "
                 "as some completed trials lack it. Suggest it in every trial. If it is "
@@ -165,21 +184,54 @@ class NestedSampler(BaseSampler):
         state: TrialState,
         values: Sequence[float] | None,
     ) -> None:
+        trials = all_trials(study)
         # To raise while proposing would also stop the study once this is mended.
-        if state != TrialState.COMPLETE or INTERMEDIATES_KEY in trial.user_attrs:
-            return
-        if not any(INTERMEDIATES_KEY in t.user_attrs for t in all_trials(study)):
+        is_reported = any(INTERMEDIATES_KEY in t.user_attrs for t in (trial, *trials))
+        if state == TrialState.COMPLETE and not is_reported:
             raise ValueError(
                 f"Trial {trial.number} has no intermediate outputs. Call "
                 "report_intermediates(trial, h) in every trial of the study."
             )
+        if Problem({}, options=self._options).can_stop:
+            ended = copy.copy(trial)
+            ended.state, ended.values = state, values
+            trials = [ended if t.number == trial.number else t for t in trials]
+            self._stop_if_due(study, trials)
+
+    def _stop_if_due(self, study: Study, trials: Sequence[FrozenTrial]) -> None:
+        if not completed(trials):
+            return
+        problem, told = self._read(study, trials, self._space(trials), {})
+        if (stop := due_stop(problem, told, self._notes)) is not None:
+            study.set_user_attr(STOPPED_BY_KEY, stop.reason)
+            try:
+                study.stop()
+            except RuntimeError:  # With ask and tell, Optuna has no loop to stop.
+                self._notes.warn(f"{stop.message} Ask for no more trials.")
+
+    def _space(self, trials: Sequence[FrozenTrial]) -> dict[str, Distribution]:
+        return {**self._declared, **read_space(trials)}
+
+    def _check_rules(self) -> None:
+        if not self._declared:
+            raise TypeError(
+                "With constraints in text or from SciPy, NestedSampler needs "
+                "search_space={name: distribution}, or its first trial may break them."
+            )
+        axes = {name: as_axis(limits) for name, limits in self._declared.items()}
+        problem = Problem(axes, options={"constraints": self._options["constraints"]})
+        if "stages" not in self._options:
+            problem.optimizer(problem.stated_for_rules()[0])
 
     def _claim_point(
-        self, study: Study, trial: FrozenTrial, space: dict[str, Range], held: Params
+        self,
+        study: Study,
+        trial: FrozenTrial,
+        space: dict[str, Distribution],
+        held: Params,
     ) -> Params:
         """Propose a point and store it, again if another process was as quick."""
-        held = held | {n: limits.low for n, limits in space.items() if limits.single()}
-        held |= {n: value for n, value in settled_params(trial).items() if n in space}
+        held = held | {n: v for n, v in settled_params(trial).items() if n in space}
         place = 0
         with _ASKING:
             for _ in range(_ATTEMPTS):
@@ -199,35 +251,50 @@ class NestedSampler(BaseSampler):
         study: Study,
         trial: FrozenTrial,
         others: Sequence[FrozenTrial],
-        space: dict[str, Range],
+        space: dict[str, Distribution],
         held: Params,
         place: int,
     ) -> Params:
         inner, outer = map(as_names, self._dims)
-        seen = sorted({name for t in (*others, trial) for name in t.params})
-        check_names([*(inner or ()), *(outer or ())], seen)
-        sizes = constraint_sizes(others)
+        seen = {name for t in (*others, trial) for name in t.params}
+        check_names([*(inner or ()), *(outer or ())], sorted({*seen, *self._declared}))
+        problem, trials = self._read(study, others, space, held)
+        try:
+            return propose(problem, trials, self._notes, skip=place)
+        except SearchExhaustedError as error:
+            if problem.has_rules:
+                self._notes.warn(f"{error} Until then, trials are repeated.")
+                return propose(problem, [], self._notes)
+            self._notes.warn(f"{error} Until then, trials are drawn at random.")
+            drawn = {n: self._draw(study, trial, n, space[n]) for n in space}
+            return drawn | problem.held
+
+    def _read(
+        self,
+        study: Study,
+        trials: Sequence[FrozenTrial],
+        space: dict[str, Distribution],
+        held: Params,
+    ) -> tuple[Problem, list[HostTrial]]:
+        sizes = constraint_sizes(trials)
         options = self._options | {
             "maximize": study.direction == StudyDirection.MAXIMIZE,
             "constraints": self._constraints(len(sizes)),
         }
-        axes = {
-            n: as_axis(limits) for n, limits in space.items() if not limits.single()
-        }
-        problem = Problem(axes, held, inner, outer, options)
-        trials = read_trials(others, sizes, self._notes)
-        try:
-            return propose(problem, trials, self._notes, skip=place)
-        except SearchExhaustedError as error:
-            self._notes.warn(f"{error} Until then, trials are drawn at random.")
-            return {n: self._draw(study, trial, n, space[n]) for n in space} | held
+        single = {n: only_value(d) for n, d in space.items() if d.single()}
+        # Rules count on every column.
+        names = [name for name in space if name not in single or has_rules(options)]
+        axes = {name: as_axis(space[name]) for name in names}
+        inner, outer = map(as_names, self._dims)
+        problem = Problem(axes, single | held, inner, outer, options)
+        return problem, read_trials(trials, sizes, self._notes)
 
     def _constraints(self, count: int) -> list[Any]:
         """Return the sampler's own constraints, and one for each of the trials'."""
-        own = self._options.get("constraints") or []
+        own = as_list(self._options.get("constraints") or [])
         _, last_stage = stage_names(self._options)
         of_trials = [Constraint(last_stage, 1 + k, high=0) for k in range(count)]
-        return [*([own] if isinstance(own, Constraint) else own), *of_trials]
+        return [*own, *of_trials]
 
     def _draw(self, study: Study, trial: FrozenTrial, name: str, limits: Any) -> Any:
         """Draw at random, differently in each trial whichever worker runs it."""

@@ -7,10 +7,14 @@ from collections.abc import Mapping, Sequence
 from statistics import median
 from typing import Any
 
-from optuna.distributions import FloatDistribution, IntDistribution
+from optuna.distributions import (
+    CategoricalDistribution,
+    FloatDistribution,
+    IntDistribution,
+)
 from optuna.trial import FrozenTrial, TrialState
 
-from botorch_nested.integrations.axes import Axis, Grid, Interval
+from botorch_nested.integrations.axes import Axis, Grid, Interval, Options
 from botorch_nested.integrations.optuna_storage import expected_params, proposal
 from botorch_nested.integrations.problem import HostTrial, Notes
 from botorch_nested.study.outputs import Table, read_run
@@ -20,6 +24,7 @@ from botorch_nested.study.variables.kinds import Variable
 INTERMEDIATES_KEY = "botorch_nested:h"
 
 Range = FloatDistribution | IntDistribution
+Distribution = Range | CategoricalDistribution
 
 
 def completed(trials: Sequence[FrozenTrial]) -> list[FrozenTrial]:
@@ -27,22 +32,32 @@ def completed(trials: Sequence[FrozenTrial]) -> list[FrozenTrial]:
     return [trial for trial in trials if trial.state == TrialState.COMPLETE]
 
 
-def read_space(trials: Sequence[FrozenTrial]) -> dict[str, Range]:
-    """Return the likely next range of each number that all reporting trials have."""
+def read_space(trials: Sequence[FrozenTrial]) -> dict[str, Distribution]:
+    """Return the likely next range of each parameter that all reporting trials have."""
     done = completed(trials)
     done = [trial for trial in done if INTERMEDIATES_KEY in trial.user_attrs] or done
     if not done:
         return {}
-    space = {}
+    space: dict[str, Distribution] = {}
     for name in sorted(set.intersection(*(set(trial.params) for trial in done))):
         seen = [t.distributions[name] for t in trials if name in t.distributions]
         if isinstance(seen[-1], Range):
             space[name] = _likely_range([d for d in seen if isinstance(d, Range)])
+        elif isinstance(seen[-1], CategoricalDistribution):
+            space[name] = seen[-1]
     return space
 
 
-def as_axis(limits: Range) -> Axis:
-    """Return the axis of a range that holds several values."""
+def only_value(limits: Distribution) -> Any:
+    """Return the value of a distribution that has just one."""
+    is_listed = isinstance(limits, CategoricalDistribution)
+    return limits.choices[0] if is_listed else limits.low  # type: ignore[union-attr]
+
+
+def as_axis(limits: Distribution) -> Axis:
+    """Return the axis of a distribution."""
+    if isinstance(limits, CategoricalDistribution):
+        return Options(limits.choices)
     if limits.step is not None and not limits.log:
         return Grid(limits.low, limits.high, limits.step, origin=limits.low)
     integer = isinstance(limits, IntDistribution)

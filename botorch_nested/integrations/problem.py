@@ -5,11 +5,16 @@ from __future__ import annotations
 import inspect
 import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
-from botorch_nested.integrations.axes import Axis
+import numpy as np
+
+from botorch_nested.integrations.axes import Axis, Held, in_own_units, is_number
 from botorch_nested.loop.optimizer import NestedOptimizer
+from botorch_nested.study.rules.limits import Constraint
+from botorch_nested.study.rules.reading import as_list
+from botorch_nested.study.rules.stopping import Stopping
 
 Params = dict[str, Any]
 
@@ -19,7 +24,10 @@ _SET_BY_THE_HOST = {
     "outer_dims": "Name the outer stage's parameters in the argument for them.",
     "maximize": "Set the direction in the host.",
     "path": "The host's own storage keeps the trials.",
+    "revise": "A changed search space is followed without it.",
+    "max_seconds": "The host keeps the time: use its own limit, such as timeout.",
 }
+_STOPPING = ("target", "patience")
 _CHECKED_WITHOUT_A_SPACE = ("n_init", "seed", "acquisition", "kernel", "trend", "noise")
 
 
@@ -62,6 +70,36 @@ class Problem:
     outer: Sequence[Any] | None = None
     options: Mapping[str, Any] = field(default_factory=dict)
 
+    @property
+    def has_rules(self) -> bool:
+        """Whether any constraint may read the parameters."""
+        return has_rules(self.options)
+
+    @property
+    def can_stop(self) -> bool:
+        """Whether a target or a patience is set."""
+        return any(self.options.get(name) is not None for name in _STOPPING)
+
+    def never_stopping(self) -> Problem:
+        """Return the problem without a target or a patience."""
+        options = {n: v for n, v in self.options.items() if n not in _STOPPING}
+        return replace(self, options=options)
+
+    def stated_for_rules(self) -> tuple[dict[str, Axis], list[str]]:
+        """Return axes in the host's own units for all that a rule may read.
+
+        Held numbers become fixed variables, and further rules keep held labels.
+        """
+        axes = {name: in_own_units(axis) for name, axis in self.axes.items()}
+        rules = []
+        for name, value in self.held.items():
+            if is_number(value):
+                axes[name] = Held(value)
+            elif name in axes and (position := axes[name].to_number(value)) is not None:
+                label = axes[name].variable.values[int(position)]  # type: ignore[union-attr]
+                rules.append(f"(`{name}` == {label!r}) >= 1")
+        return axes, rules
+
     def optimizer(self, axes: Mapping[str, Axis], **options: Any) -> NestedOptimizer:
         """Return an optimizer without runs that searches these axes."""
         inner, outer = self._among(self.inner, axes), self._among(self.outer, axes)
@@ -74,7 +112,10 @@ class Problem:
             ]
             outer = list(dict.fromkeys([*outer, *unlisted]))
         bounds = {name: axis.variable for name, axis in axes.items()}
-        return NestedOptimizer(bounds, inner, outer, **self.options, **options)
+        optimizer = NestedOptimizer(bounds, inner, outer, **{**self.options, **options})
+        # Trials outside the space are nothing unusual here, and are read many times.
+        optimizer._warns_of_outsiders = False
+        return optimizer
 
     def _among(self, keys: Sequence[Any] | None, axes: Mapping[str, Axis]) -> Any:
         if keys is None:
@@ -102,6 +143,12 @@ class Notes:
             listed = ", ".join(map(str, new[:10])) + (", ..." if new[10:] else "")
             self.warn(f"Trial{'s' if new[1:] else ''} {listed}: {message}")
             self._said.update((number, message) for number in new)
+
+
+def has_rules(options: Mapping[str, Any]) -> bool:
+    """Whether any of the constraints among options may read the parameters."""
+    constraints = as_list(options.get("constraints") or [])
+    return not all(isinstance(item, Constraint | Mapping) for item in constraints)
 
 
 def as_names(names: Sequence[str] | None) -> Any:
@@ -132,6 +179,8 @@ def check_options(options: Mapping[str, Any]) -> None:
     if "stages" not in options:
         checked = {n: v for n, v in options.items() if n in _CHECKED_WITHOUT_A_SPACE}
         NestedOptimizer([(0, 1)], **checked)
+    target: Any = options.get("target")
+    Stopping.of(np.size(target), target, options.get("patience"), None)
 
 
 def stage_names(options: Mapping[str, Any]) -> tuple[str, str]:

@@ -25,7 +25,10 @@ from botorch_nested.integrations.problem import (
 )
 from botorch_nested.loop.optimizer import NestedOptimizer
 from botorch_nested.loop.replay import Record, design_size, replay
-from botorch_nested.study.space import Space, Variable
+from botorch_nested.loop.stopping import Stop
+from botorch_nested.study.rules.reading import as_list
+from botorch_nested.study.space import Space
+from botorch_nested.study.variables.kinds import Variable
 
 _SLICE_CANDIDATES = 1024
 # Positive values that span more than this ratio are modelled on a log scale.
@@ -36,20 +39,12 @@ def propose(
     problem: Problem, trials: Sequence[HostTrial], notes: Notes, skip: int = 0
 ) -> Params:
     """Return the next trial's parameters, after leaving `skip` points to others."""
-    held = problem.held
-    if any(problem.options.get(name) is not None for name in ("candidates", "stages")):
-        # These options count on every column, so held ones are only set afterwards.
-        held = {name: value for name, value in held.items() if name not in problem.axes}
-    axes = {name: axis for name, axis in problem.axes.items() if name not in held}
-    if not axes:
+    if problem.axes.keys() <= problem.held.keys():
         return dict(problem.held)
     usable, unusable = _split_off_incomplete(trials, notes)
-    optimizer = problem.optimizer(axes)
-    if borrowed := _borrowed_axes(held, usable, design_size(optimizer)):
-        axes |= borrowed
-        candidates = _slice(axes, held, problem.options.get("seed", 0), len(trials))
-        optimizer = problem.optimizer(axes, candidates=candidates)
-    replay(optimizer, _records(usable, axes, held, problem.options, notes))
+    optimizer, axes, held = _replayed(
+        problem.never_stopping(), usable, len(trials), notes
+    )
     if skip:
         optimizer.ask(skip)
     taken = [_point(trial.params, axes, held) for trial in unusable]
@@ -58,6 +53,41 @@ def propose(
     return {
         name: axis.to_value(number) for (name, axis), number in pairs
     } | problem.held
+
+
+def due_stop(
+    problem: Problem, trials: Sequence[HostTrial], notes: Notes
+) -> Stop | None:
+    """Return why the host is to start no more trials, if so."""
+    if not problem.can_stop or problem.axes.keys() <= problem.held.keys():
+        return None
+    usable, _ = _split_off_incomplete(trials, notes)
+    optimizer, *_ = _replayed(problem, usable, len(trials), notes)
+    return optimizer._due_stop(counts_told=True)
+
+
+def _replayed(
+    problem: Problem, trials: Sequence[HostTrial], step: int, notes: Notes
+) -> tuple[NestedOptimizer, dict[str, Axis], Params]:
+    """Return an optimizer that knows the trials, its axes, and the values it holds."""
+    held = problem.held
+    if problem.has_rules:
+        axes, keeping = problem.stated_for_rules()
+        constraints = [*as_list(problem.options["constraints"]), *keeping]
+        optimizer = problem.optimizer(axes, constraints=constraints)
+        records = _records(trials, axes, held, problem.options, notes)
+        return replay(optimizer, records), axes, held
+    if any(problem.options.get(name) is not None for name in ("candidates", "stages")):
+        # These options count on every column, so held ones are only set afterwards.
+        held = {name: value for name, value in held.items() if name not in problem.axes}
+    axes = {name: axis for name, axis in problem.axes.items() if name not in held}
+    optimizer = problem.optimizer(axes)
+    if borrowed := _borrowed_axes(held, trials, design_size(optimizer)):
+        axes |= borrowed
+        candidates = _slice(axes, held, problem.options.get("seed", 0), step)
+        optimizer = problem.optimizer(axes, candidates=candidates)
+    records = _records(trials, axes, held, problem.options, notes)
+    return replay(optimizer, records), axes, held
 
 
 def _split_off_incomplete(

@@ -112,6 +112,8 @@ class NestedOptimizer(StudyKeeper):
         >>> optimizer.tell(X, H, Y)
     """
 
+    _warns_of_outsiders = True
+
     def __init__(
         self,
         bounds: Any,
@@ -397,7 +399,8 @@ class NestedOptimizer(StudyKeeper):
         with self._editing() as study:
             ledger = Ledger(self._settings, study)
             yield ledger
-        for remark in ledger.remarks:
+        outsiders = ledger.outsiders if self._warns_of_outsiders else []
+        for remark in ledger.remarks + outsiders:
             warnings.warn(remark, stacklevel=4)
 
     def _close_runs(self) -> None:

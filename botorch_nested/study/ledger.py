@@ -23,11 +23,13 @@ class Ledger:
 
     Attributes:
         remarks: What the user is to be warned of, once the changes are safely stored.
+        outsiders: Likewise, for told runs that the bounds or the rules do not allow.
     """
 
     def __init__(self, settings: Settings, study: Study) -> None:
         self.settings, self.study, self.runs = settings, study, study.runs
         self.remarks: list[str] = []
+        self.outsiders: list[str] = []
 
     def enter(
         self, X: Any, H: Any, Y: Any, reason: str | None = None, noise: Any = None
@@ -238,7 +240,7 @@ class Ledger:
         rules = self.settings.rules
         # Beyond a plain range, it is evident that a run cannot be the best.
         for x in () if self.settings.is_plain else points[~rules.admits(points)][:1]:
-            self.remarks.append(
+            self.outsiders.append(
                 f"The run at {x.tolist()} {rules.objection(x)}. It informs the model, "
                 "but cannot be the best run."
             )

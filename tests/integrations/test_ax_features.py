@@ -16,7 +16,7 @@ from ax.core import (
     SearchSpace,
 )
 from ax.core.parameter import DerivedParameter
-from ax.exceptions.core import SearchSpaceExhausted, UnsupportedError, UserInputError
+from ax.exceptions.core import SearchSpaceExhausted, UserInputError
 from pandas import DataFrame
 
 from botorch_nested import NestedOptimizer
@@ -293,12 +293,6 @@ def test_what_is_not_modelled_is_remarked_on():
 
 
 def test_what_cannot_be_searched_is_refused_before_any_trial():
-    labels = ["epoxy", "bmi", "peek"]
-    resin = ChoiceParameter(
-        "resin", ParameterType.STRING, labels, False, sort_values=False
-    )
-    with pytest.raises(UnsupportedError, match="'resin' is not a range"):
-        new_client(resin)[0].get_next_trials(1)
     with pytest.raises(ValueError, match="no parameter 'froce'"):
         new_client(inner=["froce"])[0].get_next_trials(1)
     with pytest.raises(TypeError, match="outcome_constraints"):

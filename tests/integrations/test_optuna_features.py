@@ -255,7 +255,6 @@ def always_pruned(trial):
 @pytest.mark.parametrize(
     "function, message",
     [
-        (with_choice, "categorical 'resin' at random"),
         (with_branch, "'bow' at random"),
         (on_two_points, "Every point has been run.* at random"),
         (always_pruned, "No trial has completed.* at random"),
@@ -268,9 +267,8 @@ def test_nothing_turns_random_without_a_word(function, message):
 
 def test_a_categorical_may_be_named_as_inner(told):
     sampler = NestedSampler(["force", "resin"], n_init=NO_MODEL)
-    with pytest.warns(UserWarning, match="categorical"):
-        optuna.create_study(sampler=sampler).optimize(with_choice, 3)
-    assert len(told) == 2
+    optuna.create_study(sampler=sampler).optimize(with_choice, 3)
+    assert [len(record.x) for record in told] == [3, 3]
 
 
 @pytest.mark.parametrize(
