@@ -18,11 +18,18 @@ import numpy as np
 from botorch_nested.checks import ConflictingRunsWarning
 from botorch_nested.cli.cells import FAILED, as_text, read_numbers
 from botorch_nested.cli.sheets import header_key, read_table
+from botorch_nested.cli.statements import (
+    constraints_on,
+    stated_variables,
+    with_positions,
+)
 from botorch_nested.extras import require
 from botorch_nested.loop.optimizer import NestedOptimizer
 from botorch_nested.loop.replay import Record, design_size, replay
-from botorch_nested.study.space import Space, Variable
+from botorch_nested.study.rules.sampling import every_point
+from botorch_nested.study.space import Space
 from botorch_nested.study.tables import as_points
+from botorch_nested.study.variables.kinds import Choice, Variable
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -49,8 +56,26 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         action="extend",
         default=[],
         metavar="COLUMN=LOW:HIGH",
-        help="append :int or :log as needed",
+        help="append :STEP, :int or :log as needed; equal ends fix it",
     )
+    add(
+        "--choices",
+        nargs="+",
+        action="extend",
+        default=[],
+        metavar="COLUMN=A,B,C",
+        help="labels or numbers; append :ordered or :unordered as needed",
+    )
+    add(
+        "--constraints",
+        nargs="+",
+        action="extend",
+        default=[],
+        metavar="TEXT",
+        help="rules such as 'a + b <= 1', or limits on results such as 'gap <= 0.6'",
+    )
+    add("--target", type=float, help="print no runs once one is this good")
+    add("--patience", type=int, help="print no runs once so many gained nothing")
     add(
         "--candidates",
         type=Path,
@@ -87,16 +112,22 @@ def run(options: argparse.Namespace) -> None:
             f"The column {repeated[0]!r} is named twice. Give it one role."
         )
     table = read_table(options.runs, inputs + results, options.encoding, options.sheet)
-    records = _records(table, inputs, results, options.decimal)
+    stated = stated_variables(options.bounds, options.choices, inputs)
+    records = _records(with_positions(table, stated), inputs, results, options.decimal)
     pool = candidates = None
     if options.candidates:
         pool = read_table(options.candidates, inputs, options.encoding, options.sheet)
         candidates = np.array(
-            [record.x for record in _records(pool, inputs, [], options.decimal)]
+            [
+                record.x
+                for record in _records(
+                    with_positions(pool, stated), inputs, [], options.decimal
+                )
+            ]
         )
         if not len(candidates):
             raise ValueError(f"{options.candidates} has no rows. Add the candidates.")
-    bounds = _bounds(options.bounds, inputs, candidates, records)
+    bounds = _bounds(stated, inputs, candidates, records)
     for line, record in zip(table.index, records, strict=True):
         as_points(f"Line {line} of {options.runs}", record.x, Space(bounds), one=True)
     optimizer = NestedOptimizer(
@@ -107,26 +138,39 @@ def run(options: argparse.Namespace) -> None:
         maximize=options.maximize,
         seed=options.seed,
         candidates=candidates,
+        constraints=constraints_on(
+            options.constraints,
+            Space(bounds),
+            options.intermediates,
+            [options.objective],
+        ),
         noise="learn" if options.noisy else None,
+        target=options.target,
+        patience=options.patience,
     )
     n_init = design_size(optimizer)
     q = options.q
     if q is None:
-        distinct = n_init if candidates is None else len(np.unique(candidates, axis=0))
+        allowed = optimizer._settings.candidates
+        if allowed is None:
+            allowed = every_point(optimizer._settings.rules)
+        distinct = n_init if allowed is None else len(np.unique(allowed, axis=0))
         q = 1 if records else min(n_init, distinct)
     X = _ask(optimizer, records, q)
-    if 0 < len(records) < n_init:
+    if len(X) and 0 < len(records) < n_init:
         warnings.warn(
             f"The initial design goes on until {n_init} runs; see --n-init.",
             stacklevel=1,
         )
 
     output = require("pandas", "tables").DataFrame(X.numpy() + 0.0, columns=inputs)
+    for name, labels in Space(bounds).labels.items():
+        output[name] = output[name].map(labels).map(as_text)
     if pool is not None:
         rows = [np.abs(candidates - x).sum(-1).argmin() for x in X.numpy()]
         output = output.join(_labels(pool.iloc[rows], keys))
     predicted = np.full((3, len(X)), np.nan)
-    if sum(run.status == "done" for run in optimizer.runs) >= 3:
+    if len(X) and sum(run.status == "done" for run in optimizer.runs) >= 3:
         predicted = np.array([column.numpy() for column in optimizer.predict(X)])
     for suffix, values in zip(("predicted", "low95", "high95"), predicted, strict=True):
         output[f"{options.objective}_{suffix}"] = [
@@ -139,10 +183,16 @@ def run(options: argparse.Namespace) -> None:
 
 
 def _ask(optimizer: NestedOptimizer, records: list[Record], q: int) -> Tensor:
-    """Return `q x d` new points, and pass on each of the loop's warnings once."""
+    """Return `q x d` new points, or none if it is time to stop.
+
+    Each of the loop's warnings is passed on once.
+    """
     with warnings.catch_warnings(record=True, action="always") as caught:
-        X = replay(optimizer, records).ask(q)
-    notes = {}
+        stop = replay(optimizer, records)._due_stop(counts_told=True)
+        X = optimizer.pending[:0] if stop else optimizer.ask(q)
+    notes: dict[str, type[Warning]] = {}
+    if stop is not None:
+        notes[f"{stop.message} Leave out --{stop.reason} to go on."] = UserWarning
     for note in caught or []:
         is_conflict = issubclass(note.category, ConflictingRunsWarning)
         notes[_CONFLICT if is_conflict else str(note.message)] = note.category
@@ -179,33 +229,15 @@ def _records(
 
 
 def _bounds(
-    texts: list[str],
+    stated: dict[str, Variable | Choice],
     inputs: list[str],
     candidates: np.ndarray | None,
     records: list[Record],
-) -> dict[str, Variable]:
-    """Read --bounds; an input without them spans the candidates and the runs."""
-    given = {}
-    for text in texts:
-        name, _, limits = text.rpartition("=")
-        if header_key(name) in given:
-            raise ValueError(f"{name!r} has bounds twice. Give them once.")
-        try:
-            low, high, *kinds = limits.split(":")
-            if set(kinds) - {"int", "log"} or header_key(name) not in map(
-                header_key, inputs
-            ):
-                raise ValueError
-            given[header_key(name)] = Variable(
-                float(low), float(high), integer="int" in kinds, log="log" in kinds
-            )
-        except ValueError:
-            raise ValueError(
-                f"Cannot read the bounds {text!r}. Write COLUMN=LOW:HIGH for one of "
-                f"{inputs}, with decimal points, and append :int or :log if needed."
-            ) from None
+) -> dict[str, Variable | Choice]:
+    """Return every input's variable; one not stated spans the candidates and runs."""
+    bounds = dict(stated)
     for column, name in enumerate(inputs):
-        if header_key(name) not in given:
+        if name not in bounds:
             if candidates is None:
                 raise ValueError(
                     f"{name!r} has no bounds. Pass --bounds {name}=LOW:HIGH, or "
@@ -213,10 +245,8 @@ def _bounds(
                 )
             values = [*candidates[:, column], *(record.x[column] for record in records)]
             bottom, top = min(values), max(values)
-            given[header_key(name)] = Variable(
-                bottom, top if top > bottom else top + 1 + abs(top)
-            )
-    return {name: given[header_key(name)] for name in inputs}
+            bounds[name] = Variable(bottom, top if top > bottom else top + 1 + abs(top))
+    return {name: bounds[name] for name in inputs}
 
 
 def _labels(chosen: pd.DataFrame, used: list[str]) -> pd.DataFrame:
