@@ -15,10 +15,13 @@ from botorch_nested.extras import require
 from botorch_nested.known import Cheap
 from botorch_nested.loop.optimizer import NestedOptimizer
 from botorch_nested.loop.result import OptimizationResult
+from botorch_nested.models.encoding import EncodedStage
 from botorch_nested.models.kriging import KrigingModel
 from botorch_nested.models.network import NetworkModel
 from botorch_nested.numerics.first_order import VarianceParts
 from botorch_nested.study.names import Layout
+from botorch_nested.study.space import Space
+from botorch_nested.study.tables import as_points, labels_of
 
 Outcome = OptimizationResult | NestedOptimizer
 
@@ -112,11 +115,12 @@ def plot_slice(
         model: A fitted model.
         bounds: `2 x d` limits; by default those of the training inputs.
         dim: The column of X to vary.
-        at: The `d` point that the slice passes through; by default the centre.
+        at: The `d` point that the slice passes through; by default the centre. For a
+            model from a study it may have names and labels, as `result.params` has.
         truth: The true objective, from `n x d` points to `n` values.
         ax: One axes for each stage and one more, or a single one for the last panel.
     """
-    X = _slice(model, bounds, dim, at)
+    positions, X = _slice(model, bounds, dim, at)
     single = ax is not None and np.size(ax) == 1
     panels = _axes(ax, 1 if single else len(model.stages) + 1)
     means: dict[str, Tensor] = {}
@@ -125,8 +129,9 @@ def plot_slice(
     ):
         Z = stage.gather(X, means)
         means[stage.name] = member.posterior(Z).mean
-        along, label = X[:, dim], _variable(model, dim)
+        along, label = positions, _variable(model, dim)
         shows_runs = isinstance(member, KrigingModel) and Z.shape[-1] == 1
+        shows_runs &= bool(stage.parents) or not isinstance(stage, EncodedStage)
         if shows_runs and stage.parents:
             low, high = torch.cat([Z, member.train_X.to(Z)]).aminmax()
             along = torch.linspace(
@@ -153,6 +158,8 @@ def plot_slice(
         if len(shown) < len(labels):
             title += f": {len(shown)} of {len(labels)} outputs"
         panel.set(title=_literal(title), xlabel=_literal(label))
+        if not (shows_runs and stage.parents):
+            _name_ticks(panel, model, dim)
         if len(shown) > 1 or stage.name in _layouts(model):
             panel.legend(
                 panel.get_legend_handles_labels()[0],
@@ -165,10 +172,10 @@ def plot_slice(
     )
     levels = X.new_tensor([0.025, 0.5, 0.975])
     low, median, high = (spread.quantile(level)[..., 0] for level in levels)
-    _band(last, X[:, dim], median, low, high, "median and 95% band")
+    _band(last, positions, median, low, high, "median and 95% band")
     if truth is not None:
         last.plot(
-            _array(X[:, dim]), _array(truth(X)), "k--", linewidth=1, label="truth"
+            _array(positions), _array(truth(X)), "k--", linewidth=1, label="truth"
         )
     last.set(
         title="nested posterior",
@@ -176,6 +183,7 @@ def plot_slice(
         ylabel=_objective(_layouts(model), model.stages[-1].name),
     )
     last.legend()
+    _name_ticks(last, model, dim)
     return last if single else panels
 
 
@@ -234,7 +242,7 @@ def plot_uncertainty(
     arguments are those of `plot_slice`.
     """
     (ax,) = _axes(ax, 1)
-    X = _slice(model, bounds, dim, at)
+    positions, X = _slice(model, bounds, dim, at)
     posterior = model.posterior(X)
     if isinstance(model.stages[-1].function, Cheap):
         # It adds no variance, and its slopes would take a call for each value of h.
@@ -248,8 +256,9 @@ def plot_uncertainty(
         f"{name} ({share:.0%})"
         for name, share in zip(parts._fields, shares, strict=True)
     ]
-    ax.stackplot(_array(X[:, dim]), heights, labels=labels)
+    ax.stackplot(_array(positions), heights, labels=labels)
     ax.set(xlabel=_literal(_variable(model, dim)), ylabel="variance of the objective")
+    _name_ticks(ax, model, dim)
     ax.legend()
     return ax
 
@@ -262,6 +271,12 @@ def _layouts(model: NetworkModel) -> Mapping[str, Layout]:
 def _variable(model: NetworkModel, dim: int) -> str:
     names = getattr(model, "variable_names", None)
     return names[dim] if names else f"x[{dim}]"
+
+
+def _name_ticks(ax: Any, model: NetworkModel, dim: int) -> None:
+    space = getattr(model, "space", None)
+    if space is not None and (meanings := space.choices.get(space.names[dim])):
+        ax.set_xticks(list(meanings), [_literal(str(v)) for v in meanings.values()])
 
 
 def _objective(layouts: Mapping[str, Layout], stage: str) -> str:
@@ -297,7 +312,17 @@ def _is_slow(model: NetworkModel) -> bool:
     return is_wide or any(isinstance(stage.function, Cheap) for stage in model.stages)
 
 
-def _slice(model: NetworkModel, bounds: Any, dim: int, at: Any) -> Tensor:
+def _slice(
+    model: NetworkModel, bounds: Any, dim: int, at: Any
+) -> tuple[Tensor, Tensor]:
+    """Return `n` positions along a slice, and the `n x d` points to draw at them."""
+    space = getattr(model, "space", None)
+    is_mixed = space is not None and not space.is_plain
+    if is_mixed and bounds is not None:
+        given = Space(bounds)
+        bounds = torch.from_numpy(np.array([given.low, given.high]))
+    if space is not None and at is not None and (is_mixed or labels_of(at)):
+        (at,) = as_points("at", at, space, one=True)
     if bounds is None and model.train_X is None:
         raise ValueError(
             "A model that was joined from others has no ranges. Pass bounds."
@@ -307,7 +332,7 @@ def _slice(model: NetworkModel, bounds: Any, dim: int, at: Any) -> Tensor:
     limits = (
         torch.stack(model.train_X.aminmax(dim=0))
         if bounds is None
-        else as_bounds(bounds, model.dim)
+        else as_bounds(bounds, model.dim, may_be_fixed=is_mixed)
     )
     low, high = limits.to(next(model.parameters(), limits))
     through = (
@@ -316,10 +341,15 @@ def _slice(model: NetworkModel, bounds: Any, dim: int, at: Any) -> Tensor:
         else torch.as_tensor(at, dtype=low.dtype, device=low.device)
     )
     X = through.repeat(_FEW_POINTS if _is_slow(model) else _SLICE_POINTS, 1)
-    X[:, dim] = torch.linspace(
+    positions = torch.linspace(
         low[dim], high[dim], len(X), dtype=X.dtype, device=X.device
     )
-    return X
+    X[:, dim] = positions
+    if space is not None and is_mixed:
+        # Nothing lies between two choices, so the slice goes in stairs.
+        is_listed = np.isin(space.names, list(space.choices))
+        X = X.new_tensor(np.where(is_listed, space.nearest(_array(X)), _array(X)))
+    return positions, X
 
 
 def _axes(ax: Any, count: int) -> np.ndarray:
