@@ -61,7 +61,7 @@ def run_study(plan: Plan, revise: bool) -> int:
             **options,
         )
     _print_result(plan, result)
-    return INTERRUPTED if result.message.startswith("Interrupted") else 0
+    return INTERRUPTED if result.stopped_by == "interrupt" else 0
 
 
 def check_one_point(plan: Plan) -> int:
