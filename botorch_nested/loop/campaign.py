@@ -99,9 +99,7 @@ class Campaign:
                 while (started := self._start_one(budget, workers)) or self.running:
                     if not started:
                         wait(self.running, _POLL_SECONDS, FIRST_COMPLETED)
-                    for future in [f for f in self.running if f.done()]:
-                        if self._enter(future):
-                            self._report(bar)
+                    self._enter_finished(bar)
                     self.watch.raise_if_stopped()
                     check_alive(self.executor)
             except KeyboardInterrupt as interrupt:
@@ -195,6 +193,12 @@ class Campaign:
                 "with a working executor and the same path."
             )
             raise
+
+    def _enter_finished(self, bar: tqdm) -> None:
+        # No future may outlive this call: if its worker died, Dask would run it again.
+        for future in [f for f in self.running if f.done()]:
+            if self._enter(future):
+                self._report(bar)
 
     def _enter(self, future: Future[Ending]) -> bool:
         """Record a finished job, and return whether its run has come to rest."""

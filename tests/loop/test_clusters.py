@@ -1,13 +1,14 @@
 import os
 import pickle
 import threading
+import time
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 
 import dask
 import fragile
 import pytest
-from distributed import Client, LocalCluster
+from distributed import Client, LocalCluster, get_client
 
 from botorch_nested import NestedOptimizer, minimize
 
@@ -94,3 +95,23 @@ def test_a_dask_client_that_closes_fails_no_run(tmp_path):
             )
         closer.join()
     assert [run.status for run in NestedOptimizer.open(path).runs] == ["pending"]
+
+
+def test_dask_keeps_no_finished_stage_that_a_lost_worker_would_repeat():
+    def outer(h, x):
+        def count(dask_scheduler):
+            return len(dask_scheduler.tasks)
+
+        for _ in range(200):
+            if (tasks := get_client().run_on_scheduler(count)) == 1:
+                break
+            time.sleep(0.01)
+        return tasks
+
+    local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with (
+        LocalCluster(n_workers=1, processes=False, protocol="tcp", **local) as cluster,
+        Client(cluster) as client,
+    ):
+        result = minimize(abs, outer, [(0, 1)], 1, executor=client, progress=False)
+    assert result.fun == 1
