@@ -267,7 +267,7 @@ def test_the_help_does_not_wait_for_pytorch():
     code = f"""
 import contextlib, sys
 from botorch_nested.cli import main
-for command in [[], *([name] for name in {COMMANDS.keys() - {"suggest"}})]:
+for command in [[], *([name] for name in {list(COMMANDS)})]:
     with contextlib.suppress(SystemExit):
         main([*command, "--help"])
     assert "torch" not in sys.modules, command
