@@ -49,7 +49,7 @@ def configure_nested(
     """Make a configured `Client` propose its trials with `NestedOptimizer`.
 
     Args:
-        client: A client with an experiment and one objective metric.
+        client: A client with an experiment and its objectives.
         intermediate_metrics: The metrics that make up h. They are added as tracking
             metrics, and every completed trial reports them.
         inner_parameters: The parameters that h depends on; by default all.

@@ -29,10 +29,10 @@ _FINEST_GRID = 1e12
 
 
 class Goal(NamedTuple):
-    """The outer stage's metrics with the objective first, and what is asked of all."""
+    """The outer stage's metrics with the objectives first, and what is asked of all."""
 
     metrics: list[str]
-    maximize: bool
+    maximize: list[bool]
     constraints: list[Constraint]
 
 
@@ -116,16 +116,22 @@ def as_arm_parameters(params: Params, space: SearchSpace) -> Params:
 
 def read_goal(config: Any, intermediates: Sequence[str], notes: Notes) -> Goal:
     """Read an optimisation config."""
-    bounded = config.outcome_constraints
-    combined = any(len(part.metric_names) > 1 for part in (config.objective, *bounded))
+    # Past its threshold an objective adds no volume, just as past a limit.
+    bounded = [
+        *config.outcome_constraints,
+        *getattr(config, "objective_thresholds", ()),
+    ]
+    objective = config.objective
+    combined = any(len(constraint.metric_names) > 1 for constraint in bounded)
+    combined |= len(objective.metric_names) != objective.expression.count(",") + 1
     if combined or any(constraint.relative for constraint in bounded):
         raise UnsupportedError(
-            "The objective and each constraint must be one metric with an absolute "
+            "Each objective and each constraint must be one metric with an absolute "
             "bound. Report the combination as a metric of its own."
         )
     if config.pruning_target_parameterization is not None:
         notes.warn("Trials are not pruned towards pruning_target_parameterization.")
-    metrics, constraints = list(config.objective.metric_names), []
+    metrics, constraints = list(objective.metric_names), []
     for constraint in bounded:
         (name,) = constraint.metric_names
         if name not in (*intermediates, *metrics):
@@ -137,7 +143,8 @@ def read_goal(config: Any, intermediates: Sequence[str], notes: Notes) -> Goal:
         constraints.append(
             Constraint(stage, names.index(name), **{side: constraint.bound})
         )
-    return Goal(metrics, not config.objective.minimize, constraints)
+    maximize = [weight > 0 for _, weight in objective.metric_weights]
+    return Goal(metrics, maximize, constraints)
 
 
 def read_trials(

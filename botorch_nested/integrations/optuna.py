@@ -26,6 +26,7 @@ from botorch_nested.strategy.schedule import SearchExhaustedError
 from botorch_nested.study.outputs import read_run
 from botorch_nested.study.rules.limits import Constraint
 from botorch_nested.study.rules.reading import as_list
+from botorch_nested.study.settings import directions
 
 require("optuna", "optuna")
 
@@ -131,11 +132,7 @@ class NestedSampler(BaseSampler):
     def infer_relative_search_space(
         self, study: Study, trial: FrozenTrial
     ) -> dict[str, Any]:
-        if len(study.directions) > 1:
-            raise ValueError(
-                "NestedSampler has one objective. For several, use qLogNEHVI on a "
-                "NestedModel."
-            )
+        directions(_is_maximised(study))  # Refuses too many, before any trial.
         space = self._space(all_trials(study))
         return {name: limits for name, limits in space.items() if not limits.single()}
 
@@ -278,8 +275,8 @@ class NestedSampler(BaseSampler):
     ) -> tuple[Problem, list[HostTrial]]:
         sizes = constraint_sizes(trials)
         options = self._options | {
-            "maximize": study.direction == StudyDirection.MAXIMIZE,
-            "constraints": self._constraints(len(sizes)),
+            "maximize": _is_maximised(study),
+            "constraints": self._constraints(len(study.directions), len(sizes)),
         }
         single = {n: only_value(d) for n, d in space.items() if d.single()}
         # Rules count on every column.
@@ -289,11 +286,13 @@ class NestedSampler(BaseSampler):
         problem = Problem(axes, single | held, inner, outer, options)
         return problem, read_trials(trials, sizes, self._notes)
 
-    def _constraints(self, count: int) -> list[Any]:
+    def _constraints(self, objectives: int, count: int) -> list[Any]:
         """Return the sampler's own constraints, and one for each of the trials'."""
         own = as_list(self._options.get("constraints") or [])
         _, last_stage = stage_names(self._options)
-        of_trials = [Constraint(last_stage, 1 + k, high=0) for k in range(count)]
+        of_trials = [
+            Constraint(last_stage, objectives + k, high=0) for k in range(count)
+        ]
         return [*own, *of_trials]
 
     def _draw(self, study: Study, trial: FrozenTrial, name: str, limits: Any) -> Any:
@@ -311,3 +310,7 @@ def _newly_at(
     return now - {
         n for n, earlier in known.items() if params.items() <= earlier.items()
     }
+
+
+def _is_maximised(study: Study) -> list[bool]:
+    return [direction == StudyDirection.MAXIMIZE for direction in study.directions]

@@ -78,7 +78,7 @@ def constraint_sizes(trials: Sequence[FrozenTrial]) -> dict[str, float]:
 def read_trials(
     trials: Sequence[FrozenTrial], sizes: Mapping[str, float], notes: Notes
 ) -> list[HostTrial]:
-    """Return the trials, each with its constraints' values after its objective."""
+    """Return the trials, each with its constraints' values after its objectives."""
     reported = [h for h in map(_intermediates, completed(trials)) if _is_whole(h)]
     found, introduced = [], set[str]()
     for trial in trials:
@@ -97,7 +97,7 @@ def read_trials(
             elif later := sorted(sizes.keys() - introduced):
                 outcome["lacks"] = f"the constraint {later[0]!r}"
             else:
-                outcome["y"] = [trial.value, *_constraint_values(trial, sizes, notes)]
+                outcome["y"] = [*trial.values, *_constraint_values(trial, sizes, notes)]
         params, is_ours = expected_params(trial), bool(proposal(trial))
         found.append(HostTrial(trial.number, params, is_ours=is_ours, **outcome))
     return found

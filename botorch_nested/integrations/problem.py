@@ -23,6 +23,7 @@ _SET_BY_THE_HOST = {
     "inner_dims": "Name the inner stage's parameters in the argument for them.",
     "outer_dims": "Name the outer stage's parameters in the argument for them.",
     "maximize": "Set the direction in the host.",
+    "objectives": "Set the objectives in the host.",
     "path": "The host's own storage keeps the trials.",
     "revise": "A changed search space is followed without it.",
     "max_seconds": "The host keeps the time: use its own limit, such as timeout.",

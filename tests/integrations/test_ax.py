@@ -51,6 +51,6 @@ def test_an_outcome_constraint_on_h_is_kept():
 
 def test_what_it_cannot_do_is_refused():
     with pytest.raises(UnsupportedError, match="one metric"):
-        make_client("-f, h1").get_next_trials(1)
+        make_client("-f + h1").get_next_trials(1)
     with pytest.raises(UnsupportedError, match="absolute"):
         make_client(outcome_constraints=["h2 >= 0.9 * baseline"]).get_next_trials(1)

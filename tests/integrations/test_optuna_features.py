@@ -285,8 +285,8 @@ def test_a_wrong_option_is_refused_before_any_trial(options, error, message):
         NestedSampler(**options)
 
 
-def test_a_misspelt_parameter_and_several_objectives_are_refused():
+def test_a_misspelt_parameter_and_five_objectives_are_refused():
     with pytest.raises(ValueError, match="no parameter 'froce'"):
         optuna.create_study(sampler=NestedSampler(["froce"])).optimize(objective, 2)
-    with pytest.raises(ValueError, match="one objective"):
-        new_study(directions=["minimize"] * 2).optimize(objective, 1)
+    with pytest.raises(ValueError, match="limit is 4"):
+        new_study(directions=["minimize"] * 5).optimize(objective, 1)
