@@ -21,7 +21,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="what the outer stage reads directly",
     )
     add_columns("--intermediates", required=True, help="what the inner stage gives")
-    add("--objective", required=True, metavar="COLUMN")
+    add(
+        "--objective",
+        required=True,
+        action="append",
+        metavar="COLUMN",
+        help="repeat it for several",
+    )
     add(
         "--bounds",
         nargs="+",
@@ -46,7 +52,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="TEXT",
         help="rules such as 'a + b <= 1', or limits on results such as 'gap <= 0.6'",
     )
-    add("--target", type=float, help="print no runs once one is this good")
+    add(
+        "--target",
+        type=float,
+        action="append",
+        help="print no runs once one is this good; repeat it for each objective",
+    )
     add("--patience", type=int, help="print no runs once so many gained nothing")
     add(
         "--candidates",
@@ -56,6 +67,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add("-q", type=int, help="how many runs; default: 1, or the whole initial design")
     add("--maximize", action="store_true", help="larger is better")
+    add(
+        "--larger",
+        action="append",
+        default=[],
+        metavar="COLUMN",
+        help="larger is better in this objective alone",
+    )
     add("--noisy", action="store_true", help="learn each stage's noise")
     add(
         "--n-init",

@@ -35,7 +35,8 @@ _CONFLICT = "Runs with equal inputs differ. Pass --noisy, or correct them."
 
 def print_suggestions(options: argparse.Namespace) -> None:
     inputs = list(dict.fromkeys([*options.inputs, *options.outer_inputs]))
-    results = [*options.intermediates, options.objective]
+    objectives = options.objective
+    results = [*options.intermediates, *objectives]
     keys = list(map(header_key, inputs + results))
     if repeated := [
         name for name in inputs + results if keys.count(header_key(name)) > 1
@@ -45,7 +46,9 @@ def print_suggestions(options: argparse.Namespace) -> None:
         )
     table = read_table(options.runs, inputs + results, options.encoding, options.sheet)
     stated = stated_variables(options.bounds, options.choices, inputs)
-    records = _records(with_positions(table, stated), inputs, results, options.decimal)
+    records = _records(
+        with_positions(table, stated), inputs, results, options.decimal, len(objectives)
+    )
     pool = candidates = None
     if options.candidates:
         pool = read_table(options.candidates, inputs, options.encoding, options.sheet)
@@ -67,14 +70,14 @@ def print_suggestions(options: argparse.Namespace) -> None:
         options.inputs,
         options.outer_inputs,
         n_init=options.n_init,
-        maximize=options.maximize,
+        maximize=_directions(options),
         seed=options.seed,
         candidates=candidates,
         constraints=constraints_on(
             options.constraints,
             Space(bounds),
             options.intermediates,
-            [options.objective],
+            objectives,
         ),
         noise="learn" if options.noisy else None,
         target=options.target,
@@ -101,17 +104,30 @@ def print_suggestions(options: argparse.Namespace) -> None:
     if pool is not None:
         rows = [np.abs(candidates - x).sum(-1).argmin() for x in X.numpy()]
         output = output.join(_labels(pool.iloc[rows], keys))
-    predicted = np.full((3, len(X)), np.nan)
+    predicted = np.full((3, len(X), len(objectives)), np.nan)
     if len(X) and sum(run.status == "done" for run in optimizer.runs) >= 3:
-        predicted = np.array([column.numpy() for column in optimizer.predict(X)])
-    for suffix, values in zip(("predicted", "low95", "high95"), predicted, strict=True):
-        output[f"{options.objective}_{suffix}"] = [
-            float(f"{value:.10g}") for value in values
-        ]
+        predicted = np.reshape(
+            [t.numpy() for t in optimizer.predict(X)], predicted.shape
+        )
+    for name, columns in zip(objectives, predicted.transpose(2, 0, 1), strict=True):
+        for suffix, values in zip(
+            ("predicted", "low95", "high95"), columns, strict=True
+        ):
+            output[f"{name}_{suffix}"] = [float(f"{value:.10g}") for value in values]
     output.columns = output.columns.map(as_text)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(encoding="utf-8")
     output.to_csv(sys.stdout, index=False, float_format="%.15g", lineterminator="\n")
+
+
+def _directions(options: argparse.Namespace) -> list[bool]:
+    keys = list(map(header_key, options.objective))
+    if unknown := [name for name in options.larger if header_key(name) not in keys]:
+        raise ValueError(
+            f"--larger {unknown[0]} is no objective. Use one of {options.objective}."
+        )
+    larger = list(map(header_key, options.larger))
+    return [options.maximize or key in larger for key in keys]
 
 
 def _ask(optimizer: NestedOptimizer, records: list[Record], q: int) -> Tensor:
@@ -134,7 +150,11 @@ def _ask(optimizer: NestedOptimizer, records: list[Record], q: int) -> Tensor:
 
 
 def _records(
-    table: pd.DataFrame, inputs: list[str], results: list[str], decimal: str | None
+    table: pd.DataFrame,
+    inputs: list[str],
+    results: list[str],
+    decimal: str | None,
+    objectives: int = 1,
 ) -> list[Record]:
     records = []
     for line, cells in read_numbers(table, inputs + results, decimal).items():
@@ -147,16 +167,17 @@ def _records(
                 f"{where} has no number under {inputs[known.index(False)]!r}. Every "
                 "row needs all its inputs: fill it in, or delete the row."
             )
-        if known[-1] and not all(known) and not failed:
+        first_objective = len(cells) - objectives
+        if any(known[first_objective:]) and not all(known) and not failed:
             raise ValueError(
                 f"{where} has an objective but no "
                 f"{(inputs + results)[known.index(False)]!r}. Fill it in, or write "
                 f"{FAILED} there."
             )
-        h = numbers[d : len(cells) - 1] if results and all(known[:-1]) else None
-        records.append(
-            Record(numbers[:d], h, numbers[-1] if all(known) else None, failed)
-        )
+        has_h = results and all(known[:first_objective])
+        h = numbers[d:first_objective] if has_h else None
+        y = numbers[first_objective:] if all(known) else None
+        records.append(Record(numbers[:d], h, y, failed))
     return records
 
 
