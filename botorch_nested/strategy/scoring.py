@@ -12,6 +12,7 @@ from torch import Tensor
 from botorch_nested.acquisition.base import believe
 from botorch_nested.acquisition.front import Front
 from botorch_nested.acquisition.improvement import Improvement
+from botorch_nested.acquisition.search import raw_samples
 from botorch_nested.numerics.gaussian import log_mean_exp, safe_sqrt
 from botorch_nested.posteriors.shared import WIDE
 from botorch_nested.strategy.failures import Fence
@@ -20,6 +21,7 @@ from botorch_nested.strategy.step import ANCHORS, Step, stack
 from botorch_nested.strategy.surrogate import Surrogate, likeliest_losses
 
 _CHUNK_VALUES = 2**21
+_PROSPECTS = 64
 
 
 class Scorer:
@@ -139,7 +141,7 @@ class Scorer:
     def _front(self, pending: Tensor) -> Front | None:
         """Return the front to add to, or None while no run is feasible."""
         step = self.surrogate.steps[0]
-        evidence, count = step.evidence, self.objectives
+        evidence = step.evidence
         if not len(rows := evidence.feasible):
             return None
         losses = evidence.losses[rows]
@@ -147,11 +149,26 @@ class Scorer:
             # Runs may be on the front only by luck.
             losses = likeliest_losses(evidence)
         if pending.numel():
-            predicted = self._predict(pending)[0].cpu().double().numpy()
-            allowed = (predicted[:, count:] <= self.limits).all(-1)
-            allowed &= np.isfinite(predicted).all(-1)
-            losses = np.vstack([losses, predicted[allowed, :count]])
-        return Front(losses, self.settings.loss_limits)
+            losses = np.vstack([losses, self._feasible_losses(pending)])
+        if step.trusts_mean:
+            return Front(losses, self.settings.loss_limits)
+        # Judged by the runs alone, a front that began narrow would stay so.
+        box, anchors = (
+            stack([step], lambda t: t.box),
+            stack([step], lambda t: t.anchors),
+        )
+        samples = raw_samples(box, anchors, [step.seed], _PROSPECTS, _PROSPECTS)[:, 0]
+        samples = self.settings.space.snap(samples.cpu().numpy())
+        prospects = self._feasible_losses(self.settings.space.tensor([samples]))
+        return Front(losses, self.settings.loss_limits, prospects)
+
+    def _feasible_losses(self, U: Tensor) -> np.ndarray:
+        """Return the predicted losses of the `1 x n x d` points that seem feasible."""
+        propagator = self.model.propagator()
+        centre = torch.zeros_like(propagator.nodes(2, U)[:1])
+        means = propagator.mixture(U, centre, self.readout).mean[0]
+        losses, limited = np.split(means.cpu().double().numpy(), [self.objectives], -1)
+        return losses[(limited <= self.limits).all(-1) & np.isfinite(losses).all(-1)]
 
     def _predict(self, U: Tensor) -> Tensor:
         propagator = self.model.propagator()
