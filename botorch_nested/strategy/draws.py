@@ -46,7 +46,7 @@ def promising_points(scorer: Scorer) -> Tensor:
     tuning, descents = step.tuning, 1 if step.local else 2
     if not len(U := _first_look(step, descents * tuning.draw_samples)):
         return space.tensor(U).unsqueeze(1)
-    half = scorer.nodes[: len(scorer.nodes) // 2]
+    half = scorer.nodes[: max(len(scorer.nodes) // 2, 1)]
     half = half[np.linspace(0, len(half) - 1, tuning.draws // 2).astype(int)]
     nodes = torch.cat([half, -half])
     measures = _Draws(scorer, nodes, scorer.shrink).measures(U)

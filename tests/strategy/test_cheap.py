@@ -178,3 +178,9 @@ def test_a_model_predicts_through_it_as_through_the_same_tensor_function():
         torch.testing.assert_close(model.posterior(x).mean, expected.mean)
         acquisition = qLogNestedExpectedImprovement(model, 0.0, sampler(32))
         assert_gradient_matches_differences(acquisition, x)
+
+
+def test_a_network_without_any_simulator_is_still_solved():
+    bowl = {"f": Cheap(lambda x: np.square(x - 0.3).sum())}
+    stages = [Stage("f", [0, 1])]
+    assert minimize_network(bowl, stages, [(0, 1)] * 2, 8, progress=False).fun < 1e-6
