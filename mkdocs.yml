@@ -25,6 +25,8 @@ plugins:
 nav:
   - index.md
   - programs.md
+  - reports.md
+  - problems.md
   - method.md
   - botorch.md
   - campaigns.md

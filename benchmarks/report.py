@@ -114,6 +114,12 @@ class Trials:
             "seeds": len(best) or "",
         }
 
+    def gap_after(self, problem: str, partial: Sequence[dict]) -> float:
+        """The full runs' mean gap, at the cost that these partial trials had."""
+        runs = max(trial["cost_in_runs"][-1] for trial in partial)
+        steps = max(runs - PROBLEMS[problem].n_init, 0)
+        return self.curves(problem, "default")[: len(partial), steps].mean()
+
     def partial(self, problem: str, method: str) -> dict:
         """The cost at which partial runs reach the full runs' final mean gap."""
         trials, full = (
@@ -132,6 +138,7 @@ class Trials:
             "problem": problem,
             "inner : outer cost": method.removeprefix("partial-").replace("-", " : "),
             "full runs": self.cell(problem, "default", len(trials)),
+            "at the partial runs' cost": f"{self.gap_after(problem, trials):.2f}",
             "partial runs": self.cell(problem, method),
             "share of the cost to match": f"{costs[0] / full:.0%}"
             if len(costs)
