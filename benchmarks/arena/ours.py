@@ -80,7 +80,7 @@ def _simulators(meter: Meter) -> list[Any]:
 def _minimize(
     meter: Meter, seed: int, stages: list[Stage], simulators: list[Any], **options: Any
 ) -> None:
-    minimize_network(
+    result = minimize_network(
         {stage.name: f for stage, f in zip(stages, simulators, strict=True)},
         stages,
         meter.chain.limits,
@@ -90,3 +90,5 @@ def _minimize(
         callback=lambda result: meter.report(result.x),
         **options,
     )
+    if result.stopped_by == "interrupt":
+        raise KeyboardInterrupt  # A trial that was cut short is no result.
