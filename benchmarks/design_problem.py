@@ -22,6 +22,8 @@ from botorch_nested import Cheap, Choice, Variable, minimize
 
 PATH = records.RESULTS / "design_problem.jsonl"
 BUDGET, SEEDS = 40, range(5)
+# A step of Ax takes some ten seconds here, so it gets only the first half of the runs.
+HALF = BUDGET // 2
 
 WAVELENGTHS = np.linspace(420.0, 680.0, 11)  # nm
 # The index at 550 nm, Cauchy's B in square microns, and the rate in nm an hour.
@@ -108,7 +110,7 @@ def optuna_default(seed: int, narrowing: bool, budget: int = BUDGET) -> list[flo
     return values
 
 
-def ax_default(seed: int, budget: int = BUDGET) -> list[float]:
+def ax_default(seed: int, budget: int = HALF) -> list[float]:
     """Ax gets the rule as a parameter constraint, and the cap as a number of passes."""
     from ax.api.client import Client
     from ax.api.configs import ChoiceParameterConfig, RangeParameterConfig
@@ -141,7 +143,7 @@ METHODS: dict[str, Callable[..., list[float]]] = {
 }
 
 
-def run(methods: list[str], path: Path = PATH, budget: int = BUDGET) -> None:
+def run(methods: list[str], path: Path = PATH, **options: int) -> None:
     """Run the trials that the file lacks."""
     done = {(trial["method"], trial["seed"]) for trial in records.load(path)}
     for method in methods:
@@ -149,7 +151,7 @@ def run(methods: list[str], path: Path = PATH, budget: int = BUDGET) -> None:
             torch.manual_seed(seed)
             began = time.process_time()
             with warnings.catch_warnings(action="ignore"):
-                values = METHODS[method](seed, budget=budget)
+                values = METHODS[method](seed, **options)
             trial = {
                 "method": method,
                 "seed": seed,
@@ -173,21 +175,26 @@ def table(trials: list[dict]) -> str:
         for peer in ("Optuna", "Ax")
     }
     lines = [
-        f"| method | best of {BUDGET // 2} runs | best of {BUDGET} (range of seeds) | "
-        "runs to Optuna's end | runs to Ax's end | CPU seconds |",
+        f"| method | best of {HALF} runs | best of {BUDGET} | runs to match Optuna's "
+        f"{BUDGET} | runs to match Ax's {HALF} | CPU seconds a run |",
         "|---|---|---|---|---|---|",
     ]
     for method, curve in medians.items():
-        last = best[method][:, -1]
-        needed = [
-            str((curve <= end).argmax() + 1) if curve[-1] <= end else "not reached"
+        cells = [
+            f"{curve[n - 1]:.3f} ({best[method][:, n - 1].min():.3f}–"
+            f"{best[method][:, n - 1].max():.3f})"
+            if n <= len(curve)
+            else "not run"
+            for n in (HALF, BUDGET)
+        ]
+        cells += [
+            str((curve <= end).argmax() + 1)
+            if curve[-1] <= end
+            else f"over {len(curve)}"
             for end in ends.values()
         ]
-        lines.append(
-            f"| {method} | {curve[len(curve) // 2 - 1]:.3f} | {curve[-1]:.3f} "
-            f"({last.min():.3f}–{last.max():.3f}) | {' | '.join(needed)} | "
-            f"{seconds[method]:.0f} |"
-        )
+        cells.append(f"{seconds[method] / len(curve):.2f}")
+        lines.append(f"| {method} | {' | '.join(cells)} |")
     return "\n".join(lines)
 
 
