@@ -175,7 +175,7 @@ class NestedOptimizer(StudyKeeper):
         self._settings = continued(draft, fresh, options, revise, path)
         if self._settings.candidates is None:
             check_allows_something(self._settings.rules)
-        if draft.settings != self._study.settings or not self._is_stored:
+        if draft != self._study or not self._is_stored:
             with self._editing() as study:
                 self._settings = continued(study, fresh, options, revise, path)
         self._earlier_failures = sum(run.status == "failed" for run in self._study.runs)

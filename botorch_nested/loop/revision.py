@@ -27,7 +27,7 @@ def continued(
     `given` holds the arguments alone, of which `options` were not left out.
     """
     stored, fresh = study.settings, given.describe()
-    if stored == fresh:
+    if stored == fresh and not revise:
         return given
     open_to_change = ("rules", "variables") if revise else ("rules",)
     check_same_problem(stored, fresh, path, ignoring=open_to_change)
@@ -47,14 +47,18 @@ def continued(
     settings = Settings(space, given.stages, given.maximize, **kept | dict(options))
     if not revise:
         check_same_problem(stored, settings.describe(), path)
-    elif any(stored.get(key) != settings.describe().get(key) for key in _REVISED):
+    elif _may_differ(stored, settings.describe()):
         _carry_over(study, old, settings)
         settings.revised_after = len(study.runs)
     study.settings = settings.describe()
     return settings
 
 
-_REVISED = ("variables", "rules", "constraints")
+def _may_differ(stored: Mapping[str, Any], revised: Mapping[str, Any]) -> bool:
+    """Whether the problem has changed. Of a function, there is no telling."""
+    keys = "variables", "rules", "constraints"
+    has_changed = any(stored.get(key) != revised.get(key) for key in keys)
+    return has_changed or FUNCTION in revised.get("rules", ())
 
 
 def _retired(study: Study, old: Space, new: Space) -> dict[str, list[Any]]:

@@ -16,7 +16,7 @@ from botorch_nested.numerics.kernels import KERNELS
 from botorch_nested.numerics.trends import TRENDS
 from botorch_nested.study.names import Layout
 from botorch_nested.study.rules.limits import ANY_STAGE, Constraint, Limit, by_column
-from botorch_nested.study.rules.reading import as_list, read_constraints
+from botorch_nested.study.rules.reading import FUNCTION, as_list, read_constraints
 from botorch_nested.study.rules.stopping import Stopping
 from botorch_nested.study.rules.system import Rules
 from botorch_nested.study.space import Space
@@ -27,7 +27,6 @@ ACQUISITIONS = ("auto", "paper", "full", "exact", "product", "gaussian", "lcb", 
 MAX_OBJECTIVES = 4
 # The default design makes room for at most this many labels of one choice.
 _MOST_DESIGN_LABELS = 8
-_FUNCTION = "<function>"
 _PROBLEM = {
     "variables": "bounds",
     "stages": "stages or dims",
@@ -431,4 +430,4 @@ def _stored_misfit(stage: Mapping[str, Any]) -> Misfit | None:
 def _plain(option: Any) -> Any:
     if option is None or isinstance(option, str):
         return option
-    return _FUNCTION if callable(option) else as_array("noise", option).tolist()
+    return FUNCTION if callable(option) else as_array("noise", option).tolist()

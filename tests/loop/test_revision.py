@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from scipy.optimize import NonlinearConstraint
 
 from botorch_nested import Cheap, Choice, NestedOptimizer, Variable, minimize
 
@@ -73,9 +74,13 @@ def test_runs_keep_their_labels_when_these_move_go_and_return(path):
     assert optimizer._study.stage_runs[0].inputs == (0.9, 1)
 
 
-def test_a_pending_run_that_is_no_longer_allowed_is_not_started(path):
-    NestedOptimizer(SQUARE, path=path).add_pending([[0.9, 0.9], [0.1, 0.1]])
-    options = {"constraints": "a + b <= 1", "revise": True, "progress": False}
+@pytest.mark.parametrize("rule", ["a + b <= 1", NonlinearConstraint(np.sum, 0, 1)])
+def test_a_pending_run_that_is_no_longer_allowed_is_not_started(path, rule):
+    optimizer = NestedOptimizer(
+        SQUARE, path=path, constraints=NonlinearConstraint(np.sum, 0, 2)
+    )
+    optimizer.add_pending([[0.9, 0.9], [0.1, 0.1]])
+    options = {"constraints": rule, "revise": True, "progress": False}
     result = minimize(np.copy, lambda h, _: h[0], SQUARE, 2, path=path, **options)
     assert [run.status for run in result.runs] == ["paused", "done"]
 

@@ -13,14 +13,13 @@ from torch import Tensor
 from botorch_nested.acquisition.search import (
     NEARBY_RESTARTS,
     SPREAD_SAMPLES,
-    Score,
     climb,
     raw_samples,
 )
 from botorch_nested.strategy.mixed.ascent import ascent_within
 from botorch_nested.strategy.scoring import Scorer
 from botorch_nested.strategy.step import Step
-from botorch_nested.study.rules.domain import Domain, placed
+from botorch_nested.study.rules.domain import placed
 from botorch_nested.study.rules.sampling import every_point, some_points
 
 
@@ -52,52 +51,49 @@ def ranked_mixed_points(scorer: Scorer) -> Tensor:
 def _ranked(scorer: Scorer) -> np.ndarray:
     step, space = scorer.surrogate.steps[0], scorer.settings.space
     domain, tuning = step.domain, step.tuning
-
-    def scores_of(U: np.ndarray, screening: bool = False) -> np.ndarray:
-        if not len(U):
-            return np.empty(0)
-        scores = scorer.in_chunks(space.tensor(U).unsqueeze(1), screening)
-        return scores[:, 0].cpu().numpy()
-
-    def best_first(U: np.ndarray, screening: bool = False) -> np.ndarray:
-        return U[np.argsort(-scores_of(U, screening), kind="stable")]
-
-    def polished(U: np.ndarray) -> np.ndarray:
-        return climbed(domain, lambda X, _: scorer(X), U, held=space.discrete)
-
     if (listed := every_point(domain.rules)) is not None:
         U = space.to_unit(listed)
-        if len(U := U[step.contains(U, slack=1e-12).all(-1)]) <= tuning.most_scored:
-            return best_first(U)
-    spread, nearby = (best_first(U, screening=True) for U in samples(step))
+        U = U[step.contains(U, slack=1e-12).all(-1)]
+        if len(U) <= tuning.most_scored:
+            return _best_first(scorer, U)
+    spread, nearby = (_best_first(scorer, U, screening=True) for U in samples(step))
     starts = np.vstack([spread[: tuning.mixed_starts], nearby[:NEARBY_RESTARTS]])
-    peaks = climbed(domain, lambda X, _: scorer(X), starts, held=space.unordered)
-    peaks = placed(domain.settle(peaks))
+    peaks = placed(domain.settle(_climbed(scorer, starts, held=space.unordered)))
     if (space.discrete & ~space.unordered).any():
-        peaks = polished(peaks)
-    peaks, rng = (
-        best_first(np.vstack([peaks, starts])),
-        np.random.default_rng(step.seed),
-    )
-    for _ in range(
-        tuning.neighbour_rounds if space.discrete.any() and len(peaks) else 0
-    ):
-        leader = peaks[0]
-        neighbours = best_first(domain.neighbours(leader, rng))
-        tried = polished(neighbours[: tuning.neighbour_starts])
-        peaks = best_first(placed(np.vstack([peaks, tried, neighbours])))
-        if np.array_equal(peaks[0, space.discrete], leader[space.discrete]):
-            break
+        peaks = _climbed(scorer, peaks, held=space.discrete)
+    peaks = _best_first(scorer, np.vstack([peaks, starts]))
+    if space.discrete.any() and len(peaks):
+        peaks = _with_neighbours(scorer, peaks)
     return np.vstack([peaks, spread, nearby])
 
 
-def climbed(
-    domain: Domain, score: Score, U: np.ndarray, held: np.ndarray
-) -> np.ndarray:
+def _with_neighbours(scorer: Scorer, peaks: np.ndarray) -> np.ndarray:
+    """Add the best point's neighbours to `n x d` ranked ones, while one gains."""
+    step, discrete = scorer.surrogate.steps[0], scorer.settings.space.discrete
+    rng = np.random.default_rng(step.seed)
+    for _ in range(step.tuning.neighbour_rounds):
+        leader = peaks[0]
+        neighbours = _best_first(scorer, step.domain.neighbours(leader, rng))
+        tried = _climbed(scorer, neighbours[: step.tuning.neighbour_starts], discrete)
+        peaks = _best_first(scorer, placed(np.vstack([peaks, tried, neighbours])))
+        if np.array_equal(peaks[0, discrete], leader[discrete]):
+            break
+    return peaks
+
+
+def _best_first(scorer: Scorer, U: np.ndarray, screening: bool = False) -> np.ndarray:
+    if not len(U):
+        return U
+    scores = scorer.in_chunks(scorer.settings.space.tensor(U).unsqueeze(1), screening)
+    return U[np.argsort(-scores[:, 0].cpu().numpy(), kind="stable")]
+
+
+def _climbed(scorer: Scorer, U: np.ndarray, held: np.ndarray) -> np.ndarray:
     """Climb from allowed `n x d` points, keeping the coordinates of a mask."""
+    domain = scorer.surrogate.steps[0].domain
     limits = domain.tightened(domain.holding(U, held))
     if not (limits[0] < limits[1]).any():
         return U
     tables: list[Tensor] = [domain.space.tensor(t).unsqueeze(1) for t in (U, *limits)]
-    peaks, _ = climb(score, *tables, method=ascent_within(domain))
+    peaks, _ = climb(lambda X, _: scorer(X), *tables, method=ascent_within(domain))
     return peaks[:, 0].cpu().double().numpy()

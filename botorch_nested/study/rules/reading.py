@@ -26,7 +26,7 @@ from botorch_nested.study.rules.limits import ANY_STAGE, Constraint
 from botorch_nested.study.rules.system import Rule, Rules
 from botorch_nested.study.space import Space
 
-# All that a study file can hold of a `NonlinearConstraint`.
+# All that a study file can hold of a function, such as a `NonlinearConstraint`.
 FUNCTION = "<function>"
 _PI = Name("pi")
 _NO_NONLINEAR_EQUALITIES = (
