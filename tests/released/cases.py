@@ -5,10 +5,16 @@ from ax.api.client import Client
 from ax.api.configs import RangeParameterConfig
 from helpers import inner, outer, points, runs
 
+from botorch_nested import Choice, Variable
 from botorch_nested.integrations.ax import configure_nested
 from botorch_nested.integrations.optuna import report_intermediates
 
 NAMED_BOUNDS = dict.fromkeys("abc", (0.0, 1.0))
+MIXED_BOUNDS = {
+    "a": Variable(0, 1, step=0.125),
+    "b": (0.0, 1.0),
+    "resin": Choice(["epoxy", "bmi", "peek"]),
+}
 PROBES = points(5, seed=9)
 
 
@@ -16,6 +22,14 @@ def wide_runs():
     X, _, Y = runs(20)
     times = torch.linspace(0.1, 3, 24, dtype=torch.double)
     return X, torch.sin(3 * X[:, :1] * times) + X[:, 1:2] ** times, Y
+
+
+def named_inner(x):
+    return {"gap": x[0] - x[1], "curve": inner(x)}
+
+
+def two_objectives(h, x):
+    return {"mass": h["gap"] ** 2 + x[0], "life": h["curve"].sum() + x[0]}
 
 
 def optuna_objective(trial):

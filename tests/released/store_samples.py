@@ -21,11 +21,14 @@ sys.path[:0] = [str(Path(__file__).parents[1])]
 
 from helpers import PAIRS, advance, fitted, inner, outer, points, runs  # noqa: E402
 from released.cases import (  # noqa: E402
+    MIXED_BOUNDS,
     NAMED_BOUNDS,
     PROBES,
     advance_ax,
+    named_inner,
     new_ax_client,
     optuna_objective,
+    two_objectives,
     wide_runs,
 )
 
@@ -91,6 +94,22 @@ for name, options in studies.items():
         on_file = NestedOptimizer.open(path)
         on_file._file.path = Path(path.name)  # No folder of this machine is stored.
         store("optimizer_on_file", on_file)
+result = minimize(
+    named_inner,
+    two_objectives,
+    MIXED_BOUNDS,
+    9,
+    ["a", "b"],
+    maximize=[False, True],
+    constraints=["a + b <= 1.2", "gap <= 0.6"],
+    patience=50,
+    path=folder / "mixed.json",
+)
+expected["mixed"] = {
+    "runs": [asdict(run) for run in result.runs],
+    "pareto": result.pareto.tolist(),
+    "params": result.params,
+}
 for lock in folder.glob(".*"):
     lock.unlink()
 

@@ -22,38 +22,57 @@ from released.cases import (
 
 from botorch_nested import NestedModel, NestedOptimizer, minimize
 
-SAMPLES = Path(__file__).with_name("0.1")
-EXPECTED = json.loads((SAMPLES / "expected.json").read_text())
-INTERFACE = json.loads((SAMPLES / "interface.json").read_text())
+
+def stored(version, name):
+    return json.loads((Path(__file__).with_name(version) / f"{name}.json").read_text())
 
 
-def unpickled(name):
-    return pickle.loads((SAMPLES / f"{name}.pickle").read_bytes())
+VERSIONS = ["0.1", "0.2"]
+INTERFACES = {version: stored(version, "interface") for version in VERSIONS}
 
 
-def assert_holds(found, name):
+class Release:
+    """What one release has stored, and what that is to hold."""
+
+    def __init__(self, version):
+        self.folder = Path(__file__).with_name(version)
+        self.expected = stored(version, "expected")
+
+    def unpickled(self, name):
+        return pickle.loads((self.folder / f"{name}.pickle").read_bytes())
+
+
+@pytest.fixture(params=VERSIONS)
+def release(request):
+    return Release(request.param)
+
+
+def assert_holds(release, found, name):
     """The runs begin with the stored ones, in every field that the release had."""
-    stored = EXPECTED[name]["runs"]
-    for run, record in zip(found[: len(stored)], stored, strict=True):
+    records = release.expected[name]["runs"]
+    for run, record in zip(found[: len(records)], records, strict=True):
         fields = {key: asdict(run)[key] for key in record}
         assert json.loads(json.dumps(fields)) == record
 
 
-def assert_predicts_as_stored(model, name):
+def assert_predicts_as_stored(release, model, name):
     posterior = model.posterior(PROBES)
-    for moment, values in EXPECTED[name].items():
+    for moment, values in release.expected[name].items():
         found = getattr(posterior, moment)
         torch.testing.assert_close(found, tensor(values), rtol=1e-5, atol=1e-8)
 
 
-@pytest.mark.parametrize("name", INTERFACE)
-def test_every_documented_name_takes_its_arguments(name):
+@pytest.mark.parametrize(
+    "version, name", [(v, n) for v in VERSIONS for n in INTERFACES[v]]
+)
+def test_every_documented_name_takes_its_arguments(version, name):
+    entries = INTERFACES[version][name]
     found = pkgutil.resolve_name(name)
-    if not INTERFACE[name]:
+    if not entries:
         return
     now = list(inspect.signature(found).parameters.values())
     texts = [str(parameter.replace(annotation=parameter.empty)) for parameter in now]
-    for position, entry in enumerate(INTERFACE[name]):
+    for position, entry in enumerate(entries):
         text, kind = entry.rsplit(" ", 1)
         if "=" not in text:  # An argument may gain a default.
             texts = [
@@ -62,7 +81,7 @@ def test_every_documented_name_takes_its_arguments(name):
         assert text in texts
         if kind == "POSITIONAL_OR_KEYWORD":
             assert (texts[position], now[position].kind.name) == (text, kind)
-    released = {entry.split()[0].partition("=")[0] for entry in INTERFACE[name]}
+    released = {entry.split()[0].partition("=")[0] for entry in entries}
     required = {
         parameter.name
         for parameter in now
@@ -71,18 +90,18 @@ def test_every_documented_name_takes_its_arguments(name):
     assert required <= released
 
 
-def test_the_records_import_from_where_they_were_documented():
+def test_the_records_import_from_where_they_were_documented(release):
     from botorch_nested.loop.runs import Run, StageJob
 
-    assert isinstance(unpickled("job"), StageJob)
+    assert isinstance(release.unpickled("job"), StageJob)
     assert isinstance(advance(NestedOptimizer(NAMED_BOUNDS), 1).runs[0], Run)
 
 
 @pytest.mark.parametrize("name", ["plain", "costs", "candidates"])
-def test_a_study_file_opens_whole_and_goes_on(name, tmp_path):
-    path = shutil.copy(SAMPLES / f"{name}.json", tmp_path)
-    study, spent = NestedOptimizer.open(path), EXPECTED[name]["spent"]
-    assert_holds(study.runs, name)
+def test_a_study_file_opens_whole_and_goes_on(release, name, tmp_path):
+    path = shutil.copy(release.folder / f"{name}.json", tmp_path)
+    study, spent = NestedOptimizer.open(path), release.expected[name]["spent"]
+    assert_holds(release, study.runs, name)
     assert study.spent == spent
     budget = 1.2 * spent
     result = minimize(
@@ -93,45 +112,61 @@ def test_a_study_file_opens_whole_and_goes_on(name, tmp_path):
 
 
 @pytest.mark.parametrize("name, data", [("model", runs), ("wide_model", wide_runs)])
-def test_a_model_predicts_as_it_did(name, data):
-    assert_predicts_as_stored(unpickled(name), name)
+def test_a_model_predicts_as_it_did(release, name, data):
+    assert_predicts_as_stored(release, release.unpickled(name), name)
     model = NestedModel(*data(), inner_dims=[0, 1])
-    model.load_state_dict(torch.load(SAMPLES / f"{name}.pt"))
-    assert_predicts_as_stored(model, name)
+    model.load_state_dict(torch.load(release.folder / f"{name}.pt"))
+    assert_predicts_as_stored(release, model, name)
 
 
-def test_a_pickled_optimizer_goes_on():
-    optimizer, job = unpickled("optimizer"), unpickled("job")
-    assert_holds(optimizer.runs, "optimizer")
+def test_a_pickled_optimizer_goes_on(release):
+    optimizer, job = release.unpickled("optimizer"), release.unpickled("job")
+    assert_holds(release, optimizer.runs, "optimizer")
     job = optimizer.tell_stage(job, inner(*job.arguments))
     optimizer.tell_stage(job, outer(*job.arguments))
     statuses = [run.status for run in advance(optimizer, 2).runs]
     assert statuses == ["done"] * 9 + ["failed"] + ["done"] * 3
 
 
-def test_a_pickled_optimizer_finds_its_file(tmp_path, monkeypatch):
+def test_a_pickled_optimizer_finds_its_file(release, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    shutil.copy(SAMPLES / "plain.json", tmp_path)
-    optimizer = advance(unpickled("optimizer_on_file"), 1)
-    assert_holds(optimizer.runs, "plain")
+    shutil.copy(release.folder / "plain.json", tmp_path)
+    optimizer = advance(release.unpickled("optimizer_on_file"), 1)
+    assert_holds(release, optimizer.runs, "plain")
     assert NestedOptimizer.open("plain.json").runs == optimizer.runs
 
 
-def test_a_pickled_result_is_whole():
-    result = unpickled("result")
-    assert {"params": result.params, "fun": result.fun} == EXPECTED["result"]
-    assert_holds(result.runs, "plain")
+def test_a_pickled_result_is_whole(release):
+    result = release.unpickled("result")
+    assert {"params": result.params, "fun": result.fun} == release.expected["result"]
+    assert_holds(release, result.runs, "plain")
     assert result.to_dataframe().shape == (12, 9) and "12 done" in repr(result)
 
 
-def test_a_pickled_optuna_study_goes_on():
-    study = unpickled("optuna")
+def test_a_pickled_optuna_study_goes_on(release):
+    study = release.unpickled("optuna")
     study.optimize(optuna_objective, 8)
-    assert [trial.value for trial in study.trials[:8]] == EXPECTED["optuna"]
-    assert study.best_value < min(EXPECTED["optuna"])
+    assert [trial.value for trial in study.trials[:8]] == release.expected["optuna"]
+    assert study.best_value < min(release.expected["optuna"])
 
 
-def test_an_ax_file_goes_on():
-    client = Client.load_from_json_file(str(SAMPLES / "ax.json"))
-    assert client.summarize()["f"].tolist() == pytest.approx(EXPECTED["ax"], abs=1e-9)
-    assert min(advance_ax(client, 8)) < min(EXPECTED["ax"])
+def test_an_ax_file_goes_on(release):
+    client = Client.load_from_json_file(str(release.folder / "ax.json"))
+    assert client.summarize()["f"].tolist() == pytest.approx(
+        release.expected["ax"], abs=1e-9
+    )
+    assert min(advance_ax(client, 8)) < min(release.expected["ax"])
+
+
+def test_a_study_with_choices_rules_names_and_a_front_goes_on(tmp_path):
+    release = Release("0.2")
+    study = NestedOptimizer.open(shutil.copy(release.folder / "mixed.json", tmp_path))
+    result, expected = study.result(), release.expected["mixed"]
+    assert_holds(release, study.runs, "mixed")
+    assert (result.pareto.tolist(), result.params) == (
+        expected["pareto"],
+        expected["params"],
+    )
+    assert list(result.named_outputs["outer"]) == ["mass", "life"]
+    a, b, _ = study.ask()[0].tolist()
+    assert a + b <= 1.2 and a % 0.125 == 0
