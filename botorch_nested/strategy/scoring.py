@@ -153,13 +153,13 @@ class Scorer:
         if step.trusts_mean:
             return Front(losses, self.settings.loss_limits)
         # Judged by the runs alone, a front that began narrow would stay so.
-        box, anchors = (
-            stack([step], lambda t: t.box),
-            stack([step], lambda t: t.anchors),
-        )
-        samples = raw_samples(box, anchors, [step.seed], _PROSPECTS, _PROSPECTS)[:, 0]
-        samples = self.settings.space.snap(samples.cpu().numpy())
-        prospects = self._feasible_losses(self.settings.space.tensor([samples]))
+        tensor = self.settings.space.tensor
+        box, anchors = tensor([step.box]), tensor([step.anchors])
+        raw = raw_samples(box, anchors, [step.seed], _PROSPECTS, _PROSPECTS)
+        samples = raw[:, 0].cpu().numpy()
+        if not self.settings.is_plain:
+            samples = step.domain.settle(samples)
+        prospects = self._feasible_losses(tensor([self.settings.space.snap(samples)]))
         return Front(losses, self.settings.loss_limits, prospects)
 
     def _feasible_losses(self, U: Tensor) -> np.ndarray:
