@@ -6,8 +6,11 @@ import copy
 import os
 from dataclasses import replace
 from datetime import datetime
+from operator import itemgetter
 from pathlib import Path
 from typing import Any, NoReturn
+
+import numpy as np
 
 from botorch_nested.known import Cheap
 from botorch_nested.loop.best import best_runs
@@ -58,7 +61,7 @@ class Subject:
         origin: tuple[Path, datetime] | None = None,
         message: str = "",
     ) -> None:
-        settings = settings or _stored_settings(study)
+        settings = settings or _with_picks(_stored_settings(study), study)
         self.origin, self.message = origin, message
         self.lost = [s.name for s in settings.stages if s.function is _LOST]
         is_free = settings.free_columns
@@ -185,6 +188,22 @@ def _not_stored(*_: Any) -> NoReturn:
 
 
 _LOST = Cheap(_not_stored)
+
+
+def _with_picks(settings: Settings, study: Study) -> Settings:
+    """Restore the lost stages that in every run only passed on some of their inputs."""
+    evidence, stages = Evidence(settings, study), list(settings.stages)
+    for position, stage in enumerate(stages):
+        if stage.function is not _LOST or stage.inputs:
+            continue
+        Z, Y = evidence.stage_rows(stage)
+        if len(Z) > 1:
+            sources = [np.flatnonzero((y == Z.T).all(-1)) for y in Y.T]
+            if all(map(len, sources)):
+                pick = itemgetter((..., [int(columns[0]) for columns in sources]))
+                stages[position] = replace(stage, function=pick)
+    settings.stages = tuple(stages)
+    return settings
 
 
 def _stored_settings(study: Study) -> Settings:
