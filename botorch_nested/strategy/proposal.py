@@ -134,6 +134,18 @@ def _better_single_gps(nested: Surrogate, widening: int) -> dict[int, Surrogate]
     return rivals
 
 
+def _only_returns(step: Step, x: np.ndarray) -> bool:
+    """Whether a global step would go back to an optimum that runs already crowd.
+
+    A known stage adds no doubt of its own, so a sure model would do that for ever.
+    """
+    evidence, settings = step.evidence, step.evidence.settings
+    if step.local or step.is_smooth or evidence.is_noisy or settings.objectives > 1:
+        return False
+    gaps = np.abs(evidence.U - settings.space.to_unit(x))[:, ~settings.free_columns]
+    return (gaps.max(-1) < step.tuning.crowded).sum() > settings.dimension + 1
+
+
 def _unexplored_first(step: Step, X: np.ndarray) -> np.ndarray:
     """Put the `n x d` points first that the first stage has not been run near.
 
@@ -159,7 +171,7 @@ def _search(surrogate: Surrogate, origin: str) -> list[Proposal | None]:
         X = X[scorer.settings.rules.allows(X)]
         if not step.evidence.is_noisy:
             X = X[step.evidence.is_new(space.to_unit(X))]
-        if step.margin:
+        if step.margin or (len(X) and _only_returns(step, X[0])):
             X = _unexplored_first(step, X)
         X = step.evidence.untried_first(X)
         return Proposal(X[0], origin, scorer) if len(X) else None

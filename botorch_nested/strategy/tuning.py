@@ -53,6 +53,8 @@ class Tuning:
     lag_share: float = 0.1
     # It has to begin this far from the optima that were found before.
     apart: float = 0.05
+    # More than d + 1 runs this close to a point leave a global step nothing to learn.
+    crowded: float = 1e-3
 
     # A local model knows the nearest `neighbours` (d + 1) runs. It leaves out those
     # beyond its box that rise `steepness` times as fast as is usual among them.
