@@ -171,7 +171,9 @@ def _search(surrogate: Surrogate, origin: str) -> list[Proposal | None]:
         X = X[scorer.settings.rules.allows(X)]
         if not step.evidence.is_noisy:
             X = X[step.evidence.is_new(space.to_unit(X))]
-        if step.margin or (len(X) and _only_returns(step, X[0])):
+        if len(X) and _only_returns(step, X[0]):
+            return None  # A gap is filled instead.
+        if step.margin:
             X = _unexplored_first(step, X)
         X = step.evidence.untried_first(X)
         return Proposal(X[0], origin, scorer) if len(X) else None
