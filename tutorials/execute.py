@@ -1,6 +1,7 @@
 """Run the notebooks, and fail if any cell does. With --save, keep the new outputs."""
 
 import argparse
+import sysconfig
 import time
 from pathlib import Path
 
@@ -18,5 +19,7 @@ for path in options.notebooks or sorted(FOLDER.glob("*.ipynb")):
     resources = {"metadata": {"path": FOLDER}}
     NotebookClient(notebook, record_timing=False, resources=resources).execute()
     if options.save:
-        nbformat.write(notebook, path)
+        # A warning names its file, whose folder means nothing to a reader.
+        text = nbformat.writes(notebook).replace(sysconfig.get_path("purelib"), "...")
+        path.write_text(text + "\n", "utf-8")
     print(f"{path.name}: {time.monotonic() - began:.0f} s")
