@@ -45,10 +45,10 @@ class Front:
         prospects: np.ndarray | None = None,
     ) -> None:
         self.rows = _unbeaten(losses)
-        self.points = losses[self.rows]
+        self.points = leaders = losses[self.rows]
         if prospects is not None:
             losses = np.vstack([losses, prospects])
-        leaders = losses[_unbeaten(losses)]
+            leaders = losses[_unbeaten(losses)]
         best, worst = leaders.min(0), leaders.max(0)
         # A young front is narrow, and would leave itself no room to grow.
         width = np.maximum(worst, np.median(losses, 0)) - best
