@@ -24,7 +24,9 @@ def shortest_solution(A: np.ndarray, b: np.ndarray) -> np.ndarray | None:
     except RuntimeError:
         return None
     residual = system @ weights - target
-    return -residual[:-1] / residual[-1] if misfit > 1e-7 else None
+    # The last residual is minus the squared misfit, which rounding can take to 0.
+    is_solved = misfit > 1e-7 and residual[-1] != 0
+    return -residual[:-1] / residual[-1] if is_solved else None
 
 
 def follow_kinks(
