@@ -12,12 +12,14 @@ from scipy.stats import norm, qmc
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
+from botorch_nested.numerics.arrays import Array, operations
+
 LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)
 
 
-def log_density(u: Tensor) -> Tensor:
+def log_density(u: Array) -> Array:
     """Return the log of the standard normal density."""
-    return -0.5 * u.square() - LOG_SQRT_2PI
+    return -0.5 * (u * u) - LOG_SQRT_2PI
 
 
 def log_cdf(u: Tensor) -> Tensor:
@@ -43,9 +45,10 @@ def log_mean_exp(terms: Tensor) -> Tensor:
     return terms.logsumexp(0) - math.log(len(terms))
 
 
-def safe_sqrt(variance: Tensor) -> Tensor:
+def safe_sqrt(variance: Array) -> Array:
     """Return a root that is positive and has a finite gradient, even at zero."""
-    return variance.clamp_min(torch.finfo(variance.dtype).tiny ** 0.4).sqrt()
+    do = operations(variance)
+    return do.sqrt(do.at_least(variance, do.finfo(variance.dtype).tiny ** 0.4))
 
 
 def normal_nodes(count: int, dimension: int, like: Tensor, seed: int = 0) -> Tensor:
@@ -72,20 +75,20 @@ def _normal_nodes(count: int, dimension: int, seed: int) -> np.ndarray:
     return np.concatenate([half, -half])
 
 
-def log_unit_improvement(u: Tensor) -> tuple[Tensor, Tensor]:
+def log_unit_improvement(u: Array) -> tuple[Array, Array]:
     """Return log(phi(u) + u Phi(u)) and its slope, from the Mills ratio at -|u|."""
-    x = u.abs()
-    mills = math.sqrt(math.pi / 2) * torch.special.erfcx(x / math.sqrt(2))
+    do, x = operations(u), abs(u)
+    mills = math.sqrt(math.pi / 2) * do.erfcx(x / math.sqrt(2))
     # 1 - x * mills cancels for large x, where its series takes over.
-    series_from = torch.finfo(u.dtype).eps ** -0.17
-    inverse = x.square().reciprocal()
-    ratio = torch.where(x < series_from, 1 - x * mills, inverse * (1 - 3 * inverse))
+    series_from = do.finfo(u.dtype).eps ** -0.17
+    inverse = (x * x) ** -1
+    ratio = do.where(x < series_from, 1 - x * mills, inverse * (1 - 3 * inverse))
     log_phi = log_density(x)
-    phi = log_phi.clamp_min(-80).exp()
+    phi = do.exp(do.at_least(log_phi, -80))
     positive = u > 0
-    factor = torch.where(positive, x + phi * ratio, ratio)
-    slope = torch.where(positive, 1 - phi * mills, mills) / factor
-    return factor.log() + log_phi.masked_fill(positive, 0), slope
+    factor = do.where(positive, x + phi * ratio, ratio)
+    slope = do.where(positive, 1 - phi * mills, mills) / factor
+    return do.log(factor) + do.where(positive, 0, log_phi), slope
 
 
 class _LogUnitImprovement(torch.autograd.Function):

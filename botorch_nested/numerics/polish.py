@@ -87,7 +87,7 @@ class Polisher:
         flat = self._project(points.flatten(1, 2), basis.flatten(1, 2))
         better = flat.map(lambda part: part.unflatten(1, points.shape[1:3]))
         update = better.scaled(self.signs).matmul(better.map(lambda part: part.mT))
-        own = extend(points, self._grid.unsqueeze(-1))
+        own = extend(points, self.grid.unsqueeze(-1))
         prior = self._correlate(own, own)
         polished = (prior.head + update.head) + (prior.tail + update.tail)
         return (
@@ -96,10 +96,10 @@ class Polisher:
         )
 
     def _project(self, points: Tensor, basis: Tensor) -> Extended:
-        k = self._correlate(extend(points, self._grid), self._runs)
+        k = self._correlate(extend(points, self.grid), self.runs)
         pairs = zip(k, extend(basis), strict=True)
         features = Extended(*(torch.cat(pair, -1) for pair in pairs))
-        return features.matmul(self._map).on_grid()
+        return features.matmul(self.from_features).on_grid()
 
     def _correlate(self, A: Extended, B: Extended) -> Extended:
         def profile(name: str, head: Tensor, tail: Tensor) -> Extended:
@@ -109,17 +109,18 @@ class Polisher:
         return Extended(*self.correlation.by_family(profile, *squares))
 
     @cached_property
-    def _grid(self) -> Tensor:
+    def grid(self) -> Tensor:
         """The `P x 1 x 1` grids on which squared distances, times 5, are exact."""
         radius = self.points.norm(dim=-1, keepdim=True).amax(-2, keepdim=True)
         return grid_for((radius / 4).clamp_min(1))
 
     @cached_property
-    def _runs(self) -> Extended:
-        return extend(self.points, self._grid)
+    def runs(self) -> Extended:
+        """The `P x n x d` runs, on that grid."""
+        return extend(self.points, self.grid)
 
     @cached_property
-    def _map(self) -> Extended:
+    def from_features(self) -> Extended:
         """The `P x (n + t) x w` matrix from correlations and basis to a projection."""
         n = self.points.shape[-2]
         below = torch.nn.functional.pad(self.from_basis, (n, 0))

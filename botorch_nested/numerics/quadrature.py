@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
+from botorch_nested.numerics.arrays import Array, operations, total
 from botorch_nested.numerics.gaussian import (
     log_density,
     log_unit_improvement,
@@ -17,7 +18,9 @@ from botorch_nested.numerics.gaussian import (
 )
 
 _ABSCISSAE, _WEIGHTS = np.polynomial.legendre.leggauss(8)
-_FRACTIONS = np.linspace(0, 1, 33)
+_IN_PANEL, _LOG_WEIGHTS = (1 + _ABSCISSAE) / 2, np.log(_WEIGHTS / 2)
+_GAPS = 32
+_FRACTIONS = np.linspace(0, 1, _GAPS + 1)
 _AROUND_MODE = np.array([-12, -7, -4.5, -2.5, -1, 0, 1, 2.5, 4.5, 7, 12])
 _AROUND_KINK = np.array([0, *(side * 4.0**-k for side in (-1, 1) for k in range(8))])
 _MODE_TOLERANCE = 0.1
@@ -30,107 +33,134 @@ class Conditional(NamedTuple):
     the larger as c smooths the integrand; `swapped` marks where they changed places.
     """
 
-    z: Tensor
-    a: Tensor
-    c: Tensor
-    s: Tensor
-    rest: Tensor
-    swapped: Tensor
-    unit: Tensor
+    z: Array
+    a: Array
+    c: Array
+    s: Array
+    rest: Array
+    swapped: Array
+    unit: Array
 
     @classmethod
-    def of(cls, gain: Tensor, c_h: Tensor, c_g: Tensor, c_hg: Tensor) -> Conditional:
+    def of(cls, gain: Array, c_h: Array, c_g: Array, c_hg: Array) -> Conditional:
         """Take z less the mean, and the coefficients of `FirstOrderDistribution`."""
-        inner = c_h.square().sum(-1, keepdim=True)
-        combined = c_hg.square().sum(-1, keepdim=True)
-        c_g = c_g.unsqueeze(-1)
+        do, c_g = operations(gain), c_g[..., None]
+        inner, combined = total(c_h * c_h), total(c_hg * c_hg)
         # No result depends on the unit, so it needs no gradient.
-        unit = safe_sqrt((inner + combined).addcmul(c_g, c_g).detach())
-        square = unit.square()
+        unit = safe_sqrt(do.detach(inner + combined + c_g * c_g))
+        square = unit * unit
         # The floor keeps the direction of a vanishing c_hg from spoiling gradients.
-        s = (combined / square + 1e-10).sqrt()
-        a, c = (c_h * c_hg).sum(-1, keepdim=True) / (square * s), c_g / unit
-        rest = (inner / square).addcmul(a, a, value=-1).clamp_min(0) + 1e-20
-        swap = a.abs() > c.abs()
-        z = gain.unsqueeze(-1) / unit
-        fields = z, c.where(swap, a), a.where(swap, c), s, rest, swap, unit
-        return cls(*torch.broadcast_tensors(*fields))
+        s = do.sqrt(combined / square + 1e-10)
+        a, c = total(c_h * c_hg) / (square * s), c_g / unit
+        rest = do.at_least(inner / square - a * a, 0) + 1e-20
+        swap = abs(a) > abs(c)
+        a, c = do.where(swap, c, a), do.where(swap, a, c)
+        return cls(gain[..., None] / unit, a, c, s, rest, swap, unit)
 
-    def at(self, t: Tensor) -> tuple[Tensor, Tensor]:
+    def at(self, t: Array) -> tuple[Array, Array]:
         """Return the mean and the deviation given t."""
-        outer = self.c.addcmul(self.s, t)
-        deviation = self.rest.addcmul(outer, outer).sqrt()
-        return self.z.addcmul(self.a, t, value=-1), deviation
+        outer = self.c + self.s * t
+        return self.z - self.a * t, operations(t).sqrt(self.rest + outer * outer)
 
-    @torch.no_grad()
-    def quadrature(self, both_tails: bool = False) -> tuple[Tensor, Tensor]:
+    def quadrature(self, both_tails: bool = False) -> tuple[Array, Array]:
         """Return nodes and log weights, for the lower tail of Z or for both.
 
-        They are Gauss-Legendre panels around the kink and the mode on each side of it.
+        They are Gauss-Legendre panels around the kink and the mode on each side of it,
+        and carry no gradient.
         """
-        new = self.z.new_tensor
-        reach = 10 + (self.z if both_tails else self.z.clamp_max(0)).abs()
-        kink = (-self.c / self.s).clamp(-reach, reach)
-        low, high = torch.stack([-reach, kink]), torch.stack([kink, reach])
-        fractions, gaps = new(_FRACTIONS), len(_FRACTIONS) - 1
+        do = operations(self.z)
+        fixed = Conditional(*map(do.detach, self))
+        reach = 10 + abs(fixed.z if both_tails else do.at_most(fixed.z, 0))
+        kink = do.minimum(do.maximum(-fixed.c / fixed.s, -reach), reach)
+        below, above = fixed._modes(kink, reach, both_tails)
+        offsets = do.like(kink, _AROUND_MODE)
+        groups = [below + offsets, above + offsets, kink + do.like(kink, _AROUND_KINK)]
+        edges = do.sort(do.join(groups, -1))[..., None]
+        widths = edges[..., 1:, :] - edges[..., :-1, :]
+        t = edges[..., :-1, :] + widths * do.like(kink, _IN_PANEL)
+        log_weights = do.log(do.at_least(widths, 1e-30)) + do.like(kink, _LOG_WEIGHTS)
+        shape = (*t.shape[:-2], t.shape[-2] * t.shape[-1])
+        return t.reshape(shape), (log_weights + log_density(t)).reshape(shape)
+
+    def _modes(self, kink: Array, reach: Array, both_tails: bool) -> Array:
+        """Return the `2 x ... x 1` peaks of the integrand, below and above the kink."""
+        do = operations(kink)
+        low, high = (
+            do.join([first[None], second[None]], 0)
+            for first, second in ((-reach, kink), (kink, reach))
+        )
+        widest = float(do.where(reach < math.inf, reach, 10).max())
+        fractions = do.like(kink, _FRACTIONS)
         # Each round narrows a bracket to two of its gaps.
-        widest = reach.nan_to_num(10, 10).max().item()
-        for _ in range(math.ceil(math.log(widest / _MODE_TOLERANCE, gaps / 2))):
-            t = torch.lerp(low, high, fractions)
+        for _ in range(math.ceil(math.log(widest / _MODE_TOLERANCE, _GAPS / 2))):
+            width = high - low
+            t = low + width * fractions
             gain, deviation = self.at(t)
-            u = (gain if both_tails else gain.clamp_max_(0)).div_(deviation)
-            best = u.square_().addcmul_(t, t).argmin(-1, keepdim=True)
-            mode, spacing = t.gather(-1, best), (high - low) / gaps
-            low, high = low.maximum(mode - spacing), high.minimum(mode + spacing)
-        groups = [*(mode + new(_AROUND_MODE)), kink + new(_AROUND_KINK)]
-        edges = torch.cat(groups, -1).sort(-1).values.unsqueeze(-1)
-        widths = edges.diff(dim=-2)
-        t = edges[..., :-1, :].addcmul(widths, new((1 + _ABSCISSAE) / 2)).flatten(-2)
-        log_weights = widths.clamp_min_(1e-30).log_() + new(np.log(_WEIGHTS / 2))
-        return t, log_weights.flatten(-2).add_(log_density(t))
+            u = (gain if both_tails else do.at_most(gain, 0)) / deviation
+            spacing = width / _GAPS
+            mode = low + spacing * (u * u + t * t).argmin(-1)[..., None]
+            low = do.maximum(low, mode - spacing)
+            high = do.minimum(high, mode + spacing)
+        return mode
+
+
+class Integral:
+    """log E[max(z - Z, 0)], from the arguments of `Conditional.of`.
+
+    Attributes:
+        value: The `...` results.
+    """
+
+    def __init__(self, gain: Array, c_h: Array, c_g: Array, c_hg: Array) -> None:
+        do, self.c_h, self.c_hg = operations(gain), c_h, c_hg
+        self.given = Conditional.of(gain, c_h, c_g, c_hg)
+        self.t, terms = self.given.quadrature()
+        mean, self.deviation = self.given.at(self.t)
+        self.u = mean / self.deviation
+        log_values, self.slopes = log_unit_improvement(self.u)
+        terms += log_values + do.log(self.deviation)
+        top = do.largest(terms)
+        # The floor keeps clear of denormal numbers, which slow a CPU down.
+        self.shares = do.exp(do.at_least(terms - top, -80))
+        self.size = total(self.shares)
+        self.value = (top + do.log(self.size) + do.log(self.given.unit))[..., 0]
+
+    def gradients(self) -> tuple[Array, Array, Array, Array]:
+        """Return those of each value in gain, c_h, c_g and c_hg."""
+        do, given, t = operations(self.t), self.given, self.t
+        d_terms = self.shares / self.deviation / (self.size * given.unit)
+        d_mean = d_terms * self.slopes
+        # Twice the gradient in the variance given t.
+        d_variance = (d_terms - d_mean * self.u) / self.deviation
+        d_outer = d_variance * (given.c + given.s * t)
+        d_a, d_c, d_rest = -total(d_mean * t), total(d_outer), total(d_variance)
+
+        a = do.where(given.swapped, given.c, given.a)
+        d_a, d_c = do.where(given.swapped, d_c, d_a), do.where(given.swapped, d_a, d_c)
+        d_product = (d_a - a * d_rest) / given.s
+        d_combined = (total(d_outer * t) - d_product * a) / given.s
+        d_c_h = (d_rest * self.c_h + d_product * self.c_hg) / given.unit
+        d_c_hg = (d_product * self.c_h + d_combined * self.c_hg) / given.unit
+        return d_mean.sum(-1), d_c_h, d_c[..., 0], d_c_hg
 
 
 class LogImprovement(torch.autograd.Function):
-    """Maps the arguments of `Conditional.of` to log E[max(z - Z, 0)].
+    """`Integral` as one node of the autograd graph.
 
     A search calls this on a few points at a time, where autograd's many small steps
     would take longer than the integral.
     """
 
     @staticmethod
-    def forward(
-        ctx: Any, gain: Tensor, c_h: Tensor, c_g: Tensor, c_hg: Tensor
-    ) -> Tensor:
-        given = Conditional.of(gain, c_h, c_g, c_hg)
-        t, terms = given.quadrature()
-        mean, deviation = given.at(t)
-        u = mean.div_(deviation)
-        log_values, slopes = log_unit_improvement(u)
-        terms.add_(log_values).add_(deviation.log())
-        top = terms.amax(-1, keepdim=True)
-        # The clamp keeps clear of denormal numbers, which slow a CPU down.
-        shares = terms.sub_(top).clamp_min_(-80).exp_()
-        total = shares.sum(-1, keepdim=True)
-        ctx.save_for_backward(c_h, c_hg, t, u, deviation, slopes, shares, total, *given)
-        return (top + total.log() + given.unit.log()).squeeze(-1)
+    def forward(ctx: Any, *arguments: Tensor) -> Tensor:
+        integral = Integral(*arguments)
+        if any(ctx.needs_input_grad):
+            ctx.save_for_backward(*integral.gradients())
+        return integral.value.clone()
 
     @staticmethod
     @once_differentiable
     def backward(ctx: Any, d_value: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        c_h, c_hg, t, u, deviation, slopes, shares, total, *fields = ctx.saved_tensors
-        given = Conditional(*fields)
-        d_terms = shares / deviation * (d_value.unsqueeze(-1) / (total * given.unit))
-        d_mean = d_terms * slopes
-        # Twice the gradient in the variance given t.
-        d_variance = d_terms.addcmul_(d_mean, u, value=-1).div_(deviation)
-        d_outer = d_variance * given.c.addcmul(given.s, t)
-        sums = torch.stack([d_mean, -d_mean * t, d_outer, d_outer * t, d_variance])
-        d_z, d_a, d_c, d_s, d_rest = sums.sum(-1, keepdim=True)
-
-        a = given.c.where(given.swapped, given.a)
-        d_a, d_c = d_c.where(given.swapped, d_a), d_a.where(given.swapped, d_c)
-        d_product = d_a.addcmul_(a, d_rest, value=-1) / given.s
-        d_combined = d_s.addcmul(d_product, a, value=-1) / given.s
-        d_c_h = (d_rest * c_h).addcmul_(d_product, c_hg) / given.unit
-        d_c_hg = (d_product * c_h).addcmul_(d_combined, c_hg) / given.unit
-        return d_z.squeeze(-1), d_c_h, d_c.squeeze(-1), d_c_hg
+        d_gain, d_c_h, d_c_g, d_c_hg = ctx.saved_tensors
+        each = d_value.unsqueeze(-1)
+        return d_value * d_gain, each * d_c_h, d_value * d_c_g, each * d_c_hg
