@@ -9,8 +9,9 @@ from torch import Tensor
 
 from botorch_nested.acquisition.base import SinglePointAcquisition, precise
 from botorch_nested.acquisition.improvement import Improvement, bounded_log
+from botorch_nested.acquisition.shortcut import Shortcut
 from botorch_nested.models.network import NetworkModel
-from botorch_nested.numerics.gaussian import log_improvement, log_mean_exp
+from botorch_nested.numerics.gaussian import log_improvement, log_mean_exp, normal_nodes
 from botorch_nested.numerics.mixture import GaussianMixture
 
 FORMS = ("exact", "product", "gaussian", "full")
@@ -41,6 +42,8 @@ class _NestedImprovement(SinglePointAcquisition):
 
     def _log_value(self, X: Tensor) -> Tensor:
         best = self.loss_to_beat(self.best_f)
+        if (value := self._by_shortcut(X, best)) is not None:
+            return value
         if self.form == "full":
             posterior = self.posterior(X)
             means, variances = posterior.mixture(self.nodes)
@@ -53,6 +56,17 @@ class _NestedImprovement(SinglePointAcquisition):
         if self.form == "product":
             loss = loss.product_form()
         return loss.log_expected_improvement(best)[..., 0, 0]
+
+    def _by_shortcut(self, X: Tensor, best: Tensor) -> Tensor | None:
+        if self.form not in ("exact", "full") or self.posterior_transform is not None:
+            return None
+        draws = self.nodes if self.form == "full" else 1
+        shortcut = Shortcut.find(self.believer, X, self.sign, best, draws)
+        if shortcut is None:
+            return None
+        if self.form == "exact":
+            return shortcut.first_order(X)
+        return shortcut.full(X, normal_nodes(draws, self.model.widths[0], best))
 
 
 # BoTorch's initialiser tells non-negative acquisitions by this second base class.

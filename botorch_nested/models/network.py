@@ -114,6 +114,12 @@ class NetworkModel(Model, GP, FantasizeMixin):
         return len(self._columns)
 
     @property
+    def shows_lone_objective(self) -> bool:
+        """Whether the last stage has a single output, and that is the model's own."""
+        widths = self.widths
+        return widths[-1] == 1 and self._columns == [sum(widths) - 1]
+
+    @property
     def widths(self) -> list[int]:
         """The number of outputs of each stage."""
         return [model.num_outputs for model in self.models]
