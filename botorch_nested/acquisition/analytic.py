@@ -44,6 +44,9 @@ class _NestedImprovement(SinglePointAcquisition):
         best = self.loss_to_beat(self.best_f)
         if (value := self._by_shortcut(X, best)) is not None:
             return value
+        return bounded_log(self._by_posterior(X, best))
+
+    def _by_posterior(self, X: Tensor, best: Tensor) -> Tensor:
         if self.form == "full":
             posterior = self.posterior(X)
             means, variances = posterior.mixture(self.nodes)
@@ -60,13 +63,18 @@ class _NestedImprovement(SinglePointAcquisition):
     def _by_shortcut(self, X: Tensor, best: Tensor) -> Tensor | None:
         if self.form not in ("exact", "full") or self.posterior_transform is not None:
             return None
-        draws = self.nodes if self.form == "full" else 1
+        # The exact form has a slope for each input where the full one has draws.
+        draws = (
+            self.nodes
+            if self.form == "full"
+            else 1 + self.model.widths[0] + X.shape[-1]
+        )
         shortcut = Shortcut.find(self.believer, X, self.sign, best, draws)
         if shortcut is None:
             return None
         if self.form == "exact":
-            return shortcut.first_order(X)
-        return shortcut.full(X, normal_nodes(draws, self.model.widths[0], best))
+            return shortcut.first_order()
+        return shortcut.full(normal_nodes(draws, self.model.widths[0], best))
 
 
 # BoTorch's initialiser tells non-negative acquisitions by this second base class.
@@ -112,4 +120,4 @@ class LogNestedAnalyticEI(_NestedImprovement):
     @t_batch_mode_transform(expected_q=1)
     def forward(self, X: Tensor) -> Tensor:
         """Map `batch x 1 x d` points to `batch` values."""
-        return bounded_log(self._log_value(X)).to(X)
+        return self._log_value(X).to(X)

@@ -14,6 +14,8 @@ from botorch_nested.numerics.mixture import GaussianMixture
 
 # The log improvement, in spreads, below which a run is hopeless.
 _HOPELESS = -40
+# Logs below this are compressed, so that they fit any float type.
+LOWEST_LOG = -1e12
 
 
 class Improvement(NamedTuple):
@@ -70,7 +72,7 @@ class Improvement(NamedTuple):
         return log_improvement(self.best - means, deviations)
 
 
-def bounded_log(value: Tensor, knee: float = -1e12) -> Tensor:
-    """Compress logs below the knee, in order; by default, to fit any float type."""
+def bounded_log(value: Tensor, knee: float = LOWEST_LOG) -> Tensor:
+    """Compress logs below the knee, and keep their order."""
     excess = (value / knee).clamp_min(1)
     return value.where(excess <= 1, knee * (1 + excess.log()))

@@ -8,11 +8,16 @@ from typing import Any
 import torch
 from botorch.acquisition import qExpectedImprovement, qLogExpectedImprovement
 from botorch.acquisition.monte_carlo import SampleReducingMCAcquisitionFunction
-from botorch.acquisition.objective import MCAcquisitionObjective, PosteriorTransform
-from botorch.sampling import MCSampler, SobolQMCNormalSampler
+from botorch.acquisition.objective import (
+    IdentityMCObjective,
+    MCAcquisitionObjective,
+    PosteriorTransform,
+)
+from botorch.sampling import IIDNormalSampler, MCSampler, SobolQMCNormalSampler
 from torch import Tensor
 
 from botorch_nested.acquisition.base import precise, require_network
+from botorch_nested.acquisition.shortcut import Shortcut
 from botorch_nested.models.network import NetworkModel
 
 Constraints = list[Callable[[Tensor], Tensor]] | None
@@ -119,6 +124,38 @@ class qLogNestedExpectedImprovement(qLogExpectedImprovement):
             **smoothing,
         )
         self.maximize, self.best_f = maximize, best_f
+
+    def forward(self, X: Tensor) -> Tensor:
+        """Map `batch x q x d` points to `batch` values."""
+        value = self._by_shortcut(X)
+        return super().forward(X) if value is None else value.to(X)
+
+    def _by_shortcut(self, X: Tensor) -> Tensor | None:
+        if X.dim() < 3 or not self._is_plain:
+            return None
+        # The sampler's normals serve if it drew them for points of this shape.
+        normals, draws = self.sampler.base_samples, self.sample_shape.numel()
+        shape = (draws, *[1] * (X.dim() - 1), sum(self.model.widths))
+        if normals is None or normals.shape != shape:
+            return None
+        sign = -1.0 if self.maximize else 1.0
+        shortcut = Shortcut.find(self.model, X, sign, sign * self.best_f, draws)
+        if shortcut is None:
+            return None
+        return shortcut.sampled(normals.flatten(1), float(self.tau_relu))
+
+    @property
+    def _is_plain(self) -> bool:
+        """Whether the value is the mean `fatplus` of the model's own output."""
+        return (
+            type(self) is qLogNestedExpectedImprovement
+            and type(self.sampler) in (SobolQMCNormalSampler, IIDNormalSampler)
+            and type(self.objective) is IdentityMCObjective
+            and self.posterior_transform is None
+            and self.X_pending is None
+            and self._constraints is None
+            and self._fat
+        )
 
     def _sample_forward(self, obj: Tensor) -> Tensor:
         # In float32, the smoothing overflows on outputs far from `best_f`.

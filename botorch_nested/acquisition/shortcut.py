@@ -9,31 +9,46 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
+from scipy.special import expit
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
+from botorch_nested.acquisition.improvement import LOWEST_LOG
 from botorch_nested.graph import Stage
 from botorch_nested.models.kriging import KrigingModel
 from botorch_nested.models.network import NetworkModel
 from botorch_nested.numerics.gaussian import log_unit_improvement, safe_sqrt
 from botorch_nested.numerics.quadrature import Integral
-from botorch_nested.posteriors.host import HostKriging, Prediction, on_host
+from botorch_nested.posteriors.host.moments import Moments
+from botorch_nested.posteriors.host.slopes import Tangents
+from botorch_nested.posteriors.host.tables import HostKriging, on_host
 
-# With more entries than this in a Jacobian, arithmetic outweighs the overhead.
-_MOST_ENTRIES = 2**18
+# With more features than this in all, arithmetic outweighs PyTorch's overhead.
+_MOST_FEATURES = 2**17
+# A draw whose log lies this far below the largest needs no extra digits.
+_NEGLIGIBLE = 20
+# The weight of the tail in BoTorch's `fatplus`.
+_TAIL = 0.1
 
-# Maps `N x d` points to `N` values and their `N x d` gradients.
-Evaluation = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
+# `N` values, and their `N x d` gradients.
+Scores = tuple[np.ndarray, np.ndarray]
+# Maps `S x N` gains and deviations to log improvements, and to their slopes in both.
+Terms = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray, np.ndarray]]
 
 
 @dataclass(frozen=True)
 class Shortcut:
-    """Two stages with a single objective, whose loss is `sign` times the output."""
+    """Two stages with a single objective, whose loss is `sign` times the output.
 
+    Its methods map the `batch x 1 x d` points to `batch` log improvements on `best`.
+    """
+
+    X: Tensor
     stages: tuple[Stage, ...]
     inner: HostKriging
     outer: HostKriging
@@ -42,33 +57,41 @@ class Shortcut:
 
     @classmethod
     def find(
-        cls, model: NetworkModel, X: Tensor, sign: float, best: Tensor, draws: int = 1
+        cls, model: NetworkModel, X: Tensor, sign: float, best: Tensor, draws: int
     ) -> Shortcut | None:
-        """Return the shortcut for `batch x 1 x d` points, if there is one."""
+        """Return the shortcut if there is one, and it pays at so many draws a point."""
         is_searched = X.requires_grad and torch.is_grad_enabled() and X.is_cpu
         is_fixed = best.numel() == 1 and not best.requires_grad
-        if not (is_searched and is_fixed and X.numel() and _is_plain_pair(model)):
+        is_single = X.numel() > 0 and X.shape[-2:] == (1, model.dim)
+        if not (is_searched and is_fixed and is_single and _is_plain_pair(model)):
             return None
-        model.check_points(X)
         inner, outer = (on_host(member.predictor) for member in model.models)
         if inner is None or outer is None:
             return None
-        if X.shape[:-1].numel() * (inner.size + draws * outer.size) > _MOST_ENTRIES:
+        if X.shape[:-1].numel() * (inner.size + draws * outer.size) > _MOST_FEATURES:
             return None
-        return cls(model.stages, inner, outer, sign, best.item())
+        return cls(X, model.stages, inner, outer, sign, best.item())
 
-    def first_order(self, X: Tensor) -> Tensor:
-        """Return the `batch` log improvements of the first-order distribution."""
-        return _WithGradient.apply(X, self._first_order)
+    def first_order(self) -> Tensor:
+        """Integrate the first-order distribution."""
+        return _WithGradient.apply(self.X, self._first_order)
 
-    def full(self, X: Tensor, nodes: Tensor) -> Tensor:
-        """Return the `batch` log improvements, averaged over `S x p` draws of h."""
-        return _WithGradient.apply(X, lambda x: self._full(x, nodes.numpy()))
+    def full(self, nodes: Tensor) -> Tensor:
+        """Average the last stage's expected improvement over `S x p` draws of h."""
+        average = partial(self._average, nodes=nodes.numpy(), terms=_expected_terms)
+        return _WithGradient.apply(self.X, average)
 
-    def _first_order(self, X: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        h = Prediction(self.inner, X.take(self.stages[0].inputs, -1))
-        g = Prediction(self.outer, self._outer_inputs(h.mean.T, X))
-        spread, c_g, p = safe_sqrt(h.variance.T), safe_sqrt(g.variance[0]), len(h.mean)
+    def sampled(self, normals: Tensor, tau: float) -> Tensor:
+        """Average `fatplus` of the gain over `S x (p + 1)` draws of both stages."""
+        nodes, last = np.hsplit(normals.double().numpy(), [-1])
+        terms = partial(_sampled_terms, normals=-self.sign * last, tau=tau)
+        average = partial(self._average, nodes=nodes, terms=terms)
+        return _WithGradient.apply(self.X, average)
+
+    def _first_order(self, X: np.ndarray) -> Scores:
+        h = self._inner_moments(X)
+        g = Tangents(self.outer, self._outer_inputs(h.mean.T, X))
+        spread, c_g, p = h.deviation.T, safe_sqrt(g.variance[0]), len(h.mean)
         # From the slopes of g's mean and variance to those of the loss and of c_g.
         units = np.empty((len(X), 2, 1))
         units[:, 0, 0], units[:, 1, 0] = self.sign, 0.5 / c_g
@@ -83,29 +106,35 @@ class Shortcut:
         d_inputs = d_c_g[:, None] * slopes[:, 1] - d_gain[:, None] * slopes[:, 0]
         d_inputs += g.through_slopes((units * d_slopes)[None])[0]
         d_spread = d_c_h * slopes[:, 0, :p] + d_c_hg * slopes[:, 1, :p]
-        return integral.value, self._gradient(X, h, d_inputs, d_spread / (2 * spread))
+        return integral.value, self._gradient(X, h, d_inputs, d_spread)
 
-    def _full(self, X: np.ndarray, nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        h = Prediction(self.inner, X.take(self.stages[0].inputs, -1))
-        spread, nodes, shape = safe_sqrt(h.variance.T), nodes[:, None], (-1, len(X))
-        Z = self._outer_inputs(h.mean.T + spread * nodes, X)
-        g = Prediction(self.outer, Z.reshape(-1, Z.shape[-1]))
-        deviation = safe_sqrt(g.variance).reshape(shape)
-        u = (self.best - self.sign * g.mean.reshape(shape)) / deviation
-        log_values, slopes = log_unit_improvement(u)
-        terms = log_values + np.log(deviation)
-        top = terms.max(0)
-        shares = np.exp(np.maximum(terms - top, -80))
+    def _average(self, X: np.ndarray, nodes: np.ndarray, terms: Terms) -> Scores:
+        h, nodes, shape = self._inner_moments(X), nodes[:, None], (len(nodes), len(X))
+        Z = self._outer_inputs(h.mean.T + h.deviation.T * nodes, X)
+        g = Moments(self.outer, Z.reshape(-1, Z.shape[-1]))
+
+        def read() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+            gain = self.best - self.sign * g.mean
+            return terms(gain.reshape(shape), g.deviation.reshape(shape))
+
+        rough = read()[0]
+        g.polish((rough > rough.max(0) - _NEGLIGIBLE).ravel())
+        logs, d_gain, d_deviation = read()
+        top = logs.max(0)
+        shares = np.exp(np.maximum(logs - top, -80))
         size = shares.sum(0)
 
-        d_terms = shares / (size * deviation)
-        d_moments = np.empty((*u.shape, 1, 2))
-        d_moments[..., 0, 0] = -self.sign * d_terms * slopes
-        d_moments[..., 0, 1] = d_terms * (1 - slopes * u) / (2 * deviation)
-        d_draws = (d_moments @ g.slopes.reshape(*u.shape, 2, -1))[..., 0, :]
+        shares /= size
+        d_moments = (-self.sign * shares * d_gain, shares * d_deviation)
+        d_draws = g.gradient(*(d.reshape(1, -1) for d in d_moments)).reshape(Z.shape)
         d_spread = (d_draws[..., : len(h.mean)] * nodes).sum(0)
-        gradient = self._gradient(X, h, d_draws.sum(0), d_spread / (2 * spread))
+        gradient = self._gradient(X, h, d_draws.sum(0), d_spread)
         return top + np.log(size / len(nodes)), gradient
+
+    def _inner_moments(self, X: np.ndarray) -> Moments:
+        h = Moments(self.inner, X.take(self.stages[0].inputs, -1))
+        h.polish()
+        return h
 
     def _outer_inputs(self, H: np.ndarray, X: np.ndarray) -> np.ndarray:
         p, own = H.shape[-1], self.stages[1].inputs
@@ -114,15 +143,31 @@ class Shortcut:
         return Z
 
     def _gradient(
-        self, X: np.ndarray, h: Prediction, d_inputs: np.ndarray, d_variance: np.ndarray
+        self, X: np.ndarray, h: Moments, d_inputs: np.ndarray, d_spread: np.ndarray
     ) -> np.ndarray:
-        """Carry gradients in g's inputs and in the `N x p` variances of h back to X."""
+        """Carry gradients in g's inputs and h's `N x p` deviations back to X."""
         p, gradient = len(h.mean), np.zeros(X.shape)
-        through_mean = d_inputs.T[:p, :, None] * h.slopes[:, :, 0]
-        through_variance = d_variance.T[..., None] * h.slopes[:, :, 1]
-        gradient[:, self.stages[0].inputs] = (through_mean + through_variance).sum(0)
+        gradient[:, self.stages[0].inputs] = h.gradient(d_inputs.T[:p], d_spread.T)
         gradient[:, self.stages[1].inputs] += d_inputs[:, p:]
         return gradient
+
+
+def _expected_terms(
+    gain: np.ndarray, deviation: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    u = gain / deviation
+    logs, slopes = log_unit_improvement(u)
+    return logs + np.log(deviation), slopes / deviation, (1 - slopes * u) / deviation
+
+
+def _sampled_terms(
+    gain: np.ndarray, deviation: np.ndarray, normals: np.ndarray, tau: float
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    x = (gain + deviation * normals) / tau
+    bell = 1 / (1 + x * x)
+    smoothed = np.logaddexp(x, 0) + _TAIL * bell
+    slopes = (expit(x) - (2 * _TAIL) * x * bell * bell) / (tau * smoothed)
+    return np.log(tau * smoothed), slopes, slopes * normals
 
 
 def _is_plain_pair(model: NetworkModel) -> bool:
@@ -139,11 +184,18 @@ def _is_plain_pair(model: NetworkModel) -> bool:
 
 class _WithGradient(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, X: Tensor, evaluate: Evaluation) -> Tensor:
+    def forward(
+        ctx: Any, X: Tensor, evaluate: Callable[[np.ndarray], Scores]
+    ) -> Tensor:
         points = X.detach().double().numpy()
         # Like PyTorch, say nothing of the branches that `where` throws away.
         with np.errstate(all="ignore"):
             value, gradient = evaluate(points.reshape(-1, X.shape[-1]))
+        if value.min() < LOWEST_LOG:
+            # This is `bounded_log`.
+            excess = np.maximum(value / LOWEST_LOG, 1)
+            value = np.where(excess > 1, LOWEST_LOG * (1 + np.log(excess)), value)
+            gradient /= excess[:, None]
         ctx.save_for_backward(torch.from_numpy(gradient.reshape(X.shape)))
         return torch.from_numpy(value.reshape(X.shape[:-2]))
 

@@ -1,0 +1,72 @@
+"""Means and variances at many points, and the way back from them to the points."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from botorch_nested.numerics import extended
+from botorch_nested.numerics.arrays import total, transposed
+from botorch_nested.numerics.extended import Extended, extend
+from botorch_nested.numerics.gaussian import safe_sqrt
+from botorch_nested.numerics.polish import POLISH_BELOW, VARIANCE_FLOOR
+from botorch_nested.posteriors.host.tables import HostKriging
+
+
+class Moments:
+    """A model's moments at `N x d` points, in the user's units.
+
+    Attributes:
+        mean: `m x N`.
+        deviation: `m x N`.
+    """
+
+    def __init__(self, model: HostKriging, Z: np.ndarray) -> None:
+        self.model, self.points = model, model.scaled(Z)
+        squares = (-2 * self.points) @ transposed(model.runs)
+        squares += total(self.points * self.points) + model.squared_norms
+        k, self.slope = model.correlations(np.maximum(squares, 0), order=1)
+        features = np.concatenate([k, model.basis(self.points)], -1)
+        self.projection = features @ model.matrix
+        # The variance, as a share of the process's own.
+        self.share = 1 + (self.projection * self.projection) @ model.signs
+        self._read()
+
+    def polish(self, wanted: np.ndarray | bool = True) -> None:
+        """Add digits at the points of an `N` mask, if their variances cancel."""
+        model, n = self.model, self.model.n
+        (rows,) = ((self.share.min(0) < POLISH_BELOW) & wanted).nonzero()
+        if not (len(rows) and model.polisher.applies):
+            return
+        points = extend(self.points.take(rows, 1), model.grid)
+        squares = extended.squared_distances(points, model.exact_runs)
+        shape = (len(model.runs), len(rows), model.matrix.shape[1])
+        features = Extended(np.empty(shape), np.empty(shape))
+        for name, members in model.families.items():
+            k = extended.correlation(name, squares.at(members))
+            features.put((members, np.s_[:], np.s_[:n]), k)
+        features.put(np.s_[..., n:], model.exact_basis(points))
+        projection = features.matmul(model.exact_matrix).on_grid()
+        head, tail = projection.square()
+        self.projection[:, rows] = projection.rounded
+        self.share[:, rows] = (1 + head @ model.signs) + tail @ model.signs
+        self._read()
+
+    def gradient(self, d_mean: np.ndarray, d_deviation: np.ndarray) -> np.ndarray:
+        """Carry `m x N` gradients in the moments back to the `N x d` points."""
+        model, n = self.model, self.model.n
+        d_squares = d_deviation * model.variance / self.deviation
+        d_squares *= self.share > VARIANCE_FLOOR
+        d_projection = self.projection * (d_squares[..., None] * model.signs)
+        d_projection[..., -1] = d_mean
+        d_features = d_projection @ transposed(model.matrix)
+        pulls = d_features[..., :n] * self.slope
+        gradient = 2 * (self.points * total(pulls) - pulls @ model.runs)
+        if d_features.shape[-1] > n + 1:
+            slopes = model.basis_slopes(self.points)
+            gradient += (slopes @ d_features[..., n:, None])[..., 0]
+        return (gradient / model.lengthscale).sum(0)
+
+    def _read(self) -> None:
+        self.mean = self.projection[..., -1] + self.model.offset
+        variance = np.maximum(self.share, VARIANCE_FLOOR) * self.model.variance
+        self.deviation = safe_sqrt(variance)

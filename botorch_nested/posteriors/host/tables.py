@@ -1,0 +1,139 @@
+"""The tables of a `KrigingPredictor` as NumPy arrays, with its kernels and basis."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from botorch_nested.numerics.arrays import total, transposed
+from botorch_nested.numerics.extended import Extended, extend, grid_for
+from botorch_nested.posteriors.predictor import KrigingPredictor
+
+# Smaller exponents would give denormal products, which slow a CPU down.
+_LEAST_EXPONENT = -55
+_copies: WeakKeyDictionary[KrigingPredictor, HostKriging | None] = WeakKeyDictionary()
+
+
+def on_host(predictor: object) -> HostKriging | None:
+    """Return a predictor's NumPy form, if it is one smooth model on the CPU."""
+    if not isinstance(predictor, KrigingPredictor):
+        return None
+    if predictor not in _copies:
+        is_smooth = predictor.has_slopes and not predictor.solver.correlation.exact
+        fits = is_smooth and not predictor.batch and predictor.offset.is_cpu
+        _copies[predictor] = HostKriging(predictor) if fits else None
+    return _copies[predictor]
+
+
+class HostKriging:
+    """The tables of m processes with n runs, d inputs and t basis functions.
+
+    Features are the n correlations and then the basis. Lengths are in lengthscales.
+
+    Attributes:
+        families: The processes that have each kernel, as an index.
+        runs: `m x n x d`.
+        matrix: `m x (n + t) x w`, from features to the projection of `KrigingSolver`.
+        size: How many features a point has, over all processes.
+    """
+
+    def __init__(self, predictor: KrigingPredictor) -> None:
+        solver, polisher = predictor.solver, predictor.solver.polisher
+        assert predictor.width is not None
+        self.polisher, self.signs = polisher, solver.signs.numpy()
+        self.centre, self.offset = predictor.centre.numpy(), predictor.offset.numpy()
+        self.lengthscale = predictor.lengthscale.numpy()
+        self.variance = predictor.variance.numpy()
+        rows: list[Any] = [members.numpy() for members in solver.correlation.members]
+        self.families = dict(zip(solver.correlation.names, rows or [...], strict=True))
+
+        self.grid = polisher.grid.numpy()
+        self.exact_runs = polisher.runs.map(lambda part: part.numpy())
+        self.exact_matrix = polisher.from_features.map(lambda part: part.numpy())
+        self.runs, self.matrix = self.exact_runs.rounded, self.exact_matrix.rounded
+        self.squared_norms = transposed(total(self.runs * self.runs))
+        m, self.n, d = self.runs.shape
+        self.size = m * (self.n + predictor.size)
+
+        # Each basis function is a product of two terms: a 1, or inputs times `stretch`.
+        stretch = predictor.lengthscale / predictor.width
+        self.stretch = stretch.numpy()
+        self.exact_stretch = extend(self.stretch, grid_for(stretch).numpy())
+        self.factors = _factors(d)[:, : predictor.size]
+        first, second = np.eye(1 + d)[:, self.factors].swapaxes(0, 1)
+        # `(1 + d) x d x t`, the second derivatives of the basis in the terms.
+        self.bends = first[:, None] * second[1:] + second[:, None] * first[1:]
+
+    def scaled(self, Z: np.ndarray) -> np.ndarray:
+        """Map `N x d` points in the user's units to `m x N x d`."""
+        return (Z - self.centre) / self.lengthscale
+
+    def correlations(self, squares: np.ndarray, order: int) -> np.ndarray:
+        """Return the kernels of `m x N x n` squared distances, and their derivatives.
+
+        The result is `(1 + order) x m x N x n`.
+        """
+        result = np.empty((1 + order, *squares.shape))
+        for name, rows in self.families.items():
+            for table, values in zip(
+                result, _profile(name, squares[rows]), strict=False
+            ):
+                table[rows] = values
+        return result
+
+    def basis(self, points: np.ndarray) -> np.ndarray:
+        """Return the `m x N x t` basis at scaled points."""
+        terms = _after(1.0, points * self.stretch)
+        return terms.take(self.factors[0], -1) * terms.take(self.factors[1], -1)
+
+    def basis_slopes(self, points: np.ndarray) -> np.ndarray:
+        """Return its `m x N x d x t` slopes."""
+        terms = _after(1.0, points * self.stretch)
+        slopes = terms @ self.bends.reshape(terms.shape[-1], -1)
+        return slopes.reshape(*points.shape, -1) * self.stretch[..., None]
+
+    def exact_basis(self, points: Extended) -> Extended:
+        """Return it with more digits, since its part cancels that of the kernel."""
+        if self.factors.shape[-1] == 1:
+            return Extended(1.0, 0.0)
+        inputs = points.times(self.exact_stretch).on_grid()
+        terms = Extended(_after(1.0, inputs.head), _after(0.0, inputs.tail))
+        first, second = (terms.at((..., factor)) for factor in self.factors)
+        return first.times(second).on_grid()
+
+
+def _after(lead: float, table: np.ndarray) -> np.ndarray:
+    result = np.empty((*table.shape[:-1], 1 + table.shape[-1]))
+    result[..., 0], result[..., 1:] = lead, table
+    return result
+
+
+def _profile(name: str, squares: np.ndarray) -> Iterator[np.ndarray]:
+    """Yield a smooth correlation, and its two derivatives in the squared distance."""
+    if name == "gauss":
+        yield (value := np.exp(np.maximum(-0.5 * squares, _LEAST_EXPONENT)))
+        yield -0.5 * value
+        yield 0.25 * value
+        return
+    distance = math.sqrt(5 if name == "matern5_2" else 3) * np.sqrt(squares)
+    decay = np.exp(np.maximum(-distance, _LEAST_EXPONENT))
+    linear = (1 + distance) * decay
+    if name == "matern3_2":
+        yield linear
+        yield -1.5 * decay
+        yield 2.25 * decay / np.maximum(distance, 1e-15)
+    else:
+        yield linear + (5 / 3) * squares * decay
+        yield linear * (-5 / 6)
+        yield decay * (25 / 12)
+
+
+def _factors(d: int) -> np.ndarray:
+    """Return the `2 x t` factors of `polynomial_basis`, where 0 stands for a 1."""
+    inputs = np.arange(1, d + 1)
+    linear = np.array([np.arange(d + 1), np.zeros(d + 1, int)])
+    return np.hstack([linear, [inputs, inputs], 1 + np.array(np.triu_indices(d, 1))])
