@@ -63,18 +63,15 @@ class _NestedImprovement(SinglePointAcquisition):
     def _by_shortcut(self, X: Tensor, best: Tensor) -> Tensor | None:
         if self.form not in ("exact", "full") or self.posterior_transform is not None:
             return None
-        # The exact form has a slope for each input where the full one has draws.
-        draws = (
-            self.nodes
-            if self.form == "full"
-            else 1 + self.model.widths[0] + X.shape[-1]
-        )
+        # A slope in each of g's inputs costs the exact form as much as a draw.
+        p = self.model.widths[0]
+        draws = self.nodes if self.form == "full" else p + X.shape[-1]
         shortcut = Shortcut.find(self.believer, X, self.sign, best, draws)
         if shortcut is None:
             return None
         if self.form == "exact":
             return shortcut.first_order()
-        return shortcut.full(normal_nodes(draws, self.model.widths[0], best))
+        return shortcut.full(normal_nodes(draws, p, best))
 
 
 # BoTorch's initialiser tells non-negative acquisitions by this second base class.

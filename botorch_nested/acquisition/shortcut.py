@@ -29,7 +29,7 @@ from botorch_nested.posteriors.host.slopes import Tangents
 from botorch_nested.posteriors.host.tables import HostKriging, on_host
 
 # With more features than this in all, arithmetic outweighs PyTorch's overhead.
-_MOST_FEATURES = 2**17
+_MOST_FEATURES = 2**18
 # A draw whose log lies this far below the largest needs no extra digits.
 _NEGLIGIBLE = 20
 # The weight of the tail in BoTorch's `fatplus`.

@@ -11,6 +11,9 @@ from botorch_nested.numerics.gaussian import safe_sqrt
 from botorch_nested.numerics.polish import POLISH_BELOW, VARIANCE_FLOOR
 from botorch_nested.posteriors.host.tables import HostKriging
 
+# Polishing takes a hundred temporaries, which are far cheaper while they fit the cache.
+_CHUNK_FEATURES = 2**13
+
 
 class Moments:
     """A model's moments at `N x d` points, in the user's units.
@@ -33,10 +36,15 @@ class Moments:
 
     def polish(self, wanted: np.ndarray | bool = True) -> None:
         """Add digits at the points of an `N` mask, if their variances cancel."""
-        model, n = self.model, self.model.n
         (rows,) = ((self.share.min(0) < POLISH_BELOW) & wanted).nonzero()
-        if not (len(rows) and model.polisher.applies):
-            return
+        if len(rows) and self.model.polisher.applies:
+            size = max(_CHUNK_FEATURES // self.model.size, 16)
+            for start in range(0, len(rows), size):
+                self._polish_rows(rows[start : start + size])
+            self._read()
+
+    def _polish_rows(self, rows: np.ndarray) -> None:
+        model, n = self.model, self.model.n
         points = extend(self.points.take(rows, 1), model.grid)
         squares = extended.squared_distances(points, model.exact_runs)
         shape = (len(model.runs), len(rows), model.matrix.shape[1])
@@ -49,7 +57,6 @@ class Moments:
         head, tail = projection.square()
         self.projection[:, rows] = projection.rounded
         self.share[:, rows] = (1 + head @ model.signs) + tail @ model.signs
-        self._read()
 
     def gradient(self, d_mean: np.ndarray, d_deviation: np.ndarray) -> np.ndarray:
         """Carry `m x N` gradients in the moments back to the `N x d` points."""

@@ -102,7 +102,10 @@ class HostKriging:
             return Extended(1.0, 0.0)
         inputs = points.times(self.exact_stretch).on_grid()
         terms = Extended(_after(1.0, inputs.head), _after(0.0, inputs.tail))
-        first, second = (terms.at((..., factor)) for factor in self.factors)
+        first, second = (
+            Extended(terms.head.take(factor, -1), terms.tail.take(factor, -1))
+            for factor in self.factors
+        )
         return first.times(second).on_grid()
 
 
