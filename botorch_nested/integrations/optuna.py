@@ -37,6 +37,7 @@ from optuna.trial import FrozenTrial, Trial, TrialState  # noqa: E402
 from botorch_nested.integrations.optuna_storage import (  # noqa: E402
     all_trials,
     expected_params,
+    fixed_by_wrapper,
     settled_params,
     store_proposal,
 )
@@ -228,7 +229,8 @@ class NestedSampler(BaseSampler):
         held: Params,
     ) -> Params:
         """Propose a point and store it, again if another process was as quick."""
-        held = held | {n: v for n, v in settled_params(trial).items() if n in space}
+        settled = fixed_by_wrapper(study) | settled_params(trial)
+        held = held | {name: value for name, value in settled.items() if name in space}
         place = 0
         with _ASKING:
             for _ in range(_ATTEMPTS):

@@ -7,6 +7,7 @@ when the objective asks for it, which for the outer stage's may be hours later.
 from __future__ import annotations
 
 import numpy as np
+from optuna.samplers import PartialFixedSampler
 from optuna.study import Study
 from optuna.trial import FrozenTrial
 
@@ -35,6 +36,12 @@ def proposal(trial: FrozenTrial) -> Params:
 def settled_params(trial: FrozenTrial) -> Params:
     """Return the values that a trial has taken, or was enqueued with."""
     return trial.system_attrs.get("fixed_params", {}) | trial.params
+
+
+def fixed_by_wrapper(study: Study) -> Params:
+    """Return the values that a `PartialFixedSampler` around ours will set."""
+    sampler = study.sampler
+    return sampler._fixed_params if isinstance(sampler, PartialFixedSampler) else {}
 
 
 def expected_params(trial: FrozenTrial) -> Params:

@@ -1,5 +1,7 @@
 """The hosts' rules, choices and steps reach the loop, and its stops reach the hosts."""
 
+import warnings
+
 import optuna
 import pytest
 from ax.api.client import Client
@@ -147,3 +149,16 @@ def test_optunas_categoricals_of_any_kind_are_modelled():
 def test_optuna_refuses_before_any_trial(options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         NestedSampler(**options)
+
+
+@pytest.mark.parametrize("earlier", [0, 2])
+def test_optuna_keeps_the_rules_from_the_first_trial_with_a_fixed_value(earlier):
+    ours = NestedSampler(search_space=SPACE, constraints="a + b == 1")
+    study = optuna.create_study(sampler=ours)
+    study.optimize(objective, earlier)
+    with pytest.warns(optuna.exceptions.ExperimentalWarning):
+        study.sampler = optuna.samplers.PartialFixedSampler({"a": 0.9}, ours)
+    with warnings.catch_warnings(record=True, action="always"):
+        study.optimize(objective, 1)  # It remarks on earlier trials with another a.
+    point = study.trials[-1].params
+    assert (point["a"], point["b"]) == (0.9, pytest.approx(0.1))
