@@ -31,6 +31,7 @@ from botorch_nested.study.costs import spent
 from botorch_nested.study.evidence import Evidence
 from botorch_nested.study.formulas import check_misfits
 from botorch_nested.study.ledger import Ledger
+from botorch_nested.study.rules.limits import likely_slips
 from botorch_nested.study.rules.reading import as_list
 from botorch_nested.study.rules.sampling import check_allows_something
 from botorch_nested.study.runs import Run, StageJob, Study
@@ -171,6 +172,10 @@ class NestedOptimizer(StudyKeeper):
         self._settings = continued(draft, fresh, options, revise, path)
         if self._settings.candidates is None:
             check_allows_something(self._settings.rules)
+        if not draft.layouts:
+            limits, first = self._settings.constraints, self._settings.names[0]
+            for remark in likely_slips(limits, space.names, first):
+                warnings.warn(remark, stacklevel=2)
         if draft != self._study or not self._is_stored:
             with self._editing() as study:
                 self._settings = continued(study, fresh, options, revise, path)

@@ -281,3 +281,19 @@ def test_a_limit_in_text_finds_its_stage_or_says_why_not(tmp_path):
         best("gpa <= 0.6", [1, 2])
     with pytest.raises(ValueError, match="as in 'inner.gap'"):
         best("gap <= 0.6", {"f": [1, 2], "gap": [0, 0]})
+
+
+@pytest.mark.parametrize("name", ["widht", "Width", "widths", "wdth"])
+def test_a_name_close_to_a_variables_is_questioned_before_any_run(name):
+    with pytest.warns(UserWarning, match=f"'{name}', which is no .* mean 'width'"):
+        NestedOptimizer({"width": (0, 1), "h1": (0, 1)}, constraints=f"{name} <= 0.5")
+
+
+@pytest.mark.filterwarnings("error")
+def test_an_output_with_a_name_of_its_own_or_a_stage_is_not_questioned(tmp_path):
+    bounds, path = {"width": (0, 1), "h1": (0, 1)}, tmp_path / "study.json"
+    NestedOptimizer(bounds, constraints=["h2 <= 1", "weight <= 1", "inner.widths <= 1"])
+    with pytest.warns(UserWarning, match="'inner.widths'"):
+        optimizer = NestedOptimizer(bounds, constraints="widths <= 1", path=path)
+    optimizer.tell([0.5, 0.5], {"widths": 0.3}, 1.0)
+    assert len(NestedOptimizer.open(path).runs) == 1

@@ -6,12 +6,15 @@ import math
 import operator
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
+from difflib import get_close_matches
 from typing import Any, NamedTuple
 
 from botorch_nested.study.names import Layout
 
 # The stage of a limit that was written as text: whichever turns out to have the name.
 ANY_STAGE = ""
+# Names are this alike if they differ by one letter in five, or by two that are swapped.
+_ALIKE = 0.8
 
 
 @dataclass(frozen=True)
@@ -91,6 +94,24 @@ def stages_with(constraint: Constraint, layouts: Mapping[str, Layout]) -> list[s
         stage
         for stage, layout in layouts.items()
         if constraint.stage in (stage, ANY_STAGE) and layout.columns(constraint.index)
+    ]
+
+
+def likely_slips(
+    constraints: Sequence[Constraint], variables: Sequence[str], stage: str
+) -> list[str]:
+    """Return a warning for each limit in text whose name is nearly a variable's.
+
+    Only a run can show that no output has that name, and a run may take hours.
+    """
+    spellings = {name.casefold(): name for name in variables}
+    names = dict.fromkeys(c.index for c in constraints if c.stage == ANY_STAGE)
+    return [
+        f"A constraint reads {name!r}, which is no variable, and so is taken for an "
+        f"output. Did you mean {spellings[match]!r}? If it is an output, name its "
+        f"stage, as in '{stage}.{name}'."
+        for name in names
+        for match in get_close_matches(name.casefold(), spellings, 1, _ALIKE)
     ]
 
 
