@@ -72,6 +72,32 @@ class Extended(NamedTuple):
         return Extended(function(self.head), function(self.tail))
 
 
+class Matrix(NamedTuple):
+    """The matrix `head + middle + rest`, whose entries may be a million times its use.
+
+    Their products cancel, so a tail's rounding would cost as many digits.
+    """
+
+    head: Array
+    middle: Array
+    rest: Array
+
+    @classmethod
+    def of(cls, whole: Tensor) -> Matrix:
+        """Split `... x a x b` floats, with a grid for each column."""
+        grid = grid_for(whole.abs().amax(-2, keepdim=True))
+        head, tail = extend(whole, grid)
+        return cls(head, *extend(tail, GRID * grid))
+
+    def applied_to(self, rows: Extended) -> Extended:
+        """Return the product of `... x N x a` rows with the matrix, on the grid."""
+        middle, rest = extend(rows.tail, GRID * GRID)
+        crossed = rows.head @ self.middle + middle @ self.head
+        head, tail = Extended(rows.head @ self.head, crossed).on_grid()
+        small = rows.rounded @ self.rest + rows.tail @ self.middle + rest @ self.head
+        return Extended(head, tail + small)
+
+
 def extend(value: Array, grid: float | Array = GRID) -> Extended:
     """Split floats into heads on a grid and tails."""
     head = _snap(value, grid)

@@ -17,7 +17,7 @@ import torch
 from torch import Tensor
 
 from botorch_nested.numerics import extended
-from botorch_nested.numerics.extended import Extended, extend, grid_for
+from botorch_nested.numerics.extended import Extended, Matrix, extend, grid_for
 from botorch_nested.numerics.kernels import Correlation
 
 # Below this, a variance is the factorisation's rounding error.
@@ -99,7 +99,7 @@ class Polisher:
         k = self._correlate(extend(points, self.grid), self.runs)
         pairs = zip(k, extend(basis), strict=True)
         features = Extended(*(torch.cat(pair, -1) for pair in pairs))
-        return features.matmul(self.from_features).on_grid()
+        return self.from_features.applied_to(features)
 
     def _correlate(self, A: Extended, B: Extended) -> Extended:
         def profile(name: str, head: Tensor, tail: Tensor) -> Extended:
@@ -120,12 +120,11 @@ class Polisher:
         return extend(self.points, self.grid)
 
     @cached_property
-    def from_features(self) -> Extended:
+    def from_features(self) -> Matrix:
         """The `P x (n + t) x w` matrix from correlations and basis to a projection."""
         n = self.points.shape[-2]
         below = torch.nn.functional.pad(self.from_basis, (n, 0))
-        whole = torch.cat([self.from_kernel, below], -2)
-        return extend(whole, grid_for(whole.abs().amax(-2, keepdim=True)))
+        return Matrix.of(torch.cat([self.from_kernel, below], -2))
 
 
 def _cancelling(variance: Tensor) -> Tensor:

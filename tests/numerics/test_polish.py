@@ -47,6 +47,17 @@ def test_correlations_have_twenty_places(name):
             assert abs(found - exact_correlation(name, a, b)) < 1e-20
 
 
+def test_products_with_large_entries_keep_twenty_places():
+    torch.manual_seed(0)
+    rows, matrix = torch.rand(3, 60).double() / 3, 1e6 * torch.randn(60, 4).double() / 3
+    # As in a factorisation, the columns all but cancel on the rows.
+    matrix -= torch.linalg.pinv(rows) @ (rows @ matrix - 0.01)
+    head, tail = extended.Matrix.of(matrix).applied_to(extended.extend(rows))
+    error = mpmath.matrix(head.tolist()) + mpmath.matrix(tail.tolist())
+    error -= mpmath.matrix(rows.tolist()) * mpmath.matrix(matrix.tolist())
+    assert max(map(abs, error)) < 1e-21
+
+
 @pytest.mark.parametrize("kernel", SMOOTH_KERNELS)
 def test_tiny_variances_keep_their_digits(kernel):
     model, x = clustered(kernel)

@@ -53,7 +53,7 @@ class Moments:
             k = extended.correlation(name, squares.at(members))
             features.put((members, np.s_[:], np.s_[:n]), k)
         features.put(np.s_[..., n:], model.exact_basis(points))
-        projection = features.matmul(model.exact_matrix).on_grid()
+        projection = model.exact_matrix.applied_to(features)
         head, tail = projection.square()
         self.projection[:, rows] = projection.rounded
         self.share[:, rows] = (1 + head @ model.signs) + tail @ model.signs

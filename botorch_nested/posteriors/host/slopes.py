@@ -89,7 +89,7 @@ class Tangents:
             features.put((rows, np.s_[:], 0, np.s_[:n]), k)
             features.put((rows, np.s_[:], np.s_[1:], np.s_[:n]), _slopes(name, pull))
         features.put(np.s_[:, :, 0, n:], model.exact_basis(x))
-        projections = features.map(_flat).matmul(model.exact_matrix).on_grid()
+        projections = model.exact_matrix.applied_to(features.map(_flat))
         projections = projections.map(lambda part: part.reshape(*plain.shape[:-1], -1))
         head, tail = projections.times(projections.at(np.s_[:, :, :1]))
         products = head @ model.signs

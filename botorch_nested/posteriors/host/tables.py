@@ -10,7 +10,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from botorch_nested.numerics.arrays import total, transposed
-from botorch_nested.numerics.extended import Extended, extend, grid_for
+from botorch_nested.numerics.extended import Extended, Matrix, extend, grid_for
 from botorch_nested.posteriors.predictor import KrigingPredictor
 
 # Smaller exponents would give denormal products, which slow a CPU down.
@@ -53,8 +53,9 @@ class HostKriging:
 
         self.grid = polisher.grid.numpy()
         self.exact_runs = polisher.runs.map(lambda part: part.numpy())
-        self.exact_matrix = polisher.from_features.map(lambda part: part.numpy())
-        self.runs, self.matrix = self.exact_runs.rounded, self.exact_matrix.rounded
+        self.exact_matrix = Matrix(*(part.numpy() for part in polisher.from_features))
+        head, middle, rest = self.exact_matrix
+        self.runs, self.matrix = self.exact_runs.rounded, head + (middle + rest)
         self.squared_norms = transposed(total(self.runs * self.runs))
         m, self.n, d = self.runs.shape
         self.size = m * (self.n + predictor.size)
