@@ -32,6 +32,8 @@ from botorch_nested.posteriors.host.tables import HostKriging, on_host
 _MOST_FEATURES = 2**18
 # A draw whose log lies this far below the largest needs no extra digits.
 _NEGLIGIBLE = 20
+# How many deviations from its mean a draw may lie.
+_MOST_DEVIATIONS = 5
 # The weight of the tail in BoTorch's `fatplus`.
 _TAIL = 0.1
 
@@ -113,12 +115,13 @@ class Shortcut:
         Z = self._outer_inputs(h.mean.T + h.deviation.T * nodes, X)
         g = Moments(self.outer, Z.reshape(-1, Z.shape[-1]))
 
-        def read() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-            gain = self.best - self.sign * g.mean
+        def read(shift: np.ndarray | float = 0) -> tuple[np.ndarray, ...]:
+            gain = self.best - self.sign * g.mean + shift
             return terms(gain.reshape(shape), g.deviation.reshape(shape))
 
-        rough = read()[0]
-        g.polish((rough > rough.max(0) - _NEGLIGIBLE).ravel())
+        doubt = _MOST_DEVIATIONS * g.rounding
+        most, least = read(doubt)[0], read(-doubt)[0]
+        g.polish((most > least.max(0) - _NEGLIGIBLE).ravel())
         logs, d_gain, d_deviation = read()
         top = logs.max(0)
         shares = np.exp(np.maximum(logs - top, -80))

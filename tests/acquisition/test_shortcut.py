@@ -115,6 +115,18 @@ def test_values_are_smooth_among_clustered_runs(form, kernel, trend):
     assert values.diff(n=2).abs().max() < 2e-8
 
 
+def test_a_draw_that_gains_less_than_its_rounding_error_still_counts():
+    X = torch.cat([points(20), 0.4 + 0.004 * points(15, seed=1)])
+    H, draws = h_of(X), sampler(16)
+    model = fitted(X, H, g_of(torch.cat([H, X[:, 2:]], -1)), kernel="gauss")
+    x = 0.4 + 0.004 * points(1, seed=2)
+    line = x + 1e-16 * torch.arange(12).double()[:, None, None]
+    polished = draws(model.posterior(line.clone().requires_grad_())).detach()
+    best = polished[:, 0].flatten().sort().values[-2] - 1e-11
+    acquisition = qLogNestedExpectedImprovement(model, best, draws, tau_relu=1e-15)
+    assert_routes_agree(acquisition, line, rtol=1e-8)
+
+
 @pytest.mark.parametrize("form", list(FORMS))
 def test_stages_may_share_an_input_or_have_none_of_their_own(form):
     X, H, Y = runs(14)

@@ -13,6 +13,8 @@ from botorch_nested.posteriors.host.tables import HostKriging
 
 # Polishing takes a hundred temporaries, which are far cheaper while they fit the cache.
 _CHUNK_FEATURES = 2**13
+# A generous bound on the rounding of a variance, as a share of the process's own.
+_PLAIN_ERROR = 1e-10
 
 
 class Moments:
@@ -33,6 +35,12 @@ class Moments:
         # The variance, as a share of the process's own.
         self.share = 1 + (self.projection * self.projection) @ model.signs
         self._read()
+
+    @property
+    def rounding(self) -> np.ndarray:
+        """The `m x N` errors that unpolished moments keep within."""
+        error = _PLAIN_ERROR * self.model.variance
+        return error / np.sqrt(self.deviation * self.deviation + error)
 
     def polish(self, wanted: np.ndarray | bool = True) -> None:
         """Add digits at the points of an `N` mask, if their variances cancel."""
