@@ -16,9 +16,10 @@ from botorch_nested.strategy import schedule
 from botorch_nested.strategy.draws import predicted_optimum, promising_points
 from botorch_nested.strategy.mixed.search import ranked_mixed_points
 from botorch_nested.strategy.region import Region
+from botorch_nested.strategy.rivals import Rivalry
 from botorch_nested.strategy.scoring import Scorer
 from botorch_nested.strategy.search import ranked_points
-from botorch_nested.strategy.step import Step, global_step, local_step
+from botorch_nested.strategy.step import Step, global_step, local_step, rival_step
 from botorch_nested.strategy.surrogate import Surrogate, likeliest_best
 from botorch_nested.strategy.tuning import Tuning
 from botorch_nested.study.evidence import Evidence
@@ -52,23 +53,24 @@ def propose(
             for i, study in enumerate(studies)
             if schedule.model_can_guide(study)
         }
-        local = {
-            i: local_step(step, _past_luck(step, region))
+        narrowed = {
+            i: _narrowed(step, turn)
             for i, step in steps.items()
-            if not global_only
-            and (region := schedule.local_region(step.evidence, tuning))
+            if not global_only and (turn := schedule.next_turn(step.evidence, tuning))
         }
-        found = _take_all(local)
-        # A local step that finds nothing new gives way to a global one.
+        found = _take_all(narrowed)
+        # A narrowed step that finds nothing new gives way to a global one.
         found |= _take_all({i: step for i, step in steps.items() if i not in found})
     return [found.get(i) or _unguided(study, tuning) for i, study in enumerate(studies)]
 
 
-def _past_luck(step: Step, region: Region) -> Region:
-    """With noise, centre the region on the model's best run, and not the luckiest."""
-    if not step.evidence.is_noisy:
-        return region
-    return region._replace(centre=likeliest_best(step.evidence))
+def _narrowed(step: Step, turn: Region | Rivalry) -> Step:
+    if isinstance(turn, Rivalry):
+        return rival_step(step, turn)
+    if step.evidence.is_noisy:
+        # The centre is then the model's best run, and not the luckiest.
+        turn = turn._replace(centre=likeliest_best(step.evidence))
+    return local_step(step, turn)
 
 
 def _unguided(evidence: Evidence, tuning: Tuning) -> Proposal:
@@ -128,6 +130,8 @@ def _better_single_gps(nested: Surrogate, widening: int) -> dict[int, Surrogate]
         step = global_step(steps[row].evidence, tuning, direct=True)
         if (region := steps[row].region) is not None:
             step = local_step(step, region, widening)
+        elif (rivalry := steps[row].rivalry) is not None:
+            step = rival_step(step, rivalry)
         rival = Surrogate([step])
         if rival.cross_validation_error() < advantage * error[row]:
             rivals[row] = rival

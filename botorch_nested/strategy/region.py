@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from botorch_nested.strategy.rivals import Contest, Rivalry
 from botorch_nested.strategy.tuning import Tuning
 from botorch_nested.study.evidence import Evidence
 
@@ -31,10 +32,19 @@ class Region(NamedTuple):
     misses: int
 
 
-def due_region(evidence: Evidence, tuning: Tuning) -> Region | None:
-    """Return the trust region if the next step is local, or None if it is global."""
+def due_turn(evidence: Evidence, tuning: Tuning) -> Region | Rivalry | None:
+    """Return where the next step searches, or None for the whole space."""
     history = History(evidence, tuning)
-    return None if history.global_is_due else history.region
+    if history.region is None or not history.global_is_due:
+        return history.region
+    return history.contest.due
+
+
+def other_labels(evidence: Evidence, row: int) -> np.ndarray:
+    """Mark the `n` runs at which a simulator read other labels than at one of them."""
+    settings = evidence.settings
+    labels = evidence.U[:, settings.space.unordered & ~settings.free_columns]
+    return (labels != labels[row]).any(-1)
 
 
 def distances(evidence: Evidence, row: int) -> np.ndarray:
@@ -50,9 +60,7 @@ def distances(evidence: Evidence, row: int) -> np.ndarray:
 
 def separations(evidence: Evidence, row: int) -> np.ndarray:
     """`distances`, but a run with another label is as far away as the cube is wide."""
-    settings = evidence.settings
-    labels = evidence.U[:, settings.space.unordered & ~settings.free_columns]
-    return np.maximum(distances(evidence, row), (labels != labels[row]).any(-1))
+    return np.maximum(distances(evidence, row), other_labels(evidence, row))
 
 
 def integer_steps(evidence: Evidence, row: int) -> np.ndarray:
@@ -78,7 +86,10 @@ class History:
     Attributes:
         region: That of the current search, or None between two searches.
         solved: The centres at which earlier searches ended.
+        contest: How other labels have fared against those of the current search.
     """
+
+    contest: Contest
 
     def __init__(self, evidence: Evidence, tuning: Tuning) -> None:
         self.evidence, self.tuning = evidence, tuning
@@ -89,6 +100,7 @@ class History:
         self.progress: list[float] = []
         # By how much each step's loss differed from the centre's.
         self.changes: list[float] = []
+        self.has_other_labels: np.ndarray = np.empty(0, bool)
         self.d = evidence.settings.dimension
         self.loss = evidence.settings.sign * evidence.objective
         self.rank = np.full(len(evidence.runs), np.inf)
@@ -111,8 +123,16 @@ class History:
 
     @property
     def global_is_due(self) -> bool:
-        is_turn = self.tuning.global_steps and self.since_global >= self.wait
+        wait = 1 if self._has_settled() and self.contest.due else self.wait
+        is_turn = self.tuning.global_steps and self.since_global >= wait
         return self.region is None or is_turn
+
+    def _has_settled(self) -> bool:
+        """Whether only digits are left to gain, where another label may gain more."""
+        if len(self.progress) <= self.d:
+            return False
+        gain, loss = self.progress[-1 - self.d] - self.progress[-1], self.progress[-1]
+        return gain < self.tuning.settled_share * abs(self.typical - loss)
 
     def _enter(self, row: int) -> None:
         if self.region is None:
@@ -123,23 +143,19 @@ class History:
         gained = self.rank[row] < self.rank[self.region.centre]
         inside = self.reach[row] <= _SLACK * self.region.radius
         if was_global:
+            self.contest.enter(row, leader=self.region.centre)
             paid = gained and not inside
             self.wait = (
                 self.first_wait if paid else min(2 * self.wait, self.longest_wait)
             )
-        if gained and (not inside or self._has_new_label(self.region, row)):
+        # Another label has another optimum.
+        if gained and (not inside or self.has_other_labels[row]):
             self._begin(row, known=row + 1)
         elif inside and not self.pending[row] and (gained or not was_global):
             self._resize(self.region, row, gained)
             if self._is_over(self.region):
                 self.solved.append(self.region.centre)
                 self.region = None
-
-    def _has_new_label(self, region: Region, row: int) -> bool:
-        """Whether a run has other labels than the centre, and so another optimum."""
-        settings = self.evidence.settings
-        labels = self.evidence.U[:, settings.space.unordered & ~settings.free_columns]
-        return bool((labels[row] != labels[region.centre]).any())
 
     def _resize(self, region: Region, row: int, gained: bool) -> None:
         """Grow with the steps that gain, and shrink around those that miss."""
@@ -200,3 +216,5 @@ class History:
         radius = np.clip(nearest, 10 * tuning.smallest_radius, tuning.first_radius)
         self.region = Region(centre, float(radius), misses=0)
         self.progress, self.changes = [self.loss[centre]], []
+        self.has_other_labels = other_labels(self.evidence, centre)
+        self.contest = Contest(self.evidence, tuning, leader=centre)

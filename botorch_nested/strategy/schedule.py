@@ -10,7 +10,8 @@ from scipy.stats import qmc
 
 from botorch_nested.strategy.design import farthest, maximin_latin_hypercube
 from botorch_nested.strategy.mixed.design import mixed_design
-from botorch_nested.strategy.region import Region, due_region
+from botorch_nested.strategy.region import Region, due_turn
+from botorch_nested.strategy.rivals import Rivalry
 from botorch_nested.strategy.tuning import Tuning
 from botorch_nested.study.evidence import SAME_POINT, Evidence
 from botorch_nested.study.rules.sampling import even_sample, every_point
@@ -88,15 +89,15 @@ def _spread_points(evidence: Evidence) -> np.ndarray:
     return rng.permutation(listed)
 
 
-def local_region(evidence: Evidence, tuning: Tuning) -> Region | None:
-    """Return the trust region if the next step is local."""
+def next_turn(evidence: Evidence, tuning: Tuning) -> Region | Rivalry | None:
+    """Return where the next step searches, or None for the whole space."""
     settings = evidence.settings
     is_wanted = settings.acquisition == "auto" and tuning.local_steps
     if not (is_wanted and settings.candidates is None and len(evidence.feasible)):
         return None
     if settings.objectives > 1:
         return None  # A front has no centre.
-    return due_region(evidence, tuning)
+    return due_turn(evidence, tuning)
 
 
 def open_candidates(evidence: Evidence) -> np.ndarray | None:

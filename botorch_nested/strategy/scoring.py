@@ -48,7 +48,7 @@ class Scorer:
         if pending.numel() or failed.numel():
             self.model = believe(self.model, torch.cat([pending, failed], -2))
         self.propagator = self.model.propagator(fused=True)
-        self.shrink = self.tuning.local_deviation if steps[0].trusts_mean else 1.0
+        self.shrink = steps[0].shrink
         count = self._node_count()
         self.nodes, self.screening_nodes = (
             self.shrink * self.propagator.nodes(n, pending)

@@ -20,7 +20,9 @@ from botorch_nested.strategy.region import (
     distances,
     integer_steps,
     kth_smallest,
+    other_labels,
 )
+from botorch_nested.strategy.rivals import Rivalry
 from botorch_nested.strategy.tuning import Tuning
 from botorch_nested.study.evidence import Evidence
 from botorch_nested.study.formulas import on_plain_arrays
@@ -56,6 +58,7 @@ class Step:
         region: The trust region, if this step is local.
         may_be_noisy: Whether the nearest runs disagree, as if by a solver's noise.
         margin: The gain that does not count, in deviations of the objective.
+        rivalry: The labels that this step keeps to, if it is their turn.
     """
 
     evidence: Evidence
@@ -68,6 +71,7 @@ class Step:
     region: Region | None = None
     may_be_noisy: bool = False
     margin: float = 0.0
+    rivalry: Rivalry | None = None
 
     @property
     def local(self) -> bool:
@@ -81,6 +85,13 @@ class Step:
         return len(self.evidence.runs) % self.tuning.bold_period > 0
 
     @property
+    def shrink(self) -> float:
+        """The factor on every deviation."""
+        if self.rivalry is not None:
+            return self.tuning.rival_deviation
+        return self.tuning.local_deviation if self.trusts_mean else 1.0
+
+    @property
     def seed(self) -> int:
         """A seed that depends on the study alone, so that a resume repeats it."""
         entropy = [self.evidence.settings.seed, len(self.evidence.runs)]
@@ -91,6 +102,10 @@ class Step:
         """The runs to improve on, best first. A local step begins at its centre."""
         evidence = self.evidence
         rows = evidence.ranking if len(evidence.ranking) else evidence.done.nonzero()[0]
+        if self.rivalry is not None:
+            labels = evidence.U[evidence.feasible, self.rivalry.column]
+            is_rival = np.isin(labels, self.rivalry.labels)
+            return evidence.feasible[is_rival] if is_rival.any() else rows
         if self.region is None:
             return rows
         rows = rows[(rows == self.region.centre).argmax() :]
@@ -123,6 +138,8 @@ class Step:
             if self.region is not None and not settings.free_columns[column]:
                 runs = [self.region.centre, *self.shared]
                 values = values[np.isin(values, self.evidence.U[runs, column])]
+            if self.rivalry is not None and self.rivalry.column == column:
+                values = np.array(self.rivalry.labels)
             labels[column] = values
         return labels
 
@@ -230,6 +247,8 @@ def local_step(step: Step, region: Region, widening: int = 1) -> Step:
         step, distance[near], slope[near]
     )
     is_steep = slope > tuning.steepness * np.nanmedian(slope[near])
+    # Another label may jump, and the model would go back to one that it was not shown.
+    is_steep &= ~other_labels(evidence, region.centre)
     near &= ~is_steep | (reach <= radius) | evidence.is_noisy | may_be_noisy
     if near[step.shared].sum() < 3:
         near[:] = True
@@ -249,6 +268,21 @@ def local_step(step: Step, region: Region, widening: int = 1) -> Step:
         region=region,
         may_be_noisy=may_be_noisy,
     )
+
+
+def rival_step(step: Step, rivalry: Rivalry) -> Step:
+    """Narrow a global step to some labels of a choice, near their best run.
+
+    That run is also the one to improve on. Measured against a polished optimum, a label
+    that was only tried at poor points would never get a second chance.
+    """
+    step, space = replace(step, rivalry=rivalry), step.evidence.settings.space
+    row, free = step.ranking[0], step.evidence.settings.free_columns
+    half_width = step.tuning.rival_radius + integer_steps(step.evidence, row)
+    half_width[space.unordered | free] = 1
+    centre = step.evidence.U[row]
+    box = np.clip([centre - half_width, centre + half_width], *space.cube)
+    return replace(step, box=box)
 
 
 def _close_runs_disagree(step: Step, distance: np.ndarray, slope: np.ndarray) -> bool:

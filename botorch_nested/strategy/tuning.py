@@ -20,6 +20,7 @@ class Tuning:
     warps: bool = True
     fallback: bool = True
     nugget: bool = True
+    rival_steps: bool = True
 
     # The smallest design keeps to this middle share of each range.
     design_width: float = 0.6
@@ -55,6 +56,15 @@ class Tuning:
     apart: float = 0.05
     # More than d + 1 runs this close to a point leave a global step nothing to learn.
     crowded: float = 1e-3
+
+    # Among labels, global steps go to the other labels than the centre's. They search
+    # this near the best run of those, and shrink every deviation by this factor.
+    rival_radius: float = 0.3
+    rival_deviation: float = 0.3
+    # They get every other step once d steps gained under this share of the lead.
+    settled_share: float = 0.03
+    # A label is out once so many turns in a row made up under `lag_share` of its lag.
+    rival_patience: int = 2
 
     # A local model knows the nearest `neighbours` (d + 1) runs. It leaves out those
     # beyond its box that rise `steepness` times as fast as is usual among them.
