@@ -41,12 +41,13 @@ class _NestedImprovement(SinglePointAcquisition):
         self.register_buffer("best_f", precise(best_f, model))
 
     def _log_value(self, X: Tensor) -> Tensor:
-        best = self.loss_to_beat(self.best_f)
-        if (value := self._by_shortcut(X, best)) is not None:
-            return value
-        return bounded_log(self._by_posterior(X, best))
+        value = self._by_shortcut(X)
+        return self._by_posterior(X) if value is None else value
 
-    def _by_posterior(self, X: Tensor, best: Tensor) -> Tensor:
+    def _by_posterior(self, X: Tensor) -> Tensor:
+        return bounded_log(self._unbounded(X, self.loss_to_beat(self.best_f)))
+
+    def _unbounded(self, X: Tensor, best: Tensor) -> Tensor:
         if self.form == "full":
             posterior = self.posterior(X)
             means, variances = posterior.mixture(self.nodes)
@@ -60,18 +61,20 @@ class _NestedImprovement(SinglePointAcquisition):
             loss = loss.product_form()
         return loss.log_expected_improvement(best)[..., 0, 0]
 
-    def _by_shortcut(self, X: Tensor, best: Tensor) -> Tensor | None:
+    def _by_shortcut(self, X: Tensor) -> Tensor | None:
         if self.form not in ("exact", "full") or self.posterior_transform is not None:
             return None
+        if type(self) not in (NestedAnalyticEI, LogNestedAnalyticEI):
+            return None  # A subclass may have a posterior of its own.
+        best, p = self.loss_to_beat(self.best_f), self.model.widths[0]
         # A slope in each of g's inputs costs the exact form as much as a draw.
-        p = self.model.widths[0]
         draws = self.nodes if self.form == "full" else p + X.shape[-1]
         shortcut = Shortcut.find(self.believer, X, self.sign, best, draws)
         if shortcut is None:
             return None
         if self.form == "exact":
-            return shortcut.first_order()
-        return shortcut.full(normal_nodes(draws, p, best))
+            return shortcut.first_order(self._by_posterior)
+        return shortcut.full(normal_nodes(draws, p, best), self._by_posterior)
 
 
 # BoTorch's initialiser tells non-negative acquisitions by this second base class.

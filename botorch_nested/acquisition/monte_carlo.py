@@ -142,7 +142,9 @@ class qLogNestedExpectedImprovement(qLogExpectedImprovement):
         shortcut = Shortcut.find(self.model, X, sign, sign * self.best_f, draws)
         if shortcut is None:
             return None
-        return shortcut.sampled(normals.flatten(1), float(self.tau_relu))
+        return shortcut.sampled(
+            normals.flatten(1), float(self.tau_relu), super().forward
+        )
 
     @property
     def _is_plain(self) -> bool:

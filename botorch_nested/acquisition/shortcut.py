@@ -16,7 +16,6 @@ import numpy as np
 import torch
 from scipy.special import expit
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
 from botorch_nested.acquisition.improvement import LOWEST_LOG
 from botorch_nested.graph import Stage
@@ -37,6 +36,8 @@ _MOST_DEVIATIONS = 5
 # The weight of the tail in BoTorch's `fatplus`.
 _TAIL = 0.1
 
+# An acquisition's general route from points to values.
+Route = Callable[[Tensor], Tensor]
 # `N` values, and their `N x d` gradients.
 Scores = tuple[np.ndarray, np.ndarray]
 # Maps `S x N` gains and deviations to log improvements, and to their slopes in both.
@@ -48,6 +49,7 @@ class Shortcut:
     """Two stages with a single objective, whose loss is `sign` times the output.
 
     Its methods map the `batch x 1 x d` points to `batch` log improvements on `best`.
+    They take the general route too, which serves second derivatives.
     """
 
     X: Tensor
@@ -74,21 +76,21 @@ class Shortcut:
             return None
         return cls(X, model.stages, inner, outer, sign, best.item())
 
-    def first_order(self) -> Tensor:
+    def first_order(self, general: Route) -> Tensor:
         """Integrate the first-order distribution."""
-        return _WithGradient.apply(self.X, self._first_order)
+        return _WithGradient.apply(self.X, self._first_order, general)
 
-    def full(self, nodes: Tensor) -> Tensor:
+    def full(self, nodes: Tensor, general: Route) -> Tensor:
         """Average the last stage's expected improvement over `S x p` draws of h."""
         average = partial(self._average, nodes=nodes.numpy(), terms=_expected_terms)
-        return _WithGradient.apply(self.X, average)
+        return _WithGradient.apply(self.X, average, general)
 
-    def sampled(self, normals: Tensor, tau: float) -> Tensor:
+    def sampled(self, normals: Tensor, tau: float, general: Route) -> Tensor:
         """Average `fatplus` of the gain over `S x (p + 1)` draws of both stages."""
         nodes, last = np.hsplit(normals.double().numpy(), [-1])
         terms = partial(_sampled_terms, normals=-self.sign * last, tau=tau)
         average = partial(self._average, nodes=nodes, terms=terms)
-        return _WithGradient.apply(self.X, average)
+        return _WithGradient.apply(self.X, average, general)
 
     def _first_order(self, X: np.ndarray) -> Scores:
         h = self._inner_moments(X)
@@ -188,7 +190,7 @@ def _is_plain_pair(model: NetworkModel) -> bool:
 class _WithGradient(torch.autograd.Function):
     @staticmethod
     def forward(
-        ctx: Any, X: Tensor, evaluate: Callable[[np.ndarray], Scores]
+        ctx: Any, X: Tensor, evaluate: Callable[[np.ndarray], Scores], general: Route
     ) -> Tensor:
         points = X.detach().double().numpy()
         # Like PyTorch, say nothing of the branches that `where` throws away.
@@ -199,10 +201,16 @@ class _WithGradient(torch.autograd.Function):
             excess = np.maximum(value / LOWEST_LOG, 1)
             value = np.where(excess > 1, LOWEST_LOG * (1 + np.log(excess)), value)
             gradient /= excess[:, None]
-        ctx.save_for_backward(torch.from_numpy(gradient.reshape(X.shape)))
+        ctx.general = general
+        ctx.save_for_backward(X, torch.from_numpy(gradient.reshape(X.shape)))
         return torch.from_numpy(value.reshape(X.shape[:-2]))
 
     @staticmethod
-    @once_differentiable
-    def backward(ctx: Any, d_value: Tensor) -> tuple[Tensor, None]:
-        return d_value[..., None, None] * ctx.saved_tensors[0], None
+    def backward(ctx: Any, d_value: Tensor) -> tuple[Tensor, None, None]:
+        X, gradient = ctx.saved_tensors
+        if torch.is_grad_enabled():
+            # The caller wants to differentiate the gradient, which takes a graph.
+            (gradient,) = torch.autograd.grad(
+                ctx.general(X).sum(), X, create_graph=True
+            )
+        return d_value[..., None, None] * gradient, None, None

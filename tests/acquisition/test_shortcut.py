@@ -100,6 +100,12 @@ def test_the_gradient_is_that_of_the_values(model, form):
     assert torch.autograd.gradcheck(acquisition, x.requires_grad_(), eps=1e-6)
 
 
+def test_the_monte_carlo_form_keeps_its_second_derivatives(model):
+    acquisition, x = FORMS["sampled"](model, 0.3), points(2, seed=1)[:, None]
+    assert reading(acquisition, x)[-1]
+    assert torch.autograd.gradgradcheck(acquisition, x.requires_grad_(), eps=1e-6)
+
+
 @pytest.mark.parametrize("form", ["exact", "full", "sampled"])
 @pytest.mark.parametrize("kernel", SMOOTH)
 @pytest.mark.parametrize("trend", ["constant", "quadratic"])
@@ -174,12 +180,17 @@ def test_a_subclass_keeps_its_own_behaviour(model):
         def _sample_forward(self, obj):
             return super()._sample_forward(2 * obj)
 
+    class Noisy(LogNestedAnalyticEI):
+        def posterior(self, X):
+            return self.model.posterior(X, observation_noise=tensor([0.1]))
+
     class Shifted(NestedModel):
         def posterior(self, X, **options):
             return super().posterior(X + 0.1, **options)
 
     x = points(3, seed=1)[:, None]
     assert not reading(Doubled(model, 0.3), x)[-1]
+    assert not reading(Noisy(model, 0.3), x)[-1]
     assert not reading(LogNestedAnalyticEI(Shifted(*runs(), [0, 1]), 0.3), x)[-1]
 
 
