@@ -24,7 +24,7 @@ def _fluid(name: str) -> Any:
     return CoolProp.AbstractState("HEOS", name)
 
 
-def _state(
+def fluid_state(
     name: str, pair: str, first: float, second: float
 ) -> tuple[float, float, float, float]:
     """T, p, h, s in SI units; pair is one of CoolProp's input pairs, such as "PT"."""
@@ -44,11 +44,11 @@ def rankine_inner(x: np.ndarray) -> np.ndarray:
     """Pressure ratio, firing T (K), compressor and turbine efficiencies
     -> exhaust T (K), net work and heat input (kJ/kg), capital ($ per kg/s of air)."""
     ratio, firing, eta_c, eta_t = x
-    _, ambient, h1, s1 = _state("Air", "PT", 101325.0, 288.15)
-    h2 = h1 + (_state("Air", "PSmass", ratio * ambient, s1)[2] - h1) / eta_c
-    _, _, h3, s3 = _state("Air", "PT", 0.96 * ratio * ambient, firing)
-    h4 = h3 - eta_t * (h3 - _state("Air", "PSmass", 1.04 * ambient, s3)[2])
-    exhaust = _state("Air", "HmassP", h4, 1.04 * ambient)[0]
+    _, ambient, h1, s1 = fluid_state("Air", "PT", 101325.0, 288.15)
+    h2 = h1 + (fluid_state("Air", "PSmass", ratio * ambient, s1)[2] - h1) / eta_c
+    _, _, h3, s3 = fluid_state("Air", "PT", 0.96 * ratio * ambient, firing)
+    h4 = h3 - eta_t * (h3 - fluid_state("Air", "PSmass", 1.04 * ambient, s3)[2])
+    exhaust = fluid_state("Air", "HmassP", h4, 1.04 * ambient)[0]
     compressor = 75.0 * ratio * math.log(ratio) / (0.92 - eta_c)
     turbine = (
         900.0
@@ -72,13 +72,13 @@ def combined_plant(h: np.ndarray, z: np.ndarray) -> tuple[float, float, float]:
     exhaust, work, heat, capital = h
     pressure, effectiveness, pinch, condenser = z[0] * 1e5, z[1], z[2], z[3] + KELVIN
     cp_gas = 1100.0
-    boiling, _, h_liquid, _ = _state("Water", "PQ", pressure, 0.0)
-    h_vapour = _state("Water", "PQ", pressure, 1.0)[2]
-    _, low, h_feed, s_feed = _state("Water", "QT", 0.0, condenser)
-    _, _, h_dry, s_dry = _state("Water", "QT", 1.0, condenser)
+    boiling, _, h_liquid, _ = fluid_state("Water", "PQ", pressure, 0.0)
+    h_vapour = fluid_state("Water", "PQ", pressure, 1.0)[2]
+    _, low, h_feed, s_feed = fluid_state("Water", "QT", 0.0, condenser)
+    _, _, h_dry, s_dry = fluid_state("Water", "QT", 1.0, condenser)
     exhaust = max(exhaust, boiling + pinch + 1.0)
     live = boiling + effectiveness * (exhaust - boiling)
-    _, _, h_live, s_live = _state("Water", "PT", pressure, live)
+    _, _, h_live, s_live = fluid_state("Water", "PT", pressure, live)
     h_ideal = h_feed + condenser * (s_live - s_feed)
     wetness = max(0.0, (s_dry - s_live) / (s_dry - s_feed))
     h_out = h_live - (0.92 - 0.4 * wetness) * (h_live - h_ideal)
@@ -117,14 +117,14 @@ def fragile_inner(x: np.ndarray) -> np.ndarray:
     CoolProp raises ValueError when the pump takes R134a past its critical pressure, and
     here and there just below it. The optimum lies on that ragged edge."""
     condensing, ratio, superheat, efficiency = x[0] + KELVIN, *x[1:]
-    _, low, h1, s1 = _state("R134a", "QT", 0.0, condensing)
+    _, low, h1, s1 = fluid_state("R134a", "QT", 0.0, condensing)
     high = ratio * low
-    dew = _state("R134a", "PQ", high, 1.0)[0]
-    h2 = h1 + (_state("R134a", "PSmass", high, s1)[2] - h1) / 0.8
-    _, _, h3, s3 = _state("R134a", "PT", high, dew + superheat)
-    turbine = efficiency * (h3 - _state("R134a", "PSmass", low, s3)[2])
+    dew = fluid_state("R134a", "PQ", high, 1.0)[0]
+    h2 = h1 + (fluid_state("R134a", "PSmass", high, s1)[2] - h1) / 0.8
+    _, _, h3, s3 = fluid_state("R134a", "PT", high, dew + superheat)
+    turbine = efficiency * (h3 - fluid_state("R134a", "PSmass", low, s3)[2])
     curve = [
-        _state("R134a", "HmassP", enthalpy, high)[0]
+        fluid_state("R134a", "HmassP", enthalpy, high)[0]
         for enthalpy in np.linspace(h2, h3, 9)
     ]
     price = 400.0 + 40.0 / (0.93 - efficiency)
