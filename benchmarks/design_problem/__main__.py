@@ -1,0 +1,3 @@
+from benchmarks.design_problem.trials import main
+
+main()
