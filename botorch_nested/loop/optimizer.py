@@ -35,10 +35,14 @@ from botorch_nested.study.rules.limits import likely_slips
 from botorch_nested.study.rules.reading import as_list
 from botorch_nested.study.rules.sampling import check_allows_something
 from botorch_nested.study.runs import Run, StageJob, Study
-from botorch_nested.study.settings import Settings, directions, whole_number
+from botorch_nested.study.settings import (
+    Settings,
+    directions,
+    stored_problem,
+    whole_number,
+)
 from botorch_nested.study.space import Space
 from botorch_nested.study.storage import StudyFile
-from botorch_nested.study.stored_settings import stored_problem
 from botorch_nested.study.tables import as_points
 
 if TYPE_CHECKING:

@@ -10,13 +10,13 @@ import numpy as np
 
 from botorch_nested.study.rules.reading import FUNCTION
 from botorch_nested.study.runs import Study
-from botorch_nested.study.settings import Settings
-from botorch_nested.study.space import Space
-from botorch_nested.study.stored_settings import (
+from botorch_nested.study.settings import (
+    Settings,
     check_same_problem,
     stored_options,
     stored_space,
 )
+from botorch_nested.study.space import Space
 
 
 def continued(

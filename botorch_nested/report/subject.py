@@ -22,10 +22,9 @@ from botorch_nested.study.costs import spent
 from botorch_nested.study.evidence import Evidence
 from botorch_nested.study.rules.reading import FUNCTION
 from botorch_nested.study.runs import Study
-from botorch_nested.study.settings import Settings
+from botorch_nested.study.settings import Settings, stored_options, stored_problem
 from botorch_nested.study.space import Space
 from botorch_nested.study.storage import StudyFile
-from botorch_nested.study.stored_settings import stored_options, stored_problem
 
 _STATUS_WORDS = {
     "done": "finished",

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import asdict, replace
 from typing import Any
 
@@ -20,14 +20,18 @@ from botorch_nested.study.rules.reading import FUNCTION, as_list, read_constrain
 from botorch_nested.study.rules.stopping import Stopping
 from botorch_nested.study.rules.system import Rules
 from botorch_nested.study.space import Space
-from botorch_nested.study.stored_settings import described_misfit
 from botorch_nested.study.tables import as_array, as_points
-from botorch_nested.study.variables.kinds import described
+from botorch_nested.study.variables.kinds import described, stored_variable
 
 ACQUISITIONS = ("auto", "paper", "full", "exact", "product", "gaussian", "lcb", "eqi")
 MAX_OBJECTIVES = 4
 # The default design makes room for at most this many labels of one choice.
 _MOST_DESIGN_LABELS = 8
+_PROBLEM = {
+    "variables": "bounds",
+    "stages": "stages or dims",
+    "maximize": "objectives or maximize",
+}
 
 
 class Settings:
@@ -202,7 +206,7 @@ class Settings:
                     "inputs": list(s.inputs),
                     "parents": list(s.parents),
                     "known": s.function is not None,
-                    **described_misfit(s.function),
+                    **_described_misfit(s.function),
                 }
                 for s in self.stages
             },
@@ -362,6 +366,65 @@ def whole_number(name: str, value: Any, least: int) -> int:
             f"{name} is {value!r}. Give a whole number of at least {least}."
         )
     return int(value)
+
+
+def stored_problem(stored: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the `bounds`, `stages` and `maximize` of stored settings."""
+    return {
+        "bounds": {n: stored_variable(v) for n, v in stored["variables"].items()},
+        "stages": [
+            Stage(n, s["inputs"], s["parents"], function=_stored_misfit(s))
+            for n, s in stored["stages"].items()
+        ],
+        "maximize": stored["maximize"],
+    }
+
+
+def stored_space(stored: Mapping[str, Any]) -> Space:
+    """Return the variables of stored settings."""
+    space = Space(stored_problem(stored)["bounds"])
+    return space.with_retired(stored.get("retired", {}))
+
+
+def stored_options(stored: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the other arguments of `Settings` from stored settings."""
+    return {key: value for key, value in stored.items() if key not in _PROBLEM}
+
+
+def check_same_problem(
+    stored: Mapping[str, Any],
+    given: Mapping[str, Any],
+    path: Any,
+    ignoring: Collection[str] = (),
+) -> None:
+    """Refuse to continue a study as another problem."""
+    for key, argument in (_PROBLEM | {"rules": "rules in constraints"}).items():
+        old, new = stored.get(key, []), given.get(key, [])
+        if isinstance(old, dict):
+            old, new = list(old.items()), list(new.items())
+        if old != new and key not in ignoring:
+            if isinstance(stored.get(key), dict) and len(old) == len(new):
+                old, new = next(
+                    pair for pair in zip(old, new, strict=True) if pair[0] != pair[1]
+                )
+            mend = "start a study at a new path and tell it the old runs"
+            if key in ("variables", "rules"):
+                mend = "revise=True to go on with the change and keep every run"
+            raise ValueError(
+                f"The study in {path} was made with other {argument}: it has "
+                f"{old!s:.300}, not {new!s:.300}. Pass what it was made with, or "
+                f"{mend}."
+            )
+
+
+def _described_misfit(function: Any) -> dict[str, Any]:
+    if not isinstance(function, Misfit):
+        return {}
+    return {"misfit": {"target": function.target.tolist(), "sd": function.sd.tolist()}}
+
+
+def _stored_misfit(stage: Mapping[str, Any]) -> Misfit | None:
+    return Misfit(**stage["misfit"]) if "misfit" in stage else None
 
 
 def _plain(option: Any) -> Any:

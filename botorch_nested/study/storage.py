@@ -17,9 +17,8 @@ from botorch_nested.study.locks import locked
 from botorch_nested.study.names import Layout
 from botorch_nested.study.rules.reading import FUNCTION
 from botorch_nested.study.runs import STATUSES, Run, StageRun, Study
-from botorch_nested.study.settings import Settings
+from botorch_nested.study.settings import Settings, stored_options, stored_problem
 from botorch_nested.study.space import Space
-from botorch_nested.study.stored_settings import stored_options, stored_problem
 
 FORMAT, VERSION = "botorch_nested study", 2
 _RETRY_SECONDS = (0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1.0, 1.0, 2.0)

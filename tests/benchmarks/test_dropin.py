@@ -24,7 +24,7 @@ def test_finished_loops_are_not_run_again(tmp_path, capsys):
     path = tmp_path / "dropin.jsonl"
     options = ["--problems=camel4d", "--methods=our-search", "--steps=1", "--output"]
     for _ in range(2):
-        dropin.main(["--seeds=1", *options, str(path)])
+        dropin.main([*options, str(path)])
         assert "| camel4d | our-search |" in capsys.readouterr().out
     (trial,) = records.load(path)
     assert list(trial["loops"]) == ["ei-gp", "our-search"]
