@@ -40,6 +40,12 @@ def due_turn(evidence: Evidence, tuning: Tuning) -> Region | Rivalry | None:
     return history.contest.due
 
 
+def due_region(evidence: Evidence, tuning: Tuning) -> Region | None:
+    """Return the trust region if the next step is local, or None if it is global."""
+    turn = due_turn(evidence, tuning)
+    return turn if isinstance(turn, Region) else None
+
+
 def other_labels(evidence: Evidence, row: int) -> np.ndarray:
     """Mark the `n` runs at which a simulator read other labels than at one of them."""
     settings = evidence.settings

@@ -100,6 +100,12 @@ def next_turn(evidence: Evidence, tuning: Tuning) -> Region | Rivalry | None:
     return due_turn(evidence, tuning)
 
 
+def local_region(evidence: Evidence, tuning: Tuning) -> Region | None:
+    """Return the trust region if the next step is local."""
+    turn = next_turn(evidence, tuning)
+    return turn if isinstance(turn, Region) else None
+
+
 def open_candidates(evidence: Evidence) -> np.ndarray | None:
     """Return the candidates to choose among; with noise, all once each has run."""
     candidates = evidence.open_candidates

@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 
 from botorch_nested import Cheap, Choice, NestedOptimizer, minimize
-from botorch_nested.strategy.region import Region, due_turn
+from botorch_nested.strategy.region import Region, due_region, due_turn
 from botorch_nested.strategy.rivals import Rivalry
+from botorch_nested.strategy.schedule import local_region
 from botorch_nested.strategy.step import global_step, local_step, rival_step
 from botorch_nested.strategy.tuning import Tuning
 from botorch_nested.study.evidence import Evidence
@@ -59,6 +60,13 @@ def test_a_rival_keeps_its_turn_while_it_catches_up():
 
 def test_partial_runs_have_no_such_turns():
     assert turns(9, gain=1e-4, costs={"inner": 1, "outer": 1}) == "lllGllllG"
+
+
+@pytest.mark.parametrize("region_of", [due_region, local_region])
+def test_a_rivals_turn_has_no_trust_region(region_of):
+    assert region_of(evidence_of(DESIGN), Tuning()).centre == 0
+    misses = [[0.5, 0.5, 0.52, 0, 2]] * 3
+    assert region_of(evidence_of([*DESIGN, *misses]), Tuning()) is None
 
 
 def test_a_rival_step_improves_on_the_best_run_with_its_labels():
