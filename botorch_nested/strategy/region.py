@@ -106,7 +106,6 @@ class History:
         self.progress: list[float] = []
         # By how much each step's loss differed from the centre's.
         self.changes: list[float] = []
-        self.has_other_labels: np.ndarray = np.empty(0, bool)
         self.d = evidence.settings.dimension
         self.loss = evidence.settings.sign * evidence.objective
         self.rank = np.full(len(evidence.runs), np.inf)
@@ -155,7 +154,9 @@ class History:
                 self.first_wait if paid else min(2 * self.wait, self.longest_wait)
             )
         # Another label has another optimum.
-        if gained and (not inside or self.has_other_labels[row]):
+        if gained and (
+            not inside or other_labels(self.evidence, self.region.centre)[row]
+        ):
             self._begin(row, known=row + 1)
         elif inside and not self.pending[row] and (gained or not was_global):
             self._resize(self.region, row, gained)
@@ -222,5 +223,4 @@ class History:
         radius = np.clip(nearest, 10 * tuning.smallest_radius, tuning.first_radius)
         self.region = Region(centre, float(radius), misses=0)
         self.progress, self.changes = [self.loss[centre]], []
-        self.has_other_labels = other_labels(self.evidence, centre)
         self.contest = Contest(self.evidence, tuning, leader=centre)
