@@ -73,17 +73,17 @@ class Meter:
 
         A failure counts as the worst value so far, as users of these peers arrange.
         """
-        outputs = self._run_for_peer(u)
+        outputs = self.run_for_peer(u)
         return outputs[-1].item() if outputs else max(self._observed, default=1e6)
 
     def residuals(self, u: np.ndarray) -> np.ndarray:
         """Run a least-squares peer's point of the unit cube."""
-        outputs = self._run_for_peer(u)
+        outputs = self.run_for_peer(u)
         if outputs is None:
             raise ValueError(f"The simulator failed at {u} of the unit cube.")
         return self.chain.measurements.residuals(outputs[-2])
 
-    def _run_for_peer(self, u: np.ndarray) -> list[np.ndarray] | None:
+    def run_for_peer(self, u: np.ndarray) -> list[np.ndarray] | None:
         """Make a run, and report the best observed one."""
         x = self.chain.from_unit(u)
         if outputs := self.run(x):

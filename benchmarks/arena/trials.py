@@ -13,7 +13,7 @@ from functools import cache, partial
 import numpy as np
 
 from benchmarks.ablations import ABLATIONS
-from benchmarks.arena import ours
+from benchmarks.arena import botorch_loops, ours
 from benchmarks.arena.chain import Chain
 from benchmarks.arena.meter import BudgetSpent, Meter
 from benchmarks.arena.peers import LEAST_SQUARES_PEERS, PEERS, Method
@@ -46,6 +46,7 @@ METHODS: dict[str, Method] = {
     **{name: partial(ours.learned, **options) for name, options in ABLATIONS.items()},
     **PEERS,
     **LEAST_SQUARES_PEERS,
+    **botorch_loops.LOOPS,
 }
 
 
@@ -79,6 +80,8 @@ def run_trial(problem: str, method: str, seed: int, budget: int | None = None) -
     """
     with warnings.catch_warnings(action="ignore"):
         chain, decile = _prepared(problem)
+        if method in botorch_loops.LOOPS:
+            budget = budget or botorch_loops.design_size(chain) + botorch_loops.STEPS
         floor = chain.minimum + 10**GAP_FLOOR * (decile - chain.minimum)
         meter, trial = Meter(chain, budget or chain.budget, seed, floor), {}
         began = time.process_time()
