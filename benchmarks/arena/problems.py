@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from functools import partial
 
-from benchmarks.arena import cycles, synthetic, tuned, untouched
+from benchmarks.arena import cycles, devices, plants, synthetic, tuned, untouched
 from benchmarks.arena.chain import Chain
 
 Problems = dict[str, Callable[[], Chain]]
@@ -20,6 +20,12 @@ UNTOUCHED: Problems = {
     "suspension": untouched.suspension,
     "hydrogen": untouched.hydrogen,
 }
+DEVELOPMENT: Problems = {
+    "anhydride": plants.anhydride,
+    "servo": plants.servo,
+    "heatsink": devices.heatsink,
+    "tandem": devices.tandem,
+}
 MORE_WILD: Problems = {
     name: partial(synthetic.more_wild, name) for name in synthetic.MORE_WILD
 }
@@ -31,6 +37,7 @@ CAMELS: Problems = {
 CHAINS: Problems = {
     **TUNED,
     **UNTOUCHED,
+    **DEVELOPMENT,
     **MORE_WILD,
     "ringdown": synthetic.ringdown,
     **RUGGED,
