@@ -3,9 +3,20 @@
 import torch
 from ax.api.client import Client
 from ax.api.configs import RangeParameterConfig
-from helpers import inner, outer, points, runs
+from helpers import inner, outer, points, runs, sampler
 
-from botorch_nested import Choice, Variable
+from botorch_nested import (
+    Choice,
+    KrigingModel,
+    LogNestedAnalyticEI,
+    LogNestedQuantileImprovement,
+    NestedConfidenceBound,
+    NestedModel,
+    NetworkModel,
+    Stage,
+    Variable,
+    qLogNestedExpectedImprovement,
+)
 from botorch_nested.integrations.ax import configure_nested
 from botorch_nested.integrations.optuna import report_intermediates
 
@@ -22,6 +33,30 @@ def wide_runs():
     X, _, Y = runs(20)
     times = torch.linspace(0.1, 3, 24, dtype=torch.double)
     return X, torch.sin(3 * X[:, :1] * times) + X[:, 1:2] ** times, Y
+
+
+def other_models():
+    """Unfitted models of the kinds that store most differently from the plain one."""
+    X, H, Y = runs(16)
+    H, Y = (2 * H).exp(), (3 * Y).exp()
+    chain = [Stage("a", [0, 1]), Stage("b", [], ["a"]), Stage("c", [2], ["b"])]
+    return {
+        "skewed": NestedModel(X, H, Y, [0, 1]),
+        "noisy": NestedModel(X, H, Y, [0, 1], noise={"inner": 0.01, "outer": "learn"}),
+        "network": NetworkModel(chain, X, {"a": H, "b": H.sqrt(), "c": Y}),
+        "kriging": KrigingModel(X, H, trend="linear"),
+    }
+
+
+def acquisitions(model):
+    best = model.outer.train_Y.min()
+    return {
+        "exact": LogNestedAnalyticEI(model, best, maximize=False),
+        "full": LogNestedAnalyticEI(model, best, False, "full", X_pending=points(1)),
+        "sampled": qLogNestedExpectedImprovement(model, best, sampler(32)),
+        "bound": NestedConfidenceBound(model, 2.0),
+        "quantile": LogNestedQuantileImprovement(model, model.train_X, 1e-3),
+    }
 
 
 def named_inner(x):

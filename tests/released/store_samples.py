@@ -24,15 +24,23 @@ from released.cases import (  # noqa: E402
     MIXED_BOUNDS,
     NAMED_BOUNDS,
     PROBES,
+    acquisitions,
     advance_ax,
     named_inner,
     new_ax_client,
     optuna_objective,
+    other_models,
     two_objectives,
     wide_runs,
 )
 
-from botorch_nested import Constraint, NestedOptimizer, minimize  # noqa: E402
+from botorch_nested import (  # noqa: E402
+    Constraint,
+    NestedOptimizer,
+    NetworkModel,
+    fit_nested_model,
+    minimize,
+)
 from botorch_nested.integrations.optuna import NestedSampler  # noqa: E402
 
 folder = Path(sys.argv[1])
@@ -119,8 +127,11 @@ store("job", optimizer.ask_stage())
 store("optimizer", optimizer)
 expected["optimizer"] = {"runs": [asdict(run) for run in optimizer.runs]}
 
-for name, data in {"model": runs(), "wide_model": wide_runs()}.items():
-    model = fitted(*data)
+models = {"model": fitted(*runs()), "wide_model": fitted(*wide_runs())}
+for name, model in other_models().items():
+    is_network = isinstance(model, NetworkModel)
+    models[name] = fit_nested_model(model) if is_network else model.fit()
+for name, model in models.items():
     posterior = model.posterior(PROBES)
     expected[name] = {
         "mean": posterior.mean.tolist(),
@@ -128,6 +139,11 @@ for name, data in {"model": runs(), "wide_model": wide_runs()}.items():
     }
     store(name, model)
     torch.save(model.state_dict(), folder / f"{name}.pt")
+
+scorers = acquisitions(models["skewed"])
+expected["acquisitions"] = {k: f(PROBES[:, None]).tolist() for k, f in scorers.items()}
+store("acquisitions", scorers)
+torch.save(scorers["exact"].state_dict(), folder / "acquisition.pt")
 
 study = optuna.create_study(sampler=NestedSampler(["a", "b"], n_init=5))
 study.optimize(optuna_objective, 8)

@@ -11,12 +11,16 @@ from pathlib import Path
 import pytest
 import torch
 from ax.api.client import Client
+from botorch.fit import fit_gpytorch_mll
+from gpytorch.mlls import ExactMarginalLogLikelihood
 from helpers import advance, inner, outer, runs, tensor
 from released.cases import (
     NAMED_BOUNDS,
     PROBES,
+    acquisitions,
     advance_ax,
     optuna_objective,
+    other_models,
     wide_runs,
 )
 
@@ -27,7 +31,8 @@ def stored(version, name):
     return json.loads((Path(__file__).with_name(version) / f"{name}.json").read_text())
 
 
-VERSIONS = ["0.1", "0.2"]
+# "0.2" was stored a little before the release, and "0.2.0" by the release itself.
+VERSIONS = ["0.1", "0.2", "0.2.0"]
 INTERFACES = {version: stored(version, "interface") for version in VERSIONS}
 
 
@@ -117,6 +122,30 @@ def test_a_model_predicts_as_it_did(release, name, data):
     model = NestedModel(*data(), inner_dims=[0, 1])
     model.load_state_dict(torch.load(release.folder / f"{name}.pt"))
     assert_predicts_as_stored(release, model, name)
+
+
+@pytest.mark.parametrize("name", ["skewed", "noisy", "network", "kriging"])
+@pytest.mark.parametrize("is_fitted", [False, True])
+def test_other_kinds_of_model_predict_as_they_did(name, is_fitted):
+    release, model = Release("0.2.0"), other_models()[name]
+    assert_predicts_as_stored(release, release.unpickled(name), name)
+    if is_fitted:
+        fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
+    model.load_state_dict(torch.load(release.folder / f"{name}.pt"))
+    assert_predicts_as_stored(release, model, name)
+
+
+def test_stored_acquisitions_score_as_they_did():
+    release = Release("0.2.0")
+    expected = release.expected["acquisitions"]
+    loaded = acquisitions(other_models()["skewed"])["exact"]
+    loaded.load_state_dict(torch.load(release.folder / "acquisition.pt"))
+    for name, scorer in [*release.unpickled("acquisitions").items(), ("exact", loaded)]:
+        for X in (PROBES[:, None], PROBES[:, None].requires_grad_()):
+            values = scorer(X).detach()
+            torch.testing.assert_close(
+                values, tensor(expected[name]), rtol=1e-4, atol=0
+            )
 
 
 def test_a_pickled_optimizer_goes_on(release):
