@@ -44,6 +44,7 @@ class Chain:
         minimum: The best known noise-free objective.
         measurements: What the last link compares h with, if it is a sum of squares.
         declares_noise: Whether our loop is told which links are noisy.
+        runs_per_input: The budget is this many runs for each input, and as many more.
     """
 
     links: Sequence[Link]
@@ -51,6 +52,7 @@ class Chain:
     minimum: float
     measurements: Measurements | None = None
     declares_noise: bool = False
+    runs_per_input: int = 12
 
     @property
     def limits(self) -> list[tuple[float, float]]:
@@ -63,7 +65,7 @@ class Chain:
     @property
     def budget(self) -> int:
         """The runs that every method gets, its own start included."""
-        return 12 * (self.dim + 1)
+        return self.runs_per_input * (self.dim + 1)
 
     @property
     def columns(self) -> list[list[int]]:

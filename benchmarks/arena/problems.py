@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from functools import partial
 
-from benchmarks.arena import cycles, devices, plants, synthetic, tuned, untouched
+from benchmarks.arena import cycles, devices, large, plants, synthetic, tuned, untouched
 from benchmarks.arena.chain import Chain
 
 Problems = dict[str, Callable[[], Chain]]
@@ -26,6 +26,7 @@ DEVELOPMENT: Problems = {
     "heatsink": devices.heatsink,
     "tandem": devices.tandem,
 }
+LARGE: Problems = {"steering": large.steering}
 MORE_WILD: Problems = {
     name: partial(synthetic.more_wild, name) for name in synthetic.MORE_WILD
 }
@@ -38,6 +39,7 @@ CHAINS: Problems = {
     **TUNED,
     **UNTOUCHED,
     **DEVELOPMENT,
+    **LARGE,
     **MORE_WILD,
     "ringdown": synthetic.ringdown,
     **RUGGED,

@@ -33,6 +33,7 @@ PACKAGES = {
     "servo": "control",
     "heatsink": "scikit-fem",
     "tandem": "tmm",
+    "steering": "floris",
     **dict.fromkeys(MORE_WILD, "optimagic"),
     **dict.fromkeys(RUGGED, "coco-experiment"),
     "lq-cma": "cma",
