@@ -133,7 +133,11 @@ class OptimizationResult:
         return self.to_dataframe().iloc[self.pareto]
 
     def to_dataframe(self) -> pd.DataFrame:
-        """Return a row for each run: inputs, outputs by name, status and origin."""
+        """Return a row for each run: inputs, outputs by name, status and origin.
+
+        Outputs from a Series, a DataFrame or a named tuple are repeated at the end by
+        position, as "inner[0]" and so on, unless any stage gives a mapping.
+        """
         pandas = require("pandas", "tables")
         note_names = ["status", "origin", "reason"]
         layouts = {
@@ -149,6 +153,15 @@ class OptimizationResult:
         ]
         for name, meanings in self._labels.items():
             frames[0][name] = frames[0][name].map(meanings)
+        if self._layouts and not any(part.is_mapping for part in layouts.values()):
+            numbered = [
+                label
+                for stage, layout in layouts.items()
+                for label in Layout.unnamed(stage, layout.width).labels
+            ]
+            outputs = pandas.DataFrame(numbers[:, len(self.names) :], columns=numbered)
+            is_taken = outputs.columns.isin([*self.names, *labels, *note_names])
+            frames.append(outputs.loc[:, ~is_taken])
         return pandas.concat(frames, axis=1).rename_axis("run")
 
     def report(self, path: str | os.PathLike[str]) -> None:

@@ -15,21 +15,34 @@ from botorch_nested.study.rules.limits import stages_with
 from botorch_nested.study.runs import Run, StageJob, Study, usable
 from botorch_nested.study.settings import Settings
 from botorch_nested.study.tables import as_points
-from botorch_nested.study.told import Told, read_stage_runs, read_told
+from botorch_nested.study.told import Told, needs_names, read_stage_runs, read_told
 
 
 class Ledger:
     """The changes that results make to a study, which it edits in place.
 
     Attributes:
-        remarks: What the user is to be warned of, once the changes are safely stored.
-        outsiders: Likewise, for told runs that the bounds or the rules do not allow.
+        outsiders: Like `remarks`, for told runs outside the bounds or constraints.
     """
 
     def __init__(self, settings: Settings, study: Study) -> None:
         self.settings, self.study, self.runs = settings, study, study.runs
-        self.remarks: list[str] = []
+        self._remarks: list[str] = []
         self.outsiders: list[str] = []
+        self._earlier_layouts = dict(study.layouts)
+
+    @property
+    def remarks(self) -> list[str]:
+        """What the user is to be warned of, once the changes are safely stored."""
+        earlier = {s for s, old in self._earlier_layouts.items() if old.is_positional}
+        return self._remarks + [
+            f"The labels of stage {stage!r} vary between runs, so from now on its "
+            f"outputs are read by position, as {layout.labels!s:.200}. Earlier runs "
+            "with these labels in another order were matched by name. Give the same "
+            "labels every time, or plain numbers to have every run read by position."
+            for stage, layout in self.study.layouts.items()
+            if layout.is_positional and stage not in earlier
+        ]
 
     def enter(
         self, X: Any, H: Any, Y: Any, reason: str | None = None, noise: Any = None
@@ -110,7 +123,9 @@ class Ledger:
                 self.runs[position] = replace(run, status="failed", reason=reason)
             return None
         label = f"The result of stage {job.stage!r}"
-        row = self.study.admit(job.stage, label, read_run(label, values))
+        table = read_run(label, values)
+        is_strict = needs_names(self.settings, job.stage)
+        row = self.study.admit(job.stage, label, table, is_strict)
         result = tuple(row[0].tolist())
         if job.stage in run.outputs:
             if np.array_equal(result, run.outputs[job.stage], equal_nan=True):
@@ -126,6 +141,12 @@ class Ledger:
         self.runs[position] = self._settled(
             replace(run, status=status, outputs=outputs, reason="", losses=0)
         )
+        layout = self.study.layouts.get(job.stage)
+        if layout and layout.is_positional and table.layout:
+            # A child that asks for a label must not get another output in its place.
+            layouts = self.study.layouts | {job.stage: table.layout}
+            view = replace(self.study, layouts=layouts)
+            return Ledger(self.settings, view).job(position)
         return self.job(position)
 
     def count_losses(self, job: StageJob, count: int) -> int:
@@ -249,7 +270,7 @@ class Ledger:
         matcher = Matcher(self.settings, self.runs)
         for x in unasked:
             if (position := matcher.pending_near(x)) is not None:
-                self.remarks.append(
+                self._remarks.append(
                     f"{x.tolist()} was stored as a new run, and the run that was asked "
                     f"for at {list(self.runs[position].x)} is still pending. If it "
                     "stands for that one, cancel the pending run with forget."

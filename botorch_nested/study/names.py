@@ -22,11 +22,14 @@ class Layout:
         names: The outputs, in the order in which they were first given.
         shapes: Their shapes in one run; `()` for a number.
         is_mapping: Whether they came as a mapping, and not as labels on an array.
+        is_positional: Whether such labels have varied between runs. Results are then
+            read by position, and `names` are the first run's.
     """
 
     names: tuple[str, ...]
     shapes: tuple[Shape, ...]
     is_mapping: bool = False
+    is_positional: bool = False
 
     @classmethod
     def of(cls, shapes: Mapping[str, Shape], is_mapping: bool = False) -> Layout:

@@ -7,6 +7,7 @@ that the study has for the stage.
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -80,6 +81,8 @@ def read_runs(name: str, values: Any, n: int) -> Table:
     if n == 1 and is_records(values):
         return read_run(name, list(values))
     labels = None if is_series(values) and n > 1 else _names(name, values)
+    if labels is not None and _has_a_field_for_each_run(values, n):
+        labels = None
     if labels is not None and _holds_arrays(values):
         parts = {
             key: _rows(f"{name}[{key!r}]", _part(name, values, key), n)
@@ -105,13 +108,33 @@ def aligned(
     if not np.isfinite(values).any():
         return values
     if given is not None and layout is not None:
-        return _reordered(name, values, given, layout)
+        if given.is_mapping or not layout.is_positional:
+            return _reordered(name, values, given, layout)
+        width = layout.width
     if width not in (None, values.shape[1]):
         raise OutputShapeError(
             f"{name} has {values.shape[1]} values in a run, but earlier runs have "
             f"{width}. Give the same outputs every time."
         )
     return values
+
+
+def matches_by_position_only(table: Table, layout: Layout) -> bool:
+    """Whether labelled outputs are as many as those of `layout`, but are not the same.
+
+    The labels of a Series may be data, such as which loads were the largest. The keys
+    of a mapping always name its outputs.
+    """
+    values, given = table
+    if given is None or given.is_mapping or layout.is_mapping:
+        return False
+    if given.width != layout.width:
+        return False
+    try:
+        _reordered("outputs", values, given, layout)
+    except OutputShapeError:
+        return True
+    return given.is_positional
 
 
 def read_variances(
@@ -171,6 +194,16 @@ def _holds_arrays(values: Any) -> bool:
     return isinstance(values, Mapping | tuple | np.ndarray | np.void)
 
 
+def _has_a_field_for_each_run(values: Any, n: int) -> bool:
+    """Whether a named tuple's fields can be the n runs, and cannot be outputs."""
+    if not (isinstance(values, tuple) and len(values) == n > 1):
+        return False
+    try:
+        return as_array("outputs", values).shape[1:2] != (n,)
+    except ValueError:
+        return False
+
+
 def _is_blank(row: Any) -> bool:
     return row is None or row is np.ma.masked or (isinstance(row, float) and row != row)
 
@@ -205,13 +238,21 @@ def _side_by_side(name: str, parts: dict[str, np.ndarray], is_mapping: bool) -> 
 def _stacked(name: str, rows: list[Table]) -> Table:
     """Join single runs, in the order of outputs of the first that is whole."""
     first = min(rows, key=lambda row: not np.isfinite(row.values).all())
-    width = first.values.shape[1]
+    width, layout = first.values.shape[1], first.layout
+    given = [row for row in rows if np.isfinite(row.values).any()]
+    has_mappings = any(row.layout and row.layout.is_mapping for row in rows)
+    if (
+        layout
+        and not has_mappings
+        and any(matches_by_position_only(row, layout) for row in given)
+    ):
+        layout = replace(layout, is_positional=True)
     table = np.full((len(rows), width), np.nan)
     for position, row in enumerate(rows):
-        values = aligned(f"Row {position} of {name}", row, first.layout, width)
+        values = aligned(f"Row {position} of {name}", row, layout, width)
         if values.shape[1] == width:
             table[position] = values[0]
-    return Table(table, first.layout)
+    return Table(table, layout)
 
 
 def _reordered(

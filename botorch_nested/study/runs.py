@@ -11,7 +11,8 @@ import numpy as np
 
 from botorch_nested.checks import LARGEST_VALUE
 from botorch_nested.study.names import Layout
-from botorch_nested.study.outputs import Table, aligned
+from botorch_nested.study.outputs import Table, aligned, matches_by_position_only
+from botorch_nested.study.tables import OutputShapeError
 
 STATUSES = ("pending", "paused", "done", "failed")
 
@@ -141,16 +142,30 @@ class Study:
             return self.layouts[parents[0]]
         return Layout.joined({parent: self.layout(parent) for parent in parents})
 
-    def admit(self, stage: str, label: str, table: Table) -> np.ndarray:
-        """Return `n x m` outputs in the stage's order, which its first names fix."""
+    def admit(
+        self, stage: str, label: str, table: Table, needs_names: bool = True
+    ) -> np.ndarray:
+        """Return `n x m` outputs in the stage's order, which its first names fix.
+
+        Unless the study `needs_names` of this stage, other labels than before make it
+        a stage that is read by position.
+        """
         layout = self.layouts.get(stage)
+        if needs_names and table.layout is not None and table.layout.is_positional:
+            raise OutputShapeError(
+                f"{label} has other labels in some runs than in others, but they are "
+                "read by name. Give the same outputs every time."
+            )
+        if layout and not needs_names and matches_by_position_only(table, layout):
+            layout = replace(layout, is_positional=True)
         width = layout.width if layout else self.width(stage)
         values = aligned(label, table, layout, width)
         if table.layout is not None and any(map(usable, values)):
             if layout is None:
-                self.layouts[stage] = table.layout
+                layout = table.layout
             elif table.layout.is_mapping and not layout.is_mapping:
-                self.layouts[stage] = _as_mapping(layout, table.layout)
+                layout = _as_mapping(replace(layout, is_positional=False), table.layout)
+            self.layouts[stage] = layout
         return values
 
     def width(self, stage: str) -> int | None:

@@ -247,7 +247,8 @@ def _study(document: dict[str, Any]) -> Study:
     for stage, record in document.get("names", {}).items():
         shapes = [tuple(map(int, shape)) for shape in record["shapes"]]
         named = dict(zip(map(str, record["names"]), shapes, strict=True))
-        study.layouts[stage] = layout = Layout.of(named, bool(record["is_mapping"]))
+        flags = bool(record["is_mapping"]), bool(record.get("is_positional"))
+        study.layouts[stage] = layout = Layout(tuple(named), tuple(shapes), *flags)
         if stage not in names or study.width(stage) not in (None, layout.width):
             raise ValueError(f"the names of stage {stage!r} do not fit its runs")
     return study

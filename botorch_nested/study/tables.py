@@ -143,14 +143,16 @@ def _by_variable(name: str, X: Any, space: Space) -> np.ndarray:
     if labels is None:
         return as_coordinates(name, X, space)
     by_text = {str(label): label for label in labels}
-    if isinstance(X, Mapping) or set(by_text) & set(space.names):
+    shared = set(by_text) & set(space.names)
+    is_row = (is_series(X) or isinstance(X, tuple)) and len(labels) == space.dim
+    if isinstance(X, Mapping) or len(shared) >= (space.dim if is_row else 1):
         if missing := [variable for variable in space.names if variable not in by_text]:
             raise ValueError(f"{name} lacks the variable {missing[0]!r}. Add it.")
         if twice := [v for v in space.names if labels.count(by_text[v]) > 1]:
             raise ValueError(f"{name} has {twice[0]!r} twice. Drop one of them.")
         columns = [pick(X, by_text[variable]) for variable in space.names]
         return as_coordinates(name, columns, space, axis=0).T
-    if space.is_named and space.dim > 1:
+    if (space.is_named or shared) and space.dim > 1:
         warnings.warn(
             f"{name} has the labels {labels!s:.200}, which are read in this order as "
             f"{space.names}. Rename them, or pass plain numbers.",

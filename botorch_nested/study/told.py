@@ -2,14 +2,23 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from botorch_nested.graph import Stage
+from botorch_nested.known import Cheap, Misfit
 from botorch_nested.study.names import Layout
-from botorch_nested.study.outputs import aligned, read_run, read_runs, read_variances
+from botorch_nested.study.outputs import (
+    aligned,
+    matches_by_position_only,
+    read_run,
+    read_runs,
+    read_variances,
+)
+from botorch_nested.study.rules.limits import ANY_STAGE
 from botorch_nested.study.runs import StageRun, Study, usable
 from botorch_nested.study.settings import Settings
 from botorch_nested.study.tables import as_points, in_order_of, is_records
@@ -25,6 +34,15 @@ class Told(NamedTuple):
     def only(self, stages: Collection[str]) -> Told:
         """Return what was told of some stages."""
         return Told(self.points, {name: self.outputs[name] for name in stages}, {})
+
+
+def needs_names(settings: Settings, stage: str) -> bool:
+    """Whether a constraint or a known stage counts on which output is which."""
+    constrained = {c.stage for c in settings.constraints if isinstance(c.index, str)}
+    return bool(constrained & {stage, ANY_STAGE}) or any(
+        stage in child.parents and isinstance(child.function, Cheap | Misfit)
+        for child in settings.stages
+    )
 
 
 def read_told(
@@ -46,7 +64,8 @@ def read_told(
     told = Told(points, {}, {})
     for stage, (label, values) in given.items():
         table = read_runs(label, in_order_of(X, label, values), len(points))
-        told.outputs[stage] = study.admit(stage, label, table)
+        is_strict = needs_names(settings, stage)
+        told.outputs[stage] = study.admit(stage, label, table, is_strict)
         if stage in noise:
             label = f"noise[{stage!r}]"
             variances = in_order_of(X, label, noise[stage])
@@ -69,7 +88,7 @@ def read_stage_runs(
         )
     Z = _stage_inputs(settings, study, stage, inputs)
     table = read_runs("outputs", in_order_of(inputs, "outputs", outputs), len(Z))
-    Y = study.admit(name, "outputs", table)
+    Y = study.admit(name, "outputs", table, needs_names(settings, name))
     own = Z[:, Z.shape[1] - len(stage.inputs) :]
     as_points("inputs", settings.space.embed(own, list(stage.inputs)), settings.space)
     for row, values in enumerate(np.hstack([Z, Y])):
@@ -92,10 +111,20 @@ def _stage_inputs(
     else:
         n = max(read_run("inputs", inputs).values.size // layout.width, 1)
     table = read_runs("inputs", inputs, n)
-    if table.layout is None or study.inherited(stage.parents) is not None:
+    if table.layout is None or set(table.layout.labels) == set(layout.labels):
         return aligned("inputs", table, layout, layout.width)
-    if set(table.layout.labels) == set(layout.labels):
-        return aligned("inputs", table, layout, layout.width)
+    if study.inherited(stage.parents) is not None:
+        is_strict = parents.is_mapping or any(
+            needs_names(settings, parent) for parent in stage.parents
+        )
+        if is_strict or not matches_by_position_only(table, layout):
+            return aligned("inputs", table, layout, layout.width)
+        warnings.warn(
+            f"inputs has the labels {table.layout.labels!s:.200}, so the outputs "
+            f"{parents.labels!s:.200} are read from it by position. Rename them, or "
+            "pass plain numbers.",
+            stacklevel=5,
+        )
     # The parents' outputs have no names to go by, but the variables may.
     own = [column for name in variables for column in table.layout.columns(name)]
     values = aligned("inputs", table, None, layout.width)
@@ -113,6 +142,8 @@ def _by_stage(settings: Settings, study: Study, H: Any) -> dict[str, tuple[str, 
         unknown = [key for key in H if key not in settings.names]
         layout = study.layouts.get(simulated[0]) if simulated else None
         has_its_names = layout is not None and set(H) == set(layout.names)
+        if layout is not None and not layout.is_mapping and list(H) == simulated:
+            has_its_names = False  # A table's one column may have its stage's name.
         names_no_stage = bool(H) and len(unknown) == len(H)
         is_outputs = len(simulated) == 1 and (has_its_names or names_no_stage)
         if not is_outputs:
