@@ -35,6 +35,21 @@ def is_number(value: Any) -> bool:
     return is_real and math.isfinite(value)
 
 
+def distinct(values: Sequence[Any]) -> list[Any]:
+    """Return values without their repeats. True does not repeat 1, though 1.0 does."""
+    kept: list[Any] = []
+    for value in values:
+        equals = (other for other in kept if _is_equal(other, value))
+        if not any(is_number(other) == is_number(value) for other in equals):
+            kept.append(value)
+    return kept
+
+
+def _is_equal(first: Any, second: Any) -> bool:
+    """Equality under which NaN equals NaN, as it does among Optuna's categories."""
+    return bool(first == second or (first != first and second != second))
+
+
 @dataclass(frozen=True)
 class Interval:
     """A range that the loop takes as it is. Earlier trials may lie outside it."""
@@ -105,17 +120,24 @@ class Options:
 
     @property
     def variable(self) -> Choice:
-        if all(map(is_number, self.values)):
+        count = len(self.values)
+        if (
+            all(map(is_number, self.values))
+            and len(set(map(float, self.values))) == count
+        ):
             return Choice(self.values, ordered=self.ordered)
         labels = [str(value) for value in self.values]
-        are_distinct = len(set(labels)) == len(labels)
-        labels = labels if are_distinct else [repr(value) for value in self.values]
+        if len(set(labels)) < count:
+            labels = [repr(value) for value in self.values]
+        if len(set(labels)) < count:
+            labels = [f"{label} ({k})" for k, label in enumerate(labels)]
         return Choice(labels, ordered=self.ordered)
 
     def to_number(self, value: Any) -> float | None:
-        if value not in self.values:
-            return None
-        return self.variable.numbers[self.values.index(value)]
+        for option, number in zip(self.values, self.variable.numbers, strict=True):
+            if _is_equal(option, value):
+                return number
+        return None
 
     def to_value(self, number: float) -> Any:
         return self.values[self.variable.numbers.index(number)]

@@ -10,6 +10,7 @@ from functools import cached_property
 from typing import Any
 
 from botorch_nested.extras import require
+from botorch_nested.integrations.categoricals import as_options_allow
 from botorch_nested.integrations.problem import (
     HostTrial,
     Notes,
@@ -19,6 +20,7 @@ from botorch_nested.integrations.problem import (
     check_names,
     check_options,
     has_rules,
+    reads_names,
     stage_names,
 )
 from botorch_nested.integrations.proposal import due_stop, propose
@@ -39,14 +41,17 @@ from botorch_nested.integrations.optuna_storage import (  # noqa: E402
     expected_params,
     fixed_by_wrapper,
     settled_params,
+    store_is_labelled,
     store_proposal,
 )
 from botorch_nested.integrations.optuna_study import (  # noqa: E402
     INTERMEDIATES_KEY,
     Distribution,
+    Range,
     as_axis,
     completed,
     constraint_sizes,
+    is_single,
     only_value,
     read_space,
     read_trials,
@@ -65,12 +70,14 @@ def report_intermediates(trial: Trial, h: Any) -> None:
     """Store a trial's intermediate outputs, as soon as the inner stage has ended.
 
     Outputs with names, as in a mapping or a Series, are matched by name across trials.
+    If the labels of a Series or a named tuple vary, they are matched by position.
     """
     (row,), layout = read_run("h", h)
     if layout is None:
         trial.set_user_attr(INTERMEDIATES_KEY, row.tolist())
     else:
         named = {name: values.tolist() for name, values in layout.split(row).items()}
+        store_is_labelled(trial, not layout.is_mapping)
         trial.set_user_attr(INTERMEDIATES_KEY, named)
 
 
@@ -79,7 +86,8 @@ class NestedSampler(BaseSampler):
 
     Every trial calls `report_intermediates`. `Trial.set_constraint` is honoured, and
     failed and pruned trials are avoided. Parameters that only some trials have are
-    drawn at random with a warning.
+    drawn at random with a warning, and so are categorical ones if the options only fit
+    the numeric parameters.
 
     Args:
         inner_params: The parameters that h depends on; by default all.
@@ -185,7 +193,10 @@ class NestedSampler(BaseSampler):
         trials = all_trials(study)
         # To raise while proposing would also stop the study once this is mended.
         is_reported = any(INTERMEDIATES_KEY in t.user_attrs for t in (trial, *trials))
-        if state == TrialState.COMPLETE and not is_reported:
+        # Categories alone can be tried in turn without a model.
+        ranges = [d for d in trial.distributions.values() if isinstance(d, Range)]
+        needs_h = not all(limits.single() for limits in ranges)
+        if state == TrialState.COMPLETE and needs_h and not is_reported:
             raise ValueError(
                 f"Trial {trial.number} has no intermediate outputs. Call "
                 "report_intermediates(trial, h) in every trial of the study."
@@ -258,15 +269,20 @@ class NestedSampler(BaseSampler):
         seen = {name for t in (*others, trial) for name in t.params}
         check_names([*(inner or ()), *(outer or ())], sorted({*seen, *self._declared}))
         problem, trials = self._read(study, others, space, held)
+        unmodelled = {
+            name: held[name] if name in held else self._draw(study, trial, name, limits)
+            for name, limits in space.items()
+            if name not in problem.axes and name not in problem.held
+        }
         try:
-            return propose(problem, trials, self._notes, skip=place)
+            return propose(problem, trials, self._notes, skip=place) | unmodelled
         except SearchExhaustedError as error:
             if problem.has_rules:
                 self._notes.warn(f"{error} Until then, trials are repeated.")
                 return propose(problem, [], self._notes)
             self._notes.warn(f"{error} Until then, trials are drawn at random.")
             drawn = {n: self._draw(study, trial, n, space[n]) for n in space}
-            return drawn | problem.held
+            return drawn | problem.held | unmodelled
 
     def _read(
         self,
@@ -280,13 +296,16 @@ class NestedSampler(BaseSampler):
             "maximize": _is_maximised(study),
             "constraints": self._constraints(len(study.directions), len(sizes)),
         }
-        single = {n: only_value(d) for n, d in space.items() if d.single()}
+        single = {n: only_value(d) for n, d in space.items() if is_single(d)}
         # Rules count on every column.
         names = [name for name in space if name not in single or has_rules(options)]
         axes = {name: as_axis(space[name]) for name in names}
         inner, outer = map(as_names, self._dims)
         problem = Problem(axes, single | held, inner, outer, options)
-        return problem, read_trials(trials, sizes, self._notes)
+        told = read_trials(trials, sizes, self._notes, reads_names(options))
+        if not self._declared:  # A declared space states what is to be modelled.
+            problem = as_options_allow(problem, told, self._notes)
+        return problem, told
 
     def _constraints(self, objectives: int, count: int) -> list[Any]:
         """Return the sampler's own constraints, and one for each of the trials'."""

@@ -9,11 +9,12 @@ from __future__ import annotations
 import numpy as np
 from optuna.samplers import PartialFixedSampler
 from optuna.study import Study
-from optuna.trial import FrozenTrial
+from optuna.trial import FrozenTrial, Trial
 
 from botorch_nested.integrations.problem import Params
 
 _PROPOSAL_KEY = "botorch_nested:proposal"
+_LABELLED_KEY = "botorch_nested:h_is_labelled"
 
 
 def all_trials(study: Study) -> list[FrozenTrial]:
@@ -31,6 +32,17 @@ def store_proposal(study: Study, trial: FrozenTrial, params: Params) -> None:
 def proposal(trial: FrozenTrial) -> Params:
     """Return what `store_proposal` stored."""
     return trial.system_attrs.get(_PROPOSAL_KEY, {})
+
+
+def store_is_labelled(trial: Trial, is_labelled: bool) -> None:
+    """Record whether the names of h are labels on an array, and not a mapping's."""
+    if isinstance(trial, Trial):  # A FixedTrial has no storage.
+        trial.storage.set_trial_system_attr(trial._trial_id, _LABELLED_KEY, is_labelled)
+
+
+def is_labelled(trial: FrozenTrial) -> bool:
+    """Return what `store_is_labelled` stored."""
+    return trial.system_attrs.get(_LABELLED_KEY, False)
 
 
 def settled_params(trial: FrozenTrial) -> Params:

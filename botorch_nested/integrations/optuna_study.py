@@ -14,8 +14,12 @@ from optuna.distributions import (
 )
 from optuna.trial import FrozenTrial, TrialState
 
-from botorch_nested.integrations.axes import Axis, Grid, Interval, Options
-from botorch_nested.integrations.optuna_storage import expected_params, proposal
+from botorch_nested.integrations.axes import Axis, Grid, Interval, Options, distinct
+from botorch_nested.integrations.optuna_storage import (
+    expected_params,
+    is_labelled,
+    proposal,
+)
 from botorch_nested.integrations.problem import HostTrial, Notes
 from botorch_nested.study.outputs import Table, read_run
 from botorch_nested.study.runs import usable
@@ -48,6 +52,13 @@ def read_space(trials: Sequence[FrozenTrial]) -> dict[str, Distribution]:
     return space
 
 
+def is_single(limits: Distribution) -> bool:
+    """Whether a distribution has just one value, however often it lists it."""
+    if isinstance(limits, CategoricalDistribution):
+        return len(distinct(limits.choices)) == 1
+    return limits.single()
+
+
 def only_value(limits: Distribution) -> Any:
     """Return the value of a distribution that has just one."""
     is_listed = isinstance(limits, CategoricalDistribution)
@@ -57,7 +68,7 @@ def only_value(limits: Distribution) -> Any:
 def as_axis(limits: Distribution) -> Axis:
     """Return the axis of a distribution."""
     if isinstance(limits, CategoricalDistribution):
-        return Options(limits.choices)
+        return Options(distinct(limits.choices))
     if limits.step is not None and not limits.log:
         return Grid(limits.low, limits.high, limits.step, origin=limits.low)
     integer = isinstance(limits, IntDistribution)
@@ -76,13 +87,29 @@ def constraint_sizes(trials: Sequence[FrozenTrial]) -> dict[str, float]:
 
 
 def read_trials(
-    trials: Sequence[FrozenTrial], sizes: Mapping[str, float], notes: Notes
+    trials: Sequence[FrozenTrial],
+    sizes: Mapping[str, float],
+    notes: Notes,
+    needs_names: bool,
 ) -> list[HostTrial]:
-    """Return the trials, each with its constraints' values after its objectives."""
-    reported = [h for h in map(_intermediates, completed(trials)) if _is_whole(h)]
+    """Return the trials, each with its constraints' values after its objectives.
+
+    Unless the study `needs_names`, an h whose labels vary is read by position.
+    """
+    tables = {trial.number: _intermediates(trial) for trial in trials}
+    labelled = {
+        t.number: h for t in trials if is_labelled(t) and (h := tables[t.number])
+    }
+    if not needs_names and _labels_vary(list(labelled.values())):
+        notes.warn(
+            "The labels of h vary between trials, so it is read by position. Report "
+            "plain numbers if that is meant, or a mapping to have it matched by name."
+        )
+        tables |= {number: Table(h.values) for number, h in labelled.items()}
+    reported = [h for t in completed(trials) if _is_whole(h := tables[t.number])]
     found, introduced = [], set[str]()
     for trial in trials:
-        h = _intermediates(trial)
+        h = tables[trial.number]
         # The user may have changed what h holds, and the latest word counts.
         is_outdated = bool(reported) and _is_whole(h) and not _agree(h, reported[-1])
         outcome: dict[str, Any] = {"h": None if is_outdated else h}
@@ -111,6 +138,15 @@ def _intermediates(trial: FrozenTrial) -> Any:
 
 def _is_whole(h: Table | None) -> bool:
     return h is not None and usable(h.values)
+
+
+def _labels_vary(tables: Sequence[Table]) -> bool:
+    """Whether any has as many outputs as the latest, but other labels."""
+    whole = [h for h in tables if _is_whole(h)]
+    return any(
+        h.values.shape == whole[-1].values.shape and not _agree(h, whole[-1])
+        for h in whole
+    )
 
 
 def _agree(first: Table, second: Table) -> bool:

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from botorch_nested.integrations.axes import Axis, Held, in_own_units, is_number
+from botorch_nested.known import Cheap, Misfit
 from botorch_nested.loop.optimizer import NestedOptimizer
 from botorch_nested.study.rules.limits import Constraint
 from botorch_nested.study.rules.reading import as_list
@@ -75,6 +76,11 @@ class Problem:
     def has_rules(self) -> bool:
         """Whether any constraint may read the parameters."""
         return has_rules(self.options)
+
+    @property
+    def needs_every_column(self) -> bool:
+        """Whether the options count on held parameters too."""
+        return any(self.options.get(n) is not None for n in ("candidates", "stages"))
 
     @property
     def can_stop(self) -> bool:
@@ -152,6 +158,15 @@ def has_rules(options: Mapping[str, Any]) -> bool:
     return not all(isinstance(item, Constraint | Mapping) for item in constraints)
 
 
+def reads_names(options: Mapping[str, Any]) -> bool:
+    """Whether a constraint or a known stage among options may read h by name."""
+    known = [options.get("outer"), *(s.function for s in options.get("stages") or ())]
+    constraints = as_list(options.get("constraints") or [])
+    return any(isinstance(function, Cheap | Misfit) for function in known) or not all(
+        isinstance(c, Constraint) and not isinstance(c.index, str) for c in constraints
+    )
+
+
 def as_names(names: Sequence[str] | None) -> Any:
     """Return names as a list, with a lone string as one name."""
     if names is None:
@@ -162,7 +177,9 @@ def as_names(names: Sequence[str] | None) -> Any:
 def check_names(names: Sequence[Any] | None, known: Sequence[str]) -> None:
     """Refuse a stage's parameter that the host does not have."""
     for name in names or ():
-        if name not in (known if isinstance(name, str) else range(len(known))):
+        if name not in (
+            known if isinstance(name, str) else range(-len(known), len(known))
+        ):
             raise ValueError(
                 f"There is no parameter {name!r}. Use one of {list(known)}."
             )

@@ -77,8 +77,8 @@ def _replayed(
         optimizer = problem.optimizer(axes, constraints=constraints)
         records = _records(trials, axes, held, problem.options, notes)
         return replay(optimizer, records), axes, held
-    if any(problem.options.get(name) is not None for name in ("candidates", "stages")):
-        # These options count on every column, so held ones are only set afterwards.
+    if problem.needs_every_column:
+        # Held ones are only set afterwards.
         held = {name: value for name, value in held.items() if name not in problem.axes}
     axes = {name: axis for name, axis in problem.axes.items() if name not in held}
     optimizer = problem.optimizer(axes)
