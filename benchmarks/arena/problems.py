@@ -3,7 +3,16 @@
 from collections.abc import Callable
 from functools import partial
 
-from benchmarks.arena import cycles, devices, large, plants, synthetic, tuned, untouched
+from benchmarks.arena import (
+    cycles,
+    devices,
+    held_out,
+    large,
+    plants,
+    synthetic,
+    tuned,
+    untouched,
+)
 from benchmarks.arena.chain import Chain
 
 Problems = dict[str, Callable[[], Chain]]
@@ -27,6 +36,7 @@ DEVELOPMENT: Problems = {
     "tandem": devices.tandem,
 }
 LARGE: Problems = {"steering": large.steering}
+HELD_OUT: Problems = {"module": held_out.module, "engine": held_out.engine}
 MORE_WILD: Problems = {
     name: partial(synthetic.more_wild, name) for name in synthetic.MORE_WILD
 }
@@ -40,6 +50,7 @@ CHAINS: Problems = {
     **UNTOUCHED,
     **DEVELOPMENT,
     **LARGE,
+    **HELD_OUT,
     **MORE_WILD,
     "ringdown": synthetic.ringdown,
     **RUGGED,

@@ -34,6 +34,8 @@ PACKAGES = {
     "heatsink": "scikit-fem",
     "tandem": "tmm",
     "steering": "floris",
+    "module": "pvlib",
+    "engine": "cantera",
     **dict.fromkeys(MORE_WILD, "optimagic"),
     **dict.fromkeys(RUGGED, "coco-experiment"),
     "lq-cma": "cma",
