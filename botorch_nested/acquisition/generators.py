@@ -76,10 +76,9 @@ def gen_nested_initial_conditions(
 
     anchors, nearby = bounds[:1], 0
     if len(runs := _runs_inside(acq_function, bounds)):
-        # At a run, an acquisition ranks by little else than the predicted value.
-        anchors = runs[
-            screen(runs.unsqueeze(-2)).topk(min(_ANCHORS, len(runs))).indices
-        ]
+        # At q copies of a run, an acquisition ranks by little but the predicted value.
+        values = screen(runs.unsqueeze(-2).expand(-1, q, -1))
+        anchors = runs[values.topk(min(_ANCHORS, len(runs))).indices]
         nearby = min(int(_NEARBY_SHARE * raw_samples), raw_samples - num_restarts)
     spread = raw_samples - nearby
     raw = _batches(bounds, anchors, q, seed, spread, nearby)

@@ -130,3 +130,13 @@ def test_the_loops_score_is_the_public_full_form():
     public = LogNestedAnalyticEI(scorer.model, scorer.target, False, "full", nodes=16)
     U = points(20, seed=1)[:, None]
     assert_close(public(U.unsqueeze(-2)), scorer(U))
+
+
+def test_an_acquisition_is_only_called_with_the_q_that_was_given(model):
+    class OfPairs(qLogNestedExpectedImprovement):
+        def forward(self, X):
+            assert X.shape[-2] == 2
+            return super().forward(X)
+
+    starts = gen_nested_initial_conditions(OfPairs(model, 1.0), BOUNDS, 2, 3, 16)
+    assert starts.shape == (3, 2, 3)
