@@ -24,10 +24,13 @@ class Operations(NamedTuple):
     at_most: Callable[[Array, float], Array]
     minimum: Callable[[Array, Array], Array]
     maximum: Callable[[Array, Array], Array]
+    clip: Callable[[Array, Array, Array], Array]
     where: Callable[..., Array]
     sqrt: Callable[[Array], Array]
     exp: Callable[[Array], Array]
     log: Callable[[Array], Array]
+    expm1: Callable[[Array], Array]
+    log1p: Callable[[Array], Array]
     erfcx: Callable[[Array], Array]
     round: Callable[[Array], Array]
     largest: Callable[[Array], Array]
@@ -44,10 +47,13 @@ _NUMPY = Operations(
     at_most=np.minimum,
     minimum=np.minimum,
     maximum=np.maximum,
+    clip=lambda array, low, high: np.minimum(np.maximum(array, low), high),
     where=np.where,
     sqrt=np.sqrt,
     exp=np.exp,
     log=np.log,
+    expm1=np.expm1,
+    log1p=np.log1p,
     erfcx=special.erfcx,
     round=np.rint,
     largest=lambda array: array.max(-1, keepdims=True),
@@ -63,10 +69,13 @@ _TORCH = Operations(
     at_most=torch.clamp_max,
     minimum=torch.minimum,
     maximum=torch.maximum,
+    clip=torch.clamp,
     where=torch.where,
     sqrt=torch.sqrt,
     exp=torch.exp,
     log=torch.log,
+    expm1=torch.expm1,
+    log1p=torch.log1p,
     erfcx=torch.special.erfcx,
     round=torch.round,
     largest=lambda array: array.amax(-1, keepdim=True),
@@ -81,7 +90,7 @@ _TORCH = Operations(
 
 def operations(array: Array) -> Operations:
     """Return the functions for this kind of array."""
-    return _NUMPY if isinstance(array, np.ndarray) else _TORCH
+    return _NUMPY if isinstance(array, np.ndarray | np.generic) else _TORCH
 
 
 def total(array: Array) -> Array:
