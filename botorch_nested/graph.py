@@ -16,6 +16,9 @@ from botorch_nested.known import Misfit
 
 Trend = str | Callable[[Tensor], Tensor]
 Noise = str | float | Sequence[float] | Tensor | None
+TRANSFORMS = ("auto", "log", "none")
+# Stands for a transform that was left out, since None switches it off.
+DEFAULT = "default"
 
 
 @dataclass(frozen=True)
@@ -32,6 +35,7 @@ class Stage:
         kernel: Its kernel, as in `KrigingModel`; by default the model's.
         trend: Its trend, as in `KrigingModel`; by default the model's.
         noise: Its noise, as in `KrigingModel`; by default the model's.
+        transform: Its transform, as in `KrigingModel`; by default the model's.
         function: A `Cheap` function, a `Misfit`, or a differentiable map from `... x k`
             tensors of stage inputs to `... x m` outputs. Such a known stage needs no
             data and gets no Gaussian process.
@@ -47,6 +51,7 @@ class Stage:
     kernel: str | None = None
     trend: Trend | None = None
     noise: Noise = None
+    transform: str | None = DEFAULT
     function: Callable[..., Any] | None = None
 
     def __post_init__(self) -> None:
@@ -57,6 +62,8 @@ class Stage:
                     f"Stage {self.name!r}: write {field}=[{value!r}], as a list."
                 )
             object.__setattr__(self, field, tuple(value))
+        if not is_default(self.transform):
+            object.__setattr__(self, "transform", transform_name(self.transform))
         if isinstance(self.function, Misfit) and self.inputs:
             raise ValueError(
                 f"Stage {self.name!r} is a Misfit, which reads only h, but it has the "
@@ -76,6 +83,21 @@ class Stage:
         columns = torch.broadcast_tensors(*(part[..., :1] for part in parts))
         shape = columns[0].shape[:-1]
         return torch.cat([part.expand(*shape, -1) for part in parts], -1)
+
+
+def is_default(transform: Any) -> bool:
+    """Whether a transform was left out."""
+    return isinstance(transform, str) and transform == DEFAULT
+
+
+def transform_name(transform: Any) -> str:
+    """Return the one of `TRANSFORMS` that is meant."""
+    if transform is None or (isinstance(transform, str) and transform in TRANSFORMS):
+        return transform or "none"
+    raise ValueError(
+        f"Unknown transform {transform!r}. Use 'auto', 'log', or None ('none' in a "
+        "TOML file)."
+    )
 
 
 def two_stages(
@@ -139,7 +161,9 @@ def with_options(stages: Sequence[Stage], **options: Any) -> tuple[Stage, ...]:
                 f"{option} names the unknown stage {unknown[0]!r}. Use one of {names}."
             )
         for i, stage in enumerate(filled):
-            if getattr(stage, option) is None and stage.name in values:
+            own = getattr(stage, option)
+            is_open = is_default(own) if option == "transform" else own is None
+            if is_open and stage.name in values:
                 filled[i] = replace(stage, **{option: values[stage.name]})
     return tuple(filled)
 

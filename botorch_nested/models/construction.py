@@ -16,14 +16,17 @@ from gpytorch.settings import detach_test_caches
 from torch import Tensor
 
 from botorch_nested.checks import check_output_count, check_table
-from botorch_nested.graph import Stage
+from botorch_nested.graph import DEFAULT, Stage
 from botorch_nested.models.cheap import known_model, known_outputs
 from botorch_nested.models.encoding import EncodedStage
 from botorch_nested.models.kriging import KrigingModel
+from botorch_nested.models.transform import check_positive
 from botorch_nested.numerics.estimation import Prior
 from botorch_nested.numerics.linalg import working_dtype
 
 StageData = tuple[Tensor, Tensor]
+# A learned scale suits the stage that gives an output, and partly one that reads it.
+INHERITED_SHARE = 0.5
 
 
 def collect_stage_data(
@@ -77,6 +80,9 @@ def stage_model(
     if isinstance(stage, EncodedStage):
         sources = stage.sources
         limits = None if bounds is None else stage.encoded_bounds(bounds)
+    label = f"Stage {stage.name!r}"
+    if stage.transform == "log":
+        check_positive(label, Y)
     model = KrigingModel(
         Z,
         Y,
@@ -84,14 +90,30 @@ def stage_model(
         kernel=stage.kernel or "auto",
         trend=stage.trend or "auto",
         noise=stage.noise,
+        transform="auto" if stage.transform == DEFAULT else stage.transform,
         prior=prior,
     )
-    model.label = f"Stage {stage.name!r}"
+    model.label = label
     model.inherited = Z.shape[-1] - len(sources)
     model.sources = tuple(sources)
     if isinstance(stage, EncodedStage) and stage.trend in (None, "auto"):
         model.trend_basis.admit_redundant(model.train_X)
     return model
+
+
+def inherit_warps(model: Model, parents: Sequence[Model]) -> None:
+    """Centre the priors of a stage's input warps on its fitted parents' transforms."""
+    if not (isinstance(model, KrigingModel) and model.transform != "none" and parents):
+        return
+    skew, start = torch.zeros_like(model.train_X[..., :1, :]), 0
+    for parent in parents:
+        if isinstance(parent, KrigingModel) and parent.batch_shape == model.batch_shape:
+            share = 1.0 if parent.transform == "log" else INHERITED_SHARE
+            skew[..., start : start + parent.num_outputs] = (
+                share * parent.warps.log_skew
+            )
+        start += parent.num_outputs
+    model.base_skew = skew
 
 
 def fit_stage(model: Model) -> None:

@@ -93,7 +93,7 @@ def leave_one_out_errors(model: NetworkModel) -> Tensor:
     """Return the `batch x n x m` errors of predicting each run from the others.
 
     A stage's prediction at its parents' predictions is taken to be its full mean there,
-    less its own leave-one-out error.
+    less its own leave-one-out error, both on its warped scale.
     """
     X = model.train_X
     n = X.shape[-2]
@@ -102,10 +102,11 @@ def leave_one_out_errors(model: NetworkModel) -> Tensor:
         Z = stage.gather(X, means)
         if isinstance(member, KrigingModel):
             predictor = member.predictor
-            mean = (
-                predictor.moments(Z)[0] if stage.parents else member.train_Y[..., :n, :]
-            )
-            means[stage.name] = mean - predictor.leave_one_out()[0][..., :n, :]
+            warp, seen = predictor.output_warp, member.train_Y[..., :n, :]
+            seen = seen if warp is None else warp.apply(seen)
+            mean = predictor.moments(Z)[0] if stage.parents else seen
+            mean = mean - predictor.leave_one_out()[0][..., :n, :]
+            means[stage.name] = mean if warp is None else warp.invert(mean)
         else:
             means[stage.name] = member(Z)
     return _observed(model, X) - means[model.stages[-1].name]

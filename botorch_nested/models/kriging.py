@@ -19,17 +19,28 @@ from torch import Tensor
 from torch.nn import Module, Parameter
 
 from botorch_nested.checks import as_bounds, check_table
-from botorch_nested.graph import Noise, Trend
+from botorch_nested.graph import Noise, Trend, transform_name
 from botorch_nested.models.kernel import KrigingKernel
 from botorch_nested.models.kriging_fit import FitProblem, fit_kriging
+from botorch_nested.models.observations import checked_noise, more_rows, warped_data
 from botorch_nested.models.scaling import output_scaling
+from botorch_nested.models.transform import Warps, check_positive
 from botorch_nested.models.trend import TrendBasis
 from botorch_nested.numerics.estimation import TYPICAL_LENGTHSCALE, Prior, as_prior
 from botorch_nested.numerics.kernels import KERNELS
 from botorch_nested.numerics.linalg import common_shape, working_dtype
-from botorch_nested.posteriors.kriging import KrigingPosterior
+from botorch_nested.posteriors.kriging import (
+    AddedNoise,
+    KrigingPosterior,
+    WarpedPosterior,
+)
 from botorch_nested.posteriors.predictor import KrigingPredictor, KrigingState
-from botorch_nested.posteriors.shared import SharedPredictor, make_predictor
+from botorch_nested.posteriors.shared import (
+    WIDE,
+    SharedPredictor,
+    correlation_root,
+    make_predictor,
+)
 
 AUTO_KERNELS = ("matern5_2", "gauss")
 
@@ -40,7 +51,7 @@ class KrigingModel(GPyTorchModel, GP, FantasizeMixin):
     The trend's coefficients come from generalised least squares, and the variance
     includes their uncertainty. Everything is in the user's units, and is held in
     float64 even after `.float()`; predictions take the dtype of the points. More than
-    12 outputs share a few kernels, and so their factorisations.
+    12 outputs share kernels, and so their factorisations, where that costs little.
 
     Args:
         train_X: `batch x n x d` inputs.
@@ -54,6 +65,10 @@ class KrigingModel(GPyTorchModel, GP, FantasizeMixin):
             to `... x t` basis functions, to which a constant is added.
         noise: None to interpolate, "learn", or known variances that broadcast to
             `n x m`.
+        transform: None for Gaussian outputs. With "auto", each output is Gaussian on a
+            learned scale, and learns one for each input too. With "log", that scale is
+            the logarithm of a positive output. Predictions are in the user's units, but
+            a learned noise and the hyperparameters belong to those scales.
         prior: False for plain maximum likelihood, without the weak prior.
 
     Example:
@@ -63,11 +78,17 @@ class KrigingModel(GPyTorchModel, GP, FantasizeMixin):
 
     _supports_cache_root = False
     _cache: tuple[Tensor, KrigingPredictor | SharedPredictor] | None
+    transform = "none"
+    # False keeps "auto" to the inputs.
+    learns_output_warps = True
+    # The `batch x 1 x d` centres of the priors on the inputs' skews.
+    base_skew: Tensor | None = None
     # How many of the inputs, the first ones, are the outputs of other stages.
     inherited = 0
     # The variable behind each of the others. Those of one share a lengthscale.
     sources: tuple[int, ...] = ()
     _kept_output_root: Tensor | None = None
+    _root: tuple[object, Tensor] | None = None
 
     def __init__(
         self,
@@ -78,6 +99,7 @@ class KrigingModel(GPyTorchModel, GP, FantasizeMixin):
         kernel: str = "auto",
         trend: Trend = "auto",
         noise: Noise = None,
+        transform: str | None = None,
         prior: bool | Prior = True,
     ) -> None:
         super().__init__()
@@ -94,7 +116,7 @@ class KrigingModel(GPyTorchModel, GP, FantasizeMixin):
             t.detach().to(working_dtype(t.device), copy=True)
             for t in (train_X, train_Y)
         )
-        self._set_data(X, Y, None if self.learns_noise else _known_noise(noise, Y))
+        self._set_data(X, Y, None if self.learns_noise else checked_noise(noise, Y))
         self._num_outputs = Y.shape[-1]
         bounds = None if bounds is None else as_bounds(bounds).to(X)
         self.trend_basis = TrendBasis(trend, self.train_X, bounds)
@@ -115,6 +137,10 @@ class KrigingModel(GPyTorchModel, GP, FantasizeMixin):
         self.likelihood.noise_covar.raw_noise = Parameter(learned)
         size = torch.full_like(variance, self.trend_basis.sizes[0], dtype=torch.long)
         self.register_buffer("trend_size", size)
+        self.transform, self.warps = transform_name(transform), Warps(lengthscale)
+        if self.transform == "log":
+            check_positive(self.label, self.train_Y)
+            self.warps.set_logarithms(self.train_Y)
 
     @property
     def batch_shape(self) -> torch.Size:
@@ -133,16 +159,19 @@ class KrigingModel(GPyTorchModel, GP, FantasizeMixin):
         """The `batch x n x m` noise variances of the observations."""
         if self.known_noise is not None:
             return self.known_noise
-        return self.likelihood.noise.detach().mT.expand_as(self.train_Y)
+        noise = self.likelihood.noise.detach().mT.expand_as(self.train_Y)
+        if not self.learns_noise or (warp := self.predictor.output_warp) is None:
+            return noise
+        return noise / warp.slope(self.train_Y).square()
 
     @property
     def predictor(self) -> KrigingPredictor | SharedPredictor:
-        """The factorised model, rebuilt whenever a hyperparameter has changed."""
+        """The factorised model, which predicts the warped outputs."""
         kernel = self.covar_module
         parts: list[Tensor] = [kernel.raw_lengthscale, kernel.outputscale, kernel.power]
         parts += [kernel.family, self.likelihood.noise_covar.raw_noise, self.trend_size]
         with torch.no_grad():
-            state = torch.cat([part.view(-1) for part in parts])
+            state = torch.cat([p.reshape(-1) for p in (*parts, *self.warps.buffers())])
         if self._cache is None or not torch.equal(self._cache[0], state):
             # The cache outlives the caller's grad mode, and may depend on fantasies.
             with torch.inference_mode(False), torch.enable_grad():
@@ -152,11 +181,17 @@ class KrigingModel(GPyTorchModel, GP, FantasizeMixin):
     @property
     def output_root(self) -> Tensor | None:
         """The `m x r` root of the correlation between the outputs, if they are many."""
-        if not isinstance(self.predictor, SharedPredictor):
+        predictor = self.predictor
+        # Without warps or sharing, this is the model of the first release.
+        is_new = isinstance(predictor, SharedPredictor) or predictor.input_warp
+        if self.num_outputs <= WIDE or not is_new:
             return None
-        kept = self._kept_output_root
         with torch.inference_mode(False):
-            return self.predictor.output_root if kept is None else kept.to(self.train_X)
+            if self._kept_output_root is not None:
+                return self._kept_output_root.to(self.train_X)
+            if self._root is None or self._root[0] is not predictor:
+                self._root = predictor, correlation_root(predictor)
+            return self._root[1]
 
     def fit(self) -> Self:
         """Estimate the hyperparameters by maximum likelihood, in place."""
@@ -165,10 +200,14 @@ class KrigingModel(GPyTorchModel, GP, FantasizeMixin):
                 "A batch of fantasies shares its hyperparameters and cannot be fitted. "
                 "Fit the model first, and condition it afterwards."
             )
+        Y, noise = self.train_Y, self.known_noise
+        if self.transform == "log":
+            self.warps.set_logarithms(Y)
+            Y, noise = warped_data(self.warps.build()[1], Y, noise)
         problem = FitProblem(
             X=self.train_X,
-            Y=self.train_Y,
-            known_noise=self.known_noise,
+            Y=Y,
+            known_noise=noise,
             Y_centre=self.Y_centre,
             Y_spread=self.Y_spread,
             trend=self.trend_basis,
@@ -178,9 +217,18 @@ class KrigingModel(GPyTorchModel, GP, FantasizeMixin):
             label=self.label,
             inherited=self.inherited,
             sources=self.sources,
+            base_skew=self.base_skew,
+            warps_inputs=self.transform != "none",
+            warps_outputs=self.transform == "auto" and self.learns_output_warps,
         )
         with torch.inference_mode():
-            self.set_hyperparameters(**fit_kriging(problem)._asdict())
+            fitted, rows = fit_kriging(problem)
+            values = fitted._asdict()
+            skews = [values.pop(k) for k in ("input_skew", "output_skew", "is_square")]
+            self.set_hyperparameters(**values)
+            self.warps.set_inputs(self.train_X.take_along_dim(rows, -2), skews[0])
+            if self.transform != "log":
+                self.warps.set_outputs(Y.take_along_dim(rows, -2), *skews[1:])
         self._kept_output_root = None
         return self.eval()
 
@@ -216,10 +264,21 @@ class KrigingModel(GPyTorchModel, GP, FantasizeMixin):
         return self
 
     def forward(self, X: Tensor) -> MultivariateNormal:
-        """Return the `batch x m x q` prior at `batch x q x d` points."""
+        """Return the `batch x m x q` warped prior at `batch x q x d` points."""
         X = X.to(self.train_X)
         mean = self.predictor.trend_mean(X)
-        return MultivariateNormal(mean.mT, self.covar_module(X.unsqueeze(-3)))
+        return MultivariateNormal(mean.mT, self.covar_module(self.warped_inputs(X)))
+
+    def warped_inputs(self, X: Tensor) -> Tensor:
+        """Map `batch x q x d` points to the `batch x m x q x d` that kernels read."""
+        warp, X = self.predictor.input_warp, X.unsqueeze(-3)
+        return X if warp is None else warp.apply(X)
+
+    def medians(self, X: Tensor) -> Tensor:
+        """Return the `batch x q x m` medians, far more quickly than `posterior`."""
+        predictor = self.predictor
+        means, warp = predictor.means(X), predictor.output_warp
+        return means if warp is None else warp.invert(means)
 
     def posterior(
         self,
@@ -228,30 +287,36 @@ class KrigingModel(GPyTorchModel, GP, FantasizeMixin):
         observation_noise: bool | Tensor = False,
         posterior_transform: PosteriorTransform | None = None,
     ) -> KrigingPosterior:
-        """Return the Gaussian posterior at `batch x q x d` points."""
+        """Return the posterior at `batch x q x d` points: Gaussian, unless warped."""
         if X.shape[-1] != self.train_X.shape[-1]:
             raise ValueError(
                 f"X has {X.shape[-1]} columns, but the model was built on "
                 f"{self.train_X.shape[-1]}. Pass `... x q x d` points."
             )
-        noise = self.added_noise(observation_noise)
-        posterior = KrigingPosterior(self.predictor, X, noise, output_indices)
+        predictor, noise = self.predictor, self.added_noise(observation_noise)
+        kind = KrigingPosterior if predictor.output_warp is None else WarpedPosterior
+        posterior = kind(predictor, X, noise, output_indices)
         if posterior_transform is None:
             return posterior
         return posterior_transform(posterior=posterior, X=X)
 
-    def added_noise(self, observation_noise: bool | Tensor) -> Tensor | None:
+    def added_noise(self, observation_noise: bool | Tensor) -> AddedNoise | None:
         """Return the variance that `observation_noise` adds, broadcast to `q x m`."""
         if isinstance(observation_noise, Tensor):
-            return observation_noise.to(self.train_X)
-        return (
-            self.noise_variances.mean(-2, keepdim=True) if observation_noise else None
-        )
+            return AddedNoise(observation_noise.to(self.train_X), is_warped=False)
+        if not observation_noise:
+            return None
+        if self.known_noise is not None:
+            return AddedNoise(self.known_noise.mean(-2, keepdim=True), is_warped=False)
+        return AddedNoise(self.likelihood.noise.detach().mT, is_warped=True)
 
     def leave_one_out(self) -> tuple[Tensor, Tensor]:
         """Return `batch x n x m` means and variances of each run, given the others."""
-        error, variance = self.predictor.leave_one_out()
-        return self.train_Y - error, variance
+        predictor = self.predictor
+        (error, variance), warp = predictor.leave_one_out(), predictor.output_warp
+        if warp is None:
+            return self.train_Y - error, variance
+        return warp.moments(warp.apply(self.train_Y) - error, variance)
 
     def condition_on_observations(
         self, X: Tensor, Y: Tensor, noise: Tensor | None = None, **_: Any
@@ -260,14 +325,16 @@ class KrigingModel(GPyTorchModel, GP, FantasizeMixin):
         if X.numel():
             check_table("X", X)
             check_table("Y", Y, ("X", X))
+            if self.transform == "log":
+                check_positive(self.label, Y)
         known = None
         if noise is not None or self.known_noise is not None:
             added = (
                 self.noise_variances.mean(-2, keepdim=True) if noise is None else noise
             )
-            known = _more_rows(self.noise_variances, torch.zeros_like(Y) + added)
+            known = more_rows(self.noise_variances, torch.zeros_like(Y) + added)
         return self._with_data(
-            _more_rows(self.train_X, X), _more_rows(self.train_Y, Y), known
+            more_rows(self.train_X, X), more_rows(self.train_Y, Y), known
         )
 
     def with_rows(self, rows: Tensor) -> Self:
@@ -292,6 +359,7 @@ class KrigingModel(GPyTorchModel, GP, FantasizeMixin):
         noise.raw_noise = Parameter(noise.raw_noise[..., idcs, :])
         for name in ("trend_size", "Y_centre", "Y_spread"):
             setattr(model, name, getattr(self, name)[..., idcs])
+        model.warps.keep_outputs(idcs)
         root = model._kept_output_root
         model._kept_output_root = None if root is None else root[idcs]
         model._num_outputs = len(idcs)
@@ -304,19 +372,28 @@ class KrigingModel(GPyTorchModel, GP, FantasizeMixin):
         return Module.load_state_dict(self, state_dict, *args, **kwargs)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "_cache": None}
+        return {**self.__dict__, "_cache": None, "_root": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "warps" not in self._modules:  # An earlier release had none.
+            self.warps = Warps(self.covar_module.raw_lengthscale.detach())
 
     def _state(self) -> KrigingState:
         kernel, trend = self.covar_module, self.trend_basis
         size = int(self.trend_size.max())
         columns = torch.arange(size, device=self.train_X.device)
         in_trend = columns < self.trend_size[..., None]
+        input_warp, output_warp = self.warps.build()
+        Y, noise = warped_data(output_warp, self.train_Y, self.known_noise)
+        if noise is None:
+            noise = self.likelihood.noise.detach().mT.expand_as(Y)
         return KrigingState(
             X=self.train_X,
             trend=trend,
             centre=trend.centre.unsqueeze(-3),
-            values=self.train_Y.mT,
-            noise=self.noise_variances.mT,
+            values=Y.mT,
+            noise=noise.mT,
             offset=self.Y_centre.mT,
             spread=self.Y_spread.mT,
             active=trend.active[..., None, :size] & in_trend,
@@ -325,6 +402,8 @@ class KrigingModel(GPyTorchModel, GP, FantasizeMixin):
             family=kernel.family,
             power=kernel.power.detach(),
             width=trend.width.unsqueeze(-3) if trend.function is None else None,
+            input_warp=input_warp,
+            output_warp=output_warp,
         )
 
     def _with_data(self, X: Tensor, Y: Tensor, known_noise: Tensor | None) -> Self:
@@ -355,23 +434,3 @@ class KrigingModel(GPyTorchModel, GP, FantasizeMixin):
         return super()._apply(
             lambda t: t.to(device, dtype if t.is_floating_point() else t.dtype), recurse
         )
-
-
-def _known_noise(noise: Noise, Y: Tensor) -> Tensor | None:
-    if noise is None:
-        return None
-    try:
-        known = torch.as_tensor(noise, dtype=Y.dtype, device=Y.device).expand_as(Y)
-    except (TypeError, ValueError, RuntimeError):
-        known = Y.new_tensor(math.nan)
-    if not (known.isfinite() & (known >= 0)).all():
-        raise ValueError(
-            "noise must be None, 'learn', or variances of at least 0 that broadcast to "
-            f"the outputs' shape {tuple(Y.shape)}; got {noise!r}."
-        )
-    return known if known.any() else None
-
-
-def _more_rows(old: Tensor, new: Tensor) -> Tensor:
-    batch = common_shape(old.shape[:-2], new.shape[:-2])
-    return torch.cat([t.to(old).expand(*batch, -1, -1) for t in (old, new)], -2)

@@ -30,8 +30,8 @@ class NestedModel(NetworkModel):
         inner_dims: The columns of X that h reads; by default all.
         outer_dims: The columns that g reads directly; by default the remaining ones.
         bounds: The `2 x d` ranges of the inputs; by default those of the data.
-        **options: `kernel`, `trend`, `noise`, `prior` and `extra_data`, as in
-            `NetworkModel`. The stages are named "inner" and "outer", so
+        **options: `kernel`, `trend`, `noise`, `transform`, `prior` and `extra_data`,
+            as in `NetworkModel`. The stages are named "inner" and "outer", so
             `noise={"outer": "learn"}` makes only g noisy.
 
     Example:

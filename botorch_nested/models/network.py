@@ -26,6 +26,7 @@ from botorch_nested.models.construction import (
     collect_stage_data,
     conditioned,
     fit_stage,
+    inherit_warps,
     stage_model,
 )
 from botorch_nested.models.stages import batch_shape_of, check_stage_model, stage_view
@@ -51,6 +52,8 @@ class NetworkModel(Model, GP, FantasizeMixin):
             mapping from stage names.
         trend: Likewise.
         noise: Likewise.
+        transform: Likewise, but "auto" by default: each stage learns a scale for each
+            of its outputs and inputs. None gives the paper's model.
         prior: False for plain maximum likelihood, without the weak prior.
 
     Attributes:
@@ -75,13 +78,13 @@ class NetworkModel(Model, GP, FantasizeMixin):
         kernel: Any = None,
         trend: Any = None,
         noise: Any = None,
+        transform: Any = "auto",
         prior: bool = True,
     ) -> None:
         check_table("train_X", train_X)
         d = train_X.shape[-1]
-        ordered = with_options(
-            sorted_stages(stages, d), kernel=kernel, trend=trend, noise=noise
-        )
+        options = {"kernel": kernel, "trend": trend, "noise": noise}
+        ordered = with_options(sorted_stages(stages, d), **options, transform=transform)
         data = collect_stage_data(ordered, train_X, train_outputs, extra_data or {})
         limits = None if bounds is None else as_bounds(bounds, d).to(train_X.device)
         models = [stage_model(s, *data[s.name], limits, prior) for s in ordered]
@@ -315,6 +318,7 @@ def fit_nested_model(model: Network) -> Network:
             f"fit_nested_model takes a NestedModel or a NetworkModel, not "
             f"{type(model).__name__}. Use fit_gpytorch_mll for other models."
         )
-    for member in model.models:
+    for stage, member in zip(model.stages, model.models, strict=True):
+        inherit_warps(member, [model[parent] for parent in stage.parents])
         fit_stage(member)
     return model.eval()

@@ -72,16 +72,19 @@ class _KrigingPath:
         self.weights = X.new_empty(*shape, 2 * FREQUENCIES, 1).normal_() * deviation
         self.weights /= math.sqrt(FREQUENCIES)
         drawn = self._prior(X)
-        noise = model.noise_variances + model.predictor.nugget_variance
+        noise = model.predictor.noise + model.predictor.nugget_variance
         self.missed = drawn + torch.randn_like(drawn) * noise.sqrt()
 
     def __call__(self, Z: Tensor) -> Tensor:
         predictor = self.model.predictor
         correction = predictor.weighted(Z, self.missed)
-        return predictor.moments(Z)[0] + self._prior(Z) - correction
+        draws = predictor.moments(Z)[0] + self._prior(Z) - correction
+        warp = predictor.output_warp
+        return draws if warp is None else warp.invert(draws)
 
     def _prior(self, Z: Tensor) -> Tensor:
-        phases = (Z - self.model.trend_basis.centre).unsqueeze(-3) @ self.frequencies
+        centre = self.model.trend_basis.centre.unsqueeze(-3)
+        phases = (self.model.warped_inputs(Z) - centre) @ self.frequencies
         return (torch.cat([phases.cos(), phases.sin()], -1) @ self.weights)[..., 0].mT
 
 

@@ -25,7 +25,13 @@ from botorch_nested.models.cheap import CheapModel
 from botorch_nested.models.kriging import KrigingModel
 from botorch_nested.numerics.gaussian import safe_sqrt
 from botorch_nested.numerics.linalg import jittered_cholesky
-from botorch_nested.posteriors.kriging import correlate
+from botorch_nested.numerics.warps import Warp
+from botorch_nested.posteriors.kriging import (
+    KrigingPosterior,
+    correlate,
+    user_moments,
+    warped_moments,
+)
 from botorch_nested.posteriors.predictor import KrigingPredictor
 from botorch_nested.posteriors.shared import SharedPredictor
 from botorch_nested.posteriors.view import StageView
@@ -51,9 +57,9 @@ def stage_view(
     """Wrap a model. `fused` saves the extra digits that only a line search needs."""
     if isinstance(model, KrigingModel):
         predictor = model.predictor
-        if isinstance(predictor, SharedPredictor):
-            return WideView(model, predictor, noise, fused)
-        return KrigingView(model, predictor, noise, fused)
+        kind = KrigingView if model.output_root is None else WideView
+        view, warp = kind(model, predictor, noise, fused), predictor.output_warp
+        return view if warp is None else WarpedView(view, warp)
     if isinstance(model, CheapModel):
         return CheapView(model, noise)
     if isinstance(model, DeterministicModel):
@@ -62,7 +68,7 @@ def stage_view(
 
 
 class KrigingView(StageView):
-    """Answers from a kriging model's cached factorisation."""
+    """Answers from a kriging model's cached factorisation, on its warped scale."""
 
     def __init__(
         self,
@@ -78,15 +84,20 @@ class KrigingView(StageView):
     def moments(
         self, Z: Tensor, weights: Tensor | None = None
     ) -> tuple[Tensor, Tensor]:
-        mean, variance = self.predictor.moments(Z, self.fused)
-        if self.added is not None:
-            variance = variance + self.added
+        moments = warped_moments(self.predictor, Z, self.added, self.fused)
+        return self.combine(*moments, weights)
+
+    def combine(
+        self, mean: Tensor, variance: Tensor, weights: Tensor | None
+    ) -> tuple[Tensor, Tensor]:
+        """Map the `... x m` moments of the outputs to those of outputs @ weights."""
         return _combine(mean, variance, weights)
 
     def sample(self, Z: Tensor, normals: Tensor) -> Tensor:
         if Z.shape[-2] == 1:
             return self.sample_each(Z, normals)
-        return correlate(*self.predictor.joint_root(Z, self.added), normals)
+        added = self.added and self.added.warped(self.predictor, Z)
+        return correlate(*self.predictor.joint_root(Z, added), normals)
 
     def linearised_readout(
         self, Z: Tensor, columns: int, weights: Tensor
@@ -96,7 +107,7 @@ class KrigingView(StageView):
             return super().linearised_readout(Z, columns, weights)
         mean, variance, slopes = predictor.slopes(Z, self.fused)
         if self.added is not None:
-            variance = variance + self.added
+            variance = variance + self.added.warped(predictor, Z)
         of_mean, of_variance = slopes[..., :columns, :].unbind(-3)
         mean, variance = _combine(mean, variance, weights)
         of_mean, of_variance = _combine(of_mean, of_variance, weights)
@@ -110,7 +121,7 @@ class WideView(KrigingView):
     def __init__(
         self,
         model: KrigingModel,
-        predictor: SharedPredictor,
+        predictor: KrigingPredictor | SharedPredictor,
         noise: bool | Tensor,
         fused: bool,
     ) -> None:
@@ -118,16 +129,19 @@ class WideView(KrigingView):
         self.root = cast(Tensor, model.output_root)
         self.normals = self.root.shape[-1]
 
-    def moments(
-        self, Z: Tensor, weights: Tensor | None = None
+    def combine(
+        self, mean: Tensor, variance: Tensor, weights: Tensor | None
     ) -> tuple[Tensor, Tensor]:
-        mean, variance = super().moments(Z)
         if weights is None:
             return mean, variance
         if ((weights != 0).sum(0) <= 1).all():
             return _combine(mean, variance, weights)
-        loadings = weights.mT @ (safe_sqrt(variance).unsqueeze(-1) * self.root)
-        return mean @ weights, loadings.square().sum(-1)
+        return mean @ weights, (weights.mT @ self.root_of(variance)).square().sum(-1)
+
+    def linearised_readout(
+        self, Z: Tensor, columns: int, weights: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        return StageView.linearised_readout(self, Z, columns, weights)
 
     def sample_each(self, Z: Tensor, normals: Tensor) -> Tensor:
         return super().sample_each(Z, normals @ self.root.T)
@@ -137,9 +151,50 @@ class WideView(KrigingView):
             return self.sample_each(Z, normals)
         return super().sample(Z, normals @ self.root.T)
 
+    def root_of(self, variance: Tensor) -> Tensor:
+        return safe_sqrt(variance).unsqueeze(-1) * self.root
+
+
+class WarpedView(StageView):
+    """Brings the answers of a kriging model's warped scale to the user's units."""
+
+    warp: Warp
+
+    def __init__(self, view: KrigingView, warp: Warp) -> None:
+        super().__init__(view.model, view.noise)
+        self.view, self.warp, self.normals = view, warp, view.normals
+
+    @property
+    def warped(self) -> StageView:
+        return self.view
+
+    @property
+    def at_medians(self) -> StageView:
+        return _MedianView(self.view, self.warp)
+
+    def moments(
+        self, Z: Tensor, weights: Tensor | None = None
+    ) -> tuple[Tensor, Tensor]:
+        view = self.view
+        moments = user_moments(view.predictor, Z, view.added, view.fused)
+        return view.combine(*moments, weights)
+
+    def sample(self, Z: Tensor, normals: Tensor) -> Tensor:
+        return self.warp.invert(self.view.sample(Z, normals))
+
+    def sample_each(self, Z: Tensor, normals: Tensor) -> Tensor:
+        return self.warp.invert(self.view.sample_each(Z, normals))
+
     def mean_and_root(self, Z: Tensor) -> tuple[Tensor, Tensor]:
         mean, variance = self.moments(Z)
-        return mean, safe_sqrt(variance).unsqueeze(-1) * self.root
+        return mean, self.view.root_of(variance)
+
+
+class _MedianView(WarpedView):
+    def mean_and_root(self, Z: Tensor) -> tuple[Tensor, Tensor]:
+        mean, variance = self.view.moments(Z)
+        median, slope = self.warp.linearised(mean, variance)
+        return median, self.view.root_of(variance * slope.square())
 
 
 class KnownView(StageView):
@@ -286,6 +341,8 @@ def _mean_and_root(posterior: Posterior, like: Tensor) -> tuple[Tensor, Tensor]:
 
 def _draw(posterior: Posterior, normals: Tensor) -> Tensor:
     """Turn `... x q x m` standard normals into draws."""
+    if isinstance(posterior, KrigingPosterior):
+        return posterior.draw(normals)
     if isinstance(posterior, GPyTorchPosterior):
         root = _gaussian_root(posterior, normals)
         spread = torch.einsum("...ij,...j->...i", root, normals.flatten(-2))

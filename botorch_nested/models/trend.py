@@ -8,6 +8,7 @@ from torch.nn import Module
 
 from botorch_nested.graph import Trend
 from botorch_nested.models.scaling import input_scaling
+from botorch_nested.numerics.estimation import MAX_FIT_ROWS
 from botorch_nested.numerics.trends import (
     TRENDS,
     independent_columns,
@@ -15,8 +16,10 @@ from botorch_nested.numerics.trends import (
     trend_size,
 )
 
-# Beyond this many coefficients, trying a trend costs more than the rest of the fit.
-_LARGEST_AUTO_TREND = 45
+# A trend is tried if the fit has this many runs for each of its coefficients.
+RUNS_PER_COEFFICIENT = 1.5
+# Up to this size, a trend is always searched for redundant terms.
+_FEWEST_TRIED = 90
 
 
 class TrendBasis(Module):
@@ -41,8 +44,7 @@ class TrendBasis(Module):
         self.register_buffer("width", width, persistent=False)
         self.function = trend if callable(trend) else None
         if trend == "auto":
-            sizes = {trend_size(name, d) for name in TRENDS}
-            self.sizes = sorted(size for size in sizes if size <= _largest_size(n))
+            self.sizes = [size for size in _sizes(d) if size <= _largest_size(n)]
         else:
             self.sizes = [coefficient_count(trend, train_X)]
         if self.sizes[0] >= max(n, 2):
@@ -58,8 +60,7 @@ class TrendBasis(Module):
         Labels and the shares of a mixture make many of a polynomial's terms redundant.
         """
         n, d = train_X.shape[-2:]
-        sizes = {trend_size(name, d) for name in TRENDS}
-        tried = sorted(size for size in sizes if size <= 2 * _LARGEST_AUTO_TREND)
+        tried = [size for size in _sizes(d) if size <= max(2 * n, _FEWEST_TRIED)]
         counts = independent_columns(self(train_X, tried[-1])).cumsum(-1)
         most = counts.reshape(-1, tried[-1]).amax(0).tolist()
         self.sizes = [size for size in tried if most[size - 1] <= _largest_size(n)]
@@ -79,8 +80,16 @@ class TrendBasis(Module):
         return polynomial_basis((X - self.centre) / self.width, size)
 
 
+def _sizes(d: int) -> list[int]:
+    """Return those of the trends that a fit can afford, given enough runs."""
+    # Cross terms alone do not get more rows than a fit takes anyway.
+    most = max(_largest_size(MAX_FIT_ROWS), trend_size("squares", d))
+    sizes = {trend_size(name, d) for name in TRENDS}
+    return sorted(size for size in sizes if size <= most)
+
+
 def _largest_size(n: int) -> int:
-    return max(1, min(2 * n // 3, _LARGEST_AUTO_TREND))
+    return max(1, int(n / RUNS_PER_COEFFICIENT))
 
 
 def coefficient_count(trend: Trend, X: Tensor) -> int:

@@ -13,6 +13,8 @@ from torch import Tensor
 
 from botorch_nested.numerics.kernels import KERNELS
 from botorch_nested.numerics.likelihood import Likelihood, Observations, Score
+from botorch_nested.numerics.screening import screen_output_warps
+from botorch_nested.numerics.warps import Warp
 
 # Lengthscales are in units of an input's range, and the starts grow with sqrt(d).
 START_LENGTHSCALES = (0.04, 0.12, 0.3, 0.7, 2.0)
@@ -21,6 +23,9 @@ START_POWER = 1.8
 TYPICAL_LENGTHSCALE = 0.4
 LENGTHSCALE_LIMITS = (2e-3, 1e2)
 POWER_LIMITS = (0.2, 2.0)
+SKEW_LIMITS = (-12.0, 12.0)
+# On learned scales errors have lighter tails, and need this share of the inflation.
+WARPED_INFLATION = 0.6
 # More rows than this barely move the hyperparameters. Predictions use every row.
 MAX_FIT_ROWS = 400
 MAX_ITERATIONS = 30
@@ -39,6 +44,8 @@ class Prior(NamedTuple):
             its intervals are the narrowest.
         inflation: The variance grows by this for each hyperparameter per run.
         tolerance: A gain in log likelihood that is not worth another step.
+        skew_precision: That of the skews of learned logarithms. It is never 0, since a
+            pivot at a run has an infinite likelihood.
     """
 
     lengthscale: float = TYPICAL_LENGTHSCALE
@@ -46,6 +53,7 @@ class Prior(NamedTuple):
     gaussian_charge: float = 4.0
     inflation: float = 5.0
     tolerance: float = 0.25
+    skew_precision: float = 1 / 2.0**2
 
 
 NO_PRIOR = Prior(precision=0.0, gaussian_charge=0.0, inflation=0.0, tolerance=1e-3)
@@ -59,7 +67,10 @@ def as_prior(choice: bool | Prior) -> Prior:
 
 
 class Estimate(NamedTuple):
-    """Hyperparameters of `B x m` processes; the lengthscales are `B x m x d`."""
+    """Hyperparameters of `B x m` processes.
+
+    The lengthscales are `B x m x d`, and the skews of the inputs `B x m x k`.
+    """
 
     family: Tensor
     lengthscale: Tensor
@@ -67,6 +78,13 @@ class Estimate(NamedTuple):
     variance: Tensor
     noise: Tensor
     trend_size: Tensor
+    input_skew: Tensor
+    output_skew: Tensor
+    is_square: Tensor
+
+    def of_outputs(self, outputs: Tensor | int) -> Estimate:
+        """Return those of some outputs, or of one without its dimension."""
+        return Estimate(*(field[:, outputs] for field in self))
 
 
 class _Iterate(NamedTuple):
@@ -81,7 +99,11 @@ class _Iterate(NamedTuple):
 
 
 def estimate(
-    data: Observations, kernels: Sequence[str], learn_noise: bool, prior: Prior
+    data: Observations,
+    kernels: Sequence[str],
+    learn_noise: bool,
+    prior: Prior,
+    squares: bool = True,
 ) -> Estimate:
     """Fit each of the m outputs of `B` data sets on its own, all in one batch.
 
@@ -90,12 +112,28 @@ def estimate(
         kernels: The kernels that each output chooses among.
         learn_noise: Whether to estimate a noise variance.
         prior: The prior.
+        squares: Whether a noise-free output's warp may be a square.
     """
     B, n, m = data.values.shape
     families = [KERNELS.index(name) for name in kernels]
     space = _ParameterSpace(data, kernels, learn_noise, prior)
-    starts = _best_starts(data, families, space)  # B x m x starts x (d + 2)
+    d, free = data.lengthscales, data.warped_outputs
+    skew = data.values.new_zeros(B, 1, m)
+    is_square, screened = skew > 0, data
+    if free is not None:
+        is_exact = not learn_noise and data.known_noise is None
+        skew, is_square = screen_output_warps(
+            data, prior.skew_precision, squares and is_exact
+        )
+        screened = data.with_outputs_warped(Warp.over(data.values, skew, is_square))
+        # A square stays as it is, and a logarithm is refined with the kernel.
+        data = replace(data, values=screened.values.where(is_square, data.values))
+        free = (free & ~is_square[:, 0]).view(-1, 1)
+    starts = _best_starts(screened, families, space)  # B x m x starts x parameters
     per_output = starts.shape[2]
+    if free is not None:
+        starts[..., -3] = skew.masked_fill(is_square, 0).mT
+        free = free.repeat_interleave(per_output, 0)
 
     def each_start(columns: Tensor) -> Tensor:
         return columns.mT.reshape(-1, n).repeat_interleave(per_output, 0)
@@ -103,7 +141,10 @@ def estimate(
     owner = torch.arange(B, device=starts.device).repeat_interleave(m * per_output)
     noise = None if data.known_noise is None else each_start(data.known_noise)
     fits = replace(
-        data[owner], values=each_start(data.values)[..., None], known_noise=noise
+        data[owner],
+        values=each_start(data.values)[..., None],
+        known_noise=noise,
+        warped_outputs=free,
     )
     listed = [f for f in families for _ in range(per_output // len(kernels))] * (B * m)
     family = torch.tensor(listed, device=starts.device)
@@ -114,19 +155,25 @@ def estimate(
         B, m
     )
     best, variance = parameters[winner], score.variance[winner, 0]
+    if free is not None:
+        skew = skew.where(is_square, best[:, None, :, -3])
     return Estimate(
         family=family[winner],
-        lengthscale=best[..., :-2].exp(),
+        lengthscale=best[..., :d].exp(),
         power=best[..., -1],
         variance=variance * variance_inflation(data, prior),
         noise=variance * best[..., -2].exp() * learn_noise,
         trend_size=score.trend_size[winner, 0],
+        input_skew=best[..., d:-3],
+        output_skew=skew[:, 0],
+        is_square=is_square[:, 0],
     )
 
 
 def variance_inflation(data: Observations, prior: Prior) -> float:
     """Return the factor by which the prior widens a variance."""
-    return 1 + prior.inflation * (data.lengthscales + 1) / data.values.shape[1]
+    inflation = prior.inflation * (WARPED_INFLATION if data.skews else 1)
+    return 1 + inflation * (data.lengthscales + 1) / data.values.shape[1]
 
 
 class _ParameterSpace:
@@ -145,16 +192,21 @@ class _ParameterSpace:
             noise_limits = (-20.0, 20.0)
         powers = POWER_LIMITS if "powexp" in kernels else (START_POWER, START_POWER)
         lengths = tuple(map(math.log, LENGTHSCALE_LIMITS))
-        self.low, self.high = new([lengths] * d + [noise_limits, powers]).T
+        skews = data.skews
+        limits = [lengths] * d + [SKEW_LIMITS] * skews + [noise_limits, powers]
+        self.low, self.high = new(limits).T
         self.prior = prior
-        self.centre = math.log(prior.lengthscale * math.sqrt(d))
-        self.precision = new([prior.precision] * d + [0, 0])
+        typical = math.log(prior.lengthscale * math.sqrt(d))
+        self.centre = new([typical] * d + [0] * (skews + 2))
+        self.precision = new(
+            [prior.precision] * d + [prior.skew_precision] * skews + [0, 0]
+        )
         noisy = learn_noise or data.known_noise is not None
         ratios = list(map(math.log, START_NOISE_RATIOS)) if noisy else [NO_NOISE]
         stretch = math.sqrt(d) * prior.lengthscale / TYPICAL_LENGTHSCALE
         self.grid = new(
             [
-                [math.log(length * stretch)] * d + [ratio, START_POWER]
+                [math.log(length * stretch)] * d + [0] * skews + [ratio, START_POWER]
                 for length, ratio in product(START_LENGTHSCALES, ratios)
             ]
         )
@@ -170,10 +222,12 @@ def _best_starts(
     B, _, m = data.values.shape
     size, count = len(space.grid), len(families)
     owner = torch.arange(B, device=data.basis.device).repeat_interleave(size)
-    shared, grid = replace(data, known_noise=None)[owner], space.grid.repeat(B, 1)
+    shared = replace(data.without_warps(), known_noise=None)[owner]
+    grid = space.grid.repeat(B, 1)
+    plain = torch.cat([grid[:, : data.lengthscales], grid[:, -2:]], -1)
     starts = []
     for family in families:
-        score = Likelihood(shared, [family] * len(grid), grid).score()
+        score = Likelihood(shared, [family] * len(grid), plain).score()
         loss = (score.loss + space.penalty(grid)).view(B, size, m).mT
         best = loss.topk(1 if count > 1 else 2, largest=False).indices
         starts.append(space.grid[best])

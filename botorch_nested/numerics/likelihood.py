@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -16,10 +16,21 @@ from botorch_nested.numerics.linalg import (
     masked_qr,
     solve_lower,
 )
+from botorch_nested.numerics.trends import polynomial_basis, polynomial_slopes
+from botorch_nested.numerics.warps import Warp
 
 NUGGET = 1e-10
 # A trend can fit exactly, and the likelihood must stay bounded when it does.
 SMALLEST_VARIANCE = 1e-16
+_BY_FIT = (
+    "points",
+    "values",
+    "basis",
+    "active",
+    "known_noise",
+    "warped_outputs",
+    "base_skew",
+)
 
 
 @dataclass(frozen=True)
@@ -35,6 +46,12 @@ class Observations:
         known_noise: `P x n` noise variances, or None.
         ties: If inputs share lengthscales, the `d x g` matrix with a 1 at each one's
             group. The g groups then take the inputs' place among the parameters.
+        stretch: A factor on each input's lengthscale.
+        warped_inputs: If warps are learned, the `d x k` matrix with a 1 at the skew
+            that each input takes, if any.
+        warped_outputs: Then also the `P x r` mask of the outputs that learn a skew.
+        base_skew: Then also the `P x 1 x d` skews that the learned ones add to.
+        is_polynomial: Whether the basis is `polynomial_basis` of the warped points.
     """
 
     points: Tensor
@@ -44,21 +61,59 @@ class Observations:
     trend_sizes: Tensor
     known_noise: Tensor | None = None
     ties: Tensor | None = None
+    stretch: Tensor | float = 1.0
+    warped_inputs: Tensor | None = None
+    warped_outputs: Tensor | None = None
+    base_skew: Tensor | None = None
+    is_polynomial: bool = False
 
     @property
     def lengthscales(self) -> int:
         """How many there are to estimate."""
         return (self.points if self.ties is None else self.ties).shape[-1]
 
-    def __getitem__(self, rows: Tensor) -> Observations:
+    @property
+    def skews(self) -> int:
+        """How many there are to estimate: those of the inputs, and the output's."""
+        return 0 if self.warped_inputs is None else self.warped_inputs.shape[-1] + 1
+
+    def input_skews(self, learned: Tensor) -> Tensor:
+        """Map `P x a x k` learned skews to the `P x a x d` of the inputs."""
+        assert self.warped_inputs is not None
+        skews = learned @ self.warped_inputs.mT
+        return skews if self.base_skew is None else skews + self.base_skew
+
+    def without_warps(self) -> Observations:
+        """Return the same data, to be fitted as it stands."""
+        return replace(self, warped_inputs=None, warped_outputs=None, base_skew=None)
+
+    def of_outputs(self, outputs: Tensor) -> Observations:
+        """Return the data of some outputs, whose known noise is `P x n x r` here."""
+        noise, warped = self.known_noise, self.warped_outputs
         return replace(
             self,
-            points=self.points[rows],
-            values=self.values[rows],
-            basis=self.basis[rows],
-            active=self.active[rows],
-            known_noise=None if self.known_noise is None else self.known_noise[rows],
+            values=self.values[..., outputs],
+            known_noise=None if noise is None else noise[..., outputs],
+            warped_outputs=None if warped is None else warped[:, outputs],
         )
+
+    def with_outputs_warped(self, warp: Warp) -> Observations:
+        """Return the data with its values, and any known noise, on another scale."""
+        noise = self.known_noise
+        if noise is not None:
+            noise = noise * warp.slope(self.values).square().view_as(noise)
+        return replace(self, values=warp.apply(self.values), known_noise=noise)
+
+    def with_inputs_warped(self, warp: Warp) -> Observations:
+        """Return the data with its points, and a polynomial basis, on another scale."""
+        points, basis = warp.apply(self.points), self.basis
+        if self.is_polynomial:
+            basis = polynomial_basis(points, basis.shape[-1])
+        return replace(self, points=points, basis=basis)
+
+    def __getitem__(self, rows: Tensor) -> Observations:
+        tables: dict[str, Any] = {name: getattr(self, name) for name in _BY_FIT}
+        return replace(self, **{k: v[rows] for k, v in tables.items() if v is not None})
 
 
 class Score(NamedTuple):
@@ -78,19 +133,29 @@ class Likelihood:
     Args:
         data: The observations.
         family: `P` indices into `KERNELS`.
-        parameters: `P x (d + 2)`: log lengthscales, log noise ratio, power. The ratio
-            is the noise over the process variance; with known noise it is 1 over the
-            process variance, which then is no longer free.
+        parameters: `P x (d + skews + 2)`: log lengthscales, any skews of the inputs and
+            then of the output, log noise ratio, power. The ratio is the noise over the
+            process variance; with known noise it is 1 over the process variance, which
+            then is no longer free.
     """
 
     def __init__(
         self, data: Observations, family: Tensor | list[int], parameters: Tensor
     ) -> None:
-        self.data = data
-        inverse = (-parameters[:, None, :-2]).exp()
-        self.points = data.points * (
-            inverse if data.ties is None else inverse @ data.ties.T
-        )
+        self.raw, self.log_jacobian = data, parameters.new_zeros(())
+        logs, skews = parameters[:, None, :-2].tensor_split([data.lengthscales], -1)
+        if data.warped_inputs is not None and data.warped_outputs is not None:
+            self.of_inputs = Warp.over(data.points, data.input_skews(skews[..., :-1]))
+            self.of_outputs = Warp.over(
+                data.values, skews[..., -1:] * data.warped_outputs[:, None]
+            )
+            self.log_jacobian = self.of_outputs.slope(data.values).log().sum(-2)
+            data = data.with_inputs_warped(self.of_inputs)
+            data = data.with_outputs_warped(self.of_outputs)
+        self.data, self.inverse = data, (-logs).exp()
+        if data.ties is not None:
+            self.inverse = self.inverse @ data.ties.T / data.stretch
+        self.points = data.points * self.inverse
         self.ratio = parameters[:, -2:-1].exp()
         self.correlation = Correlation(family, parameters[:, -1])
         self.noise = self.ratio * (1 if data.known_noise is None else data.known_noise)
@@ -100,7 +165,7 @@ class Likelihood:
         return self._solve(self.correlation(self.points, self.points))
 
     def derivatives(self) -> tuple[Score, Tensor, Tensor]:
-        """Return the score, its `P x (d + 2)` gradient and its curvature, for r = 1.
+        """Return the score, and its gradient and curvature, for r = 1.
 
         The curvature is the average information of Gilmour, Thompson and Cullis
         (1995): positive, close to the Hessian near the optimum, and nearly free.
@@ -110,8 +175,9 @@ class Likelihood:
         n, X = C.shape[-1], self.points
         in_trend = torch.arange(self.Q.shape[-1], device=C.device) < score.trend_size
         Q = self.Q * in_trend.unsqueeze(-2)
-        residual = self.whitened - Q @ (Q.mT @ self.whitened)
-        residual = residual * self.likeliest_variance.rsqrt().unsqueeze(-1)
+        explained = Q.mT @ self.whitened
+        unit = self.likeliest_variance.rsqrt().unsqueeze(-1)
+        residual = (self.whitened - Q @ explained) * unit
         alpha = torch.linalg.solve_triangular(self.L.mT, residual, upper=True)
         # Each parameter's gradient is half the sum of this times dK/dparameter.
         G = inverse_from_root(self.L).mT.addcmul_(alpha, alpha.mT, value=-1)
@@ -127,6 +193,19 @@ class Likelihood:
             gradient, moved = [gradient[0] @ ties], [moved[0] @ ties]
 
         diagonal = G.diagonal(dim1=-2, dim2=-1)
+        if (inputs := self.data.warped_inputs) is not None:
+            shift = self.of_inputs.skew_derivatives(self.raw.points)[0]
+            V = shift * self.inverse
+            crossed, lone = (slope @ torch.cat([X * V * alpha, V * alpha], -1)).chunk(
+                2, -1
+            )
+            of_kernel = 2 * (X * V * zeroth - X * lone - V * first + crossed)
+            of_residual = -unit * shift * self._trend_slopes(explained)
+            gradient.append(((2 * V * pull + alpha * of_residual) @ inputs).sum(-2))
+            # The root makes the residual's share of the curvature that of Gauss-Newton.
+            moved.append((of_kernel - math.sqrt(2) * of_residual) @ inputs)
+            of_output = self._output_skew_derivatives(alpha, unit, diagonal)
+            gradient, moved = [*gradient, of_output[0]], [*moved, of_output[1]]
         gradient.append(0.5 * (diagonal * self.noise).sum(-1, keepdim=True))
         moved.append(self.noise.unsqueeze(-1) * alpha)
         if self.data.known_noise is not None:
@@ -149,6 +228,28 @@ class Likelihood:
         directions = directions - Q @ (Q.mT @ directions)
         return score, torch.cat(gradient, -1), 0.5 * directions.mT @ directions
 
+    def _trend_slopes(self, explained: Tensor) -> Tensor | float:
+        """Return the `P x n x d` gradients of the fitted trend in the warped points."""
+        if not self.data.is_polynomial or explained.shape[-2] == 1:
+            return 0.0
+        coefficients = torch.linalg.solve_triangular(self.R, explained, upper=True)
+        return polynomial_slopes(self.data.points, coefficients.mT)
+
+    def _output_skew_derivatives(
+        self, alpha: Tensor, unit: Tensor, diagonal: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """Return the `P x 1` gradient, and the `P x n x 1` direction of curvature."""
+        assert self.data.warped_outputs is not None
+        is_free = self.data.warped_outputs[:, None]
+        of_values, of_log_slope = self.of_outputs.skew_derivatives(self.raw.values)
+        gradient = alpha * unit * of_values - of_log_slope
+        moved = -math.sqrt(2) * unit * of_values
+        if self.data.known_noise is not None:
+            of_noise = 2 * self.noise.unsqueeze(-1) * of_log_slope
+            gradient = gradient + 0.5 * diagonal.unsqueeze(-1) * of_noise
+            moved = moved + of_noise * alpha
+        return (gradient * is_free).sum(-2), moved * is_free
+
     def _solve(self, C: Tensor) -> Score:
         data, n = self.data, C.shape[-1]
         nugget = max(NUGGET, 10 * n * torch.finfo(C.dtype).eps)
@@ -157,7 +258,7 @@ class Likelihood:
         )
         solved = solve_lower(self.L, torch.cat([data.basis, data.values], -1))
         basis, self.whitened = solved.tensor_split([data.basis.shape[-1]], -1)
-        self.Q = masked_qr(basis, data.active)[0]
+        self.Q, self.R = masked_qr(basis, data.active)
 
         explained = self.Q.mT @ self.whitened
         columns = torch.arange(explained.shape[-2], device=C.device)
@@ -176,7 +277,8 @@ class Likelihood:
         charge = (count - 1) * (math.log(n) + count / spare)
         loss, best = (0.5 * n * misfit + charge).min(-2, keepdim=True)
         half_log_det = self.L.diagonal(dim1=-2, dim2=-1).log().sum(-1, keepdim=True)
-        loss = (loss[:, 0] + half_log_det).masked_fill(failures[:, None] > 0, math.inf)
+        loss = loss[:, 0] + half_log_det - self.log_jacobian
+        loss = loss.masked_fill(failures[:, None] > 0, math.inf)
         self.likeliest_variance = likeliest.gather(-2, best)[:, 0]
         return Score(
             loss, variance.gather(-2, best)[:, 0], data.trend_sizes[best[:, 0]]

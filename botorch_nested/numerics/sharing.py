@@ -1,4 +1,4 @@
-"""Hyperparameters for many outputs: fit a few, and let each of the rest follow one."""
+"""Hyperparameters for many outputs: fit some, and let each of the rest follow one."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from botorch_nested.numerics.columns import representatives
+from botorch_nested.numerics.columns import representatives, unit_columns
 from botorch_nested.numerics.estimation import (
     NO_NOISE,
     Estimate,
@@ -17,58 +17,155 @@ from botorch_nested.numerics.estimation import (
     variance_inflation,
 )
 from botorch_nested.numerics.likelihood import Likelihood, Observations
+from botorch_nested.numerics.warps import Warp
 
-LEADERS = 6
+FIRST_KERNELS, MOST_KERNELS, GROWTH = 6, 256, 4
+# More outputs are fitted while their own kernels gain this log likelihood for each run.
+WORTHWHILE_GAIN = 1.0
+# More outputs than this, of whose variance the first few leave less than this share
+# unexplained, are a smooth field. That would take many kernels, for little.
+FIELD, UNEXPLAINED = 96, 0.05
+# These bound the memory of the factorisations, and that of one batch of fits.
+_MOST_ELEMENTS, _BATCH_ELEMENTS = 2**25, 2**22
+_SKEW_OFFSETS = (0.0, -0.4, 0.4, -1.0, 1.0, -2.0, 2.0)
 
 
 def estimate_shared(
-    data: Observations, kernels: Sequence[str], learn_noise: bool, prior: Prior
+    data: Observations,
+    kernels: Sequence[str],
+    learn_noise: bool,
+    prior: Prior,
+    runs: int,
 ) -> Estimate:
-    """Like `estimate`, but with only a few different kernels among the m outputs.
+    """Like `estimate`, but with only as many different kernels as the outputs need.
 
-    Each output takes the kernel and trend of the leader under which it is likeliest,
-    and keeps a variance of its own.
+    Each output takes the kernel and trend of the fitted output under which it is
+    likeliest, and keeps a variance and a warp of its own. `runs` is how many the model
+    will factorise, of which `data` may hold only some.
     """
-    m = data.values.shape[-1]
-    leaders, _ = representatives(data.values.flatten(0, 1), LEADERS)
-    known = data.known_noise
-    few = replace(
-        data,
-        values=data.values[..., leaders],
-        known_noise=None if known is None else known[..., leaders],
-    )
-    fitted = estimate(few, kernels, learn_noise, prior)
+    most = min(MOST_KERNELS, _MOST_ELEMENTS // runs**2)
     inflation = variance_inflation(data, prior)
-    ratio = fitted.noise / fitted.variance * inflation
-    if few.known_noise is not None:
-        ratio = few.known_noise.mean(-2) / fitted.variance * inflation
+    picks = data.trend_sizes[:0]
+    shared: list[_SharedKernel] = []
+    batches: list[Estimate] = []
+    new = representatives(data.values.flatten(0, 1), FIRST_KERNELS)[0]
+    while len(new):
+        few = data.of_outputs(new)
+        batches.append(estimate(few, kernels, learn_noise, prior, squares=False))
+        fitted = Estimate(*(torch.cat(part, 1) for part in zip(*batches, strict=True)))
+        picks = torch.cat([picks, new])
+        if len(picks) == data.values.shape[-1] == len(picks.unique()):
+            return fitted.of_outputs(picks.argsort())
+        shared += [
+            _SharedKernel(data, fitted.of_outputs(k), picks[k], inflation)
+            for k in range(len(shared), len(picks))
+        ]
+        losses = torch.stack([kernel.losses for kernel in shared])
+        new = _next_picks(data, picks, losses, len(new), most)
 
-    losses, variances = [], []
-    columns = torch.arange(data.basis.shape[-1], device=leaders.device)
-    for k in range(LEADERS):
-        rest = torch.stack(
-            [ratio[:, k].log().clamp_min(NO_NOISE), fitted.power[:, k]], -1
-        )
-        everyone = replace(
+    choice = losses.argmin(0)
+    followed = fitted.of_outputs(choice)
+    variance = torch.stack([kernel.variances for kernel in shared], 1)
+    variance = variance.gather(1, choice.expand(len(variance), 1, -1))[:, 0]
+    skew = followed.output_skew
+    if data.warped_outputs is not None:
+        for k in choice.unique().tolist():
+            members = (choice == k).nonzero()[:, 0]
+            skew[:, members], variance[:, members] = shared[k].best_warps(
+                members, prior
+            )
+    ratio = torch.stack([kernel.ratio for kernel in shared], -1)[:, choice]
+    noise, variance = variance * ratio * learn_noise, variance * inflation
+    if data.known_noise is not None:
+        variance = _with_round_ratio(variance, data.known_noise.mean(-2))
+    return followed._replace(variance=variance, noise=noise, output_skew=skew)
+
+
+class _SharedKernel:
+    """The kernel, trend and input warps of one fitted output, tried on all m.
+
+    Attributes:
+        ratio: The `B` noise variances, over the process variance.
+        losses: The `m` negative log likelihoods, with the fitted output's warp.
+        variances: The `B x m` process variances that give them.
+    """
+
+    def __init__(
+        self, data: Observations, fitted: Estimate, output: Tensor, inflation: float
+    ) -> None:
+        known = data.known_noise
+        noise = fitted.noise if known is None else known[..., output].mean(-1)
+        self.ratio, self.fitted = noise / fitted.variance * inflation, fitted
+        rest = torch.stack([self.ratio.log().clamp_min(NO_NOISE), fitted.power], -1)
+        self.parameters = torch.cat([fitted.lengthscale.log(), rest], -1)
+        if data.warped_inputs is not None:
+            of_inputs = data.input_skews(fitted.input_skew[:, None])
+            data = data.with_inputs_warped(Warp.over(data.points, of_inputs))
+        columns = torch.arange(data.basis.shape[-1], device=output.device)
+        self.data = replace(
             data,
-            active=data.active & (columns < fitted.trend_size[:, k, None]),
+            active=data.active & (columns < fitted.trend_size[:, None]),
             trend_sizes=data.trend_sizes[-1:],
             known_noise=None,
         )
-        parameters = torch.cat([fitted.lengthscale[:, k].log(), rest], -1)
-        score = Likelihood(everyone, fitted.family[:, k], parameters).score()
-        losses.append(score.loss.sum(0).nan_to_num(torch.inf))
-        variances.append(score.variance)
-    choice = torch.stack(losses).argmin(0)
-    variance = torch.stack(variances, 1)[
-        :, choice, torch.arange(m, device=choice.device)
-    ]
-    followed = Estimate(*(field[:, choice] for field in fitted))
-    noise = variance * ratio[:, choice] * learn_noise
-    variance = variance * inflation
-    if known is not None:
-        variance = _with_round_ratio(variance, known.mean(-2))
-    return followed._replace(variance=variance, noise=noise)
+        skew, is_free = fitted.output_skew[:, None, None], data.warped_outputs
+        skews = None if is_free is None else skew * is_free[:, None]
+        loss, self.variances = self._score(data.values, skews)
+        self.losses = loss.sum(0).nan_to_num(torch.inf)
+
+    def best_warps(self, outputs: Tensor, prior: Prior) -> tuple[Tensor, Tensor]:
+        """Return the `B x k` likeliest skews of k outputs, and the variances."""
+        data = self.data.of_outputs(outputs)
+        assert data.warped_outputs is not None
+        near = self.fitted.output_skew[:, None] + self.ratio.new_tensor(_SKEW_OFFSETS)
+        tried = torch.cat([0 * near[:, :1], near], -1)
+        skews = tried[..., None] * data.warped_outputs[:, None]  # B x tried x k
+        values = data.values.repeat(1, 1, tried.shape[-1])
+        scores = self._score(values, skews.flatten(1)[:, None])
+        loss, variance = (part.view_as(skews) for part in scores)
+        loss += 0.5 * prior.skew_precision * skews.square()
+        best = loss.nan_to_num(torch.inf).argmin(1, True)
+        return skews.gather(1, best)[:, 0], variance.gather(1, best)[:, 0]
+
+    def _score(self, values: Tensor, skews: Tensor | None) -> tuple[Tensor, Tensor]:
+        log_jacobian: Tensor | float = 0.0
+        if skews is not None:
+            warp = Warp.over(values, skews)
+            values, log_jacobian = warp.apply(values), warp.slope(values).log().sum(-2)
+        data = replace(self.data.without_warps(), values=values)
+        score = Likelihood(data, self.fitted.family, self.parameters).score()
+        return score.loss - log_jacobian, score.variance
+
+
+def _next_picks(
+    data: Observations, picks: Tensor, losses: Tensor, newest: int, most: int
+) -> Tensor:
+    """Return more outputs to fit, if the newest gained enough from their own kernels.
+
+    `losses` holds those of the m outputs under the kernel of each pick.
+    """
+    table = data.values.flatten(0, 1)
+    among_picks = losses[:, picks]
+    own = among_picks.diagonal()
+    others = (among_picks + torch.full_like(own, torch.inf).diag()).amin(0)
+    gain = (others - own)[-newest:].quantile(0.5) / len(table)
+    may_be_field = len(picks) == FIRST_KERNELS and table.shape[-1] > FIELD
+    is_field = may_be_field and _unexplained(table, picks) < UNEXPLAINED
+    if is_field or len(picks) >= most or not gain > WORTHWHILE_GAIN:
+        return picks[:0]
+    rest = torch.ones_like(losses[0]).index_fill(0, picks, 0).nonzero()[:, 0]
+    batch = max(_BATCH_ELEMENTS // (len(table) * data.values.shape[-2]), 1)
+    count = min(GROWTH * len(picks), most - len(picks), batch)
+    if count < len(rest):
+        return rest[representatives(table[:, rest], count)[0].unique()]
+    return rest
+
+
+def _unexplained(table: Tensor, picks: Tensor) -> Tensor:
+    """Return the mean share of the columns' variance that the picked ones leave."""
+    columns = unit_columns(table)
+    Q = torch.linalg.qr(columns[:, picks]).Q
+    return (columns - Q @ (Q.T @ columns)).square().sum(0).mean()
 
 
 def _with_round_ratio(variance: Tensor, noise: Tensor) -> Tensor:

@@ -1,8 +1,9 @@
-"""The Gaussian posterior of a kriging model."""
+"""The posterior of a kriging model: Gaussian, or a warp of one."""
 
 from __future__ import annotations
 
 from functools import cached_property
+from typing import NamedTuple
 
 import torch
 from botorch.posteriors import GPyTorchPosterior
@@ -10,8 +11,47 @@ from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNorm
 from linear_operator.operators import BlockDiagLinearOperator, RootLinearOperator
 from torch import Tensor
 
+from botorch_nested.numerics.gaussian import log_density, normal_quantile, safe_sqrt
+from botorch_nested.numerics.warps import Warp
 from botorch_nested.posteriors.predictor import KrigingPredictor
 from botorch_nested.posteriors.shared import SharedPredictor
+
+Predictor = KrigingPredictor | SharedPredictor
+
+
+class AddedNoise(NamedTuple):
+    """Variances that broadcast to `q x m`, on the warped scale or in user's units."""
+
+    variance: Tensor
+    is_warped: bool
+
+    def warped(self, predictor: Predictor, X: Tensor) -> Tensor:
+        """Return them on the warped scale at `... x q x d` points, to first order."""
+        warp = predictor.output_warp
+        if warp is None or self.is_warped:
+            return self.variance
+        return self.variance * warp.slope(warp.invert(predictor.means(X))).square()
+
+
+def warped_moments(
+    predictor: Predictor, X: Tensor, noise: AddedNoise | None, fused: bool = False
+) -> tuple[Tensor, Tensor]:
+    """Return the `... x q x m` means and variances on the warped scale."""
+    mean, variance = predictor.moments(X, fused)
+    return mean, variance if noise is None else variance + noise.warped(predictor, X)
+
+
+def user_moments(
+    predictor: Predictor, X: Tensor, noise: AddedNoise | None, fused: bool = False
+) -> tuple[Tensor, Tensor]:
+    """Return them in the user's units."""
+    warp = predictor.output_warp
+    if warp is None:
+        return warped_moments(predictor, X, noise, fused)
+    if noise is None or noise.is_warped:
+        return warp.moments(*warped_moments(predictor, X, noise, fused))
+    mean, variance = warp.moments(*predictor.moments(X, fused))
+    return mean, variance + noise.variance
 
 
 class KrigingPosterior(GPyTorchPosterior):
@@ -22,9 +62,9 @@ class KrigingPosterior(GPyTorchPosterior):
 
     def __init__(
         self,
-        predictor: KrigingPredictor | SharedPredictor,
+        predictor: Predictor,
         X: Tensor,
-        noise: Tensor | None = None,
+        noise: AddedNoise | None = None,
         output_indices: list[int] | None = None,
     ) -> None:
         self._predictor, self._X, self._noise = predictor, X.to(predictor.offset), noise
@@ -50,7 +90,7 @@ class KrigingPosterior(GPyTorchPosterior):
 
     @cached_property
     def distribution(self) -> MultivariateNormal:
-        mean, root = (part.to(self.dtype) for part in self._joint)
+        mean, root = (part.to(self.dtype) for part in self._gaussian)
         if not self._is_mt:
             return MultivariateNormal(
                 mean[..., 0], RootLinearOperator(root[..., 0, :, :])
@@ -61,9 +101,13 @@ class KrigingPosterior(GPyTorchPosterior):
     def rsample_from_base_samples(
         self, sample_shape: torch.Size, base_samples: Tensor
     ) -> Tensor:
-        mean, root = self._joint
+        mean = self._joint[0]
         normals = base_samples.to(mean).reshape(*sample_shape, *mean.shape)
-        return correlate(mean, root, normals).to(self.dtype)
+        return self.draw(normals).to(self.dtype)
+
+    def draw(self, normals: Tensor) -> Tensor:
+        """Turn standard normals that broadcast against the means into samples."""
+        return self._in_user_units(correlate(*self._joint, normals))
 
     def rsample(self, sample_shape: torch.Size | None = None) -> Tensor:
         shape = torch.Size([1] if sample_shape is None else sample_shape)
@@ -72,13 +116,64 @@ class KrigingPosterior(GPyTorchPosterior):
 
     @cached_property
     def _moments(self) -> tuple[Tensor, Tensor]:
-        mean, variance = self._predictor.moments(self._X)
-        return mean, variance if self._noise is None else variance + self._noise
+        return user_moments(self._predictor, self._X, self._noise)
 
     @cached_property
     def _joint(self) -> tuple[Tensor, Tensor]:
-        mean, root = self._predictor.joint_root(self._X, self._noise)
+        noise = self._noise and self._noise.warped(self._predictor, self._X)
+        mean, root = self._predictor.joint_root(self._X, noise)
         return mean[..., self._outputs], root[..., self._outputs, :, :]
+
+    @property
+    def _gaussian(self) -> tuple[Tensor, Tensor]:
+        return self._joint
+
+    def _in_user_units(self, values: Tensor) -> Tensor:
+        return values
+
+
+class WarpedPosterior(KrigingPosterior):
+    """The posterior of outputs that are Gaussian on a warped scale.
+
+    Samples, moments, quantiles and densities are those of the outputs themselves.
+    `distribution` is the Gaussian with their moments, and with the warped correlations.
+    """
+
+    def quantile(self, value: Tensor) -> Tensor:
+        """Return the marginal quantiles at the level `value`; several levels stack."""
+        if value.numel() > 1:
+            return torch.stack([self.quantile(level) for level in value])
+        mean, deviation = self._marginals
+        warped = mean + deviation * normal_quantile(value.to(mean))
+        return self._in_user_units(warped).to(self.dtype)
+
+    def density(self, value: Tensor) -> Tensor:
+        """Return the marginal densities at `value`; several values stack."""
+        if value.numel() > 1:
+            return torch.stack([self.density(one) for one in value])
+        (mean, deviation), value = self._marginals, value.to(self._X)
+        density = log_density((self._warp.apply(value) - mean) / deviation).exp()
+        return (density * self._warp.slope(value) / deviation).to(self.dtype)
+
+    @cached_property
+    def _warp(self) -> Warp:
+        assert self._predictor.output_warp is not None
+        return self._predictor.output_warp.map(lambda part: part[..., self._outputs])
+
+    @cached_property
+    def _marginals(self) -> tuple[Tensor, Tensor]:
+        mean, variance = warped_moments(self._predictor, self._X, self._noise)
+        return mean[..., self._outputs], safe_sqrt(variance[..., self._outputs])
+
+    @property
+    def _gaussian(self) -> tuple[Tensor, Tensor]:
+        mean, variance = (part[..., self._outputs] for part in self._moments)
+        root = self._joint[1]
+        factor = safe_sqrt(variance).mT / root.norm(dim=-1)
+        return mean, root * factor.unsqueeze(-1)
+
+    def _in_user_units(self, values: Tensor) -> Tensor:
+        return self._warp.invert(values)
 
 
 def correlate(mean: Tensor, root: Tensor, normals: Tensor) -> Tensor:

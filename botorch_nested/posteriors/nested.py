@@ -15,12 +15,13 @@ from torch.quasirandom import SobolEngine
 
 from botorch_nested.numerics.first_order import FirstOrderDistribution, VarianceParts
 from botorch_nested.numerics.mixture import GaussianMixture
+from botorch_nested.numerics.warps import Warp
 from botorch_nested.posteriors.propagation import Propagator
 
 MOMENT_NODES = 128
 QUANTILE_NODES = 1024
-# Bounds the memory of one pass over the draws.
-_CHUNK_POINTS, _CHUNK_VALUES = 2**18, 2**23
+# Bounds the memory of one pass over the draws, and keeps it near the CPU's cache.
+_CHUNK_POINTS, _CHUNK_VALUES = 2**18, 2**20
 
 
 class NestedPosterior(Posterior):
@@ -29,7 +30,8 @@ class NestedPosterior(Posterior):
     Samples are joint over the q points. `mean`, `variance`, `cdf`, `density` and
     `quantile` describe the same distribution, point by point: they integrate the last
     stage exactly and the earlier ones over fixed nodes, so they are deterministic and
-    differentiable. `first_order` is the paper's approximation. All are `batch x q x o`.
+    differentiable. `first_order` is the paper's approximation. All are `batch x q x o`,
+    in the user's units.
     """
 
     def __init__(
@@ -76,6 +78,23 @@ class NestedPosterior(Posterior):
         """Whether the last stage adds uncertainty, unlike a known function."""
         return self._propagator.normals[-1] > 0
 
+    @property
+    def warp(self) -> Warp | None:
+        """The last stage's transform, with the methods `apply`, `invert` and `slope`.
+
+        It is None if there is none, or if an output is a sum of several.
+        """
+        return self._on_warped_scale[1]
+
+    @cached_property
+    def warped(self) -> NestedPosterior:
+        """The posterior of `warp.apply` of the outputs; without a warp, of themselves.
+
+        Its `first_order`, which the acquisitions use, linearises at the medians of h.
+        """
+        propagator, readout = self._on_warped_scale[0], self._readout
+        return NestedPosterior(propagator, self._X, readout, self._offset, self.dtype)
+
     @cached_property
     def first_order(self) -> FirstOrderDistribution:
         """The distribution with every stage linearised, in the working precision."""
@@ -99,7 +118,10 @@ class NestedPosterior(Posterior):
     mvn = distribution
 
     def mixture(self, nodes: int) -> GaussianMixture:
-        """Return the `S x batch x q x o` Gaussians given `nodes` upstream draws."""
+        """Return the `S x batch x q x o` moments given `nodes` upstream draws.
+
+        Those of `warped` describe Gaussians.
+        """
         normals = self._propagator.nodes(nodes, self._X)
         chunks = normals.split(self._draws_in_a_pass)
         parts = [self._propagator.mixture(self._X, c, self._readout) for c in chunks]
@@ -108,15 +130,22 @@ class NestedPosterior(Posterior):
 
     def cdf(self, value: Tensor | float) -> Tensor:
         """Return the probability of staying below `value`; a 1-d `value` stacks."""
-        return self._for_each(self._fine.smoothed(0.01).cdf, value)
+        cdf, warp = self._fine.smoothed(0.01).cdf, self.warp
+        return self._for_each(lambda v: cdf(warp.apply(v) if warp else v), value)
 
     def density(self, value: Tensor | float) -> Tensor:
         """Return the density, smoothed over the nodes; a 1-d `value` stacks."""
-        return self._for_each(self._fine.smoothed(0.1).density, value)
+        density, warp = self._fine.smoothed(0.1).density, self.warp
+        if warp is None:
+            return self._for_each(density, value)
+        return self._for_each(lambda v: density(warp.apply(v)) * warp.slope(v), value)
 
     def quantile(self, value: Tensor | float) -> Tensor:
         """Return the quantile at the level `value`; a 1-d `value` stacks."""
-        return self._for_each(self._fine.smoothed(0.01).quantile, value)
+        quantile, warp = self._fine.smoothed(0.01).quantile, self.warp
+        if warp is None:
+            return self._for_each(quantile, value)
+        return self._for_each(lambda level: warp.invert(quantile(level)), value)
 
     def rsample_from_base_samples(
         self, sample_shape: torch.Size, base_samples: Tensor
@@ -155,7 +184,11 @@ class NestedPosterior(Posterior):
 
     @cached_property
     def _fine(self) -> GaussianMixture:
-        return self.mixture(QUANTILE_NODES)
+        return self.warped.mixture(QUANTILE_NODES)
+
+    @cached_property
+    def _on_warped_scale(self) -> tuple[Propagator, Warp | None]:
+        return self._propagator.warped(self._readout, self._offset)
 
     def _for_each(
         self, function: Callable[[Tensor], Tensor], value: Tensor | float

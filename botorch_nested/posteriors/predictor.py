@@ -14,7 +14,8 @@ from botorch_nested.numerics.kriging import KrigingSolver
 from botorch_nested.numerics.likelihood import NUGGET
 from botorch_nested.numerics.linalg import common_shape, jittered_cholesky
 from botorch_nested.numerics.polish import VARIANCE_FLOOR
-from botorch_nested.numerics.trends import polynomial_slopes
+from botorch_nested.numerics.trends import polynomial_basis, polynomial_slopes
+from botorch_nested.numerics.warps import Warp
 
 SMALLEST_NUGGET = 1e-13
 # Bounds the memory of a prediction, and keeps its temporaries in the CPU's cache.
@@ -32,7 +33,7 @@ class KrigingState(NamedTuple):
         X: `batch x n x d` inputs, which all processes share.
         trend: Maps such inputs and a size t to `batch x n x t` basis functions.
         centre: The `1 x d` midpoints of the inputs.
-        values: `n` observations.
+        values: `n` observations, after any warp.
         noise: Their `n` noise variances.
         offset: Their mean, as a table of `1`.
         spread: Their deviation, likewise.
@@ -43,6 +44,9 @@ class KrigingState(NamedTuple):
         power: The exponent of "powexp".
         width: The `1 x d` ranges of the inputs, if the trend is a polynomial in
             (X - centre) / width.
+        input_warp: The `1 x d` warps of the inputs, for kernels and polynomials.
+        output_warp: What was applied to the `batch x n x m` outputs. A predictor does
+            not undo it.
     """
 
     X: Tensor
@@ -58,16 +62,23 @@ class KrigingState(NamedTuple):
     family: Tensor
     power: Tensor
     width: Tensor | None = None
+    input_warp: Warp | None = None
+    output_warp: Warp | None = None
 
     def of_outputs(self, outputs: Tensor) -> KrigingState:
         """Return the state of some of the m outputs."""
         tables = ("values", "noise", "offset", "spread", "active")
+        warp = self.input_warp
+        if warp is not None:
+            warp = Warp(warp.low, warp.width, warp.skew[..., outputs, :, :])
         return self._replace(
             **{name: getattr(self, name)[..., outputs, :] for name in tables},
             lengthscale=self.lengthscale[..., outputs, :, :],
             variance=self.variance[..., outputs],
             family=self.family[..., outputs],
             power=self.power[..., outputs],
+            input_warp=warp,
+            output_warp=None,
         )
 
 
@@ -86,9 +97,17 @@ class KrigingPredictor:
         self.lengthscale = self._per_process(state.lengthscale, 2)
         self.centre = self._per_process(state.centre, 2)
         self.width = None if state.width is None else self._per_process(state.width, 2)
+        self.input_warp, self.output_warp = state.input_warp, state.output_warp
+        self.noise = state.noise.mT
+        self.process_warp = state.input_warp and state.input_warp.map(
+            partial(self._per_process, event_dims=2)
+        )
         # NUGGET is a share of the data's variance. Smooth fits have a process variance
         # far above that, and would stop interpolating if it were a share of theirs.
         spread = self._per_process(state.spread, 1).square()
+        if (warp := state.output_warp) is not None and warp.is_square is not None:
+            # Near its pivot, the root of a square magnifies whatever the nugget leaves.
+            spread = spread * ~self._per_process(warp.is_square.mT, 1)
         self.nugget = (NUGGET * spread / self.variance).clamp(SMALLEST_NUGGET, NUGGET)
         points, basis = self.fold(state.X)[0]
         self.solver = KrigingSolver(
@@ -145,6 +164,9 @@ class KrigingPredictor:
             U = (points * (self.lengthscale / self.width)).unsqueeze(-2)
             of_trend = polynomial_slopes(U, found.in_basis)
             slopes = slopes.addcdiv(of_trend, self.width.unsqueeze(1))
+        if self.process_warp is not None:
+            of_warp = self.process_warp.slope(self._for_each_process(X, batch))
+            slopes = slopes * of_warp.unsqueeze(-2)
         units = torch.cat([torch.ones_like(self.variance), self.variance], -1)
         q, d = X.shape[-2:]
         return (
@@ -213,7 +235,7 @@ class KrigingPredictor:
 
     def fold(self, X: Tensor) -> tuple[tuple[Tensor, Tensor], torch.Size]:
         """Return `P x N x d` scaled points with their basis, and the batch shape."""
-        batch, (q, d) = X.shape[:-2], X.shape[-2:]
+        batch = X.shape[:-2]
         if self.batch and batch[-len(self.batch) :] != self.batch:
             batch = common_shape(batch, self.batch)
             if batch[-len(self.batch) :] != self.batch:
@@ -221,20 +243,13 @@ class KrigingPredictor:
                     f"Points with batch shape {tuple(X.shape[:-2])} do not fit a model "
                     f"with batch shape {tuple(self.batch)}. Put new dimensions first."
                 )
-            X = X.expand(*batch, q, d)
-        B = self.batch.numel()
-
-        def per_process(table: Tensor) -> Tensor:
-            if B == 1:
-                table = table.reshape(1, -1, table.shape[-1])
-                return table if self.m == 1 else table.expand(self.m, -1, -1)
-            table = table.reshape(batch.numel() // B, B, q, table.shape[-1]).transpose(
-                0, 1
-            )
-            return table.flatten(1, 2).repeat_interleave(self.m, 0)
-
-        points = (per_process(X) - self.centre) / self.lengthscale
-        return (points, per_process(self.trend(X, self.size))), batch
+        inputs, warp = self._for_each_process(X, batch), self.process_warp
+        offsets = (inputs if warp is None else warp.apply(inputs)) - self.centre
+        if warp is None or self.width is None or self.size == 1:
+            basis = self._for_each_process(self.trend(X, self.size), batch)
+        else:
+            basis = polynomial_basis(offsets / self.width, self.size)
+        return (offsets / self.lengthscale, basis), batch
 
     def unfold(self, values: Tensor, batch: torch.Size, *event: int) -> Tensor:
         """Undo `fold`: `P x N x ...` becomes `batch x event x m`."""
@@ -245,6 +260,15 @@ class KrigingPredictor:
             return values.reshape(self.m, *batch, *event).movedim(0, -1)
         values = values.reshape(B, self.m, batch.numel() // B, *event)
         return values.movedim(1, -1).transpose(0, 1).reshape(*batch, *event, self.m)
+
+    def _for_each_process(self, table: Tensor, batch: torch.Size) -> Tensor:
+        """Map a `... x q x k` table that broadcasts to the batch to `P x N x k`."""
+        B, (q, k) = self.batch.numel(), table.shape[-2:]
+        if B == 1:
+            table = table.reshape(1, -1, k)
+            return table if self.m == 1 else table.expand(self.m, -1, -1)
+        table = table.expand(*batch, q, k).reshape(batch.numel() // B, B, q, k)
+        return table.transpose(0, 1).flatten(1, 2).repeat_interleave(self.m, 0)
 
     def _per_process(self, value: Tensor, event_dims: int) -> Tensor:
         event = value.shape[value.dim() - event_dims :]

@@ -12,6 +12,7 @@ from botorch_nested.graph import Stage
 from botorch_nested.numerics.first_order import FirstOrderDistribution
 from botorch_nested.numerics.gaussian import normal_nodes
 from botorch_nested.numerics.mixture import GaussianMixture
+from botorch_nested.numerics.warps import Warp
 from botorch_nested.posteriors.view import StageView
 
 _CHUNK_ELEMENTS = 2**22
@@ -33,6 +34,26 @@ class Propagator:
         self.normals = [view.normals for view in views]
         self.outputs = sum(view.outputs for view in views)
         self._last_readout: tuple[Tensor, Tensor | None, Tensor] | None = None
+
+    def warped(
+        self, readout: Tensor, offset: Tensor | float = 0.0
+    ) -> tuple[Propagator, Warp | None]:
+        """Return the network with its last stage on the scale where it is Gaussian.
+
+        Also return the warp from the o quantities, plus the offset, to that scale. If
+        one of them adds another output to one of the last stage's, there is no such
+        warp, and the last stage stays in the user's units. Either way, the first-order
+        form of the result linearises the earlier stages at their medians.
+        """
+        *early, view = self.views
+        early, last = [view.at_medians for view in early], readout[-view.outputs :]
+        is_last = last.any(0)
+        if view.warp is None or (is_last & ((readout != 0).sum(0) > 1)).any():
+            return Propagator(self.stages, [*early, view]), None
+        rows, factor = last.abs().argmax(0), last.sum(0).where(is_last, 1)
+        warp = view.warp.map(lambda part: part.index_select(-1, rows))
+        propagator = Propagator(self.stages, [*early, view.warped])
+        return propagator, warp.rescaled(factor, offset, is_last)
 
     def sample(self, X: Tensor, normals: Tensor) -> Tensor:
         """Draw every stage's outputs jointly over the q points.

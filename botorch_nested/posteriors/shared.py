@@ -6,8 +6,6 @@ its own runs exactly. Nothing is truncated, and accuracy has no cap.
 
 from __future__ import annotations
 
-from functools import cached_property
-
 import torch
 from torch import Tensor
 
@@ -52,7 +50,8 @@ class SharedPredictor:
             [rows[smoothness[rows].argmax()] for rows in self.members]
         )
         self.core = KrigingPredictor(state.of_outputs(leaders))
-        self.offset = state.offset.mT
+        self.offset, self.noise = state.offset.mT, state.noise.mT
+        self.input_warp, self.output_warp = state.input_warp, state.output_warp
         self.ratio = (state.variance / state.variance[..., leaders[group]]).unsqueeze(
             -2
         )
@@ -114,23 +113,6 @@ class SharedPredictor:
         process = self._each(self.core.process_variance) * self.ratio
         return alpha * variance, variance * process
 
-    @cached_property
-    def output_root(self) -> Tensor:
-        """The `m x r` root of the correlation of the outputs' errors.
-
-        Neighbours on a curve err together. Drawn independently, their errors would
-        average out in the next stage, which would then seem certain.
-        """
-        error, variance = (part.detach() for part in self.leave_one_out())
-        errors = (error / variance.clamp_min(VARIANCE_FLOOR**20).sqrt()).flatten(0, -2)
-        loadings = representatives(errors, min(_MOST_NORMALS, len(errors)))[1]
-        explained = loadings.square().cumsum(-1)
-        is_enough = (explained >= _EXPLAINED * explained[:, -1:]).all(0)
-        loadings = loadings[:, : 1 + int(is_enough.int().argmax())]
-        # An output that never errs still needs a direction.
-        loadings[:, 0] += 1e-100
-        return unit_columns(loadings.T).T
-
     def _each(self, by_group: Tensor) -> Tensor:
         return by_group.index_select(-1, self.group)
 
@@ -147,6 +129,23 @@ class SharedPredictor:
         return values.transpose(0, 1).reshape(*batch, -1, self.m)
 
 
+def correlation_root(predictor: KrigingPredictor | SharedPredictor) -> Tensor:
+    """Return the `m x r` root of the correlation of the outputs' errors.
+
+    Neighbours on a curve err together. Drawn independently, their errors would average
+    out in the next stage, which would then seem certain.
+    """
+    error, variance = (part.detach() for part in predictor.leave_one_out())
+    errors = (error / variance.clamp_min(VARIANCE_FLOOR**20).sqrt()).flatten(0, -2)
+    loadings = representatives(errors, min(_MOST_NORMALS, len(errors)))[1]
+    explained = loadings.square().cumsum(-1)
+    is_enough = (explained >= _EXPLAINED * explained[:, -1:]).all(0)
+    loadings = loadings[:, : 1 + int(is_enough.int().argmax())]
+    # An output that never errs still needs a direction.
+    loadings[:, 0] += 1e-100
+    return unit_columns(loadings.T).T
+
+
 def _fingerprints(state: KrigingState) -> Tensor:
     """Return `m` numbers that are equal for outputs with one correlation matrix."""
     parts = [
@@ -156,6 +155,8 @@ def _fingerprints(state: KrigingState) -> Tensor:
         state.active,
         (state.noise / state.variance[..., None]).add(1e-30).log(),
     ]
+    if state.input_warp is not None:
+        parts.append(state.input_warp.skew[..., 0, :])
     total = state.power.new_zeros(state.values.shape[-2])
     for position, part in enumerate(parts):
         # Single precision hides the rounding of a ratio.

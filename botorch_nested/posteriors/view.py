@@ -10,6 +10,7 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from botorch_nested.numerics.gaussian import safe_sqrt
+from botorch_nested.numerics.warps import Warp
 
 
 class StageView(ABC):
@@ -18,7 +19,10 @@ class StageView(ABC):
     Attributes:
         outputs: The number of outputs, m.
         normals: How many standard normals a draw takes at each point.
+        warp: The map to the scale on which the outputs are Gaussian, if there is one.
     """
+
+    warp: Warp | None = None
 
     def __init__(self, model: Model, noise: bool | Tensor) -> None:
         self.model, self.noise = model, noise
@@ -34,6 +38,16 @@ class StageView(ABC):
     def sample(self, Z: Tensor, normals: Tensor) -> Tensor:
         """Return `... x q x m` draws, joint over the q points."""
 
+    @property
+    def warped(self) -> StageView:
+        """The view of the outputs after `warp`."""
+        return self
+
+    @property
+    def at_medians(self) -> StageView:
+        """The view whose `mean_and_root` linearises `warp` at the medians."""
+        return self
+
     def sample_each(self, Z: Tensor, normals: Tensor) -> Tensor:
         """Return `... x q x m` draws that are right for each point alone."""
         mean, variance = self.moments(Z)
@@ -42,7 +56,11 @@ class StageView(ABC):
     def mean_and_root(self, Z: Tensor) -> tuple[Tensor, Tensor]:
         """Return `... x q x m` means, and `m x normals` covariance roots at each."""
         mean, variance = self.moments(Z)
-        return mean, torch.diag_embed(safe_sqrt(variance))
+        return mean, self.root_of(variance)
+
+    def root_of(self, variance: Tensor) -> Tensor:
+        """Map `... x m` variances to `... x m x normals` covariance roots."""
+        return torch.diag_embed(safe_sqrt(variance))
 
     def linearised(self, Z: Tensor, columns: int) -> tuple[Tensor, Tensor, Tensor]:
         """Return `mean_and_root`, and the means' `m x columns` Jacobians.

@@ -25,7 +25,7 @@ class NoModelError(Exception):
 
 
 class Emulator:
-    """Each stage's mean prediction at its parents' mean predictions.
+    """Each stage's median prediction at its parents' median predictions.
 
     Args:
         model: A batch of one model on the unit cube.
@@ -62,7 +62,7 @@ class Emulator:
         member = self.model[stage.name]
         Z = stage.gather(self.model.train_X.new_tensor(U), outputs)[None]
         is_learned = isinstance(member, KrigingModel)
-        return (member.predictor.means(Z) if is_learned else member(Z))[0]
+        return (member.medians(Z) if is_learned else member(Z))[0]
 
     @torch.no_grad()
     def draw(self, U: np.ndarray, count: int, seed: int) -> np.ndarray:

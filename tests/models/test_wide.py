@@ -68,7 +68,7 @@ def test_a_small_scalar_beside_a_large_field_is_modelled_and_used():
 
     X = points(40)
     model = fit_nested_model(NestedModel(X, h(X), g(h(X))))
-    alone = KrigingModel(X, h(X)[:, -1:]).fit().posterior(TEST_X).mean
+    alone = KrigingModel(X, h(X)[:, -1:], transform="auto").fit().posterior(TEST_X).mean
     beside = model.inner.posterior(TEST_X).mean[:, -1:]
     truth = h(TEST_X)
     assert relative_error(beside, truth[:, -1:]) <= 2 * relative_error(

@@ -32,6 +32,33 @@ def test_closed_form_gradient_matches_autograd(kernel, known_noise):
     assert torch.linalg.eigvalsh(curvature).min() > -1e-10
 
 
+@pytest.mark.parametrize("known_noise", [False, True])
+@pytest.mark.parametrize("trend_size", [1, 6])
+@pytest.mark.parametrize("skews", [[0.0, 0.0, 0.0], [1.3, -0.8, 2.0]])
+def test_the_gradient_in_the_skews_matches_differences(skews, trend_size, known_noise):
+    U = points(15, 2)[None] - 0.5
+    data = Observations(
+        U,
+        torch.sin(7 * U).sum(-1, keepdim=True).exp(),
+        polynomial_basis(U, trend_size),
+        torch.ones(1, trend_size, dtype=torch.bool),
+        torch.tensor([trend_size]),
+        torch.rand(1, 15).double() / 10 if known_noise else None,
+        warped_inputs=torch.eye(2).double(),
+        warped_outputs=torch.tensor([[True]]),
+        is_polynomial=True,
+    )
+    family, at = [KERNELS.index("matern5_2")], tensor([[-1.2, -0.7, *skews, -3.0, 2]])
+    differences = [
+        Likelihood(data, family, at + step).score().loss
+        - Likelihood(data, family, at - step).score().loss
+        for step in 1e-5 * torch.eye(7).double()
+    ]
+    gradient = Likelihood(data, family, at).derivatives()[1]
+    expected = torch.cat(differences, -1) / 2e-5
+    torch.testing.assert_close(gradient, expected, rtol=1e-6, atol=1e-7)
+
+
 def test_without_the_prior_the_fit_is_the_maximum_likelihood():
     X = points(25, 2)
     y = torch.sin(9 * X[:, 0]) * torch.cos(4 * X[:, 1])

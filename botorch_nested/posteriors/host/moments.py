@@ -18,15 +18,15 @@ _PLAIN_ERROR = 1e-10
 
 
 class Moments:
-    """A model's moments at `N x d` points, in the user's units.
+    """A model's moments at `N x d` points in the user's units, on its warped scale.
 
     Attributes:
-        mean: `m x N`.
-        deviation: `m x N`.
+        mean: `outputs x N`.
+        deviation: `outputs x N`.
     """
 
     def __init__(self, model: HostKriging, Z: np.ndarray) -> None:
-        self.model, self.points = model, model.scaled(Z)
+        self.model, self.Z, self.points = model, Z, model.scaled(Z)
         squares = (-2 * self.points) @ transposed(model.runs)
         squares += total(self.points * self.points) + model.squared_norms
         k, self.slope = model.correlations(np.maximum(squares, 0), order=1)
@@ -67,21 +67,34 @@ class Moments:
         self.share[:, rows] = (1 + head @ model.signs) + tail @ model.signs
 
     def gradient(self, d_mean: np.ndarray, d_deviation: np.ndarray) -> np.ndarray:
-        """Carry `m x N` gradients in the moments back to the `N x d` points."""
-        model, n = self.model, self.model.n
-        d_squares = d_deviation * model.variance / self.deviation
+        """Carry `outputs x N` gradients in the moments back to the `N x d` points."""
+        model, n, sharing = self.model, self.model.n, self.model.sharing
+        if sharing is not None:
+            d_deviation = sharing.members @ (d_deviation * sharing.scale)
+        d_squares = d_deviation * model.variance / self._of_process
         d_squares *= self.share > VARIANCE_FLOOR
         d_projection = self.projection * (d_squares[..., None] * model.signs)
-        d_projection[..., -1] = d_mean
+        if sharing is None:
+            d_projection[..., -1] = d_mean
+        else:
+            by_process = sharing.members[:, None] * d_mean.T
+            d_projection += by_process @ sharing.to_mean[..., 0]
         d_features = d_projection @ transposed(model.matrix)
         pulls = d_features[..., :n] * self.slope
         gradient = 2 * (self.points * total(pulls) - pulls @ model.runs)
         if d_features.shape[-1] > n + 1:
             slopes = model.basis_slopes(self.points)
             gradient += (slopes @ d_features[..., n:, None])[..., 0]
+        if model.input_warp is not None:
+            gradient *= model.input_warp.slope(self.Z)
         return (gradient / model.lengthscale).sum(0)
 
     def _read(self) -> None:
-        self.mean = self.projection[..., -1] + self.model.offset
         variance = np.maximum(self.share, VARIANCE_FLOOR) * self.model.variance
-        self.deviation = safe_sqrt(variance)
+        self.deviation = self._of_process = safe_sqrt(variance)
+        if (sharing := self.model.sharing) is None:
+            self.mean = self.projection[..., -1] + self.model.offset
+        else:
+            means = self.projection[sharing.process] @ sharing.to_mean
+            self.mean = means[..., 0] + sharing.offset
+            self.deviation = self.deviation[sharing.process] * sharing.scale

@@ -14,7 +14,9 @@ _FIVE_THIRDS = extend(5 / 3)
 
 
 class Tangents:
-    """A model's moments and their slopes at `N x d` points, in the user's units.
+    """A model's moments and their slopes at `N x d` points in the user's units.
+
+    The moments are on its warped scale.
 
     Attributes:
         mean: `m x N`.
@@ -23,7 +25,7 @@ class Tangents:
     """
 
     def __init__(self, model: HostKriging, Z: np.ndarray) -> None:
-        self.model, points = model, model.scaled(Z)
+        self.model, self.Z, points = model, Z, model.scaled(Z)
         self.gaps = points[..., None] - _across(model.runs)
         squares = (self.gaps * self.gaps).sum(-2)
         k, self.slope, self.bend = model.correlations(squares, order=2)
@@ -47,12 +49,18 @@ class Tangents:
         self.slopes = np.empty((m, N, 2, d))
         self.slopes[:, :, 0] = means[..., 1:]
         self.slopes[:, :, 1] = self.curve * products[..., 1:]
-        self.slopes /= model.lengthscale[:, None]
+        # The slopes of the scaled points in the user's.
+        warp = model.input_warp
+        self.rate = (1 if warp is None else warp.slope(Z)) / model.lengthscale
+        self.slopes *= self.rate[:, :, None]
 
     def through_slopes(self, d_slopes: np.ndarray) -> np.ndarray:
         """Carry a gradient in `slopes` back to the points, as `m x N x d`."""
         model, n = self.model, self.model.n
-        d_slopes = d_slopes / model.lengthscale[:, None]
+        of_warp: np.ndarray | float = 0.0
+        if model.input_warp is not None:
+            of_warp = (d_slopes * self.slopes).sum(-2) * model.input_warp.bend(self.Z)
+        d_slopes = d_slopes * self.rate[:, :, None]
         projection, moves = self.projections[:, :, 0], self.projections[:, :, 1:]
         curve = self.curve * model.signs
         # `m x N x 2 x (n + t)`, the slopes of both moments in the features.
@@ -69,7 +77,7 @@ class Tangents:
         of_basis = (pairs.reshape(*pairs.shape[:2], -1) @ bends.T) * model.stretch
         # The variance's rates move with the projection too.
         of_rates = total((d_slopes[:, :, 1:] @ moves) * curve[:, :, None] * moves)
-        return (of_k + of_basis + of_rates[..., 0]) / model.lengthscale
+        return (of_k + of_basis + of_rates[..., 0]) * self.rate + of_warp
 
     def _polished(
         self, points: np.ndarray, plain: np.ndarray

@@ -4,29 +4,60 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
+import torch
 
 from botorch_nested.numerics.arrays import total, transposed
 from botorch_nested.numerics.extended import Extended, Matrix, extend, grid_for
+from botorch_nested.numerics.warps import Warp
 from botorch_nested.posteriors.predictor import KrigingPredictor
+from botorch_nested.posteriors.shared import SharedPredictor
 
 # Smaller exponents would give denormal products, which slow a CPU down.
 _LEAST_EXPONENT = -55
-_copies: WeakKeyDictionary[KrigingPredictor, HostKriging | None] = WeakKeyDictionary()
+# With more inputs or outputs, arithmetic outweighs PyTorch's overhead.
+_MOST_COLUMNS = 256
+_copies: WeakKeyDictionary[object, HostKriging | None] = WeakKeyDictionary()
 
 
-def on_host(predictor: object) -> HostKriging | None:
+def on_host(predictor: KrigingPredictor | SharedPredictor) -> HostKriging | None:
     """Return a predictor's NumPy form, if it is one smooth model on the CPU."""
-    if not isinstance(predictor, KrigingPredictor):
-        return None
     if predictor not in _copies:
-        is_smooth = predictor.has_slopes and not predictor.solver.correlation.exact
-        fits = is_smooth and not predictor.batch and predictor.offset.is_cpu
+        core = _core(predictor)
+        is_smooth = core.has_slopes and not core.solver.correlation.exact
+        is_small = max(predictor.m, core.centre.shape[-1]) <= _MOST_COLUMNS
+        fits = is_smooth and is_small and not core.batch and core.offset.is_cpu
         _copies[predictor] = HostKriging(predictor) if fits else None
     return _copies[predictor]
+
+
+class Sharing(NamedTuple):
+    """The tables of a `SharedPredictor`, with a row for each output.
+
+    Attributes:
+        process: Each output's process.
+        members: `m x outputs`, with a 1 where an output has that process.
+        to_mean: `outputs x w x 1`, from its process's projection to its mean.
+        offset: `outputs x 1`, which is added to that.
+        scale: `outputs x 1`, its deviation over that of its process.
+    """
+
+    process: np.ndarray
+    members: np.ndarray
+    to_mean: np.ndarray
+    offset: np.ndarray
+    scale: np.ndarray
+
+    @classmethod
+    def of(cls, predictor: SharedPredictor) -> Sharing:
+        process = predictor.group.numpy()
+        members = (np.arange(len(predictor.members))[:, None] == process).astype(float)
+        to_mean = torch.cat(predictor.to_means, -1)[0].T[predictor.order, :, None]
+        offset, ratio = predictor.offset.numpy().T, predictor.ratio.numpy().T
+        return cls(process, members, to_mean.numpy(), offset, np.sqrt(ratio))
 
 
 class HostKriging:
@@ -39,9 +70,16 @@ class HostKriging:
         runs: `m x n x d`.
         matrix: `m x (n + t) x w`, from features to the projection of `KrigingSolver`.
         size: How many features a point has, over all processes.
+        input_warp: The `m x 1 x d` warps of the inputs, if any.
+        output_warp: The `1 x outputs` warps of the outputs, if any.
+        sharing: If there are more outputs than processes, how they share them.
     """
 
-    def __init__(self, predictor: KrigingPredictor) -> None:
+    def __init__(self, model: KrigingPredictor | SharedPredictor) -> None:
+        predictor = _core(model)
+        self.input_warp = _in_numpy(predictor.process_warp)
+        self.output_warp = _in_numpy(model.output_warp)
+        self.sharing = Sharing.of(model) if isinstance(model, SharedPredictor) else None
         solver, polisher = predictor.solver, predictor.solver.polisher
         assert predictor.width is not None
         self.polisher, self.signs = polisher, solver.signs.numpy()
@@ -71,7 +109,8 @@ class HostKriging:
 
     def scaled(self, Z: np.ndarray) -> np.ndarray:
         """Map `N x d` points in the user's units to `m x N x d`."""
-        return (Z - self.centre) / self.lengthscale
+        warped = Z if self.input_warp is None else self.input_warp.apply(Z)
+        return (warped - self.centre) / self.lengthscale
 
     def correlations(self, squares: np.ndarray, order: int) -> np.ndarray:
         """Return the kernels of `m x N x n` squared distances, and their derivatives.
@@ -108,6 +147,14 @@ class HostKriging:
             for factor in self.factors
         )
         return first.times(second).on_grid()
+
+
+def _core(predictor: KrigingPredictor | SharedPredictor) -> KrigingPredictor:
+    return predictor.core if isinstance(predictor, SharedPredictor) else predictor
+
+
+def _in_numpy(warp: Warp | None) -> Warp | None:
+    return warp and warp.map(lambda part: part.numpy())
 
 
 def _after(lead: float, table: np.ndarray) -> np.ndarray:
