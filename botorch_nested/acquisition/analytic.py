@@ -8,7 +8,11 @@ from botorch.utils.transforms import t_batch_mode_transform
 from torch import Tensor
 
 from botorch_nested.acquisition.base import SinglePointAcquisition, precise
-from botorch_nested.acquisition.improvement import Improvement, bounded_log
+from botorch_nested.acquisition.improvement import (
+    Improvement,
+    bounded_log,
+    first_order_improvement,
+)
 from botorch_nested.acquisition.shortcut import Shortcut
 from botorch_nested.models.network import NetworkModel
 from botorch_nested.numerics.gaussian import log_improvement, log_mean_exp, normal_nodes
@@ -50,16 +54,21 @@ class _NestedImprovement(SinglePointAcquisition):
     def _unbounded(self, X: Tensor, best: Tensor) -> Tensor:
         if self.form == "full":
             posterior = self.posterior(X)
-            means, variances = posterior.mixture(self.nodes)
+            means, variances = posterior.warped.mixture(self.nodes)
             losses = GaussianMixture(self.sign * means, variances)
-            terms = Improvement(best, posterior.ends_uncertain).terms(losses)
-            return log_mean_exp(terms)[..., 0, 0]
-        loss = self.loss(X)
-        if self.form == "gaussian":
-            return log_improvement(best - loss.mean, loss.c_g)[..., 0, 0]
+            warp = self.loss_warp(posterior)
+            improvement = Improvement(best, posterior.ends_uncertain, warp=warp)
+            return log_mean_exp(improvement.terms(losses))[..., 0, 0]
+        loss, warp = self.warped_loss(X)
         if self.form == "product":
             loss = loss.product_form()
-        return loss.log_expected_improvement(best)[..., 0, 0]
+
+        def log_value(best: Tensor) -> Tensor:
+            if self.form == "gaussian":
+                return log_improvement(best - loss.mean, loss.c_g)
+            return loss.log_expected_improvement(best)
+
+        return first_order_improvement(log_value, best, warp)[..., 0, 0]
 
     def _by_shortcut(self, X: Tensor) -> Tensor | None:
         if self.form not in ("exact", "full") or self.posterior_transform is not None:
@@ -74,7 +83,8 @@ class _NestedImprovement(SinglePointAcquisition):
             return None
         if self.form == "exact":
             return shortcut.first_order(self._by_posterior)
-        return shortcut.full(normal_nodes(draws, p, best), self._by_posterior)
+        nodes = normal_nodes(draws, shortcut.normals, best)
+        return shortcut.full(nodes, self._by_posterior)
 
 
 # BoTorch's initialiser tells non-negative acquisitions by this second base class.
@@ -89,8 +99,9 @@ class NestedAnalyticEI(_NestedImprovement, ExpectedImprovement):
         best_f: The best value so far.
         maximize: If False, improvement is a decrease.
         form: "exact" integrates the first-order distribution, "product" the paper's
-            rewriting of it, and "gaussian" ignores the inner uncertainty. "full" does
-            not linearise, and averages over fixed draws of h.
+            rewriting of it, and "gaussian" ignores the inner uncertainty. These three
+            linearise the objective's transform at `best_f`. "full" linearises nothing,
+            and averages over fixed draws of h.
         posterior_transform: A `ScalarizedPosteriorTransform`, for several outputs.
         X_pending: `q x d` points under evaluation, taken to come out as predicted.
         nodes: How many draws the full form takes, a power of 2. The loop takes 16.

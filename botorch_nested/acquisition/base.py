@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import torch
 from botorch.acquisition import AnalyticAcquisitionFunction
 from botorch.acquisition.objective import PosteriorTransform
@@ -10,7 +12,10 @@ from torch import Tensor
 from botorch_nested.models.network import NetworkModel
 from botorch_nested.numerics.first_order import FirstOrderDistribution
 from botorch_nested.numerics.linalg import working_dtype
+from botorch_nested.numerics.warps import Warp
 from botorch_nested.posteriors.nested import NestedPosterior
+
+_SOURCES = ("model", "maximize", "posterior_transform", "X_pending")
 
 
 def require_network(model: object, acquisition: object) -> None:
@@ -37,7 +42,8 @@ def believe(model: NetworkModel, X: Tensor) -> NetworkModel:
     propagator = model.propagator()
     means: dict[str, Tensor] = {}
     for stage, view in zip(propagator.stages, propagator.views, strict=True):
-        means[stage.name] = view.moments(stage.gather(X, means))[0].detach()
+        Z = stage.gather(X, means)
+        means[stage.name] = view.at_medians.mean_and_root(Z)[0].detach()
     Y = means.pop(model.stages[-1].name)
     return model.condition_on_observations(X, Y, means)
 
@@ -57,13 +63,25 @@ class SinglePointAcquisition(AnalyticAcquisitionFunction):
         self.maximize, self.sign = maximize, -1.0 if maximize else 1.0
         self.set_X_pending(X_pending)
 
+    def __setattr__(self, name: str, value: Any) -> None:
+        super().__setattr__(name, value)
+        # BoTorch's acquisitions follow their attributes, so nothing may go stale here.
+        if name in _SOURCES and "X_pending" in self.__dict__:
+            self.sign = -1.0 if self.maximize else 1.0
+            self._derive(name)
+
     def set_X_pending(self, X_pending: Tensor | None = None) -> None:
         """Tell the acquisition of `q x d` points that are still being evaluated."""
         self.X_pending = None if X_pending is None else X_pending.detach().clone()
+
+    def _derive(self, changed: str) -> None:
+        """Work out again what follows from the attributes, of which one has changed."""
         self.believer, self.pending_loss = self.model, None
-        if X_pending is not None and X_pending.numel():
-            self.believer = believe(self.model, X_pending)
-            self.pending_loss = self.loss(X_pending.detach()).mean.amin((-2, -1))
+        if self.X_pending is not None and self.X_pending.numel():
+            self.believer = believe(self.model, self.X_pending)
+            loss, warp = self.warped_loss(self.X_pending)
+            medians = loss.mean if warp is None else warp.invert(loss.mean)
+            self.pending_loss = medians.amin((-2, -1))
 
     def posterior(self, X: Tensor) -> NestedPosterior:
         """Return the objective's posterior, given the pending points."""
@@ -74,9 +92,22 @@ class SinglePointAcquisition(AnalyticAcquisitionFunction):
         distribution = self.posterior(X).first_order
         return -distribution if self.maximize else distribution
 
+    def warped_loss(self, X: Tensor) -> tuple[FirstOrderDistribution, Warp | None]:
+        """Return `loss` on the scale where the last stage is Gaussian, and the warp."""
+        posterior = self.posterior(X)
+        distribution = posterior.warped.first_order
+        return -distribution if self.maximize else distribution, self.loss_warp(
+            posterior
+        )
+
+    def loss_warp(self, posterior: NestedPosterior) -> Warp | None:
+        """Return the warp of the loss."""
+        warp = posterior.warp
+        return warp.rescaled(-1.0, 0.0) if warp and self.maximize else warp
+
     def loss_to_beat(self, best_f: Tensor) -> Tensor:
         """Return the `... x 1 x 1` lowest loss of `best_f` and the pending points."""
-        loss = self.sign * best_f
+        loss = self.sign * best_f.to(working_dtype(best_f.device))
         if self.pending_loss is not None:
             loss = loss.minimum(self.pending_loss)
         return loss[..., None, None]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -11,6 +11,8 @@ from torch import Tensor
 from botorch_nested.acquisition.front import Front
 from botorch_nested.numerics.gaussian import log_cdf, log_improvement, safe_sqrt
 from botorch_nested.numerics.mixture import GaussianMixture
+from botorch_nested.numerics.warped_improvement import MeanSlope
+from botorch_nested.numerics.warps import Warp
 
 # The log improvement, in spreads, below which a run is hopeless.
 _HOPELESS = -40
@@ -24,40 +26,43 @@ class Improvement(NamedTuple):
     Attributes:
         best: The `... x 1 x 1` loss to beat. With None, only the limits count.
         is_learned: Whether the last stage has an uncertainty of its own.
-        limits: The upper limit of each quantity after the loss.
+        limits: The `... x c` upper limits of the quantities after the losses, if any.
         spread: The `... x 1 x 1` deviation of the losses, which limits need.
         blur: The share of their spread by which certain outputs are blurred.
         shrink: A factor on the last stage's deviation.
         front: With several losses, the front to add volume to, in place of `best`.
+        warp: That of a single loss, if its Gaussians are on a warped scale. `best` and
+            the improvement stay in the loss's own units.
     """
 
     best: Tensor | None
     is_learned: bool
-    limits: Sequence[float] = ()
+    limits: Tensor | None = None
     spread: Tensor | None = None
     blur: float = 0.0
     shrink: float = 1.0
     front: Front | None = None
+    warp: Warp | None = None
 
     def terms(self, mixture: GaussianMixture) -> Tensor:
         """Map `S x ... x 1 x (losses + limits)` Gaussians to `S x ... x 1 x 1`."""
-        if self.is_learned and not self.limits:
+        if self.is_learned and self.limits is None:
             return self._of_loss(*mixture)
         means, variances = mixture
         if self.blur:
             certain, blurred = variances == 0, mixture.smoothed(self.blur)
             means = blurred.means.where(certain, means)
             variances = blurred.variances.where(certain, variances)
-        count = means.shape[-1] - len(self.limits)
+        count = means.shape[-1] - (0 if self.limits is None else self.limits.shape[-1])
         terms = self._of_loss(means[..., :count], variances[..., :count])
-        if self.limits:
+        if self.limits is not None:
             # A hopeless run must still beat an infeasible one.
             if self.front is not None:
                 terms = bounded_log(terms, knee=_HOPELESS)
             elif self.best is not None and self.spread is not None:
                 scale = self.spread.log()
                 terms = bounded_log(terms - scale, knee=_HOPELESS) + scale
-            room = means.new_tensor(self.limits) - means[..., count:]
+            room = self.limits - means[..., count:]
             slack = (room / safe_sqrt(variances[..., count:])).clamp(-1e6, 30)
             terms = terms + log_cdf(slack).sum(-1, keepdim=True)
         # A known function may be undefined at some draws.
@@ -69,7 +74,20 @@ class Improvement(NamedTuple):
             return self.front.log_expected_gain(means, deviations)
         if self.best is None:
             return torch.zeros_like(means[..., :1])
-        return log_improvement(self.best - means, deviations)
+        if self.warp is None:
+            return log_improvement(self.best - means, deviations)
+        best = self.warp.apply(self.best)
+        slope = MeanSlope(self.warp, best, best - means, deviations)
+        return log_improvement(best - means, deviations) + slope.log_value
+
+
+def first_order_improvement(
+    log_value: Callable[[Tensor], Tensor], best: Tensor, warp: Warp | None
+) -> Tensor:
+    """Convert a log improvement of a warped loss by the warp's slope at `best`."""
+    if warp is None:
+        return log_value(best)
+    return log_value(warp.apply(best)) - warp.slope(best).log()
 
 
 def bounded_log(value: Tensor, knee: float = LOWEST_LOG) -> Tensor:

@@ -19,6 +19,7 @@ from torch import Tensor
 from botorch_nested.acquisition.base import precise, require_network
 from botorch_nested.acquisition.shortcut import Shortcut
 from botorch_nested.models.network import NetworkModel
+from botorch_nested.numerics.linalg import working_dtype
 
 Constraints = list[Callable[[Tensor], Tensor]] | None
 
@@ -135,12 +136,12 @@ class qLogNestedExpectedImprovement(qLogExpectedImprovement):
             return None
         # The sampler's normals serve if it drew them for points of this shape.
         normals, draws = self.sampler.base_samples, self.sample_shape.numel()
-        shape = (draws, *[1] * (X.dim() - 1), sum(self.model.widths))
-        if normals is None or normals.shape != shape:
-            return None
         sign = -1.0 if self.maximize else 1.0
-        shortcut = Shortcut.find(self.model, X, sign, sign * self.best_f, draws)
-        if shortcut is None:
+        best = sign * self.best_f.to(working_dtype(X.device))
+        shortcut = Shortcut.find(self.model, X, sign, best, draws)
+        if shortcut is None or normals is None:
+            return None
+        if normals.shape != (draws, *[1] * (X.dim() - 1), shortcut.normals + 1):
             return None
         return shortcut.sampled(
             normals.flatten(1), float(self.tau_relu), super().forward
@@ -161,7 +162,8 @@ class qLogNestedExpectedImprovement(qLogExpectedImprovement):
 
     def _sample_forward(self, obj: Tensor) -> Tensor:
         # In float32, the smoothing overflows on outputs far from `best_f`.
-        return super()._sample_forward(_upwards(self, obj.to(self.best_f))).to(obj)
+        exact = obj.to(working_dtype(obj.device))
+        return super()._sample_forward(_upwards(self, exact)).to(obj)
 
 
 def _upwards(acquisition: SampleReducingMCAcquisitionFunction, obj: Tensor) -> Tensor:

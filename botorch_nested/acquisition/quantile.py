@@ -10,10 +10,11 @@ from botorch.utils.transforms import t_batch_mode_transform
 from torch import Tensor
 
 from botorch_nested.acquisition.base import SinglePointAcquisition, precise
-from botorch_nested.acquisition.improvement import bounded_log
+from botorch_nested.acquisition.improvement import bounded_log, first_order_improvement
 from botorch_nested.models.network import NetworkModel
 from botorch_nested.numerics.first_order import FirstOrderDistribution
 from botorch_nested.numerics.gaussian import safe_sqrt
+from botorch_nested.numerics.warps import Warp
 
 
 def srinivas_beta(step: int, d: int, delta: float = 0.1) -> float:
@@ -21,11 +22,18 @@ def srinivas_beta(step: int, d: int, delta: float = 0.1) -> float:
     return 2 * math.log(d * step**2 * math.pi**2 / (6 * delta))
 
 
+def _quantile(loss: FirstOrderDistribution, z: float, warp: Warp | None) -> Tensor:
+    """Return the loss z deviations above its warped mean, in its own units."""
+    value = loss.mean + z * safe_sqrt(loss.variance)
+    return value if warp is None else warp.invert(value)
+
+
 class NestedConfidenceBound(SinglePointAcquisition):
     """mean + sqrt(beta * variance), from the first-order moments.
 
     With `maximize=False` it is the paper's lower confidence bound, negated so that
-    larger is still better.
+    larger is still better. A transformed objective has its bound taken on the
+    transformed scale, and brought back to the user's units.
 
     Example:
         >>> acqf = NestedConfidenceBound(model, beta=4.0, maximize=False)
@@ -47,8 +55,8 @@ class NestedConfidenceBound(SinglePointAcquisition):
     @t_batch_mode_transform(expected_q=1)
     def forward(self, X: Tensor) -> Tensor:
         """Map `batch x 1 x d` points to `batch` values."""
-        loss = self.loss(X)
-        return (self.beta**0.5 * safe_sqrt(loss.variance) - loss.mean)[..., 0, 0].to(X)
+        loss, warp = self.warped_loss(X)
+        return -_quantile(loss, -(self.beta**0.5), warp)[..., 0, 0].to(X)
 
 
 class LogNestedQuantileImprovement(SinglePointAcquisition):
@@ -57,7 +65,8 @@ class LogNestedQuantileImprovement(SinglePointAcquisition):
     One more run with noise variance t^2, where the variance is s^2, moves the cautious
     quantile to mean + z s t / sqrt(s^2 + t^2), give or take s^2 / sqrt(s^2 + t^2).
     Here that move has the shape of the first-order distribution instead of a Gaussian.
-    With t = 0 this is `LogNestedAnalyticEI`.
+    With t = 0 this is `LogNestedAnalyticEI`. A transformed objective is treated on the
+    transformed scale, whose slope at the best quantile converts t and the improvement.
 
     Args:
         model: A fitted `NestedModel` or `NetworkModel`.
@@ -91,15 +100,26 @@ class LogNestedQuantileImprovement(SinglePointAcquisition):
         super().__init__(model, maximize, posterior_transform, None)
         self.z, self.X_baseline = NormalDist().inv_cdf(level), X_baseline
         self.register_buffer("noise_variance", precise(noise_variance, model))
-        loss = self.loss(X_baseline.detach())
-        quantiles = loss.mean + self.z * safe_sqrt(loss.variance)
-        self.register_buffer("best_quantile", self.sign * quantiles.amin((-2, -1)))
+        self.register_buffer("best_quantile", self._best_quantile())
         self.set_X_pending(X_pending)
+
+    def _derive(self, changed: str) -> None:
+        if changed != "X_pending":
+            self.believer = self.model
+            self.best_quantile = self._best_quantile()
+        super()._derive(changed)
+
+    def _best_quantile(self) -> Tensor:
+        loss, warp = self.warped_loss(self.X_baseline.detach())
+        return self.sign * _quantile(loss, self.z, warp).amin((-2, -1))
 
     @t_batch_mode_transform(expected_q=1)
     def forward(self, X: Tensor) -> Tensor:
         """Map `batch x 1 x d` points to `batch` values."""
-        loss, noise = self.loss(X), self.noise_variance[..., None, None]
+        (loss, warp), best = self.warped_loss(X), self.loss_to_beat(self.best_quantile)
+        noise = self.noise_variance[..., None, None]
+        if warp is not None:
+            noise = noise * warp.slope(best).square()
         shrink = safe_sqrt(loss.variance) / safe_sqrt(loss.variance + noise)
         moved = FirstOrderDistribution(
             loss.mean + self.z * shrink * noise.sqrt(),
@@ -107,5 +127,5 @@ class LogNestedQuantileImprovement(SinglePointAcquisition):
             loss.c_g * shrink,
             loss.c_hg * shrink.unsqueeze(-1),
         )
-        value = moved.log_expected_improvement(self.loss_to_beat(self.best_quantile))
+        value = first_order_improvement(moved.log_expected_improvement, best, warp)
         return bounded_log(value[..., 0, 0]).to(X)

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -22,7 +22,10 @@ from botorch_nested.graph import Stage
 from botorch_nested.models.kriging import KrigingModel
 from botorch_nested.models.network import NetworkModel
 from botorch_nested.numerics.gaussian import log_unit_improvement, safe_sqrt
+from botorch_nested.numerics.polish import POLISH_BELOW
 from botorch_nested.numerics.quadrature import Integral
+from botorch_nested.numerics.warped_improvement import MeanSlope
+from botorch_nested.numerics.warps import Warp
 from botorch_nested.posteriors.host.moments import Moments
 from botorch_nested.posteriors.host.slopes import Tangents
 from botorch_nested.posteriors.host.tables import HostKriging, on_host
@@ -41,7 +44,8 @@ Route = Callable[[Tensor], Tensor]
 # `N` values, and their `N x d` gradients.
 Scores = tuple[np.ndarray, np.ndarray]
 # Maps `S x N` gains and deviations to log improvements, and to their slopes in both.
-Terms = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray, np.ndarray]]
+Logs = tuple[np.ndarray, np.ndarray, np.ndarray]
+Terms = Callable[[np.ndarray, np.ndarray], Logs]
 
 
 @dataclass(frozen=True)
@@ -50,6 +54,10 @@ class Shortcut:
 
     Its methods map the `batch x 1 x d` points to `batch` log improvements on `best`.
     They take the general route too, which serves second derivatives.
+
+    Attributes:
+        root: That of the correlation of the inner outputs, if they have one.
+        warp: That of the loss, if it has one.
     """
 
     X: Tensor
@@ -58,6 +66,8 @@ class Shortcut:
     outer: HostKriging
     sign: float
     best: float
+    root: np.ndarray | None
+    warp: Warp | None
 
     @classmethod
     def find(
@@ -74,56 +84,84 @@ class Shortcut:
             return None
         if X.shape[:-1].numel() * (inner.size + draws * outer.size) > _MOST_FEATURES:
             return None
-        return cls(X, model.stages, inner, outer, sign, best.item())
+        root = model.models[0].output_root
+        root = None if root is None else root.numpy()
+        warp = outer.output_warp and outer.output_warp.rescaled(sign, 0.0)
+        return cls(X, model.stages, inner, outer, sign, best.item(), root, warp)
 
-    def first_order(self, general: Route) -> Tensor:
-        """Integrate the first-order distribution."""
+    @property
+    def normals(self) -> int:
+        """How many a draw of h takes."""
+        return len(self.inner.runs) if self.root is None else self.root.shape[-1]
+
+    @cached_property
+    def warped_best(self) -> float:
+        return self.best if self.warp is None else self.warp.apply(self.best).item()
+
+    def first_order(self, general: Route) -> Tensor | None:
+        """Integrate the first-order distribution, unless h is warped by a square."""
+        if (warp := self.inner.output_warp) and warp.is_square is not None:
+            return None
         return _WithGradient.apply(self.X, self._first_order, general)
 
     def full(self, nodes: Tensor, general: Route) -> Tensor:
-        """Average the last stage's expected improvement over `S x p` draws of h."""
-        average = partial(self._average, nodes=nodes.numpy(), terms=_expected_terms)
+        """Average the last stage's improvement over `S x normals` draws of h."""
+        average = partial(self._average, nodes=nodes.numpy(), terms=self._expected)
         return _WithGradient.apply(self.X, average, general)
 
     def sampled(self, normals: Tensor, tau: float, general: Route) -> Tensor:
-        """Average `fatplus` of the gain over `S x (p + 1)` draws of both stages."""
+        """Average the gain's `fatplus` over `S x (normals + 1)` draws of h and g."""
         nodes, last = np.hsplit(normals.double().numpy(), [-1])
-        terms = partial(_sampled_terms, normals=-self.sign * last, tau=tau)
+        terms = partial(self._sampled, normals=-self.sign * last, tau=tau)
         average = partial(self._average, nodes=nodes, terms=terms)
         return _WithGradient.apply(self.X, average, general)
 
     def _first_order(self, X: np.ndarray) -> Scores:
         h = self._inner_moments(X)
-        g = Tangents(self.outer, self._outer_inputs(h.mean.T, X))
-        spread, c_g, p = h.deviation.T, safe_sqrt(g.variance[0]), len(h.mean)
+        H, rate = self._unwarped(h.mean.T)
+        g = Tangents(self.outer, self._outer_inputs(H, X))
+        spread, c_g, p = h.deviation.T * rate, safe_sqrt(g.variance[0]), len(h.mean)
         # From the slopes of g's mean and variance to those of the loss and of c_g.
         units = np.empty((len(X), 2, 1))
         units[:, 0, 0], units[:, 1, 0] = self.sign, 0.5 / c_g
         slopes = units * g.slopes[0]
         c_h, c_hg = spread * slopes[:, 0, :p], spread * slopes[:, 1, :p]
-        integral = Integral(self.best - self.sign * g.mean[0], c_h, c_g, c_hg)
+        if self.root is not None:
+            c_h, c_hg = c_h @ self.root, c_hg @ self.root
+        integral = Integral(self.warped_best - self.sign * g.mean[0], c_h, c_g, c_hg)
+        value = integral.value
+        if self.warp is not None:
+            value = value - np.log(self.warp.slope(self.best).item())
 
         d_gain, d_c_h, d_c_g, d_c_hg = integral.gradients()
         d_c_g = d_c_g - (d_c_hg * c_hg).sum(-1) / c_g
+        if self.root is not None:
+            d_c_h, d_c_hg = d_c_h @ self.root.T, d_c_hg @ self.root.T
         d_slopes = np.zeros(slopes.shape)
         d_slopes[:, 0, :p], d_slopes[:, 1, :p] = spread * d_c_h, spread * d_c_hg
         d_inputs = d_c_g[:, None] * slopes[:, 1] - d_gain[:, None] * slopes[:, 0]
         d_inputs += g.through_slopes((units * d_slopes)[None])[0]
         d_spread = d_c_h * slopes[:, 0, :p] + d_c_hg * slopes[:, 1, :p]
-        return integral.value, self._gradient(X, h, d_inputs, d_spread)
+        if (warp := self.inner.output_warp) is not None:
+            d_inputs[:, :p] -= d_spread * spread * warp.bend(H)
+        d_inputs[:, :p] *= rate
+        return value, self._gradient(X, h, d_inputs, d_spread * rate)
 
     def _average(self, X: np.ndarray, nodes: np.ndarray, terms: Terms) -> Scores:
-        h, nodes, shape = self._inner_moments(X), nodes[:, None], (len(nodes), len(X))
-        Z = self._outer_inputs(h.mean.T + h.deviation.T * nodes, X)
+        h, shape = self._inner_moments(X), (len(nodes), len(X))
+        nodes = (nodes if self.root is None else nodes @ self.root.T)[:, None]
+        H, rate = self._unwarped(h.mean.T + h.deviation.T * nodes)
+        Z = self._outer_inputs(H, X)
         g = Moments(self.outer, Z.reshape(-1, Z.shape[-1]))
 
         def read(shift: np.ndarray | float = 0) -> tuple[np.ndarray, ...]:
-            gain = self.best - self.sign * g.mean + shift
+            gain = self.warped_best - self.sign * g.mean + shift
             return terms(gain.reshape(shape), g.deviation.reshape(shape))
 
-        doubt = _MOST_DEVIATIONS * g.rounding
-        most, least = read(doubt)[0], read(-doubt)[0]
-        g.polish((most > least.max(0) - _NEGLIGIBLE).ravel())
+        if g.share.min() < POLISH_BELOW:
+            rounding = _MOST_DEVIATIONS * g.rounding
+            most, least = read(rounding)[0], read(-rounding)[0]
+            g.polish((most > least.max(0) - _NEGLIGIBLE).ravel())
         logs, d_gain, d_deviation = read()
         top = logs.max(0)
         shares = np.exp(np.maximum(logs - top, -80))
@@ -132,9 +170,40 @@ class Shortcut:
         shares /= size
         d_moments = (-self.sign * shares * d_gain, shares * d_deviation)
         d_draws = g.gradient(*(d.reshape(1, -1) for d in d_moments)).reshape(Z.shape)
+        d_draws[..., : len(h.mean)] *= rate
         d_spread = (d_draws[..., : len(h.mean)] * nodes).sum(0)
         gradient = self._gradient(X, h, d_draws.sum(0), d_spread)
         return top + np.log(size / len(nodes)), gradient
+
+    def _expected(self, gain: np.ndarray, deviation: np.ndarray) -> Logs:
+        u = gain / deviation
+        logs, slopes = log_unit_improvement(u)
+        logs += np.log(deviation)
+        d_gain, d_deviation = slopes / deviation, (1 - slopes * u) / deviation
+        if self.warp is None:
+            return logs, d_gain, d_deviation
+        factor = MeanSlope(self.warp, self.warped_best, gain, deviation)
+        in_gain, in_deviation = factor.gradients()
+        return logs + factor.log_value, d_gain + in_gain, d_deviation + in_deviation
+
+    def _sampled(
+        self, gain: np.ndarray, deviation: np.ndarray, normals: np.ndarray, tau: float
+    ) -> Logs:
+        gain, rate = gain + deviation * normals, 1.0
+        if self.warp is not None:
+            loss = self.warp.invert(self.warped_best - gain)
+            gain, rate = self.best - loss, 1 / self.warp.slope(loss)
+        x = gain / tau
+        bell = 1 / (1 + x * x)
+        smoothed = np.logaddexp(x, 0) + _TAIL * bell
+        slopes = rate * (expit(x) - (2 * _TAIL) * x * bell * bell) / (tau * smoothed)
+        return np.log(tau * smoothed), slopes, slopes * normals
+
+    def _unwarped(self, warped: np.ndarray) -> tuple[np.ndarray, np.ndarray | float]:
+        """Return `... x p` inner outputs in the user's units, and their slopes."""
+        if (warp := self.inner.output_warp) is None:
+            return warped, 1.0
+        return (H := warp.invert(warped)), 1 / warp.slope(H)
 
     def _inner_moments(self, X: np.ndarray) -> Moments:
         h = Moments(self.inner, X.take(self.stages[0].inputs, -1))
@@ -150,29 +219,11 @@ class Shortcut:
     def _gradient(
         self, X: np.ndarray, h: Moments, d_inputs: np.ndarray, d_spread: np.ndarray
     ) -> np.ndarray:
-        """Carry gradients in g's inputs and h's `N x p` deviations back to X."""
+        """Carry gradients in h's warped means, x' and h's `N x p` deviations to X."""
         p, gradient = len(h.mean), np.zeros(X.shape)
         gradient[:, self.stages[0].inputs] = h.gradient(d_inputs.T[:p], d_spread.T)
         gradient[:, self.stages[1].inputs] += d_inputs[:, p:]
         return gradient
-
-
-def _expected_terms(
-    gain: np.ndarray, deviation: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    u = gain / deviation
-    logs, slopes = log_unit_improvement(u)
-    return logs + np.log(deviation), slopes / deviation, (1 - slopes * u) / deviation
-
-
-def _sampled_terms(
-    gain: np.ndarray, deviation: np.ndarray, normals: np.ndarray, tau: float
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    x = (gain + deviation * normals) / tau
-    bell = 1 / (1 + x * x)
-    smoothed = np.logaddexp(x, 0) + _TAIL * bell
-    slopes = (expit(x) - (2 * _TAIL) * x * bell * bell) / (tau * smoothed)
-    return np.log(tau * smoothed), slopes, slopes * normals
 
 
 def _is_plain_pair(model: NetworkModel) -> bool:

@@ -13,6 +13,7 @@ from helpers import (
     runs,
     sampler,
     search,
+    tensor,
 )
 from scipy.stats import norm
 from torch.testing import assert_close
@@ -49,9 +50,13 @@ def model():
     return fitted(X, H, Y)
 
 
+@pytest.mark.parametrize("transform", [None, "auto"])
 @pytest.mark.parametrize("maximize", [True, False])
-def test_each_form_matches_sampling_its_own_distribution(model, maximize):
-    sign, Z = (1 if maximize else -1), model.posterior(TEST_X).first_order
+def test_each_form_matches_sampling_its_own_distribution(maximize, transform):
+    model = fitted(X, H, Y, transform=transform)
+    sign, posterior = (1 if maximize else -1), model.posterior(TEST_X)
+    Z, warp, best = posterior.warped.first_order, posterior.warp, tensor(TYPICAL)
+    assert (warp is None) == (transform is None)
     xi, eta = torch.randn(200_000, 1, 1, 1, 3).double().split([2, 1], -1)
     eta, size = eta[..., 0], Z.c_hg.norm(dim=-1)
     draws = {
@@ -63,8 +68,10 @@ def test_each_form_matches_sampling_its_own_distribution(model, maximize):
         "full": sampler(8192)(model.posterior(TEST_X)),
     }
     for form, values in draws.items():
+        if warp and form != "full":  # These linearise the transform at best_f.
+            values = best + (values - warp.apply(best)) / warp.slope(best)
         expected = (sign * (values - TYPICAL)).clamp_min(0).mean(0).flatten()
-        value = NestedAnalyticEI(model, TYPICAL, maximize, form)(TEST_X)
+        value = NestedAnalyticEI(model, TYPICAL, maximize, form, nodes=8192)(TEST_X)
         assert ((value - expected).abs() < 0.01 * Z.variance.sqrt().flatten()).all(), (
             form
         )
@@ -76,13 +83,47 @@ def test_batch_improvement_matches_the_full_form_and_counts_pending_points(
 ):
     options = {"best_f": TYPICAL, "sampler": sampler(8192), "maximize": maximize}
     plain = qNestedExpectedImprovement(model, **options)
-    expected = NestedAnalyticEI(model, TYPICAL, maximize, "full")(TEST_X)
+    expected = NestedAnalyticEI(model, TYPICAL, maximize, "full", nodes=8192)(TEST_X)
     assert_close(plain(TEST_X), expected, rtol=0.01, atol=2e-3)
     logged = qLogNestedExpectedImprovement(model, **options)(TEST_X)
     assert_close(logged.exp(), plain(TEST_X), rtol=1e-4, atol=1e-7)
     pending = qNestedExpectedImprovement(model, X_pending=TEST_X[1:3, 0], **options)
     assert_close(pending(TEST_X[0]), plain(TEST_X[:3, 0]))
     assert_close(plain(TEST_X.expand(-1, 2, -1)), plain(TEST_X), rtol=0.01, atol=2e-3)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_on_a_logarithm_the_forms_are_those_of_a_lognormal(sign):
+    gp = KrigingModel(X, (2 * Y).exp(), transform="log").fit()
+    model = NetworkModel.from_stage_models([Stage("f", range(3))], {"f": gp})
+    normal, best = torch.distributions.Normal(0, 1), math.exp(2 * TYPICAL)
+    levels = normal.cdf(tensor([0.0, 1.0]))
+    mean, above = gp.posterior(TEST_X[:, 0]).quantile(levels).log()[..., 0]
+    sd, maximize = above - mean, sign > 0
+    u = sign * (mean - math.log(best)) / sd
+    # The partial expectations of a lognormal.
+    tilted = (mean + sd**2 / 2).exp() * normal.cdf(u + sign * sd)
+    expected = {
+        "full": sign * (tilted - best * normal.cdf(u)),
+        "exact": best * sd * (normal.log_prob(u).exp() + u * normal.cdf(u)),
+    }
+    for form, values in expected.items():
+        found = NestedAnalyticEI(model, best, maximize, form)(TEST_X)
+        assert_close(found, values, rtol=1e-5, atol=1e-9)
+    bound = NestedConfidenceBound(model, 4.0, maximize)(TEST_X)
+    assert_close(bound, sign * (mean + 2 * sign * sd).exp())
+    quantile = LogNestedQuantileImprovement(model, X[5:6], maximize=maximize)
+    exact = LogNestedAnalyticEI(model, quantile.best_quantile, maximize)
+    assert_close(quantile(TEST_X), exact(TEST_X))
+
+
+@pytest.mark.parametrize("name", ["exact", "full", "bound", "quantile"])
+def test_an_attribute_that_is_set_leaves_nothing_stale(model, name):
+    other, pending = fitted(*runs(seed=1)), points(2, seed=2)
+    changed = ACQUISITIONS[name](other)
+    changed.X_pending, changed.maximize, changed.model = pending, False, model
+    fresh = ACQUISITIONS[name](model, X_pending=pending, maximize=False)
+    assert_close(changed(TEST_X), fresh(TEST_X))
 
 
 def test_bound_and_quantile_improvement_reduce_to_their_gaussian_formulas():

@@ -87,6 +87,33 @@ def test_both_routes_give_the_same_values_and_gradients(
     assert assert_routes_agree(acquisition, x).shape == batch
 
 
+@pytest.mark.parametrize("form", list(FORMS))
+@pytest.mark.parametrize("maximize", [False, True])
+@pytest.mark.parametrize("trend", ["constant", "quadratic"])
+@pytest.mark.parametrize("p", [2, 14, 120])
+def test_transformed_and_wide_stages_agree_too(p, trend, maximize, form):
+    X, _, Y = runs(16)
+    t = torch.linspace(0.5, 1.5, p)
+    H = torch.exp(t * torch.sin(4 * X[:, :1] * t) + t * X[:, 1:2])
+    trends = {"inner": trend, "outer": trend if p == 2 else "constant"}
+    model = fitted(X, H, Y.exp(), trend=trends)
+    model.inner.warps.output[-1] = 0  # The first-order form leaves out squares.
+    acquisition = FORMS[form](model, Y.exp().median(), maximize=maximize)
+    assert_routes_agree(acquisition, points(3, seed=1)[:, None], rtol=1e-4)
+
+
+@pytest.mark.parametrize("form", list(FORMS))
+@pytest.mark.parametrize(
+    "name, value", [("maximize", False), ("best_f", torch.tensor(1))]
+)
+def test_both_routes_follow_an_attribute_that_is_set(model, form, name, value):
+    options = {"sampler": sampler(16)} if form == "sampled" else {}
+    changed, x = FORMS[form](model, 0.3, **options), points(3, seed=1)[:, None]
+    setattr(changed, name, value)
+    fresh = FORMS[form](model, **{"best_f": 0.3, name: value}, **options)
+    assert_close(assert_routes_agree(changed, x), fresh(x), rtol=1e-6, atol=1e-9)
+
+
 @pytest.fixture(scope="module")
 def model():
     return fitted(*runs(16))

@@ -113,7 +113,7 @@ def test_knowledge_gradient_has_true_gradients_and_values(model):
 def test_hypervolume_improvement_matches_a_direct_count(two_outputs):
     reference = TWO_Y.amin(0) - 0.1
     acquisition = qLogNoisyExpectedHypervolumeImprovement(
-        two_outputs, reference.tolist(), X, sampler(256)
+        two_outputs, reference.tolist(), X, sampler(1024)
     )
     choices = points(16, seed=2)[:, None]
     x = choices[acquisition(choices).argmax()]
@@ -121,7 +121,7 @@ def test_hypervolume_improvement_matches_a_direct_count(two_outputs):
     def volume(values):
         return DominatedPartitioning(reference, values).compute_hypervolume()
 
-    draws = sampler(256)(two_outputs.posterior(x))
+    draws = sampler(1024)(two_outputs.posterior(x))
     gain = torch.stack(
         [volume(torch.cat([TWO_Y, draw])) for draw in draws]
     ).mean() - volume(TWO_Y)
