@@ -8,6 +8,6 @@ ABLATIONS: dict[str, dict[str, Any]] = {
     "no-local-steps": {"tuning": Tuning(local_steps=False)},
     "no-global-steps": {"tuning": Tuning(global_steps=False)},
     "no-nugget": {"tuning": Tuning(nugget=False)},
-    "no-warps": {"tuning": Tuning(warps=False)},
+    "no-transform": {"transform": None},
     "no-fallback": {"tuning": Tuning(fallback=False)},
 }

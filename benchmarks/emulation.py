@@ -17,7 +17,7 @@ from botorch_nested.numerics.kernels import KERNELS
 from botorch_nested.test_functions import NestedTestFunction
 
 PAPER_PROBLEMS = ("smooth1d", "spike1d", "camel4d", "fuselage")
-PUBLISHED = {"kernel": "gauss", "trend": "constant"}
+PUBLISHED = {"kernel": "gauss", "trend": "constant", "transform": None}
 TEST_POINTS, Z95 = 200, 1.959964
 
 # The mean, and the two ends of the 95% interval, at each test point.

@@ -55,7 +55,7 @@ def run_loop(
 
     for seed in seeds:
         if as_published:
-            options |= {"kernel": "gauss", "trend": "constant"}
+            options |= {"kernel": "gauss", "trend": "constant", "transform": None}
         if as_published and problem.n_candidates:
             unit = maximin_latin_hypercube(problem.n_candidates, function.dim, seed)
             low, high = function.bounds

@@ -30,7 +30,15 @@ _SET_BY_THE_HOST = {
     "max_seconds": "The host keeps the time: use its own limit, such as timeout.",
 }
 _STOPPING = ("target", "patience")
-_CHECKED_WITHOUT_A_SPACE = ("n_init", "seed", "acquisition", "kernel", "trend", "noise")
+_CHECKED_WITHOUT_A_SPACE = (
+    "n_init",
+    "seed",
+    "acquisition",
+    "kernel",
+    "trend",
+    "noise",
+    "transform",
+)
 
 
 @dataclass(frozen=True)

@@ -15,7 +15,7 @@ import numpy as np
 from torch import Tensor
 
 from botorch_nested.checks import MAX_RUNS
-from botorch_nested.graph import Stage, two_stages
+from botorch_nested.graph import DEFAULT, Stage, is_default, two_stages
 from botorch_nested.known import Cheap, Misfit
 from botorch_nested.loop.keeper import StudyKeeper
 from botorch_nested.loop.result import OptimizationResult, summarise
@@ -104,6 +104,8 @@ class NestedOptimizer(StudyKeeper):
         kernel: As in `NetworkModel`.
         trend: As in `NetworkModel`.
         noise: As in `NetworkModel`. With noise, the best run is the model's choice.
+        transform: As in `NetworkModel`. It is "auto" by default, but None with
+            `acquisition="paper"`.
         tuning: The strategy's constants, for ablations. Its fields are internal, and it
             is not stored.
 
@@ -139,6 +141,7 @@ class NestedOptimizer(StudyKeeper):
         kernel: Any = None,
         trend: Any = None,
         noise: Any = None,
+        transform: Any = DEFAULT,
         tuning: Tuning | None = None,
     ) -> None:
         self._tuning = tuning or Tuning()
@@ -164,6 +167,8 @@ class NestedOptimizer(StudyKeeper):
             "target": target, "patience": patience, "max_seconds": max_seconds,
         }  # fmt: skip
         options = {name: value for name, value in given.items() if value is not None}
+        if not is_default(transform):  # None is a choice here.
+            options["transform"] = transform
         fresh = Settings(
             space, stages, directions(maximize, objectives), seed, **options
         )

@@ -96,7 +96,8 @@ class _Draws:
         scorer, points = self.scorer, self.space.tensor(U)[None]
         means, variances = scorer.propagator.mixture(points, self.nodes, scorer.readout)
         count = scorer.objectives
-        values = means[:, 0] - means.new_tensor([0] * count + scorer.limits)
+        values = means[:, 0].clone()
+        values[..., count:] -= scorer.thresholds.flatten()[count:]
         values[..., :count] -= self.optimism * safe_sqrt(variances[:, 0, :, :count])
         if scorer.fence.exists:
             room = scorer.fence.room(points.transpose(0, 1))

@@ -47,7 +47,14 @@ class Scorer:
             self.target = self.target - steps[0].margin * self.spread
         if pending.numel() or failed.numel():
             self.model = believe(self.model, torch.cat([pending, failed], -2))
-        self.propagator = self.model.propagator(fused=True)
+        self.propagator, warp = self.model.propagator(fused=True), None
+        if self.objectives == 1:
+            self.propagator, warp = self.propagator.warped(self.readout)
+        # What each quantity is to stay below, on the scale of `propagator`.
+        self.thresholds = pending.new_tensor([0] * self.objectives + self.limits)
+        if warp is not None:
+            self.thresholds = warp.apply(self.thresholds)
+            warp = warp.map(lambda part: part[..., :1])
         self.shrink = steps[0].shrink
         count = self._node_count()
         self.nodes, self.screening_nodes = (
@@ -57,11 +64,12 @@ class Scorer:
         self.improvement = Improvement(
             best=None if self.target is None else self.target[:, None, None],
             is_learned=self.propagator.normals[-1] > 0,
-            limits=self.limits,
+            limits=self.thresholds[..., self.objectives :] if self.limits else None,
             spread=self.spread[:, None, None],
             blur=self.tuning.blur,
             shrink=self.shrink,
             front=self.front,
+            warp=warp,
         )
         self.fence = Fence(steps)
         self.published = None
@@ -130,8 +138,8 @@ class Scorer:
                 .amin(-1)
             )
         else:
-            y = stack(steps, lambda t: t.evidence.objective[t.ranking[:1], None])
-            best = self.settings.sign * self.surrogate.warped(y)[:, 0, 0]
+            y = stack(steps, lambda t: t.evidence.objective[t.ranking[:1]])
+            best = self.settings.sign * y[:, 0]
         if pending.numel():
             predicted = self._predict(pending)
             allowed = (predicted[..., 1:] <= predicted.new_tensor(self.limits)).all(-1)

@@ -196,7 +196,8 @@ def global_step(evidence: Evidence, tuning: Tuning, direct: bool = False) -> Ste
     d, last = settings.space.dim, settings.stages[-1]
     if direct:
         noise = "learn" if evidence.is_noisy else None
-        stages: tuple[Stage, ...] = (Stage(last.name, range(d), noise=noise),)
+        whole = Stage(last.name, range(d), noise=noise, transform=last.transform)
+        stages: tuple[Stage, ...] = (whole,)
     else:
         stages = tuple(_on_unit_cube(stage, evidence) for stage in settings.stages)
     data = {

@@ -22,41 +22,22 @@ from botorch_nested.models.kriging import KrigingModel
 from botorch_nested.models.nested import NestedModel
 from botorch_nested.models.network import NetworkModel, fit_nested_model
 from botorch_nested.numerics.gaussian import safe_sqrt
-from botorch_nested.posteriors.shared import WIDE
 from botorch_nested.strategy.region import Region
 from botorch_nested.strategy.step import Step, global_step, local_step, stack
 from botorch_nested.strategy.tuning import Tuning
-from botorch_nested.strategy.warping import Warp, choose_warp
 from botorch_nested.study.evidence import Evidence
 from botorch_nested.study.formulas import on_plain_arrays
-from botorch_nested.study.settings import has_noise
 
 
 class Surrogate:
-    """A fitted network on the unit cube, with the warps that it was fitted through.
+    """A network on the unit cube, fitted to steps of one shape."""
 
-    An upstream warp is undone by a known stage that follows it. The objective's stays:
-    it is increasing, so the search can as well improve the warped objective.
-
-    Args:
-        steps: Steps of one shape.
-        warps: False to keep every output in its own units.
-    """
-
-    def __init__(self, steps: Sequence[Step], warps: bool = True) -> None:
+    def __init__(self, steps: Sequence[Step]) -> None:
         self.steps, first = steps, steps[0]
-        settings = first.evidence.settings
-        self.objective_warp: Warp | None = None
-        self.warps = warps and first.tuning.warps and settings.acquisition == "auto"
-        members: list[tuple[Stage, Model]] = []
-        for stage in first.stages:
-            if stage.function is None:
-                members += self._learned(stage)
-            else:
-                width = first.evidence.outputs[stage.name].shape[-1]
-                members.append(
-                    (stage, GenericDeterministicModel(stage.function, width))
-                )
+        members = [
+            self._learned(stage) if stage.function is None else self._known(stage)
+            for stage in first.stages
+        ]
         self.model = NetworkModel.from_stage_models(
             [stage for stage, _ in members],
             {stage.name: model for stage, model in members},
@@ -66,43 +47,29 @@ class Surrogate:
         with warnings.catch_warnings(action="ignore", category=ConflictingRunsWarning):
             fit_nested_model(self.model)
 
-    def _learned(self, stage: Stage) -> list[tuple[Stage, Model]]:
-        """Return a stage with its model, and the stage that undoes its warp, if any."""
+    def _known(self, stage: Stage) -> tuple[Stage, Model]:
+        width = self.steps[0].evidence.outputs[stage.name].shape[-1]
+        return stage, GenericDeterministicModel(stage.function, width)
+
+    def _learned(self, stage: Stage) -> tuple[Stage, Model]:
         steps, first, name = self.steps, self.steps[0], stage.name
         Z = stack(steps, lambda step: step.data[name].Z)
         Y = stack(steps, lambda step: step.data[name].Y)
         is_last, told = stage is first.stages[-1], first.data[name].noise
         rows = first.data[name].Z if first.local else None
         stage = first.evidence.as_modelled(stage, rows=rows)
-        Z = encoded(stage, Z)
         if told is not None and told.any():
             stage = replace(stage, noise=Y.new_tensor(told))
-        may_warp = self.warps and not has_noise(stage)
         if first.may_be_noisy and stage.noise is None:
             stage = replace(stage, noise="learn")
         extent = stack(steps, lambda step: step.extent)
         prior = first.tuning.local_prior if first.local else True
-        if is_last:
-            # A limit on the objective is in its own units, which a warp would change.
-            limits = first.evidence.settings.limits
-            is_limited = any((c.stage, c.column) == (name, 0) for c in limits)
-            # A warp would also change the volume under a front.
-            is_alone = first.evidence.settings.objectives == 1
-            if may_warp and is_alone and not is_limited:
-                self.objective_warp = choose_warp(Z, Y[..., :1], logs=True)
-                Y = torch.cat([self.warped(Y[..., :1]), Y[..., 1:]], -1)
-        elif (
-            may_warp
-            and Y.shape[-1] <= WIDE
-            and (warp := choose_warp(Z, Y)).active.any()
-        ):
-            warped = replace(stage, name=f"{name} (warped)")
-            inverse = GenericDeterministicModel(warp.invert, Y.shape[-1])
-            return [
-                (warped, stage_model(warped, Z, warp.apply(Y), extent, prior)),
-                (Stage(name, parents=[warped.name]), inverse),
-            ]
-        return [(stage, stage_model(stage, Z, Y, extent, prior))]
+        model = stage_model(stage, encoded(stage, Z), Y, extent, prior)
+        # The closed form of the hypervolume improvement is that of Gaussian objectives.
+        model.learns_output_warps = (
+            not is_last or first.evidence.settings.objectives == 1
+        )
+        return stage, model
 
     def drowned_in_noise(self) -> list[int]:
         """Return the positions of the local steps whose runs differ mostly by noise."""
@@ -110,7 +77,7 @@ class Surrogate:
         if not first.local or not (first.may_be_noisy or first.evidence.is_noisy):
             return []
         shares = [
-            (model.noise_variances.mean(-2) / model.Y_spread[:, 0].square()).median(-1)[
+            (model.predictor.noise.mean(-2) / model.Y_spread[:, 0].square()).median(-1)[
                 0
             ]
             for model in self.model.models
@@ -125,17 +92,9 @@ class Surrogate:
         )
 
     def observed_losses(self) -> Tensor:
-        """Return the `R x n` losses of the finished runs, on the model's scale."""
-        y = stack(self.steps, lambda t: t.evidence.objective[t.evidence.done, None])
-        return self.steps[0].evidence.settings.sign * self.warped(y)[..., 0]
-
-    def warped(self, objective: Tensor) -> Tensor:
-        """Bring `R x k x 1` values of the objective to the model's scale."""
-        return (
-            objective
-            if self.objective_warp is None
-            else self.objective_warp.apply(objective)
-        )
+        """Return the `R x n` losses of the finished runs."""
+        y = stack(self.steps, lambda t: t.evidence.objective[t.evidence.done])
+        return self.steps[0].evidence.settings.sign * y
 
     def column(self, stage: str, index: int) -> int:
         """Return an output's position among the outputs of all stages."""
@@ -147,16 +106,14 @@ class Surrogate:
         settings = self.steps[0].evidence.settings
         last, count = settings.names[-1], settings.objectives
         Y = stack(self.steps, lambda t: t.evidence.outputs[last][t.shared, :count])
-        predicted = self.warped(Y) - leave_one_out_errors(self.model)[..., :count]
-        if self.objective_warp is not None:
-            predicted = self.objective_warp.invert(predicted)
-        return ((predicted - Y).abs().mean(-2) / safe_sqrt(Y.var(-2))).mean(-1)
+        errors = leave_one_out_errors(self.model)[..., :count]
+        return (errors.abs().mean(-2) / safe_sqrt(Y.var(-2))).mean(-1)
 
 
 def unit_model(evidence: Evidence) -> NetworkModel:
     """Fit a batch of one model on the unit cube, in the outputs' own units."""
     _require_runs(evidence)
-    return Surrogate([global_step(evidence, Tuning())], warps=False).model
+    return Surrogate([global_step(evidence, Tuning())]).model
 
 
 @torch.no_grad()
@@ -186,7 +143,7 @@ def residual_slopes(evidence: Evidence, row: int) -> np.ndarray:
     step = global_step(evidence, tuning)
     if not evidence.is_noisy:
         step = local_step(step, Region(row, tuning.smallest_radius, misses=0))
-    propagator = Surrogate([step], warps=False).model.propagator()
+    propagator = Surrogate([step]).model.propagator()
     offsets = np.diag(1e-4 * np.ptp(step.extent, 0))
     U = space.tensor([np.vstack([centre + offsets, centre - offsets])])
     with torch.no_grad():
@@ -228,7 +185,8 @@ def public_model(evidence: Evidence) -> NetworkModel:
         models = {name: network[name] for name in settings.names}
         return fit_nested_model(NestedModel.from_stage_models(stages, models, X))
     options: dict[str, Any] = {
-        o: {s.name: getattr(s, o) for s in stages} for o in ("kernel", "trend", "noise")
+        option: {stage.name: getattr(stage, option) for stage in stages}
+        for option in ("kernel", "trend", "noise", "transform")
     }
     (H, Y), (inner, outer) = outputs.values(), stages
     return fit_nested_model(

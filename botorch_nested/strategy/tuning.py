@@ -17,7 +17,6 @@ class Tuning:
     # The parts that ablations take out.
     local_steps: bool = True
     global_steps: bool = True
-    warps: bool = True
     fallback: bool = True
     nugget: bool = True
     rival_steps: bool = True
@@ -70,8 +69,11 @@ class Tuning:
     # beyond its box that rise `steepness` times as fast as is usual among them.
     neighbours: float = 4.0
     steepness: float = 6.0
-    # Up close a simulator is smooth, so long lengthscales are the rule.
-    local_prior: Prior = Prior(lengthscale=1.2, precision=0.6, gaussian_charge=0.0)
+    # Up close a simulator is smooth, so lengthscales are long and warps slight. A
+    # strong logarithm would turn the bowl around an optimum into a funnel.
+    local_prior: Prior = Prior(
+        lengthscale=1.2, precision=0.6, gaussian_charge=0.0, skew_precision=4.0
+    )
     # Local steps shrink every deviation by this factor: they trust the mean.
     local_deviation: float = 0.2
     # It learns a nugget if the closest runs rise this many times as fast as far ones.

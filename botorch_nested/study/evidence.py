@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -10,7 +11,7 @@ from scipy.spatial.distance import cdist
 
 from botorch_nested.acquisition.front import Front
 from botorch_nested.checks import ConflictingRunsWarning, conflicting_rows
-from botorch_nested.graph import Stage
+from botorch_nested.graph import Stage, is_default
 from botorch_nested.models.encoding import EncodedStage, encoded
 from botorch_nested.models.scaling import input_scaling, output_scaling
 from botorch_nested.models.trend import coefficient_count
@@ -198,6 +199,8 @@ class Evidence:
         Given some of its `stage_rows`, it knows only the labels that those have.
         """
         space, labels = self.settings.space, {}
+        if self.settings.acquisition == "paper" and is_default(stage.transform):
+            stage = replace(stage, transform=None)
         is_tied = self.settings.rules.is_equality.any()
         is_encoded = is_tied or (space.unordered | space.fixed).any()
         if not is_encoded or callable(stage.trend):

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from botorch_nested.graph import Stage, sorted_stages, with_options
+from botorch_nested.graph import DEFAULT, Stage, sorted_stages, with_options
 from botorch_nested.known import Misfit
 from botorch_nested.numerics.kernels import KERNELS
 from botorch_nested.numerics.trends import TRENDS
@@ -64,13 +64,16 @@ class Settings:
         max_seconds: Any = None,
         retired: Mapping[str, Sequence[Any]] | None = None,
         revised_after: int = 0,
+        transform: Any = DEFAULT,
     ) -> None:
         space = space.with_retired(retired or {})
         self.space, self.maximize = space, directions(maximize)
         self.sign = float(self.signs[0])
         named = [replace(stage, inputs=space.columns(stage.inputs)) for stage in stages]
         ordered = sorted_stages(named, space.dim)
-        self.stages = with_options(ordered, kernel=kernel, trend=trend, noise=noise)
+        self.stages = with_options(
+            ordered, kernel=kernel, trend=trend, noise=noise, transform=transform
+        )
         self.names = [stage.name for stage in self.stages]
         self.seed = whole_number("seed", seed, 0)
         self.acquisition = acquisition
@@ -194,7 +197,11 @@ class Settings:
     def describe(self) -> dict[str, Any]:
         """Return the settings as plain JSON values."""
         candidates = self._all_candidates
+        transforms = {
+            s.name: s.transform for s in self.stages if s.transform != DEFAULT
+        }
         optional = {
+            "transform": transforms,
             "rules": self.rules.stated,
             "retired": self.space.retired,
             "revised_after": self.revised_after,

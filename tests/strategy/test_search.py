@@ -1,9 +1,7 @@
-import torch
 from helpers import points, tensor
 from scipy import optimize
 
 from botorch_nested.acquisition.search import climb
-from botorch_nested.strategy.warping import choose_warp
 
 
 def test_climbing_finds_the_bounded_maximum_that_scipy_finds():
@@ -20,21 +18,3 @@ def test_climbing_finds_the_bounded_maximum_that_scipy_finds():
         score, points(2)[:, None], tensor([0.0] * 3), tensor([1.0] * 3)
     )
     assert (values + best.fun).abs().max() < 0.02 and (peaks[..., 1] == 1).all()
-
-
-def test_a_distance_is_squared_about_its_tip_and_a_smooth_output_is_left():
-    X = points(25, 2)[None]
-    Y = torch.stack([7 + (X - 0.4).norm(dim=-1), torch.sin(4 * X).sum(-1)], -1)
-    warp = choose_warp(X, Y)
-    assert warp.active.flatten().tolist() == [True, False]
-    assert abs(warp.pivot[0, 0, 0] - 7) < 1e-9
-    torch.testing.assert_close(warp.invert(warp.apply(Y)), Y)
-
-
-def test_an_objective_that_spans_orders_of_magnitude_is_logged_in_either_direction():
-    X = points(30, 2)[None]
-    Y = torch.exp(3 * torch.sin(4 * X).sum(-1, keepdim=True)) * tensor([1, -1])
-    warp = choose_warp(X, Y, logs=True)
-    assert warp.log_side.flatten().tolist() == [1, -1]
-    assert torch.equal(warp.apply(Y).argsort(-2), Y.argsort(-2))
-    torch.testing.assert_close(warp.invert(warp.apply(Y)), Y)

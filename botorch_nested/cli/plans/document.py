@@ -25,6 +25,7 @@ PASSED_ON: dict[str, tuple[type, ...]] = {
     "costs": (dict,),
     "kernel": (str, dict),
     "trend": (str, dict),
+    "transform": (str, dict),
     "noise": (str, int, float, list, dict),
     "target": (int, float, list),
     "patience": (int,),

@@ -15,7 +15,7 @@ from botorch_nested.study.rules.limits import ANY_STAGE, Constraint
 from botorch_nested.study.rules.reading import read_constraints
 from botorch_nested.study.space import Space
 
-_MODEL_KEYS = ("kernel", "trend", "noise")
+_MODEL_KEYS = ("kernel", "trend", "noise", "transform")
 PROCESS_KEYS = ("templates", "files", "env", "timeout", "retries", "retry_wait")
 _SIMULATOR_KEYS = ("inputs", "parents", "outputs", *PROCESS_KEYS, *_MODEL_KEYS)
 KEYS = {

@@ -34,7 +34,7 @@ from botorch_nested.study.storage import StudyFile
 _DEFAULT_BUDGET = 60
 # A rule that is deleted from the file is off, whatever the study has stored.
 _SWITCHED_OFF = {"target": False, "patience": False, "max_seconds": False}
-_KEPT = ("costs", "candidates", "noise", "kernel", "trend", "acquisition")
+_KEPT = ("costs", "candidates", "noise", "kernel", "trend", "transform", "acquisition")
 
 
 class Plan:

@@ -72,7 +72,8 @@ class Network:
             node.parents,
             **{
                 key: get(node.table, key, *(k for k in PASSED_ON[key] if k is not dict))
-                for key in ("kernel", "trend", "noise")
+                for key in ("kernel", "trend", "noise", "transform")
+                if key in node.table
             },
         )
         if node.kind == "misfit":
