@@ -17,7 +17,7 @@ from botorch_nested.numerics.linalg import (
     solve_lower,
 )
 from botorch_nested.numerics.trends import polynomial_basis, polynomial_slopes
-from botorch_nested.numerics.warps import Warp
+from botorch_nested.numerics.warps import Warp, jacobian_weights
 
 NUGGET = 1e-10
 # A trend can fit exactly, and the likelihood must stay bounded when it does.
@@ -149,7 +149,7 @@ class Likelihood:
             self.of_outputs = Warp.over(
                 data.values, skews[..., -1:] * data.warped_outputs[:, None]
             )
-            self.log_jacobian = self.of_outputs.slope(data.values).log().sum(-2)
+            self.log_jacobian = self.of_outputs.log_jacobian(data.values)
             data = data.with_inputs_warped(self.of_inputs)
             data = data.with_outputs_warped(self.of_outputs)
         self.data, self.inverse = data, (-logs).exp()
@@ -242,7 +242,8 @@ class Likelihood:
         assert self.data.warped_outputs is not None
         is_free = self.data.warped_outputs[:, None]
         of_values, of_log_slope = self.of_outputs.skew_derivatives(self.raw.values)
-        gradient = alpha * unit * of_values - of_log_slope
+        gradient = alpha * unit * of_values
+        gradient = gradient - of_log_slope * jacobian_weights(self.raw.values)
         moved = -math.sqrt(2) * unit * of_values
         if self.data.known_noise is not None:
             of_noise = 2 * self.noise.unsqueeze(-1) * of_log_slope

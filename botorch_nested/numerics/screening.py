@@ -44,7 +44,7 @@ def screen_output_warps(
     is_square = order >= len(LOG_SKEWS)
     warp = Warp.over(data.values, skews, is_square)
     loss = _losses(data, warp.apply(data.values))
-    loss -= warp.slope(data.values).log().sum(-2, keepdim=True)
+    loss -= warp.log_jacobian(data.values).unsqueeze(-2)
     loss += torch.where(is_square, SQUARE_CHARGE, 0.5 * precision * skews.square())
     choice = loss.nan_to_num(math.inf).argmin(0) * data.warped_outputs[:, None]
     return skews.gather(0, choice[None])[0], choice >= len(LOG_SKEWS)

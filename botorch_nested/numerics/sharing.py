@@ -131,7 +131,7 @@ class _SharedKernel:
         log_jacobian: Tensor | float = 0.0
         if skews is not None:
             warp = Warp.over(values, skews)
-            values, log_jacobian = warp.apply(values), warp.slope(values).log().sum(-2)
+            values, log_jacobian = warp.apply(values), warp.log_jacobian(values)
         data = replace(self.data.without_warps(), values=values)
         score = Likelihood(data, self.fitted.family, self.parameters).score()
         return score.loss - log_jacobian, score.variance

@@ -25,6 +25,8 @@ REACH = 3.0
 _ABSCISSAE, _WEIGHTS = np.polynomial.hermite_e.hermegauss(32)
 _NODES = np.stack([_ABSCISSAE, _WEIGHTS / _WEIGHTS.sum()])
 _CHUNK_VALUES = 2**20
+# Values this close, as a share of their range, differ by rounding.
+_TIE = 1e-12
 
 
 class Warp:
@@ -140,6 +142,10 @@ class Warp:
             slope = self.do.where(self.is_square, of_square, slope)
         return self.rate * slope
 
+    def log_jacobian(self, table: Tensor) -> Tensor:
+        """Return the `... x k` weighted sums of log slopes at `... x n x k` runs."""
+        return (self.slope(table).log() * jacobian_weights(table)).sum(-2)
+
     def bend(self, values: Array) -> Array:
         """Return the derivative of the log of a logarithm's slope."""
         shift = self.rate * (values - self.low)
@@ -182,3 +188,17 @@ class Warp:
         linear = variance * self.linearised(mean, variance)[1].square()
         is_tiny = deviation < torch.finfo(mean.dtype).eps ** 0.5 * mean.abs()
         return median + first, linear.where(is_tiny, second - first * first)
+
+
+def jacobian_weights(table: Tensor) -> Tensor:
+    """Return weights that add up to n in each column of a `... x n x k` table.
+
+    Runs that tie at an end of the range count as one. Otherwise a clipped output would
+    be likeliest as a step, with the pivot on its plateau.
+    """
+    low, high = table.aminmax(dim=-2, keepdim=True)
+    weights = torch.ones_like(table)
+    for end in (low, high):
+        is_tied = (table - end).abs() <= _TIE * (high - low)
+        weights = weights / is_tied.sum(-2, keepdim=True).where(is_tied, 1)
+    return weights / weights.mean(-2, keepdim=True)

@@ -57,6 +57,16 @@ def test_a_distance_is_squared_about_its_tip_and_a_polynomial_is_left():
     assert_close(gp.posterior(TEST_X).mean, f(TEST_X), rtol=0, atol=1e-6)
 
 
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_clipped_output_is_not_taken_for_a_step(sign):
+    def f(X):
+        return sign * (X[:, :1] + 0.3 * X[:, 1:2]).clamp_min(0.7)
+
+    gp = KrigingModel(points(24), f(points(24)), transform="auto").fit()
+    errors = gp.posterior(TEST_X).mean - f(TEST_X)
+    assert errors.square().mean().sqrt() < 0.2 * f(TEST_X).std()
+
+
 def test_log_is_a_plain_model_of_the_logarithm():
     X, H, _ = skewed_runs()
     logged, plain = KrigingModel(X, H, transform="log"), KrigingModel(X, H.log())

@@ -39,7 +39,7 @@ def test_the_gradient_in_the_skews_matches_differences(skews, trend_size, known_
     U = points(15, 2)[None] - 0.5
     data = Observations(
         U,
-        torch.sin(7 * U).sum(-1, keepdim=True).exp(),
+        torch.sin(7 * U).sum(-1, keepdim=True).exp().clamp_min(0.5),
         polynomial_basis(U, trend_size),
         torch.ones(1, trend_size, dtype=torch.bool),
         torch.tensor([trend_size]),
