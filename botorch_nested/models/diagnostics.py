@@ -89,11 +89,12 @@ def gaussianity_test(
 
 
 @torch.no_grad()
-def leave_one_out_errors(model: NetworkModel) -> Tensor:
+def leave_one_out_errors(model: NetworkModel, of_mean: bool = False) -> Tensor:
     """Return the `batch x n x m` errors of predicting each run from the others.
 
     A stage's prediction at its parents' predictions is taken to be its full mean there,
-    less its own leave-one-out error, both on its warped scale.
+    less its own leave-one-out error, both on its warped scale. That gives a median;
+    `of_mean` takes the last stage's mean instead.
     """
     X = model.train_X
     n = X.shape[-2]
@@ -105,8 +106,12 @@ def leave_one_out_errors(model: NetworkModel) -> Tensor:
             warp, seen = predictor.output_warp, member.train_Y[..., :n, :]
             seen = seen if warp is None else warp.apply(seen)
             mean = predictor.moments(Z)[0] if stage.parents else seen
-            mean = mean - predictor.leave_one_out()[0][..., :n, :]
-            means[stage.name] = mean if warp is None else warp.invert(mean)
+            error, variance = (part[..., :n, :] for part in predictor.leave_one_out())
+            mean = mean - error
+            if warp is not None:
+                is_mean = of_mean and stage is model.stages[-1]
+                mean = warp.moments(mean, variance)[0] if is_mean else warp.invert(mean)
+            means[stage.name] = mean
         else:
             means[stage.name] = member(Z)
     return _observed(model, X) - means[model.stages[-1].name]

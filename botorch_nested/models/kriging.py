@@ -181,11 +181,11 @@ class KrigingModel(GPyTorchModel, GP, FantasizeMixin):
     @property
     def output_root(self) -> Tensor | None:
         """The `m x r` root of the correlation between the outputs, if they are many."""
-        predictor = self.predictor
-        # Without warps or sharing, this is the model of the first release.
-        is_new = isinstance(predictor, SharedPredictor) or predictor.input_warp
-        if self.num_outputs <= WIDE or not is_new:
+        if self.num_outputs <= WIDE:
             return None
+        predictor = self.predictor
+        if not (isinstance(predictor, SharedPredictor) or predictor.input_warp):
+            return None  # Stored models of this kind have always drawn independently.
         with torch.inference_mode(False):
             if self._kept_output_root is not None:
                 return self._kept_output_root.to(self.train_X)

@@ -190,7 +190,7 @@ def _of_objectives(
     evidence, last = subject.evidence, subject.settings.names[-1]
     count = subject.settings.objectives
     seen = evidence.outputs[last][evidence.whole]
-    predicted = seen - as_numbers(leave_one_out_errors(emulator.model)[0])
+    predicted = seen - as_numbers(leave_one_out_errors(emulator.model, of_mean=True)[0])
     # Where a known function gives nothing, there is no better guess than the mean.
     predicted = np.where(np.isfinite(predicted), predicted, seen.mean(0))
     weights = crowd_weights(_places(subject, last, evidence.U[evidence.whole]))

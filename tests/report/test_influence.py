@@ -186,11 +186,12 @@ def test_a_lost_function_with_its_own_inputs_is_not_guessed(
     assert f"{optimizer.result().fun:.6g}" in page_of(findings).text
 
 
-def test_the_emulator_gives_the_means_of_the_model(spread, findings_of):
+def test_the_emulator_gives_the_medians_of_the_model(spread, findings_of):
     X, optimizer = spread(12, 2), NestedOptimizer([(0, 1)] * 2)
     optimizer.tell(X, np.sin(4 * X), np.sin(4 * X).prod(1))
     emulator = fit_emulator(findings_of(optimizer).subject)
     U = np.random.default_rng(0).random((7, 2))
-    h = emulator.model["inner"].posterior(torch.tensor(U)[None]).mean
-    y = emulator.model["outer"].posterior(h).mean
+    half = torch.tensor(0.5)
+    h = emulator.model["inner"].posterior(torch.tensor(U)[None]).quantile(half)
+    y = emulator.model["outer"].posterior(h).quantile(half)
     torch.testing.assert_close(emulator.predict(U)["outer"], y[0])

@@ -172,7 +172,8 @@ def test_a_model_predicts_through_it_as_through_the_same_tensor_function():
         stages = [Stage("h", [0, 1]), Stage("f", [2], ["h"], function=function)]
         return fit_nested_model(NetworkModel(stages, X, {"h": H}))
 
-    joined = NestedModel.from_models(KrigingModel(X[:, :2], H).fit(), Cheap(outer))
+    learned = KrigingModel(X[:, :2], H, transform="auto").fit()
+    joined = NestedModel.from_models(learned, Cheap(outer))
     expected = network(on_tensors).posterior(x)
     for model in (network(Cheap(outer)), joined):
         torch.testing.assert_close(model.posterior(x).mean, expected.mean)

@@ -105,7 +105,8 @@ def test_the_order_of_labels_does_not_change_the_next_run():
 
 
 def test_the_model_shares_a_shape_between_labels_and_doubts_an_untried_one():
-    optimizer = laminate(list(STIFFNESS))
+    # A transform would scale each variance by a slope of its own.
+    optimizer = laminate(list(STIFFNESS), transform=None)
     model = optimizer.model()
     X = torch.tensor([[0.4, k, 9.8] for k in range(4)], dtype=torch.double)
     h = model.with_intermediates().posterior(X, [1])
