@@ -54,6 +54,7 @@ def file(tmp_path, monkeypatch):
         ("9", "9\nbudget = 8", "twice"),
         ("9", "9\nworkers = 1.5", "workers: .*whole number"),
         ("9", "9\nkernel = 'rbff'", "kernel 'rbff'"),
+        ("9", "9\ntransform = 'ln'", "transform 'ln'"),
         ("9", "9\ncosts = { shape = 1 }", "costs is"),
         ("9", "9\npatience = -1", "patience"),
         ("9", "9\ninitial = [{ width = 1 }]", "initial: .*no 'shim'"),

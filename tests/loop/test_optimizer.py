@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from helpers import PAIRS, advance, inner, outer, points, simulate, tensor
+from helpers import PAIRS, advance, inner, outer, points, runs, simulate, tensor
 from scipy.spatial.distance import pdist
 from scipy.stats import qmc
 from torch.testing import assert_close
@@ -226,3 +226,28 @@ def test_predictions_cover_the_truth():
     truth = tensor(simulate(X)[1])
     assert (mean - truth).abs().mean() < 0.02 * truth.std()
     assert ((low < truth) & (truth < high)).double().mean() > 0.85
+
+
+@pytest.mark.parametrize("transform", [None, "log", {"inner": None}])
+def test_a_study_keeps_its_transform_until_it_is_given_another(transform, tmp_path):
+    def transforms(optimizer):
+        return [member.transform for member in optimizer.model().models]
+
+    path, (X, H, Y) = tmp_path / "study.json", runs()
+    first = NestedOptimizer(PAIRS, [0, 1], path=path, transform=transform)
+    first.tell(X, H.exp(), Y.exp())
+    is_map = isinstance(transform, dict)
+    expected = ["none", "auto"] if is_map else [transform or "none"] * 2
+    for optimizer in (first, NestedOptimizer(PAIRS, [0, 1], path=path)):
+        assert transforms(optimizer) == expected
+    assert NestedOptimizer.open(path).ask().isfinite().all()
+    changed = NestedOptimizer(PAIRS, [0, 1], path=path, transform="auto")
+    assert transforms(changed) == ["auto", "auto"]
+
+
+def test_the_papers_algorithm_is_untransformed_and_a_wrong_name_is_refused():
+    optimizer = NestedOptimizer(PAIRS, [0, 1], acquisition="paper")
+    optimizer.tell(*runs())
+    assert [member.transform for member in optimizer.model().models] == ["none"] * 2
+    with pytest.raises(ValueError, match="Unknown transform 'ln'"):
+        NestedOptimizer(PAIRS, transform="ln")
