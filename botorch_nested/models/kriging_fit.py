@@ -74,7 +74,9 @@ def fit_kriging(problem: FitProblem) -> tuple[Estimate, Tensor]:
     warped_inputs = warped_outputs = None
     if problem.warps_inputs:
         warped_inputs = _warped_inputs(points, problem.inherited, problem.sources)
-        warped_outputs = ~constant[:, 0] & problem.warps_outputs
+        # Known noise would differ on each output's scale, so that none could share.
+        may_warp = problem.warps_outputs and (known is None or values.shape[-1] <= WIDE)
+        warped_outputs = ~constant[:, 0] & may_warp
     data = Observations(
         points.take_along_dim(rows, 1),
         values.take_along_dim(rows, 1),

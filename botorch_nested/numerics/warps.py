@@ -2,8 +2,7 @@
 
 Each is a logarithm or a square about a pivot outside a range, and maps that range onto
 itself. So warped values keep about the size and the units of the user's, and nothing
-depends on where a variable has its zero. See Box and Cox (1964), and Snelson,
-Rasmussen and Ghahramani (2003).
+depends on where a variable has its zero.
 """
 
 from __future__ import annotations
@@ -15,7 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from botorch_nested.numerics.arrays import Array, operations
+from botorch_nested.numerics.arrays import Array, Operations, operations
 from botorch_nested.numerics.gaussian import safe_sqrt
 
 # A learned logarithm continues straight once it is this many times nearer to its pivot
@@ -52,7 +51,7 @@ class Warp:
         reach: Array = REACH,
         is_square: Array | None = None,
     ) -> None:
-        self.do = do = operations(skew)
+        do = operations(skew)
         self.arguments = low, width, skew, reach, is_square
         self.low, self.width, self.is_square = low, width, is_square
         # This is the identity to rounding, and keeps every formula finite.
@@ -65,6 +64,10 @@ class Warp:
         self.knots = do.expm1(self.log_knots[0]), do.expm1(self.log_knots[1])
         if is_square is not None:
             self.square_gain = width / do.expm1(2 * skew)
+
+    @property
+    def do(self) -> Operations:
+        return operations(self.skew)
 
     @classmethod
     def over(cls, table: Tensor, skew: Tensor, is_square: Tensor | None = None) -> Warp:
@@ -119,7 +122,9 @@ class Warp:
         # The parts of the step that lie before, after and between the knots.
         before, after = held_first - first, last - held_last
         is_straight = (held_first == held_last) & (before != 0)
-        curved = do.expm1(length - before - after)
+        # Each of these two ways to the middle part cancels where the other does not.
+        short = do.at_most(do.at_least(length - before - after, -1), 1)
+        curved = do.expm1(do.where(abs(length) < 1, short, held_last - held_first))
         rise = before + curved + (1 + curved) * after
         secant = (
             do.where(is_straight, 1, rise / length) * do.exp(held_first) / self.gain

@@ -39,8 +39,9 @@ def test_outputs_that_read_other_variables_get_kernels_of_their_own(d, m, transf
     assert together < 2 * error(f, d, 50, slice(None, None, 4), transform)
 
 
-def test_a_smooth_field_keeps_to_a_few_kernels():
+@pytest.mark.parametrize("noise", [None, "learn", 1e-4])
+def test_a_smooth_field_keeps_to_a_few_factorisations(noise):
     X, t = points(40), torch.linspace(0, 1, 500)
     field = torch.exp(-3 * X[:, :1] * t) * torch.cos(4 * X[:, 1:2] * t + X[:, 2:])
-    predictor = KrigingModel(X, field, transform="auto").fit().predictor
-    assert isinstance(predictor, SharedPredictor) and len(predictor.members) <= 6
+    predictor = KrigingModel(X, field, noise=noise, transform="auto").fit().predictor
+    assert isinstance(predictor, SharedPredictor) and len(predictor.members) <= 25

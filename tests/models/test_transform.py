@@ -11,7 +11,13 @@ from botorch.sampling.pathwise import draw_matheron_paths
 from helpers import fitted, points, runs, sampler, tensor
 from torch.testing import assert_close
 
-from botorch_nested import KrigingModel, NestedModel, NetworkModel, Stage
+from botorch_nested import (
+    KrigingModel,
+    LogNestedAnalyticEI,
+    NestedModel,
+    NetworkModel,
+    Stage,
+)
 
 TEST_X = points(200, seed=5)
 LEVELS = tensor([0.05, 0.5, 0.95])
@@ -183,6 +189,22 @@ def test_the_warps_are_stored_with_the_model(model):
         assert torch.equal(other.posterior(TEST_X[:5]).mean, expected)
     second = model.inner.subset_output([1]).posterior(TEST_X[:, :2]).mean
     assert_close(second, model.inner.posterior(TEST_X[:, :2]).mean[:, 1:])
+
+
+@pytest.mark.parametrize("form", ["exact", "full"])
+@pytest.mark.parametrize("best_f", [-1e30, -1e4, 1e4, 1e30])
+def test_any_best_f_gives_finite_values_and_gradients(model, form, best_f):
+    acquisition = LogNestedAnalyticEI(model, best_f, maximize=False, form=form)
+    for count in (2, 200):  # The NumPy route takes only the first of these.
+        x = TEST_X[:count, None].clone().requires_grad_()
+        value = acquisition(x)
+        assert torch.autograd.grad(value.sum(), x)[0].isfinite().all()
+        assert value.isfinite().all() and ((value > 0) == (best_f > 0)).all()
+
+
+def test_a_posterior_pickles(model):
+    posterior = model.posterior(TEST_X[:2])
+    assert torch.equal(pickle.loads(pickle.dumps(posterior)).mean, posterior.mean)
 
 
 def test_each_stage_takes_its_own_transform():

@@ -13,7 +13,7 @@ import torch
 from ax.api.client import Client
 from botorch.fit import fit_gpytorch_mll
 from gpytorch.mlls import ExactMarginalLogLikelihood
-from helpers import advance, inner, outer, runs, tensor
+from helpers import advance, fitted, inner, outer, runs, tensor
 from released.cases import (
     NAMED_BOUNDS,
     PROBES,
@@ -133,6 +133,11 @@ def test_other_kinds_of_model_predict_as_they_did(name, is_fitted):
         fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
     model.load_state_dict(torch.load(release.folder / f"{name}.pt"))
     assert_predicts_as_stored(release, model, name)
+
+
+@pytest.mark.parametrize("name, data", [("model", runs), ("wide_model", wide_runs)])
+def test_without_transforms_a_fit_is_that_of_the_release(name, data):
+    assert_predicts_as_stored(Release("0.2.0"), fitted(*data(), transform=None), name)
 
 
 def test_stored_acquisitions_score_as_they_did():
