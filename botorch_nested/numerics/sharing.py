@@ -17,6 +17,7 @@ from botorch_nested.numerics.estimation import (
     variance_inflation,
 )
 from botorch_nested.numerics.likelihood import Likelihood, Observations
+from botorch_nested.numerics.screening import screen_output_warps
 from botorch_nested.numerics.warps import Warp
 
 FIRST_KERNELS, MOST_KERNELS, GROWTH = 6, 256, 4
@@ -27,6 +28,9 @@ WORTHWHILE_GAIN = 1.0
 FIELD, UNEXPLAINED = 96, 0.05
 # These bound the memory of the factorisations, and that of one batch of fits.
 _MOST_ELEMENTS, _BATCH_ELEMENTS = 2**25, 2**22
+# Undoing the warps of more outputs than `MOST_KERNELS` can triple a step's cost, so
+# they get none unless the first few have about this skew.
+WORTHWHILE_SKEW = 2.0
 _SKEW_OFFSETS = (0.0, -0.4, 0.4, -1.0, 1.0, -2.0, 2.0)
 
 
@@ -49,6 +53,13 @@ def estimate_shared(
     shared: list[_SharedKernel] = []
     batches: list[Estimate] = []
     new = representatives(data.values.flatten(0, 1), FIRST_KERNELS)[0]
+    if data.warped_outputs is not None and data.values.shape[-1] > MOST_KERNELS:
+        skews = screen_output_warps(data.of_outputs(new), prior.skew_precision, False)[
+            0
+        ]
+        is_skewed = skews.abs().mean(-1) >= WORTHWHILE_SKEW
+        data = replace(data, warped_outputs=data.warped_outputs & is_skewed)
+    warps_any = data.warped_outputs is not None and bool(data.warped_outputs.any())
     while len(new):
         few = data.of_outputs(new)
         batches.append(estimate(few, kernels, learn_noise, prior, squares=False))
@@ -68,9 +79,8 @@ def estimate_shared(
     variance = torch.stack([kernel.variances for kernel in shared], 1)
     variance = variance.gather(1, choice.expand(len(variance), 1, -1))[:, 0]
     skew = followed.output_skew
-    if data.warped_outputs is not None:
-        for k in choice.unique().tolist():
-            members = (choice == k).nonzero()[:, 0]
+    for k in choice.unique().tolist() if warps_any else ():
+        for members in (choice == k).nonzero()[:, 0].split(MOST_KERNELS):
             skew[:, members], variance[:, members] = shared[k].best_warps(
                 members, prior
             )
@@ -109,7 +119,7 @@ class _SharedKernel:
             known_noise=None,
         )
         skew, is_free = fitted.output_skew[:, None, None], data.warped_outputs
-        skews = None if is_free is None else skew * is_free[:, None]
+        skews = None if is_free is None or not skew.any() else skew * is_free[:, None]
         loss, self.variances = self._score(data.values, skews)
         self.losses = loss.sum(0).nan_to_num(torch.inf)
 

@@ -39,6 +39,16 @@ def test_outputs_that_read_other_variables_get_kernels_of_their_own(d, m, transf
     assert together < 2 * error(f, d, 50, slice(None, None, 4), transform)
 
 
+def test_a_large_field_is_transformed_only_if_it_is_clearly_skewed():
+    X, t = points(40), torch.linspace(1, 2, 300)
+    wave = torch.sin(3 * X[:, :1] * t + 2 * X[:, 1:2]) + X[:, 2:]
+    plain, skewed = (
+        KrigingModel(X, field, transform="auto").fit().warps.log_skew
+        for field in (wave, (3 * wave).exp())
+    )
+    assert not plain.any() and skewed.min() > 3
+
+
 @pytest.mark.parametrize("noise", [None, "learn", 1e-4])
 def test_a_smooth_field_keeps_to_a_few_factorisations(noise):
     X, t = points(40), torch.linspace(0, 1, 500)
