@@ -32,33 +32,43 @@ class MeanSlope:
 
     def __init__(self, warp: Warp, best: Array, gain: Array, deviation: Array) -> None:
         do, u = operations(gain), gain / deviation
+        self.warp, self.best, self.deviation, self.u = warp, best, deviation, u
         # Both ends of the nodes are measured from the likeliest gain, in deviations.
         above = do.at_least(u, 0)
-        below, first = u - above, -do.at_most(above, _DEVIATIONS)
+        self.below, first = u - above, -do.at_most(above, _DEVIATIONS)
         # Where the inverse steepens, the gains that count lie further out.
-        peak = below + do.at_most(do.at_least(-deviation / warp.gain, 0), _DEVIATIONS)
-        short = do.at_most(peak, 0)
-        reach = _DEVIATIONS**2 / (do.sqrt(short * short + _DEVIATIONS**2) - short)
-        last = peak - short + reach
+        self.tilt = do.at_most(do.at_least(-deviation / warp.gain, 0), _DEVIATIONS)
+        short = do.at_most(self.below + self.tilt, 0)
+        self.root = do.sqrt(short * short + _DEVIATIONS**2)
+        self.reach = _DEVIATIONS**2 / (self.root - short)
+        last = (self.below + self.tilt - short) + self.reach
+
         shape = (-1, *[1] * u.ndim)
-        offsets = first + (last - first) * do.like(u, _FRACTIONS).reshape(shape)
-        self.offsets, self.gains = offsets, above + offsets
-        logs = do.like(u, _LOG_WEIGHTS).reshape(shape) + offsets * (below - offsets / 2)
-        weights = do.exp(logs) * self.gains
+        self.fractions = do.like(u, _FRACTIONS).reshape(shape)
+        self.offsets = offsets = first + (last - first) * self.fractions
+        self.gains = above + offsets
+        logs = do.like(u, _LOG_WEIGHTS).reshape(shape)
+        weights = do.exp(logs + offsets * (self.below - offsets / 2)) * self.gains
         self.weights = weights / weights.sum(0)
-        self.warp, self.best, self.deviation = warp, best, deviation
-        self.u, self.secants = u, warp.secant(best, -deviation * self.gains)
+        self.secants = warp.secant(best, -deviation * self.gains)
         self.value = (self.weights * self.secants).sum(0)
         self.log_value = do.log(self.value)
 
     def gradients(self) -> tuple[Array, Array]:
-        """Return those of `log_value` in the gain and in the deviation."""
-        excess = self.weights * (self.secants / self.value - 1)
-        in_u = (excess * self.offsets).sum(0)
-        ends = self.warp.invert(self.best - self.deviation * self.gains)
-        in_log_deviation = (self.weights / self.warp.slope(ends)).sum(
-            0
-        ) / self.value - 1
-        return in_u / self.deviation, (
-            in_log_deviation - self.u * in_u
-        ) / self.deviation
+        """Return those of `log_value` in the gain and in the deviation.
+
+        They follow the nodes as those move, or a line search would see the difference.
+        """
+        u, deviation = self.u, self.deviation
+        ends = self.warp.invert(self.best - deviation * self.gains)
+        of_weight = self.weights * (self.secants / self.value - 1)
+        of_step = self.weights * (1 / self.warp.slope(ends) - self.secants) / self.value
+        of_node = of_weight * (self.below - self.offsets)
+        of_node = of_node + (of_weight + of_step) / self.gains
+        of_first = (of_node * (1 - self.fractions)).sum(0)
+        of_last = (of_node * self.fractions).sum(0)
+        of_peak = of_last * self.reach / self.root
+        in_u = (of_weight * self.offsets).sum(0) + of_first * (u > _DEVIATIONS)
+        in_u = in_u + operations(u).where(u >= 0, of_last, of_peak)
+        in_log = of_step.sum(0) + of_peak * self.tilt * (self.tilt < _DEVIATIONS)
+        return in_u / deviation, (in_log - u * in_u) / deviation

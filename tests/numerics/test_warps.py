@@ -103,10 +103,10 @@ def test_the_improvement_matches_integration(u, deviation, skew, is_square):
 
 
 @quick
-@given(skews, st.floats(-8, 12), st.floats(1e-3, 0.3))
-def test_its_gradients_are_those_of_autograd(skew, u, deviation):
-    warp = warp_of(skew, reach=1e12)
+@given(skews, st.booleans(), st.floats(-8, 12), st.floats(1e-3, 4))
+def test_its_gradients_are_those_of_autograd(skew, is_square, u, deviation):
+    warp = warp_of(skew, is_square)
     inputs = [tensor([value]).requires_grad_() for value in (u * deviation, deviation)]
     factor = MeanSlope(warp, tensor(3.0), *inputs)
     expected = torch.autograd.grad(factor.log_value, inputs)
-    assert_close(factor.gradients(), expected, rtol=1e-4, atol=1e-5)
+    assert_close(factor.gradients(), expected, rtol=1e-6, atol=1e-8)
