@@ -34,6 +34,8 @@ from botorch_nested.posteriors.host.tables import HostKriging, on_host
 _MOST_FEATURES = 2**18
 # A draw whose log lies this far below the largest needs no extra digits.
 _NEGLIGIBLE = 20
+# Below this log improvement, any variance needs them.
+_FAR_TAIL = -100
 # How many deviations from its mean a draw may lie.
 _MOST_DEVIATIONS = 5
 # The weight of the tail in BoTorch's `fatplus`.
@@ -163,6 +165,10 @@ class Shortcut:
             most, least = read(rounding)[0], read(-rounding)[0]
             g.polish((most > least.max(0) - _NEGLIGIBLE).ravel())
         logs, d_gain, d_deviation = read()
+        if (is_far := logs.max(0) < _FAR_TAIL).any():
+            # There the log is a multiple of 1 / variance, and has all of its rounding.
+            g.polish((is_far & (logs > logs.max(0) - _NEGLIGIBLE)).ravel(), below=1.0)
+            logs, d_gain, d_deviation = read()
         top = logs.max(0)
         shares = np.exp(np.maximum(logs - top, -80))
         size = shares.sum(0)

@@ -42,9 +42,11 @@ class Moments:
         error = _PLAIN_ERROR * self.model.variance
         return error / np.sqrt(self.deviation * self.deviation + error)
 
-    def polish(self, wanted: np.ndarray | bool = True) -> None:
-        """Add digits at the points of an `N` mask, if their variances cancel."""
-        (rows,) = ((self.share.min(0) < POLISH_BELOW) & wanted).nonzero()
+    def polish(
+        self, wanted: np.ndarray | bool = True, below: float = POLISH_BELOW
+    ) -> None:
+        """Add digits at the points of an `N` mask, if a variance's share is `below`."""
+        (rows,) = ((self.share.min(0) < below) & wanted).nonzero()
         if len(rows) and self.model.polisher.applies:
             size = max(_CHUNK_FEATURES // self.model.size, 16)
             for start in range(0, len(rows), size):
