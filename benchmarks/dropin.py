@@ -27,7 +27,7 @@ from benchmarks.baselines import STOCK_SEARCH, stock_gp
 from benchmarks.problems import PROBLEMS
 
 NAMES = ("camel4d", "ackley6d", "rankine", "solar")
-METHODS = ("ei-gp", "analytic", "monte-carlo", "our-search")
+METHODS = ("ei-gp", "full", "analytic", "monte-carlo", "our-search")
 STEPS, STARTS_PER_VARIABLE, GAP_FLOOR = 30, 5, 1e-12
 RESULTS = records.RESULTS / "dropin.jsonl"
 
@@ -80,6 +80,8 @@ def acquisition_of(method: str, task: Task, runs: Runs) -> AcquisitionFunction:
     nested.fit_nested_model(model)
     if method == "monte-carlo":
         return nested.qLogNestedExpectedImprovement(model, best, maximize=False)
+    if method == "full":
+        return nested.LogNestedAnalyticEI(model, best, False, "full", nodes=16)
     return nested.LogNestedAnalyticEI(model, best, maximize=False)
 
 

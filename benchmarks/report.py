@@ -3,7 +3,7 @@
 import argparse
 import re
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -22,6 +22,7 @@ MARKED_TABLE = re.compile(r"(<!-- table: (\w+) -->\n)(.*?)(<!-- end -->)", re.DO
 MAIN, OWN = list(PROBLEMS)[:5], ["mixer5d", "oscillator4d", "rough3d"]
 NETWORKS = ["dropwave2d", "ackley-network", "rosenbrock-network", "alpine2-network"]
 STORED = (
+    "accuracy",
     "speed",
     "scale",
     "wide",
@@ -33,14 +34,16 @@ STORED = (
     "predictions",
     "gaussianity",
 )
+# The tables that compare with `records.REFERENCE`. Drop a name once it is run afresh.
+OF_VERSION_0_2 = "cheap", "workers", "real_ablation", "ablation", "networks", "partial"
 
 
 class Trials:
     """The runner's records, by problem and method."""
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, load: Callable = records.load) -> None:
         self.records = defaultdict(list)
-        for record in sorted(records.load(path), key=lambda record: record["seed"]):
+        for record in sorted(load(path), key=lambda record: record["seed"]):
             self.records[record["problem"], record["method"]].append(record)
 
     def curves(self, problem: str, method: str) -> np.ndarray:
@@ -170,7 +173,7 @@ def tables(trials: Trials) -> dict[str, list[dict]]:
         ],
         "ablation": trials.by_method(
             ["spike1d", "dropwave2d", "rough3d"],
-            ["default", "no-global-steps", "no-warps", "no-fallback"],
+            ["default", "no-global-steps", "no-transform", "no-fallback"],
             10,
         ),
         "hosts": trials.by_method(
@@ -224,10 +227,14 @@ def draw(
 
 def stored_tables() -> dict[str, list[dict]]:
     """Return every table, by the name of its marker in the docs."""
-    results = arena.Results(records.load(records.ARENA))
+    current, older = (
+        arena.tables(arena.Results(load(records.ARENA)))
+        | tables(Trials(records.TRIALS, load))
+        for load in (records.load, records.load_with_reference)
+    )
     return {
-        **arena.tables(results),
-        **tables(Trials(records.TRIALS)),
+        **current,
+        **{name: older[name] for name in OF_VERSION_0_2},
         "dropin": dropin.summary(records.load(dropin.RESULTS)),
         "fronts": fronts.summary(records.load(fronts.RESULTS)),
     }

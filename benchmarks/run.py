@@ -15,6 +15,7 @@ from benchmarks import records
 from benchmarks.ablations import ABLATIONS
 from benchmarks.arena import problems as arena_problems
 from benchmarks.arena import trials as arena
+from benchmarks.arena.botorch_loops import LOOPS
 from benchmarks.arena.peers import PEERS
 from benchmarks.arena.problems import CHAINS
 from benchmarks.methods import METHODS
@@ -26,10 +27,17 @@ QUICK_RUNS = 8
 PROBLEM_GROUPS = {
     "tuned": list(arena_problems.TUNED),
     "untouched": list(arena_problems.UNTOUCHED),
+    "development": list(arena_problems.DEVELOPMENT),
+    "held-out": list(arena_problems.HELD_OUT),
+    "real": [*arena_problems.SEEN, *arena_problems.UNSEEN],
     "more-wild": list(arena_problems.MORE_WILD),
     "rugged": list(arena_problems.RUGGED),
 }
-METHOD_GROUPS = {"peers": list(PEERS), "ablations": list(ABLATIONS)}
+METHOD_GROUPS = {
+    "peers": list(PEERS),
+    "ablations": list(ABLATIONS),
+    "botorch": list(LOOPS),
+}
 
 Job = tuple[str, str, list[int]]
 

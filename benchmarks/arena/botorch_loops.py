@@ -64,8 +64,8 @@ class Runs:
 Policy = Callable[[Runs], tuple[AcquisitionFunction, Tensor]]
 
 
-def ei_gp(runs: Runs, log: bool = False) -> tuple[AcquisitionFunction, Tensor]:
-    Y = (runs.Y - runs.pivot).log() if log else runs.Y
+def ei_gp_log(runs: Runs) -> tuple[AcquisitionFunction, Tensor]:
+    Y = (runs.Y - runs.pivot).log()
     return LogExpectedImprovement(runs.stock_gp(Y), Y.min(), maximize=False), runs.cube
 
 
@@ -79,7 +79,7 @@ def turbo_log(runs: Runs) -> tuple[AcquisitionFunction, Tensor]:
             length, streak = min(2 * length, 1.6), 0
         elif streak == -max(4, d):
             length, streak = length / 2, 0
-    acquisition = ei_gp(runs, log=True)[0]
+    acquisition = ei_gp_log(runs)[0]
     scales = acquisition.model.covar_module.lengthscale.detach().ravel()
     reach = length / 2 * scales / scales.log().mean().exp()
     return acquisition, (runs.X[y.argmin()] + torch.stack([-reach, reach])).clamp(0, 1)
@@ -96,8 +96,7 @@ POLICIES: dict[str, Policy] = {
     "analytic": partial(drop_in, nested.LogNestedAnalyticEI),
     "monte-carlo": partial(drop_in, nested.qLogNestedExpectedImprovement),
     "turbo-log": turbo_log,
-    "ei-gp-log": partial(ei_gp, log=True),
-    "ei-gp": ei_gp,
+    "ei-gp-log": ei_gp_log,
 }
 
 

@@ -45,6 +45,9 @@ CAMELS: Problems = {
     "camel4d-exact": partial(synthetic.camel, 0.0),
     "camel4d-noisy": partial(synthetic.camel, 1e-3),
 }
+# The real problems that guided the model, and those that were run only to publish.
+SEEN: Problems = TUNED | DEVELOPMENT
+UNSEEN: Problems = UNTOUCHED | HELD_OUT
 CHAINS: Problems = {
     **TUNED,
     **UNTOUCHED,

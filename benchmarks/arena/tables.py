@@ -6,8 +6,18 @@ from collections.abc import Callable, Iterable, Sequence
 import numpy as np
 
 from benchmarks.ablations import ABLATIONS
+from benchmarks.arena.botorch_loops import LOOPS
 from benchmarks.arena.peers import LEAST_SQUARES_PEERS, PEERS
-from benchmarks.arena.problems import CAMELS, MORE_WILD, RUGGED, TUNED, UNTOUCHED
+from benchmarks.arena.problems import (
+    CAMELS,
+    LARGE,
+    MORE_WILD,
+    RUGGED,
+    SEEN,
+    TUNED,
+    UNSEEN,
+    UNTOUCHED,
+)
 
 Row = dict[str, str]
 REAL = {"tuned": list(TUNED), "untouched": list(UNTOUCHED)}
@@ -97,6 +107,16 @@ def real(
     return [*rows, seeds_row(results, [*TUNED, *UNTOUCHED], methods)]
 
 
+def botorch_loops(results: Results) -> list[Row]:
+    """Final gaps of the loops on `optimize_acqf`, without their names' prefix."""
+    rows = []
+    for kind, problems in {"seen": list(SEEN), "unseen": list(UNSEEN)}.items():
+        rows += [gap_row(results, p, [p], list(LOOPS)) for p in problems]
+        rows.append(gap_row(results, f"**mean, {kind}**", problems, list(LOOPS)))
+    rows.append(seeds_row(results, [*SEEN, *UNSEEN], list(LOOPS)))
+    return [{k.removeprefix("botorch-"): v for k, v in row.items()} for row in rows]
+
+
 def misfit(results: Results) -> list[Row]:
     """Median runs to two gaps, and the mean final gap, beside those of DFO-LS."""
 
@@ -170,6 +190,8 @@ def tables(results: Results) -> dict[str, list[Row]]:
     variants = ["ours", "ours-without-h"]
     return {
         "real": real(results, [*variants, *PEERS], to_match),
+        "botorch_loops": botorch_loops(results),
+        "large": gaps(results, list(LARGE), ["ours"]),
         "cheap": real(results, ["ours", "ours-cheap"], to_two_digits),
         "workers": [in_parallel(problem) for problem in TUNED],
         "misfit": misfit(results),
