@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from botorch_nested.numerics.kernels import KERNELS
-from botorch_nested.numerics.likelihood import Likelihood, Observations, Score
+from botorch_nested.numerics.likelihood import NO_NOISE, Likelihood, Observations, Score
 from botorch_nested.numerics.screening import screen_output_warps
 from botorch_nested.numerics.warps import Warp
 
@@ -31,7 +31,6 @@ MAX_FIT_ROWS = 400
 MAX_ITERATIONS = 30
 RACE_ITERATIONS = 3
 MAX_STEP = 1.5
-NO_NOISE = -100.0
 
 
 class Prior(NamedTuple):

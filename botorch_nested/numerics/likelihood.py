@@ -20,6 +20,8 @@ from botorch_nested.numerics.trends import polynomial_basis, polynomial_slopes
 from botorch_nested.numerics.warps import Warp, jacobian_weights
 
 NUGGET = 1e-10
+# The log noise ratio of a stage without noise.
+NO_NOISE = -100.0
 # A trend can fit exactly, and the likelihood must stay bounded when it does.
 SMALLEST_VARIANCE = 1e-16
 _BY_FIT = (

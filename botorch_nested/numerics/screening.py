@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from botorch_nested.numerics.kernels import KERNELS
-from botorch_nested.numerics.likelihood import Likelihood, Observations
+from botorch_nested.numerics.likelihood import NO_NOISE, Likelihood, Observations
 from botorch_nested.numerics.linalg import masked_qr
 from botorch_nested.numerics.warps import Warp
 
@@ -23,7 +23,7 @@ SQUARE_SKEWS = (-4.0, -2.4, -1.25, 1.25, 2.4, 4.0)
 # The log likelihood that a square must gain, since it has several chances to.
 SQUARE_CHARGE = 5.0
 LENGTHSCALES = (0.12, 0.4, 1.5)
-_NO_NOISE, _NEAREST_PIVOT = -100.0, 1e-9
+_NEAREST_PIVOT = 1e-9
 
 
 def screen_output_warps(
@@ -66,7 +66,7 @@ def _losses(data: Observations, values: Tensor) -> Tensor:
     """Return `C x B x 1 x m` negative log likelihoods of `C x B x n x m` values."""
     B, d = len(data.points), data.lengthscales
     columns = values.permute(1, 2, 0, 3).flatten(2)
-    grid = [[math.log(length * d**0.5)] * d + [_NO_NOISE, 2] for length in LENGTHSCALES]
+    grid = [[math.log(length * d**0.5)] * d + [NO_NOISE, 2] for length in LENGTHSCALES]
     owner = torch.arange(B, device=values.device).repeat_interleave(len(grid))
     family = [KERNELS.index("matern5_2")] * len(owner)
     fits = replace(data.without_warps(), values=columns, known_noise=None)[owner]

@@ -10,13 +10,12 @@ from torch import Tensor
 
 from botorch_nested.numerics.columns import representatives, unit_columns
 from botorch_nested.numerics.estimation import (
-    NO_NOISE,
     Estimate,
     Prior,
     estimate,
     variance_inflation,
 )
-from botorch_nested.numerics.likelihood import Likelihood, Observations
+from botorch_nested.numerics.likelihood import NO_NOISE, Likelihood, Observations
 from botorch_nested.numerics.screening import screen_output_warps
 from botorch_nested.numerics.warps import Warp
 
