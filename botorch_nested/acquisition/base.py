@@ -94,11 +94,11 @@ class SinglePointAcquisition(AnalyticAcquisitionFunction):
 
     def warped_loss(self, X: Tensor) -> tuple[FirstOrderDistribution, Warp | None]:
         """Return `loss` on the scale where the last stage is Gaussian, and the warp."""
+        if type(self).loss is not SinglePointAcquisition.loss:
+            return self.loss(X), None  # A subclass's own loss is in the user's units.
         posterior = self.posterior(X)
-        distribution = posterior.warped.first_order
-        return -distribution if self.maximize else distribution, self.loss_warp(
-            posterior
-        )
+        Z = posterior.warped.first_order
+        return -Z if self.maximize else Z, self.loss_warp(posterior)
 
     def loss_warp(self, posterior: NestedPosterior) -> Warp | None:
         """Return the warp of the loss."""

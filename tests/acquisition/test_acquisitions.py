@@ -126,6 +126,15 @@ def test_an_attribute_that_is_set_leaves_nothing_stale(model, name):
     assert_close(changed(TEST_X), fresh(TEST_X))
 
 
+def test_a_subclass_is_scored_by_its_own_loss(model):
+    class Mirrored(LogNestedAnalyticEI):
+        def loss(self, X):
+            return -super().loss(X)
+
+    expected = (-model.posterior(TEST_X).first_order).log_expected_improvement(TYPICAL)
+    assert_close(Mirrored(model, TYPICAL, maximize=False)(TEST_X), expected.flatten())
+
+
 def test_bound_and_quantile_improvement_reduce_to_their_gaussian_formulas():
     gp = KrigingModel(X, Y).fit()
     model = NetworkModel.from_stage_models([Stage("f", range(3))], {"f": gp})
