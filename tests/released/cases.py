@@ -1,9 +1,11 @@
 """The problems behind the stored samples."""
 
+import numpy as np
 import torch
 from ax.api.client import Client
 from ax.api.configs import RangeParameterConfig
 from helpers import inner, outer, points, runs, sampler
+from scipy.optimize import LinearConstraint, NonlinearConstraint
 
 from botorch_nested import (
     Choice,
@@ -65,6 +67,16 @@ def named_inner(x):
 
 def two_objectives(h, x):
     return {"mass": h["gap"] ** 2 + x[0], "life": h["curve"].sum() + x[0]}
+
+
+def constraints_of_every_kind():
+    return [
+        "a + b <= 1.6",
+        "a * b + (resin == 'bmi') <= 1.3",
+        "gap <= 0.6",
+        LinearConstraint([[1, -1, 0]], -0.9, 0.9),
+        NonlinearConstraint(np.sum, 0.1, np.inf),
+    ]
 
 
 def optuna_objective(trial):

@@ -26,6 +26,7 @@ from released.cases import (  # noqa: E402
     PROBES,
     acquisitions,
     advance_ax,
+    constraints_of_every_kind,
     named_inner,
     new_ax_client,
     optuna_objective,
@@ -36,8 +37,10 @@ from released.cases import (  # noqa: E402
 
 from botorch_nested import (  # noqa: E402
     Constraint,
+    Misfit,
     NestedOptimizer,
     NetworkModel,
+    Program,
     fit_nested_model,
     minimize,
 )
@@ -126,6 +129,30 @@ optimizer.fail(optimizer.ask(), "mesh error")
 store("job", optimizer.ask_stage())
 store("optimizer", optimizer)
 expected["optimizer"] = {"runs": [asdict(run) for run in optimizer.runs]}
+
+constrained = NestedOptimizer(
+    MIXED_BOUNDS,
+    ["a", "b"],
+    maximize=[False, True],
+    constraints=constraints_of_every_kind(),
+    patience=50,
+    target=[-1, 9],
+)
+for _ in range(7):
+    job = constrained.ask_stage()
+    job = constrained.tell_stage(job, named_inner(*job.arguments))
+    constrained.tell_stage(job, two_objectives(*job.arguments))
+store("constrained_optimizer", constrained)
+store("front", constrained.result())
+store("constrained_model", constrained.model())
+expected["constrained"] = {"runs": [asdict(run) for run in constrained.runs]}
+times = torch.linspace(0, 1, 6).numpy()
+decay = Misfit(0.8 * 0.5**times + 0.01 * (-1) ** torch.arange(6).numpy(), 0.01)
+result = minimize(lambda x: x[0] * x[1] ** times, decay, PAIRS[:2], 8)
+store("calibration", result)
+expected["calibration"] = result.fit.standard_errors.tolist()
+program = Program(["{{python}}", "-c", "print('gap =', 2 * {{a}})"], ["gap"], here="/")
+store("program", program)
 
 models = {"model": fitted(*runs()), "wide_model": fitted(*wide_runs())}
 for name, model in other_models().items():

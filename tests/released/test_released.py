@@ -5,6 +5,8 @@ import json
 import pickle
 import pkgutil
 import shutil
+import subprocess
+import sys
 from dataclasses import asdict
 from pathlib import Path
 
@@ -19,8 +21,10 @@ from released.cases import (
     PROBES,
     acquisitions,
     advance_ax,
+    named_inner,
     optuna_objective,
     other_models,
+    two_objectives,
     wide_runs,
 )
 
@@ -32,7 +36,7 @@ def stored(version, name):
 
 
 # "0.2" was stored a little before the release, and "0.2.0" by the release itself.
-VERSIONS = ["0.1", "0.2", "0.2.0"]
+VERSIONS = ["0.1", "0.2", "0.2.0", "0.3"]
 INTERFACES = {version: stored(version, "interface") for version in VERSIONS}
 
 
@@ -126,8 +130,9 @@ def test_a_model_predicts_as_it_did(release, name, data):
 
 @pytest.mark.parametrize("name", ["skewed", "noisy", "network", "kriging"])
 @pytest.mark.parametrize("is_fitted", [False, True])
-def test_other_kinds_of_model_predict_as_they_did(name, is_fitted):
-    release, model = Release("0.2.0"), other_models()[name]
+@pytest.mark.parametrize("version", ["0.2.0", "0.3"])
+def test_other_kinds_of_model_predict_as_they_did(name, is_fitted, version):
+    release, model = Release(version), other_models()[name]
     assert_predicts_as_stored(release, release.unpickled(name), name)
     if is_fitted:
         fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
@@ -140,8 +145,9 @@ def test_without_transforms_a_fit_is_that_of_the_release(name, data):
     assert_predicts_as_stored(Release("0.2.0"), fitted(*data(), transform=None), name)
 
 
-def test_stored_acquisitions_score_as_they_did():
-    release = Release("0.2.0")
+@pytest.mark.parametrize("version", ["0.2.0", "0.3"])
+def test_stored_acquisitions_score_as_they_did(version):
+    release = Release(version)
     expected = release.expected["acquisitions"]
     loaded = acquisitions(other_models()["skewed"])["exact"]
     loaded.load_state_dict(torch.load(release.folder / "acquisition.pt"))
@@ -204,3 +210,48 @@ def test_a_study_with_choices_rules_names_and_a_front_goes_on(tmp_path):
     assert list(result.named_outputs["outer"]) == ["mass", "life"]
     a, b, _ = study.ask()[0].tolist()
     assert a + b <= 1.2 and a % 0.125 == 0
+
+
+def test_a_pickled_optimizer_keeps_every_kind_of_constraint_and_its_stopping_rules():
+    release = Release("0.3")
+    optimizer = release.unpickled("constrained_optimizer")
+    assert_holds(release, optimizer.runs, "constrained")
+    assert repr(optimizer) == repr(release.unpickled("front"))
+    for _ in range(3):
+        job = optimizer.ask_stage()
+        a, b, resin = job.point
+        assert a + b <= 1.6 and a * b + (resin == 1) <= 1.3 and abs(a - b) <= 0.9
+        job = optimizer.tell_stage(job, named_inner(*job.arguments))
+        optimizer.tell_stage(job, two_objectives(*job.arguments))
+    assert optimizer.stopped_by is None
+    optimizer.tell([0.5, 0.51, 0], named_inner([0.5, 0.51]), {"mass": -2, "life": 10})
+    assert optimizer.stopped_by == "target"
+
+
+def test_a_pickled_model_of_a_mixed_study_interpolates_its_runs():
+    model = Release("0.3").unpickled("constrained_model")
+    front = Release("0.3").unpickled("front")
+    torch.testing.assert_close(
+        model.posterior(front.X).mean, front.Y, atol=0.01, rtol=0
+    )
+
+
+def test_a_pickled_calibration_keeps_its_standard_errors():
+    release = Release("0.3")
+    errors = release.unpickled("calibration").fit.standard_errors
+    assert errors.tolist() == pytest.approx(release.expected["calibration"])
+
+
+def test_a_pickled_program_runs(tmp_path):
+    assert Release("0.3").unpickled("program")({"a": 4}, folder=tmp_path) == {"gap": 8}
+
+
+def test_pickles_open_and_report_in_a_process_that_imported_nothing(tmp_path):
+    script = (
+        "import pickle, sys; "
+        "pickle.load(open(sys.argv[1], 'rb')).result().report(sys.argv[2])"
+    )
+    page = tmp_path / "report.html"
+    sample = Release("0.3").folder / "constrained_optimizer.pickle"
+    subprocess.run([sys.executable, "-c", script, sample, page], check=True)
+    assert "mass" in page.read_text("utf-8")
