@@ -13,7 +13,7 @@ from torch import Tensor
 from benchmarks import records
 from benchmarks.problems import PROBLEMS
 from botorch_nested import KrigingModel, NestedModel, fit_nested_model, gaussianity_test
-from botorch_nested.numerics.kernels import KERNELS
+from botorch_nested.numerics.gp.kernels import KERNELS
 from botorch_nested.test_functions import NestedTestFunction
 
 PAPER_PROBLEMS = ("smooth1d", "spike1d", "camel4d", "fuselage")

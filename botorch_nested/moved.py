@@ -1,8 +1,12 @@
-"""Keeps the released paths of modules that have moved, since pickles name them."""
+"""Keeps the released paths of what has moved, since pickles name them."""
 
 import sys
+from functools import partial
 from importlib import import_module
+from types import ModuleType
+from typing import Any
 
+# Old modules and their successors. A package comes before its modules.
 MOVED = {
     "loop.policy": "strategy.schedule",
     "loop.runs": "study.runs",
@@ -12,14 +16,35 @@ MOVED = {
     "loop.tables": "study.tables",
     "models.predictor": "posteriors.predictor",
     "models.propagation": "posteriors.propagation",
+    "numerics.estimation": "numerics.gp.estimation",
+    "numerics.kriging": "numerics.gp.kriging",
+    "numerics.likelihood": "numerics.gp.likelihood",
+}
+# Classes of those modules that have another name, or went elsewhere.
+RENAMED = {
+    "loop.settings.Constraint": "study.rules.limits.Constraint",
 }
 
 
 def keep_old_paths(package: str) -> None:
-    """Make each old path in a package a second name of its module."""
-    for old, new in MOVED.items():
-        folder, name = old.split(".")
-        if package == f"botorch_nested.{folder}":
-            module = import_module(f"botorch_nested.{new}")
-            sys.modules[f"{package}.{name}"] = module
-            setattr(sys.modules[package], name, module)
+    """Let the old modules of a package be imported, as stand-ins for the new ones."""
+    for old in MOVED:
+        path = f"botorch_nested.{old}"
+        if path.startswith(f"{package}."):
+            sys.modules[path] = stand_in = ModuleType(path)
+            vars(stand_in)["__getattr__"] = partial(_successor, old)
+            parent, _, name = path.rpartition(".")
+            setattr(sys.modules[parent], name, stand_in)
+
+
+def with_new_names(state: dict[str, Any], **new_names: str) -> dict[str, Any]:
+    """Return a pickle's state, with attributes renamed as `old="new"` says."""
+    return {new_names.get(name, name): value for name, value in state.items()}
+
+
+def _successor(module: str, name: str) -> Any:
+    if name.startswith("__"):
+        raise AttributeError(name)
+    path = RENAMED.get(f"{module}.{name}", f"{MOVED[module]}.{name}")
+    module, _, name = path.rpartition(".")
+    return getattr(import_module(f"botorch_nested.{module}"), name)

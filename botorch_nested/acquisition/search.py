@@ -11,8 +11,8 @@ import torch
 from scipy.stats import qmc
 from torch import Tensor
 
-from botorch_nested.numerics.ascent import Ascent
-from botorch_nested.numerics.polish import unpolished
+from botorch_nested.numerics.gp.polish import unpolished
+from botorch_nested.numerics.solvers.ascent import Ascent
 
 # Scores `k x R x d` points, which are the given k rows of the starts.
 Score = Callable[[Tensor, np.ndarray], Tensor]

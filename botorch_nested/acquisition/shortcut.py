@@ -22,7 +22,7 @@ from botorch_nested.graph import Stage
 from botorch_nested.models.kriging import KrigingModel
 from botorch_nested.models.network import NetworkModel
 from botorch_nested.numerics.gaussian import log_unit_improvement, safe_sqrt
-from botorch_nested.numerics.polish import POLISH_BELOW
+from botorch_nested.numerics.gp.polish import POLISH_BELOW
 from botorch_nested.numerics.quadrature import Integral
 from botorch_nested.numerics.warped_improvement import MeanSlope
 from botorch_nested.numerics.warps import Warp

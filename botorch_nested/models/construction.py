@@ -21,7 +21,7 @@ from botorch_nested.models.cheap import known_model, known_outputs
 from botorch_nested.models.encoding import EncodedStage
 from botorch_nested.models.kriging import KrigingModel
 from botorch_nested.models.transform import check_positive
-from botorch_nested.numerics.estimation import Prior
+from botorch_nested.numerics.gp.estimation import Prior
 from botorch_nested.numerics.linalg import working_dtype
 
 StageData = tuple[Tensor, Tensor]

@@ -10,8 +10,8 @@ from gpytorch.kernels import Kernel
 from torch import Tensor
 from torch.nn import Parameter
 
-from botorch_nested.numerics.estimation import START_POWER
-from botorch_nested.numerics.kernels import KERNELS, Correlation
+from botorch_nested.numerics.gp.estimation import START_POWER
+from botorch_nested.numerics.gp.kernels import KERNELS, Correlation
 from botorch_nested.numerics.linalg import common_shape
 
 

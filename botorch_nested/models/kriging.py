@@ -26,8 +26,8 @@ from botorch_nested.models.observations import checked_noise, more_rows, warped_
 from botorch_nested.models.scaling import output_scaling
 from botorch_nested.models.transform import Warps, check_positive
 from botorch_nested.models.trend import TrendBasis
-from botorch_nested.numerics.estimation import TYPICAL_LENGTHSCALE, Prior, as_prior
-from botorch_nested.numerics.kernels import KERNELS
+from botorch_nested.numerics.gp.estimation import TYPICAL_LENGTHSCALE, Prior, as_prior
+from botorch_nested.numerics.gp.kernels import KERNELS
 from botorch_nested.numerics.linalg import common_shape, working_dtype
 from botorch_nested.posteriors.kriging import (
     AddedNoise,

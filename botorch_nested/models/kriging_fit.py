@@ -14,9 +14,14 @@ from botorch_nested.checks import ConflictingRunsWarning, conflicting_rows
 from botorch_nested.models.scaling import is_constant, order_along_line
 from botorch_nested.models.trend import RUNS_PER_COEFFICIENT, TrendBasis
 from botorch_nested.numerics.columns import similar_groups
-from botorch_nested.numerics.estimation import MAX_FIT_ROWS, Estimate, Prior, estimate
-from botorch_nested.numerics.likelihood import Observations
-from botorch_nested.numerics.sharing import estimate_shared
+from botorch_nested.numerics.gp.estimation import (
+    MAX_FIT_ROWS,
+    Estimate,
+    Prior,
+    estimate,
+)
+from botorch_nested.numerics.gp.likelihood import Observations
+from botorch_nested.numerics.gp.sharing import estimate_shared
 from botorch_nested.posteriors.shared import WIDE
 
 # A stage that inherits more inputs than this gives them so many lengthscales in all.

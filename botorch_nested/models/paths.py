@@ -16,7 +16,7 @@ from torch import Tensor
 from botorch_nested.graph import Stage
 from botorch_nested.models.kriging import KrigingModel
 from botorch_nested.models.network import NetworkModel
-from botorch_nested.numerics.kernels import KERNELS
+from botorch_nested.numerics.gp.kernels import KERNELS
 from botorch_nested.numerics.linalg import common_shape, working_dtype
 
 FREQUENCIES = 512

@@ -8,8 +8,8 @@ from torch.nn import Module
 
 from botorch_nested.graph import Trend
 from botorch_nested.models.scaling import input_scaling
-from botorch_nested.numerics.estimation import MAX_FIT_ROWS
-from botorch_nested.numerics.trends import (
+from botorch_nested.numerics.gp.estimation import MAX_FIT_ROWS
+from botorch_nested.numerics.gp.trends import (
     TRENDS,
     independent_columns,
     polynomial_basis,

@@ -18,13 +18,13 @@ from botorch_nested.acquisition.search import (
     raw_samples,
 )
 from botorch_nested.known import Misfit
-from botorch_nested.numerics.descent import (
+from botorch_nested.numerics.gaussian import safe_sqrt
+from botorch_nested.numerics.solvers.descent import (
     Measure,
     best_first,
     descend,
     descend_squares,
 )
-from botorch_nested.numerics.gaussian import safe_sqrt
 from botorch_nested.strategy.mixed.descent import descend_mixed
 from botorch_nested.strategy.mixed.search import samples
 from botorch_nested.strategy.scoring import Scorer

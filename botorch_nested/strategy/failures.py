@@ -17,7 +17,7 @@ from botorch_nested.acquisition.improvement import bounded_log
 from botorch_nested.graph import Stage
 from botorch_nested.models.encoding import EncodedStage
 from botorch_nested.models.kriging import KrigingModel
-from botorch_nested.numerics.bundle import shortest_solution
+from botorch_nested.numerics.solvers.bundle import shortest_solution
 from botorch_nested.strategy.step import Step, stack
 from botorch_nested.study.evidence import Evidence
 

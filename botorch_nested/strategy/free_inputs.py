@@ -12,7 +12,7 @@ from botorch_nested.acquisition.front import Front, with_one_loss
 from botorch_nested.graph import Stage
 from botorch_nested.known import Cheap
 from botorch_nested.models.cheap import known_outputs
-from botorch_nested.numerics.descent import Measure, best_first, descend
+from botorch_nested.numerics.solvers.descent import Measure, best_first, descend
 from botorch_nested.strategy.mixed.descent import descend_mixed
 from botorch_nested.strategy.tuning import Tuning
 from botorch_nested.study.evidence import Evidence

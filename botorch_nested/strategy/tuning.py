@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from botorch_nested.numerics.estimation import Prior
+from botorch_nested.numerics.gp.estimation import Prior
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -12,8 +12,8 @@ import numpy as np
 
 from botorch_nested.graph import DEFAULT, Stage, sorted_stages, with_options
 from botorch_nested.known import Misfit
-from botorch_nested.numerics.kernels import KERNELS
-from botorch_nested.numerics.trends import TRENDS
+from botorch_nested.numerics.gp.kernels import KERNELS
+from botorch_nested.numerics.gp.trends import TRENDS
 from botorch_nested.study.names import Layout
 from botorch_nested.study.rules.limits import ANY_STAGE, Constraint, Limit, by_column
 from botorch_nested.study.rules.reading import FUNCTION, as_list, read_constraints
@@ -80,7 +80,6 @@ class Settings:
         limits, self.rules = read_constraints(
             [*as_list(constraints), *rules], space, self.names
         )
-        # Released pickles look for `Constraint` in this module.
         self.constraints: tuple[Constraint, ...] = limits
         self.stopping = Stopping.of(self.objectives, target, patience, max_seconds)
         self.revised_after = whole_number("revised_after", revised_after, 0)

@@ -23,7 +23,7 @@ from botorch_nested import (
 )
 from botorch_nested.acquisition import shortcut
 from botorch_nested.acquisition.improvement import LOWEST_LOG
-from botorch_nested.numerics.kernels import KERNELS
+from botorch_nested.numerics.gp.kernels import KERNELS
 
 SMOOTH = ("gauss", "matern3_2", "matern5_2")
 FORMS = {

@@ -7,7 +7,7 @@ from reference_values import KRIGING_CASES, KRIGING_DATA
 from torch.testing import assert_close
 
 from botorch_nested import KrigingModel
-from botorch_nested.numerics.kernels import KERNELS
+from botorch_nested.numerics.gp.kernels import KERNELS
 
 
 @pytest.mark.parametrize("d, kernel, trend, mean, triangle", KRIGING_CASES)

@@ -6,10 +6,10 @@ from helpers import points, tensor
 from scipy import optimize
 
 from botorch_nested import KrigingModel
-from botorch_nested.numerics.kernels import KERNELS
-from botorch_nested.numerics.likelihood import Likelihood, Observations
+from botorch_nested.numerics.gp.kernels import KERNELS
+from botorch_nested.numerics.gp.likelihood import Likelihood, Observations
+from botorch_nested.numerics.gp.trends import independent_columns, polynomial_basis
 from botorch_nested.numerics.linalg import jittered_cholesky
-from botorch_nested.numerics.trends import independent_columns, polynomial_basis
 
 
 @pytest.mark.parametrize("known_noise", [False, True])

@@ -8,7 +8,7 @@ from botorch_nested.numerics import extended
 from botorch_nested.numerics.arrays import total, transposed
 from botorch_nested.numerics.extended import Extended, extend
 from botorch_nested.numerics.gaussian import safe_sqrt
-from botorch_nested.numerics.polish import POLISH_BELOW, VARIANCE_FLOOR
+from botorch_nested.numerics.gp.polish import POLISH_BELOW, VARIANCE_FLOOR
 from botorch_nested.posteriors.host.tables import HostKriging
 
 # Polishing takes a hundred temporaries, which are far cheaper while they fit the cache.

@@ -7,7 +7,7 @@ import numpy as np
 from botorch_nested.numerics import extended
 from botorch_nested.numerics.arrays import total, transposed
 from botorch_nested.numerics.extended import Extended, extend
-from botorch_nested.numerics.polish import POLISH_BELOW, VARIANCE_FLOOR
+from botorch_nested.numerics.gp.polish import POLISH_BELOW, VARIANCE_FLOOR
 from botorch_nested.posteriors.host.tables import HostKriging
 
 _FIVE_THIRDS = extend(5 / 3)

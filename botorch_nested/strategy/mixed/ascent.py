@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 
-from botorch_nested.numerics.ascent import Ascent
+from botorch_nested.numerics.solvers.ascent import Ascent
 from botorch_nested.study.rules.domain import Domain
 from botorch_nested.study.rules.repair import shortest_steps, with_box
 

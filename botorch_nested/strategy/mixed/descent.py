@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy.linalg import qr
 
-from botorch_nested.numerics.descent import (
+from botorch_nested.numerics.solvers.descent import (
     Measure,
     best_first,
     descend,

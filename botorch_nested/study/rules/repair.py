@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from botorch_nested.numerics.bundle import shortest_solution
+from botorch_nested.numerics.solvers.bundle import shortest_solution
 from botorch_nested.study.rules.system import Rules
 
 # Points aim this far inside an inequality, as a share of the size of its terms, so that

@@ -10,7 +10,7 @@ from contextlib import suppress
 import numpy as np
 from scipy import optimize
 
-from botorch_nested.numerics.bundle import follow_kinks
+from botorch_nested.numerics.solvers.bundle import follow_kinks
 
 # Maps `n x d` points to `n x (1 + c)`: the loss, then quantities to keep at or below 0.
 Measure = Callable[[np.ndarray], np.ndarray]

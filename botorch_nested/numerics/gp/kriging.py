@@ -5,8 +5,9 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from botorch_nested.numerics.fused import FusedMoments, FusedSlopes, Slopes
-from botorch_nested.numerics.kernels import Correlation
+from botorch_nested.numerics.gp.fused import FusedMoments, FusedSlopes, Slopes
+from botorch_nested.numerics.gp.kernels import Correlation
+from botorch_nested.numerics.gp.polish import VARIANCE_FLOOR, Polisher, with_digits
 from botorch_nested.numerics.linalg import (
     add_diagonal,
     identity_like,
@@ -14,7 +15,6 @@ from botorch_nested.numerics.linalg import (
     masked_qr,
     solve_lower,
 )
-from botorch_nested.numerics.polish import VARIANCE_FLOOR, Polisher, with_digits
 
 
 class KrigingSolver:

@@ -12,8 +12,8 @@ import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
-from botorch_nested.numerics.kernels import Correlation
-from botorch_nested.numerics.polish import VARIANCE_FLOOR, Polisher
+from botorch_nested.numerics.gp.kernels import Correlation
+from botorch_nested.numerics.gp.polish import VARIANCE_FLOOR, Polisher
 
 
 class Solver(Protocol):

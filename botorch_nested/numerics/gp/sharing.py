@@ -9,14 +9,14 @@ import torch
 from torch import Tensor
 
 from botorch_nested.numerics.columns import representatives, unit_columns
-from botorch_nested.numerics.estimation import (
+from botorch_nested.numerics.gp.estimation import (
     Estimate,
     Prior,
     estimate,
     variance_inflation,
 )
-from botorch_nested.numerics.likelihood import NO_NOISE, Likelihood, Observations
-from botorch_nested.numerics.screening import screen_output_warps
+from botorch_nested.numerics.gp.likelihood import NO_NOISE, Likelihood, Observations
+from botorch_nested.numerics.gp.screening import screen_output_warps
 from botorch_nested.numerics.warps import Warp
 
 FIRST_KERNELS, MOST_KERNELS, GROWTH = 6, 256, 4

@@ -11,9 +11,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from botorch_nested.numerics.kernels import KERNELS
-from botorch_nested.numerics.likelihood import NO_NOISE, Likelihood, Observations, Score
-from botorch_nested.numerics.screening import screen_output_warps
+from botorch_nested.numerics.gp.kernels import KERNELS
+from botorch_nested.numerics.gp.likelihood import (
+    NO_NOISE,
+    Likelihood,
+    Observations,
+    Score,
+)
+from botorch_nested.numerics.gp.screening import screen_output_warps
 from botorch_nested.numerics.warps import Warp
 
 # Lengthscales are in units of an input's range, and the starts grow with sqrt(d).

@@ -18,7 +18,7 @@ from torch import Tensor
 
 from botorch_nested.numerics import extended
 from botorch_nested.numerics.extended import Extended, Matrix, extend, grid_for
-from botorch_nested.numerics.kernels import Correlation
+from botorch_nested.numerics.gp.kernels import Correlation
 
 # Below this, a variance is the factorisation's rounding error.
 VARIANCE_FLOOR = 1e-15

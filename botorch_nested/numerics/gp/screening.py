@@ -13,8 +13,8 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from botorch_nested.numerics.kernels import KERNELS
-from botorch_nested.numerics.likelihood import NO_NOISE, Likelihood, Observations
+from botorch_nested.numerics.gp.kernels import KERNELS
+from botorch_nested.numerics.gp.likelihood import NO_NOISE, Likelihood, Observations
 from botorch_nested.numerics.linalg import masked_qr
 from botorch_nested.numerics.warps import Warp
 

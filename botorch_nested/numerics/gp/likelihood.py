@@ -9,14 +9,14 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from botorch_nested.numerics.kernels import Correlation, squared_distances
+from botorch_nested.numerics.gp.kernels import Correlation, squared_distances
+from botorch_nested.numerics.gp.trends import polynomial_basis, polynomial_slopes
 from botorch_nested.numerics.linalg import (
     add_diagonal,
     inverse_from_root,
     masked_qr,
     solve_lower,
 )
-from botorch_nested.numerics.trends import polynomial_basis, polynomial_slopes
 from botorch_nested.numerics.warps import Warp, jacobian_weights
 
 NUGGET = 1e-10

@@ -1,0 +1,1 @@
+"""Local optimisers, for smooth and nonsmooth functions and for least squares."""
