@@ -17,10 +17,10 @@ from botorch_nested.report.charts import (
     mark,
     scale_for,
 )
-from botorch_nested.report.design import Curve
-from botorch_nested.report.progress import Progress
+from botorch_nested.report.questions.design import Curve
+from botorch_nested.report.questions.progress import Progress
+from botorch_nested.report.questions.trust import Score, Trust
 from botorch_nested.report.subject import Subject
-from botorch_nested.report.trust import Score, Trust
 
 MOST_STAGE_CHARTS = 8
 # More measurements than this are thinned out, since they would only overlap.

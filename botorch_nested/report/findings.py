@@ -4,14 +4,14 @@ from __future__ import annotations
 
 from functools import cached_property
 
-from botorch_nested.report.design import Design, best_design
-from botorch_nested.report.emulator import NoModelError, fit_emulator
-from botorch_nested.report.failures import Failures, explain_failures
-from botorch_nested.report.influence import Influence, trace_influence
-from botorch_nested.report.progress import Progress, judge_progress
-from botorch_nested.report.sampling import Sample
+from botorch_nested.report.questions.design import Design, best_design
+from botorch_nested.report.questions.emulator import NoModelError, fit_emulator
+from botorch_nested.report.questions.failures import Failures, explain_failures
+from botorch_nested.report.questions.influence import Influence, trace_influence
+from botorch_nested.report.questions.progress import Progress, judge_progress
+from botorch_nested.report.questions.sampling import Sample
+from botorch_nested.report.questions.trust import Trust, judge_trust
 from botorch_nested.report.subject import Subject
-from botorch_nested.report.trust import Trust, judge_trust
 from botorch_nested.report.wording import Answer
 
 # By the attribute of `Findings` that answers each.

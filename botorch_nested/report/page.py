@@ -12,9 +12,10 @@ from uuid import uuid4
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from botorch_nested.loop.result import OptimizationResult
-from botorch_nested.report import failures, figures, influence, tables, trust, wording
+from botorch_nested.report import figures, tables, wording
 from botorch_nested.report.findings import QUESTIONS, Findings
 from botorch_nested.report.labels import MOST_NAMES
+from botorch_nested.report.questions import failures, influence, trust
 from botorch_nested.report.subject import Subject
 from botorch_nested.study.storage import FORMAT
 

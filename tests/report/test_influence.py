@@ -5,8 +5,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from botorch_nested import Cheap, Misfit, NestedOptimizer, Stage, Variable
-from botorch_nested.report.emulator import fit_emulator
-from botorch_nested.report.trust import Grade
+from botorch_nested.report.questions.emulator import fit_emulator
+from botorch_nested.report.questions.trust import Grade
 
 
 def effects(findings, objective=0):

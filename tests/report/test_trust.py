@@ -3,8 +3,8 @@ import pytest
 import torch
 
 from botorch_nested import NestedOptimizer, Stage
-from botorch_nested.report.emulator import fit_emulator
-from botorch_nested.report.trust import Grade, crowd_weights
+from botorch_nested.report.questions.emulator import fit_emulator
+from botorch_nested.report.questions.trust import Grade, crowd_weights
 
 
 def alone(X, y, **options):

@@ -3,10 +3,10 @@ import pytest
 from scipy.optimize import NonlinearConstraint
 
 from botorch_nested import Cheap, Choice, Misfit, NestedOptimizer, Variable
-from botorch_nested.report.sampling import Sample
+from botorch_nested.report.questions.sampling import Sample
+from botorch_nested.report.questions.trust import Grade
 from botorch_nested.report.status import status_lines
 from botorch_nested.report.tables import run_states
-from botorch_nested.report.trust import Grade
 
 FIRST = Cheap(lambda h, _: h[:, 0], vectorized=True)
 

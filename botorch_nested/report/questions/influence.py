@@ -7,13 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from botorch_nested.report.emulator import Emulator
 from botorch_nested.report.labels import Part
-from botorch_nested.report.routes import Routes
-from botorch_nested.report.sampling import Factor, Sample
-from botorch_nested.report.sobol import Indices, Sobol
+from botorch_nested.report.questions.emulator import Emulator
+from botorch_nested.report.questions.routes import Routes
+from botorch_nested.report.questions.sampling import Factor, Sample
+from botorch_nested.report.questions.sobol import Indices, Sobol
+from botorch_nested.report.questions.trust import Grade, Trust
 from botorch_nested.report.subject import Subject
-from botorch_nested.report.trust import Grade, Trust
 from botorch_nested.report.wording import Answer, listed, percent
 
 # A smaller total index rounds to nothing.

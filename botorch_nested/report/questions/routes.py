@@ -6,8 +6,8 @@ import numpy as np
 
 from botorch_nested.graph import Stage
 from botorch_nested.report.labels import Part
-from botorch_nested.report.sampling import Factor
-from botorch_nested.report.sobol import Sobol
+from botorch_nested.report.questions.sampling import Factor
+from botorch_nested.report.questions.sobol import Sobol
 from botorch_nested.report.subject import Subject
 from botorch_nested.report.wording import counted, listed
 

@@ -17,9 +17,9 @@ from scipy.spatial.distance import cdist
 from botorch_nested.graph import Stage
 from botorch_nested.known import Misfit
 from botorch_nested.models.diagnostics import leave_one_out_errors
-from botorch_nested.report.emulator import Emulator, as_numbers
 from botorch_nested.report.labels import Part
-from botorch_nested.report.sampling import Sample
+from botorch_nested.report.questions.emulator import Emulator, as_numbers
+from botorch_nested.report.questions.sampling import Sample
 from botorch_nested.report.subject import Subject
 from botorch_nested.report.wording import Answer, Tone, counted, listed
 

@@ -1,0 +1,1 @@
+"""The report's questions, and the analyses that answer them."""
