@@ -24,8 +24,8 @@ from botorch_nested.loop.result import OptimizationResult
 from botorch_nested.loop.signals import SignalWatch
 from botorch_nested.loop.stopping import Stop
 from botorch_nested.strategy.schedule import SearchExhaustedError
-from botorch_nested.study.matching import ForgottenRunError
 from botorch_nested.study.outputs import UnreadableOutputError
+from botorch_nested.study.recording.matching import ForgottenRunError
 from botorch_nested.study.runs import StageJob
 from botorch_nested.study.storage import StudyFileError
 from botorch_nested.study.tables import OutputShapeError

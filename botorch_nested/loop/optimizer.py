@@ -30,7 +30,7 @@ from botorch_nested.strategy.tuning import Tuning
 from botorch_nested.study.costs import spent
 from botorch_nested.study.evidence import Evidence
 from botorch_nested.study.formulas import check_misfits
-from botorch_nested.study.ledger import Ledger
+from botorch_nested.study.recording.ledger import Ledger
 from botorch_nested.study.rules.limits import likely_slips
 from botorch_nested.study.rules.reading import as_list
 from botorch_nested.study.rules.sampling import check_allows_something

@@ -10,12 +10,12 @@ import numpy as np
 
 from botorch_nested.loop.optimizer import NestedOptimizer
 from botorch_nested.loop.result import OptimizationResult
-from botorch_nested.study.ledger import Ledger
 from botorch_nested.study.outputs import Table
+from botorch_nested.study.recording.ledger import Ledger
+from botorch_nested.study.recording.told import read_told
 from botorch_nested.study.runs import Run, StageJob
 from botorch_nested.study.space import Space
 from botorch_nested.study.tables import as_array, as_coordinates, as_points, labels_of
-from botorch_nested.study.told import read_told
 
 
 def warm_start(

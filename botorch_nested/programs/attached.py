@@ -21,8 +21,8 @@ from botorch_nested.programs.outputs import OptionError
 from botorch_nested.programs.processes import Switch
 from botorch_nested.programs.recipe import BUILT_INS, Recipe
 from botorch_nested.programs.text import choices
-from botorch_nested.study.matching import ForgottenRunError, Matcher
 from botorch_nested.study.names import Layout
+from botorch_nested.study.recording.matching import ForgottenRunError, Matcher
 from botorch_nested.study.runs import Run, StageJob
 from botorch_nested.study.settings import Settings
 from botorch_nested.study.space import Space

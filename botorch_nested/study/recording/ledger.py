@@ -9,13 +9,18 @@ import numpy as np
 
 from botorch_nested.graph import Stage
 from botorch_nested.study.formulas import stage_job, with_known_stage
-from botorch_nested.study.matching import Matcher
 from botorch_nested.study.outputs import read_run
+from botorch_nested.study.recording.matching import Matcher
+from botorch_nested.study.recording.told import (
+    Told,
+    needs_names,
+    read_stage_runs,
+    read_told,
+)
 from botorch_nested.study.rules.limits import stages_with
 from botorch_nested.study.runs import Run, StageJob, Study, usable
 from botorch_nested.study.settings import Settings
 from botorch_nested.study.tables import as_points
-from botorch_nested.study.told import Told, needs_names, read_stage_runs, read_told
 
 
 class Ledger:
