@@ -18,7 +18,7 @@ from botorch_nested import NestedOptimizer
 from botorch_nested.strategy.proposal import propose
 from botorch_nested.strategy.scoring import Scorer
 from botorch_nested.strategy.tuning import Tuning
-from botorch_nested.study.evidence import Evidence
+from botorch_nested.study.data import StudyData
 from botorch_nested.test_functions import Camel4D, NestedTestFunction
 
 SIZES = {"d4-p2-n60": Problem(Camel4D, 60, 1), "d15-p5-n150": Problem(Wide, 150, 1)}
@@ -53,7 +53,7 @@ class AsAcquisition(AcquisitionFunction):
 def search_advantage(optimizer: NestedOptimizer) -> float:
     """Return our search's log improvement less the stock search's, on one model."""
     ((x, _, scorer),) = propose(
-        [Evidence(optimizer._settings, optimizer._study)], Tuning(), global_only=True
+        [StudyData(optimizer._settings, optimizer._study)], Tuning(), global_only=True
     )
     space = scorer.settings.space
     unit = space.tensor([[0] * space.dim, [1] * space.dim])

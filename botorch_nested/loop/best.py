@@ -9,7 +9,7 @@ import numpy as np
 from botorch_nested.acquisition.front import Front
 from botorch_nested.known import Cheap, Misfit
 from botorch_nested.strategy.surrogate import likeliest_losses
-from botorch_nested.study.evidence import Evidence
+from botorch_nested.study.data import StudyData
 
 
 class Best(NamedTuple):
@@ -25,21 +25,21 @@ class Best(NamedTuple):
     losses: np.ndarray | None = None
 
 
-def best_runs(evidence: Evidence) -> Best:
+def best_runs(data: StudyData) -> Best:
     """Judge the runs; with noise, by the model and not by their luck."""
     settings, signs, rows = (
-        evidence.settings,
-        evidence.settings.signs,
-        evidence.feasible,
+        data.settings,
+        data.settings.signs,
+        data.feasible,
     )
-    if not len(evidence.ranking):
+    if not len(data.ranking):
         return Best(None, np.full(len(signs), np.nan), rows)
     if not len(rows):
-        nearest = evidence.ranking[0]
-        return Best(nearest, signs * evidence.losses[nearest], rows)
-    observed = losses = evidence.losses[rows]
-    if evidence.is_noisy and len(rows) > 1 and evidence.trends_fit():
-        losses = likeliest_losses(evidence)
+        nearest = data.ranking[0]
+        return Best(nearest, signs * data.losses[nearest], rows)
+    observed = losses = data.losses[rows]
+    if data.is_noisy and len(rows) > 1 and data.trends_fit():
+        losses = likeliest_losses(data)
     is_cheap = isinstance(settings.stages[-1].function, Cheap | Misfit)
     values = signs * (observed if is_cheap else losses)
     if settings.objectives == 1:

@@ -10,7 +10,7 @@ import numpy as np
 
 from botorch_nested.known import Misfit
 from botorch_nested.strategy.surrogate import residual_slopes
-from botorch_nested.study.evidence import Evidence
+from botorch_nested.study.data import StudyData
 from botorch_nested.study.formulas import stage_job
 
 
@@ -76,35 +76,35 @@ class Fit:
         return f"Fit(standard_errors={self.standard_errors})"
 
 
-def fit_of(evidence: Evidence, row: int) -> Fit | None:
+def fit_of(data: StudyData, row: int) -> Fit | None:
     """Return the fit of a finished run, if the last stage is a `Misfit`."""
-    last = evidence.settings.stages[-1]
+    last = data.settings.stages[-1]
     if not isinstance(last.function, Misfit):
         return None
-    curve = np.concatenate(stage_job(row, evidence.runs[row], last).arguments)
+    curve = np.concatenate(stage_job(row, data.runs[row], last).arguments)
     target, sd = (
         np.broadcast_to(values, curve.shape).copy()
         for values in (last.function.target, last.function.sd)
     )
-    rules, space = evidence.settings.rules, evidence.settings.space
+    rules, space = data.settings.rules, data.settings.space
     is_held = space.fixed | space.unordered
     is_bound = is_held.any() or rules.is_equality.any()
     moves = rules.directions(~is_held) if is_bound else None
-    return Fit(curve, target, sd, _Slopes(evidence, row), moves)
+    return Fit(curve, target, sd, _Slopes(data, row), moves)
 
 
 class _Slopes:
     """Fits a model only when asked, since a result is made after every run."""
 
-    def __init__(self, evidence: Evidence, row: int) -> None:
-        self.evidence: Evidence | None = evidence
+    def __init__(self, data: StudyData, row: int) -> None:
+        self.data: StudyData | None = data
         self.row = row
 
     def __call__(self) -> np.ndarray:
-        if self.evidence is not None:
-            self.slopes, self.evidence = residual_slopes(self.evidence, self.row), None
+        if self.data is not None:
+            self.slopes, self.data = residual_slopes(self.data, self.row), None
         return self.slopes
 
     def __getstate__(self) -> dict[str, Any]:
         # The settings may hold functions that cannot be pickled.
-        return {"slopes": self(), "evidence": None}
+        return {"slopes": self(), "data": None}

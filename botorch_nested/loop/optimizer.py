@@ -28,7 +28,7 @@ from botorch_nested.strategy.proposal import propose
 from botorch_nested.strategy.surrogate import public_model, unit_model
 from botorch_nested.strategy.tuning import Tuning
 from botorch_nested.study.costs import spent
-from botorch_nested.study.evidence import Evidence
+from botorch_nested.study.data import StudyData
 from botorch_nested.study.formulas import check_misfits
 from botorch_nested.study.recording.ledger import Ledger
 from botorch_nested.study.rules.limits import likely_slips
@@ -313,13 +313,11 @@ class NestedOptimizer(StudyKeeper):
         with self._editing() as study:
             ledger = Ledger(self._settings, study)
             while (allowance := budget - spent(self._settings, study.runs)) > 0:
-                evidence = self._evidence(study)
+                data = self._study_data(study)
                 if self._settings.costs:
-                    decision = choice.decide(
-                        evidence, self._tuning, allowance * (1 + 1e-9)
-                    )
+                    decision = choice.decide(data, self._tuning, allowance * (1 + 1e-9))
                 else:
-                    x, origin, _ = propose([evidence], self._tuning)[0]
+                    x, origin, _ = propose([data], self._tuning)[0]
                     decision = len(study.runs), Run(tuple(x.tolist()), origin=origin)
                 if decision is None:
                     break
@@ -349,7 +347,7 @@ class NestedOptimizer(StudyKeeper):
 
     def result(self) -> OptimizationResult:
         """Return the best run so far, and all that have ended."""
-        result = summarise(Evidence(self._settings, self._current()))
+        result = summarise(StudyData(self._settings, self._current()))
         if (stop := self._due_stop()) is None:
             return result
         return replace(result, stopped_by=stop.reason, message=stop.message)
@@ -359,34 +357,34 @@ class NestedOptimizer(StudyKeeper):
 
         With several objectives, each is `n x objectives`.
         """
-        evidence = Evidence(self._settings, self._current())
-        space, columns = evidence.settings.space, list(range(self._settings.objectives))
+        data = StudyData(self._settings, self._current())
+        space, columns = data.settings.space, list(range(self._settings.objectives))
         points = as_points("X", X, space)
-        is_constant = space.fixed & (evidence.X[evidence.done] == space.low).all(0)
+        is_constant = space.fixed & (data.X[data.done] == space.low).all(0)
         if (unknown := (is_constant & (points != space.low)).any(0)).any():
             raise ValueError(
                 f"{space.names[unknown.argmax()]!r} is fixed, so nothing is known of "
                 f"other values. Set it to {space.low[unknown.argmax()]} in X."
             )
-        U, model = space.tensor(space.to_unit(points)), unit_model(evidence)
+        U, model = space.tensor(space.to_unit(points)), unit_model(data)
         posterior = model.posterior(U, columns, observation_noise=True)
         low, high = posterior.quantile(U.new_tensor([1 - level, 1 + level]) / 2)
         return posterior.mean[0].squeeze(-1), low[0].squeeze(-1), high[0].squeeze(-1)
 
     def model(self) -> NetworkModel:
         """Fit a model to every run so far, in the user's units."""
-        evidence = Evidence(self._settings, self._current())
-        model, space = public_model(evidence), self._settings.space
+        data = StudyData(self._settings, self._current())
+        model, space = public_model(data), self._settings.space
         # For the labels of plots.
-        model.output_layouts = dict(evidence.study.layouts)
+        model.output_layouts = dict(data.study.layouts)
         model.variable_names = space.names if space.is_named else None
         model.space = space
         return model
 
     def to_dataframe(self) -> pd.DataFrame:
         """Return every run as a row, pending ones too."""
-        evidence = Evidence(self._settings, self._current())
-        return summarise(evidence, with_pending=True).to_dataframe()
+        data = StudyData(self._settings, self._current())
+        return summarise(data, with_pending=True).to_dataframe()
 
     def __repr__(self) -> str:
         return repr(self.result())
@@ -400,8 +398,8 @@ class NestedOptimizer(StudyKeeper):
     def _due_stop(self, counts_told: bool = False) -> Stop | None:
         if not self._settings.stopping.describe():
             return None
-        evidence = Evidence(self._settings, self._current())
-        return due_stop(evidence, time.monotonic() - self._opened, counts_told)
+        data = StudyData(self._settings, self._current())
+        return due_stop(data, time.monotonic() - self._opened, counts_told)
 
     @contextmanager
     def _ledger(self) -> Iterator[Ledger]:
@@ -429,35 +427,35 @@ class NestedOptimizer(StudyKeeper):
             check_misfits(self._settings, study)
             if self._settings.free_columns.any():
                 ledger.learn_names(position)
-                evidence = Evidence(self._settings, study)
-                evidence.check_constraints()
-                x = best_free_inputs(evidence, self._tuning, position)
+                data = StudyData(self._settings, study)
+                data.check_constraints()
+                x = best_free_inputs(data, self._tuning, position)
             ledger.close(position, x)
 
-    def _evidence(self, study: Study) -> Evidence:
+    def _study_data(self, study: Study) -> StudyData:
         """Read the study for a proposal, and speak up about what stands in its way."""
         if len(study.runs) > MAX_RUNS:
             raise ValueError(
                 f"The study has {len(study.runs)} runs, and the limit of the exact "
                 f"model is {MAX_RUNS}. Start a new study from the best of them."
             )
-        evidence = Evidence(self._settings, study)
-        evidence.check_constraints()
+        data = StudyData(self._settings, study)
+        data.check_constraints()
         failures = [run for run in study.runs if run.status == "failed"][
             self._earlier_failures :
         ]
         enough = max(self._settings.n_init, _FEWEST_FAILURES)
-        if len(failures) >= enough and not evidence.done.any():
+        if len(failures) >= enough and not data.done.any():
             # Said once, so that a mended simulator can go on.
             self._earlier_failures += len(failures)
             raise AllRunsFailedError.of(failures)
-        if not self._warned and (conflict := evidence.conflict()):
+        if not self._warned and (conflict := data.conflict()):
             self._warned = True
             warnings.warn(conflict, stacklevel=4)
-        if not self._warned_of_markers and (remark := evidence.markers.remark()):
+        if not self._warned_of_markers and (remark := data.markers.remark()):
             self._warned_of_markers = True
             warnings.warn(remark, stacklevel=4)
-        return evidence
+        return data
 
     def _tensor(self, points: Sequence[Sequence[float]]) -> Tensor:
         space = self._settings.space
@@ -488,7 +486,7 @@ def ask_together(optimizers: Sequence[NestedOptimizer], q: int = 1) -> list[Tens
         pairs = list(zip(optimizers, studies, strict=True))
         for _ in range(q):
             proposals = propose(
-                [optimizer._evidence(study) for optimizer, study in pairs],
+                [optimizer._study_data(study) for optimizer, study in pairs],
                 optimizers[0]._tuning,
             )
             for (optimizer, study), (x, origin, _) in zip(

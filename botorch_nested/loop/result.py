@@ -18,7 +18,7 @@ from botorch_nested.extras import require
 from botorch_nested.loop.best import best_runs
 from botorch_nested.loop.calibration import Fit, fit_of
 from botorch_nested.study.costs import spent
-from botorch_nested.study.evidence import Evidence
+from botorch_nested.study.data import StudyData
 from botorch_nested.study.names import Layout
 from botorch_nested.study.runs import Run, Study
 from botorch_nested.study.settings import Settings
@@ -200,41 +200,40 @@ class OptimizationResult:
         return f"A front of {len(self.pareto)} run(s). The compromise gives {values}"
 
 
-def summarise(evidence: Evidence, with_pending: bool = False) -> OptimizationResult:
+def summarise(data: StudyData, with_pending: bool = False) -> OptimizationResult:
     """Build the result of a study."""
-    settings, signs = evidence.settings, evidence.settings.signs
-    best = best_runs(evidence)
-    is_feasible = np.isin(range(len(evidence.runs)), evidence.feasible)
-    losses = np.where(is_feasible[:, None], evidence.losses, np.nan)
-    shown = with_pending | ~evidence.having("pending")
+    settings, signs = data.settings, data.settings.signs
+    best = best_runs(data)
+    is_feasible = np.isin(range(len(data.runs)), data.feasible)
+    losses = np.where(is_feasible[:, None], data.losses, np.nan)
+    shown = with_pending | ~data.having("pending")
     best_so_far = signs * np.fmin.accumulate(losses[shown])
     is_alone = settings.objectives == 1
     return OptimizationResult(
-        x=None if best.row is None else evidence.X[best.row].copy(),
+        x=None if best.row is None else data.X[best.row].copy(),
         fun=best.values.item() if is_alone else best.values,
-        feasible=bool(len(evidence.feasible)),
-        X=settings.space.tensor(evidence.X[shown]),
+        feasible=bool(len(data.feasible)),
+        X=settings.space.tensor(data.X[shown]),
         outputs={
-            n: settings.space.tensor(table[shown])
-            for n, table in evidence.outputs.items()
+            n: settings.space.tensor(table[shown]) for n, table in data.outputs.items()
         },
         best_so_far=settings.space.tensor(
             best_so_far[:, 0] if is_alone else best_so_far
         ),
-        runs=tuple(run for run, show in zip(evidence.runs, shown, strict=True) if show),
+        runs=tuple(run for run, show in zip(data.runs, shown, strict=True) if show),
         names=settings.space.names,
         maximize=settings.maximize,
-        spent=spent(settings, evidence.runs),
-        fit=None if best.row is None else fit_of(evidence, best.row),
+        spent=spent(settings, data.runs),
+        fit=None if best.row is None else fit_of(data, best.row),
         pareto=shown.cumsum()[best.front] - 1,
         reference=best.reference,
         _choices=settings.space.choices,
         _is_feasible=is_feasible[shown],
         _layouts={
             name: layout
-            for name, layout in evidence.study.layouts.items()
-            if evidence.study.width(name)
+            for name, layout in data.study.layouts.items()
+            if data.study.width(name)
         },
-        _study=evidence.study.copy(),
+        _study=data.study.copy(),
         _settings=settings,
     )

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from botorch_nested.loop.best import best_runs
-from botorch_nested.study.evidence import Evidence
+from botorch_nested.study.data import StudyData
 
 # A gain below this share of all that was gained before it is no reason to go on.
 NEGLIGIBLE_GAIN = 1e-6
@@ -21,44 +21,44 @@ class Stop(NamedTuple):
 
 
 def due_stop(
-    evidence: Evidence, seconds: float = 0.0, counts_told: bool = False
+    data: StudyData, seconds: float = 0.0, counts_told: bool = False
 ) -> Stop | None:
     """Return why no more runs are to start, if so.
 
     Runs that were only told do not try the patience, unless `counts_told`: a table or
     a host tells all of its runs.
     """
-    stopping = evidence.settings.stopping
-    if stopping.target is not None and _has_reached(evidence, stopping.target):
+    stopping = data.settings.stopping
+    if stopping.target is not None and _has_reached(data, stopping.target):
         shown = ", ".join(f"{value:g}" for value in stopping.target)
         return Stop("target", f"The target of {shown} is reached.")
-    if stopping.patience and _misses(evidence, counts_told) >= stopping.patience:
+    if stopping.patience and _misses(data, counts_told) >= stopping.patience:
         return Stop("patience", f"The last {stopping.patience} runs gained nothing.")
     if stopping.max_seconds is not None and seconds >= stopping.max_seconds:
         return Stop("max_seconds", f"The {stopping.max_seconds:g} seconds are up.")
     return None
 
 
-def _has_reached(evidence: Evidence, target: list[float]) -> bool:
+def _has_reached(data: StudyData, target: list[float]) -> bool:
     """Whether one feasible run is as good as the target in every objective."""
-    goal = evidence.settings.signs * target
-    is_met = (evidence.losses[evidence.feasible] <= goal).all(-1)
-    if is_met.any() and evidence.is_noisy:
+    goal = data.settings.signs * target
+    is_met = (data.losses[data.feasible] <= goal).all(-1)
+    if is_met.any() and data.is_noisy:
         # A run may only have been lucky, so the model has to agree.
-        is_met &= (goal >= best_runs(evidence).losses).all(-1)
-        is_met &= evidence.done.sum() >= evidence.settings.n_init
+        is_met &= (goal >= best_runs(data).losses).all(-1)
+        is_met &= data.done.sum() >= data.settings.n_init
     return bool(is_met.any())
 
 
-def _misses(evidence: Evidence, counts_told: bool) -> int:
+def _misses(data: StudyData, counts_told: bool) -> int:
     """Count the guided runs that have ended since the last one that gained anything."""
-    settings, losses = evidence.settings, evidence.losses
+    settings, losses = data.settings, data.losses
     violation = np.full(len(losses), np.inf)
-    violation[evidence.ranking] = evidence.violation[evidence.ranking]
+    violation[data.ranking] = data.violation[data.ranking]
     first_counted = max(settings.n_init, settings.revised_after)
     least_violation, misses = np.inf, 0
     gains: list[int] = []
-    for row, run in enumerate(evidence.runs):
+    for row, run in enumerate(data.runs):
         if violation[row] == 0 and _adds_to(losses[gains], losses[row]):
             gains.append(row)
             least_violation, misses = 0, 0

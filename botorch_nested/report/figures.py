@@ -29,16 +29,16 @@ _MOST_MARKS = 1000
 
 def front_charts(subject: Subject) -> list[Chart]:
     """Draw the runs and their front, for each pair of the objectives."""
-    evidence, best, signs = subject.evidence, subject.best, subject.settings.signs
+    data, best, signs = subject.data, subject.best, subject.settings.signs
     if best.row is None:
         return []
-    Y, names = signs * evidence.losses, subject.labels.objectives
+    Y, names = signs * data.losses, subject.labels.objectives
     axes = [
         f"{name}, {'lower' if sign > 0 else 'higher'} is better"
         for name, sign in zip(names, signs, strict=True)
     ]
-    beaten = np.setdiff1d(evidence.feasible, best.front)
-    infeasible = np.setdiff1d(evidence.done.nonzero()[0], evidence.feasible)
+    beaten = np.setdiff1d(data.feasible, best.front)
+    infeasible = np.setdiff1d(data.done.nonzero()[0], data.feasible)
     charts = []
     for across, up in combinations(range(len(signs)), 2):
         chart = Chart(f"{names[up]} against {names[across]}", axes[across], axes[up])
@@ -76,7 +76,7 @@ def curve_charts(curve: Curve) -> list[Chart]:
 
 def progress_charts(subject: Subject, progress: Progress) -> list[Chart]:
     """Draw the whole study, and then its second half on a scale of its own."""
-    if not subject.evidence.done.any():
+    if not subject.data.done.any():
         return []
     charts = [_progress_chart(subject, progress, 0)]
     if progress.recent:
@@ -102,12 +102,12 @@ def trust_charts(trust: Trust) -> list[Chart]:
 
 def failure_chart(subject: Subject, columns: list[int]) -> Chart:
     """Draw the runs over the two variables that best set the failed ones apart."""
-    evidence, space = subject.evidence, subject.settings.space
-    failed = evidence.having("failed")
-    others = ~failed & ~evidence.having("pending")
+    data, space = subject.data, subject.settings.space
+    failed = data.having("failed")
+    others = ~failed & ~data.having("pending")
     names = [subject.labels.axis(column) for column in columns]
-    x = evidence.X[:, columns[0]]
-    y = evidence.X[:, columns[1]] if len(columns) > 1 else np.arange(len(x))
+    x = data.X[:, columns[0]]
+    y = data.X[:, columns[1]] if len(columns) > 1 else np.arange(len(x))
     chart = Chart("Where runs failed", names[0], [*names, "run"][1])
     with drawing(chart) as ax:
         if len(columns) == 1:
@@ -124,15 +124,15 @@ def failure_chart(subject: Subject, columns: list[int]) -> Chart:
 def _progress_chart(
     subject: Subject, progress: Progress, start: int, is_close: bool = False
 ) -> Chart:
-    evidence, is_alone = subject.evidence, subject.settings.objectives == 1
+    data, is_alone = subject.data, subject.settings.objectives == 1
     rows, best = progress.rows[start:], progress.best[start:]
     name = subject.labels.objectives[0] if is_alone else "volume of the front, % of now"
     chart = Chart("The latest runs, enlarged" if is_close else "All runs", "run", name)
     with drawing(chart) as ax:
         if is_alone and not is_close:
-            y, feasible = evidence.objective, evidence.feasible
-            infeasible = np.setdiff1d(evidence.done.nonzero()[0], feasible)
-            ax.set_yscale(scale_for(np.append(y[evidence.done], best)))
+            y, feasible = data.objective, data.feasible
+            infeasible = np.setdiff1d(data.done.nonzero()[0], feasible)
+            ax.set_yscale(scale_for(np.append(y[data.done], best)))
             mark(chart, ax, "dot", "result", feasible, y[feasible])
             mark(chart, ax, "ring", "infeasible", infeasible, y[infeasible])
         elif is_alone:
@@ -142,7 +142,7 @@ def _progress_chart(
             judge = ", by the model" if subject.is_model_judged else ""
             chart.legend["line"] = f"{'best' if is_alone else 'front'} so far{judge}"
         if not is_close:
-            failed = rows[~evidence.done[rows]]
+            failed = rows[~data.done[rows]]
             on_the_axis = {"transform": ax.get_xaxis_transform(), "clip_on": False}
             mark(chart, ax, "cross", "failed", failed, 0 * failed, **on_the_axis)
         if progress.recent:

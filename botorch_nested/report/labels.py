@@ -9,7 +9,7 @@ import numpy as np
 
 from botorch_nested.known import Misfit
 from botorch_nested.report.wording import digits_apart, listed, number
-from botorch_nested.study.evidence import Evidence
+from botorch_nested.study.data import StudyData
 from botorch_nested.study.names import Layout
 from botorch_nested.study.variables.kinds import Choice
 
@@ -45,10 +45,10 @@ class Labels:
         parts: Each stage's outputs in a few parts; none before it has given any.
     """
 
-    def __init__(self, evidence: Evidence) -> None:
-        settings, study = evidence.settings, evidence.study
+    def __init__(self, data: StudyData) -> None:
+        settings, study = data.settings, data.study
         self._space, last = settings.space, settings.stages[-1]
-        self._outputs = evidence.outputs
+        self._outputs = data.outputs
         self._choices = self._space.choices
         given = {name: study.layout(name) for name in settings.names}
         if last.name == "outer" and last.name not in study.layouts:

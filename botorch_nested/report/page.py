@@ -122,7 +122,7 @@ def _charts(findings: Findings) -> dict[str, Any]:
 
 
 def _tables(subject: Subject) -> dict[str, Any]:
-    count, is_alone = len(subject.evidence.runs), subject.settings.objectives == 1
+    count, is_alone = len(subject.data.runs), subject.settings.objectives == 1
     front = [] if is_alone else subject.best.front.tolist()
     leaders = subject.leaders[:BEST_RUNS] if count > LONG_TABLE and is_alone else []
     return {

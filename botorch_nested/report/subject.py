@@ -19,7 +19,7 @@ from botorch_nested.loop.stopping import due_stop
 from botorch_nested.report.labels import Labels
 from botorch_nested.report.wording import counted, listed, number
 from botorch_nested.study.costs import spent
-from botorch_nested.study.evidence import Evidence
+from botorch_nested.study.data import StudyData
 from botorch_nested.study.rules.reading import FUNCTION
 from botorch_nested.study.runs import Study
 from botorch_nested.study.settings import Settings, stored_options, stored_problem
@@ -79,11 +79,11 @@ class Subject:
             replace(stage, function=None) if stage.name in self.lost else stage
             for stage in settings.stages
         )
-        self.evidence = Evidence(settings, study)
-        self.evidence.check_constraints()
-        self.settings = self.evidence.settings
-        self.labels = Labels(self.evidence)
-        self.best = best_runs(self.evidence)
+        self.data = StudyData(settings, study)
+        self.data.check_constraints()
+        self.settings = self.data.settings
+        self.labels = Labels(self.data)
+        self.best = best_runs(self.data)
 
     @classmethod
     def of_result(cls, result: OptimizationResult) -> Subject:
@@ -127,14 +127,14 @@ class Subject:
     @property
     def is_model_judged(self) -> bool:
         """Whether the runs are ranked by the model, because they are noisy."""
-        evidence = self.evidence
-        is_choice = len(evidence.feasible) > 1
-        return evidence.is_noisy and is_choice and evidence.trends_fit()
+        data = self.data
+        is_choice = len(data.feasible) > 1
+        return data.is_noisy and is_choice and data.trends_fit()
 
     @property
     def leaders(self) -> list[int]:
         """The finished runs, best first in the first objective; feasible ones lead."""
-        rows, losses = self.evidence.ranking.copy(), self.best.losses
+        rows, losses = self.data.ranking.copy(), self.best.losses
         if losses is not None:
             rows[: len(losses)] = rows[losses[:, 0].argsort(kind="stable")]
         return rows.tolist()
@@ -152,11 +152,11 @@ class Subject:
     @property
     def tally(self) -> str:
         """How many runs there are, and how they stand."""
-        runs = self.evidence.runs
+        runs = self.data.runs
         counts = [
             f"{count:,} {word}"
             for status, word in _STATUS_WORDS.items()
-            if (count := int(self.evidence.having(status).sum()))
+            if (count := int(self.data.having(status).sum()))
         ]
         if not counts:
             return "No runs yet"
@@ -170,12 +170,12 @@ class Subject:
     @property
     def remarks(self) -> list[str]:
         """What a reader has to know before believing the rest."""
-        evidence = self.evidence
+        data = self.data
         # A file does not say why its study stopped, but its runs may.
-        stop = None if self.message else due_stop(evidence)
+        stop = None if self.message else due_stop(data)
         message = stop.message if stop else self.message
-        remarks = [message, evidence.markers.remark(), evidence.conflict()]
-        if pending := evidence.having("pending").nonzero()[0].tolist():
+        remarks = [message, data.markers.remark(), data.conflict()]
+        if pending := data.having("pending").nonzero()[0].tolist():
             remarks.append(
                 f"The study is running or was interrupted: there is no result yet "
                 f"for {'run' if len(pending) == 1 else 'runs'} {listed(pending)}."
@@ -192,11 +192,11 @@ _LOST = Cheap(_not_stored)
 
 def _with_picks(settings: Settings, study: Study) -> Settings:
     """Restore the lost stages that in every run only passed on some of their inputs."""
-    evidence, stages = Evidence(settings, study), list(settings.stages)
+    data, stages = StudyData(settings, study), list(settings.stages)
     for position, stage in enumerate(stages):
         if stage.function is not _LOST or stage.inputs:
             continue
-        Z, Y = evidence.stage_rows(stage)
+        Z, Y = data.stage_rows(stage)
         if len(Z) > 1:
             sources = [np.flatnonzero((y == Z.T).all(-1)) for y in Y.T]
             if all(map(len, sources)):

@@ -32,20 +32,18 @@ def run_tables(
     subject: Subject, rows: Sequence[int], brief: bool = False
 ) -> list[Table]:
     """List runs by objectives, inputs and, unless `brief`, the other single outputs."""
-    evidence, labels = subject.evidence, subject.labels
+    data, labels = subject.data, subject.labels
     count, parts = subject.settings.objectives, _single_outputs(subject)
 
     def column_of(part: Part) -> tuple[str, list[str]]:
-        values = evidence.outputs[part.stage][list(rows), part.start]
+        values = data.outputs[part.stage][list(rows), part.start]
         digits = labels.digits(part.stage, part.start)
         return part.label, [number(value, digits) for value in values]
 
     objectives = labels.parts[subject.settings.names[-1]][:count]
     columns = [column_of(part) for part in objectives]
     for column, name in enumerate(subject.settings.space.names):
-        columns.append(
-            (name, [labels.value(column, evidence.X[r, column]) for r in rows])
-        )
+        columns.append((name, [labels.value(column, data.X[r, column]) for r in rows]))
     if not brief:
         columns += [column_of(part) for part in parts if part not in objectives]
     states = run_states(subject)
@@ -67,11 +65,11 @@ def unlisted_outputs(subject: Subject) -> int:
 
 def run_states(subject: Subject) -> list[str]:
     """Return a word for each run: "best", "front", "infeasible", or its status."""
-    evidence, best = subject.evidence, subject.best
-    feasible = set(evidence.feasible.tolist())
+    data, best = subject.data, subject.best
+    feasible = set(data.feasible.tolist())
     front = set(best.front.tolist()) if subject.settings.objectives > 1 else set()
     states = []
-    for row, run in enumerate(evidence.runs):
+    for row, run in enumerate(data.runs):
         if run.status != "done":
             states.append(run.status)
         elif row not in feasible:

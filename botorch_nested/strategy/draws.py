@@ -71,7 +71,7 @@ def promising_points(scorer: Scorer) -> Tensor:
 
 def _first_look(step: Step, count: int) -> np.ndarray:
     """Return about `count` allowed unit points of a step's box."""
-    settings, space = step.evidence.settings, step.evidence.settings.space
+    settings, space = step.data.settings, step.data.settings.space
     if not settings.is_plain:
         return np.vstack(samples(step, (SPREAD_SAMPLES + NEARBY_SAMPLES) // count))
     raw = raw_samples(

@@ -19,7 +19,7 @@ from botorch_nested.models.encoding import EncodedStage
 from botorch_nested.models.kriging import KrigingModel
 from botorch_nested.numerics.solvers.bundle import shortest_solution
 from botorch_nested.strategy.step import Step, stack
-from botorch_nested.study.evidence import Evidence
+from botorch_nested.study.data import StudyData
 
 
 class Fence:
@@ -34,8 +34,8 @@ class Fence:
         step = steps[0]
         self.safe_label, self.width = step.tuning.safe_label, np.ptp(step.box, 0).max()
         self.predictor, self.edge = None, None
-        self.reader = _reader(step.evidence)
-        if not step.evidence.having("failed").any():
+        self.reader = _reader(step.data)
+        if not step.data.having("failed").any():
             return
         if step.local:
             self.edge = _local_edge(step)
@@ -78,16 +78,16 @@ class _Plane(NamedTuple):
 
 def _local_edge(step: Step) -> _Plane | None:
     """Return the widest plane between the nearest successes and failures, if any."""
-    evidence, reader = step.evidence, _reader(step.evidence)
-    failed, columns = evidence.having("failed"), _suspect_columns(evidence)
+    data, reader = step.data, _reader(step.data)
+    failed, columns = data.having("failed"), _suspect_columns(data)
     U, centre = (
         reader.gather(torch.from_numpy(points), {}).numpy()
-        for points in (evidence.U, step.anchors[0])
+        for points in (data.U, step.anchors[0])
     )
     columns = columns[reader.sources] if isinstance(reader, EncodedStage) else columns
     offsets = (U - centre) * columns
     reach = np.linalg.norm(offsets, axis=-1)
-    ended = np.flatnonzero(failed | evidence.done)
+    ended = np.flatnonzero(failed | data.done)
     near = ended[reach[ended].argsort()][: step.tuning.edge_runs * (columns.sum() + 1)]
     # A curved edge is flat only close by, so far runs go until a plane fits.
     while failed[near].any() and (unit := reach[near].max()) > 0:
@@ -101,31 +101,29 @@ def _local_edge(step: Step) -> _Plane | None:
     return None
 
 
-def _reader(evidence: Evidence) -> Stage:
+def _reader(data: StudyData) -> Stage:
     """Return a stage that reads all variables, and labels as such."""
-    space = evidence.settings.space
+    space = data.settings.space
     stage = Stage("fence", range(space.dim))
     labels = {
-        column: list(
-            dict.fromkeys([*evidence.U[:, column], *space.unit_levels(column)])
-        )
+        column: list(dict.fromkeys([*data.U[:, column], *space.unit_levels(column)]))
         for column in np.flatnonzero(space.unordered).tolist()
     }
     return EncodedStage.of(stage, labels) if labels else stage
 
 
-def _suspect_columns(evidence: Evidence) -> np.ndarray:
+def _suspect_columns(data: StudyData) -> np.ndarray:
     """Mark the variables that some run had read by the time it failed."""
-    columns = np.zeros(evidence.settings.space.dim, bool)
-    for row in np.flatnonzero(evidence.having("failed")):
-        for stage in evidence.settings.stages:
+    columns = np.zeros(data.settings.space.dim, bool)
+    for row in np.flatnonzero(data.having("failed")):
+        for stage in data.settings.stages:
             columns[list(stage.inputs)] = True
-            if np.isnan(evidence.outputs[stage.name][row, 0]):
+            if np.isnan(data.outputs[stage.name][row, 0]):
                 break
-    return columns & ~evidence.settings.free_columns
+    return columns & ~data.settings.free_columns
 
 
 def _labelled(step: Step) -> np.ndarray:
-    evidence = step.evidence
-    ended = evidence.done | evidence.having("failed")
-    return np.column_stack([evidence.U, 2.0 * evidence.done - 1])[ended]
+    data = step.data
+    ended = data.done | data.having("failed")
+    return np.column_stack([data.U, 2.0 * data.done - 1])[ended]

@@ -15,34 +15,34 @@ from botorch_nested.models.cheap import known_outputs
 from botorch_nested.numerics.solvers.descent import Measure, best_first, descend
 from botorch_nested.strategy.mixed.descent import descend_mixed
 from botorch_nested.strategy.tuning import Tuning
-from botorch_nested.study.evidence import Evidence
+from botorch_nested.study.data import StudyData
 from botorch_nested.study.formulas import on_plain_arrays
 from botorch_nested.study.rules.domain import Domain, placed
 
 
 @torch.no_grad()
-def best_free_inputs(evidence: Evidence, tuning: Tuning, row: int) -> np.ndarray:
+def best_free_inputs(data: StudyData, tuning: Tuning, row: int) -> np.ndarray:
     """Return a run's `d` point, with the free inputs that suit its outputs best."""
-    settings, space = evidence.settings, evidence.settings.space
-    free, here = settings.free_columns, evidence.U[row]
+    settings, space = data.settings, data.settings.space
+    free, here = settings.free_columns, data.U[row]
     rng = np.random.default_rng([settings.seed, row])
     count = tuning.free_samples * free.sum()
     spread = qmc.Sobol(space.dim, rng=rng).random_base2(int(np.ceil(np.log2(count))))
     # The best run's choice makes sure that a like h never does worse than it did.
-    known_good = evidence.U[evidence.ranking[:1]]
+    known_good = data.U[data.ranking[:1]]
     samples = np.where(free, space.snap(np.vstack([here, known_good, spread])), here)
-    domain = None if settings.is_plain else _free_domain(evidence, row)
+    domain = None if settings.is_plain else _free_domain(data, row)
     if domain is not None:
         samples[-len(spread) :] = domain.scattered(samples[-len(spread) :], rng)
         if not len(samples := placed(domain.settle(samples))):
-            return evidence.X[row]
-    measure = _closing_measure(evidence, row, samples)
+            return data.X[row]
+    measure = _closing_measure(data, row, samples)
     if settings.objectives > 1:
-        measure = _against_the_front(evidence, measure, samples)
+        measure = _against_the_front(data, measure, samples)
     measures = measure(samples)
     order = best_first(measures)
     if np.isnan(measures[order[0]]).any():
-        return evidence.X[row]
+        return data.X[row]
 
     def refined(start: np.ndarray, tolerance: float) -> tuple[np.ndarray, np.ndarray]:
         if domain is not None:
@@ -54,41 +54,41 @@ def best_free_inputs(evidence: Evidence, tuning: Tuning, row: int) -> np.ndarray
     starts = samples[order[: tuning.free_starts]]
     found = [refined(start, tuning.rough_tolerance) for start in starts]
     point, value = found[best_first(np.array([value for _, value in found]))[0]]
-    while domain is None and len(neighbours := _integer_neighbours(evidence, point)):
+    while domain is None and len(neighbours := _integer_neighbours(data, point)):
         nearest = neighbours[best_first(measure(neighbours))[0]]
         moved, moved_value = refined(nearest, tuning.rough_tolerance)
         if best_first(np.stack([value, moved_value]))[0] == 0:
             break
         point, value = moved, moved_value
     point, _ = refined(point, tuning.free_tolerance)
-    x = np.where(free, space.from_unit(point), evidence.X[row])
-    return x if domain is None or domain.rules.allows(x[None])[0] else evidence.X[row]
+    x = np.where(free, space.from_unit(point), data.X[row])
+    return x if domain is None or domain.rules.allows(x[None])[0] else data.X[row]
 
 
-def _free_domain(evidence: Evidence, row: int) -> Domain:
+def _free_domain(data: StudyData, row: int) -> Domain:
     """Return where a run's free inputs may go, given its others."""
-    settings, free = evidence.settings, evidence.settings.free_columns
-    box = np.where(free, settings.space.cube, evidence.U[row])
+    settings, free = data.settings, data.settings.free_columns
+    box = np.where(free, settings.space.cube, data.U[row])
     return Domain(settings.space, settings.rules.reading(free), box)
 
 
 def _against_the_front(
-    evidence: Evidence, measure: Measure, samples: np.ndarray
+    data: StudyData, measure: Measure, samples: np.ndarray
 ) -> Measure:
     """Rate several losses by what they add to the front, wherever x' can reach it."""
-    settings, count = evidence.settings, evidence.settings.objectives
+    settings, count = data.settings, data.settings.objectives
     seen = measure(samples)
     prospects = seen[np.isfinite(seen).all(-1) & (seen[:, count:] <= 0).all(-1), :count]
-    front = evidence.front
+    front = data.front
     if len(prospects):
-        losses = evidence.losses[evidence.feasible]
+        losses = data.losses[data.feasible]
         front = Front(losses, settings.loss_limits, prospects)
     return lambda U: with_one_loss(measure(U), count, front)
 
 
-def _integer_neighbours(evidence: Evidence, point: np.ndarray) -> np.ndarray:
+def _integer_neighbours(data: StudyData, point: np.ndarray) -> np.ndarray:
     """Return the unit points 1, 2, 4, ... steps away in one free integer."""
-    settings, space = evidence.settings, evidence.settings.space
+    settings, space = data.settings, data.settings.space
     moves = [
         side * 2**power * np.eye(space.dim)[column]
         for column in np.flatnonzero(settings.free_columns & space.integer)
@@ -100,12 +100,12 @@ def _integer_neighbours(evidence: Evidence, point: np.ndarray) -> np.ndarray:
     return np.where(settings.free_columns, U, point)
 
 
-def _closing_measure(evidence: Evidence, row: int, samples: np.ndarray) -> Measure:
+def _closing_measure(data: StudyData, row: int, samples: np.ndarray) -> Measure:
     """Return the losses and the limits of the closing stages, given a run's outputs."""
-    settings, space, study = evidence.settings, evidence.settings.space, evidence.study
+    settings, space, study = data.settings, data.settings.space, data.study
     closing = [on_plain_arrays(settings, study, s) for s in settings.closing_stages]
     names, free = [stage.name for stage in closing], settings.free_columns
-    simulated = {n: v for n, v in evidence.runs[row].arrays.items() if n not in names}
+    simulated = {n: v for n, v in data.runs[row].arrays.items() if n not in names}
     limits = [limit for limit in settings.limits if limit.stage in names]
     widths = {name: study.width(name) for name in names}
 
@@ -118,7 +118,7 @@ def _closing_measure(evidence: Evidence, row: int, samples: np.ndarray) -> Measu
         return known_outputs(stage, space.tensor(Z)).reshape(-1, width).cpu().numpy()
 
     def measure(U: np.ndarray) -> np.ndarray:
-        X = np.where(free, space.from_unit(U), evidence.X[row])
+        X = np.where(free, space.from_unit(U), data.X[row])
         outputs = {
             name: np.tile(values, (len(X), 1)) for name, values in simulated.items()
         }

@@ -25,18 +25,18 @@ def published_acquisition(
     surrogate: Surrogate, believer: NetworkModel, best_loss: Tensor
 ) -> Callable[[Tensor], Tensor]:
     """Return the study's acquisition on the model that knows the pending points."""
-    steps, evidence = surrogate.steps, surrogate.steps[0].evidence
-    settings, model = evidence.settings, believer.subset_output([0])
+    steps, data = surrogate.steps, surrogate.steps[0].data
+    settings, model = data.settings, believer.subset_output([0])
     name, maximize = settings.acquisition, settings.sign < 0
     spread = surrogate.observed_losses().std(-1)
     if name == "lcb":
-        count = max(len(evidence.runs) - settings.n_init, 0) + 1
+        count = max(len(data.runs) - settings.n_init, 0) + 1
         beta = srinivas_beta(count, settings.space.dim)
         bound = NestedConfidenceBound(model, beta, maximize)
         # The search's tolerance is absolute, as suits logarithms.
         return lambda X: 1e6 * (bound(X) + best_loss) / spread
     if name == "eqi":
-        U = stack(steps, lambda step: step.evidence.U[step.evidence.done])
+        U = stack(steps, lambda step: step.data.U[step.data.done])
         noise = EQI_NOISE_SHARE * spread.square()
         return LogNestedQuantileImprovement(model, U, noise, maximize=maximize)
     if name == "paper":

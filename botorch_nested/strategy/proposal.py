@@ -22,7 +22,7 @@ from botorch_nested.strategy.search import ranked_points
 from botorch_nested.strategy.step import Step, global_step, local_step, rival_step
 from botorch_nested.strategy.surrogate import Surrogate, likeliest_best
 from botorch_nested.strategy.tuning import Tuning
-from botorch_nested.study.evidence import Evidence
+from botorch_nested.study.data import StudyData
 
 
 class Proposal(NamedTuple):
@@ -34,7 +34,7 @@ class Proposal(NamedTuple):
 
 
 def propose(
-    studies: Sequence[Evidence],
+    studies: Sequence[StudyData],
     tuning: Tuning,
     global_only: bool = False,
     margin: float = 0.0,
@@ -56,7 +56,7 @@ def propose(
         narrowed = {
             i: _narrowed(step, turn)
             for i, step in steps.items()
-            if not global_only and (turn := schedule.next_turn(step.evidence, tuning))
+            if not global_only and (turn := schedule.next_turn(step.data, tuning))
         }
         found = _take_all(narrowed)
         # A narrowed step that finds nothing new gives way to a global one.
@@ -67,16 +67,16 @@ def propose(
 def _narrowed(step: Step, turn: Region | Rivalry) -> Step:
     if isinstance(turn, Rivalry):
         return rival_step(step, turn)
-    if step.evidence.is_noisy:
+    if step.data.is_noisy:
         # The centre is then the model's best run, and not the luckiest.
-        turn = turn._replace(centre=likeliest_best(step.evidence))
+        turn = turn._replace(centre=likeliest_best(step.data))
     return local_step(step, turn)
 
 
-def _unguided(evidence: Evidence, tuning: Tuning) -> Proposal:
-    if (x := schedule.design_point(evidence, tuning)) is not None:
+def _unguided(data: StudyData, tuning: Tuning) -> Proposal:
+    if (x := schedule.design_point(data, tuning)) is not None:
         return Proposal(x, "design")
-    return Proposal(schedule.largest_gap(evidence), "fill")
+    return Proposal(schedule.largest_gap(data), "fill")
 
 
 def _take_all(steps: dict[int, Step]) -> dict[int, Proposal]:
@@ -97,8 +97,8 @@ def _take(steps: Sequence[Step], widening: int = 1) -> list[Proposal | None]:
     found: dict[int, Proposal | None] = {}
     for row in nested.drowned_in_noise():
         step = steps[row]
-        if step.region is not None and len(step.shared) < step.evidence.whole.sum():
-            whole = global_step(step.evidence, step.tuning)
+        if step.region is not None and len(step.shared) < step.data.whole.sum():
+            whole = global_step(step.data, step.tuning)
             wider = local_step(whole, step.region, 2 * widening)
             if len(wider.shared) > len(step.shared):
                 found[row] = _take([wider], 2 * widening)[0]
@@ -113,7 +113,7 @@ def _take(steps: Sequence[Step], widening: int = 1) -> list[Proposal | None]:
 def _better_single_gps(nested: Surrogate, widening: int) -> dict[int, Surrogate]:
     """Return, by position, the models of f alone that cross-validate far better."""
     steps = nested.steps
-    settings, tuning = steps[0].evidence.settings, steps[0].tuning
+    settings, tuning = steps[0].data.settings, steps[0].tuning
     needs_h = (
         settings.costs
         or settings.stages[-1].function is not None
@@ -124,10 +124,10 @@ def _better_single_gps(nested: Surrogate, widening: int) -> dict[int, Surrogate]
     if needs_h or not (is_wanted and enough_runs and len(settings.stages) > 1):
         return {}
     # Noise in h cannot be predicted, so there the network has to earn its place.
-    advantage = 1 if steps[0].evidence.is_noisy else tuning.fallback_advantage
+    advantage = 1 if steps[0].data.is_noisy else tuning.fallback_advantage
     error, rivals = nested.cross_validation_error(), {}
     for row in (error > tuning.fallback_from).nonzero()[:, 0].tolist():
-        step = global_step(steps[row].evidence, tuning, direct=True)
+        step = global_step(steps[row].data, tuning, direct=True)
         if (region := steps[row].region) is not None:
             step = local_step(step, region, widening)
         elif (rivalry := steps[row].rivalry) is not None:
@@ -143,10 +143,10 @@ def _only_returns(step: Step, x: np.ndarray) -> bool:
 
     A known stage adds no doubt of its own, so a sure model would do that for ever.
     """
-    evidence, settings = step.evidence, step.evidence.settings
-    if step.local or step.is_smooth or evidence.is_noisy or settings.objectives > 1:
+    data, settings = step.data, step.data.settings
+    if step.local or step.is_smooth or data.is_noisy or settings.objectives > 1:
         return False
-    gaps = np.abs(evidence.U - settings.space.to_unit(x))[:, ~settings.free_columns]
+    gaps = np.abs(data.U - settings.space.to_unit(x))[:, ~settings.free_columns]
     return (gaps.max(-1) < step.tuning.crowded).sum() > settings.dimension + 1
 
 
@@ -155,7 +155,7 @@ def _unexplored_first(step: Step, X: np.ndarray) -> np.ndarray:
 
     A scout beside an earlier run only repeats it, whatever a later stage may promise.
     """
-    settings, runs = step.evidence.settings, step.evidence.U
+    settings, runs = step.data.settings, step.data.U
     read = list(settings.stages[0].inputs)
     gaps = cdist(settings.space.to_unit(X)[:, read], runs[:, read], "chebyshev").min(-1)
     return X[np.argsort(gaps < step.tuning.apart, kind="stable")]
@@ -166,20 +166,20 @@ def _search(surrogate: Surrogate, origin: str) -> list[Proposal | None]:
     """Return each step's best new point, or None where its box holds none."""
     steps, scorer = surrogate.steps, Scorer(surrogate)
     first, space = steps[0], scorer.settings.space
-    if (candidates := schedule.open_candidates(first.evidence)) is not None:
+    if (candidates := schedule.open_candidates(first.data)) is not None:
         U = space.tensor(space.to_unit(candidates)).unsqueeze(1)
         return [Proposal(candidates[int(scorer.in_chunks(U).argmax())], origin, scorer)]
 
     def first_new(step: Step, U: np.ndarray) -> Proposal | None:
         X = space.from_unit(U)
         X = X[scorer.settings.rules.allows(X)]
-        if not step.evidence.is_noisy:
-            X = X[step.evidence.is_new(space.to_unit(X))]
+        if not step.data.is_noisy:
+            X = X[step.data.is_new(space.to_unit(X))]
         if len(X) and _only_returns(step, X[0]):
             return None  # A gap is filled instead.
         if step.margin:
             X = _unexplored_first(step, X)
-        X = step.evidence.untried_first(X)
+        X = step.data.untried_first(X)
         return Proposal(X[0], origin, scorer) if len(X) else None
 
     if first.is_smooth or scorer.published is not None:

@@ -12,7 +12,7 @@ import numpy as np
 
 from botorch_nested.strategy.rivals import Contest, Rivalry
 from botorch_nested.strategy.tuning import Tuning
-from botorch_nested.study.evidence import Evidence
+from botorch_nested.study.data import StudyData
 
 # A step to the very edge of the box is inside it, even if it was told rounded.
 _SLACK = 1.05
@@ -32,53 +32,53 @@ class Region(NamedTuple):
     misses: int
 
 
-def due_turn(evidence: Evidence, tuning: Tuning) -> Region | Rivalry | None:
+def due_turn(data: StudyData, tuning: Tuning) -> Region | Rivalry | None:
     """Return where the next step searches, or None for the whole space."""
-    history = History(evidence, tuning)
+    history = History(data, tuning)
     if history.region is None or not history.global_is_due:
         return history.region
     return history.contest.due
 
 
-def due_region(evidence: Evidence, tuning: Tuning) -> Region | None:
+def due_region(data: StudyData, tuning: Tuning) -> Region | None:
     """Return the trust region if the next step is local, or None if it is global."""
-    turn = due_turn(evidence, tuning)
+    turn = due_turn(data, tuning)
     return turn if isinstance(turn, Region) else None
 
 
-def other_labels(evidence: Evidence, row: int) -> np.ndarray:
+def other_labels(data: StudyData, row: int) -> np.ndarray:
     """Mark the `n` runs at which a simulator read other labels than at one of them."""
-    settings = evidence.settings
-    labels = evidence.U[:, settings.space.unordered & ~settings.free_columns]
+    settings = data.settings
+    labels = data.U[:, settings.space.unordered & ~settings.free_columns]
     return (labels != labels[row]).any(-1)
 
 
-def distances(evidence: Evidence, row: int) -> np.ndarray:
+def distances(data: StudyData, row: int) -> np.ndarray:
     """Return the `n` radii at which a box around one run reaches each of them.
 
     Free inputs and labels do not count, and nor does a discrete variable's first step.
     """
-    settings = evidence.settings
-    gaps = np.abs(evidence.U - evidence.U[row]) - integer_steps(evidence, row)
+    settings = data.settings
+    gaps = np.abs(data.U - data.U[row]) - integer_steps(data, row)
     counted = ~(settings.free_columns | settings.space.unordered)
     return gaps[:, counted].max(-1, initial=0)
 
 
-def separations(evidence: Evidence, row: int) -> np.ndarray:
+def separations(data: StudyData, row: int) -> np.ndarray:
     """`distances`, but a run with another label is as far away as the cube is wide."""
-    return np.maximum(distances(evidence, row), other_labels(evidence, row))
+    return np.maximum(distances(data, row), other_labels(data, row))
 
 
-def integer_steps(evidence: Evidence, row: int) -> np.ndarray:
+def integer_steps(data: StudyData, row: int) -> np.ndarray:
     """Return the `d` lengths of a step from a run; 0 for continuous variables."""
-    space, x = evidence.settings.space, evidence.X[row]
+    space, x = data.settings.space, data.X[row]
     if not space.is_plain:
         sides = np.tile(x, (2, 1))
         for column in np.flatnonzero(space.discrete).tolist():
             sides[:, column] = space.levels[column].moved(x[column], np.array([-1, 1]))
-        return np.abs(space.to_unit(sides) - evidence.U[row]).max(0)
+        return np.abs(space.to_unit(sides) - data.U[row]).max(0)
     neighbour = np.where(x > space.low, x - space.integer, x + space.integer)
-    return np.abs(space.to_unit(neighbour) - evidence.U[row])
+    return np.abs(space.to_unit(neighbour) - data.U[row])
 
 
 def kth_smallest(values: np.ndarray, k: int) -> float:
@@ -97,8 +97,8 @@ class History:
 
     contest: Contest
 
-    def __init__(self, evidence: Evidence, tuning: Tuning) -> None:
-        self.evidence, self.tuning = evidence, tuning
+    def __init__(self, data: StudyData, tuning: Tuning) -> None:
+        self.data, self.tuning = data, tuning
         self.region: Region | None = None
         self.solved: list[int] = []
         # The distances of the runs from the centre, and its loss after each step.
@@ -106,24 +106,24 @@ class History:
         self.progress: list[float] = []
         # By how much each step's loss differed from the centre's.
         self.changes: list[float] = []
-        self.d = evidence.settings.dimension
-        self.loss = evidence.settings.sign * evidence.objective
-        self.rank = np.full(len(evidence.runs), np.inf)
-        self.rank[evidence.ranking] = range(len(evidence.ranking))
-        self.pending = evidence.having("pending")
+        self.d = data.settings.dimension
+        self.loss = data.settings.sign * data.objective
+        self.rank = np.full(len(data.runs), np.inf)
+        self.rank[data.ranking] = range(len(data.ranking))
+        self.pending = data.having("pending")
         self.longest_wait = max(int(tuning.longest_wait * (self.d - 2)), 1)
         self.first_wait = min(tuning.first_wait, max(self.d - 1, 1), self.longest_wait)
         self.since_global, self.wait = 0, self.first_wait
-        if not len(evidence.ranking):
+        if not len(data.ranking):
             return
-        start = max(evidence.settings.n_init, evidence.ranking.min() + 1)
+        start = max(data.settings.n_init, data.ranking.min() + 1)
         if start >= tuning.neighbours * (self.d + 1):
             # A design this large has more to say than where to begin.
             self.since_global = self.wait
-        design = self.loss[:start][evidence.done[:start]]
+        design = self.loss[:start][data.done[:start]]
         self.typical = np.median(design)
         self._begin(int(self.rank[:start].argmin()), known=start)
-        for row in range(start, len(evidence.runs)):
+        for row in range(start, len(data.runs)):
             self._enter(row)
 
     @property
@@ -154,9 +154,7 @@ class History:
                 self.first_wait if paid else min(2 * self.wait, self.longest_wait)
             )
         # Another label has another optimum.
-        if gained and (
-            not inside or other_labels(self.evidence, self.region.centre)[row]
-        ):
+        if gained and (not inside or other_labels(self.data, self.region.centre)[row]):
             self._begin(row, known=row + 1)
         elif inside and not self.pending[row] and (gained or not was_global):
             self._resize(self.region, row, gained)
@@ -170,9 +168,9 @@ class History:
         if gained:
             radius = max(tuning.growth * length, tuning.carry * region.radius)
             self.region = Region(row, min(radius, tuning.largest_radius), misses=0)
-            self.reach = distances(self.evidence, row)
+            self.reach = distances(self.data, row)
         else:
-            weight = 1 if self.evidence.done[row] else tuning.weak_miss
+            weight = 1 if self.data.done[row] else tuning.weak_miss
             shrink = 0.5 ** (weight / (1 + tuning.patience * self.d))
             radius = np.clip(tuning.reach * length, region.radius / 2, region.radius)
             self.region = Region(region.centre, shrink * radius, region.misses + 1)
@@ -187,8 +185,7 @@ class History:
         ]
         slid_back = (
             ahead
-            and separations(self.evidence, region.centre)[ahead].min()
-            < region.radius / 2
+            and separations(self.data, region.centre)[ahead].min() < region.radius / 2
         )
         if slid_back or region.radius < tuning.smallest_radius:
             return True
@@ -210,17 +207,17 @@ class History:
     def _restart(self, row: int) -> None:
         """Begin a search at a global step, if that looks good and is in a new place."""
         is_best = self.rank[row] < self.rank[self.solved].min()
-        gap = separations(self.evidence, row)[self.solved].min()
+        gap = separations(self.data, row)[self.solved].min()
         is_apart = gap > self.tuning.apart
-        is_usable = np.isfinite(self.rank[row]) and self.evidence.violation[row] == 0
+        is_usable = np.isfinite(self.rank[row]) and self.data.violation[row] == 0
         if is_best or (is_apart and is_usable and self.loss[row] < self.typical):
             self._begin(row, known=row + 1)
 
     def _begin(self, centre: int, known: int) -> None:
         """Start at a run, with a box that reaches its neighbours at the time."""
-        tuning, self.reach = self.tuning, distances(self.evidence, centre)
-        nearest = kth_smallest(separations(self.evidence, centre)[:known], self.d + 1)
+        tuning, self.reach = self.tuning, distances(self.data, centre)
+        nearest = kth_smallest(separations(self.data, centre)[:known], self.d + 1)
         radius = np.clip(nearest, 10 * tuning.smallest_radius, tuning.first_radius)
         self.region = Region(centre, float(radius), misses=0)
         self.progress, self.changes = [self.loss[centre]], []
-        self.contest = Contest(self.evidence, tuning, leader=centre)
+        self.contest = Contest(self.data, tuning, leader=centre)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from botorch_nested.strategy.tuning import Tuning
-from botorch_nested.study.evidence import Evidence
+from botorch_nested.study.data import StudyData
 
 
 class Rivalry(NamedTuple):
@@ -28,9 +28,9 @@ class Contest:
         misses: For each column and label, its turns in a row that gained too little.
     """
 
-    def __init__(self, evidence: Evidence, tuning: Tuning, leader: int) -> None:
-        self.evidence, self.tuning, self.turns = evidence, tuning, 0
-        settings, space = evidence.settings, evidence.settings.space
+    def __init__(self, data: StudyData, tuning: Tuning, leader: int) -> None:
+        self.data, self.tuning, self.turns = data, tuning, 0
+        settings, space = data.settings, data.settings.space
         # Partial runs scout by themselves, and free labels cost nothing to compare.
         is_wanted = tuning.rival_steps and not settings.costs
         columns = np.flatnonzero(is_wanted & space.unordered & ~settings.free_columns)
@@ -38,7 +38,7 @@ class Contest:
             (column, label): 0
             for column in columns.tolist()
             for label in space.unit_levels(column).tolist()
-            if label != evidence.U[leader, column]
+            if label != data.U[leader, column]
         }
 
     @property
@@ -56,15 +56,15 @@ class Contest:
         """Judge the run of a turn by how much of its label's lag it made up."""
         if (rivalry := self.due) is None:
             return
-        evidence, column, self.turns = self.evidence, rivalry.column, self.turns + 1
-        label = float(evidence.U[row, column])
+        data, column, self.turns = self.data, rivalry.column, self.turns + 1
+        label = float(data.U[row, column])
         if label not in rivalry.labels:
             # Rules left these labels no room, or the run was the user's own.
             for other in rivalry.labels:
                 self.misses[column, other] += 1
             return
-        rows = evidence.feasible[evidence.U[evidence.feasible, column] == label]
-        losses = evidence.settings.sign * evidence.objective
+        rows = data.feasible[data.U[data.feasible, column] == label]
+        losses = data.settings.sign * data.objective
         lags = (losses - losses[leader]).clip(min=0)
         before = lags[rows[rows < row]].min(initial=np.inf)
         has_gained = row in rows and lags[row] < (1 - self.tuning.lag_share) * before

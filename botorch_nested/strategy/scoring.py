@@ -33,7 +33,7 @@ class Scorer:
 
     def __init__(self, surrogate: Surrogate) -> None:
         self.surrogate, steps = surrogate, surrogate.steps
-        self.settings, self.local = steps[0].evidence.settings, steps[0].local
+        self.settings, self.local = steps[0].data.settings, steps[0].local
         self.model, self.tuning = surrogate.model, steps[0].tuning
         pending = stack(steps, lambda step: step.points("pending"))
         failed = stack(steps, lambda step: step.points("failed"))
@@ -128,9 +128,9 @@ class Scorer:
     def _best_loss(self, pending: Tensor) -> Tensor | None:
         """Return the `R` losses to improve on, or None while no run is feasible."""
         steps = self.surrogate.steps
-        if not len(steps[0].evidence.feasible):
+        if not len(steps[0].data.feasible):
             return None if self.limits else self.surrogate.observed_losses().amax(-1)
-        if steps[0].evidence.is_noisy or steps[0].may_be_noisy:
+        if steps[0].data.is_noisy or steps[0].may_be_noisy:
             # The best run may only have been lucky.
             best = (
                 self._predict(stack(steps, _contenders))[..., 0]
@@ -138,7 +138,7 @@ class Scorer:
                 .amin(-1)
             )
         else:
-            y = stack(steps, lambda t: t.evidence.objective[t.ranking[:1]])
+            y = stack(steps, lambda t: t.data.objective[t.ranking[:1]])
             best = self.settings.sign * y[:, 0]
         if pending.numel():
             predicted = self._predict(pending)
@@ -149,13 +149,13 @@ class Scorer:
     def _front(self, pending: Tensor) -> Front | None:
         """Return the front to add to, or None while no run is feasible."""
         step = self.surrogate.steps[0]
-        evidence = step.evidence
-        if not len(rows := evidence.feasible):
+        data = step.data
+        if not len(rows := data.feasible):
             return None
-        losses = evidence.losses[rows]
-        if evidence.is_noisy:
+        losses = data.losses[rows]
+        if data.is_noisy:
             # Runs may be on the front only by luck.
-            losses = likeliest_losses(evidence)
+            losses = likeliest_losses(data)
         if pending.numel():
             losses = np.vstack([losses, self._feasible_losses(pending)])
         if step.trusts_mean:
@@ -187,8 +187,8 @@ class Scorer:
 
 def _contenders(step: Step) -> np.ndarray:
     """Return the feasible runs that a model might rate highest, as unit points."""
-    evidence = step.evidence
+    data = step.data
     if not step.local:
-        return evidence.U[evidence.feasible]
-    rows = step.ranking[evidence.violation[step.ranking] == 0]
-    return evidence.U[np.resize(rows if len(rows) else step.ranking, 2 * ANCHORS)]
+        return data.U[data.feasible]
+    rows = step.ranking[data.violation[step.ranking] == 0]
+    return data.U[np.resize(rows if len(rows) else step.ranking, 2 * ANCHORS)]

@@ -9,7 +9,7 @@ import numpy as np
 
 from botorch_nested.graph import Stage
 from botorch_nested.known import Cheap, Misfit
-from botorch_nested.study.evidence import Evidence
+from botorch_nested.study.data import StudyData
 from botorch_nested.study.markers import TOLERANCE
 from botorch_nested.study.names import Layout
 from botorch_nested.study.outputs import (
@@ -71,7 +71,7 @@ def on_plain_arrays(settings: Settings, study: Study, stage: Stage) -> Stage:
     if not isinstance(cheap, Cheap):
         return stage
     reads, gives = study.inherited(stage.parents), study.layouts.get(stage.name)
-    markers = tuple(Evidence(settings, study).markers.values.get(stage.name, ()))
+    markers = tuple(StudyData(settings, study).markers.values.get(stage.name, ()))
     if not (reads or gives or markers) and study.width(stage.name) is not None:
         return stage
     plain = _Plain(cheap, reads, gives, markers)

@@ -21,7 +21,7 @@ from botorch_nested.strategy.scoring import Scorer
 from botorch_nested.strategy.step import global_step
 from botorch_nested.strategy.surrogate import Surrogate
 from botorch_nested.strategy.tuning import Tuning
-from botorch_nested.study.evidence import Evidence
+from botorch_nested.study.data import StudyData
 
 OURS = {
     "gen_candidates": gen_nested_candidates,
@@ -125,8 +125,8 @@ def test_what_it_cannot_honour_is_refused(model):
 def test_the_loops_score_is_the_public_full_form():
     optimizer = NestedOptimizer(BOUNDS, [0, 1], n_init=5)
     optimizer.tell(*runs(16))
-    evidence = Evidence(optimizer._settings, optimizer._study)
-    scorer = Scorer(Surrogate([global_step(evidence, Tuning())]))
+    data = StudyData(optimizer._settings, optimizer._study)
+    scorer = Scorer(Surrogate([global_step(data, Tuning())]))
     public = LogNestedAnalyticEI(scorer.model, scorer.target, False, "full", nodes=16)
     U = points(20, seed=1)[:, None]
     assert_close(public(U.unsqueeze(-2)), scorer(U))

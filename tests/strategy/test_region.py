@@ -8,7 +8,7 @@ from helpers import PAIRS, advance, inner, outer, points, simulate
 from botorch_nested import NestedOptimizer, Variable, minimize
 from botorch_nested.strategy.region import History
 from botorch_nested.strategy.tuning import Tuning
-from botorch_nested.study.evidence import Evidence
+from botorch_nested.study.data import StudyData
 
 
 def history(moves, d=4):
@@ -19,7 +19,7 @@ def history(moves, d=4):
     for offset, loss in moves:
         x = np.full(d, 0.5 + offset)
         optimizer.tell(x, x, loss)
-    return History(Evidence(optimizer._settings, optimizer._study), Tuning())
+    return History(StudyData(optimizer._settings, optimizer._study), Tuning())
 
 
 def test_the_region_grows_with_gains_and_shrinks_with_misses():

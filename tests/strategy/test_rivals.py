@@ -9,7 +9,7 @@ from botorch_nested.strategy.rivals import Rivalry
 from botorch_nested.strategy.schedule import local_region
 from botorch_nested.strategy.step import global_step, local_step, rival_step
 from botorch_nested.strategy.tuning import Tuning
-from botorch_nested.study.evidence import Evidence
+from botorch_nested.study.data import StudyData
 
 BOUNDS = {**dict.fromkeys("abc", (0, 1)), "resin": Choice(["epoxy", "bmi", "peek"])}
 # Rows of a, b, c, the label's position and the loss. The first run leads.
@@ -26,7 +26,7 @@ DESIGN = [
 def evidence_of(rows, **options):
     optimizer, table = NestedOptimizer(BOUNDS, n_init=6, **options), np.array(rows)
     optimizer.tell(table[:, :4], table[:, :3], table[:, 4])
-    return Evidence(optimizer._settings, optimizer._study)
+    return StudyData(optimizer._settings, optimizer._study)
 
 
 def turns(count, gain, bmi_losses=(), **options):
@@ -70,21 +70,19 @@ def test_a_rivals_turn_has_no_trust_region(region_of):
 
 
 def test_a_rival_step_improves_on_the_best_run_with_its_labels():
-    evidence = evidence_of(DESIGN)
+    data = evidence_of(DESIGN)
     rivalry = due_turn(evidence_of([*DESIGN, *[[0.5, 0.5, 0.52, 0, 2]] * 3]), Tuning())
-    assert rivalry == Rivalry(3, tuple(evidence.U[[4, 5], 3]))
-    step = rival_step(global_step(evidence, Tuning()), rivalry)
+    assert rivalry == Rivalry(3, tuple(data.U[[4, 5], 3]))
+    step = rival_step(global_step(data, Tuning()), rivalry)
     assert step.ranking.tolist() == [4, 3, 5]
-    assert step.contains(evidence.U)[:, 3].tolist() == [False] * 3 + [True] * 3
+    assert step.contains(data.U)[:, 3].tolist() == [False] * 3 + [True] * 3
     assert step.box[:, :3] == pytest.approx(np.array([[0, 0.6, 0.2], [0.4, 1, 0.8]]))
 
 
 def test_a_local_model_is_shown_a_bad_run_with_another_label():
-    evidence = evidence_of(
-        [*DESIGN, [0.56, 0.5, 0.5, 2, 900], [0.56, 0.5, 0.5, 0, 900]]
-    )
+    data = evidence_of([*DESIGN, [0.56, 0.5, 0.5, 2, 900], [0.56, 0.5, 0.5, 0, 900]])
     step = local_step(
-        global_step(evidence, Tuning(nugget=False)), Region(0, 0.05, misses=0)
+        global_step(data, Tuning(nugget=False)), Region(0, 0.05, misses=0)
     )
     assert 6 in step.shared and 7 not in step.shared
 

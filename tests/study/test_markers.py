@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from botorch_nested import Cheap, NestedOptimizer, minimize
-from botorch_nested.study.evidence import Evidence
+from botorch_nested.study.data import StudyData
 from botorch_nested.study.formulas import on_plain_arrays
 
 X = np.linspace(0.03, 0.98, 12)
@@ -56,9 +56,9 @@ def test_a_marker_in_h_sets_aside_what_was_computed_from_it(width):
     H = np.outer(ORDINARY, np.arange(1, width + 1))
     H[-1, 1] = -1e10
     optimizer = told(H, H[:, 1] * np.pi)
-    evidence = Evidence(optimizer._settings, optimizer._study)
+    data = StudyData(optimizer._settings, optimizer._study)
     assert failed(optimizer) == [11]
-    assert [len(evidence.stage_rows(s)[1]) for s in evidence.settings.stages] == [
+    assert [len(data.stage_rows(s)[1]) for s in data.settings.stages] == [
         11,
         11,
     ]

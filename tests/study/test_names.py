@@ -17,7 +17,7 @@ from botorch_nested import (
     minimize,
     minimize_network,
 )
-from botorch_nested.study.evidence import Evidence
+from botorch_nested.study.data import StudyData
 
 BOUNDS = {"a": (0, 1), "b": (0, 1)}
 QUIET = {"n_init": 6, "progress": False}
@@ -87,8 +87,8 @@ def test_a_constraint_reads_an_output_by_name(key, factor, tmp_path):
     limit, path = Constraint("inner", key, high=factor / 2), tmp_path / "study.json"
     minimize(inner, outer, BOUNDS, 6, ["a"], constraints=[limit], path=path, **QUIET)
     reopened = NestedOptimizer.open(path)
-    evidence = Evidence(reopened._settings, reopened._study)
-    assert set(evidence.feasible) == set(np.flatnonzero(evidence.X[:, 0] <= 0.5))
+    data = StudyData(reopened._settings, reopened._study)
+    assert set(data.feasible) == set(np.flatnonzero(data.X[:, 0] <= 0.5))
 
 
 def test_a_constraint_on_an_unknown_name_stops_after_one_run(tmp_path):

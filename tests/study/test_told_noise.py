@@ -2,14 +2,14 @@ import numpy as np
 import pytest
 
 from botorch_nested import NestedOptimizer
-from botorch_nested.study.evidence import Evidence
+from botorch_nested.study.data import StudyData
 
 X, H, Y = [[0.1], [0.5], [0.9]], [[1, 2], [3, 4], [5, 6]], [1, 2, 3]
 
 
 def variances(optimizer, position):
-    evidence = Evidence(optimizer._settings, optimizer._current())
-    return evidence.stage_noise(evidence.settings.stages[position])
+    data = StudyData(optimizer._settings, optimizer._current())
+    return data.stage_noise(data.settings.stages[position])
 
 
 def test_told_noise_is_stored_and_its_gaps_take_the_mean(tmp_path):
@@ -32,8 +32,8 @@ def test_gaps_take_the_declared_variance_and_rows_follow_the_stages_rows():
 def test_only_a_positive_variance_makes_a_study_noisy(variance, noisy):
     optimizer = NestedOptimizer([(0, 1)])
     optimizer.tell([[0.5]] * 3, [[1]] * 3, Y, noise={"outer": variance})
-    evidence = Evidence(optimizer._settings, optimizer._current())
-    assert evidence.is_noisy == noisy == (evidence.conflict() is None)
+    data = StudyData(optimizer._settings, optimizer._current())
+    assert data.is_noisy == noisy == (data.conflict() is None)
 
 
 @pytest.mark.parametrize(

@@ -82,17 +82,17 @@ class Design:
 
 def best_design(subject: Subject, with_errors: bool = True) -> Design:
     """Describe the best run. A `Misfit`'s standard errors take the fit of a model."""
-    evidence, row = subject.evidence, subject.best.row
+    data, row = subject.data, subject.best.row
     if row is None:
         cause = "No run has succeeded."
-        if evidence.done.any():
+        if data.done.any():
             cause = "No finished run keeps to the bounds and the rules."
         return Design(Answer("There is no design yet.", cause))
-    fit = fit_of(evidence, row) if with_errors else None
+    fit = fit_of(data, row) if with_errors else None
     errors = None if fit is None else fit.standard_errors
     settings = [
         _setting(subject, column, x, None if errors is None else errors[column])
-        for column, x in enumerate(evidence.X[row])
+        for column, x in enumerate(data.X[row])
     ]
     checks = [*_checks(subject, row), *_rules(subject, row)]
     return Design(
@@ -110,7 +110,7 @@ def _answer(subject: Subject, checks: list[Check]) -> Answer:
     last = subject.settings.stages[-1]
     # As in a result, a known function's value is always that of a simulated h.
     is_known = last.name in subject.lost or isinstance(last.function, Cheap | Misfit)
-    numbers = subject.evidence.outputs[last.name][best.row] if is_known else best.values
+    numbers = subject.data.outputs[last.name][best.row] if is_known else best.values
     values = listed(
         [
             f"{name} = {number(numbers[k], labels.digits(last.name, k))}"
@@ -137,7 +137,7 @@ def _answer(subject: Subject, checks: list[Check]) -> Answer:
             f"It meets every constraint that can be checked, but the file does not "
             f"hold {counted(subject.lost_rules, 'rule')} given as a function."
         )
-        if subject.evidence.runs[best.row or 0].origin == "told":
+        if subject.data.runs[best.row or 0].origin == "told":
             tone = "fair"
         else:
             grounds += " The search proposed this run, and keeps to all rules."
@@ -173,7 +173,7 @@ def _outputs(subject: Subject, row: int) -> list[tuple[str, str]]:
     for stage in (last, *early):
         layout, values = (
             subject.labels.layouts[stage],
-            subject.evidence.outputs[stage][row],
+            subject.data.outputs[stage][row],
         )
         for name, (columns, _) in layout.places.items():
             part = values[columns]
@@ -194,9 +194,9 @@ def _outputs(subject: Subject, row: int) -> list[tuple[str, str]]:
 def _checks(subject: Subject, row: int) -> list[Check]:
     """Check each constraint; one on a whole array, at its worst element."""
     alike: dict[tuple[object, ...], list[Constraint]] = {}
-    for constraint in subject.evidence.settings.constraints:
+    for constraint in subject.data.settings.constraints:
         owner = subject.labels.owner(constraint.stage, constraint.index)
-        is_named = constraint.stage in subject.evidence.study.layouts
+        is_named = constraint.stage in subject.data.study.layouts
         key = owner if is_named else constraint.index
         alike.setdefault((constraint.stage, key, constraint.limits), []).append(
             constraint
@@ -207,7 +207,7 @@ def _checks(subject: Subject, row: int) -> list[Check]:
 def _check(subject: Subject, row: int, constraints: list[Constraint]) -> Check:
     stage, (low, high) = constraints[0].stage, constraints[0].limits
     columns = [constraint.index for constraint in constraints]
-    table = subject.evidence.outputs[stage][:, columns]
+    table = subject.data.outputs[stage][:, columns]
     margins = np.minimum(table[row] - low, high - table[row])
     worst = int(margins.argmin())
     value, margin = table[row, worst], margins[worst]
@@ -230,7 +230,7 @@ def _check(subject: Subject, row: int, constraints: list[Constraint]) -> Check:
 def _rules(subject: Subject, row: int) -> list[Check]:
     """List the rules on the inputs. Only a run that keeps them all can be the best."""
     rules = subject.settings.rules
-    excess, size = (table[0] for table in rules.measure(subject.evidence.X[[row]]))
+    excess, size = (table[0] for table in rules.measure(subject.data.X[[row]]))
     is_tight = (excess >= -_CLOSE * size / 10) & ~rules.is_equality
     tight = {text for text, flag in zip(rules.texts, is_tight, strict=True) if flag}
     return [
@@ -249,7 +249,7 @@ def _curves(subject: Subject, row: int) -> list[Curve]:
     curves = []
     for stage in subject.settings.stages:
         if isinstance(misfit := stage.function, Misfit):
-            simulated = subject.evidence.stage_inputs(stage)[row]
+            simulated = subject.data.stage_inputs(stage)[row]
             target, sd = (
                 np.broadcast_to(values, simulated.shape)
                 for values in (misfit.target, misfit.sd)
@@ -260,7 +260,7 @@ def _curves(subject: Subject, row: int) -> list[Curve]:
 
 
 def _notes(subject: Subject, settings: list[Setting]) -> list[str]:
-    evidence, notes = subject.evidence, []
+    data, notes = subject.data, []
     if at_bounds := [setting.name for setting in settings if setting.note]:
         notes.append(
             f"The design is at a bound of {listed(at_bounds)}. A wider range there may "
@@ -282,9 +282,9 @@ def _notes(subject: Subject, settings: list[Setting]) -> list[str]:
             "Standard errors are those of the linearised fit, from the model's slopes. "
             "They hold only once the study has stopped improving."
         )
-    if subject.settings.constraints or not evidence.allowed[evidence.done].all():
+    if subject.settings.constraints or not data.allowed[data.done].all():
         notes.append(
-            f"Feasible runs: {len(evidence.feasible):,} of the "
-            f"{int(evidence.done.sum()):,} that finished."
+            f"Feasible runs: {len(data.feasible):,} of the "
+            f"{int(data.done.sum()):,} that finished."
         )
     return notes

@@ -77,19 +77,19 @@ class Emulator:
 
 def fit_emulator(subject: Subject) -> Emulator:
     """Fit the model that `predict` uses, to all the runs."""
-    evidence = subject.evidence
-    if (whole := int(evidence.whole.sum())) < FEWEST_RUNS:
+    data = subject.data
+    if (whole := int(data.whole.sum())) < FEWEST_RUNS:
         raise NoModelError(
             f"A model needs {FEWEST_RUNS} runs that finished every stage, and the "
             f"study has {whole or 'none'}."
         )
-    if not evidence.trends_fit():
+    if not data.trends_fit():
         raise NoModelError(
             "The trend that was chosen has too many terms for the study's "
             f"{counted(whole, 'run')}."
         )
     try:
-        return Emulator(unit_model(evidence), subject.hidden)
+        return Emulator(unit_model(data), subject.hidden)
     except (ValueError, RuntimeError) as error:  # The other answers are still of use.
         raise NoModelError(f"The model could not be fitted: {error}") from error
 

@@ -57,15 +57,15 @@ class Failures:
 
 def explain_failures(subject: Subject) -> Failures:
     """Group the failed runs by stage and message, and look for where they lie."""
-    evidence = subject.evidence
-    failed, ended = evidence.having("failed"), ~evidence.having("pending")
+    data = subject.data
+    failed, ended = data.having("failed"), ~data.having("pending")
     if not ended.any():
         return Failures(Answer("Nothing so far.", "No run has ended yet."))
     if not failed.any():
         return Failures(Answer("Nothing failed.", tone="good"))
     kinds: dict[tuple[str, str], list[int]] = {}
     for row in np.flatnonzero(failed).tolist():
-        run = evidence.runs[row]
+        run = data.runs[row]
         kind = _PARTICULARS.sub(lambda found: found["code"] or "#", gist(run.reason))
         kinds.setdefault((_failed_stage(subject, run), kind), []).append(row)
     causes: list[Cause] = []
@@ -79,7 +79,7 @@ def explain_failures(subject: Subject) -> Failures:
         splits = []
         if len(causes) < MOST_CAUSES:
             splits = _splits(subject, columns, is_cause, among)
-        message = log_text(evidence.runs[rows[0]].reason) or _NO_REASON
+        message = log_text(data.runs[rows[0]].reason) or _NO_REASON
         region = _region(splits, is_cause, among)
         causes.append(Cause(stage, rows, message, region))
         telling += [splits[0].column] if region else []
@@ -147,7 +147,7 @@ def _splits(
 def _best_split(
     subject: Subject, column: int, failed: np.ndarray, among: np.ndarray
 ) -> Split | None:
-    space, x = subject.settings.space, subject.evidence.X[:, column]
+    space, x = subject.settings.space, subject.data.X[:, column]
     values, level = np.unique(x[among], return_inverse=True)
     if len(values) < 2:
         return None

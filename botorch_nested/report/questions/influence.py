@@ -146,7 +146,7 @@ def _notes(subject: Subject, defined: float) -> list[str]:
             f"A known function gives no value in {percent(1 - defined)} of the ranges. "
             "The indices leave those designs out, which makes them approximate."
         )
-    if subject.evidence.having("failed").any():
+    if subject.data.having("failed").any():
         notes.append("Where runs fail, the indices rest on the model's guess.")
     return notes
 

@@ -40,10 +40,10 @@ class Progress:
 
 def judge_progress(subject: Subject) -> Progress:
     """Say whether the latest runs have gained anything of note."""
-    evidence = subject.evidence
-    rows = np.flatnonzero(evidence.done | evidence.having("failed"))
+    data = subject.data
+    rows = np.flatnonzero(data.done | data.having("failed"))
     if subject.best.losses is None:
-        lacking = "is feasible" if evidence.done.any() else "has succeeded"
+        lacking = "is feasible" if data.done.any() else "has succeeded"
         answer = Answer("It cannot be said yet.", f"No run {lacking}.")
         return Progress(answer, rows, np.full(len(rows), np.nan))
     best = _best_so_far(subject, subject.best.losses, rows)
@@ -57,7 +57,7 @@ def judge_progress(subject: Subject) -> Progress:
     recent = min(max(int(RECENT_SHARE * len(rows)), FEWEST_RECENT), len(rows) - start)
     judge = _of_objective if subject.settings.objectives == 1 else _of_front
     answer = judge(subject, rows, best, recent)
-    if (failed := (~evidence.done[rows[-recent:]]).sum()) > recent / 2:
+    if (failed := (~data.done[rows[-recent:]]).sum()) > recent / 2:
         grounds = f"{answer.grounds} But {failed} of those runs failed."
         answer = Answer(answer.verdict, grounds, "poor")
     return Progress(answer, rows, best, recent)
@@ -65,8 +65,8 @@ def judge_progress(subject: Subject) -> Progress:
 
 def _best_so_far(subject: Subject, judged: np.ndarray, rows: np.ndarray) -> np.ndarray:
     settings, reference = subject.settings, subject.best.reference
-    losses = np.full((len(subject.evidence.runs), settings.objectives), np.nan)
-    losses[subject.evidence.feasible] = judged
+    losses = np.full((len(subject.data.runs), settings.objectives), np.nan)
+    losses[subject.data.feasible] = judged
     if reference is None:
         return settings.sign * np.fmin.accumulate(losses[rows, 0])
     gains = np.nan_to_num(settings.signs * reference - losses[rows])
@@ -90,7 +90,7 @@ def _of_objective(
     guided = best[subject.settings.n_init - 1 :]
     gain = abs(now - before)
     share = gain / abs(now - guided[~np.isnan(guided)][0])
-    early = subject.evidence.objective[subject.evidence.done][: subject.settings.n_init]
+    early = subject.data.objective[subject.data.done][: subject.settings.n_init]
     is_slight = gain < _SLIGHT * abs(np.median(early) - now)
     is_large = gain >= WORTHWHILE_CHANGE * abs(before)
     digits = digits_apart(before, now, least=4)

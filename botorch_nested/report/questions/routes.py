@@ -86,14 +86,14 @@ class Routes:
     def _is_entangled(self, stage: Stage) -> bool:
         if stage.function is not None or not stage.parents:
             return False
-        evidence = self._subject.evidence
-        Z = evidence.stage_rows(stage)[0]
+        data = self._subject.data
+        Z = data.stage_rows(stage)[0]
         Z = Z[:, Z.std(0) > 0]
         if Z.shape[1] < 2:
             return False
         # More values than variables lie on a surface, unless some were set by hand.
         freedom = len(self._subject.upstream_columns(stage.name))
-        if len(Z) > len(evidence.runs_of(stage)):
+        if len(Z) > len(data.runs_of(stage)):
             freedom = len(Z) - 1
         if Z.shape[1] > freedom:
             return True

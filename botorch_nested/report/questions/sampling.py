@@ -100,11 +100,11 @@ class Sample:
 
 
 def _affordable_size(subject: Subject) -> int:
-    evidence, settings = subject.evidence, subject.settings
+    data, settings = subject.data, subject.settings
     passes = settings.space.dim + 2
-    widths = [table.shape[-1] for table in evidence.outputs.values()]
+    widths = [table.shape[-1] for table in data.outputs.values()]
     # Wide stages share a few kernels.
-    products = len(evidence.runs) * sum(min(width, WIDE) for width in widths)
+    products = len(data.runs) * sum(min(width, WIDE) for width in widths)
     size = min(_MOST_PRODUCTS / passes / products, _MOST_VALUES / sum(widths))
     functions = [stage.function for stage in settings.stages]
     if any(isinstance(f, Cheap) and not f.vectorized for f in functions):

@@ -151,7 +151,7 @@ def explained_percent(share: float) -> str:
 def _of_stage(
     subject: Subject, emulator: Emulator, sample: Sample, stage: Stage
 ) -> StageTrust:
-    evidence, names = subject.evidence, subject.settings.space.names
+    data, names = subject.data, subject.settings.space.names
     reads = [names[column] for column in stage.inputs]
     reads = [*reads[:8], f"{len(reads) - 8} more inputs"] if len(reads) > 9 else reads
     if stage.parents:
@@ -167,9 +167,9 @@ def _of_stage(
     member = emulator.model[stage.name]
     seen = as_numbers(member.train_Y[0])
     predicted, variance = (as_numbers(table[0]) for table in member.leave_one_out())
-    rows = evidence.runs_of(stage)
+    rows = data.runs_of(stage)
     weights = np.ones(len(seen))  # Runs of the stage alone follow the others.
-    weights[: len(rows)] = crowd_weights(_places(subject, stage.name, evidence.U[rows]))
+    weights[: len(rows)] = crowd_weights(_places(subject, stage.name, data.U[rows]))
     ceiling, caveat = _ceiling(weights, _places(subject, stage.name, sample.A))
     scores = [
         _score(part, seen, predicted, weights, ceiling, variance)
@@ -187,13 +187,13 @@ def _of_objectives(
     subject: Subject, emulator: Emulator, sample: Sample
 ) -> list[tuple[Score, list[str]]]:
     """Score each objective, and say what keeps its grade below its score."""
-    evidence, last = subject.evidence, subject.settings.names[-1]
+    data, last = subject.data, subject.settings.names[-1]
     count = subject.settings.objectives
-    seen = evidence.outputs[last][evidence.whole]
+    seen = data.outputs[last][data.whole]
     predicted = seen - as_numbers(leave_one_out_errors(emulator.model, of_mean=True)[0])
     # Where a known function gives nothing, there is no better guess than the mean.
     predicted = np.where(np.isfinite(predicted), predicted, seen.mean(0))
-    weights = crowd_weights(_places(subject, last, evidence.U[evidence.whole]))
+    weights = crowd_weights(_places(subject, last, data.U[data.whole]))
     ceiling, caveat = _ceiling(weights, _places(subject, last, sample.A))
     if all(stage.function is not None for stage in subject.settings.stages):
         ceiling, caveat = Grade.GOOD, ""

@@ -28,7 +28,7 @@ def samples(step: Step, every: int = 1) -> tuple[np.ndarray, np.ndarray]:
 
     `every` thins them out.
     """
-    domain, space = step.domain, step.evidence.settings.space
+    domain, space = step.domain, step.data.settings.space
     rng = np.random.default_rng(step.seed)
     box, anchors = (
         torch.from_numpy(step.box[None]),

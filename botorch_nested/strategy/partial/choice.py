@@ -25,38 +25,36 @@ from botorch_nested.strategy.proposal import propose
 from botorch_nested.strategy.schedule import model_can_guide
 from botorch_nested.strategy.tuning import Tuning
 from botorch_nested.study.costs import next_and_later, stage_costs
-from botorch_nested.study.evidence import Evidence
+from botorch_nested.study.data import StudyData
 from botorch_nested.study.runs import Run
 from botorch_nested.study.settings import Settings
 
 
 @torch.inference_mode(False)
-def decide(
-    evidence: Evidence, tuning: Tuning, allowance: float
-) -> tuple[int, Run] | None:
+def decide(data: StudyData, tuning: Tuning, allowance: float) -> tuple[int, Run] | None:
     """Return the position and new state of the run to advance, if one is affordable."""
-    settings, runs = evidence.settings, evidence.runs
+    settings, runs = data.settings, data.runs
 
     def can_finish(start: int) -> bool:
         return sum(stage_costs(settings, start)) <= allowance
 
     can_start = can_finish(0)
-    prefixes = [prefix for prefix in _prefixes(evidence) if can_finish(prefix.length)]
+    prefixes = [prefix for prefix in _prefixes(data) if can_finish(prefix.length)]
     if not (can_start or prefixes):
         return None
     design_is_out = len(runs) >= settings.n_init or not can_start
-    if design_is_out and (row := _design_run_to_finish(evidence, prefixes)) is not None:
+    if design_is_out and (row := _design_run_to_finish(data, prefixes)) is not None:
         return row, replace(runs[row], status="pending")
 
-    if nearly_done := [p for p in prefixes if _is_nearly_done(evidence, tuning, p)]:
+    if nearly_done := [p for p in prefixes if _is_nearly_done(data, tuning, p)]:
         prefix = nearly_done[0]
-        if prefix.fixed.all() or not model_can_guide(evidence):
+        if prefix.fixed.all() or not model_can_guide(data):
             return prefix.run, replace(runs[prefix.run], status="pending")
         prefixes = [prefix]
 
-    scouts = can_start and not nearly_done and _should_scout(evidence, tuning)
+    scouts = can_start and not nearly_done and _should_scout(data, tuning)
     margin = tuning.scouting_margin if scouts else 0.0
-    x, origin, scorer = propose([evidence], tuning, scouts or not can_start, margin)[0]
+    x, origin, scorer = propose([data], tuning, scouts or not can_start, margin)[0]
     start = (len(runs), Run(tuple(x.tolist()), origin=origin)) if can_start else None
     if nearly_done:
         row = nearly_done[0].run
@@ -81,63 +79,59 @@ def _expected_gain(settings: Settings, found: Continuation) -> float:
     return math.exp(found.rate) * sum(stage_costs(settings, found.prefix.length))
 
 
-def _should_scout(evidence: Evidence, tuning: Tuning) -> bool:
+def _should_scout(data: StudyData, tuning: Tuning) -> bool:
     """Whether to look for another basin with cheap stages, before polishing this one.
 
     That is so when the last whole run changed next to nothing. Scouting may come to
     nothing too, so it only gets as much as the dear stages of one run cost.
     """
-    settings, finished = evidence.settings, np.flatnonzero(evidence.done)
+    settings, finished = data.settings, np.flatnonzero(data.done)
     if len(finished) < 3 or finished[-1] < settings.n_init or settings.objectives > 1:
         return False
     first, later = next_and_later(settings, 0)
-    losses = settings.sign * evidence.objective[finished]
+    losses = settings.sign * data.objective[finished]
     change = abs(losses[-1] - losses[:-1].min())
     is_polish = change < tuning.scouting_margin * losses.std()
-    return is_polish and (len(evidence.runs) - finished[-1]) * first <= later
+    return is_polish and (len(data.runs) - finished[-1]) * first <= later
 
 
-def _is_nearly_done(evidence: Evidence, tuning: Tuning, prefix: Prefix) -> bool:
+def _is_nearly_done(data: StudyData, tuning: Tuning, prefix: Prefix) -> bool:
     """Whether dropping a run would save too little to go without its result."""
-    costs = stage_costs(evidence.settings)
+    costs = stage_costs(data.settings)
     paid, rest = sum(costs[: prefix.length]), sum(costs[prefix.length :])
-    is_guided = prefix.run >= evidence.settings.n_init
+    is_guided = prefix.run >= data.settings.n_init
     return prefix.paused and is_guided and rest <= tuning.finishing_share * paid
 
 
-def _prefixes(evidence: Evidence) -> Iterator[Prefix]:
+def _prefixes(data: StudyData) -> Iterator[Prefix]:
     """Yield the paused runs, and the finished stages that new inputs could follow."""
-    settings = evidence.settings
+    settings = data.settings
     for length, stage in enumerate(settings.stages):
         if length == 0 or stage.function is not None:
             continue
         read = [column for s in settings.stages[:length] for column in s.inputs]
         fixed = np.isin(range(settings.space.dim), read) | settings.space.fixed
         names = settings.names[:length]
-        for row, run in enumerate(evidence.runs):
+        for row, run in enumerate(data.runs):
             paused = run.status == "paused" and len(run.outputs) == length
             reusable = not fixed.all() and names[-1] not in run.reused
-            if (
-                evidence.allowed[row]
-                and all(map(run.has, names))
-                and (paused or reusable)
-            ):
+            if data.allowed[row] and all(map(run.has, names)) and (paused or reusable):
                 yield Prefix(row, length, paused, fixed)
 
 
-def _design_run_to_finish(evidence: Evidence, prefixes: Sequence[Prefix]) -> int | None:
+def _design_run_to_finish(data: StudyData, prefixes: Sequence[Prefix]) -> int | None:
     """Finish just enough of the design to fit each stage, spread over its inputs."""
-    settings = evidence.settings
+    settings = data.settings
     first_spend = settings.n_init * next_and_later(settings, 0)[0]
     for length in sorted({prefix.length for prefix in prefixes if prefix.paused}):
         stage = settings.stages[length]
-        inputs = torch.from_numpy(evidence.stage_inputs(stage))
-        Z = encoded(evidence.as_modelled(stage), inputs).numpy()
+        inputs = torch.from_numpy(data.stage_inputs(stage))
+        Z = encoded(data.as_modelled(stage), inputs).numpy()
         # A cheap stage gets as many runs as the first stage's spend would buy it.
         wanted = max(2 * Z.shape[1] + 2, first_spend / stage_costs(settings)[length])
         taken = [
             row
-            for row, run in enumerate(evidence.runs)
+            for row, run in enumerate(data.runs)
             if run.has(stage.name)
             or (run.status, len(run.outputs)) == ("pending", length)
         ]

@@ -58,14 +58,14 @@ def best_continuation(
     Half of the samples take their open inputs from `hint`, the best new run.
     """
     step, space = scorer.surrogate.steps[0], scorer.settings.space
-    evidence = step.evidence
-    inside = [p for p in prefixes if step.contains(evidence.U[p.run])[p.fixed].all()]
+    data = step.data
+    inside = [p for p in prefixes if step.contains(data.U[p.run])[p.fixed].all()]
     if not inside:
         return None
     has_choice = not all(prefix.fixed.all() for prefix in inside)
     count = max(RAW_SAMPLES * has_choice, len(inside))
     tried = [inside[k % len(inside)] for k in range(count)]
-    boxes = [np.where(p.fixed, evidence.U[p.run], step.box) for p in tried]
+    boxes = [np.where(p.fixed, data.U[p.run], step.box) for p in tried]
     low, high = np.stack(boxes, 1)
     points = low + (high - low) * np.random.default_rng(step.seed).random(low.shape)
     points[::2] = space.to_unit(hint).clip(low[::2], high[::2])
@@ -98,8 +98,8 @@ def best_continuation(
     rates, X = _rates(scorer, U, tried), space.from_unit(U[:, 0].cpu().numpy())
     for row in rates.argsort(descending=True).tolist():
         prefix = tried[row]
-        x = np.where(prefix.fixed, evidence.X[prefix.run], X[row])
-        is_new = prefix.paused or evidence.is_new(space.to_unit(x[None]))[0]
+        x = np.where(prefix.fixed, data.X[prefix.run], X[row])
+        is_new = prefix.paused or data.is_new(space.to_unit(x[None]))[0]
         if is_new and domain.rules.allows(x[None])[0]:
             return Continuation(prefix, x, rates[row].item())
     return None
@@ -109,7 +109,7 @@ def _terms(
     scorer: Scorer, U: Tensor, prefixes: Sequence[Prefix], screening: bool = False
 ) -> Tensor:
     """Return `Scorer.terms` at `N x 1 x d` points, each with its prefix's outputs."""
-    settings, outputs = scorer.settings, scorer.surrogate.steps[0].evidence.outputs
+    settings, outputs = scorer.settings, scorer.surrogate.steps[0].data.outputs
     runs, lengths = np.array([(p.run, p.length) for p in prefixes]).T
     given = {}
     for position, name in enumerate(settings.names[:-1]):

@@ -27,7 +27,7 @@ SAME_POINT = 1e-7
 Rows = tuple[np.ndarray, np.ndarray]
 
 
-class Evidence:
+class StudyData:
     """What the runs so far say.
 
     Attributes:
