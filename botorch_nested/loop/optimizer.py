@@ -173,7 +173,7 @@ class NestedOptimizer(StudyKeeper):
             space, stages, directions(maximize, objectives), seed, **options
         )
         super().__init__(fresh.describe(), path)
-        self._warned = self._warned_of_markers = False
+        self._warned = self._warned_of_sentinels = False
         self._opened = time.monotonic()
 
         # Merely reading a study takes no lock, so a read-only folder will do.
@@ -390,8 +390,8 @@ class NestedOptimizer(StudyKeeper):
         return repr(self.result())
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        # Earlier releases had neither.
-        self._tuning, self._warned_of_markers = Tuning(), False
+        # Earlier releases lacked these.
+        self._tuning, self._warned_of_sentinels = Tuning(), False
         super().__setstate__(state)
         self._opened = time.monotonic()
 
@@ -452,8 +452,8 @@ class NestedOptimizer(StudyKeeper):
         if not self._warned and (conflict := data.conflict()):
             self._warned = True
             warnings.warn(conflict, stacklevel=4)
-        if not self._warned_of_markers and (remark := data.markers.remark()):
-            self._warned_of_markers = True
+        if not self._warned_of_sentinels and (remark := data.sentinels.remark()):
+            self._warned_of_sentinels = True
             warnings.warn(remark, stacklevel=4)
         return data
 

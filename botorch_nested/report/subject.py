@@ -174,7 +174,7 @@ class Subject:
         # A file does not say why its study stopped, but its runs may.
         stop = None if self.message else due_stop(data)
         message = stop.message if stop else self.message
-        remarks = [message, data.markers.remark(), data.conflict()]
+        remarks = [message, data.sentinels.remark(), data.conflict()]
         if pending := data.having("pending").nonzero()[0].tolist():
             remarks.append(
                 f"The study is running or was interrupted: there is no result yet "

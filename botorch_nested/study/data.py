@@ -15,9 +15,9 @@ from botorch_nested.graph import Stage, is_default
 from botorch_nested.models.encoding import EncodedStage, encoded
 from botorch_nested.models.scaling import input_scaling, output_scaling
 from botorch_nested.models.trend import coefficient_count
-from botorch_nested.study.markers import Markers
 from botorch_nested.study.rules.limits import ANY_STAGE, check_owner
 from botorch_nested.study.runs import StageRun, Study
+from botorch_nested.study.sentinels import Sentinels
 from botorch_nested.study.settings import Settings, has_noise
 from botorch_nested.study.tables import as_array
 
@@ -32,7 +32,7 @@ class StudyData:
 
     Attributes:
         settings: The study's, with constraints by column and no longer by name.
-        runs: The study's runs, but failed where they gave a marker such as 1e10.
+        runs: The study's runs, but failed where they gave a sentinel such as 1e10.
         X: `n x d` inputs of all runs.
         U: The same in the unit cube.
         outputs: Each stage's `n x m` outputs, with NaN where it has none.
@@ -47,9 +47,9 @@ class StudyData:
         self.settings = settings.with_columns(study.layouts).reaching(self.X)
         self.U = self.settings.space.to_unit(self.X)
         self.outputs = {name: study.table(name, study.runs) for name in settings.names}
-        self.markers = Markers(settings, self.X, self.outputs)
-        self.runs = self.markers.judge(study.runs)
-        for name, rows in self.markers.tainted.items():
+        self.sentinels = Sentinels(settings, self.X, self.outputs)
+        self.runs = self.sentinels.judge(study.runs)
+        for name, rows in self.sentinels.tainted.items():
             self.outputs[name][rows] = np.nan
         self.done = self.having("done")
         self.whole = self.done & np.array([not run.reused for run in self.runs], bool)
@@ -263,9 +263,9 @@ class StudyData:
         return candidates[still_open]
 
     def _alone(self, stage: Stage) -> list[StageRun]:
-        markers = self.markers.values.get(stage.name, np.empty(0))
+        sentinels = self.sentinels.values.get(stage.name, np.empty(0))
         runs = (run for run in self.study.stage_runs if run.stage == stage.name)
-        return [run for run in runs if not np.isin(run.outputs, markers).any()]
+        return [run for run in runs if not np.isin(run.outputs, sentinels).any()]
 
     def _has_noise(self, stage: Stage) -> bool:
         told = (run.noise.get(stage.name, ()) for run in self.runs)

@@ -10,7 +10,6 @@ import numpy as np
 from botorch_nested.graph import Stage
 from botorch_nested.known import Cheap, Misfit
 from botorch_nested.study.data import StudyData
-from botorch_nested.study.markers import TOLERANCE
 from botorch_nested.study.names import Layout
 from botorch_nested.study.outputs import (
     Table,
@@ -20,6 +19,7 @@ from botorch_nested.study.outputs import (
     read_runs,
 )
 from botorch_nested.study.runs import Run, StageJob, Study
+from botorch_nested.study.sentinels import TOLERANCE
 from botorch_nested.study.settings import Settings
 from botorch_nested.study.tables import as_array, labels_of
 
@@ -71,10 +71,10 @@ def on_plain_arrays(settings: Settings, study: Study, stage: Stage) -> Stage:
     if not isinstance(cheap, Cheap):
         return stage
     reads, gives = study.inherited(stage.parents), study.layouts.get(stage.name)
-    markers = tuple(StudyData(settings, study).markers.values.get(stage.name, ()))
-    if not (reads or gives or markers) and study.width(stage.name) is not None:
+    sentinels = tuple(StudyData(settings, study).sentinels.values.get(stage.name, ()))
+    if not (reads or gives or sentinels) and study.width(stage.name) is not None:
         return stage
-    plain = _Plain(cheap, reads, gives, markers)
+    plain = _Plain(cheap, reads, gives, sentinels)
     return replace(stage, function=Cheap(plain, cheap.vectorized))
 
 
@@ -82,13 +82,13 @@ def on_plain_arrays(settings: Settings, study: Study, stage: Stage) -> Stage:
 class _Plain:
     """Names the h that a `Cheap` function reads, and flattens what it returns.
 
-    Its markers for "failed" become NaN, so that they cannot lure the search.
+    Its sentinels for "failed" become NaN, so that they cannot lure the search.
     """
 
     cheap: Cheap
     reads: Layout | None
     gives: Layout | None
-    markers: tuple[float, ...]
+    sentinels: tuple[float, ...]
 
     def __call__(self, first: np.ndarray, *rest: np.ndarray) -> Any:
         named = first if self.reads is None else self.reads.for_child(first)
@@ -98,10 +98,12 @@ class _Plain:
         elif not isinstance(result, float) and labels_of(result) is not None:
             table = _read(result, len(first) if self.cheap.vectorized else None)
             result = aligned("Its result", table, self.gives, None)
-        if self.markers:
+        if self.sentinels:
             result = as_array("Its result", result)
-            for marker in self.markers:
-                result[np.abs(result - marker) <= 2 * TOLERANCE * abs(marker)] = np.nan
+            for sentinel in self.sentinels:
+                result[np.abs(result - sentinel) <= 2 * TOLERANCE * abs(sentinel)] = (
+                    np.nan
+                )
         return result
 
     def _is_numbers_in_order(self, result: Any) -> bool:

@@ -37,7 +37,7 @@ class Run:
         noise: The variances that were told with a stage's outputs, by name: one for
             all of them or one for each, with NaN where it is not known.
         losses: How often its current stage was lost with the worker that ran it.
-        marked: In a result, the stages whose outputs are set aside because of a marker
+        marked: In a result, the stages whose outputs are set aside because of a sentinel
             for "failed", such as 1e10.
     """
 

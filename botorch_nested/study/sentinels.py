@@ -1,7 +1,7 @@
 """Finds numbers such as 1e10 or -9999 that a simulator returns to say "failed".
 
 One such value flattens all the others in a model, and the search stalls. But calling a
-true value a failure is worse, so a marker must both look typed, by being round or by
+true value a failure is worse, so a sentinel must both look typed, by being round or by
 repeating exactly, and stand far apart from everything else. Values that span many
 scales fail the second test, and a deep optimum the first.
 """
@@ -18,12 +18,12 @@ from botorch_nested.study.runs import Run
 from botorch_nested.study.settings import Settings
 
 SMALLEST = 999
-# Round numbers of this size are markers so often that they need less evidence.
+# Round numbers of this size are sentinels so often that they need less evidence.
 GLARING = 1e9
 MOST_KINDS = 3
 # A stage with this many outputs is taken to give a curve or a field.
 WIDE = 10
-# How many times larger than every ordinary value a marker must be.
+# How many times larger than every ordinary value a sentinel must be.
 GAP_ROUND_AND_REPEATED, GAP_ROUND, GAP_REPEATED = 1e2, 1e3, 1e6
 GAP_FAVOURABLE = 1e4
 # The fill value of netCDF, and the limits of 32-bit numbers.
@@ -32,13 +32,13 @@ _FILL_VALUES = (9.969209968e36, 3.402823466e38, 2.0**31, 2.0**32)
 TOLERANCE = 1e-7
 
 
-class Markers:
-    """The markers in a study, worked out from its runs alone.
+class Sentinels:
+    """The sentinels in a study, worked out from its runs alone.
 
     Attributes:
-        values: The markers of each stage that has any.
+        values: The sentinels of each stage that has any.
         tainted: For each stage, the `n` mask of runs in which it or an ancestor gave
-            a marker, so that its outputs mean nothing.
+            a sentinel, so that its outputs mean nothing.
     """
 
     def __init__(
@@ -59,7 +59,7 @@ class Markers:
             )
 
     def judge(self, runs: list[Run]) -> list[Run]:
-        """Return the runs, with those that gave a marker failed."""
+        """Return the runs, with those that gave a sentinel failed."""
         judged = list(runs)
         for row, (stage, value) in self._found.items():
             marked = tuple(name for name, rows in self.tainted.items() if rows[row])
@@ -72,14 +72,14 @@ class Markers:
         return judged
 
     def remark(self) -> str | None:
-        """Return what to tell the user, if there are markers."""
+        """Return what to tell the user, if there are sentinels."""
         if not self._found:
             return None
         row = min(self._found)
         stage, value = self._found[row]
         return (
             f"Stage {stage!r} returned {value:g} in run {row}, far from its other "
-            'values. That looks like a marker for "failed", so such runs count as '
+            'values. That looks like a sentinel for "failed", so such runs count as '
             "failed, though their values stay stored. Return NaN for a failure; if the "
             "value is real, return this output on a logarithmic scale."
         )
@@ -97,7 +97,7 @@ class Markers:
         (rows,) = (~tainted & ~np.isnan(table[:, 0])).nonzero()
         # Equal inputs give equal outputs, which is no sign of anything.
         distinct = rows[np.unique(inputs[rows], axis=0, return_index=True)[1]]
-        for column, values in _markers(table[distinct], directions).items():
+        for column, values in _sentinels(table[distinct], directions).items():
             self.values[stage.name] = np.union1d(
                 self.values.get(stage.name, []), values
             )
@@ -107,10 +107,10 @@ class Markers:
         self.tainted[stage.name] = tainted
 
 
-def _markers(
+def _sentinels(
     table: np.ndarray, directions: Mapping[int, float]
 ) -> dict[int, np.ndarray]:
-    """Return the markers in `n x m` outputs, for each column that has any."""
+    """Return the sentinels in `n x m` outputs, for each column that has any."""
     if len(table) < 3:
         return {}
     sizes = np.abs(table)
@@ -129,7 +129,7 @@ def _markers(
 def _in_column(column: np.ndarray, direction: float) -> np.ndarray:
     """Peel typed values off the top, down to the last gap that is wide enough."""
     rest, peeled = column, np.empty(0)
-    markers = peeled
+    sentinels = peeled
     for _ in range(MOST_KINDS):
         value = rest[np.abs(rest).argmax()]
         is_round = bool(_is_round(value))
@@ -142,8 +142,8 @@ def _in_column(column: np.ndarray, direction: float) -> np.ndarray:
         # Where every value is round, as powers of ten are, roundness says little.
         gap = max(gap, GAP_REPEATED) if _is_round(rest, digits=1).all() else gap
         if abs(value) >= gap * np.abs(rest).max():
-            markers = peeled
-    return np.unique(markers)
+            sentinels = peeled
+    return np.unique(sentinels)
 
 
 def _gap_needed(value: float, is_round: bool, repeats: bool, favourable: bool) -> float:

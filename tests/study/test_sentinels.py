@@ -27,7 +27,7 @@ def ending_in(*values):
 
 @pytest.mark.parametrize("maximize", [False, True])
 @pytest.mark.parametrize(
-    "markers",
+    "sentinels",
     [
         [1e10],
         [-1e10],
@@ -40,8 +40,8 @@ def ending_in(*values):
         [1e10] * 9,
     ],
 )
-def test_markers_fail_their_runs_and_stay_stored(markers, maximize):
-    Y, first = ending_in(*markers), 12 - len(markers)
+def test_sentinels_fail_their_runs_and_stay_stored(sentinels, maximize):
+    Y, first = ending_in(*sentinels), 12 - len(sentinels)
     optimizer = told(X, Y, maximize=maximize)
     result = optimizer.result()
     assert (
@@ -52,7 +52,7 @@ def test_markers_fail_their_runs_and_stay_stored(markers, maximize):
 
 
 @pytest.mark.parametrize("width", [2, 50])
-def test_a_marker_in_h_sets_aside_what_was_computed_from_it(width):
+def test_a_sentinel_in_h_sets_aside_what_was_computed_from_it(width):
     H = np.outer(ORDINARY, np.arange(1, width + 1))
     H[-1, 1] = -1e10
     optimizer = told(H, H[:, 1] * np.pi)
@@ -79,17 +79,17 @@ def test_a_marker_in_h_sets_aside_what_was_computed_from_it(width):
         1e10 + ORDINARY,
     ],
 )
-def test_true_values_are_not_markers(values):
+def test_true_values_are_not_sentinels(values):
     optimizer = told(X, values)
     assert failed(optimizer) == [] and optimizer.result().fun == values.min()
 
 
-def test_a_fields_boundary_value_is_no_marker():
+def test_a_fields_boundary_value_is_no_sentinel():
     field = 1500 * np.exp(-400 * np.maximum(np.linspace(0, 2, 40) - X[:, None] ** 9, 0))
     assert failed(told(field, ORDINARY)) == []
 
 
-def test_a_cheap_stages_marker_is_nan_to_the_search():
+def test_a_cheap_stages_sentinel_is_nan_to_the_search():
     optimizer = told(X, None, outer=Cheap(lambda h, _: -1e10 if h[0] > 0.9 else h[0]))
     settings = optimizer._settings
     cheap = on_plain_arrays(settings, optimizer._study, settings.stages[1]).function
@@ -98,9 +98,9 @@ def test_a_cheap_stages_marker_is_nan_to_the_search():
 
 
 def test_the_search_goes_on_as_with_nan_and_says_so_once():
-    def study(marker):
+    def study(sentinel):
         def outer(h, _):
-            return marker if h[0] > 0.8 else (h[0] - 0.3) ** 2
+            return sentinel if h[0] > 0.8 else (h[0] - 0.3) ** 2
 
         return minimize(abs, outer, [(0, 1)], 10, n_init=8, progress=False)
 
