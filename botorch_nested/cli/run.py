@@ -25,8 +25,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> int:
-    from botorch_nested.cli.plans.plan import Plan
-    from botorch_nested.cli.plans.running import check_one_point, run_study
+    from botorch_nested.cli.config.running import check_one_point, run_study
+    from botorch_nested.cli.config.study import StudyConfig
 
-    plan = Plan(options.file)
-    return check_one_point(plan) if options.check else run_study(plan, options.revise)
+    config = StudyConfig(options.file)
+    return (
+        check_one_point(config) if options.check else run_study(config, options.revise)
+    )

@@ -16,10 +16,10 @@ from typing import Any
 import numpy as np
 from tqdm import tqdm
 
-from botorch_nested.loop import endings
-from botorch_nested.loop.endings import Cause, Ending
+from botorch_nested.loop import outcomes
 from botorch_nested.loop.execution import External, attached, check_alive, simulate
 from botorch_nested.loop.optimizer import AllRunsFailedError, NestedOptimizer
+from botorch_nested.loop.outcomes import Cause, JobOutcome
 from botorch_nested.loop.result import OptimizationResult
 from botorch_nested.loop.signals import SignalWatch
 from botorch_nested.loop.stopping import Stop
@@ -48,7 +48,7 @@ class _Attempt:
     ended: float = math.inf
     ran_alone: bool = True
 
-    def note_end(self, _: Future[Ending]) -> None:
+    def note_end(self, _: Future[JobOutcome]) -> None:
         self.ended = time.monotonic()
 
 
@@ -67,7 +67,7 @@ class Campaign:
         self.simulators = attached(simulators, optimizer)
         self.timeout, self.callback = timeout, callback
         self.queue: list[StageJob] = []
-        self.running: dict[Future[Ending], _Attempt] = {}
+        self.running: dict[Future[JobOutcome], _Attempt] = {}
         self.seconds_used: dict[int, float] = defaultdict(float)
         self.drops: Counter[StageJob] = Counter()
         self.failed_design: list[int] = []
@@ -171,9 +171,9 @@ class Campaign:
 
     def _is_suspect(self, job: StageJob) -> bool:
         runs = self.optimizer._study.runs[job.run : job.run + 1]
-        return any(endings.must_run_alone(run.losses) for run in runs)
+        return any(outcomes.must_run_alone(run.losses) for run in runs)
 
-    def _submit(self, job: StageJob) -> Future[Ending]:
+    def _submit(self, job: StageJob) -> Future[JobOutcome]:
         limit = self.timeout and max(self.timeout - self.seconds_used[job.run], 1e-3)
         simulator = self.simulators[job.stage]
         if issubclass(type(simulator), External):
@@ -200,16 +200,16 @@ class Campaign:
             if self._enter(future):
                 self._report(bar)
 
-    def _enter(self, future: Future[Ending]) -> bool:
+    def _enter(self, future: Future[JobOutcome]) -> bool:
         """Record a finished job, and return whether its run has come to rest."""
         attempt = self.running[future]
-        ending = self._judge(future, attempt)
+        outcome = self._judge(future, attempt)
         try:
-            follow_up = self._record(attempt, ending)
+            follow_up = self._record(attempt, outcome)
         except ForgottenRunError:
             follow_up = None
         except (OSError, StudyFileError) as error:
-            error.add_note(f"Not saved: {attempt.job} gave {ending.outputs}.")
+            error.add_note(f"Not saved: {attempt.job} gave {outcome.outputs}.")
             raise
         except UnreadableOutputError:
             del self.running[future]
@@ -218,49 +218,49 @@ class Campaign:
         self.queue += filter(None, [follow_up])
         return follow_up is None
 
-    def _judge(self, future: Future[Ending], attempt: _Attempt) -> Ending:
-        ending = endings.of_future(future, self.workers_work)
-        self.workers_work |= ending.outputs is not None
+    def _judge(self, future: Future[JobOutcome], attempt: _Attempt) -> JobOutcome:
+        outcome = outcomes.of_future(future, self.workers_work)
+        self.workers_work |= outcome.outputs is not None
         ended = min(attempt.ended, time.monotonic())
-        if not ending.is_success and self.watch.stop is None:
+        if not outcome.is_success and self.watch.stop is None:
             # What fails at once has not been waiting for a program that got a signal.
-            took = ending.seconds or ended - attempt.began
+            took = outcome.seconds or ended - attempt.began
             time.sleep(max(ended + min(took, _GRACE_SECONDS) - time.monotonic(), 0))
-        return endings.given_signals(ending, self.watch, attempt.began, ended)
+        return outcomes.given_signals(outcome, self.watch, attempt.began, ended)
 
-    def _record(self, attempt: _Attempt, ending: Ending) -> StageJob | None:
-        """Act on an ending, and return the run's next job, which may be the same."""
-        job, reason = attempt.job, ending.reason
-        match ending.cause:
+    def _record(self, attempt: _Attempt, outcome: JobOutcome) -> StageJob | None:
+        """Act on an outcome, and return the run's next job, which may be the same."""
+        job, reason = attempt.job, outcome.reason
+        match outcome.cause:
             case Cause.RETURNED:
-                self.seconds_used[job.run] += ending.seconds
+                self.seconds_used[job.run] += outcome.seconds
                 try:
-                    return self._store(job, ending)
+                    return self._store(job, outcome)
                 except OutputShapeError as error:
-                    values = ending.outputs and ending.outputs.values[0]
+                    values = outcome.outputs and outcome.outputs.values[0]
                     reason = f"{error} It was {values}."
             case Cause.UNREADABLE if self.optimizer._study.width(job.stage) is None:
-                raise self._unreadable(job, ending)
+                raise self._unreadable(job, outcome)
             case Cause.KILLED | Cause.LOST:
                 with self.optimizer._ledger() as ledger:
-                    losses = ledger.count_losses(job, ending.losses)
-                if not endings.is_to_blame(ending, losses, attempt.ran_alone):
+                    crashes = ledger.count_crashes(job, outcome.crashes)
+                if not outcomes.is_to_blame(outcome, crashes, attempt.ran_alone):
                     return job
-                reason = f"Its worker or program was killed {losses} times. {reason}"
+                reason = f"Its worker or program was killed {crashes} times. {reason}"
             case Cause.DROPPED:
                 self.drops[job] += 1
-                if self.drops[job] < endings.MAX_LOSSES:
+                if self.drops[job] < outcomes.MAX_CRASHES:
                     return job
                 raise RuntimeError(
                     f"The executor keeps dropping run {job.run}, which is still "
                     f"pending. Mend it and call again, or `fail` the run. {reason}"
-                ) from ending.detail
+                ) from outcome.detail
             case Cause.UNSENDABLE:
-                ending.detail.add_note(
+                outcome.detail.add_note(
                     "The simulator could not be sent to a worker. Define it at the top "
                     "level of a module that the workers can import."
                 )
-                raise ending.detail
+                raise outcome.detail
             case Cause.INTERRUPTED:
                 if not self.watch.deaf:
                     raise self.watch.stop or KeyboardInterrupt()
@@ -268,20 +268,20 @@ class Campaign:
         self.optimizer.fail_stage(job, reason)
         return None
 
-    def _store(self, job: StageJob, ending: Ending) -> StageJob | None:
+    def _store(self, job: StageJob, outcome: JobOutcome) -> StageJob | None:
         if not self.watch.deaf:
-            return self.optimizer.tell_stage(job, ending.outputs)
+            return self.optimizer.tell_stage(job, outcome.outputs)
         # The closing stages can wait for a resume: one of them may be what hung.
         with self.optimizer._ledger() as ledger:
-            return ledger.enter_job(job, ending.outputs, None)
+            return ledger.enter_job(job, outcome.outputs, None)
 
-    def _unreadable(self, job: StageJob, ending: Ending) -> UnreadableOutputError:
+    def _unreadable(self, job: StageJob, outcome: JobOutcome) -> UnreadableOutputError:
         """Return the error, having put the hours that went into the result on disk."""
-        error = UnreadableOutputError.of(job.stage, ending.reason, ending.detail)
+        error = UnreadableOutputError.of(job.stage, outcome.reason, outcome.detail)
         if (file := self.optimizer._file) is not None:
             rescue = file.path.with_name(f"{file.path.name}.run{job.run}.pickle")
             with suppress(OSError):
-                rescue.write_bytes(pickle.dumps(ending.detail))
+                rescue.write_bytes(pickle.dumps(outcome.detail))
                 error.add_note(f"It is also saved in {rescue}.")
         return error
 
@@ -336,10 +336,12 @@ class Campaign:
         if errors:
             raise errors[0]
 
-    def _keep_late_result(self, attempt: _Attempt, future: Future[Ending]) -> None:
+    def _keep_late_result(self, attempt: _Attempt, future: Future[JobOutcome]) -> None:
         """Store what a worker finishes after the study has stopped."""
-        ending = endings.of_future(future, self.workers_work)
-        ending = endings.given_signals(ending, self.watch, attempt.began, attempt.ended)
-        if ending.cause is Cause.RETURNED and ending.is_success:
+        outcome = outcomes.of_future(future, self.workers_work)
+        outcome = outcomes.given_signals(
+            outcome, self.watch, attempt.began, attempt.ended
+        )
+        if outcome.cause is Cause.RETURNED and outcome.is_success:
             with suppress(ForgottenRunError):
-                self._store(attempt.job, ending)
+                self._store(attempt.job, outcome)

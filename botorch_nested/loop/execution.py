@@ -12,8 +12,8 @@ from concurrent.futures import BrokenExecutor, Executor, Future
 from typing import Any, Protocol, runtime_checkable
 
 from botorch_nested.graph import Stage
-from botorch_nested.loop.endings import Cause, Ending, of_error
 from botorch_nested.loop.optimizer import NestedOptimizer
+from botorch_nested.loop.outcomes import Cause, JobOutcome, of_error
 from botorch_nested.loop.signals import SignalWatch
 from botorch_nested.study.outputs import read_run
 from botorch_nested.study.runs import StageJob
@@ -60,46 +60,48 @@ def simulate(
     simulator: Callable[..., Any],
     arguments: tuple[Any, ...],
     timeout: float | None,
-) -> Ending:
+) -> JobOutcome:
     """Run one stage. This is what a worker executes, so queueing is not timed."""
     began = time.monotonic()
     # A worker may get a signal that the process which drives the study never sees.
     with SignalWatch() as watch:
         try:
-            ending = _call_within(timeout, lambda: _call(simulator, arguments))
+            outcome = _call_within(timeout, lambda: _call(simulator, arguments))
         except BaseException as error:
             if error is not watch.stop:
                 raise
     if watch.stop is not None:
         is_ctrl_c = isinstance(watch.stop, KeyboardInterrupt)
         cause = Cause.INTERRUPTED if is_ctrl_c else Cause.KILLED
-        ending = Ending(cause, f"A signal handler raised {watch.stop!r}.")
-    return ending._replace(seconds=time.monotonic() - began)
+        outcome = JobOutcome(cause, f"A signal handler raised {watch.stop!r}.")
+    return outcome._replace(seconds=time.monotonic() - began)
 
 
-def _call(simulator: Callable[..., Any], arguments: tuple[Any, ...]) -> Ending:
+def _call(simulator: Callable[..., Any], arguments: tuple[Any, ...]) -> JobOutcome:
     earlier = sys.exception()
     try:
         result = simulator(*arguments)
     except (Exception, SystemExit, KeyboardInterrupt) as error:
         return of_error(error, earlier)
     if result is None:
-        return Ending(Cause.FAILED, "The simulator returned None; return its outputs.")
+        return JobOutcome(
+            Cause.FAILED, "The simulator returned None; return its outputs."
+        )
     try:
-        return Ending(Cause.RETURNED, outputs=read_run("Its result", result))
+        return JobOutcome(Cause.RETURNED, outputs=read_run("Its result", result))
     except Exception as error:
-        return Ending(Cause.UNREADABLE, str(error), detail=_sendable(result))
+        return JobOutcome(Cause.UNREADABLE, str(error), detail=_sendable(result))
 
 
-def _call_within(timeout: float | None, call: Callable[[], Ending]) -> Ending:
+def _call_within(timeout: float | None, call: Callable[[], JobOutcome]) -> JobOutcome:
     if timeout is None or timeout >= threading.TIMEOUT_MAX:
         return call()
     # Python cannot stop a call, but leaving it on a thread of its own frees the worker.
-    ended: list[Ending] = []
+    ended: list[JobOutcome] = []
     thread = threading.Thread(target=lambda: ended.append(call()), daemon=True)
     thread.start()
     thread.join(timeout)
-    late = Ending(Cause.FAILED, "TimeoutError: the run passed its time limit.")
+    late = JobOutcome(Cause.FAILED, "TimeoutError: the run passed its time limit.")
     return ended[0] if ended else late
 
 

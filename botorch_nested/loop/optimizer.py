@@ -17,10 +17,10 @@ from torch import Tensor
 from botorch_nested.checks import MAX_RUNS
 from botorch_nested.graph import DEFAULT, Stage, is_default, two_stages
 from botorch_nested.known import Cheap, Misfit
-from botorch_nested.loop.keeper import StudyKeeper
 from botorch_nested.loop.result import OptimizationResult, summarise
 from botorch_nested.loop.revision import continued
 from botorch_nested.loop.stopping import Stop, due_stop
+from botorch_nested.loop.store import StudyStore
 from botorch_nested.models.network import NetworkModel
 from botorch_nested.strategy.free_inputs import best_free_inputs
 from botorch_nested.strategy.partial import choice
@@ -64,7 +64,7 @@ class AllRunsFailedError(RuntimeError):
         )
 
 
-class NestedOptimizer(StudyKeeper):
+class NestedOptimizer(StudyStore):
     """Proposes runs and takes their results. It minimises by default.
 
     The next point depends only on the settings and the runs so far, so a study that

@@ -20,13 +20,13 @@ from typing import Any, NamedTuple
 
 from filelock import FileLock, Timeout
 
-from botorch_nested.programs.processes import WARDEN_LOCK
-from botorch_nested.programs.warden import GRACE_SECONDS
+from botorch_nested.programs.processes import SUPERVISOR_LOCK
+from botorch_nested.programs.supervisor import GRACE_SECONDS
 from botorch_nested.study.locks import locked
 
 ATTEMPTS = "earlier-attempts"
 _RECORD, _LOCK = ".run.json", ".run.lock"
-_OWN = {ATTEMPTS, _RECORD, f"{_RECORD}.new", _LOCK, WARDEN_LOCK}
+_OWN = {ATTEMPTS, _RECORD, f"{_RECORD}.new", _LOCK, SUPERVISOR_LOCK}
 _RUN_NAME = re.compile(r"\d{4,}(-\d+)?")
 
 
@@ -122,8 +122,8 @@ def claimed(
         with ExitStack() as held:
             try:
                 held.enter_context(locked(path / _LOCK, blocking=False))
-                # The warden of a dead worker may still be ending its program.
-                with FileLock(path / WARDEN_LOCK, timeout=3 * GRACE_SECONDS):
+                # The supervisor of a dead worker may still be ending its program.
+                with FileLock(path / SUPERVISOR_LOCK, timeout=3 * GRACE_SECONDS):
                     folder = RunFolder(path)
             except Timeout:
                 continue

@@ -1,4 +1,4 @@
-"""Starts a program under a warden, and stops it from any process or machine."""
+"""Starts a program under a supervisor, and stops it from any process or machine."""
 
 from __future__ import annotations
 
@@ -15,9 +15,9 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from botorch_nested.programs import warden
+from botorch_nested.programs import supervisor
 
-WARDEN_LOCK = ".program.lock"
+SUPERVISOR_LOCK = ".program.lock"
 _POLL_SECONDS = 0.1
 # Output that is still in a buffer when a program hangs would be missing from its log.
 _UNBUFFERED = {"PYTHONUNBUFFERED": "1", "GFORTRAN_UNBUFFERED_PRECONNECTED": "y"}
@@ -68,7 +68,7 @@ class Switch:
             self.folder.mkdir(exist_ok=True)
             # It stays, for jobs that an executor can no longer cancel.
             (self.folder / f"{self.name}.stop").touch(exist_ok=False)
-            deadline = time.monotonic() + 2 * warden.GRACE_SECONDS
+            deadline = time.monotonic() + 2 * supervisor.GRACE_SECONDS
             while self.has_jobs() and time.monotonic() < deadline:
                 time.sleep(_POLL_SECONDS / 2)
 
@@ -98,15 +98,15 @@ def run_program(
     orders = {
         "command": list(command),
         "folder": folder,
-        "lock": folder / WARDEN_LOCK,
+        "lock": folder / SUPERVISOR_LOCK,
         "stdin": stdin,
         **logs._asdict(),
         "env": {**defaults, "PWD": folder, **env},
         "timeout": timeout,
-        "grace": warden.GRACE_SECONDS,
+        "grace": supervisor.GRACE_SECONDS,
     }
     process = subprocess.Popen(
-        [sys.executable, "-P", warden.__file__],
+        [sys.executable, "-P", supervisor.__file__],
         stdin=subprocess.PIPE,
         stdout=subprocess.PIPE,
         # Ctrl-C is for the study, which then stops its programs in good order.
@@ -123,12 +123,14 @@ def run_program(
     pid = answers.pop("pid", None)
     if "ending" in answers:
         return Outcome(**answers)
-    if pid is not None and hasattr(os, "killpg"):  # The warden itself was killed.
+    if pid is not None and hasattr(os, "killpg"):  # The supervisor itself was killed.
         with suppress(OSError):
             os.killpg(pid, signal.SIGKILL)
     if process.returncode < 0:
         return Outcome("signalled")
-    return Outcome("unstartable", error=f"its warden gave code {process.returncode}")
+    return Outcome(
+        "unstartable", error=f"its supervisor gave code {process.returncode}"
+    )
 
 
 def _send(process: subprocess.Popen[bytes], line: str) -> None:
@@ -139,7 +141,7 @@ def _send(process: subprocess.Popen[bytes], line: str) -> None:
 
 
 def _dismiss(process: subprocess.Popen[bytes]) -> dict[str, Any]:
-    """Tell a warden to stop if it has not, and return all that it answered."""
+    """Tell a supervisor to stop if it has not, and return all that it answered."""
     # Closing the pipe would not do, if a fork of this process holds it too.
     with suppress(OSError):
         process.stdin and os.write(process.stdin.fileno(), b"\n")

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 from botorch_nested.cli import COMMANDS, main
-from botorch_nested.cli.plans import slurm
+from botorch_nested.cli.config import slurm
 from botorch_nested.extras import install_command
 
 pytestmark = pytest.mark.skipif(not shutil.which("sh"), reason="the programs use sh")

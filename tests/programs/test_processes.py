@@ -12,7 +12,7 @@ import psutil
 import pytest
 
 from botorch_nested import NestedOptimizer, Program, minimize
-from botorch_nested.programs import warden
+from botorch_nested.programs import supervisor
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="uses setsid")
 
@@ -30,7 +30,7 @@ wait
 
 @pytest.fixture(autouse=True)
 def short_grace(monkeypatch):
-    monkeypatch.setattr(warden, "GRACE_SECONDS", 0.4)
+    monkeypatch.setattr(supervisor, "GRACE_SECONDS", 0.4)
 
 
 @pytest.fixture
@@ -117,7 +117,7 @@ def drive(root, pool):
 def test_a_signal_ends_every_program_and_costs_no_stage(
     tmp_path, bystander, monkeypatch, pool, send, number
 ):
-    monkeypatch.setattr(warden, "GRACE_SECONDS", 0.6)
+    monkeypatch.setattr(supervisor, "GRACE_SECONDS", 0.6)
     fork = multiprocessing.get_context("fork")
     driver = fork.Process(target=drive, args=(tmp_path, pool))
     driver.start()
@@ -132,7 +132,7 @@ def test_a_signal_ends_every_program_and_costs_no_stage(
     runs = NestedOptimizer.open(tmp_path / "study.json").runs
     assert {(run.status, *run.outputs) for run in runs} == {("pending", "inner")}
 
-    # At once, while the wardens of a killed study may still be at work.
+    # At once, while the supervisors of a killed study may still be at work.
     result = study(tmp_path, "test ! -e licence && echo y = $1")
     assert not alive(pids)
     assert result.Y.tolist() == result.X.tolist() and len(result.runs) == 2

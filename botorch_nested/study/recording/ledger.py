@@ -154,7 +154,7 @@ class Ledger:
             return Ledger(self.settings, view).job(position)
         return self.job(position)
 
-    def count_losses(self, job: StageJob, count: int) -> int:
+    def count_crashes(self, job: StageJob, count: int) -> int:
         """Add to how often a job was lost with its worker, and return the total."""
         position = Matcher(self.settings, self.runs).run_of(job)
         run = self.runs[position]

@@ -7,8 +7,8 @@ from dataclasses import dataclass, replace
 from graphlib import CycleError, TopologicalSorter
 from typing import Any
 
-from botorch_nested.cli.plans.document import check_keys, get, names, within
-from botorch_nested.cli.plans.variables import why_unread
+from botorch_nested.cli.config.document import check_keys, get, names, within
+from botorch_nested.cli.config.variables import why_unread
 from botorch_nested.programs.outputs import OptionError
 from botorch_nested.programs.text import choices
 from botorch_nested.study.rules.limits import ANY_STAGE, Constraint

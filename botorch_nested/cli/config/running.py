@@ -1,4 +1,4 @@
-"""Drives the loop with a plan, and says what came of it."""
+"""Drives the loop with a config, and says what came of it."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ import numpy as np
 import torch
 from tqdm import tqdm
 
-from botorch_nested.cli.plans.plan import Plan
+from botorch_nested.cli.config.study import StudyConfig
 from botorch_nested.loop.driver import minimize_network
 from botorch_nested.loop.optimizer import AllRunsFailedError, NestedOptimizer
 from botorch_nested.loop.result import OptimizationResult
@@ -31,13 +31,13 @@ _SHOWN = 3
 _WAITING = "The study stops once its running stages have ended. Ctrl-C ends them now."
 
 
-def run_study(plan: Plan, revise: bool) -> int:
+def run_study(config: StudyConfig, revise: bool) -> int:
     """Start or resume the study, and return the exit status."""
-    plan.check_against_study()
-    options = plan.options | {"path": plan.path, "revise": revise or plan.revise}
-    stored = StudyFile(plan.path).read() if plan.path.exists() else None
+    config.check_against_study()
+    options = config.options | {"path": config.path, "revise": revise or config.revise}
+    stored = StudyFile(config.path).read() if config.path.exists() else None
     if stored is not None:
-        _reopen(plan, options)
+        _reopen(config, options)
     reported = set(_failures(stored.runs if stored else ()))
 
     def report_failures(so_far: OptimizationResult) -> None:
@@ -46,54 +46,54 @@ def run_study(plan: Plan, revise: bool) -> int:
                 reported.add(failure)
                 tqdm.write(f"A run failed. {failure[1]}\n", file=sys.stderr)
 
-    with _executor(plan, plan.workers.count) as executor:
+    with _executor(config, config.workers.count) as executor:
         result = minimize_network(
-            plan.network.programs,
-            plan.network.stages,
-            plan.bounds,
-            plan.budget,
-            initial=plan.initial,
+            config.network.programs,
+            config.network.stages,
+            config.bounds,
+            config.budget,
+            initial=config.initial,
             executor=executor,
-            workers=plan.workers.count,
-            timeout=plan.timeout,
-            progress=plan.progress,
+            workers=config.workers.count,
+            timeout=config.timeout,
+            progress=config.progress,
             callback=report_failures,
             **options,
         )
-    _print_result(plan, result)
+    _print_result(config, result)
     return INTERRUPTED if result.stopped_by == "interrupt" else 0
 
 
-def check_one_point(plan: Plan) -> int:
+def check_one_point(config: StudyConfig) -> int:
     """Run one point in a folder of its own, and show what each stage gave."""
-    folder = unused(plan.folder / "check", first=1)
-    programs = {stage: copy.copy(p) for stage, p in plan.network.programs.items()}
+    folder = unused(config.folder / "check", first=1)
+    programs = {stage: copy.copy(p) for stage, p in config.network.programs.items()}
     for program in programs.values():
         program._folder = folder
-    first = plan.initial[0] if isinstance(plan.initial, tuple) else plan.initial
+    first = config.initial[0] if isinstance(config.initial, tuple) else config.initial
     whole_run = {"path": folder / "check.json", "costs": None, "max_seconds": False}
-    options: dict[str, Any] = plan.options | whole_run
-    with _executor(plan, 1) as executor:
+    options: dict[str, Any] = config.options | whole_run
+    with _executor(config, 1) as executor:
         try:
             result = minimize_network(
                 programs,
-                plan.network.stages,
-                plan.bounds,
+                config.network.stages,
+                config.bounds,
                 1,
                 initial=None if first is None else first[:1],
                 executor=executor,
                 workers=1,
-                timeout=plan.timeout,
+                timeout=config.timeout,
                 progress=False,
                 **options,
             )
         except AllRunsFailedError:
-            stages = plan.network.stages
-            result = NestedOptimizer(plan.bounds, stages=stages, **options).result()
+            stages = config.network.stages
+            result = NestedOptimizer(config.bounds, stages=stages, **options).result()
     if not result.runs:
         return INTERRUPTED
     (run,) = result.runs
-    _print_run(plan, result, run)
+    _print_run(config, result, run)
     if run.status == "failed":
         sys.stdout.flush()
         print(f"\nThe check failed. {run.reason}", file=sys.stderr)
@@ -105,7 +105,7 @@ def check_one_point(plan: Plan) -> int:
 
 
 @contextmanager
-def _executor(plan: Plan, count: int | None) -> Iterator[Any]:
+def _executor(config: StudyConfig, count: int | None) -> Iterator[Any]:
     """Start the workers, such that SIGTERM closes them as Ctrl-C does."""
     threads = torch.get_num_threads()
     # The cores are for the solvers, and threads gain little on matrices this small.
@@ -113,7 +113,7 @@ def _executor(plan: Plan, count: int | None) -> Iterator[Any]:
     try:
         with (
             SignalWatch(winds_up=True),
-            plan.workers.started(count, plan.folder / "workers") as executor,
+            config.workers.started(count, config.folder / "workers") as executor,
         ):
             try:
                 yield executor
@@ -131,10 +131,10 @@ def _executor(plan: Plan, count: int | None) -> Iterator[Any]:
         torch.set_num_threads(threads)
 
 
-def _reopen(plan: Plan, options: dict[str, Any]) -> None:
+def _reopen(config: StudyConfig, options: dict[str, Any]) -> None:
     """Open the study before any worker is started, in case that is refused."""
     try:
-        NestedOptimizer(plan.bounds, stages=plan.network.stages, **options)
+        NestedOptimizer(config.bounds, stages=config.network.stages, **options)
     except ValueError as error:
         if "revise" in str(error) and not options["revise"]:
             error.add_note("With this command, add --revise to go on with the change.")
@@ -145,7 +145,7 @@ def _failures(runs: Any) -> list[tuple[tuple[float, ...], str]]:
     return [(run.x, run.reason) for run in runs if run.status == "failed"]
 
 
-def _print_result(plan: Plan, result: OptimizationResult) -> None:
+def _print_result(config: StudyConfig, result: OptimizationResult) -> None:
     rows = np.flatnonzero((result.X.numpy() == result.x).all(-1)).tolist()
     if done := [row for row in rows if result.runs[row].status == "done"]:
         best = result.runs[done[0]]
@@ -155,32 +155,32 @@ def _print_result(plan: Plan, result: OptimizationResult) -> None:
         print(
             title + ("" if result.feasible else ", though none meets the limits") + ":"
         )
-        _print_run(plan, result, best, with_sources=False)
+        _print_run(config, result, best, with_sources=False)
         assert result._settings is not None
-        marks = stamps(result._settings, best, plan.network.programs)
-        if marks and (folder := find(plan.folder, marks, done[0])):
+        marks = stamps(result._settings, best, config.network.programs)
+        if marks and (folder := find(config.folder, marks, done[0])):
             print(f"Its files are in {_near(folder.path)}.")
     failed = len(_failures(result.runs))
     finished = sum(run.status == "done" for run in result.runs)
     print(f"\n{finished} run(s) done, {failed} failed. {result.message}")
-    path = shlex.quote(_near(plan.path))
+    path = shlex.quote(_near(config.path))
     print(f"To see what was learned: botorch-nested report {path} -o report.html")
 
 
 def _print_run(
-    plan: Plan, result: OptimizationResult, run: Run, with_sources: bool = True
+    config: StudyConfig, result: OptimizationResult, run: Run, with_sources: bool = True
 ) -> None:
     """Print a run's variables, and then the outputs of each stage that it finished."""
-    for name, value in variable_values(plan.space, range(len(run.x)), run.x).items():
+    for name, value in variable_values(config.space, range(len(run.x)), run.x).items():
         print(f"  {name} = {_short(value)}")
-    for stage, node in plan.graph.nodes.items():
+    for stage, node in config.graph.nodes.items():
         if stage not in run.outputs:
             continue
         row, layout = np.array(run.outputs[stage]), result._layouts.get(stage)
         values = layout.split(row) if layout else {stage: row[0]}
         sources = {}
         if with_sources and node.kind == "command":
-            outputs = plan.network.programs[stage]._recipe.outputs
+            outputs = config.network.programs[stage]._recipe.outputs
             sources = {output.name: f"  from {output.source}" for output in outputs}
         print(f"Stage {stage}:")
         for name, value in values.items():

@@ -8,8 +8,8 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
-from botorch_nested.cli.plans.document import check_keys, get, within
-from botorch_nested.cli.plans.slurm import slurm_client, slurm_options
+from botorch_nested.cli.config.document import check_keys, get, within
+from botorch_nested.cli.config.slurm import slurm_client, slurm_options
 from botorch_nested.extras import require
 from botorch_nested.programs.outputs import OptionError
 

@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from botorch_nested.cli.plans.calls import ByName, Pick
-from botorch_nested.cli.plans.data import DATA_KEYS, FILE_KEYS, read_data
-from botorch_nested.cli.plans.document import (
+from botorch_nested.cli.config.calls import ByName, Pick
+from botorch_nested.cli.config.data import DATA_KEYS, FILE_KEYS, read_data
+from botorch_nested.cli.config.document import (
     NUMBER,
     PASSED_ON,
     check_keys,
@@ -19,7 +19,7 @@ from botorch_nested.cli.plans.document import (
     names,
     within,
 )
-from botorch_nested.cli.plans.graph import PROCESS_KEYS, Graph, Node
+from botorch_nested.cli.config.graph import PROCESS_KEYS, Graph, Node
 from botorch_nested.graph import Stage
 from botorch_nested.known import Cheap, Misfit
 from botorch_nested.programs import functions

@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from botorch_nested.cli.plans.data import read_points
-from botorch_nested.cli.plans.document import (
+from botorch_nested.cli.config.data import read_points
+from botorch_nested.cli.config.document import (
     PASSED_ON,
     TOP_KEYS,
     check_keys,
@@ -19,10 +19,10 @@ from botorch_nested.cli.plans.document import (
     load,
     within,
 )
-from botorch_nested.cli.plans.graph import Graph
-from botorch_nested.cli.plans.stages import Network
-from botorch_nested.cli.plans.variables import read_variables
-from botorch_nested.cli.plans.workers import Workers
+from botorch_nested.cli.config.graph import Graph
+from botorch_nested.cli.config.stages import Network
+from botorch_nested.cli.config.variables import read_variables
+from botorch_nested.cli.config.workers import Workers
 from botorch_nested.loop.optimizer import NestedOptimizer
 from botorch_nested.loop.warm_start import warm_start
 from botorch_nested.programs.attached import runs_folder
@@ -37,7 +37,7 @@ _SWITCHED_OFF = {"target": False, "patience": False, "max_seconds": False}
 _KEPT = ("costs", "candidates", "noise", "kernel", "trend", "transform", "acquisition")
 
 
-class Plan:
+class StudyConfig:
     """A study as its file describes it.
 
     Attributes:

@@ -19,7 +19,7 @@ from typing import Any
 
 from tqdm import tqdm
 
-from botorch_nested.cli.plans.document import check_keys, get
+from botorch_nested.cli.config.document import check_keys, get
 from botorch_nested.extras import require
 from botorch_nested.programs.outputs import OptionError
 from botorch_nested.programs.text import tail

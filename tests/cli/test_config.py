@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 from botorch_nested.cli import main
-from botorch_nested.cli.plans.plan import Plan
+from botorch_nested.cli.config.study import StudyConfig
 
 STUDY = """\
 budget = 9
@@ -113,7 +113,7 @@ def test_mistakes(file, old, new, complaint):
     assert old in STUDY
     file.write_text(STUDY.replace(old, new, 1))
     with pytest.raises(ValueError, match=complaint):
-        Plan(file)
+        StudyConfig(file)
     assert not {"study.json", "study.runs"} & {p.name for p in file.parent.iterdir()}
 
 
@@ -130,19 +130,24 @@ def test_mistakes(file, old, new, complaint):
 def test_mistakes_in_a_misfit(file, misfit, complaint):
     file.write_text(STUDY.replace(END, FIT + misfit).replace('"stress"', '"fit"', 1))
     with pytest.raises(ValueError, match=f"stages.fit.{complaint}"):
-        Plan(file)
+        StudyConfig(file)
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
 def test_the_file_is_read_however_an_editor_saved_it(file, encoding):
     file.write_text(f"# Größe\n{STUDY}", encoding=encoding, newline="\r\n")
-    plan = Plan(file)
-    assert plan.budget == 9 and plan.path == file.with_suffix(".json")
-    assert plan.space.high.tolist() == [1, 1] and plan.objectives == {"stress": False}
+    config = StudyConfig(file)
+    assert config.budget == 9 and config.path == file.with_suffix(".json")
+    assert config.space.high.tolist() == [1, 1] and config.objectives == {
+        "stress": False
+    }
 
 
 def test_the_manual_s_study_fits_the_files_of_init(tmp_path):
     assert main(["init", str(tmp_path)]) == 0
     manual = (Path(__file__).parents[2] / "docs" / "programs.md").read_text("utf-8")
     (tmp_path / "study.toml").write_text(manual.split("```toml")[1].split("```")[0])
-    assert list(Plan(tmp_path / "study.toml").network.programs) == ["shape", "join"]
+    assert list(StudyConfig(tmp_path / "study.toml").network.programs) == [
+        "shape",
+        "join",
+    ]

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from botorch_nested.cli.plans.document import check_keys, get, within
+from botorch_nested.cli.config.document import check_keys, get, within
 from botorch_nested.cli.workbooks import read_sheets
 from botorch_nested.programs.outputs import OptionError, Output
 from botorch_nested.programs.tables import read_labels

@@ -13,7 +13,7 @@ from botorch_nested.study.settings import check_same_problem
 from botorch_nested.study.storage import StudyFile
 
 
-class StudyKeeper:
+class StudyStore:
     """Lends out a study, which lives in the file at `path` if there is one."""
 
     def __init__(

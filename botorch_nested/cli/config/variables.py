@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
-from botorch_nested.cli.plans.document import NUMBER, TOP_KEYS, check_keys, get, within
+from botorch_nested.cli.config.document import NUMBER, TOP_KEYS, check_keys, get, within
 from botorch_nested.programs.numerals import as_number
 from botorch_nested.programs.outputs import OptionError
 from botorch_nested.study.space import Space

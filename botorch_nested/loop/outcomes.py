@@ -18,7 +18,7 @@ from botorch_nested.study.outputs import Table
 from botorch_nested.study.runs import usable
 
 # A job that has been lost this often fails, provided that it alone can be to blame.
-MAX_LOSSES = 3
+MAX_CRASHES = 3
 # What ends this soon after a stop may be a wrapper's answer to its killed program.
 AFTERSHOCK_SECONDS = 2.0
 
@@ -39,7 +39,7 @@ class Cause(Enum):
     INTERRUPTED = auto()  # The study is being stopped.
 
 
-class Ending(NamedTuple):
+class JobOutcome(NamedTuple):
     """How a job ended.
 
     Attributes:
@@ -48,7 +48,7 @@ class Ending(NamedTuple):
         outputs: What it gave, if that could be read.
         detail: What it gave otherwise, or the exception of the executor.
         seconds: How long the simulator ran.
-        losses: How many workers died under it.
+        crashes: How many workers died under it.
     """
 
     cause: Cause
@@ -56,14 +56,14 @@ class Ending(NamedTuple):
     outputs: Table | None = None
     detail: Any = None
     seconds: float = 0.0
-    losses: int = 1
+    crashes: int = 1
 
     @property
     def is_success(self) -> bool:
         return self.outputs is not None and usable(self.outputs.values)
 
 
-def of_error(error: BaseException, earlier: BaseException | None) -> Ending:
+def of_error(error: BaseException, earlier: BaseException | None) -> JobOutcome:
     """Judge an exception that came out of a simulator, in the worker.
 
     `earlier` is any exception that was already being handled when it was called.
@@ -71,58 +71,58 @@ def of_error(error: BaseException, earlier: BaseException | None) -> Ending:
     reason = _in_words(error)
     for link in _chain(error, earlier):
         if isinstance(link, KeyboardInterrupt):
-            return Ending(Cause.INTERRUPTED, reason)
+            return JobOutcome(Cause.INTERRUPTED, reason)
         if isinstance(link, CalledProcessError) and link.returncode in _KILLED:
-            return Ending(Cause.KILLED, reason)
-    return Ending(Cause.FAILED, reason)
+            return JobOutcome(Cause.KILLED, reason)
+    return JobOutcome(Cause.FAILED, reason)
 
 
-def of_future(future: Future[Ending], workers_work: bool) -> Ending:
+def of_future(future: Future[JobOutcome], workers_work: bool) -> JobOutcome:
     """Judge a finished future. `workers_work` if any job has come back from one."""
     if future.cancelled():
-        return Ending(Cause.DROPPED, "The executor cancelled it.")
+        return JobOutcome(Cause.DROPPED, "The executor cancelled it.")
     error = future.exception()
     if error is None:
         return future.result()
-    ending = Ending(Cause.LOST, _in_words(error), detail=error)
+    outcome = JobOutcome(Cause.LOST, _in_words(error), detail=error)
     if isinstance(error, KeyboardInterrupt):
-        return ending._replace(cause=Cause.INTERRUPTED)
+        return outcome._replace(cause=Cause.INTERRUPTED)
     if isinstance(error, pickle.PickleError | AttributeError | TypeError | ImportError):
-        return ending._replace(cause=Cause.UNSENDABLE)
+        return outcome._replace(cause=Cause.UNSENDABLE)
     if type(error).__name__ == "KilledWorker":  # Dask has already tried it again.
-        return ending._replace(losses=getattr(error, "allowed_failures", 0) + 1)
+        return outcome._replace(crashes=getattr(error, "allowed_failures", 0) + 1)
     if isinstance(error, BrokenThreadPool) or "Cancelled" in type(error).__name__:
-        return ending._replace(cause=Cause.DROPPED)
+        return outcome._replace(cause=Cause.DROPPED)
     if isinstance(error, BrokenExecutor) or workers_work:
-        return ending
-    return ending._replace(cause=Cause.DROPPED)
+        return outcome
+    return outcome._replace(cause=Cause.DROPPED)
 
 
 def given_signals(
-    ending: Ending, watch: SignalWatch, began: float, ended: float
-) -> Ending:
+    outcome: JobOutcome, watch: SignalWatch, began: float, ended: float
+) -> JobOutcome:
     """Judge again, knowing the signals that this process got while the job ran."""
     if watch.stop is not None:
         is_aftershock = 0 <= ended - watch.stopped_at <= AFTERSHOCK_SECONDS
-        if ending.is_success and not is_aftershock:
-            return ending
-        return ending._replace(cause=Cause.INTERRUPTED)
+        if outcome.is_success and not is_aftershock:
+            return outcome
+        return outcome._replace(cause=Cause.INTERRUPTED)
     # The user's handler lets the study go on, but the signal may have hit the job.
-    went_wrong = ending.cause in (Cause.RETURNED, Cause.FAILED, Cause.INTERRUPTED)
-    if watch.last_signal >= began and went_wrong and not ending.is_success:
-        reason = f"A signal arrived. {ending.reason}".strip()
-        return Ending(Cause.KILLED, reason, seconds=ending.seconds)
-    return ending
+    went_wrong = outcome.cause in (Cause.RETURNED, Cause.FAILED, Cause.INTERRUPTED)
+    if watch.last_signal >= began and went_wrong and not outcome.is_success:
+        reason = f"A signal arrived. {outcome.reason}".strip()
+        return JobOutcome(Cause.KILLED, reason, seconds=outcome.seconds)
+    return outcome
 
 
-def is_to_blame(ending: Ending, losses: int, ran_alone: bool) -> bool:
-    """Whether a job that was killed or lost `losses` times in all is to fail."""
-    return losses >= MAX_LOSSES and (ran_alone or ending.cause is Cause.KILLED)
+def is_to_blame(outcome: JobOutcome, crashes: int, ran_alone: bool) -> bool:
+    """Whether a job that was killed or lost `crashes` times in all is to fail."""
+    return crashes >= MAX_CRASHES and (ran_alone or outcome.cause is Cause.KILLED)
 
 
-def must_run_alone(losses: int) -> bool:
+def must_run_alone(crashes: int) -> bool:
     """Whether a job's next loss is its last, so that no other may share the blame."""
-    return losses >= MAX_LOSSES - 1
+    return crashes >= MAX_CRASHES - 1
 
 
 def _in_words(error: BaseException) -> str:
