@@ -19,10 +19,18 @@ MOVED = {
     "numerics.estimation": "numerics.gp.estimation",
     "numerics.kriging": "numerics.gp.kriging",
     "numerics.likelihood": "numerics.gp.likelihood",
+    "study.matching": "study.recording.matching",
+    "study.rules": "study.constraints",
+    "study.rules.expressions": "study.constraints.expressions",
+    "study.rules.forms": "study.constraints.forms",
+    "study.rules.limits": "study.constraints.outputs",
+    "study.rules.stopping": "study.stopping",
+    "study.rules.system": "study.constraints.inputs",
 }
 # Classes of those modules that have another name, or went elsewhere.
 RENAMED = {
-    "loop.settings.Constraint": "study.rules.limits.Constraint",
+    "loop.settings.Constraint": "study.constraints.outputs.Constraint",
+    "study.rules.system.Rules": "study.constraints.inputs.InputConstraints",
 }
 
 
@@ -32,7 +40,7 @@ def keep_old_paths(package: str) -> None:
         path = f"botorch_nested.{old}"
         if path.startswith(f"{package}."):
             sys.modules[path] = stand_in = ModuleType(path)
-            vars(stand_in)["__getattr__"] = partial(_successor, old)
+            vars(stand_in).update(__getattr__=partial(_successor, old), __path__=[])
             parent, _, name = path.rpartition(".")
             setattr(sys.modules[parent], name, stand_in)
 

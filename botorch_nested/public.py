@@ -31,8 +31,8 @@ from botorch_nested.numerics.first_order import FirstOrderDistribution
 from botorch_nested.posteriors.nested import NestedPosterior
 from botorch_nested.programs.program import Program
 from botorch_nested.strategy.schedule import SearchExhaustedError
+from botorch_nested.study.constraints.outputs import Constraint
 from botorch_nested.study.outputs import UnreadableOutputError
-from botorch_nested.study.rules.limits import Constraint
 from botorch_nested.study.storage import StudyFileError
 from botorch_nested.study.variables.kinds import Choice, Variable
 

@@ -7,7 +7,7 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 from botorch_nested.cli.sheets import header_key
-from botorch_nested.study.rules.reading import read_constraints
+from botorch_nested.study.constraints.reading import read_constraints
 from botorch_nested.study.space import Space
 from botorch_nested.study.variables.kinds import Choice, Variable
 

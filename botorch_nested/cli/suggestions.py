@@ -21,7 +21,7 @@ from botorch_nested.cli.statements import (
 from botorch_nested.extras import require
 from botorch_nested.loop.optimizer import NestedOptimizer
 from botorch_nested.loop.replay import Record, design_size, replay
-from botorch_nested.study.rules.sampling import every_point
+from botorch_nested.study.constraints.sampling import every_point
 from botorch_nested.study.space import Space
 from botorch_nested.study.tables import as_points
 from botorch_nested.study.variables.kinds import Choice, Variable
@@ -88,7 +88,7 @@ def print_suggestions(options: argparse.Namespace) -> None:
     if q is None:
         allowed = optimizer._settings.candidates
         if allowed is None:
-            allowed = every_point(optimizer._settings.rules)
+            allowed = every_point(optimizer._settings.input_constraints)
         distinct = n_init if allowed is None else len(np.unique(allowed, axis=0))
         q = 1 if records else min(n_init, distinct)
     X = _ask(optimizer, records, q)
@@ -99,7 +99,7 @@ def print_suggestions(options: argparse.Namespace) -> None:
         )
 
     output = require("pandas", "tables").DataFrame(X.numpy() + 0.0, columns=inputs)
-    for name, labels in Space(bounds).labels.items():
+    for name, labels in Space(bounds).categories.items():
         output[name] = output[name].map(labels).map(as_text)
     if pool is not None:
         rows = [np.abs(candidates - x).sum(-1).argmin() for x in X.numpy()]

@@ -20,7 +20,7 @@ from botorch_nested.integrations.axes import (
     Options,
 )
 from botorch_nested.integrations.problem import HostTrial, Notes, Params, check_names
-from botorch_nested.study.rules.limits import Constraint
+from botorch_nested.study.constraints.outputs import Constraint
 from botorch_nested.study.variables.kinds import Variable
 
 NODE_NAME = "Nested"

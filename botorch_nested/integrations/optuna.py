@@ -25,9 +25,9 @@ from botorch_nested.integrations.problem import (
 )
 from botorch_nested.integrations.proposal import due_stop, propose
 from botorch_nested.strategy.schedule import SearchExhaustedError
+from botorch_nested.study.constraints.outputs import Constraint
+from botorch_nested.study.constraints.reading import as_list
 from botorch_nested.study.outputs import read_run
-from botorch_nested.study.rules.limits import Constraint
-from botorch_nested.study.rules.reading import as_list
 from botorch_nested.study.settings import directions
 
 require("optuna", "optuna")

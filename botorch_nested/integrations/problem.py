@@ -13,9 +13,9 @@ import numpy as np
 from botorch_nested.integrations.axes import Axis, Held, in_own_units, is_number
 from botorch_nested.known import Cheap, Misfit
 from botorch_nested.loop.optimizer import NestedOptimizer
-from botorch_nested.study.rules.limits import Constraint
-from botorch_nested.study.rules.reading import as_list
-from botorch_nested.study.rules.stopping import Stopping
+from botorch_nested.study.constraints.outputs import Constraint
+from botorch_nested.study.constraints.reading import as_list
+from botorch_nested.study.stopping import Stopping
 
 Params = dict[str, Any]
 

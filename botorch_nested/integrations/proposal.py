@@ -26,7 +26,7 @@ from botorch_nested.integrations.problem import (
 from botorch_nested.loop.optimizer import NestedOptimizer
 from botorch_nested.loop.replay import Record, design_size, replay
 from botorch_nested.loop.stopping import Stop
-from botorch_nested.study.rules.reading import as_list
+from botorch_nested.study.constraints.reading import as_list
 from botorch_nested.study.space import Space
 from botorch_nested.study.variables.kinds import Variable
 

@@ -46,6 +46,6 @@ def best_runs(data: StudyData) -> Best:
         best = losses[:, 0].argmin()
         ties = rows[losses[:, 0] == losses[best, 0]]
         return Best(rows[best], values[best], ties, None, losses)
-    front = Front(losses, settings.loss_limits)
+    front = Front(losses, settings.loss_bounds)
     best, reference = front.compromise, signs * front.reference
     return Best(rows[best], values[best], rows[front.rows], reference, losses)

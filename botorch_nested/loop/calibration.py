@@ -86,7 +86,7 @@ def fit_of(data: StudyData, row: int) -> Fit | None:
         np.broadcast_to(values, curve.shape).copy()
         for values in (last.function.target, last.function.sd)
     )
-    rules, space = data.settings.rules, data.settings.space
+    rules, space = data.settings.input_constraints, data.settings.space
     is_held = space.fixed | space.unordered
     is_bound = is_held.any() or rules.is_equality.any()
     moves = rules.directions(~is_held) if is_bound else None

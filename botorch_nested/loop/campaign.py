@@ -83,7 +83,7 @@ class Campaign:
             for position, run in enumerate(runs)
             if run.status == "failed"
             and run.origin != "told"
-            and self.optimizer._settings.rules.admits(np.array([run.x]))[0]
+            and self.optimizer._settings.input_constraints.admits(np.array([run.x]))[0]
         ]
         all_failed = all(run.status == "failed" for run in runs)
         is_stuck = all_failed and self.optimizer.spent >= budget

@@ -27,13 +27,13 @@ from botorch_nested.strategy.partial import choice
 from botorch_nested.strategy.proposal import propose
 from botorch_nested.strategy.surrogate import public_model, unit_model
 from botorch_nested.strategy.tuning import Tuning
+from botorch_nested.study.constraints.outputs import likely_typos
+from botorch_nested.study.constraints.reading import as_list
+from botorch_nested.study.constraints.sampling import check_allows_something
 from botorch_nested.study.costs import spent
 from botorch_nested.study.data import StudyData
 from botorch_nested.study.formulas import check_misfits
 from botorch_nested.study.recording.ledger import Ledger
-from botorch_nested.study.rules.limits import likely_slips
-from botorch_nested.study.rules.reading import as_list
-from botorch_nested.study.rules.sampling import check_allows_something
 from botorch_nested.study.runs import Run, StageJob, Study
 from botorch_nested.study.settings import (
     Settings,
@@ -180,10 +180,10 @@ class NestedOptimizer(StudyStore):
         draft = self._study.copy()
         self._settings = continued(draft, fresh, options, revise, path)
         if self._settings.candidates is None:
-            check_allows_something(self._settings.rules)
+            check_allows_something(self._settings.input_constraints)
         if not draft.layouts:
-            limits, first = self._settings.constraints, self._settings.names[0]
-            for remark in likely_slips(limits, space.names, first):
+            limits, first = self._settings.output_constraints, self._settings.names[0]
+            for remark in likely_typos(limits, space.names, first):
                 warnings.warn(remark, stacklevel=2)
         if draft != self._study or not self._is_stored:
             with self._editing() as study:

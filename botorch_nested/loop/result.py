@@ -22,7 +22,7 @@ from botorch_nested.study.data import StudyData
 from botorch_nested.study.names import Layout
 from botorch_nested.study.runs import Run, Study
 from botorch_nested.study.settings import Settings
-from botorch_nested.study.space import only_labels
+from botorch_nested.study.space import text_choices
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -191,7 +191,7 @@ class OptimizationResult:
 
     @property
     def _labels(self) -> dict[str, dict[float, str]]:
-        return only_labels(self._choices)
+        return text_choices(self._choices)
 
     def _headline(self) -> str:
         if self.objectives == 1:

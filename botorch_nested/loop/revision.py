@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from botorch_nested.study.rules.reading import FUNCTION
+from botorch_nested.study.constraints.reading import FUNCTION
 from botorch_nested.study.runs import Study
 from botorch_nested.study.settings import (
     Settings,
@@ -71,7 +71,7 @@ def _retired(study: Study, old: Space, new: Space) -> dict[str, list[Any]]:
         )
     retired = {}
     for column, name in enumerate(new.names):
-        if (name in old.labels) != (name in new.labels):
+        if (name in old.categories) != (name in new.categories):
             raise ValueError(
                 f"{name!r} cannot change between labels and numbers, since its runs "
                 "would lose their meaning. Keep its kind."
@@ -82,8 +82,10 @@ def _retired(study: Study, old: Space, new: Space) -> dict[str, list[Any]]:
                 f"{name!r} would be log-scaled, but a run has it at {min(seen)}. Keep "
                 "its scale, or forget that run first."
             )
-        if name in new.labels or new.unordered[column]:
-            values = [old.labels.get(name, {}).get(number, number) for number in seen]
+        if name in new.categories or new.unordered[column]:
+            values = [
+                old.categories.get(name, {}).get(number, number) for number in seen
+            ]
             lost = [v for v in values if v not in new.choices[name].values()]
             if lost and not new.unordered[column]:
                 raise ValueError(
@@ -107,9 +109,11 @@ def _values_in(study: Study, column: int) -> list[float]:
 def _renumbered(X: np.ndarray, old: Space, new: Space) -> np.ndarray:
     """Move the labels of `n x d` points to their new positions, or to NaN."""
     X = np.array(X, dtype=float)
-    for name, meanings in old.labels.items():
+    for name, meanings in old.categories.items():
         column = old.names.index(name)
-        positions = {label: number for number, label in new.labels[name].items()}
+        positions = {
+            category: number for number, category in new.categories[name].items()
+        }
         X[:, column] = [positions.get(meanings[x], np.nan) for x in X[:, column]]
     return X
 
@@ -124,7 +128,9 @@ def _carry_over(study: Study, old: Space, settings: Settings) -> None:
     new = settings.space
     for position, run in enumerate(study.runs):
         X = _renumbered(np.array([run.x]), old, new)
-        is_barred = run.status == "pending" and not settings.rules.admits(X)[0]
+        is_barred = (
+            run.status == "pending" and not settings.input_constraints.admits(X)[0]
+        )
         status = "paused" if is_barred else run.status
         study.runs[position] = replace(run, x=tuple(X[0].tolist()), status=status)
     for position, alone in enumerate(study.stage_runs):

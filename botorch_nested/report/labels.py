@@ -99,14 +99,14 @@ class Labels:
     def axis(self, column: int) -> str:
         """Return the title of an axis along a variable, with the key to any labels."""
         name = self._space.names[column]
-        labels = self._space.labels.get(name, {}).items()
+        labels = self._space.categories.get(name, {}).items()
         key = ", ".join(f"{position:g} is {label}" for position, label in labels)
         return f"{name} ({key})" if key else name
 
     def is_whole(self, column: int) -> bool:
         """Whether a variable's stored values are whole numbers."""
         space = self._space
-        return bool(space.integer[column]) or space.names[column] in space.labels
+        return bool(space.integer[column]) or space.names[column] in space.categories
 
     def range(self, column: int) -> str:
         """Say which values a variable may take."""

@@ -18,9 +18,9 @@ from botorch_nested.loop.result import OptimizationResult
 from botorch_nested.loop.stopping import due_stop
 from botorch_nested.report.labels import Labels
 from botorch_nested.report.wording import counted, listed, number
+from botorch_nested.study.constraints.reading import FUNCTION
 from botorch_nested.study.costs import spent
 from botorch_nested.study.data import StudyData
-from botorch_nested.study.rules.reading import FUNCTION
 from botorch_nested.study.runs import Study
 from botorch_nested.study.settings import Settings, stored_options, stored_problem
 from botorch_nested.study.space import Space
@@ -51,7 +51,7 @@ class Subject:
         lost: The known stages whose functions are not at hand.
         hidden: Those of them, and the stages after them, that no model can stand for.
         free: The variables to blame for that.
-        lost_rules: How many rules on the inputs were functions, and are not at hand.
+        lost_constraints: How many rules on the inputs were functions, and are not at hand.
     """
 
     def __init__(
@@ -72,8 +72,8 @@ class Subject:
             self.free += [settings.space.names[column] for column in free]
             if free or set(stage.parents) & set(self.hidden):
                 self.hidden.append(stage.name)
-        self.lost_rules = study.settings.get("rules", []).count(FUNCTION)
-        self.lost_rules -= settings.rules.stated.count(FUNCTION)
+        self.lost_constraints = study.settings.get("rules", []).count(FUNCTION)
+        self.lost_constraints -= settings.input_constraints.stated.count(FUNCTION)
         settings = copy.copy(settings)
         settings.stages = tuple(
             replace(stage, function=None) if stage.name in self.lost else stage

@@ -15,9 +15,9 @@ from botorch_nested.models.cheap import known_outputs
 from botorch_nested.numerics.solvers.descent import Measure, best_first, descend
 from botorch_nested.strategy.mixed.descent import descend_mixed
 from botorch_nested.strategy.tuning import Tuning
+from botorch_nested.study.constraints.domain import Domain, placed
 from botorch_nested.study.data import StudyData
 from botorch_nested.study.formulas import on_plain_arrays
-from botorch_nested.study.rules.domain import Domain, placed
 
 
 @torch.no_grad()
@@ -62,14 +62,14 @@ def best_free_inputs(data: StudyData, tuning: Tuning, row: int) -> np.ndarray:
         point, value = moved, moved_value
     point, _ = refined(point, tuning.free_tolerance)
     x = np.where(free, space.from_unit(point), data.X[row])
-    return x if domain is None or domain.rules.allows(x[None])[0] else data.X[row]
+    return x if domain is None or domain.constraints.allows(x[None])[0] else data.X[row]
 
 
 def _free_domain(data: StudyData, row: int) -> Domain:
     """Return where a run's free inputs may go, given its others."""
     settings, free = data.settings, data.settings.free_columns
     box = np.where(free, settings.space.cube, data.U[row])
-    return Domain(settings.space, settings.rules.reading(free), box)
+    return Domain(settings.space, settings.input_constraints.reading(free), box)
 
 
 def _against_the_front(
@@ -82,7 +82,7 @@ def _against_the_front(
     front = data.front
     if len(prospects):
         losses = data.losses[data.feasible]
-        front = Front(losses, settings.loss_limits, prospects)
+        front = Front(losses, settings.loss_bounds, prospects)
     return lambda U: with_one_loss(measure(U), count, front)
 
 
@@ -106,7 +106,7 @@ def _closing_measure(data: StudyData, row: int, samples: np.ndarray) -> Measure:
     closing = [on_plain_arrays(settings, study, s) for s in settings.closing_stages]
     names, free = [stage.name for stage in closing], settings.free_columns
     simulated = {n: v for n, v in data.runs[row].arrays.items() if n not in names}
-    limits = [limit for limit in settings.limits if limit.stage in names]
+    limits = [limit for limit in settings.output_bounds if limit.stage in names]
     widths = {name: study.width(name) for name in names}
 
     def evaluate(stage: Stage, Z: np.ndarray) -> np.ndarray:

@@ -117,7 +117,7 @@ def _better_single_gps(nested: Surrogate, widening: int) -> dict[int, Surrogate]
     needs_h = (
         settings.costs
         or settings.stages[-1].function is not None
-        or any(limit.stage != settings.names[-1] for limit in settings.limits)
+        or any(limit.stage != settings.names[-1] for limit in settings.output_bounds)
     )
     enough_runs = len(steps[0].shared) >= 2 * (settings.dimension + 1)
     is_wanted = tuning.fallback and settings.acquisition == "auto"
@@ -172,7 +172,7 @@ def _search(surrogate: Surrogate, origin: str) -> list[Proposal | None]:
 
     def first_new(step: Step, U: np.ndarray) -> Proposal | None:
         X = space.from_unit(U)
-        X = X[scorer.settings.rules.allows(X)]
+        X = X[scorer.settings.input_constraints.allows(X)]
         if not step.data.is_noisy:
             X = X[step.data.is_new(space.to_unit(X))]
         if len(X) and _only_returns(step, X[0]):

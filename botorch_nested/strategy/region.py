@@ -49,8 +49,8 @@ def due_region(data: StudyData, tuning: Tuning) -> Region | None:
 def other_labels(data: StudyData, row: int) -> np.ndarray:
     """Mark the `n` runs at which a simulator read other labels than at one of them."""
     settings = data.settings
-    labels = data.U[:, settings.space.unordered & ~settings.free_columns]
-    return (labels != labels[row]).any(-1)
+    categories = data.U[:, settings.space.unordered & ~settings.free_columns]
+    return (categories != categories[row]).any(-1)
 
 
 def distances(data: StudyData, row: int) -> np.ndarray:

@@ -15,10 +15,10 @@ from botorch_nested.study.data import StudyData
 
 
 class Rivalry(NamedTuple):
-    """A turn for some `labels` of the choice in a `column`, as unit values."""
+    """A turn for some `categories` of the choice in a `column`, as unit values."""
 
     column: int
-    labels: tuple[float, ...]
+    categories: tuple[float, ...]
 
 
 class Contest:
@@ -35,10 +35,10 @@ class Contest:
         is_wanted = tuning.rival_steps and not settings.costs
         columns = np.flatnonzero(is_wanted & space.unordered & ~settings.free_columns)
         self.misses = {
-            (column, label): 0
+            (column, category): 0
             for column in columns.tolist()
-            for label in space.unit_levels(column).tolist()
-            if label != data.U[leader, column]
+            for category in space.unit_levels(column).tolist()
+            if category != data.U[leader, column]
         }
 
     @property
@@ -50,22 +50,24 @@ class Contest:
         hopeful = [rival for rival, count in self.misses.items() if count == fewest]
         columns = sorted({column for column, _ in hopeful})
         turn = columns[self.turns % len(columns)]
-        return Rivalry(turn, tuple(label for c, label in hopeful if c == turn))
+        return Rivalry(turn, tuple(category for c, category in hopeful if c == turn))
 
     def enter(self, row: int, leader: int) -> None:
         """Judge the run of a turn by how much of its label's lag it made up."""
         if (rivalry := self.due) is None:
             return
         data, column, self.turns = self.data, rivalry.column, self.turns + 1
-        label = float(data.U[row, column])
-        if label not in rivalry.labels:
+        category = float(data.U[row, column])
+        if category not in rivalry.categories:
             # Rules left these labels no room, or the run was the user's own.
-            for other in rivalry.labels:
+            for other in rivalry.categories:
                 self.misses[column, other] += 1
             return
-        rows = data.feasible[data.U[data.feasible, column] == label]
+        rows = data.feasible[data.U[data.feasible, column] == category]
         losses = data.settings.sign * data.objective
         lags = (losses - losses[leader]).clip(min=0)
         before = lags[rows[rows < row]].min(initial=np.inf)
         has_gained = row in rows and lags[row] < (1 - self.tuning.lag_share) * before
-        self.misses[column, label] = 0 if has_gained else self.misses[column, label] + 1
+        self.misses[column, category] = (
+            0 if has_gained else self.misses[column, category] + 1
+        )

@@ -13,8 +13,8 @@ from botorch_nested.strategy.mixed.design import mixed_design
 from botorch_nested.strategy.region import Region, due_turn
 from botorch_nested.strategy.rivals import Rivalry
 from botorch_nested.strategy.tuning import Tuning
+from botorch_nested.study.constraints.sampling import even_sample, every_point
 from botorch_nested.study.data import SAME_POINT, StudyData
-from botorch_nested.study.rules.sampling import even_sample, every_point
 
 _design = lru_cache(maxsize=64)(maximin_latin_hypercube)
 
@@ -29,7 +29,7 @@ def design_point(data: StudyData, tuning: Tuning) -> np.ndarray | None:
     if n >= settings.n_init:
         return None
     design = _design(settings.n_init, space.dim, settings.seed)
-    searched = settings.slopes + settings.free_columns.sum()
+    searched = settings.linear_terms + settings.free_columns.sum()
     is_smallest = settings.n_init <= searched + 1
     # So few runs can only show slopes, and those near the faces mislead most.
     is_narrow = settings.acquisition == "auto" and is_smallest
@@ -83,9 +83,9 @@ def _spread_points(data: StudyData) -> np.ndarray:
     rng, power = np.random.default_rng([settings.seed, n]), int(np.log2(512 + 16 * n))
     if settings.is_plain:
         return space.from_unit(qmc.Sobol(space.dim, rng=rng).random_base2(power))
-    listed = every_point(settings.rules)
+    listed = every_point(settings.input_constraints)
     if listed is None:
-        return even_sample(settings.rules, 2**power, rng)
+        return even_sample(settings.input_constraints, 2**power, rng)
     return rng.permutation(listed)
 
 

@@ -115,7 +115,7 @@ class Scorer:
         column, limits = self.surrogate.column, []
         last, signs = self.model.stages[-1].name, self.settings.signs.tolist()
         picks = [(column(last, index), sign) for index, sign in enumerate(signs)]
-        for constraint in self.settings.constraints:
+        for constraint in self.settings.output_constraints:
             for sign, limit in zip((-1, 1), constraint.limits, strict=True):
                 if math.isfinite(limit):
                     picks.append((column(constraint.stage, constraint.index), sign))
@@ -159,7 +159,7 @@ class Scorer:
         if pending.numel():
             losses = np.vstack([losses, self._feasible_losses(pending)])
         if step.trusts_mean:
-            return Front(losses, self.settings.loss_limits)
+            return Front(losses, self.settings.loss_bounds)
         # Judged by the runs alone, a front that began narrow would stay so.
         tensor = self.settings.space.tensor
         box, anchors = tensor([step.box]), tensor([step.anchors])
@@ -168,7 +168,7 @@ class Scorer:
         if not self.settings.is_plain:
             samples = step.domain.settle(samples)
         prospects = self._feasible_losses(tensor([self.settings.space.snap(samples)]))
-        return Front(losses, self.settings.loss_limits, prospects)
+        return Front(losses, self.settings.loss_bounds, prospects)
 
     def _feasible_losses(self, U: Tensor) -> np.ndarray:
         """Return the predicted losses of the `1 x n x d` points that seem feasible."""

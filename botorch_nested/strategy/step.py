@@ -24,9 +24,9 @@ from botorch_nested.strategy.region import (
 )
 from botorch_nested.strategy.rivals import Rivalry
 from botorch_nested.strategy.tuning import Tuning
+from botorch_nested.study.constraints.domain import Domain
 from botorch_nested.study.data import StudyData
 from botorch_nested.study.formulas import on_plain_arrays
-from botorch_nested.study.rules.domain import Domain
 
 ANCHORS = 5
 
@@ -103,8 +103,8 @@ class Step:
         data = self.data
         rows = data.ranking if len(data.ranking) else data.done.nonzero()[0]
         if self.rivalry is not None:
-            labels = data.U[data.feasible, self.rivalry.column]
-            is_rival = np.isin(labels, self.rivalry.labels)
+            categories = data.U[data.feasible, self.rivalry.column]
+            is_rival = np.isin(categories, self.rivalry.categories)
             return data.feasible[is_rival] if is_rival.any() else rows
         if self.region is None:
             return rows
@@ -130,29 +130,31 @@ class Step:
         return is_direct or not (has_cheap or self.stages[-1].function is not None)
 
     @cached_property
-    def labels(self) -> dict[int, np.ndarray]:
+    def categories(self) -> dict[int, np.ndarray]:
         """The unit values of each unordered choice; locally, those that have runs."""
-        settings, labels = self.data.settings, {}
+        settings, categories = self.data.settings, {}
         for column in np.flatnonzero(settings.space.unordered).tolist():
             values = settings.space.unit_levels(column)
             if self.region is not None and not settings.free_columns[column]:
                 runs = [self.region.centre, *self.shared]
                 values = values[np.isin(values, self.data.U[runs, column])]
             if self.rivalry is not None and self.rivalry.column == column:
-                values = np.array(self.rivalry.labels)
-            labels[column] = values
-        return labels
+                values = np.array(self.rivalry.categories)
+            categories[column] = values
+        return categories
 
     @cached_property
     def domain(self) -> Domain:
         """The points of the box that may be run."""
         settings = self.data.settings
-        return Domain(settings.space, settings.rules, self.box, self.labels)
+        return Domain(
+            settings.space, settings.input_constraints, self.box, self.categories
+        )
 
     def contains(self, U: np.ndarray, slack: float = 0.0) -> np.ndarray:
         """Mark the coordinates of `... x d` unit points that lie in the box."""
         inside = (U >= self.box[0] - slack) & (U <= self.box[1] + slack)
-        for column, values in self.labels.items():
+        for column, values in self.categories.items():
             inside[..., column] = np.isin(U[..., column], values)
         return inside
 

@@ -15,7 +15,7 @@ from botorch_nested.graph import Stage, is_default
 from botorch_nested.models.encoding import EncodedStage, encoded
 from botorch_nested.models.scaling import input_scaling, output_scaling
 from botorch_nested.models.trend import coefficient_count
-from botorch_nested.study.rules.limits import ANY_STAGE, check_owner
+from botorch_nested.study.constraints.outputs import ANY_STAGE, check_owner
 from botorch_nested.study.runs import StageRun, Study
 from botorch_nested.study.sentinels import Sentinels
 from botorch_nested.study.settings import Settings, has_noise
@@ -41,7 +41,7 @@ class StudyData:
     """
 
     def __init__(self, settings: Settings, study: Study) -> None:
-        self._stated_constraints = settings.constraints
+        self._stated_constraints = settings.output_constraints
         self.study = study
         self.X = np.array([run.x for run in study.runs]).reshape(-1, settings.space.dim)
         self.settings = settings.with_columns(study.layouts).reaching(self.X)
@@ -91,7 +91,7 @@ class StudyData:
         """How far each run breaks the constraints, in spreads of the outputs."""
         self.check_constraints()
         total = np.zeros(len(self.runs))
-        for constraint in self.settings.constraints if self.done.any() else ():
+        for constraint in self.settings.output_constraints if self.done.any() else ():
             table = self.outputs[constraint.stage]
             values, (low, high) = table[:, constraint.index], constraint.limits
             total += np.abs(values - values.clip(low, high)) / (np.nanstd(values) or 1)
@@ -108,7 +108,7 @@ class StudyData:
     @cached_property
     def allowed(self) -> np.ndarray:
         """The `n` mask of the runs that keep to the bounds and the rules."""
-        return self.settings.rules.admits(self.X)
+        return self.settings.input_constraints.admits(self.X)
 
     @cached_property
     def ranking(self) -> np.ndarray:
@@ -122,7 +122,7 @@ class StudyData:
         feasible = rows[self.violation[rows] == 0]
         if self.settings.objectives == 1 or not len(feasible):
             return rows
-        front = Front(self.losses[feasible], self.settings.loss_limits)
+        front = Front(self.losses[feasible], self.settings.loss_bounds)
         leaders = feasible[[front.compromise, *front.rows]]
         return np.array(list(dict.fromkeys([*leaders, *rows])))
 
@@ -136,7 +136,7 @@ class StudyData:
         """The front of the `feasible` runs, if there are any and several objectives."""
         if self.settings.objectives == 1 or not len(self.feasible):
             return None
-        return Front(self.losses[self.feasible], self.settings.loss_limits)
+        return Front(self.losses[self.feasible], self.settings.loss_bounds)
 
     def stage_inputs(self, stage: Stage, unit: bool = True) -> np.ndarray:
         """Return a stage's `n x k` inputs in every run."""
@@ -198,10 +198,10 @@ class StudyData:
 
         Given some of its `stage_rows`, it knows only the labels that those have.
         """
-        space, labels = self.settings.space, {}
+        space, categories = self.settings.space, {}
         if self.settings.acquisition == "paper" and is_default(stage.transform):
             stage = replace(stage, transform=None)
-        is_tied = self.settings.rules.is_equality.any()
+        is_tied = self.settings.input_constraints.is_equality.any()
         is_encoded = is_tied or (space.unordered | space.fixed).any()
         if not is_encoded or callable(stage.trend):
             return stage
@@ -214,8 +214,8 @@ class StudyData:
                 others = values if rows is None or space.fixed[column] else ()
                 found = list(dict.fromkeys([*Z[:, position], *others]))
                 if space.unordered[column] or len(found) == 1:
-                    labels[column] = found
-        return EncodedStage.of(stage, labels) if labels or is_tied else stage
+                    categories[column] = found
+        return EncodedStage.of(stage, categories) if categories or is_tied else stage
 
     def conflict(self) -> ConflictingRunsWarning | None:
         """Return a warning if a stage without noise has contradicted itself."""

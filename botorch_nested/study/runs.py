@@ -37,8 +37,8 @@ class Run:
         noise: The variances that were told with a stage's outputs, by name: one for
             all of them or one for each, with NaN where it is not known.
         losses: How often its current stage was lost with the worker that ran it.
-        marked: In a result, the stages whose outputs are set aside because of a sentinel
-            for "failed", such as 1e10.
+        marked: In a result, the stages whose outputs are set aside because of a
+            sentinel value such as 1e10.
     """
 
     x: tuple[float, ...]

@@ -12,14 +12,20 @@ import numpy as np
 
 from botorch_nested.graph import DEFAULT, Stage, sorted_stages, with_options
 from botorch_nested.known import Misfit
+from botorch_nested.moved import with_new_names
 from botorch_nested.numerics.gp.kernels import KERNELS
 from botorch_nested.numerics.gp.trends import TRENDS
+from botorch_nested.study.constraints.inputs import InputConstraints
+from botorch_nested.study.constraints.outputs import (
+    ANY_STAGE,
+    Constraint,
+    OutputBound,
+    by_column,
+)
+from botorch_nested.study.constraints.reading import FUNCTION, as_list, read_constraints
 from botorch_nested.study.names import Layout
-from botorch_nested.study.rules.limits import ANY_STAGE, Constraint, Limit, by_column
-from botorch_nested.study.rules.reading import FUNCTION, as_list, read_constraints
-from botorch_nested.study.rules.stopping import Stopping
-from botorch_nested.study.rules.system import Rules
 from botorch_nested.study.space import Space
+from botorch_nested.study.stopping import Stopping
 from botorch_nested.study.tables import as_array, as_points
 from botorch_nested.study.variables.kinds import described, stored_variable
 
@@ -38,8 +44,8 @@ class Settings:
     """The checked arguments of `NestedOptimizer`, which documents them.
 
     Attributes:
-        constraints: The limits on outputs.
-        rules: The rules on the inputs. The argument holds them as a file does.
+        output_constraints: The `Constraint`s.
+        input_constraints: Those that no run breaks.
         candidates: Those that the rules allow.
         revised_after: How many runs the study had at its last change of mind.
     """
@@ -77,10 +83,10 @@ class Settings:
         self.names = [stage.name for stage in self.stages]
         self.seed = whole_number("seed", seed, 0)
         self.acquisition = acquisition
-        limits, self.rules = read_constraints(
+        limits, self.input_constraints = read_constraints(
             [*as_list(constraints), *rules], space, self.names
         )
-        self.constraints: tuple[Constraint, ...] = limits
+        self.output_constraints: tuple[Constraint, ...] = limits
         self.stopping = Stopping.of(self.objectives, target, patience, max_seconds)
         self.revised_after = whole_number("revised_after", revised_after, 0)
         self.costs = None if costs is None else self._checked_costs(costs)
@@ -95,17 +101,21 @@ class Settings:
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(
             # An earlier release had none of these.
-            rules=Rules(state["space"]),
+            input_constraints=InputConstraints(state["space"]),
             stopping=Stopping(),
             revised_after=0,
             _all_candidates=state["candidates"],
         )
-        self.__dict__.update(state)
+        self.__dict__.update(
+            with_new_names(
+                state, rules="input_constraints", constraints="output_constraints"
+            )
+        )
 
     @property
     def is_plain(self) -> bool:
         """Whether any point of a box can be run, once its integers are rounded."""
-        return self.space.is_plain and not self.rules
+        return self.space.is_plain and not self.input_constraints
 
     @property
     def dimension(self) -> int:
@@ -113,11 +123,14 @@ class Settings:
         searched = ~(self.free_columns | self.space.fixed)
         if self.is_plain:
             return int(searched.sum())
-        moves = self.rules.directions(~self.space.fixed) / self.space.ranges[:, None]
+        moves = (
+            self.input_constraints.directions(~self.space.fixed)
+            / self.space.ranges[:, None]
+        )
         return max(int(np.linalg.matrix_rank(moves * searched[:, None], 1e-9)), 1)
 
     @property
-    def slopes(self) -> int:
+    def linear_terms(self) -> int:
         """How many numbers a linear model has to learn, beside its constant."""
         columns = np.flatnonzero(self.space.unordered & self.space.discrete).tolist()
         counts = [
@@ -135,10 +148,10 @@ class Settings:
         return len(self.signs)
 
     @property
-    def loss_limits(self) -> np.ndarray:
+    def loss_bounds(self) -> np.ndarray:
         """The worst loss that the constraints allow in each objective, or inf."""
         worst = np.full(self.objectives, np.inf)
-        for stage, column, sign, bound in self.limits:
+        for stage, column, sign, bound in self.output_bounds:
             is_objective = stage == self.names[-1] and column in range(self.objectives)
             if is_objective and sign == self.signs[column]:
                 worst[column] = min(worst[column], bound)
@@ -149,10 +162,10 @@ class Settings:
         return any(has_noise(stage) for stage in self.stages)
 
     @property
-    def limits(self) -> list[Limit]:
+    def output_bounds(self) -> list[OutputBound]:
         return [
-            Limit(constraint.stage, constraint.index, sign, sign * bound)
-            for constraint in self.constraints
+            OutputBound(constraint.stage, constraint.index, sign, sign * bound)
+            for constraint in self.output_constraints
             for sign, bound in zip((-1.0, 1.0), constraint.limits, strict=True)
             if math.isfinite(bound)
         ]
@@ -179,10 +192,10 @@ class Settings:
 
         Names that no run has given yet are left out.
         """
-        if not any(isinstance(c.index, str) for c in self.constraints):
+        if not any(isinstance(c.index, str) for c in self.output_constraints):
             return self
         resolved = copy.copy(self)
-        resolved.constraints = by_column(self.constraints, layouts)
+        resolved.output_constraints = by_column(self.output_constraints, layouts)
         return resolved
 
     def reaching(self, X: np.ndarray) -> Settings:
@@ -201,7 +214,7 @@ class Settings:
         }
         optional = {
             "transform": transforms,
-            "rules": self.rules.stated,
+            "rules": self.input_constraints.stated,
             "retired": self.space.retired,
             "revised_after": self.revised_after,
         }
@@ -220,7 +233,9 @@ class Settings:
             "seed": self.seed,
             "n_init": self.n_init,
             "acquisition": self.acquisition,
-            "constraints": [asdict(constraint) for constraint in self.constraints],
+            "constraints": [
+                asdict(constraint) for constraint in self.output_constraints
+            ],
             "costs": self.costs,
             **{
                 option: {s.name: _plain(getattr(s, option)) for s in self.stages}
@@ -235,10 +250,10 @@ class Settings:
         """Just enough runs to show the slopes: guided steps make better use of more."""
         if self.acquisition != "auto":
             return 10 * int((~self.space.fixed).sum())
-        size = max(self.slopes + 1, 4)
+        size = max(self.linear_terms + 1, 4)
         if self.stages[-1].function is not None:
             # It is still to try every label, which no model can guess at.
-            size = max(3 * size // 4, self.slopes - self.dimension + 2)
+            size = max(3 * size // 4, self.linear_terms - self.dimension + 2)
         return 2 * size if self.is_noisy or self.candidates is not None else size
 
     def _checked_costs(self, costs: Mapping[str, float]) -> dict[str, float]:
@@ -266,7 +281,7 @@ class Settings:
         return points
 
     def _allowed(self, candidates: np.ndarray) -> np.ndarray:
-        rules = self.rules
+        rules = self.input_constraints
         # Only an equality needs leeway, for the digits that candidates are given to.
         broken = np.where(
             rules.is_equality,
@@ -288,7 +303,7 @@ class Settings:
             raise ValueError(
                 f"Unknown acquisition {self.acquisition!r}. Use one of {ACQUISITIONS}."
             )
-        if (self.constraints or self.costs) and self.acquisition not in (
+        if (self.output_constraints or self.costs) and self.acquisition not in (
             "auto",
             "full",
         ):
@@ -304,7 +319,7 @@ class Settings:
             raise ValueError(
                 "Partial runs cannot use candidates. Leave out one of the two."
             )
-        for constraint in self.constraints:
+        for constraint in self.output_constraints:
             if constraint.stage not in (*self.names, ANY_STAGE):
                 raise ValueError(
                     f"{constraint} names no stage. Use one of {self.names}."

@@ -102,9 +102,9 @@ class Space:
         return meanings
 
     @property
-    def labels(self) -> dict[str, dict[float, str]]:
+    def categories(self) -> dict[str, dict[float, str]]:
         """The part of `choices` whose values are text."""
-        return only_labels(self.choices)
+        return text_choices(self.choices)
 
     @property
     def cube(self) -> np.ndarray:
@@ -262,7 +262,9 @@ class Space:
         return warped
 
 
-def only_labels(choices: Mapping[str, dict[float, Any]]) -> dict[str, dict[float, str]]:
+def text_choices(
+    choices: Mapping[str, dict[float, Any]],
+) -> dict[str, dict[float, str]]:
     """Return those of `Space.choices` whose values are text."""
     return {
         name: meanings

@@ -13,9 +13,9 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
+from botorch_nested.study.constraints.reading import FUNCTION
 from botorch_nested.study.locks import locked
 from botorch_nested.study.names import Layout
-from botorch_nested.study.rules.reading import FUNCTION
 from botorch_nested.study.runs import STATUSES, Run, StageRun, Study
 from botorch_nested.study.settings import Settings, stored_options, stored_problem
 from botorch_nested.study.space import Space

@@ -104,7 +104,7 @@ def as_points(name: str, X: Any, space: Space, one: bool = False) -> np.ndarray:
     for variable, meanings in space.choices.items():
         column = space.names.index(variable)
         # Only among ordered numbers does another value mean something.
-        if space.unordered[column] or variable in space.labels:
+        if space.unordered[column] or variable in space.categories:
             bad[:, column] |= ~np.isin(points[:, column], list(meanings))
     if bad.any():
         row, column = np.argwhere(bad)[0]
@@ -118,7 +118,7 @@ def as_points(name: str, X: Any, space: Space, one: bool = False) -> np.ndarray:
 
 def as_coordinates(name: str, X: Any, space: Space, axis: int = -1) -> np.ndarray:
     """`as_array` for points whose variables run along an axis, and may be labels."""
-    if not (labels := space.labels):
+    if not (labels := space.categories):
         return as_array(name, X)
     table = np.array(_plain(X), dtype=object)
     # With one variable, a flat list may be any number of points.

@@ -59,11 +59,11 @@ def test_failures_by_chance_are_seldom_given_a_region(spread, findings_of):
     assert named <= 1
 
 
-def test_a_marker_counts_as_a_failure(history, findings_of):
+def test_a_sentinel_counts_as_a_failure(history, findings_of):
     findings = findings_of(history([1.1, 2.3, 1e10, 3.7, 0.9, 1.6]))
     (cause,) = findings.failures.causes
     assert (cause.stage, cause.rows) == ("outer", [2]) and "1e+10" in cause.message
-    assert "marker" in findings.subject.remarks[0]
+    assert "sentinel" in findings.subject.remarks[0]
 
 
 def test_a_programs_failures_are_quoted_by_their_complaint(tmp_path, findings_of):

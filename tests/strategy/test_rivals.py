@@ -38,7 +38,7 @@ def turns(count, gain, bmi_losses=(), **options):
             kinds += "l"
             rows.append([0.5 + 0.002 * k, 0.5, 0.5, 0, 1 - gain * k])
             continue
-        position = 0 if turn is None else int(3 * min(turn.labels))
+        position = 0 if turn is None else int(3 * min(turn.categories))
         kinds += "GBP"[position]
         loss = next(bmi_losses, 9) if position == 1 else 9
         rows.append([0.1, 0.9 - 0.01 * k, 0.5, position, loss])

@@ -47,7 +47,7 @@ class ByName:
         if x.ndim == 1:
             return variable_values(self.space, columns, x)
         values = {self.space.names[c]: x[:, k] for k, c in enumerate(columns)}
-        for name, labels in self.space.labels.items():
+        for name, labels in self.space.categories.items():
             if name in values:
                 values[name] = np.array([labels.get(n, "") for n in values[name]])
         return values

@@ -95,7 +95,7 @@ class _Source:
         try:
             labels = read_labels(text, [*space.names, *outputs], first_line)
             for name, cells in labels.items():
-                is_label = name in space.labels
+                is_label = name in space.categories
                 columns[name] = [
                     cell.text if is_label else cell.number(self.output.decimal)
                     for cell in cells
@@ -145,7 +145,9 @@ def _coordinates(
         if space.fixed[column]:
             return [space.low[column]] * count
         raise ValueError(f"the points have no {name!r}. Give every variable.")
-    positions = {label: number for number, label in space.labels.get(name, {}).items()}
+    positions = {
+        label: number for number, label in space.categories.get(name, {}).items()
+    }
     for cell in columns[name]:
         if positions and not (isinstance(cell, str) and cell in positions):
             raise ValueError(f"{name} is {cell!r}. {choices(cell, positions)}")

@@ -11,8 +11,8 @@ from botorch_nested.cli.config.document import check_keys, get, names, within
 from botorch_nested.cli.config.variables import why_unread
 from botorch_nested.programs.outputs import OptionError
 from botorch_nested.programs.text import choices
-from botorch_nested.study.rules.limits import ANY_STAGE, Constraint
-from botorch_nested.study.rules.reading import read_constraints
+from botorch_nested.study.constraints.outputs import ANY_STAGE, Constraint
+from botorch_nested.study.constraints.reading import read_constraints
 from botorch_nested.study.space import Space
 
 _MODEL_KEYS = ("kernel", "trend", "noise", "transform")

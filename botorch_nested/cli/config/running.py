@@ -98,7 +98,7 @@ def check_one_point(config: StudyConfig) -> int:
         sys.stdout.flush()
         print(f"\nThe check failed. {run.reason}", file=sys.stderr)
         return 1
-    if result._settings and result._settings.constraints:
+    if result._settings and result._settings.output_constraints:
         print(f"This point {'meets' if result.feasible else 'breaks'} the limits.")
     print(f"\nEvery stage works. Its files are in {_near(folder / '0000')}.")
     return 0

@@ -27,7 +27,7 @@ from botorch_nested.loop.optimizer import NestedOptimizer
 from botorch_nested.loop.warm_start import warm_start
 from botorch_nested.programs.attached import runs_folder
 from botorch_nested.programs.outputs import OptionError
-from botorch_nested.study.rules.limits import Constraint
+from botorch_nested.study.constraints.outputs import Constraint
 from botorch_nested.study.space import Space
 from botorch_nested.study.storage import StudyFile
 

@@ -19,7 +19,7 @@ from botorch_nested.report.wording import (
     listed,
     number,
 )
-from botorch_nested.study.rules.limits import Constraint
+from botorch_nested.study.constraints.outputs import Constraint
 
 # Within this share of its range, a variable or an output counts as at its limit.
 _CLOSE = 1e-3
@@ -132,10 +132,10 @@ def _answer(subject: Subject, checks: list[Check]) -> Answer:
         which = few.get(len(checks), f"all {len(checks)} constraints")
         grounds = f"It is feasible: it meets {which}."
     tone: Tone = "good"
-    if subject.lost_rules:
+    if subject.lost_constraints:
         grounds = (
             f"It meets every constraint that can be checked, but the file does not "
-            f"hold {counted(subject.lost_rules, 'rule')} given as a function."
+            f"hold {counted(subject.lost_constraints, 'rule')} given as a function."
         )
         if subject.data.runs[best.row or 0].origin == "told":
             tone = "fair"
@@ -194,7 +194,7 @@ def _outputs(subject: Subject, row: int) -> list[tuple[str, str]]:
 def _checks(subject: Subject, row: int) -> list[Check]:
     """Check each constraint; one on a whole array, at its worst element."""
     alike: dict[tuple[object, ...], list[Constraint]] = {}
-    for constraint in subject.data.settings.constraints:
+    for constraint in subject.data.settings.output_constraints:
         owner = subject.labels.owner(constraint.stage, constraint.index)
         is_named = constraint.stage in subject.data.study.layouts
         key = owner if is_named else constraint.index
@@ -229,7 +229,7 @@ def _check(subject: Subject, row: int, constraints: list[Constraint]) -> Check:
 
 def _rules(subject: Subject, row: int) -> list[Check]:
     """List the rules on the inputs. Only a run that keeps them all can be the best."""
-    rules = subject.settings.rules
+    rules = subject.settings.input_constraints
     excess, size = (table[0] for table in rules.measure(subject.data.X[[row]]))
     is_tight = (excess >= -_CLOSE * size / 10) & ~rules.is_equality
     tight = {text for text, flag in zip(rules.texts, is_tight, strict=True) if flag}
@@ -282,7 +282,7 @@ def _notes(subject: Subject, settings: list[Setting]) -> list[str]:
             "Standard errors are those of the linearised fit, from the model's slopes. "
             "They hold only once the study has stopped improving."
         )
-    if subject.settings.constraints or not data.allowed[data.done].all():
+    if subject.settings.output_constraints or not data.allowed[data.done].all():
         notes.append(
             f"Feasible runs: {len(data.feasible):,} of the "
             f"{int(data.done.sum()):,} that finished."

@@ -136,7 +136,7 @@ def _notes(subject: Subject, defined: float) -> list[str]:
             "recorded results stands in for it. In Python, result.report(path) uses "
             "the function itself."
         )
-    if subject.lost_rules:
+    if subject.lost_constraints:
         notes.append(
             "A rule that was given as a function is not stored with the study, so the "
             "indices include designs that it forbids."

@@ -17,8 +17,8 @@ from botorch_nested.known import Cheap
 from botorch_nested.posteriors.shared import WIDE
 from botorch_nested.report.subject import Subject
 from botorch_nested.report.wording import percent
-from botorch_nested.study.rules.repair import settle
-from botorch_nested.study.rules.sampling import some_points
+from botorch_nested.study.constraints.repair import settle
+from botorch_nested.study.constraints.sampling import some_points
 
 MOST_POINTS, FEWEST_POINTS = 4096, 256
 # Limits on the work in one pass over the inputs, and on the calls of plain Python.
@@ -46,7 +46,7 @@ class Sample:
 
     def __init__(self, subject: Subject) -> None:
         self._settings = settings = subject.settings
-        space, rules = settings.space, settings.rules
+        space, rules = settings.space, settings.input_constraints
         points = qmc.Sobol(2 * space.dim, rng=0).random(_affordable_size(subject))
         self._drawn = [space.evenly(half) for half in np.hsplit(points, 2)]
         self.A, self.B = (self._with_stand_ins(self._allowed(X)) for X in self._drawn)
@@ -62,7 +62,7 @@ class Sample:
         """Return A with one variable drawn anew, as it was for B."""
         column, (first, second) = factor.column, self._drawn
         is_new = np.arange(first.shape[1]) == column
-        if not self._settings.rules.columns[column]:
+        if not self._settings.input_constraints.columns[column]:
             return np.where(is_new, self.B, self.A)
         if column not in self._crossed:
             moved = self._allowed(np.where(is_new, second, first))
@@ -73,7 +73,7 @@ class Sample:
     @property
     def notes(self) -> list[str]:
         settings, notes = self._settings, []
-        if share := 1 - settings.rules.allows(self._drawn[0]).mean():
+        if share := 1 - settings.input_constraints.allows(self._drawn[0]).mean():
             notes.append(
                 f"Of the designs drawn from the ranges, {percent(share)} break a rule, "
                 "and each was moved to the nearest allowed one. So an input's index "
@@ -85,14 +85,18 @@ class Sample:
 
     def _allowed(self, X: np.ndarray) -> np.ndarray:
         """Map `n x d` points to allowed unit points, or NaN where none is found."""
-        space, rules, X = self._settings.space, self._settings.rules, X.copy()
+        space, rules, X = (
+            self._settings.space,
+            self._settings.input_constraints,
+            X.copy(),
+        )
         if (is_broken := ~rules.allows(X)).any():
             X[is_broken] = settle(rules, X[is_broken], space.low, space.high)
         return space.to_unit(X)
 
     def _with_stand_ins(self, U: np.ndarray) -> np.ndarray:
         """Put other allowed points in the place of those that were not found."""
-        space, rules = self._settings.space, self._settings.rules
+        space, rules = self._settings.space, self._settings.input_constraints
         if (is_lost := np.isnan(U).any(-1)).any():
             found = space.to_unit(some_points(rules)) if is_lost.all() else U[~is_lost]
             U[is_lost] = np.resize(found, U[is_lost].shape)
@@ -109,6 +113,6 @@ def _affordable_size(subject: Subject) -> int:
     functions = [stage.function for stage in settings.stages]
     if any(isinstance(f, Cheap) and not f.vectorized for f in functions):
         size = min(size, _MOST_CALLS / passes / 3)
-    if settings.rules:
-        size = min(size, _MOST_MOVES / (settings.rules.columns.sum() + 2))
+    if settings.input_constraints:
+        size = min(size, _MOST_MOVES / (settings.input_constraints.columns.sum() + 2))
     return int(2 ** np.floor(np.log2(np.clip(size, FEWEST_POINTS, MOST_POINTS))))

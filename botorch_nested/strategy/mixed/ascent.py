@@ -8,8 +8,8 @@ from functools import partial
 import numpy as np
 
 from botorch_nested.numerics.solvers.ascent import Ascent
-from botorch_nested.study.rules.domain import Domain
-from botorch_nested.study.rules.repair import shortest_steps, with_box
+from botorch_nested.study.constraints.domain import Domain
+from botorch_nested.study.constraints.repair import shortest_steps, with_box
 
 # Curvatures are raised until Newton's step is at most this many radii long.
 _LONGEST_NEWTON_STEP = 1e3
@@ -17,7 +17,7 @@ _LONGEST_NEWTON_STEP = 1e3
 
 def ascent_within(domain: Domain) -> Callable[..., Ascent]:
     """Return the `method` for `climb` that keeps to a domain's rules."""
-    return partial(RuledAscent, domain) if domain.rules else Ascent
+    return partial(RuledAscent, domain) if domain.constraints else Ascent
 
 
 class RuledAscent(Ascent):
@@ -45,14 +45,21 @@ class RuledAscent(Ascent):
 
     def _steps(self, rows: np.ndarray) -> np.ndarray:
         u, low, high = self.x[rows], self.low[rows], self.high[rows]
-        rules, moving = self.domain.rules, low < high
+        constraints, moving = self.domain.constraints, low < high
         gradient = self.gradient[rows] * moving
         reach = (self.radius[rows] / np.sqrt(moving.sum(-1)))[:, None]
         X = self.domain.own_units(u)
-        slopes = rules.slopes(X, moving) * self.domain.space.unit_lengths(X)[:, None]
-        room = np.nan_to_num(-rules.measure(X)[0]).clip(min=0) * ~rules.is_equality
+        jacobian = (
+            constraints.jacobian(X, moving) * self.domain.space.unit_lengths(X)[:, None]
+        )
+        room = (
+            np.nan_to_num(-constraints.measure(X)[0]).clip(min=0)
+            * ~constraints.is_equality
+        )
         below, above = (np.clip(gap, 0, reach) for gap in (u - low, high - u))
-        G, room, is_equality = with_box(slopes, room, rules.is_equality, below, above)
+        G, room, is_equality = with_box(
+            jacobian, room, constraints.is_equality, below, above
+        )
 
         # In coordinates where the curvature is 1, the best step is a projection.
         curvature = self.curvature[rows] * (moving[:, None] & moving[..., None])

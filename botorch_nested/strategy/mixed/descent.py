@@ -11,7 +11,7 @@ from botorch_nested.numerics.solvers.descent import (
     descend,
     descend_squares,
 )
-from botorch_nested.study.rules.domain import Domain
+from botorch_nested.study.constraints.domain import Domain
 
 _MOST_MOVES = 12
 
@@ -66,9 +66,9 @@ class _Chart:
         self.domain, self.start = domain, start
         self.limits = domain.tightened(domain.holding(start, held))
         moving = self.limits[0] < self.limits[1]
-        self.rules = domain.rules.reading(moving)
+        self.constraints = domain.constraints.reading(moving)
         self.solved = self._pivots(moving)
-        self.inverse = np.linalg.pinv(self.rules.equalities[:, self.solved])
+        self.inverse = np.linalg.pinv(self.constraints.equalities[:, self.solved])
         self.box = self.limits.copy()
         self.box[:, self.solved] = start[self.solved]
 
@@ -101,7 +101,7 @@ class _Chart:
 
     def _pivots(self, moving: np.ndarray) -> np.ndarray:
         """Choose the variables to solve for: those with the most room to move."""
-        weights = self.rules.equalities
+        weights = self.constraints.equalities
         if not len(weights):
             return np.empty(0, int)
         space, (low, high) = self.domain.space, self.limits
@@ -113,20 +113,22 @@ class _Chart:
 
     def _completed(self, U: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return `n x d` points that keep the equalities, and their other excesses."""
-        space, rules, solved = self.domain.space, self.rules, self.solved
-        if not rules:
+        space, constraints, solved = self.domain.space, self.constraints, self.solved
+        if not constraints:
             return U, U[:, :0]
         X = self.domain.own_units(U)
         if len(solved):
-            bounds = rules.bounds[rules.is_equality[: len(rules.bounds)]]
-            X[:, solved] += (bounds - X @ rules.equalities.T) @ self.inverse.T
+            bounds = constraints.bounds[
+                constraints.is_equality[: len(constraints.bounds)]
+            ]
+            X[:, solved] += (bounds - X @ constraints.equalities.T) @ self.inverse.T
         low, high = self.domain.own_units(self.limits)[:, solved]
         beyond = np.hstack([low - X[:, solved], X[:, solved] - high])
         beyond /= np.tile(space.ranges[solved], 2)
         # Beyond a variable's bounds, a user's function may not be defined.
         X[:, solved] = X[:, solved].clip(space.low[solved], space.high[solved])
-        excess, size = rules.measure(X)
-        excess = (excess - 1e-13 * size)[:, ~rules.is_equality]
+        excess, size = constraints.measure(X)
+        excess = (excess - 1e-13 * size)[:, ~constraints.is_equality]
         whole = U.copy()
         whole[:, solved] = space.to_unit(X)[:, solved]
         return whole, np.hstack([excess, beyond - 1e-13])

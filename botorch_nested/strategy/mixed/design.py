@@ -8,8 +8,8 @@ import numpy as np
 from scipy.cluster.vq import kmeans
 from scipy.spatial.distance import cdist
 
-from botorch_nested.study.rules.sampling import even_sample
-from botorch_nested.study.rules.system import Rules
+from botorch_nested.study.constraints.inputs import InputConstraints
+from botorch_nested.study.constraints.sampling import even_sample
 from botorch_nested.study.settings import Settings
 
 _SAMPLES_A_RUN, _FEWEST_SAMPLES = 16, 512
@@ -17,7 +17,9 @@ _SAMPLES_A_RUN, _FEWEST_SAMPLES = 16, 512
 _WRONG_LABEL = 1e3
 
 # Sampling within rules takes a while, and each run of a design asks for all of it.
-_designs: WeakKeyDictionary[Rules, dict[bytes, np.ndarray]] = WeakKeyDictionary()
+_designs: WeakKeyDictionary[InputConstraints, dict[bytes, np.ndarray]] = (
+    WeakKeyDictionary()
+)
 
 
 def mixed_design(settings: Settings, cube: np.ndarray, width: float) -> np.ndarray:
@@ -28,7 +30,7 @@ def mixed_design(settings: Settings, cube: np.ndarray, width: float) -> np.ndarr
     n equal parts of what is allowed.
     """
     made, key = (
-        _designs.setdefault(settings.rules, {}),
+        _designs.setdefault(settings.input_constraints, {}),
         np.append(cube, width).tobytes(),
     )
     if key not in made:
@@ -37,26 +39,26 @@ def mixed_design(settings: Settings, cube: np.ndarray, width: float) -> np.ndarr
 
 
 def _design(settings: Settings, cube: np.ndarray, width: float) -> np.ndarray:
-    space, rules = settings.space, settings.rules
+    space, constraints = settings.space, settings.input_constraints
     rng = np.random.default_rng(settings.seed)
     is_choice = np.isin(space.names, list(space.choices))
     X = space.evenly(np.where(is_choice, cube, 0.5 + width * (cube - 0.5)))
     for column in np.flatnonzero(space.unordered).tolist():
         values = rng.permutation(space.levels[column].all())
         X[:, column] = np.resize(values, len(X))[cube[:, column].argsort().argsort()]
-    if rules.allows(X).all():
+    if constraints.allows(X).all():
         return X
     count = max(_SAMPLES_A_RUN * len(X), _FEWEST_SAMPLES)
-    pool = even_sample(rules, 2 ** (count - 1).bit_length(), rng)
-    places = space.to_unit(pool)[:, rules.columns & ~space.unordered]
-    labelled = rules.columns & space.unordered
+    pool = even_sample(constraints, 2 ** (count - 1).bit_length(), rng)
+    places = space.to_unit(pool)[:, constraints.columns & ~space.unordered]
+    labelled = constraints.columns & space.unordered
     costs = cdist(_centres(places, len(X), rng), places)
     costs += _WRONG_LABEL * (X[:, None, labelled] != pool[:, labelled]).sum(-1)
     for x, cost in zip(X, costs, strict=True):
-        pick = pool[cost.argmin(), rules.columns]
-        x[rules.columns] = pick
+        pick = pool[cost.argmin(), constraints.columns]
+        x[constraints.columns] = pick
         # A sample serves twice only once all have served.
-        costs[:, (pool[:, rules.columns] == pick).all(-1)] += _WRONG_LABEL / 2
+        costs[:, (pool[:, constraints.columns] == pick).all(-1)] += _WRONG_LABEL / 2
     return X
 
 

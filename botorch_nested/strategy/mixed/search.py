@@ -19,8 +19,8 @@ from botorch_nested.acquisition.search import (
 from botorch_nested.strategy.mixed.ascent import ascent_within
 from botorch_nested.strategy.scoring import Scorer
 from botorch_nested.strategy.step import Step
-from botorch_nested.study.rules.domain import placed
-from botorch_nested.study.rules.sampling import every_point, some_points
+from botorch_nested.study.constraints.domain import placed
+from botorch_nested.study.constraints.sampling import every_point, some_points
 
 
 def samples(step: Step, every: int = 1) -> tuple[np.ndarray, np.ndarray]:
@@ -39,7 +39,7 @@ def samples(step: Step, every: int = 1) -> tuple[np.ndarray, np.ndarray]:
     nearby = domain.scattered(raw[SPREAD_SAMPLES::every], rng, keep=step.anchors[0])
     spread, nearby = (placed(domain.settle(U)) for U in (spread, nearby))
     if not len(spread) and not step.local:
-        spread = space.to_unit(some_points(domain.rules)[:SPREAD_SAMPLES])
+        spread = space.to_unit(some_points(domain.constraints)[:SPREAD_SAMPLES])
     return spread, nearby
 
 
@@ -51,7 +51,7 @@ def ranked_mixed_points(scorer: Scorer) -> Tensor:
 def _ranked(scorer: Scorer) -> np.ndarray:
     step, space = scorer.surrogate.steps[0], scorer.settings.space
     domain, tuning = step.domain, step.tuning
-    if (listed := every_point(domain.rules)) is not None:
+    if (listed := every_point(domain.constraints)) is not None:
         U = space.to_unit(listed)
         U = U[step.contains(U, slack=1e-12).all(-1)]
         if len(U) <= tuning.most_scored:

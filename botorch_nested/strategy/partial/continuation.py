@@ -100,7 +100,7 @@ def best_continuation(
         prefix = tried[row]
         x = np.where(prefix.fixed, data.X[prefix.run], X[row])
         is_new = prefix.paused or data.is_new(space.to_unit(x[None]))[0]
-        if is_new and domain.rules.allows(x[None])[0]:
+        if is_new and domain.constraints.allows(x[None])[0]:
             return Continuation(prefix, x, rates[row].item())
     return None
 

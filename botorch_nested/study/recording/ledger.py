@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from botorch_nested.graph import Stage
+from botorch_nested.study.constraints.outputs import stages_with
 from botorch_nested.study.formulas import stage_job, with_known_stage
 from botorch_nested.study.outputs import read_run
 from botorch_nested.study.recording.matching import Matcher
@@ -17,7 +18,6 @@ from botorch_nested.study.recording.told import (
     read_stage_runs,
     read_told,
 )
-from botorch_nested.study.rules.limits import stages_with
 from botorch_nested.study.runs import Run, StageJob, Study, usable
 from botorch_nested.study.settings import Settings
 from botorch_nested.study.tables import as_points
@@ -198,7 +198,9 @@ class Ledger:
 
     def learn_names(self, position: int) -> None:
         """Try a run's closing stages, if a constraint waits for names from them."""
-        named = [c for c in self.settings.constraints if isinstance(c.index, str)]
+        named = [
+            c for c in self.settings.output_constraints if isinstance(c.index, str)
+        ]
         if not all(stages_with(c, self.study.layouts) for c in named):
             self._settled(self.runs[position], closing=True)
 
@@ -263,7 +265,7 @@ class Ledger:
         return same_inputs and run.outputs.get(stage) == source.outputs.get(stage)
 
     def _remark_on_outsiders(self, points: np.ndarray) -> None:
-        rules = self.settings.rules
+        rules = self.settings.input_constraints
         # Beyond a plain range, it is evident that a run cannot be the best.
         for x in () if self.settings.is_plain else points[~rules.admits(points)][:1]:
             self.outsiders.append(

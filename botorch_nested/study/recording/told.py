@@ -10,6 +10,7 @@ import numpy as np
 
 from botorch_nested.graph import Stage
 from botorch_nested.known import Cheap, Misfit
+from botorch_nested.study.constraints.outputs import ANY_STAGE
 from botorch_nested.study.names import Layout
 from botorch_nested.study.outputs import (
     aligned,
@@ -18,7 +19,6 @@ from botorch_nested.study.outputs import (
     read_runs,
     read_variances,
 )
-from botorch_nested.study.rules.limits import ANY_STAGE
 from botorch_nested.study.runs import StageRun, Study, usable
 from botorch_nested.study.settings import Settings
 from botorch_nested.study.tables import as_points, in_order_of, is_records
@@ -38,7 +38,9 @@ class Told(NamedTuple):
 
 def needs_names(settings: Settings, stage: str) -> bool:
     """Whether a constraint or a known stage counts on which output is which."""
-    constrained = {c.stage for c in settings.constraints if isinstance(c.index, str)}
+    constrained = {
+        c.stage for c in settings.output_constraints if isinstance(c.index, str)
+    }
     return bool(constrained & {stage, ANY_STAGE}) or any(
         stage in child.parents and isinstance(child.function, Cheap | Misfit)
         for child in settings.stages

@@ -12,7 +12,7 @@ from scipy.optimize import LinearConstraint, NonlinearConstraint
 from scipy.sparse import issparse
 from scipy.stats import qmc
 
-from botorch_nested.study.rules.expressions import (
+from botorch_nested.study.constraints.expressions import (
     Affine,
     Comparison,
     Name,
@@ -21,9 +21,9 @@ from botorch_nested.study.rules.expressions import (
     names_in,
     parse,
 )
-from botorch_nested.study.rules.forms import Formula, Function, Linear
-from botorch_nested.study.rules.limits import ANY_STAGE, Constraint
-from botorch_nested.study.rules.system import Rule, Rules
+from botorch_nested.study.constraints.forms import Formula, Function, Linear
+from botorch_nested.study.constraints.inputs import InputConstraint, InputConstraints
+from botorch_nested.study.constraints.outputs import ANY_STAGE, Constraint
 from botorch_nested.study.space import Space
 
 # All that a study file can hold of a function, such as a `NonlinearConstraint`.
@@ -43,10 +43,10 @@ def as_list(constraints: Any) -> list[Any]:
 
 def read_constraints(
     constraints: Sequence[Any], space: Space, stages: Sequence[str]
-) -> tuple[tuple[Constraint, ...], Rules]:
+) -> tuple[tuple[Constraint, ...], InputConstraints]:
     """Return the limits on outputs, and the rules on the inputs."""
     limits: list[Constraint] = []
-    rules: list[Rule] = []
+    rules: list[InputConstraint] = []
     stated: list[Any] = []
     for given in constraints:
         if isinstance(given, Mapping):
@@ -70,7 +70,7 @@ def read_constraints(
                 f"constraints holds {given!r:.200}. Give text such as 'a + b <= 1', a "
                 "Constraint, or SciPy's LinearConstraint or NonlinearConstraint."
             )
-    return tuple(limits), Rules(space, rules, stated)
+    return tuple(limits), InputConstraints(space, rules, stated)
 
 
 def _from_mapping(given: Mapping[str, Any]) -> Constraint | LinearConstraint:
@@ -110,7 +110,7 @@ def _from_matrix(given: LinearConstraint, space: Space, number: int) -> list[Lin
     for row, (weights, low, high) in enumerate(zip(A, given.lb, given.ub, strict=True)):
         text = f"{number} (row {row} of a LinearConstraint)"
         _check_sides(text, low, high)
-        _check_not_labels(text, np.flatnonzero(weights).tolist(), space)
+        _check_not_categorical(text, np.flatnonzero(weights).tolist(), space)
         if low == high:
             rows.append(Linear(text, weights, "==", high))
         else:
@@ -167,26 +167,26 @@ def _check_sides(text: str, low: float, high: float) -> None:
         )
 
 
-def _check_not_labels(text: str, columns: Sequence[int], space: Space) -> None:
+def _check_not_categorical(text: str, columns: Sequence[int], space: Space) -> None:
     for column in columns:
         name = space.names[column]
-        if space.unordered[column] and name in space.labels:
+        if space.unordered[column] and name in space.categories:
             raise ValueError(
                 f"The rule {text} does arithmetic on the labels of {name!r}. Test for "
-                f"one, as in ({name} == {space.labels[name][0]!r}), which is 1 or 0."
+                f"one, as in ({name} == {space.categories[name][0]!r}), which is 1 or 0."
             )
 
 
 def _from_text(
     text: str, space: Space, stages: Sequence[str]
-) -> Iterator[Rule | Constraint]:
+) -> Iterator[InputConstraint | Constraint]:
     comparisons = parse(text)
     trees = [tree for left, _, right in comparisons for tree in (left, right)]
     names = dict.fromkeys(name for tree in trees for name in names_in(tree))
     columns = {n: c for n in names if (c := _column(n.text, space)) is not None}
     constants = {_PI: math.pi} if _PI not in columns else {}
     unknown = [name for name in names if name not in columns and name not in constants]
-    is_output = len(unknown) == 1 and not columns and unknown[0].label is None
+    is_output = len(unknown) == 1 and not columns and unknown[0].category is None
     if (unknown or not columns) and not is_output:
         found = f"reads {unknown[0].text!r}" if unknown else "reads no variable"
         raise ValueError(
@@ -195,8 +195,12 @@ def _from_text(
             "have a stage return any combination that is to be limited."
         )
     text = repr(text)
-    _check_not_labels(text, [c for n, c in columns.items() if n.label is None], space)
-    positions = {n: _position(text, n, space) for n in columns if n.label is not None}
+    _check_not_categorical(
+        text, [c for n, c in columns.items() if n.category is None], space
+    )
+    positions = {
+        n: _position(text, n, space) for n in columns if n.category is not None
+    }
     for comparison in comparisons:
         left, sense, right = comparison
         affine = as_affine(Operation(np.subtract, (left, right)), constants)
@@ -223,13 +227,15 @@ def _column(name: str, space: Space) -> int | None:
 
 
 def _position(text: str, name: Name, space: Space) -> float:
-    meanings = space.labels.get(name.text, {})
-    if name.label not in meanings.values():
+    meanings = space.categories.get(name.text, {})
+    if name.category not in meanings.values():
         raise ValueError(
-            f"The rule {text} tests for {name.label!r}, which is no label of "
+            f"The rule {text} tests for {name.category!r}, which is no label of "
             f"{name.text!r}. Its labels are {list(meanings.values())}."
         )
-    return next(number for number, label in meanings.items() if label == name.label)
+    return next(
+        number for number, category in meanings.items() if category == name.category
+    )
 
 
 def _formula(

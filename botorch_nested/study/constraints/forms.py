@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from botorch_nested.study.rules.expressions import Comparison, Name, value_of
+from botorch_nested.study.constraints.expressions import Comparison, Name, value_of
 
 
 class Linear(NamedTuple):
@@ -49,7 +49,7 @@ class Formula:
             if name not in self.columns:
                 return self.numbers[name]
             x = X[:, self.columns[name]]
-            return x if name.label is None else 1.0 * (x == self.numbers[name])
+            return x if name.category is None else 1.0 * (x == self.numbers[name])
 
         left, _, right = self.comparison
         sides = [value_of(tree, look_up) + np.zeros(len(X)) for tree in (left, right)]

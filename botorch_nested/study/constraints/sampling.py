@@ -10,8 +10,8 @@ from scipy.linalg import block_diag
 from scipy.optimize import Bounds, LinearConstraint, milp
 from scipy.stats import qmc
 
-from botorch_nested.study.rules.repair import project, settle
-from botorch_nested.study.rules.system import Rules
+from botorch_nested.study.constraints.inputs import InputConstraints
+from botorch_nested.study.constraints.repair import project, settle
 from botorch_nested.study.variables.levels import Listed, Steps
 
 # Up to this many combinations of discrete values are simply listed.
@@ -21,90 +21,102 @@ _REJECTION_ROUNDS, _WALK_STEPS, _EXACT_SEARCHES = 8, 120, 16
 _MILP_OPTIONS = {"node_limit": 20_000, "mip_rel_gap": 0.5}
 
 
-def check_allows_something(rules: Rules) -> None:
+def check_allows_something(constraints: InputConstraints) -> None:
     """Refuse rules that no point within the bounds keeps to."""
-    if not rules or len(some_points(rules)):
+    if not constraints or len(some_points(constraints)):
         return
     # Drop every rule without which the rest still allow nothing, to name the culprits.
-    needed = rules.rules
-    for text in dict.fromkeys(rules.texts):
-        rest = Rules(rules.space, [rule for rule in needed if rule.text != text])
+    needed = constraints.items
+    for text in dict.fromkeys(constraints.texts):
+        rest = InputConstraints(
+            constraints.space,
+            [constraint for constraint in needed if constraint.text != text],
+        )
         if rest and not len(some_points(rest)):
-            needed = rest.rules
-    culprits = " and ".join(dict.fromkeys(rule.text for rule in needed))
+            needed = rest.items
+    culprits = " and ".join(dict.fromkeys(constraint.text for constraint in needed))
     raise ValueError(
         "No point was found within the bounds, steps and choices that keeps to "
         f"{culprits}. Loosen a rule, or widen the bounds."
     )
 
 
-def some_points(rules: Rules) -> np.ndarray:
+def some_points(constraints: InputConstraints) -> np.ndarray:
     """Return a few allowed points, or none if a thorough search finds none."""
-    space = rules.space
-    if (listed := every_point(rules)) is not None:
+    space = constraints.space
+    if (listed := every_point(constraints)) is not None:
         return listed
     for count in (16, 1024):
         X = space.evenly(qmc.Sobol(space.dim, rng=0).random(count))
-        if len(found := _settled(rules, X)):
+        if len(found := _settled(constraints, X)):
             return found
-        if len(found := _exactly_nearest(rules, X[:1])) or not rules.curved:
+        if (
+            len(found := _exactly_nearest(constraints, X[:1]))
+            or not constraints.nonlinear
+        ):
             break
     return found
 
 
-def every_point(rules: Rules) -> np.ndarray | None:
+def every_point(constraints: InputConstraints) -> np.ndarray | None:
     """Return all the allowed points, if they are few enough to list."""
-    levels = rules.space.levels
+    levels = constraints.space.levels
     count = math.prod(level.count for level in levels.values())
-    if len(levels) < rules.space.dim or count > MOST_LISTED:
+    if len(levels) < constraints.space.dim or count > MOST_LISTED:
         return None
     X = np.array(list(itertools.product(*(level.all() for level in levels.values()))))
-    return X[rules.allows(X)]
+    return X[constraints.allows(X)]
 
 
-def even_sample(rules: Rules, count: int, rng: np.random.Generator) -> np.ndarray:
+def even_sample(
+    constraints: InputConstraints, count: int, rng: np.random.Generator
+) -> np.ndarray:
     """Return from one to `count` points that cover what is allowed.
 
     `count` is a power of 2.
     """
-    space = rules.space
-    if (listed := every_point(rules)) is not None:
+    space = constraints.space
+    if (listed := every_point(constraints)) is not None:
         return rng.permutation(listed)[:count]
     sobol = qmc.Sobol(space.dim, rng=rng)
-    X = space.evenly(sobol.random(count * (_REJECTION_ROUNDS if rules else 1)))
-    found = X[rules.allows(X)][:count]
+    X = space.evenly(sobol.random(count * (_REJECTION_ROUNDS if constraints else 1)))
+    found = X[constraints.allows(X)][:count]
     if len(found) < count // 2:
-        found = np.vstack([found, _settled(rules, _walked(rules, X[:count], rng))])
+        found = np.vstack(
+            [found, _settled(constraints, _walked(constraints, X[:count], rng))]
+        )
     if len(np.unique(found, axis=0)) < _EXACT_SEARCHES:
-        nearest = _exactly_nearest(rules, X[:_EXACT_SEARCHES])
-        found = np.vstack([found, nearest, some_points(rules)])
+        nearest = _exactly_nearest(constraints, X[:_EXACT_SEARCHES])
+        found = np.vstack([found, nearest, some_points(constraints)])
     return found[:count]
 
 
-def _settled(rules: Rules, X: np.ndarray) -> np.ndarray:
-    found = settle(rules, X, rules.space.low, rules.space.high)
+def _settled(constraints: InputConstraints, X: np.ndarray) -> np.ndarray:
+    found = settle(constraints, X, constraints.space.low, constraints.space.high)
     return found[~np.isnan(found[:, 0])]
 
 
-def _walked(rules: Rules, X: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+def _walked(
+    constraints: InputConstraints, X: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
     """Spread points evenly through a region that is too thin to hit by chance.
 
     Projected onto it they crowd its edges. So each takes a random walk, along the
     differences between them, which suit its shape and keep to its equalities.
     """
-    space = rules.space
+    space = constraints.space
     low, high = (np.where(space.unordered, X, side) for side in (space.low, space.high))
-    X = project(rules, X, low, high)
+    X = project(constraints, X, low, high)
     if len(X := X[~np.isnan(X[:, 0])]) < 2:
         return X
-    logged = space.log & ~rules.equalities.any(0)
+    logged = space.log & ~constraints.equalities.any(0)
     anchors = np.where(logged, np.log(np.where(logged, X, 1)), X)
 
     def moved(moves: np.ndarray) -> np.ndarray:
         moves = moves * ~(space.unordered | space.fixed)
         trial = np.where(logged, X * np.exp(moves * logged), X + moves)
         is_kept = ((trial >= space.low) & (trial <= space.high)).all(-1)
-        is_kept[is_kept] = rules.allows(trial[is_kept])
+        is_kept[is_kept] = constraints.allows(trial[is_kept])
         return np.where(is_kept[:, None], trial, X)
 
     # In a corner nearly every move fails, so the walks begin further in.
@@ -115,16 +127,16 @@ def _walked(rules: Rules, X: np.ndarray, rng: np.random.Generator) -> np.ndarray
     return X
 
 
-def _exactly_nearest(rules: Rules, targets: np.ndarray) -> np.ndarray:
+def _exactly_nearest(constraints: InputConstraints, targets: np.ndarray) -> np.ndarray:
     """Return allowed points near targets, by integer programming on the linear rules.
 
     Rounding can miss the few solutions of a rule such as 7 a + 11 b == 100.
     """
-    space, count = rules.space, len(rules.weights)
-    origin, moves, upper, is_whole, one_of = _as_unknowns(rules)
-    scale = np.abs(rules.weights @ moves).max(-1) + 1e-300
-    room = (rules.bounds - rules.weights @ origin) / scale
-    room -= 1e-5 * np.array([sense == "<" for sense in rules.senses[:count]])
+    space, count = constraints.space, len(constraints.weights)
+    origin, moves, upper, is_whole, one_of = _as_unknowns(constraints)
+    scale = np.abs(constraints.weights @ moves).max(-1) + 1e-300
+    room = (constraints.bounds - constraints.weights @ origin) / scale
+    room -= 1e-5 * np.array([sense == "<" for sense in constraints.senses[:count]])
     # The unknowns are followed by each variable's distance from the target.
     unit_moves, distances = moves / space.ranges[:, None], np.eye(space.dim)
 
@@ -139,8 +151,8 @@ def _exactly_nearest(rules: Rules, targets: np.ndarray) -> np.ndarray:
             bounds=Bounds(0, np.r_[upper, np.full(space.dim, np.inf)]),
             constraints=[
                 LinearConstraint(
-                    padded(rules.weights @ moves / scale[:, None]),
-                    np.where(rules.is_equality[:count], room, -np.inf),
+                    padded(constraints.weights @ moves / scale[:, None]),
+                    np.where(constraints.is_equality[:count], room, -np.inf),
                     room,
                 ),
                 LinearConstraint(padded(one_of), 1, 1),
@@ -152,16 +164,16 @@ def _exactly_nearest(rules: Rules, targets: np.ndarray) -> np.ndarray:
         if solution is None:
             break
         found.append(space.nearest(origin + moves @ solution[: len(upper)]))
-    return _settled(rules, np.reshape(found, (-1, space.dim)))
+    return _settled(constraints, np.reshape(found, (-1, space.dim)))
 
 
-def _as_unknowns(rules: Rules) -> tuple[np.ndarray, ...]:
+def _as_unknowns(constraints: InputConstraints) -> tuple[np.ndarray, ...]:
     """Write x as origin + moves z, for unknowns z from 0.
 
     Also returns their upper limits, which are whole, and the rows that must add up to 1
     since they pick one of a variable's listed values.
     """
-    space, moves, upper, is_whole, picks = rules.space, [], [], [], []
+    space, moves, upper, is_whole, picks = constraints.space, [], [], [], []
     for column in range(space.dim):
         levels = space.levels.get(column)
         if isinstance(levels, Listed):

@@ -9,7 +9,7 @@ from __future__ import annotations
 import numpy as np
 
 from botorch_nested.numerics.solvers.bundle import shortest_solution
-from botorch_nested.study.rules.system import Rules
+from botorch_nested.study.constraints.inputs import InputConstraints
 
 # Points aim this far inside an inequality, as a share of the size of its terms, so that
 # no way of adding them up finds it broken.
@@ -19,40 +19,40 @@ _EPSILON = 1e-15
 
 
 def settle(
-    rules: Rules, X: np.ndarray, low: np.ndarray, high: np.ndarray
+    constraints: InputConstraints, X: np.ndarray, low: np.ndarray, high: np.ndarray
 ) -> np.ndarray:
     """Return allowed points near X, with every discrete variable on one of its values.
 
     Where rounding them all at once fails, they are rounded one at a time, and the
     others make up for each.
     """
-    space = rules.space
+    space = constraints.space
     X = X.clip(low, high)
     low, high = (np.where(space.unordered, X, side) for side in (low, high))
     is_open = space.discrete & (low < high)
     rounded = np.where(is_open, space.nearest(X), X)
     held = np.where(is_open, rounded, low), np.where(is_open, rounded, high)
-    found = project(rules, rounded, *held)
-    coupled = is_open.any(0) & rules.columns
+    found = project(constraints, rounded, *held)
+    coupled = is_open.any(0) & constraints.columns
     if coupled.any() and (failed := np.isnan(found[:, 0])).any():
         low, high = np.where(coupled, [low, high], held)[:, failed]
-        found[failed] = _dive(rules, X[failed], low, high, coupled)
+        found[failed] = _dive(constraints, X[failed], low, high, coupled)
     return found
 
 
 def project(
-    rules: Rules, X: np.ndarray, low: np.ndarray, high: np.ndarray
+    constraints: InputConstraints, X: np.ndarray, low: np.ndarray, high: np.ndarray
 ) -> np.ndarray:
     """Return the nearest allowed points, as if every variable were continuous."""
     X = X.clip(low, high)
-    if not rules:
+    if not constraints:
         return X
     found = np.full_like(X, np.nan)
     rows = np.flatnonzero(~np.isnan(X[:, 0]))
     # Rules may leave no room for a margin, as when two inequalities make an equality.
     for margin in (MARGIN, 0.0):
-        moved = _newton(rules, X[rows], low[rows], high[rows], margin)
-        allowed = rules.allows(moved)
+        moved = _newton(constraints, X[rows], low[rows], high[rows], margin)
+        allowed = constraints.allows(moved)
         found[rows[allowed]] = moved[allowed]
         if not len(rows := rows[~allowed]):
             break
@@ -88,41 +88,45 @@ def shortest_steps(
 
 
 def with_box(
-    slopes: np.ndarray,
+    jacobian: np.ndarray,
     room: np.ndarray,
     is_equality: np.ndarray,
     below: np.ndarray,
     above: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Add to the arguments of `shortest_steps` how far each coordinate may move."""
-    axes = np.eye(slopes.shape[-1]) * (below + above > 0)[:, None]
+    axes = np.eye(jacobian.shape[-1]) * (below + above > 0)[:, None]
     return (
-        np.concatenate([slopes, axes, -axes], 1),
+        np.concatenate([jacobian, axes, -axes], 1),
         np.hstack([room, above, below]),
-        np.pad(is_equality, (0, 2 * slopes.shape[-1])),
+        np.pad(is_equality, (0, 2 * jacobian.shape[-1])),
     )
 
 
 def _newton(
-    rules: Rules, X: np.ndarray, low: np.ndarray, high: np.ndarray, margin: float
+    constraints: InputConstraints,
+    X: np.ndarray,
+    low: np.ndarray,
+    high: np.ndarray,
+    margin: float,
 ) -> np.ndarray:
     """Step to the linearised rules until they hold, or no step is left."""
     X, moving = X.copy(), low < high
-    can_change = moving @ rules.reads.T
+    can_change = moving @ constraints.reads.T
     rows = np.flatnonzero(can_change.any(-1))
     for _ in range(_NEWTON_STEPS):
-        excess, size = rules.measure(X[rows])
-        inset = np.where(rules.is_equality, 0, margin * size)
-        gap = np.where(rules.is_equality, np.abs(excess), excess + inset / 2)
+        excess, size = constraints.measure(X[rows])
+        inset = np.where(constraints.is_equality, 0, margin * size)
+        gap = np.where(constraints.is_equality, np.abs(excess), excess + inset / 2)
         is_off = ((gap > 4 * _EPSILON * size) & can_change[rows]).any(-1)
         is_off &= ~np.isnan(excess).any(-1)
         if not len(rows := rows[is_off]):
             break
-        x, lengths = X[rows], rules.space.unit_lengths(X[rows])
+        x, lengths = X[rows], constraints.space.unit_lengths(X[rows])
         problem = with_box(
-            rules.slopes(x, moving[rows]) * lengths[:, None],
+            constraints.jacobian(x, moving[rows]) * lengths[:, None],
             -(excess + inset)[is_off],
-            rules.is_equality,
+            constraints.is_equality,
             below=(x - low[rows]) / lengths,
             above=(high[rows] - x) / lengths,
         )
@@ -133,10 +137,14 @@ def _newton(
 
 
 def _dive(
-    rules: Rules, X: np.ndarray, low: np.ndarray, high: np.ndarray, columns: np.ndarray
+    constraints: InputConstraints,
+    X: np.ndarray,
+    low: np.ndarray,
+    high: np.ndarray,
+    columns: np.ndarray,
 ) -> np.ndarray:
     """Round a mask's variables in turn, the coarsest first, and hold each one."""
-    levels, X = rules.space.levels, project(rules, X, low, high)
+    levels, X = constraints.space.levels, project(constraints, X, low, high)
     for column in sorted(
         np.flatnonzero(columns).tolist(), key=lambda c: levels[c].count
     ):
@@ -146,6 +154,6 @@ def _dive(
             x = before[rows, column]
             side = np.where(x < levels[column].nearest(x), -1, 1) * is_retry
             low[rows, column] = high[rows, column] = levels[column].moved(x, side)
-            X[rows] = project(rules, before[rows], low[rows], high[rows])
+            X[rows] = project(constraints, before[rows], low[rows], high[rows])
             rows = rows[np.isnan(X[rows, 0])]
     return X

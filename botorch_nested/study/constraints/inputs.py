@@ -10,17 +10,18 @@ import numpy as np
 from scipy.linalg import null_space
 from scipy.stats import qmc
 
-from botorch_nested.study.rules.forms import Formula, Function, Linear
+from botorch_nested.moved import with_new_names
+from botorch_nested.study.constraints.forms import Formula, Function, Linear
 from botorch_nested.study.space import COARSEST, Space, last_digit
 
-Rule = Linear | Formula | Function
+InputConstraint = Linear | Formula | Function
 
 # The excess that is only rounding error, as a share of the size of a rule's terms.
 _ROUNDING = {"==": 1e-13, "<=": 1e-14, "<": -1e-12}
 _DIFFERENCE = 1e-7
 
 
-class Rules:
+class InputConstraints:
     """Rules on `n x d` points in the user's units. It is false if there are none.
 
     Attributes:
@@ -33,19 +34,38 @@ class Rules:
     """
 
     def __init__(
-        self, space: Space, rules: Sequence[Rule] = (), stated: Sequence[Any] = ()
+        self,
+        space: Space,
+        constraints: Sequence[InputConstraint] = (),
+        stated: Sequence[Any] = (),
     ) -> None:
-        self.space, self.rules, self.stated = space, list(rules), list(stated)
-        linear = [rule for rule in rules if isinstance(rule, Linear)]
-        self.curved = [rule for rule in rules if not isinstance(rule, Linear)]
-        self.weights = np.reshape([rule.weights for rule in linear], (-1, space.dim))
-        self.bounds = np.array([rule.bound for rule in linear])
-        rows = [(rule.text, rule.sense, rule.weights != 0) for rule in linear]
-        rows += [(r.text, s, r.reads(space.dim)) for r in self.curved for s in r.senses]
+        self.space, self.items, self.stated = space, list(constraints), list(stated)
+        linear = [
+            constraint for constraint in constraints if isinstance(constraint, Linear)
+        ]
+        self.nonlinear = [
+            constraint
+            for constraint in constraints
+            if not isinstance(constraint, Linear)
+        ]
+        self.weights = np.reshape(
+            [constraint.weights for constraint in linear], (-1, space.dim)
+        )
+        self.bounds = np.array([constraint.bound for constraint in linear])
+        rows = [
+            (constraint.text, constraint.sense, constraint.weights != 0)
+            for constraint in linear
+        ]
+        rows += [
+            (r.text, s, r.reads(space.dim)) for r in self.nonlinear for s in r.senses
+        ]
         self.texts, self.senses = [row[0] for row in rows], [row[1] for row in rows]
         self.reads = np.array([row[2] for row in rows], bool).reshape(-1, space.dim)
         self.is_equality = np.array([sense == "==" for sense in self.senses], bool)
         self._rounding = np.array([_ROUNDING[sense] for sense in self.senses])
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(with_new_names(state, rules="items", curved="nonlinear"))
 
     def __bool__(self) -> bool:
         return bool(self.texts)
@@ -60,11 +80,14 @@ class Rules:
         """The `e x d` weights of the equalities."""
         return self.weights[self.is_equality[: len(self.weights)]]
 
-    def reading(self, columns: np.ndarray) -> Rules:
+    def reading(self, columns: np.ndarray) -> InputConstraints:
         """Return the rules that read any variable of a `d` mask."""
 
         texts = {self.texts[row] for row in np.flatnonzero(self.reads @ columns)}
-        return Rules(self.space, [rule for rule in self.rules if rule.text in texts])
+        return InputConstraints(
+            self.space,
+            [constraint for constraint in self.items if constraint.text in texts],
+        )
 
     def directions(self, columns: np.ndarray) -> np.ndarray:
         """Return `d x k` moves of a mask's variables that the equalities allow."""
@@ -81,26 +104,28 @@ class Rules:
         largest = np.maximum(np.abs(space.low), np.abs(space.high))
         terms = np.where(space.log, np.abs(X), largest) @ np.abs(self.weights.T)
         excess, size = X @ self.weights.T - self.bounds, terms + np.abs(self.bounds)
-        if not self.curved:
+        if not self.nonlinear:
             return excess, size
-        left, right = self._curved_sides(X)
-        curved_size = np.abs(left) + np.abs(right) + self._typical_sizes
-        return np.hstack([excess, left - right]), np.hstack([size, curved_size])
+        left, right = self._nonlinear_sides(X)
+        nonlinear_size = np.abs(left) + np.abs(right) + self._typical_sizes
+        return np.hstack([excess, left - right]), np.hstack([size, nonlinear_size])
 
-    def slopes(self, X: np.ndarray, moving: np.ndarray) -> np.ndarray:
+    def jacobian(self, X: np.ndarray, moving: np.ndarray) -> np.ndarray:
         """Return the `n x m x d` slopes of the excesses, where an `n x d` mask is."""
         linear, space = len(self.weights), self.space
-        slopes = np.zeros((len(X), *self.reads.shape))
-        slopes[:, :linear] = self.weights
-        if self.curved:
+        jacobian = np.zeros((len(X), *self.reads.shape))
+        jacobian[:, :linear] = self.weights
+        if self.nonlinear:
             steps = _DIFFERENCE * space.unit_lengths(X)
             steps = np.where(X + steps > space.high, -steps, steps)
             rows, columns = np.nonzero(moving & self.reads[linear:].any(0))
             shifts = steps[rows, columns, None]
             moved = X[rows] + shifts * np.eye(space.dim)[columns]
-            excess = np.subtract(*self._curved_sides(np.vstack([X, moved])))
-            slopes[rows, linear:, columns] = (excess[len(X) :] - excess[rows]) / shifts
-        return np.nan_to_num(slopes) * moving[:, None]
+            excess = np.subtract(*self._nonlinear_sides(np.vstack([X, moved])))
+            jacobian[rows, linear:, columns] = (
+                excess[len(X) :] - excess[rows]
+            ) / shifts
+        return np.nan_to_num(jacobian) * moving[:, None]
 
     def broken(self, X: np.ndarray, slack: Any = 0.0) -> np.ndarray:
         """Return the `n x m` mask of the rows that points break, beyond a slack."""
@@ -122,14 +147,14 @@ class Rules:
         if len(rows := np.flatnonzero(broken.any(-1))):
             space, X = self.space, X[rows]
             is_continuous = ~(space.discrete | space.fixed)
-            slopes = np.abs(self.slopes(X, np.broadcast_to(is_continuous, X.shape)))
+            jacobian = np.abs(self.jacobian(X, np.broadcast_to(is_continuous, X.shape)))
             # The digits that a point was written with show in its longest number.
             places = np.where(X == 0, np.inf, [last_digit(x) for x in X])
             read = self.reads & is_continuous
             finest = np.where(read, places[:, None], np.inf).min(-1, keepdims=True)
             coarse = np.minimum(finest / 2, COARSEST * space.ranges)
             coarse *= self.is_equality[:, None] & np.isfinite(finest)
-            slack = (slopes * np.maximum(space.rounding(X)[:, None], coarse)).sum(-1)
+            slack = (jacobian * np.maximum(space.rounding(X)[:, None], coarse)).sum(-1)
             broken[rows] = self.broken(X, slack)
         return broken
 
@@ -151,14 +176,16 @@ class Rules:
             return f"breaks the rule {self.texts[broken.argmax()]}"
         return None
 
-    def _curved_sides(self, X: np.ndarray) -> np.ndarray:
+    def _nonlinear_sides(self, X: np.ndarray) -> np.ndarray:
         with np.errstate(all="ignore"):
-            sides = np.concatenate([rule.sides(X) for rule in self.curved], -1)
+            sides = np.concatenate(
+                [constraint.sides(X) for constraint in self.nonlinear], -1
+            )
         return np.where(np.isfinite(sides), sides, np.nan)
 
     @cached_property
     def _typical_sizes(self) -> np.ndarray:
         """Small values of each curved row's terms, for where both its sides are 0."""
         probes = self.space.evenly(qmc.Sobol(self.space.dim, rng=0).random(16))
-        sizes = np.ma.masked_invalid(np.abs(self._curved_sides(probes)).sum(0))
+        sizes = np.ma.masked_invalid(np.abs(self._nonlinear_sides(probes)).sum(0))
         return 1e-2 * np.ma.filled(np.ma.median(sizes, 0), 1.0)

@@ -7,8 +7,8 @@ from itertools import permutations
 
 import numpy as np
 
-from botorch_nested.study.rules import repair
-from botorch_nested.study.rules.system import Rules
+from botorch_nested.study.constraints import repair
+from botorch_nested.study.constraints.inputs import InputConstraints
 from botorch_nested.study.space import Space
 
 _MOST_NEIGHBOURS = 96
@@ -19,22 +19,22 @@ class Domain:
 
     Args:
         space: The variables.
-        rules: The rules to keep to.
+        constraints: The rules to keep to.
         box: The `2 x d` limits.
-        labels: The unit values that each unordered choice may take; by default all.
+        categories: The unit values that each unordered choice may take; by default all.
     """
 
     def __init__(
         self,
         space: Space,
-        rules: Rules,
+        constraints: InputConstraints,
         box: np.ndarray,
-        labels: Mapping[int, np.ndarray] | None = None,
+        categories: Mapping[int, np.ndarray] | None = None,
     ) -> None:
-        self.space, self.rules, self.box = space, rules, box
+        self.space, self.constraints, self.box = space, constraints, box
         self.is_open = box[0] < box[1]
-        self.labels = {
-            column: labels[column] if labels else space.unit_levels(column)
+        self.categories = {
+            column: categories[column] if categories else space.unit_levels(column)
             for column in np.flatnonzero(space.unordered & self.is_open).tolist()
         }
 
@@ -47,7 +47,7 @@ class Domain:
     ) -> np.ndarray:
         """Give samples random labels, or half of them those of a `d` point."""
         U = U.copy()
-        for column, values in self.labels.items():
+        for column, values in self.categories.items():
             U[:, column] = rng.permutation(np.resize(rng.permutation(values), len(U)))
             if keep is not None and keep[column] in values:
                 U[rng.random(len(U)) < 0.5, column] = keep[column]
@@ -58,14 +58,14 @@ class Domain:
         space = self.space
         low, high = self._in_own_units(self.box if limits is None else limits)
         X = np.where(space.unordered, space.from_unit(U), space.relaxed(U))
-        U = space.to_unit(repair.settle(self.rules, X, low, high))
+        U = space.to_unit(repair.settle(self.constraints, X, low, high))
         # A share of a mixture that is left out is to be 0, and not 1e-17.
         return np.where(np.abs(U - U.round()) < 4e-15, U.round(), U)
 
     def project(self, U: np.ndarray, limits: np.ndarray) -> np.ndarray:
         """`settle`, but with discrete variables left between their values."""
         low, high = self._in_own_units(limits)
-        X = repair.project(self.rules, self.space.relaxed(U), low, high)
+        X = repair.project(self.constraints, self.space.relaxed(U), low, high)
         return self.space.to_unit(X).clip(*limits)
 
     def tightened(self, limits: np.ndarray) -> np.ndarray:
@@ -88,7 +88,7 @@ class Domain:
         space, x = self.space, self.space.from_unit(point)
         changes = [
             {column: value}
-            for column, values in self.labels.items()
+            for column, values in self.categories.items()
             for value in space.levels[column].all()[
                 np.isin(space.unit_levels(column), values)
             ]
@@ -100,7 +100,7 @@ class Domain:
             strides = 2 ** np.arange(int(np.log2(levels.count)) + 1)
             values = np.unique(levels.moved(x[column], np.r_[strides, -strides]))
             changes += [{column: value} for value in values]
-        is_coupled = self.rules.reads.T @ self.rules.reads
+        is_coupled = self.constraints.reads.T @ self.constraints.reads
         changes += [
             {c: space.levels[c].moved(x[c], step) for c, step in ((up, 1), (down, -1))}
             for up, down in permutations(ordered, 2)

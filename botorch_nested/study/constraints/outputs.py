@@ -60,7 +60,7 @@ class Constraint:
         )
 
 
-class Limit(NamedTuple):
+class OutputBound(NamedTuple):
     """One side of a `Constraint`: `sign` times an output stays at or below `bound`."""
 
     stage: str
@@ -97,7 +97,7 @@ def stages_with(constraint: Constraint, layouts: Mapping[str, Layout]) -> list[s
     ]
 
 
-def likely_slips(
+def likely_typos(
     constraints: Sequence[Constraint], variables: Sequence[str], stage: str
 ) -> list[str]:
     """Return a warning for each limit in text whose name is nearly a variable's.

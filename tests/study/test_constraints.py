@@ -12,9 +12,9 @@ from scipy.optimize import LinearConstraint, NonlinearConstraint
 from scipy.spatial.distance import cdist
 
 from botorch_nested import Choice, Constraint, NestedOptimizer, Variable, minimize
-from botorch_nested.study.rules.reading import read_constraints
-from botorch_nested.study.rules.repair import project
-from botorch_nested.study.rules.sampling import even_sample
+from botorch_nested.study.constraints.reading import read_constraints
+from botorch_nested.study.constraints.repair import project
+from botorch_nested.study.constraints.sampling import even_sample
 from botorch_nested.study.space import Space
 
 CUBE = dict.fromkeys("abc", (0.0, 1.0))

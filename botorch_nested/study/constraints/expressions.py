@@ -42,7 +42,7 @@ class Name(NamedTuple):
     """A variable or an output. With a label: 1 where a choice has that, else 0."""
 
     text: str
-    label: str | None = None
+    category: str | None = None
 
 
 class Operation(NamedTuple):

@@ -1,0 +1,1 @@
+"""Constraints on inputs and outputs: how they are read, checked and met."""
