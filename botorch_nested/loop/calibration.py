@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from botorch_nested.known import Misfit
+from botorch_nested.moved import with_new_names
 from botorch_nested.strategy.surrogate import residual_slopes
 from botorch_nested.study.data import StudyData
 from botorch_nested.study.formulas import stage_job
@@ -108,3 +109,6 @@ class _Slopes:
     def __getstate__(self) -> dict[str, Any]:
         # The settings may hold functions that cannot be pickled.
         return {"slopes": self(), "data": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(with_new_names(state, evidence="data"))

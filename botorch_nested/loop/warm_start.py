@@ -75,10 +75,11 @@ def _enter_points(ledger: Ledger, X: Any, budget: float) -> list[StageJob]:
             "run. Widen the bounds, or drop the row."
         )
     if (broken := settings.input_constraints.broken_as_written(points)).any():
-        row, rule = np.argwhere(broken)[0]
+        row, constraint = np.argwhere(broken)[0]
         raise ValueError(
-            f"Row {row} of initial breaks the rule {settings.input_constraints.texts[rule]}, so it "
-            "cannot be run. Correct the row, or drop it."
+            f"Row {row} of initial breaks the constraint "
+            f"{settings.input_constraints.texts[constraint]}, so it cannot be run. "
+            "Correct the row, or drop it."
         )
     if len(points) * (sum(settings.costs.values()) if settings.costs else 1) > budget:
         raise ValueError(

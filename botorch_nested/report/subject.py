@@ -51,7 +51,7 @@ class Subject:
         lost: The known stages whose functions are not at hand.
         hidden: Those of them, and the stages after them, that no model can stand for.
         free: The variables to blame for that.
-        lost_constraints: How many rules on the inputs were functions, and are not at hand.
+        lost_constraints: How many input constraints were functions, which are lost.
     """
 
     def __init__(

@@ -173,7 +173,8 @@ def _check_not_categorical(text: str, columns: Sequence[int], space: Space) -> N
         if space.unordered[column] and name in space.categories:
             raise ValueError(
                 f"The rule {text} does arithmetic on the labels of {name!r}. Test for "
-                f"one, as in ({name} == {space.categories[name][0]!r}), which is 1 or 0."
+                f"one, as in ({name} == {space.categories[name][0]!r}), which is 1 or "
+                "0."
             )
 
 
