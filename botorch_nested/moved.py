@@ -24,14 +24,19 @@ MOVED = {
     "study.rules.expressions": "study.constraints.expressions",
     "study.rules.forms": "study.constraints.forms",
     "study.rules.limits": "study.constraints.outputs",
-    "study.rules.stopping": "study.stopping",
+    "study.rules.stopping": "study.settings",
     "study.rules.system": "study.constraints.inputs",
 }
 # Classes of those modules that have another name, or went elsewhere.
 RENAMED = {
     "loop.settings.Constraint": "study.constraints.outputs.Constraint",
+    "study.rules.stopping.Stopping": "moved.Attributes",
     "study.rules.system.Rules": "study.constraints.inputs.InputConstraints",
 }
+
+
+class Attributes:
+    """Takes the attributes of a pickled object whose class is gone."""
 
 
 def keep_old_paths(package: str) -> None:

@@ -24,7 +24,7 @@ def run(options: argparse.Namespace) -> None:
 
     from botorch_nested import test_functions
     from botorch_nested.loop.driver import minimize_network
-    from botorch_nested.study.settings import whole_number
+    from botorch_nested.options import whole_number
 
     function = getattr(test_functions, STUDIES[options.study])()
     steps = whole_number("--steps", options.steps, 1)

@@ -6,8 +6,11 @@ A row whose objective is empty is pending. Write "failed" there if the run faile
 from __future__ import annotations
 
 import argparse
+from collections.abc import Mapping
 from functools import partial
 from pathlib import Path
+
+from botorch_nested.options import StudyOptions, declared
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -53,13 +56,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="rules such as 'a + b <= 1', or limits on results such as 'gap <= 0.6'",
     )
     add(
-        "--target",
-        type=float,
-        action="append",
-        help="print no runs once one is this good; repeat it for each objective",
-    )
-    add("--patience", type=int, help="print no runs once so many gained nothing")
-    add(
         "--candidates",
         type=Path,
         metavar="FILE",
@@ -75,12 +71,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="larger is better in this objective alone",
     )
     add("--noisy", action="store_true", help="learn each stage's noise")
-    add(
-        "--n-init",
-        type=int,
-        help="runs in the initial design; by default, set by the inputs",
-    )
-    add("--seed", type=int, default=0)
+    for name, option in declared(StudyOptions).items():
+        if isinstance(option.flag, Mapping):
+            add(f"--{name.replace('_', '-')}", help=option.help, **option.flag)
     add(
         "--decimal",
         choices=[".", ","],

@@ -6,7 +6,8 @@ import argparse
 import io
 import sys
 import warnings
-from typing import TYPE_CHECKING
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -21,6 +22,7 @@ from botorch_nested.cli.statements import (
 from botorch_nested.extras import require
 from botorch_nested.loop.optimizer import NestedOptimizer
 from botorch_nested.loop.replay import Record, design_size, replay
+from botorch_nested.options import StudyOptions, declared
 from botorch_nested.study.constraints.sampling import every_point
 from botorch_nested.study.space import Space
 from botorch_nested.study.tables import as_points
@@ -69,9 +71,7 @@ def print_suggestions(options: argparse.Namespace) -> None:
         bounds,
         options.inputs,
         options.outer_inputs,
-        n_init=options.n_init,
         maximize=_directions(options),
-        seed=options.seed,
         candidates=candidates,
         constraints=constraints_on(
             options.constraints,
@@ -80,8 +80,7 @@ def print_suggestions(options: argparse.Namespace) -> None:
             objectives,
         ),
         noise="learn" if options.noisy else None,
-        target=options.target,
-        patience=options.patience,
+        **_passed_on(options),
     )
     n_init = design_size(optimizer)
     q = options.q
@@ -118,6 +117,15 @@ def print_suggestions(options: argparse.Namespace) -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(encoding="utf-8")
     output.to_csv(sys.stdout, index=False, float_format="%.15g", lineterminator="\n")
+
+
+def _passed_on(options: argparse.Namespace) -> dict[str, Any]:
+    """Return the flags that were given and go to the optimizer as they are."""
+    return {
+        name: getattr(options, name)
+        for name, option in declared(StudyOptions).items()
+        if isinstance(option.flag, Mapping) and getattr(options, name) is not None
+    }
 
 
 def _directions(options: argparse.Namespace) -> list[bool]:

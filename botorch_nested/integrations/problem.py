@@ -8,14 +8,17 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-import numpy as np
-
 from botorch_nested.integrations.axes import Axis, Held, in_own_units, is_number
 from botorch_nested.known import Cheap, Misfit
 from botorch_nested.loop.optimizer import NestedOptimizer
+from botorch_nested.options import (
+    STOPPING_RULES,
+    StudyOptions,
+    check_option_names,
+    given,
+)
 from botorch_nested.study.constraints.outputs import Constraint
 from botorch_nested.study.constraints.reading import as_list
-from botorch_nested.study.stopping import Stopping
 
 Params = dict[str, Any]
 
@@ -29,16 +32,7 @@ _SET_BY_THE_HOST = {
     "revise": "A changed search space is followed without it.",
     "max_seconds": "The host keeps the time: use its own limit, such as timeout.",
 }
-_STOPPING = ("target", "patience")
-_CHECKED_WITHOUT_A_SPACE = (
-    "n_init",
-    "seed",
-    "acquisition",
-    "kernel",
-    "trend",
-    "noise",
-    "transform",
-)
+_NEED_A_SPACE = ("candidates", "constraints", "costs", "outer", "target")
 
 
 @dataclass(frozen=True)
@@ -93,11 +87,11 @@ class Problem:
     @property
     def can_stop(self) -> bool:
         """Whether a target or a patience is set."""
-        return any(self.options.get(name) is not None for name in _STOPPING)
+        return any(self.options.get(name) is not None for name in STOPPING_RULES)
 
     def never_stopping(self) -> Problem:
         """Return the problem without a target or a patience."""
-        options = {n: v for n, v in self.options.items() if n not in _STOPPING}
+        options = {n: v for n, v in self.options.items() if n not in STOPPING_RULES}
         return replace(self, options=options)
 
     def stated_for_rules(self) -> tuple[dict[str, Axis], list[str]]:
@@ -195,18 +189,14 @@ def check_names(names: Sequence[Any] | None, known: Sequence[str]) -> None:
 
 def check_options(options: Mapping[str, Any]) -> None:
     """Refuse wrong options now, before the host has spent a trial."""
+    for name in options.keys() & _SET_BY_THE_HOST.keys():
+        raise TypeError(f"Leave out the option {name!r}. {_SET_BY_THE_HOST[name]}")
     accepted = inspect.signature(NestedOptimizer).parameters.keys()
-    for name in options:
-        if name in _SET_BY_THE_HOST:
-            raise TypeError(f"Leave out the option {name!r}. {_SET_BY_THE_HOST[name]}")
-        if name not in accepted:
-            usable = sorted(accepted - _SET_BY_THE_HOST.keys())
-            raise TypeError(f"There is no option {name!r}. Use one of {usable}.")
+    check_option_names(options, sorted(accepted - _SET_BY_THE_HOST.keys()))
+    StudyOptions(**given(options, StudyOptions))
     if "stages" not in options:
-        checked = {n: v for n, v in options.items() if n in _CHECKED_WITHOUT_A_SPACE}
+        checked = {n: v for n, v in options.items() if n not in _NEED_A_SPACE}
         NestedOptimizer([(0, 1)], **checked)
-    target: Any = options.get("target")
-    Stopping.of(np.size(target), target, options.get("patience"), None)
 
 
 def stage_names(options: Mapping[str, Any]) -> tuple[str, str]:

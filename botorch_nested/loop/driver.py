@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 import os
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack, suppress
@@ -13,20 +14,29 @@ from tqdm import tqdm
 
 from botorch_nested.graph import Stage, two_stages
 from botorch_nested.known import Cheap, Misfit
-from botorch_nested.loop.campaign import Callback, Campaign, Simulator
+from botorch_nested.loop.campaign import Campaign, Simulator
 from botorch_nested.loop.execution import check_simulator, resolve_executor
 from botorch_nested.loop.optimizer import NestedOptimizer
 from botorch_nested.loop.result import OptimizationResult
 from botorch_nested.loop.warm_start import warm_start
+from botorch_nested.options import (
+    DEFAULT_BUDGET,
+    OptimizerOptions,
+    RunOptions,
+    check_option_names,
+    declared,
+    with_keywords,
+)
 from botorch_nested.study.space import Space
 from botorch_nested.study.storage import StudyFile
 
 
+@with_keywords(RunOptions, OptimizerOptions)
 def minimize(
     inner: Simulator,
     outer: Simulator,
     bounds: Any,
-    budget: float = 60,
+    budget: float = DEFAULT_BUDGET,
     inner_dims: Sequence[int | str] | None = None,
     outer_dims: Sequence[int | str] | None = None,
     **options: Any,
@@ -43,7 +53,7 @@ def minimize(
         budget: The number of runs, the initial design and failures included.
         inner_dims: The variables in x, by number or name; by default all.
         outer_dims: The variables in x'; by default the remaining ones.
-        **options: Those of `minimize_network` and of `NestedOptimizer`.
+        **options: Those in the manual's table of options.
 
     Example:
         >>> result = minimize(np.sin, lambda h, _: (h[0] - 0.5) ** 2, [(0, 1)], 15)
@@ -55,18 +65,12 @@ def minimize(
     return minimize_network(simulators, stages, bounds, budget, **options)
 
 
+@with_keywords(RunOptions, OptimizerOptions)
 def minimize_network(
     simulators: Mapping[str, Simulator],
     stages: Sequence[Stage],
     bounds: Any,
-    budget: float = 60,
-    *,
-    initial: Any = None,
-    executor: Any = None,
-    workers: int | None = None,
-    timeout: float | None = None,
-    callback: Callback | None = None,
-    progress: bool = True,
+    budget: float = DEFAULT_BUDGET,
     **options: Any,
 ) -> OptimizationResult:
     """Minimise the last stage of a network.
@@ -82,17 +86,9 @@ def minimize_network(
             If a parent returns a mapping from names to outputs, h is a mapping.
         stages: The stages, with the objective last.
         bounds: As in `NestedOptimizer`.
-        budget: The number of runs in the study; with `costs`, their total cost. If it
-            cannot pay for more than the default design, the design takes half of it.
-        initial: Earlier runs to start from, as `(X, H, Y)` or a result; or points
-            alone, which are run first. They count.
-        executor: A `concurrent.futures` executor or a Dask client to run stages on.
-        workers: How many stages to keep running; by default the executor's size.
-        timeout: The seconds that the stages of one run may take together.
-        callback: Called with the result so far after each run. Return True to start
-            no more runs.
-        progress: Whether to show a progress bar.
-        **options: Those of `NestedOptimizer`, such as `path`, `seed` and `n_init`.
+        budget: The number of runs in the study; with `costs`, their total cost.
+        **options: Those in the manual's table of options, such as `executor`, `path`,
+            `seed` and `n_init`.
     """
     stages = [_with_function(stage, simulators.get(stage.name)) for stage in stages]
     for stage in stages:
@@ -100,22 +96,22 @@ def minimize_network(
             check_simulator(stage, simulators.get(stage.name))
         elif isinstance(stage.function, Cheap):
             check_simulator(stage, stage.function.function)
-    if timeout is not None and not timeout > 0:
-        raise ValueError(f"timeout is {timeout}. Give a positive number of seconds.")
+    keywords = inspect.signature(NestedOptimizer).parameters
+    check_option_names(options, [*declared(RunOptions), *keywords])
+    own = {name: options.pop(name) for name in declared(RunOptions) if name in options}
+    run = RunOptions(budget=budget, **own)
     costs, path = options.get("costs"), options.get("path")
-    if not budget > 0:
-        raise ValueError(f"budget is {budget}. Give a positive number.")
     is_new = path is None or not os.path.exists(os.path.expanduser(path))
     has_large_design = options.get("acquisition") not in (None, "auto")
     if is_new and has_large_design and options.get("n_init") is None:
         runs = budget / sum(costs.values()) if isinstance(costs, Mapping) else budget
         if runs <= 10 * Space(bounds).dim:
             options["n_init"] = max(int(runs // 2), 2)
-    pool, workers = resolve_executor(executor, workers)
+    pool, workers = resolve_executor(run.executor, run.workers)
     optimizer = NestedOptimizer(bounds, stages=stages, **options)
-    campaign = Campaign(optimizer, simulators, pool, timeout, callback)
-    if initial is not None:
-        campaign.queue = warm_start(optimizer, initial, budget)
+    campaign = Campaign(optimizer, simulators, pool, run.timeout, run.callback)
+    if run.initial is not None:
+        campaign.queue = warm_start(optimizer, run.initial, budget)
     optimizer._close_runs()
     with ExitStack() as held:
         # Pending runs are orphans, unless another live process drives the study.
@@ -125,7 +121,7 @@ def minimize_network(
             campaign.queue = optimizer.pending_jobs()
             campaign.retry_failed_design(budget)
         bar = held.enter_context(
-            tqdm(total=budget, initial=optimizer.spent, disable=not progress)
+            tqdm(total=budget, initial=optimizer.spent, disable=not run.progress)
         )
         return campaign.run(budget, workers, bar)
 

@@ -6,7 +6,7 @@ import math
 import os
 import time
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Self
@@ -15,13 +15,23 @@ import numpy as np
 from torch import Tensor
 
 from botorch_nested.checks import MAX_RUNS
-from botorch_nested.graph import DEFAULT, Stage, is_default, two_stages
+from botorch_nested.graph import Stage, two_stages
 from botorch_nested.known import Cheap, Misfit
 from botorch_nested.loop.result import OptimizationResult, summarise
 from botorch_nested.loop.revision import continued
 from botorch_nested.loop.stopping import Stop, due_stop
 from botorch_nested.loop.store import StudyStore
 from botorch_nested.models.network import NetworkModel
+from botorch_nested.options import (
+    STOPPING_RULES,
+    OptimizerOptions,
+    StudyOptions,
+    check_option_names,
+    declared,
+    given,
+    whole_number,
+    with_keywords,
+)
 from botorch_nested.strategy.free_inputs import best_free_inputs
 from botorch_nested.strategy.partial import choice
 from botorch_nested.strategy.proposal import propose
@@ -38,11 +48,10 @@ from botorch_nested.study.runs import Run, StageJob, Study
 from botorch_nested.study.settings import (
     Settings,
     directions,
-    stored_problem,
-    whole_number,
 )
 from botorch_nested.study.space import Space
 from botorch_nested.study.storage import StudyFile
+from botorch_nested.study.stored import stored_problem
 from botorch_nested.study.tables import as_points
 
 if TYPE_CHECKING:
@@ -64,6 +73,7 @@ class AllRunsFailedError(RuntimeError):
         )
 
 
+@with_keywords(OptimizerOptions)
 class NestedOptimizer(StudyStore):
     """Proposes runs and takes their results. It minimises by default.
 
@@ -79,35 +89,7 @@ class NestedOptimizer(StudyStore):
         outer: A `Cheap` function or a `Misfit`, if g costs next to nothing. Then
             `tell` needs only H.
         stages: A network of stages, in place of `inner_dims` and `outer_dims`.
-        n_init: The size of the maximin Latin hypercube to start from. By default it is
-            d + 1 and at least 4; a quarter less if the last stage is known; and twice
-            that with noise or candidates. Any other `acquisition` takes 10 d.
-        objectives: How many of the last stage's first outputs are objectives, up to 4.
-        maximize: Whether larger is better; for several objectives, also a list.
-        seed: Fixes the design and the search.
-        path: A file to keep the study in, or to resume it from. A resumed study must
-            have the same bounds, rules, stages and direction. It keeps its seed, and
-            every other option that is left out here.
-        revise: Whether a resumed study may go on with other bounds or rules. It keeps
-            every run, though only those that are still allowed can be the best.
-        acquisition: "auto", the default; "paper" for Algorithm 1 as published; a form
-            of `NestedAnalyticEI`; "lcb"; or "eqi".
-        candidates: `n x d` points to choose among, in place of the whole box.
-        constraints: Rules on the inputs, which no run breaks: text such as
-            "a + b <= 1", or SciPy's `LinearConstraint` or `NonlinearConstraint`. Also
-            limits on outputs: `Constraint`s, or text such as "gap <= 0.6".
-        target: Stop once a feasible run is this good; a list for several objectives.
-        patience: Stop once this many runs in a row, after the design, gained nothing.
-        max_seconds: Start no run later than this after the study was opened. False
-            switches off a stored value, here as in `target` and `patience`.
-        costs: The cost of each stage, by name. It lets `ask_stage` make partial runs.
-        kernel: As in `NetworkModel`.
-        trend: As in `NetworkModel`.
-        noise: As in `NetworkModel`. With noise, the best run is the model's choice.
-        transform: As in `NetworkModel`. It is "auto" by default, but None with
-            `acquisition="paper"`.
-        tuning: The strategy's constants, for ablations. Its fields are internal, and it
-            is not stored.
+        **options: Those in the manual's table of options.
 
     Example:
         >>> optimizer = NestedOptimizer([(0, 1)] * 2, inner_dims=[0], path="study.json")
@@ -125,26 +107,15 @@ class NestedOptimizer(StudyStore):
         *,
         outer: Cheap | Misfit | None = None,
         stages: Sequence[Stage] | None = None,
-        n_init: int | None = None,
-        objectives: int | None = None,
-        maximize: bool | Sequence[bool] = False,
-        seed: int = 0,
-        path: str | os.PathLike[str] | None = None,
-        acquisition: str | None = None,
-        candidates: Any = None,
-        constraints: Any = None,
-        target: float | Sequence[float] | None = None,
-        patience: int | None = None,
-        max_seconds: float | None = None,
-        revise: bool = False,
-        costs: Mapping[str, float] | None = None,
-        kernel: Any = None,
-        trend: Any = None,
-        noise: Any = None,
-        transform: Any = DEFAULT,
-        tuning: Tuning | None = None,
+        **options: Any,
     ) -> None:
-        self._tuning = tuning or Tuning()
+        check_option_names(options, list(declared(OptimizerOptions)))
+        chosen = OptimizerOptions(**options)
+        path, revise, self._tuning = (
+            chosen.path,
+            chosen.revise,
+            chosen.tuning or Tuning(),
+        )
         space = Space(bounds)
         if stages is None:
             stages = two_stages(
@@ -160,18 +131,11 @@ class NestedOptimizer(StudyStore):
                 "revise needs the path of a stored study. To go on from a result with "
                 "other bounds or rules, pass it to minimize as initial."
             )
-        given = {
-            "n_init": n_init, "acquisition": acquisition, "candidates": candidates,
-            "constraints": None if constraints is None else as_list(constraints),
-            "costs": costs, "kernel": kernel, "trend": trend, "noise": noise,
-            "target": target, "patience": patience, "max_seconds": max_seconds,
-        }  # fmt: skip
-        options = {name: value for name, value in given.items() if value is not None}
-        if not is_default(transform):  # None is a choice here.
-            options["transform"] = transform
-        fresh = Settings(
-            space, stages, directions(maximize, objectives), seed, **options
-        )
+        options = given(options, StudyOptions)
+        if "constraints" in options:  # An iterator could be read only once.
+            options["constraints"] = as_list(options["constraints"])
+        maximize = directions(chosen.maximize, chosen.objectives)
+        fresh = Settings(space, stages, maximize, **options)
         super().__init__(fresh.describe(), path)
         self._warned = self._warned_of_sentinels = False
         self._opened = time.monotonic()
@@ -396,7 +360,7 @@ class NestedOptimizer(StudyStore):
         self._opened = time.monotonic()
 
     def _due_stop(self, counts_told: bool = False) -> Stop | None:
-        if not self._settings.stopping.describe():
+        if all(getattr(self._settings, rule) is None for rule in STOPPING_RULES):
             return None
         data = StudyData(self._settings, self._current())
         return due_stop(data, time.monotonic() - self._opened, counts_told)

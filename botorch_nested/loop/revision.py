@@ -10,13 +10,13 @@ import numpy as np
 
 from botorch_nested.study.constraints.reading import FUNCTION
 from botorch_nested.study.runs import Study
-from botorch_nested.study.settings import (
-    Settings,
-    check_same_problem,
-    stored_options,
-    stored_space,
-)
+from botorch_nested.study.settings import Settings
 from botorch_nested.study.space import Space
+from botorch_nested.study.stored import (
+    check_same_problem,
+    load_settings,
+    stored_options,
+)
 
 
 def continued(
@@ -39,12 +39,13 @@ def continued(
             f"The study in {path} has a NonlinearConstraint, which no file can hold. "
             "Pass its constraints again; a rule in text would be stored."
         )
-    old, space = stored_space(stored), given.space
+    old, space = load_settings(stored).space, given.space
     if revise:
         kept["retired"] = _retired(study, old, space)
         if kept["candidates"] is not None and "candidates" not in options:
             kept["candidates"] = _candidates_within(kept["candidates"], old, space)
-    settings = Settings(space, given.stages, given.maximize, **kept | dict(options))
+    options = {**kept, **options, "seed": kept["seed"]}
+    settings = Settings(space, given.stages, given.maximize, **options)
     if not revise:
         check_same_problem(stored, settings.describe(), path)
     elif _may_differ(stored, settings.describe()):

@@ -28,14 +28,14 @@ def due_stop(
     Runs that were only told do not try the patience, unless `counts_told`: a table or
     a host tells all of its runs.
     """
-    stopping = data.settings.stopping
-    if stopping.target is not None and _has_reached(data, stopping.target):
-        shown = ", ".join(f"{value:g}" for value in stopping.target)
+    settings = data.settings
+    if settings.target is not None and _has_reached(data, settings.target):
+        shown = ", ".join(f"{value:g}" for value in settings.target)
         return Stop("target", f"The target of {shown} is reached.")
-    if stopping.patience and _misses(data, counts_told) >= stopping.patience:
-        return Stop("patience", f"The last {stopping.patience} runs gained nothing.")
-    if stopping.max_seconds is not None and seconds >= stopping.max_seconds:
-        return Stop("max_seconds", f"The {stopping.max_seconds:g} seconds are up.")
+    if settings.patience and _misses(data, counts_told) >= settings.patience:
+        return Stop("patience", f"The last {settings.patience} runs gained nothing.")
+    if settings.max_seconds is not None and seconds >= settings.max_seconds:
+        return Stop("max_seconds", f"The {settings.max_seconds:g} seconds are up.")
     return None
 
 

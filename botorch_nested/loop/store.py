@@ -9,8 +9,8 @@ from contextlib import contextmanager, nullcontext
 from typing import Any
 
 from botorch_nested.study.runs import Study
-from botorch_nested.study.settings import check_same_problem
 from botorch_nested.study.storage import StudyFile
+from botorch_nested.study.stored import check_same_problem
 
 
 class StudyStore:

@@ -8,11 +8,9 @@ from dataclasses import replace
 from datetime import datetime
 from operator import itemgetter
 from pathlib import Path
-from typing import Any, NoReturn
 
 import numpy as np
 
-from botorch_nested.known import Cheap
 from botorch_nested.loop.best import best_runs
 from botorch_nested.loop.result import OptimizationResult
 from botorch_nested.loop.stopping import due_stop
@@ -22,9 +20,9 @@ from botorch_nested.study.constraints.reading import FUNCTION
 from botorch_nested.study.costs import spent
 from botorch_nested.study.data import StudyData
 from botorch_nested.study.runs import Study
-from botorch_nested.study.settings import Settings, stored_options, stored_problem
-from botorch_nested.study.space import Space
+from botorch_nested.study.settings import Settings
 from botorch_nested.study.storage import StudyFile
+from botorch_nested.study.stored import MISSING_FUNCTION, load_settings
 
 _STATUS_WORDS = {
     "done": "finished",
@@ -61,9 +59,9 @@ class Subject:
         origin: tuple[Path, datetime] | None = None,
         message: str = "",
     ) -> None:
-        settings = settings or _with_picks(_stored_settings(study), study)
+        settings = settings or _with_picks(load_settings(study.settings), study)
         self.origin, self.message = origin, message
-        self.lost = [s.name for s in settings.stages if s.function is _LOST]
+        self.lost = [s.name for s in settings.stages if s.function is MISSING_FUNCTION]
         is_free = settings.free_columns
         self.hidden: list[str] = []
         self.free: list[str] = []
@@ -183,18 +181,11 @@ class Subject:
         return [str(remark) for remark in remarks if remark]
 
 
-def _not_stored(*_: Any) -> NoReturn:
-    raise NotImplementedError("A study's file does not hold its functions.")
-
-
-_LOST = Cheap(_not_stored)
-
-
 def _with_picks(settings: Settings, study: Study) -> Settings:
     """Restore the lost stages that in every run only passed on some of their inputs."""
     data, stages = StudyData(settings, study), list(settings.stages)
     for position, stage in enumerate(stages):
-        if stage.function is not _LOST or stage.inputs:
+        if stage.function is not MISSING_FUNCTION or stage.inputs:
             continue
         Z, Y = data.stage_rows(stage)
         if len(Z) > 1:
@@ -204,21 +195,3 @@ def _with_picks(settings: Settings, study: Study) -> Settings:
                 stages[position] = replace(stage, function=pick)
     settings.stages = tuple(stages)
     return settings
-
-
-def _stored_settings(study: Study) -> Settings:
-    stored = study.settings
-    problem, options = stored_problem(stored), stored_options(stored)
-    problem["stages"] = [
-        replace(stage, function=stage.function or _LOST)
-        if stored["stages"][stage.name]["known"]
-        else stage
-        for stage in problem["stages"]
-    ]
-    # A trend that was a function is not stored either, so the model picks its own.
-    options["trend"] = {
-        name: None if trend == "<function>" else trend
-        for name, trend in options["trend"].items()
-    }
-    options["rules"] = [rule for rule in options.get("rules", ()) if rule != FUNCTION]
-    return Settings(Space(problem.pop("bounds")), **problem, **options)

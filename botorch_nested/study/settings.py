@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 import math
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, replace
 from typing import Any
 
@@ -15,102 +15,91 @@ from botorch_nested.known import Misfit
 from botorch_nested.moved import with_new_names
 from botorch_nested.numerics.gp.kernels import KERNELS
 from botorch_nested.numerics.gp.trends import TRENDS
+from botorch_nested.options import StudyOptions, declared, whole_number
 from botorch_nested.study.constraints.inputs import InputConstraints
 from botorch_nested.study.constraints.outputs import (
     ANY_STAGE,
-    Constraint,
     OutputBound,
     by_column,
 )
 from botorch_nested.study.constraints.reading import FUNCTION, as_list, read_constraints
 from botorch_nested.study.names import Layout
 from botorch_nested.study.space import Space
-from botorch_nested.study.stopping import Stopping
 from botorch_nested.study.tables import as_array, as_points
-from botorch_nested.study.variables.kinds import described, stored_variable
+from botorch_nested.study.variables.kinds import described
 
-ACQUISITIONS = ("auto", "paper", "full", "exact", "product", "gaussian", "lcb", "eqi")
 MAX_OBJECTIVES = 4
+_MODEL_OPTIONS = ("kernel", "trend", "noise", "transform")
 # The default design makes room for at most this many labels of one choice.
 _MOST_DESIGN_LABELS = 8
-_PROBLEM = {
-    "variables": "bounds",
-    "stages": "stages or dims",
-    "maximize": "objectives or maximize",
-}
 
 
-class Settings:
-    """The checked arguments of `NestedOptimizer`, which documents them.
+class Settings(StudyOptions):
+    """A problem and its options, checked against each other.
+
+    Args:
+        space: The variables.
+        stages: The stages, in any order.
+        maximize: Whether larger is better, or a list for several objectives.
+        rules: Further input constraints, as a study file holds them.
+        retired: The categories that were dropped, but that runs still have.
+        revised_after: How many runs the study had when it was last revised.
+        **options: Those of `StudyOptions`.
 
     Attributes:
+        stages: In the order in which they run, each with its own model options.
         output_constraints: The `Constraint`s.
         input_constraints: Those that no run breaks.
-        candidates: Those that the rules allow.
-        revised_after: How many runs the study had at its last change of mind.
+        candidates: Those that meet the input constraints.
     """
+
+    n_init: int
+    acquisition: str
 
     def __init__(
         self,
         space: Space,
         stages: Sequence[Stage],
         maximize: bool | Sequence[bool],
-        seed: int,
-        n_init: int | None = None,
-        acquisition: str = "auto",
-        constraints: Any = (),
-        costs: Mapping[str, float] | None = None,
-        candidates: Any = None,
-        kernel: Any = None,
-        trend: Any = None,
-        noise: Any = None,
+        *,
         rules: Sequence[Any] = (),
-        target: Any = None,
-        patience: Any = None,
-        max_seconds: Any = None,
         retired: Mapping[str, Sequence[Any]] | None = None,
         revised_after: int = 0,
-        transform: Any = DEFAULT,
+        **options: Any,
     ) -> None:
+        super().__init__(**options)
         space = space.with_retired(retired or {})
         self.space, self.maximize = space, directions(maximize)
         self.sign = float(self.signs[0])
         named = [replace(stage, inputs=space.columns(stage.inputs)) for stage in stages]
-        ordered = sorted_stages(named, space.dim)
-        self.stages = with_options(
-            ordered, kernel=kernel, trend=trend, noise=noise, transform=transform
-        )
+        of_models = {name: vars(self).pop(name) for name in _MODEL_OPTIONS}
+        self.stages = with_options(sorted_stages(named, space.dim), **of_models)
         self.names = [stage.name for stage in self.stages]
-        self.seed = whole_number("seed", seed, 0)
-        self.acquisition = acquisition
-        limits, self.input_constraints = read_constraints(
-            [*as_list(constraints), *rules], space, self.names
+        constraints = [*as_list(vars(self).pop("constraints")), *rules]
+        self.output_constraints, self.input_constraints = read_constraints(
+            constraints, space, self.names
         )
-        self.output_constraints: tuple[Constraint, ...] = limits
-        self.stopping = Stopping.of(self.objectives, target, patience, max_seconds)
         self.revised_after = whole_number("revised_after", revised_after, 0)
-        self.costs = None if costs is None else self._checked_costs(costs)
-        self._all_candidates = self.candidates = None
-        if candidates is not None:
-            self._all_candidates = self._checked_candidates(candidates)
+        self.acquisition = self.acquisition or "auto"
+        self.costs = None if self.costs is None else self._checked_costs(self.costs)
+        self._all_candidates = None
+        if self.candidates is not None:
+            self._all_candidates = self._checked_candidates(self.candidates)
             self.candidates = self._allowed(self._all_candidates)
-        self._check_choices()
-        size = self._usual_design_size() if n_init is None else n_init
-        self.n_init = whole_number("n_init", size, 1)
+        self._check_combination()
+        for stage in self.stages:
+            _check_stage(stage, space)
+        self.n_init = self.n_init or self._usual_design_size()
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__.update(
-            # An earlier release had none of these.
-            input_constraints=InputConstraints(state["space"]),
-            stopping=Stopping(),
-            revised_after=0,
-            _all_candidates=state["candidates"],
+        # Earlier releases lacked these, or kept them under other names.
+        self.input_constraints = InputConstraints(state["space"])
+        self.revised_after, self._all_candidates = 0, state["candidates"]
+        state = with_new_names(
+            state, rules="input_constraints", constraints="output_constraints"
         )
-        self.__dict__.update(
-            with_new_names(
-                state, rules="input_constraints", constraints="output_constraints"
-            )
-        )
+        stopping = state.pop("stopping", None)
+        vars(self).update(state, **(vars(stopping) if stopping else {}))
 
     @property
     def is_plain(self) -> bool:
@@ -218,6 +207,7 @@ class Settings:
             "retired": self.space.retired,
             "revised_after": self.revised_after,
         }
+        options = {name: vars(self).get(name) for name in declared(StudyOptions)}
         return {
             "variables": {n: described(v) for n, v in self.space.variables.items()},
             "stages": {
@@ -230,12 +220,8 @@ class Settings:
                 for s in self.stages
             },
             "maximize": self.maximize,
-            "seed": self.seed,
-            "n_init": self.n_init,
-            "acquisition": self.acquisition,
-            "constraints": [
-                asdict(constraint) for constraint in self.output_constraints
-            ],
+            **{name: value for name, value in options.items() if value is not None},
+            "constraints": [asdict(c) for c in self.output_constraints],
             "costs": self.costs,
             **{
                 option: {s.name: _plain(getattr(s, option)) for s in self.stages}
@@ -243,7 +229,6 @@ class Settings:
             },
             "candidates": None if candidates is None else candidates.tolist(),
             **{key: value for key, value in optional.items() if value},
-            **self.stopping.describe(),
         }
 
     def _usual_design_size(self) -> int:
@@ -295,13 +280,14 @@ class Settings:
             )
         return candidates[~broken.any(-1)]
 
-    def _check_choices(self) -> None:
+    def _check_combination(self) -> None:
         """Catch now what would otherwise only fail after the whole initial design."""
         if self.space.fixed.all():
             raise ValueError("Every variable is fixed. Give at least one a range.")
-        if self.acquisition not in ACQUISITIONS:
+        if self.target is not None and len(self.target) != self.objectives:
             raise ValueError(
-                f"Unknown acquisition {self.acquisition!r}. Use one of {ACQUISITIONS}."
+                f"target is {self.target}. Give one for each objective, of which there "
+                f"are {self.objectives}, or False for none."
             )
         if (self.output_constraints or self.costs) and self.acquisition not in (
             "auto",
@@ -323,35 +309,6 @@ class Settings:
             if constraint.stage not in (*self.names, ANY_STAGE):
                 raise ValueError(
                     f"{constraint} names no stage. Use one of {self.names}."
-                )
-        for stage in self.stages:
-            if stage.function is not None and not callable(stage.function):
-                raise TypeError(
-                    f"The function of stage {stage.name!r} is {stage.function!r}. Give "
-                    "Cheap(function), a Misfit, or a function of tensors."
-                )
-            if stage.kernel not in (None, "auto", *KERNELS):
-                raise ValueError(
-                    f"Unknown kernel {stage.kernel!r}. Use one of {KERNELS}."
-                )
-            if not callable(stage.trend) and stage.trend not in (None, "auto", *TRENDS):
-                raise ValueError(
-                    f"The trend of stage {stage.name!r} is {stage.trend!r}. Use one of "
-                    f"{TRENDS}, or pass a function (a study file cannot hold one)."
-                )
-            if callable(stage.trend) and self.space.unordered[list(stage.inputs)].any():
-                raise ValueError(
-                    f"Stage {stage.name!r} reads an unordered Choice, so its trend "
-                    f"cannot be a function. Use one of {TRENDS}, or give the Choice "
-                    "ordered=True."
-                )
-            noise = _plain(stage.noise)
-            if noise not in (None, "learn") and (
-                isinstance(noise, str) or np.ndim(noise) > 1 or not np.min(noise) >= 0
-            ):
-                raise ValueError(
-                    f"The noise of stage {stage.name!r} is {noise!r}. Use 'learn', a "
-                    "variance, or a variance for each output."
                 )
 
 
@@ -380,72 +337,39 @@ def directions(maximize: Any, objectives: int | None = None) -> bool | list[bool
     return chosen if count > 1 else chosen[0]
 
 
-def whole_number(name: str, value: Any, least: int) -> int:
-    """Require an integer of at least `least`."""
-    if not isinstance(value, int | np.integer) or value < least:
-        raise ValueError(
-            f"{name} is {value!r}. Give a whole number of at least {least}."
+def _check_stage(stage: Stage, space: Space) -> None:
+    if stage.function is not None and not callable(stage.function):
+        raise TypeError(
+            f"The function of stage {stage.name!r} is {stage.function!r}. Give "
+            "Cheap(function), a Misfit, or a function of tensors."
         )
-    return int(value)
-
-
-def stored_problem(stored: Mapping[str, Any]) -> dict[str, Any]:
-    """Return the `bounds`, `stages` and `maximize` of stored settings."""
-    return {
-        "bounds": {n: stored_variable(v) for n, v in stored["variables"].items()},
-        "stages": [
-            Stage(n, s["inputs"], s["parents"], function=_stored_misfit(s))
-            for n, s in stored["stages"].items()
-        ],
-        "maximize": stored["maximize"],
-    }
-
-
-def stored_space(stored: Mapping[str, Any]) -> Space:
-    """Return the variables of stored settings."""
-    space = Space(stored_problem(stored)["bounds"])
-    return space.with_retired(stored.get("retired", {}))
-
-
-def stored_options(stored: Mapping[str, Any]) -> dict[str, Any]:
-    """Return the other arguments of `Settings` from stored settings."""
-    return {key: value for key, value in stored.items() if key not in _PROBLEM}
-
-
-def check_same_problem(
-    stored: Mapping[str, Any],
-    given: Mapping[str, Any],
-    path: Any,
-    ignoring: Collection[str] = (),
-) -> None:
-    """Refuse to continue a study as another problem."""
-    for key, argument in (_PROBLEM | {"rules": "rules in constraints"}).items():
-        old, new = stored.get(key, []), given.get(key, [])
-        if isinstance(old, dict):
-            old, new = list(old.items()), list(new.items())
-        if old != new and key not in ignoring:
-            if isinstance(stored.get(key), dict) and len(old) == len(new):
-                old, new = next(
-                    pair for pair in zip(old, new, strict=True) if pair[0] != pair[1]
-                )
-            mend = "start a study at a new path and tell it the old runs"
-            if key in ("variables", "rules"):
-                mend = "revise=True to go on with the change and keep every run"
-            raise ValueError(
-                f"The study in {path} was made with other {argument}: it has "
-                f"{old!s:.300}, not {new!s:.300}. Pass what it was made with, or "
-                f"{mend}."
-            )
+    if stage.kernel not in (None, "auto", *KERNELS):
+        raise ValueError(f"Unknown kernel {stage.kernel!r}. Use one of {KERNELS}.")
+    if not callable(stage.trend) and stage.trend not in (None, "auto", *TRENDS):
+        raise ValueError(
+            f"The trend of stage {stage.name!r} is {stage.trend!r}. Use one of "
+            f"{TRENDS}, or pass a function (a study file cannot hold one)."
+        )
+    if callable(stage.trend) and space.unordered[list(stage.inputs)].any():
+        raise ValueError(
+            f"Stage {stage.name!r} reads an unordered Choice, so its trend "
+            f"cannot be a function. Use one of {TRENDS}, or give the Choice "
+            "ordered=True."
+        )
+    noise = _plain(stage.noise)
+    if noise not in (None, "learn") and (
+        isinstance(noise, str) or np.ndim(noise) > 1 or not np.min(noise) >= 0
+    ):
+        raise ValueError(
+            f"The noise of stage {stage.name!r} is {noise!r}. Use 'learn', a "
+            "variance, or a variance for each output."
+        )
 
 
 def _described_misfit(function: Any) -> dict[str, Any]:
     if not isinstance(function, Misfit):
         return {}
     return {"misfit": {"target": function.target.tolist(), "sd": function.sd.tolist()}}
-
-
-def _stored_misfit(stage: Mapping[str, Any]) -> Misfit | None:
-    return Misfit(**stage["misfit"]) if "misfit" in stage else None
 
 
 def _plain(option: Any) -> Any:

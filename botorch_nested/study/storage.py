@@ -13,12 +13,10 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from botorch_nested.study.constraints.reading import FUNCTION
 from botorch_nested.study.locks import locked
 from botorch_nested.study.names import Layout
 from botorch_nested.study.runs import STATUSES, Run, StageRun, Study
-from botorch_nested.study.settings import Settings, stored_options, stored_problem
-from botorch_nested.study.space import Space
+from botorch_nested.study.stored import load_settings
 
 FORMAT, VERSION = "botorch_nested study", 2
 _RETRY_SECONDS = (0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1.0, 1.0, 2.0)
@@ -205,11 +203,7 @@ def _study(document: dict[str, Any]) -> Study:
     Version 2 only added keys, so version 1 is migrated by taking their defaults.
     """
     stored = document["settings"]
-    problem, options = stored_problem(stored), stored_options(stored)
-    # Functions are not stored, and what depends on them is checked on opening.
-    options |= {"trend": None, "costs": None}
-    options["rules"] = [rule for rule in options.get("rules", ()) if rule != FUNCTION]
-    names = Settings(Space(problem.pop("bounds")), **problem, **options).names
+    names = load_settings(stored).names
     study = Study(stored)
     for record in document["runs"]:
         outputs = {name: _numbers(values) for name, values in record["outputs"].items()}

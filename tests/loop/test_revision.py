@@ -38,7 +38,9 @@ def run(path, bounds, budget, **options):
 )
 def test_it_goes_on_to_the_new_optimum_only_when_asked(path, change, options, best):
     before, content = run(path, SQUARE, 6), path.read_bytes()
-    with pytest.raises(ValueError, match="other (bounds|rules).* revise=True"):
+    with pytest.raises(
+        ValueError, match="other (bounds|input constraints).* revise=True"
+    ):
         run(path, SQUARE | change, 10, **options)
     assert path.read_bytes() == content
     after = run(path, SQUARE | change, 10, revise=True, **options)
@@ -49,7 +51,7 @@ def test_it_goes_on_to_the_new_optimum_only_when_asked(path, change, options, be
 
 def test_rules_are_not_dropped_in_silence(path):
     NestedOptimizer(SQUARE, constraints="a <= b", path=path)
-    with pytest.raises(ValueError, match="other rules"):
+    with pytest.raises(ValueError, match="other input constraints"):
         NestedOptimizer(SQUARE, constraints=["gap <= 1"], path=path)
     NestedOptimizer.open(path, constraints=[], revise=True).tell([1, 0], [0], [0])
     assert NestedOptimizer.open(path).result().x.tolist() == [1, 0]

@@ -9,29 +9,17 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+from botorch_nested.options import OptimizerOptions, RunOptions, declared
 from botorch_nested.programs.outputs import OptionError
 from botorch_nested.programs.text import choices, encoding_of
 
 # The options of `minimize` that go to it as they are, with what each may be.
-NUMBER, TEXT = (int, float), (str,)
 PASSED_ON: dict[str, tuple[type, ...]] = {
-    "budget": NUMBER,
-    "workers": (int,),
-    "timeout": NUMBER,
-    "progress": (bool,),
-    "seed": (int,),
-    "n_init": (int,),
-    "acquisition": TEXT,
-    "costs": (dict,),
-    "kernel": (str, dict),
-    "trend": (str, dict),
-    "transform": (str, dict),
-    "noise": (str, int, float, list, dict),
-    "target": (int, float, list),
-    "patience": (int,),
-    "max_seconds": NUMBER,
-    "revise": (bool,),
+    name: option.toml
+    for name, option in declared(RunOptions, OptimizerOptions).items()
+    if isinstance(option.toml, tuple)
 }
+NUMBER = (int, float)
 TOP_KEYS = (
     *PASSED_ON,
     *("minimize", "maximize", "constraints", "initial", "candidates", "path", "folder"),

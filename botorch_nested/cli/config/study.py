@@ -25,16 +25,22 @@ from botorch_nested.cli.config.variables import read_variables
 from botorch_nested.cli.config.workers import Workers
 from botorch_nested.loop.optimizer import NestedOptimizer
 from botorch_nested.loop.warm_start import warm_start
+from botorch_nested.options import (
+    DEFAULT_BUDGET,
+    STOPPING_RULES,
+    StudyOptions,
+    declared,
+)
 from botorch_nested.programs.attached import runs_folder
 from botorch_nested.programs.outputs import OptionError
 from botorch_nested.study.constraints.outputs import Constraint
 from botorch_nested.study.space import Space
 from botorch_nested.study.storage import StudyFile
 
-_DEFAULT_BUDGET = 60
-# A rule that is deleted from the file is off, whatever the study has stored.
-_SWITCHED_OFF = {"target": False, "patience": False, "max_seconds": False}
-_KEPT = ("costs", "candidates", "noise", "kernel", "trend", "transform", "acquisition")
+# A stopping rule that is deleted from the file is off, whatever the study has stored.
+_SWITCHED_OFF = dict.fromkeys(STOPPING_RULES, False)
+# Any other option stays as it was stored. These always have a value.
+_KEPT = sorted(declared(StudyOptions).keys() - {"seed", "n_init", "constraints"})
 
 
 class StudyConfig:
@@ -60,7 +66,7 @@ class StudyConfig:
         for key in ("budget", "workers", "timeout"):
             if not options.get(key, 1) > 0:
                 raise OptionError(key, f"it is {options[key]}. Give a positive number.")
-        self.budget = options.pop("budget", _DEFAULT_BUDGET)
+        self.budget = options.pop("budget", DEFAULT_BUDGET)
         if math.isinf(self.budget) and not options.keys() & _SWITCHED_OFF:
             raise OptionError("budget", "it has no end. Add patience or max_seconds.")
         self.timeout = options.pop("timeout", None)

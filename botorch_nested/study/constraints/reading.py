@@ -37,6 +37,8 @@ _NO_NONLINEAR_EQUALITIES = (
 
 def as_list(constraints: Any) -> list[Any]:
     """Return constraints as a list, with a lone one as a list of one."""
+    if constraints is None:
+        return []
     kinds = str | Mapping | Constraint | LinearConstraint | NonlinearConstraint
     return [constraints] if isinstance(constraints, kinds) else list(constraints)
 

@@ -1,0 +1,100 @@
+"""Reads the settings that a study has stored, and compares them with new ones."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Mapping
+from dataclasses import replace
+from typing import Any, NoReturn
+
+from botorch_nested.graph import Stage
+from botorch_nested.known import Cheap, Misfit
+from botorch_nested.study.constraints.reading import FUNCTION
+from botorch_nested.study.settings import Settings
+from botorch_nested.study.space import Space
+from botorch_nested.study.variables.kinds import stored_variable
+
+# The keys that state the problem, and the arguments that they come from.
+_PROBLEM = {
+    "variables": "bounds",
+    "stages": "stages or dims",
+    "maximize": "objectives or maximize",
+}
+
+
+def _not_stored(*_: Any) -> NoReturn:
+    raise NotImplementedError("A study's file does not hold its functions.")
+
+
+MISSING_FUNCTION = Cheap(_not_stored)
+
+
+def load_settings(stored: Mapping[str, Any]) -> Settings:
+    """Undo `Settings.describe`, as far as that goes without the user's functions.
+
+    A known stage gets `MISSING_FUNCTION`, unless it is a `Misfit`. Trends and input
+    constraints that were functions are left out.
+    """
+    bounds, stages, maximize = stored_problem(stored).values()
+    stages = [
+        replace(stage, function=stage.function or MISSING_FUNCTION)
+        if stored["stages"][stage.name]["known"]
+        else stage
+        for stage in stages
+    ]
+    options = stored_options(stored)
+    options["trend"] = {n: t for n, t in options["trend"].items() if t != FUNCTION}
+    options["rules"] = [rule for rule in options.get("rules", ()) if rule != FUNCTION]
+    return Settings(Space(bounds), stages, maximize, **options)
+
+
+def stored_problem(stored: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the `bounds`, `stages` and `maximize` of stored settings."""
+    misfits = {
+        n: Misfit(**s["misfit"]) for n, s in stored["stages"].items() if "misfit" in s
+    }
+    return {
+        "bounds": {n: stored_variable(v) for n, v in stored["variables"].items()},
+        "stages": [
+            Stage(name, stage["inputs"], stage["parents"], function=misfits.get(name))
+            for name, stage in stored["stages"].items()
+        ],
+        "maximize": stored["maximize"],
+    }
+
+
+def stored_options(stored: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the keyword arguments of `Settings` among stored settings."""
+    return {key: value for key, value in stored.items() if key not in _PROBLEM}
+
+
+def check_same_problem(
+    stored: Mapping[str, Any],
+    given: Mapping[str, Any],
+    path: Any,
+    ignoring: Collection[str] = (),
+) -> None:
+    """Refuse to continue a study as another problem.
+
+    Args:
+        stored: The settings in the file, as `Settings.describe` gives them.
+        given: Those to go on with.
+        path: The file, for the message.
+        ignoring: The keys that may differ.
+    """
+    for key, argument in (_PROBLEM | {"rules": "input constraints"}).items():
+        old, new = stored.get(key, []), given.get(key, [])
+        if isinstance(old, dict):
+            old, new = list(old.items()), list(new.items())
+        if old != new and key not in ignoring:
+            if isinstance(stored.get(key), dict) and len(old) == len(new):
+                old, new = next(
+                    pair for pair in zip(old, new, strict=True) if pair[0] != pair[1]
+                )
+            fix = "start a study at a new path and tell it the old runs"
+            if key in ("variables", "rules"):
+                fix = "revise=True to go on with the change and keep every run"
+            raise ValueError(
+                f"The study in {path} was made with other {argument}: it has "
+                f"{old!s:.300}, not {new!s:.300}. Pass what it was made with, or "
+                f"{fix}."
+            )
