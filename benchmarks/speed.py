@@ -15,10 +15,10 @@ from benchmarks import records
 from benchmarks.baselines import STOCK_SEARCH, baseline_step
 from benchmarks.problems import Problem, Wide
 from botorch_nested import NestedOptimizer
+from botorch_nested.strategy.acquisition import Acquisition
+from botorch_nested.strategy.policies import search_globally
 from botorch_nested.strategy.proposal import propose
-from botorch_nested.strategy.scoring import Scorer
 from botorch_nested.strategy.tuning import Tuning
-from botorch_nested.study.data import StudyData
 from botorch_nested.test_functions import Camel4D, NestedTestFunction
 
 SIZES = {"d4-p2-n60": Problem(Camel4D, 60, 1), "d15-p5-n150": Problem(Wide, 150, 1)}
@@ -42,23 +42,21 @@ def seconds(step: Callable[..., object], *arguments: object) -> float:
 class AsAcquisition(AcquisitionFunction):
     """The loop's own score, for BoTorch's search to maximise."""
 
-    def __init__(self, scorer: Scorer) -> None:
-        super().__init__(scorer.model)
-        self.scorer = scorer
+    def __init__(self, acquisition: Acquisition) -> None:
+        super().__init__(acquisition.model)
+        self.acquisition = acquisition
 
     def forward(self, X: Tensor) -> Tensor:
-        return self.scorer(X)[:, 0]
+        return self.acquisition(X)[:, 0]
 
 
 def search_advantage(optimizer: NestedOptimizer) -> float:
     """Return our search's log improvement less the stock search's, on one model."""
-    ((x, _, scorer),) = propose(
-        [StudyData(optimizer._settings, optimizer._study)], Tuning(), global_only=True
-    )
-    space = scorer.settings.space
+    ((x, _, acquisition),) = propose([optimizer._goal()], Tuning(), [search_globally])
+    space = acquisition.settings.space
     unit = space.tensor([[0] * space.dim, [1] * space.dim])
-    stock = optimize_acqf(AsAcquisition(scorer), unit, **STOCK_SEARCH)[1]
-    return (scorer(space.tensor([[space.to_unit(x)]])) - stock).item()
+    stock = optimize_acqf(AsAcquisition(acquisition), unit, **STOCK_SEARCH)[1]
+    return (acquisition(space.tensor([[space.to_unit(x)]])) - stock).item()
 
 
 def main(arguments: Sequence[str] | None = None) -> None:

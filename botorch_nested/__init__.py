@@ -5,7 +5,16 @@ from importlib.metadata import version
 from importlib.util import find_spec
 from typing import TYPE_CHECKING
 
+from botorch_nested import hooks
+
 __version__ = version("botorch_nested")
+
+
+def _write_report(result: object, path: object) -> None:
+    import_module(f"{__name__}.report").write_report(result, path)
+
+
+hooks.write_report = _write_report
 
 if TYPE_CHECKING:
     from botorch_nested.public import *  # noqa: F403

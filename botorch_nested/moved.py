@@ -8,7 +8,7 @@ from typing import Any
 
 # Old modules and their successors. A package comes before its modules.
 MOVED = {
-    "loop.policy": "strategy.schedule",
+    "loop.policy": "strategy.policies.space_filling",
     "loop.runs": "study.runs",
     "loop.settings": "study.settings",
     "loop.space": "study.space",
@@ -19,6 +19,7 @@ MOVED = {
     "numerics.estimation": "numerics.gp.estimation",
     "numerics.kriging": "numerics.gp.kriging",
     "numerics.likelihood": "numerics.gp.likelihood",
+    "strategy.schedule": "strategy.policies.space_filling",
     "study.matching": "study.recording.matching",
     "study.rules": "study.constraints",
     "study.rules.expressions": "study.constraints.expressions",

@@ -119,6 +119,11 @@ class StudyOptions:
         check=_acquisition,
         toml=(str,),
     )
+    goal: str | None = option(
+        None,
+        'What to find: the "optimum" of one objective, or the "pareto" front of '
+        "several. By default the number of objectives decides.",
+    )
     candidates: Any = option(
         None,
         "`n x d` points to choose among, in place of the whole box.",

@@ -18,10 +18,10 @@ from botorch_nested.graph import Stage
 from botorch_nested.known import Cheap, Misfit
 from botorch_nested.loop.driver import minimize, minimize_network
 from botorch_nested.loop.optimizer import (
-    AllRunsFailedError,
     NestedOptimizer,
     ask_together,
 )
+from botorch_nested.loop.outcomes import AllRunsFailedError
 from botorch_nested.loop.result import OptimizationResult
 from botorch_nested.models.diagnostics import gaussianity_test
 from botorch_nested.models.kriging import KrigingModel
@@ -30,7 +30,7 @@ from botorch_nested.models.network import NetworkModel, fit_nested_model
 from botorch_nested.numerics.first_order import FirstOrderDistribution
 from botorch_nested.posteriors.nested import NestedPosterior
 from botorch_nested.programs.program import Program
-from botorch_nested.strategy.schedule import SearchExhaustedError
+from botorch_nested.strategy.policies.space_filling import SearchExhaustedError
 from botorch_nested.study.constraints.outputs import Constraint
 from botorch_nested.study.outputs import UnreadableOutputError
 from botorch_nested.study.storage import StudyFileError

@@ -19,7 +19,7 @@ def ours(
         constraints=f"{' + '.join(design.summed)} <= {design.limit}",
         seed=seed,
         progress=False,
-        tuning=Tuning(rival_steps=rivals),
+        tuning=Tuning(category_steps=rivals),
     )
     assert (
         result.to_dataframe()[list(design.summed)].sum(axis=1) <= design.limit

@@ -133,13 +133,3 @@ def volumes_so_far(gains: np.ndarray) -> list[float]:
         else:
             volumes.append(volumes[-1])
     return volumes[1:]
-
-
-def with_one_loss(measures: np.ndarray, count: int, front: Front | None) -> np.ndarray:
-    """Replace the first `count` of `... x k` measures by the loss that a descent needs.
-
-    Without a front yet, the first stands for all.
-    """
-    losses, others = np.split(measures, [count], -1)
-    loss = losses[..., 0] if front is None else front.shortfall(losses)
-    return np.concatenate([loss[..., None], others], -1)

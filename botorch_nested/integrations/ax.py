@@ -20,7 +20,7 @@ from botorch_nested.integrations.problem import (
     check_options,
 )
 from botorch_nested.integrations.proposal import due_stop, propose
-from botorch_nested.strategy.schedule import SearchExhaustedError
+from botorch_nested.strategy.policies.space_filling import SearchExhaustedError
 
 require("ax", "ax")
 

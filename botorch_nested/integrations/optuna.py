@@ -24,7 +24,7 @@ from botorch_nested.integrations.problem import (
     stage_names,
 )
 from botorch_nested.integrations.proposal import due_stop, propose
-from botorch_nested.strategy.schedule import SearchExhaustedError
+from botorch_nested.strategy.policies.space_filling import SearchExhaustedError
 from botorch_nested.study.constraints.outputs import Constraint
 from botorch_nested.study.constraints.reading import as_list
 from botorch_nested.study.outputs import read_run

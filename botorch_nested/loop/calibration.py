@@ -7,10 +7,15 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import torch
 
 from botorch_nested.known import Misfit
 from botorch_nested.moved import with_new_names
-from botorch_nested.strategy.surrogate import residual_slopes
+from botorch_nested.strategy.goals import Goal, goal_of
+from botorch_nested.strategy.policies.history import TrustRegion
+from botorch_nested.strategy.policies.trust_region import local_step
+from botorch_nested.strategy.surrogate import Surrogate
+from botorch_nested.strategy.tuning import Tuning
 from botorch_nested.study.data import StudyData
 from botorch_nested.study.formulas import stage_job
 
@@ -94,6 +99,27 @@ def fit_of(data: StudyData, row: int) -> Fit | None:
     return Fit(curve, target, sd, _Slopes(data, row), moves)
 
 
+def _residual_jacobian(goal: Goal, row: int) -> np.ndarray:
+    """Return the `p x d` Jacobian of the residuals at a run, in the user's units."""
+    data, settings = goal.data, goal.settings
+    space, tuning = settings.space, Tuning()
+    last, centre = settings.stages[-1], data.U[row]
+    if data.whole.sum() <= settings.dimension or not data.trends_fit():
+        return np.full((data.stage_inputs(last).shape[-1], space.dim), np.nan)
+    step = goal.step(tuning)
+    if not data.is_noisy:
+        step = local_step(step, 1, TrustRegion(row, tuning.smallest_radius, misses=0))
+    propagator = Surrogate([step]).model.propagator()
+    offsets = np.diag(1e-4 * np.ptp(step.extent, 0))
+    U = space.tensor([np.vstack([centre + offsets, centre - offsets])])
+    with torch.no_grad():
+        means = propagator.upstream(U, 0 * propagator.nodes(2, U)[:1])
+        residuals = last.function.residuals(last.gather(U, means))[0, 0]  # type: ignore[union-attr]
+    above, below = residuals.chunk(2)
+    high, low = space.stretch(U[0], list(range(space.dim))).chunk(2)
+    return ((above - below).T / (high - low).diagonal()).cpu().numpy()
+
+
 class _Slopes:
     """Fits a model only when asked, since a result is made after every run."""
 
@@ -103,7 +129,8 @@ class _Slopes:
 
     def __call__(self) -> np.ndarray:
         if self.data is not None:
-            self.slopes, self.data = residual_slopes(self.data, self.row), None
+            self.slopes = _residual_jacobian(goal_of(self.data), self.row)
+            self.data = None
         return self.slopes
 
     def __getstate__(self) -> dict[str, Any]:

@@ -18,12 +18,12 @@ from tqdm import tqdm
 
 from botorch_nested.loop import outcomes
 from botorch_nested.loop.execution import External, attached, check_alive, simulate
-from botorch_nested.loop.optimizer import AllRunsFailedError, NestedOptimizer
-from botorch_nested.loop.outcomes import Cause, JobOutcome
+from botorch_nested.loop.optimizer import NestedOptimizer
+from botorch_nested.loop.outcomes import AllRunsFailedError, Cause, JobOutcome
 from botorch_nested.loop.result import OptimizationResult
 from botorch_nested.loop.signals import SignalWatch
 from botorch_nested.loop.stopping import Stop
-from botorch_nested.strategy.schedule import SearchExhaustedError
+from botorch_nested.strategy.policies.space_filling import SearchExhaustedError
 from botorch_nested.study.outputs import UnreadableOutputError
 from botorch_nested.study.recording.matching import ForgottenRunError
 from botorch_nested.study.runs import StageJob
@@ -305,7 +305,7 @@ class Campaign:
         if bar.disable and self.callback is None:
             return
         result = self.optimizer.result()
-        if result.objectives == 1:
+        if result._is_scalar:
             bar.set_postfix_str(f"best {result.fun:.6g}", refresh=False)
         else:
             bar.set_postfix_str(f"{len(result.pareto)} on the front", refresh=False)

@@ -12,7 +12,7 @@ from typing import Any
 from filelock import Timeout
 from tqdm import tqdm
 
-from botorch_nested.graph import Stage, two_stages
+from botorch_nested.graph import Stage
 from botorch_nested.known import Cheap, Misfit
 from botorch_nested.loop.campaign import Campaign, Simulator
 from botorch_nested.loop.execution import check_simulator, resolve_executor
@@ -28,6 +28,7 @@ from botorch_nested.options import (
     with_keywords,
 )
 from botorch_nested.study.space import Space
+from botorch_nested.study.stages import stated_stages
 from botorch_nested.study.storage import StudyFile
 
 
@@ -59,8 +60,7 @@ def minimize(
         >>> result = minimize(np.sin, lambda h, _: (h[0] - 0.5) ** 2, [(0, 1)], 15)
         >>> result.x, result.fun
     """
-    space = Space(bounds)
-    stages = two_stages(space.dim, space.columns(inner_dims), space.columns(outer_dims))
+    stages = stated_stages(Space(bounds), inner_dims, outer_dims)
     simulators = {"inner": inner, "outer": outer}
     return minimize_network(simulators, stages, bounds, budget, **options)
 

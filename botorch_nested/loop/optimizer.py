@@ -11,12 +11,13 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Self
 
-import numpy as np
 from torch import Tensor
 
-from botorch_nested.checks import MAX_RUNS
-from botorch_nested.graph import Stage, two_stages
+from botorch_nested.graph import Stage
 from botorch_nested.known import Cheap, Misfit
+from botorch_nested.loop.closing import close_runs
+from botorch_nested.loop.outcomes import AllRunsFailedError
+from botorch_nested.loop.prediction import predict, public_model
 from botorch_nested.loop.result import OptimizationResult, summarise
 from botorch_nested.loop.revision import continued
 from botorch_nested.loop.stopping import Stop, due_stop
@@ -32,17 +33,16 @@ from botorch_nested.options import (
     whole_number,
     with_keywords,
 )
-from botorch_nested.strategy.free_inputs import best_free_inputs
-from botorch_nested.strategy.partial import choice
+from botorch_nested.strategy.goals import Goal, goal_class, goal_of
+from botorch_nested.strategy.policies import POLICIES
+from botorch_nested.strategy.policies.cost_aware import next_stage
 from botorch_nested.strategy.proposal import propose
-from botorch_nested.strategy.surrogate import public_model, unit_model
 from botorch_nested.strategy.tuning import Tuning
 from botorch_nested.study.constraints.outputs import likely_typos
 from botorch_nested.study.constraints.reading import as_list
 from botorch_nested.study.constraints.sampling import check_allows_something
 from botorch_nested.study.costs import spent
 from botorch_nested.study.data import StudyData
-from botorch_nested.study.formulas import check_misfits
 from botorch_nested.study.recording.ledger import Ledger
 from botorch_nested.study.runs import Run, StageJob, Study
 from botorch_nested.study.settings import (
@@ -50,6 +50,7 @@ from botorch_nested.study.settings import (
     directions,
 )
 from botorch_nested.study.space import Space
+from botorch_nested.study.stages import checked_outer, stated_stages
 from botorch_nested.study.storage import StudyFile
 from botorch_nested.study.stored import stored_problem
 from botorch_nested.study.tables import as_points
@@ -59,18 +60,6 @@ if TYPE_CHECKING:
 
 # A small design may fail throughout by chance, where much of the box is good.
 _FEWEST_FAILURES = 10
-
-
-class AllRunsFailedError(RuntimeError):
-    """The whole initial design failed, so there is nothing to learn from."""
-
-    @classmethod
-    def of(cls, runs: Sequence[Run]) -> AllRunsFailedError:
-        """Return the error for these failed runs."""
-        return cls(
-            f"All {len(runs)} runs so far have failed. Mend the simulator or the "
-            f"bounds. The first error, at x = {list(runs[0].x)}: {runs[0].reason}"
-        )
 
 
 @with_keywords(OptimizerOptions)
@@ -117,15 +106,7 @@ class NestedOptimizer(StudyStore):
             chosen.tuning or Tuning(),
         )
         space = Space(bounds)
-        if stages is None:
-            stages = two_stages(
-                space.dim, space.columns(inner_dims), space.columns(outer_dims)
-            )
-            stages = [stages[0], replace(stages[1], function=_checked_outer(outer))]
-        elif any(option is not None for option in (inner_dims, outer_dims, outer)):
-            raise ValueError(
-                "Pass either stages, or inner_dims, outer_dims and outer, not both."
-            )
+        stages = stated_stages(space, inner_dims, outer_dims, outer, stages)
         if revise and path is None:
             raise ValueError(
                 "revise needs the path of a stored study. To go on from a result with "
@@ -143,6 +124,7 @@ class NestedOptimizer(StudyStore):
         # Merely reading a study takes no lock, so a read-only folder will do.
         draft = self._study.copy()
         self._settings = continued(draft, fresh, options, revise, path)
+        goal_class(self._settings).check(self._settings)
         if self._settings.candidates is None:
             check_allows_something(self._settings.input_constraints)
         if not draft.layouts:
@@ -167,7 +149,7 @@ class NestedOptimizer(StudyStore):
         if study is None:
             raise FileNotFoundError(f"There is no study at {path}. Check the path.")
         problem = stored_problem(study.settings)
-        if (outer := _checked_outer(options.pop("outer", None))) is not None:
+        if (outer := checked_outer(options.pop("outer", None))) is not None:
             problem["stages"][-1] = replace(problem["stages"][-1], function=outer)
         return cls(**(problem | options), path=path)
 
@@ -277,17 +259,17 @@ class NestedOptimizer(StudyStore):
         with self._editing() as study:
             ledger = Ledger(self._settings, study)
             while (allowance := budget - spent(self._settings, study.runs)) > 0:
-                data = self._study_data(study)
+                goal = self._checked_goal(study)
                 if self._settings.costs:
-                    decision = choice.decide(data, self._tuning, allowance * (1 + 1e-9))
+                    decision = next_stage(goal, self._tuning, allowance * (1 + 1e-9))
                 else:
-                    x, origin, _ = propose([data], self._tuning)[0]
+                    x, origin, _ = propose([goal], self._tuning, POLICIES)[0]
                     decision = len(study.runs), Run(tuple(x.tolist()), origin=origin)
                 if decision is None:
                     break
                 if (job := ledger.place(*decision)) is not None:
                     return job
-                self._close(study)
+                close_runs(self._settings, study, self._tuning)
             return None
 
     def tell_stage(self, job: StageJob, outputs: Any) -> StageJob | None:
@@ -311,7 +293,7 @@ class NestedOptimizer(StudyStore):
 
     def result(self) -> OptimizationResult:
         """Return the best run so far, and all that have ended."""
-        result = summarise(StudyData(self._settings, self._current()))
+        result = summarise(self._goal())
         if (stop := self._due_stop()) is None:
             return result
         return replace(result, stopped_by=stop.reason, message=stop.message)
@@ -321,34 +303,15 @@ class NestedOptimizer(StudyStore):
 
         With several objectives, each is `n x objectives`.
         """
-        data = StudyData(self._settings, self._current())
-        space, columns = data.settings.space, list(range(self._settings.objectives))
-        points = as_points("X", X, space)
-        is_constant = space.fixed & (data.X[data.done] == space.low).all(0)
-        if (unknown := (is_constant & (points != space.low)).any(0)).any():
-            raise ValueError(
-                f"{space.names[unknown.argmax()]!r} is fixed, so nothing is known of "
-                f"other values. Set it to {space.low[unknown.argmax()]} in X."
-            )
-        U, model = space.tensor(space.to_unit(points)), unit_model(data)
-        posterior = model.posterior(U, columns, observation_noise=True)
-        low, high = posterior.quantile(U.new_tensor([1 - level, 1 + level]) / 2)
-        return posterior.mean[0].squeeze(-1), low[0].squeeze(-1), high[0].squeeze(-1)
+        return predict(self._goal(), X, level)
 
     def model(self) -> NetworkModel:
         """Fit a model to every run so far, in the user's units."""
-        data = StudyData(self._settings, self._current())
-        model, space = public_model(data), self._settings.space
-        # For the labels of plots.
-        model.output_layouts = dict(data.study.layouts)
-        model.variable_names = space.names if space.is_named else None
-        model.space = space
-        return model
+        return public_model(StudyData(self._settings, self._current()))
 
     def to_dataframe(self) -> pd.DataFrame:
         """Return every run as a row, pending ones too."""
-        data = StudyData(self._settings, self._current())
-        return summarise(data, with_pending=True).to_dataframe()
+        return summarise(self._goal(), with_pending=True).to_dataframe()
 
     def __repr__(self) -> str:
         return repr(self.result())
@@ -359,11 +322,13 @@ class NestedOptimizer(StudyStore):
         super().__setstate__(state)
         self._opened = time.monotonic()
 
+    def _goal(self) -> Goal:
+        return goal_of(StudyData(self._settings, self._current()))
+
     def _due_stop(self, counts_told: bool = False) -> Stop | None:
         if all(getattr(self._settings, rule) is None for rule in STOPPING_RULES):
             return None
-        data = StudyData(self._settings, self._current())
-        return due_stop(data, time.monotonic() - self._opened, counts_told)
+        return due_stop(self._goal(), time.monotonic() - self._opened, counts_told)
 
     @contextmanager
     def _ledger(self) -> Iterator[Ledger]:
@@ -382,28 +347,12 @@ class NestedOptimizer(StudyStore):
             and Ledger(self._settings, self._current()).unclosed()
         ):
             with self._editing() as study:
-                self._close(study)
+                close_runs(self._settings, study, self._tuning)
 
-    def _close(self, study: Study) -> None:
-        ledger = Ledger(self._settings, study)
-        for position in ledger.unclosed():
-            x = np.array(study.runs[position].x)
-            check_misfits(self._settings, study)
-            if self._settings.free_columns.any():
-                ledger.learn_names(position)
-                data = StudyData(self._settings, study)
-                data.check_constraints()
-                x = best_free_inputs(data, self._tuning, position)
-            ledger.close(position, x)
-
-    def _study_data(self, study: Study) -> StudyData:
+    def _checked_goal(self, study: Study) -> Goal:
         """Read the study for a proposal, and speak up about what stands in its way."""
-        if len(study.runs) > MAX_RUNS:
-            raise ValueError(
-                f"The study has {len(study.runs)} runs, and the limit of the exact "
-                f"model is {MAX_RUNS}. Start a new study from the best of them."
-            )
         data = StudyData(self._settings, study)
+        data.check_size()
         data.check_constraints()
         failures = [run for run in study.runs if run.status == "failed"][
             self._earlier_failures :
@@ -419,17 +368,11 @@ class NestedOptimizer(StudyStore):
         if not self._warned_of_sentinels and (remark := data.sentinels.remark()):
             self._warned_of_sentinels = True
             warnings.warn(remark, stacklevel=4)
-        return data
+        return goal_of(data)
 
     def _tensor(self, points: Sequence[Sequence[float]]) -> Tensor:
         space = self._settings.space
         return space.tensor(points).view(-1, space.dim)
-
-
-def _checked_outer(outer: Any) -> Cheap | Misfit | None:
-    if outer is not None and not isinstance(outer, Cheap | Misfit):
-        raise TypeError(f"outer is {outer!r}. Pass Cheap(function) or a Misfit.")
-    return outer
 
 
 def ask_together(optimizers: Sequence[NestedOptimizer], q: int = 1) -> list[Tensor]:
@@ -450,8 +393,9 @@ def ask_together(optimizers: Sequence[NestedOptimizer], q: int = 1) -> list[Tens
         pairs = list(zip(optimizers, studies, strict=True))
         for _ in range(q):
             proposals = propose(
-                [optimizer._study_data(study) for optimizer, study in pairs],
+                [optimizer._checked_goal(study) for optimizer, study in pairs],
                 optimizers[0]._tuning,
+                POLICIES,
             )
             for (optimizer, study), (x, origin, _) in zip(
                 pairs, proposals, strict=True

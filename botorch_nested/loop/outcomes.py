@@ -7,6 +7,7 @@ one run. So a run fails only by its own doing, and any doubt leaves it pending.
 from __future__ import annotations
 
 import pickle
+from collections.abc import Sequence
 from concurrent.futures import BrokenExecutor, Future
 from concurrent.futures.thread import BrokenThreadPool
 from enum import Enum, auto
@@ -15,7 +16,7 @@ from typing import Any, NamedTuple
 
 from botorch_nested.loop.signals import STOPS, SignalWatch
 from botorch_nested.study.outputs import Table
-from botorch_nested.study.runs import usable
+from botorch_nested.study.runs import Run, usable
 
 # A job that has been lost this often fails, provided that it alone can be to blame.
 MAX_CRASHES = 3
@@ -26,6 +27,18 @@ _SIGKILL = 9
 # A program's exit status after a signal: as Python reports it, and as a shell does.
 _KILLED = {code for number in (*STOPS, _SIGKILL) for code in (-number, 128 + number)}
 _KILLED.add(0xC000013A)  # Ctrl-C on Windows.
+
+
+class AllRunsFailedError(RuntimeError):
+    """The whole initial design failed, so there is nothing to learn from."""
+
+    @classmethod
+    def of(cls, runs: Sequence[Run]) -> AllRunsFailedError:
+        """Return the error for these failed runs."""
+        return cls(
+            f"All {len(runs)} runs so far have failed. Fix the simulator or the "
+            f"bounds. The first error, at x = {list(runs[0].x)}: {runs[0].reason}"
+        )
 
 
 class Cause(Enum):

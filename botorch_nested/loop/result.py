@@ -6,19 +6,18 @@ import os
 from collections import Counter
 from dataclasses import dataclass, field
 from functools import cached_property
-from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from botorch_nested import hooks
 from botorch_nested.acquisition.front import volumes_so_far
 from botorch_nested.extras import require
-from botorch_nested.loop.best import best_runs
 from botorch_nested.loop.calibration import Fit, fit_of
+from botorch_nested.strategy.goals import Goal
 from botorch_nested.study.costs import spent
-from botorch_nested.study.data import StudyData
 from botorch_nested.study.names import Layout
 from botorch_nested.study.runs import Run, Study
 from botorch_nested.study.settings import Settings
@@ -76,13 +75,17 @@ class OptimizationResult:
     _layouts: dict[str, Layout] = field(default_factory=dict)
     _study: Study | None = None
     _settings: Settings | None = None
+    _is_scalar: bool = True
 
     def __getstate__(self) -> dict[str, Any]:
         # The settings may hold functions that no pickle can.
         return self.__dict__ | {"_settings": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__.update({"_layouts": {}, "_choices": {}} | state)
+        # Earlier releases lacked these.
+        is_scalar = not np.ndim(state["fun"])
+        vars(self).update(_layouts={}, _choices={}, _is_scalar=is_scalar)
+        vars(self).update(state)
         if "pareto" not in state:
             is_best = self.feasible and self.Y[:, 0].cpu().numpy() == self.fun
             self.__dict__["pareto"] = np.flatnonzero(is_best)
@@ -119,7 +122,7 @@ class OptimizationResult:
     @cached_property
     def hypervolume_so_far(self) -> Tensor:
         """The `n` volumes between `reference` and the feasible runs up to each run."""
-        if self.objectives == 1:
+        if self._is_scalar:
             raise ValueError("There is one objective, so no volume. Use best_so_far.")
         if self.reference is None:
             return self.X.new_zeros(len(self.X))
@@ -166,8 +169,7 @@ class OptimizationResult:
 
     def report(self, path: str | os.PathLike[str]) -> None:
         """Write what the study has learned as one HTML file."""
-        # By name, since reports are built on top of the loop.
-        import_module("botorch_nested.report").write_report(self, path)
+        hooks.write_report(self, path)
 
     def __repr__(self) -> str:
         counts = Counter(run.status for run in self.runs)
@@ -194,41 +196,34 @@ class OptimizationResult:
         return text_choices(self._choices)
 
     def _headline(self) -> str:
-        if self.objectives == 1:
+        if self._is_scalar:
             return f"{'Maximum' if self.maximize else 'Minimum'} {self.fun:.8g}"
         values = ", ".join(f"{value:.6g}" for value in self.fun)
         return f"A front of {len(self.pareto)} run(s). The compromise gives {values}"
 
 
-def summarise(data: StudyData, with_pending: bool = False) -> OptimizationResult:
+def summarise(goal: Goal, with_pending: bool = False) -> OptimizationResult:
     """Build the result of a study."""
-    settings, signs = data.settings, data.settings.signs
-    best = best_runs(data)
-    is_feasible = np.isin(range(len(data.runs)), data.feasible)
-    losses = np.where(is_feasible[:, None], data.losses, np.nan)
+    data, settings, best = goal.data, goal.settings, goal.incumbent
     shown = with_pending | ~data.having("pending")
-    best_so_far = signs * np.fmin.accumulate(losses[shown])
-    is_alone = settings.objectives == 1
     return OptimizationResult(
-        x=None if best.row is None else data.X[best.row].copy(),
-        fun=best.values.item() if is_alone else best.values,
-        feasible=bool(len(data.feasible)),
+        x=None if best is None else data.X[best].copy(),
+        fun=goal.value,
+        feasible=bool(len(goal.feasible)),
         X=settings.space.tensor(data.X[shown]),
         outputs={
             n: settings.space.tensor(table[shown]) for n, table in data.outputs.items()
         },
-        best_so_far=settings.space.tensor(
-            best_so_far[:, 0] if is_alone else best_so_far
-        ),
+        best_so_far=settings.space.tensor(goal.best_so_far(np.flatnonzero(shown))),
         runs=tuple(run for run, show in zip(data.runs, shown, strict=True) if show),
         names=settings.space.names,
         maximize=settings.maximize,
         spent=spent(settings, data.runs),
-        fit=None if best.row is None else fit_of(data, best.row),
-        pareto=shown.cumsum()[best.front] - 1,
-        reference=best.reference,
+        fit=None if best is None else fit_of(data, best),
+        pareto=shown.cumsum()[goal.best_rows] - 1,
+        reference=goal.reference,
         _choices=settings.space.choices,
-        _is_feasible=is_feasible[shown],
+        _is_feasible=data.is_feasible[shown],
         _layouts={
             name: layout
             for name, layout in data.study.layouts.items()
@@ -236,4 +231,5 @@ def summarise(data: StudyData, with_pending: bool = False) -> OptimizationResult
         },
         _study=data.study.copy(),
         _settings=settings,
+        _is_scalar=goal.is_scalar,
     )

@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-from itertools import combinations
-
 import numpy as np
 
+from botorch_nested.plots.studies import front_axes, front_groups
 from botorch_nested.report.charts import (
     BLUE,
     GREY,
@@ -29,26 +28,18 @@ _MOST_MARKS = 1000
 
 def front_charts(subject: Subject) -> list[Chart]:
     """Draw the runs and their front, for each pair of the objectives."""
-    data, best, signs = subject.data, subject.best, subject.settings.signs
-    if best.row is None:
+    goal, names = subject.goal, subject.labels.objectives
+    if goal.incumbent is None:
         return []
-    Y, names = signs * data.losses, subject.labels.objectives
-    axes = [
-        f"{name}, {'lower' if sign > 0 else 'higher'} is better"
-        for name, sign in zip(names, signs, strict=True)
-    ]
-    beaten = np.setdiff1d(data.feasible, best.front)
-    infeasible = np.setdiff1d(data.done.nonzero()[0], data.feasible)
-    charts = []
-    for across, up in combinations(range(len(signs)), 2):
-        chart = Chart(f"{names[up]} against {names[across]}", axes[across], axes[up])
-        x, y = Y[:, across], Y[:, up]
+    Y, charts = subject.data.objectives, []
+    groups = front_groups(Y, subject.data.is_feasible, goal.best_rows, goal.incumbent)
+    for pair, axes in front_axes(names, subject.settings.maximize):
+        chart = Chart(f"{names[pair[1]]} against {names[pair[0]]}", *axes)
+        x, y = Y[:, pair].T
         with drawing(chart) as ax:
             ax.set(xscale=scale_for(x), yscale=scale_for(y))
-            mark(chart, ax, "ring", "infeasible", x[infeasible], y[infeasible])
-            mark(chart, ax, "dot", "beaten", x[beaten], y[beaten])
-            mark(chart, ax, "blue", "front", x[best.front], y[best.front])
-            mark(chart, ax, "pick", f"run {best.row}", x[best.row], y[best.row])
+            for kind, meaning, rows in groups:
+                mark(chart, ax, kind, meaning, x[rows], y[rows])
         charts.append(chart)
     return charts
 
@@ -124,23 +115,23 @@ def failure_chart(subject: Subject, columns: list[int]) -> Chart:
 def _progress_chart(
     subject: Subject, progress: Progress, start: int, is_close: bool = False
 ) -> Chart:
-    data, is_alone = subject.data, subject.settings.objectives == 1
+    data, measure = subject.data, subject.goal.progress_name
     rows, best = progress.rows[start:], progress.best[start:]
-    name = subject.labels.objectives[0] if is_alone else "volume of the front, % of now"
+    name = f"{measure}, % of now" if measure else subject.labels.objectives[0]
     chart = Chart("The latest runs, enlarged" if is_close else "All runs", "run", name)
     with drawing(chart) as ax:
-        if is_alone and not is_close:
-            y, feasible = data.objective, data.feasible
+        if not (measure or is_close):
+            y, feasible = data.objectives[:, 0], subject.goal.feasible
             infeasible = np.setdiff1d(data.done.nonzero()[0], feasible)
             ax.set_yscale(scale_for(np.append(y[data.done], best)))
             mark(chart, ax, "dot", "result", feasible, y[feasible])
             mark(chart, ax, "ring", "infeasible", infeasible, y[infeasible])
-        elif is_alone:
+        elif not measure:
             ax.set_yscale(scale_for(best))
         if np.isfinite(best).any():
-            ax.step(rows, best * (1 if is_alone else 100), where="post", color=BLUE)
-            judge = ", by the model" if subject.is_model_judged else ""
-            chart.legend["line"] = f"{'best' if is_alone else 'front'} so far{judge}"
+            ax.step(rows, best * (100 if measure else 1), where="post", color=BLUE)
+            judge = ", by the model" if subject.goal.is_model_judged else ""
+            chart.legend["line"] = f"{measure or 'best'} so far{judge}"
         if not is_close:
             failed = rows[~data.done[rows]]
             on_the_axis = {"transform": ax.get_xaxis_transform(), "clip_on": False}

@@ -113,7 +113,7 @@ def render(findings: Findings) -> str:
 def _charts(findings: Findings) -> dict[str, Any]:
     subject, columns = findings.subject, findings.failures.columns
     return {
-        "front": figures.front_charts(subject),
+        "front": [] if subject.goal.is_scalar else figures.front_charts(subject),
         "curves": [figures.curve_charts(curve) for curve in findings.design.curves],
         "progress": figures.progress_charts(subject, findings.progress),
         "trust": figures.trust_charts(findings.trust),
@@ -122,12 +122,14 @@ def _charts(findings: Findings) -> dict[str, Any]:
 
 
 def _tables(subject: Subject) -> dict[str, Any]:
-    count, is_alone = len(subject.data.runs), subject.settings.objectives == 1
-    front = [] if is_alone else subject.best.front.tolist()
-    leaders = subject.leaders[:BEST_RUNS] if count > LONG_TABLE and is_alone else []
+    count, is_scalar = len(subject.data.runs), subject.goal.is_scalar
+    front = [] if is_scalar else subject.goal.best_rows.tolist()
+    best = subject.goal.judged_ranking[:BEST_RUNS].tolist()
     return {
         "front": tables.run_tables(subject, front, brief=True) if front else [],
-        "best": tables.run_tables(subject, leaders) if leaders else [],
+        "best": tables.run_tables(subject, best)
+        if best and is_scalar and count > LONG_TABLE
+        else [],
         "all": tables.run_tables(subject, range(count)) if count else [],
         "unlisted": tables.unlisted_outputs(subject),
         "long": LONG_TABLE,

@@ -11,11 +11,11 @@ from pathlib import Path
 
 import numpy as np
 
-from botorch_nested.loop.best import best_runs
 from botorch_nested.loop.result import OptimizationResult
 from botorch_nested.loop.stopping import due_stop
 from botorch_nested.report.labels import Labels
 from botorch_nested.report.wording import counted, listed, number
+from botorch_nested.strategy.goals import goal_of
 from botorch_nested.study.constraints.reading import FUNCTION
 from botorch_nested.study.costs import spent
 from botorch_nested.study.data import StudyData
@@ -81,7 +81,7 @@ class Subject:
         self.data.check_constraints()
         self.settings = self.data.settings
         self.labels = Labels(self.data)
-        self.best = best_runs(self.data)
+        self.goal = goal_of(self.data)
 
     @classmethod
     def of_result(cls, result: OptimizationResult) -> Subject:
@@ -123,21 +123,6 @@ class Subject:
         return sorted(c for c in columns if not self.settings.space.fixed[c])
 
     @property
-    def is_model_judged(self) -> bool:
-        """Whether the runs are ranked by the model, because they are noisy."""
-        data = self.data
-        is_choice = len(data.feasible) > 1
-        return data.is_noisy and is_choice and data.trends_fit()
-
-    @property
-    def leaders(self) -> list[int]:
-        """The finished runs, best first in the first objective; feasible ones lead."""
-        rows, losses = self.data.ranking.copy(), self.best.losses
-        if losses is not None:
-            rows[: len(losses)] = rows[losses[:, 0].argsort(kind="stable")]
-        return rows.tolist()
-
-    @property
     def title(self) -> str:
         """The study's aim: "Minimising mass and maximising range"."""
         aims: dict[str, list[str]] = {}
@@ -170,7 +155,7 @@ class Subject:
         """What a reader has to know before believing the rest."""
         data = self.data
         # A file does not say why its study stopped, but its runs may.
-        stop = None if self.message else due_stop(data)
+        stop = None if self.message else due_stop(self.goal)
         message = stop.message if stop else self.message
         remarks = [message, data.sentinels.remark(), data.conflict()]
         if pending := data.having("pending").nonzero()[0].tolist():

@@ -65,16 +65,16 @@ def unlisted_outputs(subject: Subject) -> int:
 
 def run_states(subject: Subject) -> list[str]:
     """Return a word for each run: "best", "front", "infeasible", or its status."""
-    data, best = subject.data, subject.best
-    feasible = set(data.feasible.tolist())
-    front = set(best.front.tolist()) if subject.settings.objectives > 1 else set()
+    data, goal = subject.data, subject.goal
+    feasible = set(subject.goal.feasible.tolist())
+    front = set(goal.best_rows.tolist()) if not subject.goal.is_scalar else set()
     states = []
     for row, run in enumerate(data.runs):
         if run.status != "done":
             states.append(run.status)
         elif row not in feasible:
             states.append("infeasible")
-        elif row == best.row:
+        elif row == goal.incumbent:
             states.append("best")
         else:
             states.append("front" if row in front else "finished")

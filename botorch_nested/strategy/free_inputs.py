@@ -8,12 +8,13 @@ import numpy as np
 import torch
 from scipy.stats import qmc
 
-from botorch_nested.acquisition.front import Front, with_one_loss
 from botorch_nested.graph import Stage
 from botorch_nested.known import Cheap
 from botorch_nested.models.cheap import known_outputs
 from botorch_nested.numerics.solvers.descent import Measure, best_first, descend
-from botorch_nested.strategy.mixed.descent import descend_mixed
+from botorch_nested.strategy.acquisition import with_one_loss
+from botorch_nested.strategy.goals import Goal
+from botorch_nested.strategy.maximize.nonsmooth import descend_mixed
 from botorch_nested.strategy.tuning import Tuning
 from botorch_nested.study.constraints.domain import Domain, placed
 from botorch_nested.study.data import StudyData
@@ -21,24 +22,22 @@ from botorch_nested.study.formulas import on_plain_arrays
 
 
 @torch.no_grad()
-def best_free_inputs(data: StudyData, tuning: Tuning, row: int) -> np.ndarray:
+def best_free_inputs(goal: Goal, tuning: Tuning, row: int) -> np.ndarray:
     """Return a run's `d` point, with the free inputs that suit its outputs best."""
-    settings, space = data.settings, data.settings.space
+    data, settings, space = goal.data, goal.settings, goal.settings.space
     free, here = settings.free_columns, data.U[row]
     rng = np.random.default_rng([settings.seed, row])
     count = tuning.free_samples * free.sum()
     spread = qmc.Sobol(space.dim, rng=rng).random_base2(int(np.ceil(np.log2(count))))
     # The best run's choice makes sure that a like h never does worse than it did.
-    known_good = data.U[data.ranking[:1]]
+    known_good = data.U[goal.ranking[:1]]
     samples = np.where(free, space.snap(np.vstack([here, known_good, spread])), here)
     domain = None if settings.is_plain else _free_domain(data, row)
     if domain is not None:
         samples[-len(spread) :] = domain.scattered(samples[-len(spread) :], rng)
         if not len(samples := placed(domain.settle(samples))):
             return data.X[row]
-    measure = _closing_measure(data, row, samples)
-    if settings.objectives > 1:
-        measure = _against_the_front(data, measure, samples)
+    measure = _with_one_loss(goal, _closing_measure(goal, row, samples), samples)
     measures = measure(samples)
     order = best_first(measures)
     if np.isnan(measures[order[0]]).any():
@@ -72,18 +71,12 @@ def _free_domain(data: StudyData, row: int) -> Domain:
     return Domain(settings.space, settings.input_constraints.reading(free), box)
 
 
-def _against_the_front(
-    data: StudyData, measure: Measure, samples: np.ndarray
-) -> Measure:
-    """Rate several losses by what they add to the front, wherever x' can reach it."""
-    settings, count = data.settings, data.settings.objectives
-    seen = measure(samples)
-    prospects = seen[np.isfinite(seen).all(-1) & (seen[:, count:] <= 0).all(-1), :count]
-    front = data.front
-    if len(prospects):
-        losses = data.losses[data.feasible]
-        front = Front(losses, settings.loss_bounds, prospects)
-    return lambda U: with_one_loss(measure(U), count, front)
+def _with_one_loss(goal: Goal, measure: Measure, samples: np.ndarray) -> Measure:
+    """Merge the losses of a measure as the goal does, given what samples reach."""
+    count, seen = goal.settings.objectives, measure(samples)
+    is_feasible = np.isfinite(seen).all(-1) & (seen[:, count:] <= 0).all(-1)
+    scalarize = goal.scalarizer(seen[is_feasible, :count])
+    return lambda U: with_one_loss(measure(U), count, scalarize)
 
 
 def _integer_neighbours(data: StudyData, point: np.ndarray) -> np.ndarray:
@@ -100,9 +93,10 @@ def _integer_neighbours(data: StudyData, point: np.ndarray) -> np.ndarray:
     return np.where(settings.free_columns, U, point)
 
 
-def _closing_measure(data: StudyData, row: int, samples: np.ndarray) -> Measure:
+def _closing_measure(goal: Goal, row: int, samples: np.ndarray) -> Measure:
     """Return the losses and the limits of the closing stages, given a run's outputs."""
-    settings, space, study = data.settings, data.settings.space, data.study
+    data, settings, space = goal.data, goal.settings, goal.settings.space
+    study = data.study
     closing = [on_plain_arrays(settings, study, s) for s in settings.closing_stages]
     names, free = [stage.name for stage in closing], settings.free_columns
     simulated = {n: v for n, v in data.runs[row].arrays.items() if n not in names}
@@ -126,7 +120,7 @@ def _closing_measure(data: StudyData, row: int, samples: np.ndarray) -> Measure:
             parts = [outputs[parent] for parent in stage.parents]
             Z = np.hstack([*parts, X[:, list(stage.inputs)]])
             outputs[stage.name] = evaluate(stage, Z)
-        losses = settings.signs * outputs[names[-1]][:, : settings.objectives]
+        losses = goal.loss_of(outputs[names[-1]][:, : settings.objectives])
         excesses = [limit.excess(outputs[limit.stage]) for limit in limits]
         return np.column_stack([losses, *excesses])
 

@@ -15,14 +15,6 @@ from botorch_nested.graph import Stage
 from botorch_nested.known import Cheap
 from botorch_nested.models.cheap import known_model
 from botorch_nested.posteriors.shared import WIDE
-from botorch_nested.strategy.region import (
-    Region,
-    distances,
-    integer_steps,
-    kth_smallest,
-    other_labels,
-)
-from botorch_nested.strategy.rivals import Rivalry
 from botorch_nested.strategy.tuning import Tuning
 from botorch_nested.study.constraints.domain import Domain
 from botorch_nested.study.data import StudyData
@@ -55,10 +47,18 @@ class Step:
         box: The `2 x d` limits of the search.
         extent: The `2 x d` ranges that lengthscales are measured against.
         shared: The runs that lead the data of every stage, in that order.
-        region: The trust region, if this step is local.
+        ranking: The runs to improve on, best first.
+        anchor_rows: The runs to sample beside; by default the first of `ranking`.
+        categories: The unit values that each categorical variable may take.
+        deviation_scale: The factor on every standard deviation. Below 1, the step is to
+            gain at once more than to learn.
+        margin: The improvement that does not count, in deviations of the objective.
+        is_local: Whether it is within a trust region.
+        trusts_mean: Whether known stages are first searched at the prediction alone.
         may_be_noisy: Whether the nearest runs disagree, as if by a solver's noise.
-        margin: The gain that does not count, in deviations of the objective.
-        rivalry: The labels that this step keeps to, if it is their turn.
+        warps_objectives: Whether the last stage may learn a scale for its outputs.
+        widening: The factor on the number of runs that a local model knows.
+        restricted: Narrows another global step, given a widening, as this one was.
     """
 
     data: StudyData
@@ -68,28 +68,17 @@ class Step:
     box: np.ndarray
     extent: np.ndarray
     shared: np.ndarray
-    region: Region | None = None
-    may_be_noisy: bool = False
+    ranking: np.ndarray
+    categories: dict[int, np.ndarray]
+    anchor_rows: np.ndarray | None = None
+    deviation_scale: float = 1.0
     margin: float = 0.0
-    rivalry: Rivalry | None = None
-
-    @property
-    def local(self) -> bool:
-        return self.region is not None
-
-    @property
-    def trusts_mean(self) -> bool:
-        """Whether the step is to gain at once, more than to learn."""
-        if self.data.front is None:
-            return self.local
-        return len(self.data.runs) % self.tuning.bold_period > 0
-
-    @property
-    def shrink(self) -> float:
-        """The factor on every deviation."""
-        if self.rivalry is not None:
-            return self.tuning.rival_deviation
-        return self.tuning.local_deviation if self.trusts_mean else 1.0
+    is_local: bool = False
+    trusts_mean: bool = False
+    may_be_noisy: bool = False
+    warps_objectives: bool = True
+    widening: int = 1
+    restricted: Callable[[Step, int], Step] = lambda step, _: step
 
     @property
     def seed(self) -> int:
@@ -98,50 +87,10 @@ class Step:
         return int(np.random.SeedSequence(entropy).generate_state(1)[0])
 
     @property
-    def ranking(self) -> np.ndarray:
-        """The runs to improve on, best first. A local step begins at its centre."""
-        data = self.data
-        rows = data.ranking if len(data.ranking) else data.done.nonzero()[0]
-        if self.rivalry is not None:
-            categories = data.U[data.feasible, self.rivalry.column]
-            is_rival = np.isin(categories, self.rivalry.categories)
-            return data.feasible[is_rival] if is_rival.any() else rows
-        if self.region is None:
-            return rows
-        rows = rows[(rows == self.region.centre).argmax() :]
-        return rows[self.contains(data.U[rows]).all(-1) | (rows == rows[0])]
-
-    @property
     def anchors(self) -> np.ndarray:
-        """The `ANCHORS x d` best runs; with several objectives, some of the front."""
-        data, rows = self.data, self.ranking
-        if data.front is not None and not self.local:
-            rows = data.feasible[data.front.rows]
-            rows = np.random.default_rng(self.seed).permutation(rows)
-        return data.U[np.resize(rows, ANCHORS)]
-
-    @property
-    def is_smooth(self) -> bool:
-        """Whether the score has a gradient, and a learned last stage to smooth it."""
-        has_cheap = any(
-            isinstance(s.function, Cheap) for s in self.data.settings.stages
-        )
-        is_direct = len(self.stages) < len(self.data.settings.stages)
-        return is_direct or not (has_cheap or self.stages[-1].function is not None)
-
-    @cached_property
-    def categories(self) -> dict[int, np.ndarray]:
-        """The unit values of each unordered choice; locally, those that have runs."""
-        settings, categories = self.data.settings, {}
-        for column in np.flatnonzero(settings.space.unordered).tolist():
-            values = settings.space.unit_levels(column)
-            if self.region is not None and not settings.free_columns[column]:
-                runs = [self.region.centre, *self.shared]
-                values = values[np.isin(values, self.data.U[runs, column])]
-            if self.rivalry is not None and self.rivalry.column == column:
-                values = np.array(self.rivalry.categories)
-            categories[column] = values
-        return categories
+        """The `ANCHORS x d` unit points to sample beside."""
+        rows = self.ranking if self.anchor_rows is None else self.anchor_rows
+        return self.data.U[np.resize(rows, ANCHORS)]
 
     @cached_property
     def domain(self) -> Domain:
@@ -169,7 +118,6 @@ class Step:
         data, settings = self.data, self.data.settings
         if (
             settings.costs
-            or settings.objectives > 1
             or not settings.is_plain
             or settings.candidates is not None
             or settings.acquisition == "paper"
@@ -180,8 +128,8 @@ class Step:
         ):
             return id(self)
         options = {**data.study.settings, "seed": None}
-        counts = [data.done.sum(), len(self.shared), len(data.feasible)]
-        counts += [len(self.points("pending")), self.local, self.may_be_noisy]
+        counts = [data.done.sum(), len(self.shared), data.is_feasible.sum()]
+        counts += [len(self.points("pending")), self.is_local, self.may_be_noisy]
         sizes = [(rows.Z.shape, rows.Y.shape) for rows in self.training.values()]
         trends = [id(stage.trend) for stage in settings.stages if callable(stage.trend)]
         return repr((options, counts, sizes, trends, settings.space.device))
@@ -192,8 +140,17 @@ def stack(steps: Sequence[Step], read: Callable[[Step], np.ndarray]) -> Tensor:
     return steps[0].data.settings.space.tensor([read(step) for step in steps])
 
 
-def global_step(data: StudyData, tuning: Tuning, direct: bool = False) -> Step:
-    """Gather all the data. `direct` models the objective without the other stages."""
+def global_step(
+    data: StudyData, tuning: Tuning, ranking: np.ndarray, direct: bool = False
+) -> Step:
+    """Return a step that fits all runs and searches the whole space.
+
+    Args:
+        data: The study.
+        tuning: The strategy's constants.
+        ranking: The runs to improve on, best first.
+        direct: Whether to model the objectives without the other stages.
+    """
     settings = data.settings
     d, last = settings.space.dim, settings.stages[-1]
     if direct:
@@ -216,99 +173,12 @@ def global_step(data: StudyData, tuning: Tuning, direct: bool = False) -> Step:
         box=settings.space.cube,
         extent=cube,
         shared=np.flatnonzero(data.whole),
+        ranking=ranking,
+        categories={
+            column: settings.space.unit_levels(column)
+            for column in np.flatnonzero(settings.space.unordered).tolist()
+        },
     )
-
-
-def local_step(step: Step, region: Region, widening: int = 1) -> Step:
-    """Narrow a global step to the neighbourhood of a region's centre.
-
-    Refitted there, a model takes the scale of the neighbourhood, so neither the nugget
-    nor a far-off feature of the function limits how finely it resolves the optimum.
-    `widening` takes that many times the runs, and a box that reaches half of them.
-    """
-    data, tuning = step.data, step.tuning
-    free, centre = data.settings.free_columns, data.U[region.centre]
-    space = data.settings.space
-    count = int(widening * tuning.neighbours * (data.settings.dimension + 1))
-    reach = distances(data, region.centre)
-    radius = region.radius
-    if widening > 1:
-        radius = max(radius, kth_smallest(reach[data.done], count // 2))
-    half_width = radius * np.where(free, tuning.free_reach, 1)
-    half_width = half_width + integer_steps(data, region.centre)
-    half_width[space.unordered] = 1
-
-    places = space.features(data.U, ~free)
-    distance = np.linalg.norm(places - places[region.centre], axis=-1)
-    near = distance <= kth_smallest(distance[step.shared], count)
-    # One run in a corner where the simulator blows up would bend the whole model.
-    slope = np.abs(data.objective - data.objective[region.centre])
-    slope /= distance.clip(min=1e-12)
-    may_be_noisy = widening > 1 or _close_runs_disagree(
-        step, distance[near], slope[near]
-    )
-    is_steep = slope > tuning.steepness * np.nanmedian(slope[near])
-    # Another label may jump, and the model would go back to one that it was not shown.
-    is_steep &= ~other_labels(data, region.centre)
-    near &= ~is_steep | (reach <= radius) | data.is_noisy | may_be_noisy
-    if near[step.shared].sum() < 3:
-        near[:] = True
-    training = {
-        stage.name: _near_rows(step, stage, near)
-        for stage in step.stages
-        if stage.function is None
-    }
-    widths = np.ptp(data.U[near][:, ~(free | space.unordered)], 0)
-    span = max(widths.max(initial=0) / 2, radius)
-    return replace(
-        step,
-        training=training,
-        box=np.clip([centre - half_width, centre + half_width], *space.cube),
-        extent=np.array([centre - span, centre + span]),
-        shared=step.shared[near[step.shared]],
-        region=region,
-        may_be_noisy=may_be_noisy,
-    )
-
-
-def rival_step(step: Step, rivalry: Rivalry) -> Step:
-    """Narrow a global step to some labels of a choice, near their best run.
-
-    That run is also the one to improve on. Measured against a polished optimum, a label
-    that was only tried at poor points would never get a second chance.
-    """
-    step, space = replace(step, rivalry=rivalry), step.data.settings.space
-    row, free = step.ranking[0], step.data.settings.free_columns
-    half_width = step.tuning.rival_radius + integer_steps(step.data, row)
-    half_width[space.unordered | free] = 1
-    centre = step.data.U[row]
-    box = np.clip([centre - half_width, centre + half_width], *space.cube)
-    return replace(step, box=box)
-
-
-def _close_runs_disagree(step: Step, distance: np.ndarray, slope: np.ndarray) -> bool:
-    """Whether the objective's slopes from the centre grow as runs come closer to it.
-
-    Near an optimum they fall, and at a kink they stay. Only noise makes them grow.
-    """
-    usable = np.isfinite(slope) & (distance > 0)
-    slopes = slope[usable][distance[usable].argsort()]
-    if not step.tuning.nugget or len(slopes) < 6:
-        return False
-    closest, *_, farthest = map(np.median, np.array_split(slopes, 3))
-    return bool(closest > step.tuning.disagreement * farthest)
-
-
-def _near_rows(step: Step, stage: Stage, near: np.ndarray) -> StageData:
-    """Keep the rows of the `near` runs, and any others with inputs among theirs."""
-    rows, runs = step.training[stage.name], step.data.runs_of(stage)
-    if stage.trend not in (None, "auto"):
-        return rows  # A fixed trend may need every run.
-    kept = np.zeros(len(rows.Z), bool)
-    kept[: len(runs)] = near[runs]
-    low, high = rows.Z[kept].min(0), rows.Z[kept].max(0)
-    kept[len(runs) :] = ((rows.Z >= low) & (rows.Z <= high)).all(-1)[len(runs) :]
-    return rows.of_rows(kept)
 
 
 def _on_unit_cube(stage: Stage, data: StudyData) -> Stage:

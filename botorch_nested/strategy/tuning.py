@@ -19,7 +19,7 @@ class Tuning:
     global_steps: bool = True
     fallback: bool = True
     nugget: bool = True
-    rival_steps: bool = True
+    category_steps: bool = True
 
     # The smallest design keeps to this middle share of each range.
     design_width: float = 0.6
@@ -35,9 +35,9 @@ class Tuning:
     # After a gain it is `growth` times the step, or `carry` times what it was.
     growth: float = 2.0
     carry: float = 0.7
-    # It halves over 1 + `patience` d misses, and sooner if they are much shorter than
-    # it: after a miss, it reaches at most `reach` times as far.
-    patience: float = 0.25
+    # It halves over 1 + `misses_per_variable` d misses, and sooner if they are much
+    # shorter than it: after a miss, it reaches at most `reach` times as far.
+    misses_per_variable: float = 0.25
     reach: float = 4.0
     # A failed or dropped run says little about the model, so it is only part of a miss.
     weak_miss: float = 0.3
@@ -58,12 +58,12 @@ class Tuning:
 
     # Among labels, global steps go to the other labels than the centre's. They search
     # this near the best run of those, and shrink every deviation by this factor.
-    rival_radius: float = 0.3
-    rival_deviation: float = 0.3
+    category_radius: float = 0.3
+    category_deviation: float = 0.3
     # They get every other step once d steps gained under this share of the lead.
     settled_share: float = 0.03
     # A label is out once so many turns in a row made up under `lag_share` of its lag.
-    rival_patience: int = 2
+    category_misses: int = 2
 
     # A local model knows the nearest `neighbours` (d + 1) runs. It leaves out those
     # beyond its box that rise `steepness` times as fast as is usual among them.
@@ -113,7 +113,7 @@ class Tuning:
 
     # With several objectives, one step in so many weighs the whole uncertainty. The
     # others trust the mean, as local steps do.
-    bold_period: int = 5
+    exploration_period: int = 5
 
     # Among choices, steps or rules: the starts from across the box, how often the best
     # point tries its neighbours, and how many of those climb. If there are no more
@@ -125,5 +125,5 @@ class Tuning:
 
     # A run is always finished if the rest costs under this share of what it has cost.
     finishing_share: float = 0.5
-    # Below this gain, in deviations of the objective, cheap stages scout elsewhere.
-    scouting_margin: float = 1e-3
+    # Below this gain, in deviations of the objective, cheap stages explore elsewhere.
+    exploration_margin: float = 1e-3

@@ -9,8 +9,12 @@ import numpy as np
 import torch
 from scipy.spatial.distance import cdist
 
-from botorch_nested.acquisition.front import Front
-from botorch_nested.checks import ConflictingRunsWarning, conflicting_rows
+from botorch_nested.checks import (
+    MAX_RUNS,
+    ConflictingRunsWarning,
+    check_output_count,
+    conflicting_rows,
+)
 from botorch_nested.graph import Stage, is_default
 from botorch_nested.models.encoding import EncodedStage, encoded
 from botorch_nested.models.scaling import input_scaling, output_scaling
@@ -18,7 +22,8 @@ from botorch_nested.models.trend import coefficient_count
 from botorch_nested.study.constraints.outputs import ANY_STAGE, check_owner
 from botorch_nested.study.runs import StageRun, Study
 from botorch_nested.study.sentinels import Sentinels
-from botorch_nested.study.settings import Settings, has_noise
+from botorch_nested.study.settings import Settings
+from botorch_nested.study.stages import has_noise
 from botorch_nested.study.tables import as_array
 
 # Closer than this, in the unit cube, two points count as the same run.
@@ -53,7 +58,6 @@ class StudyData:
             self.outputs[name][rows] = np.nan
         self.done = self.having("done")
         self.whole = self.done & np.array([not run.reused for run in self.runs], bool)
-        self.objective = self.outputs[settings.names[-1]][:, 0]
 
     def having(self, status: str) -> np.ndarray:
         """Return the `n` mask of the runs with a status."""
@@ -98,12 +102,12 @@ class StudyData:
         return total
 
     @property
-    def losses(self) -> np.ndarray:
-        """The `n x objectives` values to minimise."""
-        signs, last = self.settings.signs, self.outputs[self.settings.names[-1]]
-        if last.shape[-1] < len(signs):  # No run has shown the stage's width yet.
-            return np.full((len(last), len(signs)), np.nan)
-        return signs * last[:, : len(signs)]
+    def objectives(self) -> np.ndarray:
+        """The `n x objectives` values, with NaN where a run has none."""
+        count, last = self.settings.objectives, self.outputs[self.settings.names[-1]]
+        if last.shape[-1] < count:  # No run has shown the stage's width yet.
+            return np.full((len(last), count), np.nan)
+        return last[:, :count]
 
     @cached_property
     def allowed(self) -> np.ndarray:
@@ -111,32 +115,26 @@ class StudyData:
         return self.settings.input_constraints.admits(self.X)
 
     @cached_property
-    def ranking(self) -> np.ndarray:
-        """The finished runs that are `allowed`, best first; feasible ones lead.
+    def is_feasible(self) -> np.ndarray:
+        """The `n` mask of the finished runs that meet every constraint."""
+        return self.done & self.allowed & (self.violation == 0)
 
-        With several objectives, the compromise leads and the front follows.
-        """
-        (rows,) = (self.done & self.allowed).nonzero()
-        losses = self.settings.sign * self.objective[rows]
-        rows = rows[np.lexsort((losses, self.violation[rows]))]
-        feasible = rows[self.violation[rows] == 0]
-        if self.settings.objectives == 1 or not len(feasible):
-            return rows
-        front = Front(self.losses[feasible], self.settings.loss_bounds)
-        leaders = feasible[[front.compromise, *front.rows]]
-        return np.array(list(dict.fromkeys([*leaders, *rows])))
+    def check_size(self) -> None:
+        """Refuse a study that is too large for a step."""
+        if len(self.runs) > MAX_RUNS:
+            raise ValueError(
+                f"The study has {len(self.runs)} runs, and the limit of the exact "
+                f"model is {MAX_RUNS}. Start a new study from the best of them."
+            )
+        for name, outputs in self.outputs.items():
+            check_output_count(name, outputs.shape[-1])
 
-    @cached_property
-    def feasible(self) -> np.ndarray:
-        """The part of `ranking` that meets every constraint."""
-        return self.ranking[self.violation[self.ranking] == 0]
-
-    @cached_property
-    def front(self) -> Front | None:
-        """The front of the `feasible` runs, if there are any and several objectives."""
-        if self.settings.objectives == 1 or not len(self.feasible):
-            return None
-        return Front(self.losses[self.feasible], self.settings.loss_bounds)
+    def require_success(self) -> None:
+        """Refuse to go on to a model if there is nothing to fit it to."""
+        if not self.whole.any():
+            raise ValueError(
+                "No run has succeeded yet. Tell some before asking for a model."
+            )
 
     def stage_inputs(self, stage: Stage, unit: bool = True) -> np.ndarray:
         """Return a stage's `n x k` inputs in every run."""
@@ -261,6 +259,13 @@ class StudyData:
             if (row := space.match(x, candidates, coarse=True)) is not None:
                 still_open &= (candidates != candidates[row]).any(-1)
         return candidates[still_open]
+
+    @property
+    def selectable_candidates(self) -> np.ndarray | None:
+        """`open_candidates`; with noise, all of them once each has been run."""
+        candidates = self.open_candidates
+        is_repeating = candidates is not None and not len(candidates) and self.is_noisy
+        return self.settings.candidates if is_repeating else candidates
 
     def _alone(self, stage: Stage) -> list[StageRun]:
         sentinels = self.sentinels.values.get(stage.name, np.empty(0))

@@ -11,10 +11,7 @@ from typing import Any
 import numpy as np
 
 from botorch_nested.graph import DEFAULT, Stage, sorted_stages, with_options
-from botorch_nested.known import Misfit
 from botorch_nested.moved import with_new_names
-from botorch_nested.numerics.gp.kernels import KERNELS
-from botorch_nested.numerics.gp.trends import TRENDS
 from botorch_nested.options import StudyOptions, declared, whole_number
 from botorch_nested.study.constraints.inputs import InputConstraints
 from botorch_nested.study.constraints.outputs import (
@@ -22,10 +19,16 @@ from botorch_nested.study.constraints.outputs import (
     OutputBound,
     by_column,
 )
-from botorch_nested.study.constraints.reading import FUNCTION, as_list, read_constraints
+from botorch_nested.study.constraints.reading import as_list, read_constraints
 from botorch_nested.study.names import Layout
 from botorch_nested.study.space import Space
-from botorch_nested.study.tables import as_array, as_points
+from botorch_nested.study.stages import (
+    check_stage,
+    described_stage,
+    has_noise,
+    plain_option,
+)
+from botorch_nested.study.tables import as_points
 from botorch_nested.study.variables.kinds import described
 
 MAX_OBJECTIVES = 4
@@ -88,7 +91,7 @@ class Settings(StudyOptions):
             self.candidates = self._allowed(self._all_candidates)
         self._check_combination()
         for stage in self.stages:
-            _check_stage(stage, space)
+            check_stage(stage, space)
         self.n_init = self.n_init or self._usual_design_size()
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -210,21 +213,13 @@ class Settings(StudyOptions):
         options = {name: vars(self).get(name) for name in declared(StudyOptions)}
         return {
             "variables": {n: described(v) for n, v in self.space.variables.items()},
-            "stages": {
-                s.name: {
-                    "inputs": list(s.inputs),
-                    "parents": list(s.parents),
-                    "known": s.function is not None,
-                    **_described_misfit(s.function),
-                }
-                for s in self.stages
-            },
+            "stages": {stage.name: described_stage(stage) for stage in self.stages},
             "maximize": self.maximize,
             **{name: value for name, value in options.items() if value is not None},
             "constraints": [asdict(c) for c in self.output_constraints],
             "costs": self.costs,
             **{
-                option: {s.name: _plain(getattr(s, option)) for s in self.stages}
+                option: {s.name: plain_option(getattr(s, option)) for s in self.stages}
                 for option in ("kernel", "trend", "noise")
             },
             "candidates": None if candidates is None else candidates.tolist(),
@@ -294,13 +289,6 @@ class Settings(StudyOptions):
             "full",
         ):
             raise ValueError("Constraints and costs need acquisition='auto' or 'full'.")
-        if self.objectives > 1 and self.acquisition not in ("auto", "full"):
-            raise ValueError("Several objectives need acquisition='auto' or 'full'.")
-        if self.objectives > 1 and isinstance(self.stages[-1].function, Misfit):
-            raise ValueError(
-                "A Misfit is one objective. For several, make it a stage of a network, "
-                "and list the objectives in a Cheap stage after it."
-            )
         if self.costs and self.candidates is not None:
             raise ValueError(
                 "Partial runs cannot use candidates. Leave out one of the two."
@@ -310,12 +298,6 @@ class Settings(StudyOptions):
                 raise ValueError(
                     f"{constraint} names no stage. Use one of {self.names}."
                 )
-
-
-def has_noise(stage: Stage) -> bool:
-    """Whether a stage was declared noisy."""
-    noise = _plain(stage.noise)
-    return noise is not None and bool(noise == "learn" or np.any(noise))
 
 
 def directions(maximize: Any, objectives: int | None = None) -> bool | list[bool]:
@@ -335,44 +317,3 @@ def directions(maximize: Any, objectives: int | None = None) -> bool | list[bool
         )
     chosen = [bool(flag) for flag in np.resize(flags, count)]
     return chosen if count > 1 else chosen[0]
-
-
-def _check_stage(stage: Stage, space: Space) -> None:
-    if stage.function is not None and not callable(stage.function):
-        raise TypeError(
-            f"The function of stage {stage.name!r} is {stage.function!r}. Give "
-            "Cheap(function), a Misfit, or a function of tensors."
-        )
-    if stage.kernel not in (None, "auto", *KERNELS):
-        raise ValueError(f"Unknown kernel {stage.kernel!r}. Use one of {KERNELS}.")
-    if not callable(stage.trend) and stage.trend not in (None, "auto", *TRENDS):
-        raise ValueError(
-            f"The trend of stage {stage.name!r} is {stage.trend!r}. Use one of "
-            f"{TRENDS}, or pass a function (a study file cannot hold one)."
-        )
-    if callable(stage.trend) and space.unordered[list(stage.inputs)].any():
-        raise ValueError(
-            f"Stage {stage.name!r} reads an unordered Choice, so its trend "
-            f"cannot be a function. Use one of {TRENDS}, or give the Choice "
-            "ordered=True."
-        )
-    noise = _plain(stage.noise)
-    if noise not in (None, "learn") and (
-        isinstance(noise, str) or np.ndim(noise) > 1 or not np.min(noise) >= 0
-    ):
-        raise ValueError(
-            f"The noise of stage {stage.name!r} is {noise!r}. Use 'learn', a "
-            "variance, or a variance for each output."
-        )
-
-
-def _described_misfit(function: Any) -> dict[str, Any]:
-    if not isinstance(function, Misfit):
-        return {}
-    return {"misfit": {"target": function.target.tolist(), "sd": function.sd.tolist()}}
-
-
-def _plain(option: Any) -> Any:
-    if option is None or isinstance(option, str):
-        return option
-    return FUNCTION if callable(option) else as_array("noise", option).tolist()

@@ -17,11 +17,8 @@ from botorch_nested import (
     gen_nested_initial_conditions,
     qLogNestedExpectedImprovement,
 )
-from botorch_nested.strategy.scoring import Scorer
-from botorch_nested.strategy.step import global_step
 from botorch_nested.strategy.surrogate import Surrogate
 from botorch_nested.strategy.tuning import Tuning
-from botorch_nested.study.data import StudyData
 
 OURS = {
     "gen_candidates": gen_nested_candidates,
@@ -125,11 +122,13 @@ def test_what_it_cannot_honour_is_refused(model):
 def test_the_loops_score_is_the_public_full_form():
     optimizer = NestedOptimizer(BOUNDS, [0, 1], n_init=5)
     optimizer.tell(*runs(16))
-    data = StudyData(optimizer._settings, optimizer._study)
-    scorer = Scorer(Surrogate([global_step(data, Tuning())]))
-    public = LogNestedAnalyticEI(scorer.model, scorer.target, False, "full", nodes=16)
+    goal = optimizer._goal()
+    acquisition = goal.acquisition(Surrogate([goal.step(Tuning())]))
+    public = LogNestedAnalyticEI(
+        acquisition.model, acquisition.best_loss, False, "full", nodes=16
+    )
     U = points(20, seed=1)[:, None]
-    assert_close(public(U.unsqueeze(-2)), scorer(U))
+    assert_close(public(U.unsqueeze(-2)), acquisition(U))
 
 
 def test_an_acquisition_is_only_called_with_the_q_that_was_given(model):

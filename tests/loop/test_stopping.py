@@ -18,9 +18,7 @@ TWO, HASTY = {"objectives": 2}, {"patience": 1}
 @pytest.fixture(autouse=True)
 def no_model(monkeypatch):
     """When to stop does not depend on where the runs are."""
-    monkeypatch.setattr(
-        "botorch_nested.strategy.schedule.model_can_guide", lambda _: False
-    )
+    monkeypatch.setattr("botorch_nested.strategy.goals.Goal.can_guide", False)
 
 
 def scripted(values, budget=None, **options):

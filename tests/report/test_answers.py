@@ -52,9 +52,9 @@ def test_with_noise_the_best_run_is_not_the_luckiest(history, findings_of, page_
     values[3] = -0.1
     optimizer = history(values, noise={"outer": 0.05})
     findings = findings_of(optimizer)
-    assert findings.subject.best.row in (9, 10)
+    assert findings.subject.goal.incumbent in (9, 10)
     assert findings.progress.best[-1] == pytest.approx(optimizer.result().fun)
-    assert findings.subject.leaders[0] == findings.subject.best.row
+    assert findings.subject.goal.judged_ranking[0] == findings.subject.goal.incumbent
     assert (
         f"{optimizer.result().fun:.6g}, by the model" in findings.design.answer.verdict
     )
@@ -85,14 +85,14 @@ def test_a_misfit_has_its_curve_and_standard_errors(
 def test_a_front_is_listed_and_its_growth_measured(history, findings_of, page_of):
     Y = [[4, 1], [5, 2], [6, 1], [2, 3], [3, 1], [3, 2], [4, 2], [5, 1], [1, 1], [3, 4]]
     findings = findings_of(history(Y, maximize=[False, True]))
-    page, (high, low) = page_of(findings), findings.subject.best.reference
+    page, (high, low) = page_of(findings), findings.subject.goal.reference
     assert findings.subject.title == "Minimising objective 0, maximising objective 1"
     assert findings.design.answer.verdict == "A front of 3 designs."
     front = next(table for table in page.tables if table[0][0] == "Run")
     assert [row[0] for row in front[1:]] == ["8", "3", "9"]
     before = (high - 2) * (3 - low)
     share = 1 - before / (before + (1 - low) + (high - 3))
-    assert f"put 2 designs on the front, and added {share:.0%}" in page.text
+    assert f"added {share:.0%} of the hypervolume, and put 2 designs" in page.text
     assert len(findings.influence.rankings) == 2
 
 

@@ -88,7 +88,7 @@ def test_a_constraint_reads_an_output_by_name(key, factor, tmp_path):
     minimize(inner, outer, BOUNDS, 6, ["a"], constraints=[limit], path=path, **QUIET)
     reopened = NestedOptimizer.open(path)
     data = StudyData(reopened._settings, reopened._study)
-    assert set(data.feasible) == set(np.flatnonzero(data.X[:, 0] <= 0.5))
+    assert data.is_feasible.tolist() == (data.X[:, 0] <= 0.5).tolist()
 
 
 def test_a_constraint_on_an_unknown_name_stops_after_one_run(tmp_path):

@@ -18,7 +18,8 @@ from tqdm import tqdm
 
 from botorch_nested.cli.config.study import StudyConfig
 from botorch_nested.loop.driver import minimize_network
-from botorch_nested.loop.optimizer import AllRunsFailedError, NestedOptimizer
+from botorch_nested.loop.optimizer import NestedOptimizer
+from botorch_nested.loop.outcomes import AllRunsFailedError
 from botorch_nested.loop.result import OptimizationResult
 from botorch_nested.loop.signals import SignalWatch
 from botorch_nested.programs.attached import busy_switches, stamps, variable_values
@@ -150,7 +151,7 @@ def _print_result(config: StudyConfig, result: OptimizationResult) -> None:
     if done := [row for row in rows if result.runs[row].status == "done"]:
         best = result.runs[done[0]]
         title = "The best run"
-        if result.objectives > 1:
+        if not result._is_scalar:
             title = f"The front has {len(result.pareto)} run(s). The compromise"
         print(
             title + ("" if result.feasible else ", though none meets the limits") + ":"

@@ -82,7 +82,7 @@ class Design:
 
 def best_design(subject: Subject, with_errors: bool = True) -> Design:
     """Describe the best run. A `Misfit`'s standard errors take the fit of a model."""
-    data, row = subject.data, subject.best.row
+    data, row = subject.data, subject.goal.incumbent
     if row is None:
         cause = "No run has succeeded."
         if data.done.any():
@@ -106,24 +106,28 @@ def best_design(subject: Subject, with_errors: bool = True) -> Design:
 
 
 def _answer(subject: Subject, checks: list[Check]) -> Answer:
-    best, labels = subject.best, subject.labels
+    goal, labels = subject.goal, subject.labels
     last = subject.settings.stages[-1]
     # As in a result, a known function's value is always that of a simulated h.
     is_known = last.name in subject.lost or isinstance(last.function, Cheap | Misfit)
-    numbers = subject.data.outputs[last.name][best.row] if is_known else best.values
+    numbers = (
+        subject.data.outputs[last.name][goal.incumbent]
+        if is_known
+        else np.ravel(goal.value)
+    )
     values = listed(
         [
             f"{name} = {number(numbers[k], labels.digits(last.name, k))}"
             for k, name in enumerate(labels.objectives)
         ]
     )
-    if subject.is_model_judged and not is_known:
+    if subject.goal.is_model_judged and not is_known:
         values += ", by the model's estimate"
     if broken := [check for check in checks if not check.is_met]:
         faults = [f"{c.name} is {c.value} but must be {c.limit}" for c in broken]
         return Answer(
             "No run is feasible.",
-            f"Run {best.row} comes closest, with {values}: {listed(faults, 3)}.",
+            f"Run {goal.incumbent} comes closest, with {values}: {listed(faults, 3)}.",
             "poor",
         )
     grounds = "It is feasible: there are no constraints."
@@ -137,15 +141,15 @@ def _answer(subject: Subject, checks: list[Check]) -> Answer:
             f"It meets every constraint that can be checked, but the file does not "
             f"hold {counted(subject.lost_constraints, 'rule')} given as a function."
         )
-        if subject.data.runs[best.row or 0].origin == "told":
+        if subject.data.runs[goal.incumbent or 0].origin == "told":
             tone = "fair"
         else:
             grounds += " The search proposed this run, and keeps to all rules."
-    if len(best.values) == 1:
-        return Answer(f"Run {best.row}, with {values}.", grounds, tone)
+    if goal.is_scalar:
+        return Answer(f"Run {goal.incumbent}, with {values}.", grounds, tone)
     return Answer(
-        f"A front of {counted(len(best.front), 'design')}.",
-        f"The best compromise is run {best.row}, with {values}. {grounds}",
+        f"A front of {counted(len(goal.best_rows), 'design')}.",
+        f"The best compromise is run {goal.incumbent}, with {values}. {grounds}",
         tone,
     )
 
@@ -266,7 +270,7 @@ def _notes(subject: Subject, settings: list[Setting]) -> list[str]:
             f"The design is at a bound of {listed(at_bounds)}. A wider range there may "
             "allow a better one."
         )
-    if subject.is_model_judged:
+    if subject.goal.is_model_judged:
         notes.append(
             "The results are noisy, so the model picks the best run: the one with the "
             "best result may only have been lucky. The tables show what was simulated, "
@@ -284,7 +288,7 @@ def _notes(subject: Subject, settings: list[Setting]) -> list[str]:
         )
     if subject.settings.output_constraints or not data.allowed[data.done].all():
         notes.append(
-            f"Feasible runs: {len(data.feasible):,} of the "
+            f"Feasible runs: {len(subject.goal.feasible):,} of the "
             f"{int(data.done.sum()):,} that finished."
         )
     return notes

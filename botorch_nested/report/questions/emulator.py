@@ -13,7 +13,6 @@ from botorch_nested.models.kriging import KrigingModel
 from botorch_nested.models.network import NetworkModel
 from botorch_nested.report.subject import Subject
 from botorch_nested.report.wording import counted
-from botorch_nested.strategy.surrogate import unit_model
 
 FEWEST_RUNS = 4
 
@@ -89,7 +88,7 @@ def fit_emulator(subject: Subject) -> Emulator:
             f"{counted(whole, 'run')}."
         )
     try:
-        return Emulator(unit_model(data), subject.hidden)
+        return Emulator(subject.goal.model, subject.hidden)
     except (ValueError, RuntimeError) as error:  # The other answers are still of use.
         raise NoModelError(f"The model could not be fitted: {error}") from error
 

@@ -170,7 +170,7 @@ def _answer(rankings: list[Ranking], routes: Routes) -> Answer:
     if max(grades) == Grade.POOR:
         grounds = "That takes more runs spread across the ranges, not only at the best."
         return Answer("The model is too poor to say.", grounds, "poor")
-    is_alone = len(rankings) == 1
+    is_scalar = len(rankings) == 1
     verdicts, sentences = [], []
     for objective, effects, grade, _ in rankings:
         least = max(NEGLIGIBLE, _STRONG * effects[0].total)
@@ -182,10 +182,10 @@ def _answer(rankings: list[Ranking], routes: Routes) -> Answer:
             verdicts.append(f"None changes {objective}.")
         else:
             verdicts.append(
-                f"{'Above all' if is_alone else f'For {objective},'} {names}."
+                f"{'Above all' if is_scalar else f'For {objective},'} {names}."
             )
         ways = {
-            e.name: routes.in_words(e.routes) for e in strong[: 3 if is_alone else 1]
+            e.name: routes.in_words(e.routes) for e in strong[: 3 if is_scalar else 1]
         }
         if told := "; ".join(f"{name} acts {way}" for name, way in ways.items() if way):
             sentences.append(f"On {objective}, {told}.")

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from botorch_nested.acquisition.front import volumes_so_far
 from botorch_nested.report.subject import Subject
 from botorch_nested.report.wording import Answer, counted, digits_apart, number, percent
 
@@ -27,8 +26,8 @@ class Progress:
     Attributes:
         answer: The verdict.
         rows: The `n` runs that have finished or failed.
-        best: After each of them the best feasible objective, or NaN; with several
-            objectives, the volume under the front as a share of its present one.
+        best: After each of them the best feasible objective, or NaN; or the
+            goal's own measure of progress, as a share of its present value.
         recent: How many of them count as the latest; 0 if it is too early.
     """
 
@@ -40,13 +39,15 @@ class Progress:
 
 def judge_progress(subject: Subject) -> Progress:
     """Say whether the latest runs have gained anything of note."""
-    data = subject.data
+    data, goal = subject.data, subject.goal
     rows = np.flatnonzero(data.done | data.having("failed"))
-    if subject.best.losses is None:
+    if not len(goal.feasible):
         lacking = "is feasible" if data.done.any() else "has succeeded"
         answer = Answer("It cannot be said yet.", f"No run {lacking}.")
         return Progress(answer, rows, np.full(len(rows), np.nan))
-    best = _best_so_far(subject, subject.best.losses, rows)
+    best = goal.progress(rows)
+    if goal.progress_name:
+        best = best / (best[-1] or 1)
     start = subject.settings.n_init
     if len(rows) < start + FEWEST_RECENT:
         grounds = (
@@ -55,23 +56,12 @@ def judge_progress(subject: Subject) -> Progress:
         )
         return Progress(Answer("It is too early to say.", grounds), rows, best)
     recent = min(max(int(RECENT_SHARE * len(rows)), FEWEST_RECENT), len(rows) - start)
-    judge = _of_objective if subject.settings.objectives == 1 else _of_front
+    judge = _of_measure if goal.progress_name else _of_objective
     answer = judge(subject, rows, best, recent)
     if (failed := (~data.done[rows[-recent:]]).sum()) > recent / 2:
         grounds = f"{answer.grounds} But {failed} of those runs failed."
         answer = Answer(answer.verdict, grounds, "poor")
     return Progress(answer, rows, best, recent)
-
-
-def _best_so_far(subject: Subject, judged: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    settings, reference = subject.settings, subject.best.reference
-    losses = np.full((len(subject.data.runs), settings.objectives), np.nan)
-    losses[subject.data.feasible] = judged
-    if reference is None:
-        return settings.sign * np.fmin.accumulate(losses[rows, 0])
-    gains = np.nan_to_num(settings.signs * reference - losses[rows])
-    volumes = np.array(volumes_so_far(gains))
-    return volumes / (volumes[-1] or 1)
 
 
 def _of_objective(
@@ -90,11 +80,11 @@ def _of_objective(
     guided = best[subject.settings.n_init - 1 :]
     gain = abs(now - before)
     share = gain / abs(now - guided[~np.isnan(guided)][0])
-    early = subject.data.objective[subject.data.done][: subject.settings.n_init]
+    early = subject.data.objectives[subject.data.done, 0][: subject.settings.n_init]
     is_slight = gain < _SLIGHT * abs(np.median(early) - now)
     is_large = gain >= WORTHWHILE_CHANGE * abs(before)
     digits = digits_apart(before, now, least=4)
-    estimated = "the model's estimate of " if subject.is_model_judged else ""
+    estimated = "the model's estimate of " if subject.goal.is_model_judged else ""
     change = (
         f"In {latest}, {estimated}{subject.labels.objectives[0]} went from "
         f"{number(before, digits)} to {number(now, digits)}."
@@ -110,17 +100,17 @@ def _of_objective(
     return Answer("Yes.", f"{grounds} More runs are likely to pay.", "fair")
 
 
-def _of_front(
-    subject: Subject, rows: np.ndarray, volumes: np.ndarray, recent: int
+def _of_measure(
+    subject: Subject, rows: np.ndarray, shares: np.ndarray, recent: int
 ) -> Answer:
-    share, latest = 1 - volumes[-recent - 1], f"The last {counted(recent, 'run')}"
-    if share <= 0:
-        return Answer("No.", f"{latest} added nothing to the front.", "good")
-    joined = int(np.isin(subject.best.front, rows[-recent:]).sum())
-    grounds = (
-        f"{latest} put {counted(joined, 'design')} on the front, and added "
-        f"{percent(share)} of the volume that it covers."
-    )
+    goal, latest = subject.goal, f"The last {counted(recent, 'run')}"
+    if (share := 1 - shares[-recent - 1]) <= 0:
+        grounds = f"{latest} added nothing to the {goal.progress_name}."
+        return Answer("No.", grounds, "good")
+    grounds = f"{latest} added {percent(share)} of the {goal.progress_name}"
+    if not goal.is_scalar:
+        joined = int(np.isin(goal.best_rows, rows[-recent:]).sum())
+        grounds += f", and put {counted(joined, 'design')} on the front"
     if share >= WORTHWHILE_SHARE:
-        return Answer("Yes.", f"{grounds} More runs are likely to pay.", "fair")
-    return Answer("Hardly.", grounds, "good")
+        return Answer("Yes.", f"{grounds}. More runs are likely to pay.", "fair")
+    return Answer("Hardly.", f"{grounds}.", "good")

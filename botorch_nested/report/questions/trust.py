@@ -125,8 +125,8 @@ def judge_trust(subject: Subject, emulator: Emulator, sample: Sample) -> Trust:
     text = _grounds(judged) if judged else ""
     if (
         whole < Grade.GOOD
-        and subject.best.row is not None
-        and not subject.is_model_judged
+        and subject.goal.incumbent is not None
+        and not subject.goal.is_model_judged
     ):
         text += " The best design does not rest on the model: it was simulated."
     answer = Answer(f"The model is {verdict}.", text.strip(), min(whole, weakest).tone)

@@ -7,18 +7,18 @@ import torch
 from torch import Tensor
 
 from botorch_nested.acquisition.search import best_starts, climb, raw_samples
-from botorch_nested.strategy.scoring import Scorer
+from botorch_nested.strategy.acquisition import Acquisition
 from botorch_nested.strategy.step import stack
 
 
-def ranked_points(scorer: Scorer) -> Tensor:
+def ranked_points(acquisition: Acquisition) -> Tensor:
     """Return `N x R x d` unit points: the peaks, best first, and then the samples."""
-    steps, space = scorer.surrogate.steps, scorer.settings.space
+    steps, space = acquisition.surrogate.steps, acquisition.settings.space
     box, anchors = stack(steps, lambda t: t.box), stack(steps, lambda t: t.anchors)
     low, high = box.unbind(-2)
 
     def score(U: Tensor, _: np.ndarray) -> Tensor:
-        return scorer(U)
+        return acquisition(U)
 
     def snapped(U: Tensor) -> Tensor:
         return space.tensor(space.snap(U.cpu().numpy())) if space.integer.any() else U
@@ -28,7 +28,7 @@ def ranked_points(scorer: Scorer) -> Tensor:
         return U.take_along_dim(order.unsqueeze(-1), 0)
 
     raw = snapped(raw_samples(box, anchors, [step.seed for step in steps]))
-    screened = scorer.in_chunks(raw, screening=True)
+    screened = acquisition.in_chunks(raw, screening=True)
     peaks, values = climb(score, best_starts(raw, screened), low, high)
     if space.integer.any():
         # Round the integers, hold them, and let the other variables settle.

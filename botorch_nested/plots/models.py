@@ -1,9 +1,8 @@
-"""Plots of studies and models. Each takes optional axes and returns what it drew."""
+"""Plots of a fitted model."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
-from itertools import combinations
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -11,89 +10,26 @@ import torch
 from torch import Tensor
 
 from botorch_nested.checks import as_bounds
-from botorch_nested.extras import require
 from botorch_nested.known import Cheap
-from botorch_nested.loop.optimizer import NestedOptimizer
-from botorch_nested.loop.result import OptimizationResult
 from botorch_nested.models.encoding import EncodedStage
 from botorch_nested.models.kriging import KrigingModel
 from botorch_nested.models.network import NetworkModel
 from botorch_nested.numerics.first_order import VarianceParts
+from botorch_nested.plots.axes import (
+    as_numpy,
+    as_plain_text,
+    objective_name,
+    panels_for,
+)
 from botorch_nested.study.names import Layout
 from botorch_nested.study.space import Space
 from botorch_nested.study.tables import as_points, labels_of
 
-Outcome = OptimizationResult | NestedOptimizer
-
-_PANEL_INCHES = (4.4, 3.4)
 _SLICE_POINTS = 201
 # Wide stages and Python functions are slow to draw from, so they get fewer of both.
 _FEW_POINTS, _FEW_DRAWS, _WIDE = 51, 128, 100
 _MOST_CURVES = 6
 _Z95 = 1.959964
-
-
-def plot_convergence(
-    studies: Outcome | Sequence[Outcome] | Mapping[str, Outcome],
-    optimum: float | None = None,
-    ax: Any = None,
-) -> Any:
-    """Draw the best objective after each run; with `optimum`, the gap on a log scale.
-
-    With several objectives, it is the volume under each study's front.
-
-    Args:
-        studies: A result or an optimizer, several, or a mapping from labels to them.
-        optimum: The true optimum, if it is known.
-        ax: The axes to draw on.
-    """
-    (ax,) = _axes(ax, 1)
-    if isinstance(studies, Outcome):
-        studies = [studies]
-    if not isinstance(studies, Mapping):
-        studies = {f"study {number}": study for number, study in enumerate(studies, 1)}
-    for label, study in studies.items():
-        result = study.result() if isinstance(study, NestedOptimizer) else study
-        is_alone = result.objectives == 1
-        best = _array(result.best_so_far if is_alone else result.hypervolume_so_far)
-        if optimum is not None:
-            best = np.abs(best - optimum).clip(min=1e-16)
-        ax.step(np.arange(1, len(best) + 1), best, where="post", label=label)
-        name = _objective(result._layouts, list(result.outputs)[-1])
-        ax.set_ylabel(f"best {name}" if is_alone else "hypervolume")
-    ax.set_xlabel("runs")
-    if optimum is not None:
-        ax.set(ylabel="gap to the optimum", yscale="log")
-    if len(studies) > 1:
-        ax.legend()
-    return ax
-
-
-def plot_front(study: Outcome, ax: Any = None) -> np.ndarray:
-    """Draw the runs and their front, for each pair of the objectives.
-
-    Args:
-        study: A result or an optimizer with several objectives.
-        ax: One axes for each pair: 1, 3 or 6 of them.
-    """
-    result = study.result() if isinstance(study, NestedOptimizer) else study
-    if result.objectives == 1:
-        raise ValueError("There is one objective, so no front. Use plot_convergence.")
-    Y, pairs = _array(result.Y), list(combinations(range(result.objectives), 2))
-    Y = Y if Y.shape[-1] >= result.objectives else np.empty((0, result.objectives))
-    layout = result._layouts.get(list(result.outputs)[-1])
-    names = [
-        f"{_literal(layout.labels[k]) if layout else f'objective {k}'} "
-        f"({'larger' if is_gain else 'smaller'} is better)"
-        for k, is_gain in enumerate(np.ravel(result.maximize))
-    ]
-    panels = _axes(ax, len(pairs))
-    for panel, pair in zip(panels, pairs, strict=True):
-        panel.scatter(*Y[:, pair].T, s=14, color="0.7", label="runs")
-        panel.scatter(*Y[result.pareto][:, pair].T, s=28, color="C0", label="front")
-        panel.set(xlabel=names[pair[0]], ylabel=names[pair[1]])
-    panels[0].legend()
-    return panels
 
 
 @torch.no_grad()
@@ -122,7 +58,7 @@ def plot_slice(
     """
     positions, X = _slice(model, bounds, dim, at)
     single = ax is not None and np.size(ax) == 1
-    panels = _axes(ax, 1 if single else len(model.stages) + 1)
+    panels = panels_for(ax, 1 if single else len(model.stages) + 1)
     means: dict[str, Tensor] = {}
     for stage, member, panel in zip(
         model.stages, model.models, panels[:-1], strict=False
@@ -152,18 +88,18 @@ def plot_slice(
                 panel, along, mean, mean - margin, mean + margin, f"output {k}"
             )
             if shows_runs and (stage.parents or stage.inputs == (dim,)):
-                runs = _array(member.train_X), _array(member.train_Y[:, k])
+                runs = as_numpy(member.train_X), as_numpy(member.train_Y[:, k])
                 panel.plot(*runs, ".", color=colour)
         title = f"stage {stage.name}"
         if len(shown) < len(labels):
             title += f": {len(shown)} of {len(labels)} outputs"
-        panel.set(title=_literal(title), xlabel=_literal(label))
+        panel.set(title=as_plain_text(title), xlabel=as_plain_text(label))
         if not (shows_runs and stage.parents):
             _name_ticks(panel, model, dim)
         if len(shown) > 1 or stage.name in _layouts(model):
             panel.legend(
                 panel.get_legend_handles_labels()[0],
-                [_literal(labels[k]) for k in shown],
+                [as_plain_text(labels[k]) for k in shown],
                 fontsize="small",
             )
     posterior, last = model.posterior(X, output_indices=[0]), panels[-1]
@@ -175,12 +111,12 @@ def plot_slice(
     _band(last, positions, median, low, high, "median and 95% band")
     if truth is not None:
         last.plot(
-            _array(positions), _array(truth(X)), "k--", linewidth=1, label="truth"
+            as_numpy(positions), as_numpy(truth(X)), "k--", linewidth=1, label="truth"
         )
     last.set(
         title="nested posterior",
-        xlabel=_literal(_variable(model, dim)),
-        ylabel=_objective(_layouts(model), model.stages[-1].name),
+        xlabel=as_plain_text(_variable(model, dim)),
+        ylabel=objective_name(_layouts(model), model.stages[-1].name),
     )
     last.legend()
     _name_ticks(last, model, dim)
@@ -205,11 +141,11 @@ def plot_leave_one_out(model: NetworkModel, ax: Any = None) -> Any:
         raise ValueError(
             "No stage is a KrigingModel. Use BoTorch's cross_validation for others."
         )
-    panels = _axes(ax, len(learned))
+    panels = panels_for(ax, len(learned))
     for (name, member), panel in zip(learned.items(), panels, strict=True):
         mean, variance = member.leave_one_out()
         seen, predicted, margin = map(
-            _array, (member.train_Y, mean, _Z95 * variance.sqrt())
+            as_numpy, (member.train_Y, mean, _Z95 * variance.sqrt())
         )
         labels = _labels(model, name, member.num_outputs)
         shown = _shown(model, name, member.num_outputs)
@@ -220,10 +156,12 @@ def plot_leave_one_out(model: NetworkModel, ax: Any = None) -> Any:
             for k in shown
         ]
         if len(shown) > 1 or name in _layouts(model):
-            panel.legend(bars, [_literal(labels[k]) for k in shown], fontsize="small")
+            panel.legend(
+                bars, [as_plain_text(labels[k]) for k in shown], fontsize="small"
+            )
         panel.axline((seen.mean(), seen.mean()), slope=1, color="grey", linewidth=0.7)
         covered = np.mean(np.abs(seen - predicted) <= margin)
-        title = _literal(f"stage {name}: {covered:.0%} covered")
+        title = as_plain_text(f"stage {name}: {covered:.0%} covered")
         panel.set(title=title, xlabel="observed", ylabel="predicted from the others")
     return panels
 
@@ -241,7 +179,7 @@ def plot_uncertainty(
     Where the inner part leads, more runs of the earlier stages help most. The
     arguments are those of `plot_slice`.
     """
-    (ax,) = _axes(ax, 1)
+    (ax,) = panels_for(ax, 1)
     positions, X = _slice(model, bounds, dim, at)
     posterior = model.posterior(X)
     if isinstance(model.stages[-1].function, Cheap):
@@ -250,14 +188,16 @@ def plot_uncertainty(
         parts = VarianceParts(posterior.variance, none, none)
     else:
         parts = posterior.variance_parts
-    heights = np.array([_array(part[:, 0]) for part in parts])
+    heights = np.array([as_numpy(part[:, 0]) for part in parts])
     shares = heights.sum(-1) / (heights.sum() or 1)
     labels = [
         f"{name} ({share:.0%})"
         for name, share in zip(parts._fields, shares, strict=True)
     ]
-    ax.stackplot(_array(positions), heights, labels=labels)
-    ax.set(xlabel=_literal(_variable(model, dim)), ylabel="variance of the objective")
+    ax.stackplot(as_numpy(positions), heights, labels=labels)
+    ax.set(
+        xlabel=as_plain_text(_variable(model, dim)), ylabel="variance of the objective"
+    )
     _name_ticks(ax, model, dim)
     ax.legend()
     return ax
@@ -276,11 +216,9 @@ def _variable(model: NetworkModel, dim: int) -> str:
 def _name_ticks(ax: Any, model: NetworkModel, dim: int) -> None:
     space = getattr(model, "space", None)
     if space is not None and (meanings := space.choices.get(space.names[dim])):
-        ax.set_xticks(list(meanings), [_literal(str(v)) for v in meanings.values()])
-
-
-def _objective(layouts: Mapping[str, Layout], stage: str) -> str:
-    return _literal(layouts[stage].labels[0]) if stage in layouts else "objective"
+        ax.set_xticks(
+            list(meanings), [as_plain_text(str(v)) for v in meanings.values()]
+        )
 
 
 def _labels(model: NetworkModel, stage: str, width: int) -> list[str]:
@@ -300,11 +238,6 @@ def _shown(model: NetworkModel, stage: str, width: int) -> list[int]:
     count = min(len(others), _MOST_CURVES - len(numbers))
     spaced = others[np.linspace(0, len(others) - 1, count).round().astype(int)]
     return sorted([*numbers, *spaced.tolist()])
-
-
-def _literal(text: str) -> str:
-    """Keep Matplotlib from reading a user's name as mathematics."""
-    return text.replace("$", r"\$")
 
 
 def _is_slow(model: NetworkModel) -> bool:
@@ -348,32 +281,16 @@ def _slice(
     if space is not None and is_mixed:
         # Nothing lies between two choices, so the slice goes in stairs.
         is_listed = np.isin(space.names, list(space.choices))
-        X = X.new_tensor(np.where(is_listed, space.nearest(_array(X)), _array(X)))
+        X = X.new_tensor(np.where(is_listed, space.nearest(as_numpy(X)), as_numpy(X)))
     return positions, X
-
-
-def _axes(ax: Any, count: int) -> np.ndarray:
-    if ax is None:
-        width, height = _PANEL_INCHES
-        pyplot = require("matplotlib.pyplot", "plots")
-        ax = pyplot.subplots(
-            1, count, figsize=(count * width, height), layout="constrained"
-        )[1]
-    if np.size(ax) != count:
-        raise ValueError(f"This plot needs {count} axes, but ax has {np.size(ax)}.")
-    return np.ravel(ax)
 
 
 def _band(
     ax: Any, x: Tensor, centre: Tensor, low: Tensor, high: Tensor, label: str
 ) -> Any:
     ax.locator_params(nbins=5)
-    (line,) = ax.plot(_array(x), _array(centre), label=label)
+    (line,) = ax.plot(as_numpy(x), as_numpy(centre), label=label)
     ax.fill_between(
-        *map(_array, (x, low, high)), color=line.get_color(), alpha=0.25, linewidth=0
+        *map(as_numpy, (x, low, high)), color=line.get_color(), alpha=0.25, linewidth=0
     )
     return line.get_color()
-
-
-def _array(tensor: Tensor) -> np.ndarray:
-    return tensor.detach().cpu().numpy()

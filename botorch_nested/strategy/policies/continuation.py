@@ -12,8 +12,8 @@ from torch import Tensor
 
 from botorch_nested.acquisition.search import climb
 from botorch_nested.numerics.gaussian import log_mean_exp
-from botorch_nested.strategy.mixed.ascent import ascent_within
-from botorch_nested.strategy.scoring import Scorer
+from botorch_nested.strategy.acquisition import Acquisition
+from botorch_nested.strategy.maximize.sqp import ascent_within
 from botorch_nested.study.costs import next_and_later
 
 RAW_SAMPLES, RESTARTS = 512, 12
@@ -42,22 +42,22 @@ class Continuation(NamedTuple):
 
 
 @torch.no_grad()
-def rate_of_new_run(scorer: Scorer, x: np.ndarray) -> float:
+def rate_of_new_run(acquisition: Acquisition, x: np.ndarray) -> float:
     """Return the log improvement per cost of starting a run at x."""
-    space = scorer.settings.space
+    space = acquisition.settings.space
     nothing = Prefix(0, 0, False, np.zeros(space.dim, bool))
-    return _rates(scorer, space.tensor([[space.to_unit(x)]]), [nothing]).item()
+    return _rates(acquisition, space.tensor([[space.to_unit(x)]]), [nothing]).item()
 
 
 @torch.no_grad()
 def best_continuation(
-    scorer: Scorer, prefixes: Sequence[Prefix], hint: np.ndarray
+    acquisition: Acquisition, prefixes: Sequence[Prefix], hint: np.ndarray
 ) -> Continuation | None:
     """Search the open inputs of the prefixes in the step's box.
 
     Half of the samples take their open inputs from `hint`, the best new run.
     """
-    step, space = scorer.surrogate.steps[0], scorer.settings.space
+    step, space = acquisition.step, acquisition.settings.space
     data = step.data
     inside = [p for p in prefixes if step.contains(data.U[p.run])[p.fixed].all()]
     if not inside:
@@ -70,7 +70,7 @@ def best_continuation(
     points = low + (high - low) * np.random.default_rng(step.seed).random(low.shape)
     points[::2] = space.to_unit(hint).clip(low[::2], high[::2])
     domain = step.domain
-    if scorer.settings.is_plain:
+    if acquisition.settings.is_plain:
         points = space.snap(points)
     else:
         points[1::2] = domain.scattered(points[1::2], np.random.default_rng(step.seed))
@@ -85,17 +85,19 @@ def best_continuation(
         )
     U = space.tensor(points).unsqueeze(1)
 
-    top = _rates(scorer, U, tried, screening=True).argsort(descending=True)[:RESTARTS]
+    top = _rates(acquisition, U, tried, screening=True).argsort(descending=True)[
+        :RESTARTS
+    ]
     tried, U = [tried[row] for row in top.tolist()], U[top]
     held = space.tensor(space.discrete).bool()
     limits = (U.where(held, space.tensor(side)[top, None]) for side in (low, high))
 
     def score(U: Tensor, rows: np.ndarray) -> Tensor:
-        terms = _terms(scorer, U, [tried[row] for row in rows])
-        return scorer.fence(U, log_mean_exp(terms))
+        terms = _terms(acquisition, U, [tried[row] for row in rows])
+        return acquisition.barrier(U, log_mean_exp(terms))
 
     U, _ = climb(score, U, *limits, method=ascent_within(domain))
-    rates, X = _rates(scorer, U, tried), space.from_unit(U[:, 0].cpu().numpy())
+    rates, X = _rates(acquisition, U, tried), space.from_unit(U[:, 0].cpu().numpy())
     for row in rates.argsort(descending=True).tolist():
         prefix = tried[row]
         x = np.where(prefix.fixed, data.X[prefix.run], X[row])
@@ -106,28 +108,36 @@ def best_continuation(
 
 
 def _terms(
-    scorer: Scorer, U: Tensor, prefixes: Sequence[Prefix], screening: bool = False
+    acquisition: Acquisition,
+    U: Tensor,
+    prefixes: Sequence[Prefix],
+    screening: bool = False,
 ) -> Tensor:
-    """Return `Scorer.terms` at `N x 1 x d` points, each with its prefix's outputs."""
-    settings, outputs = scorer.settings, scorer.surrogate.steps[0].data.outputs
+    """Return the terms at `N x 1 x d` points, each given its prefix's outputs."""
+    settings, outputs = acquisition.settings, acquisition.step.data.outputs
     runs, lengths = np.array([(p.run, p.length) for p in prefixes]).T
     given = {}
     for position, name in enumerate(settings.names[:-1]):
         seen = np.where(lengths[:, None] > position, outputs[name][runs], np.nan)
         given[name] = settings.space.tensor(seen)[:, None, None]
-    return scorer.terms(U, screening, given)
+    return acquisition.terms(U, screening, given)
 
 
 def _rates(
-    scorer: Scorer, U: Tensor, prefixes: Sequence[Prefix], screening: bool = False
+    acquisition: Acquisition,
+    U: Tensor,
+    prefixes: Sequence[Prefix],
+    screening: bool = False,
 ) -> Tensor:
     """Return `N` log rates, if only the best share of the outcomes is pursued."""
-    costs = [next_and_later(scorer.settings, prefix.length) for prefix in prefixes]
+    costs = [next_and_later(acquisition.settings, prefix.length) for prefix in prefixes]
     next_cost, later_cost = U.new_tensor(costs).T
     terms = (
-        _terms(scorer, U, prefixes, screening)[..., 0].sort(0, descending=True).values
+        _terms(acquisition, U, prefixes, screening)[..., 0]
+        .sort(0, descending=True)
+        .values
     )
     share = torch.ones_like(terms).cumsum(0) / len(terms)
     gain = terms.logcumsumexp(0) - math.log(len(terms))
     rates = (gain - (next_cost + share * later_cost).log()).amax(0)
-    return scorer.fence(U, rates[:, None])[:, 0]
+    return acquisition.barrier(U, rates[:, None])[:, 0]

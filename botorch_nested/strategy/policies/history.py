@@ -1,7 +1,7 @@
-"""The trust region, and whether the next step stays in it.
+"""The state of the trust region, and whether the next step stays in it.
 
 Nothing is stored: the state comes from going through the runs in order. So a resumed
-study, a spreadsheet and a host's trials all find the same region.
+study, a spreadsheet and Ax's or Optuna's trials all find the same region.
 """
 
 from __future__ import annotations
@@ -10,15 +10,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from botorch_nested.strategy.rivals import Contest, Rivalry
+from botorch_nested.strategy.goals import Goal
+from botorch_nested.strategy.policies.category_schedule import CategorySchedule
+from botorch_nested.strategy.policies.distances import (
+    distances,
+    has_other_category,
+    kth_smallest,
+    separations,
+)
 from botorch_nested.strategy.tuning import Tuning
-from botorch_nested.study.data import StudyData
 
 # A step to the very edge of the box is inside it, even if it was told rounded.
 _SLACK = 1.05
 
 
-class Region(NamedTuple):
+class TrustRegion(NamedTuple):
     """A box around the best run of the current local search.
 
     Attributes:
@@ -32,58 +38,12 @@ class Region(NamedTuple):
     misses: int
 
 
-def due_turn(data: StudyData, tuning: Tuning) -> Region | Rivalry | None:
-    """Return where the next step searches, or None for the whole space."""
-    history = History(data, tuning)
-    if history.region is None or not history.global_is_due:
-        return history.region
-    return history.contest.due
-
-
-def due_region(data: StudyData, tuning: Tuning) -> Region | None:
-    """Return the trust region if the next step is local, or None if it is global."""
-    turn = due_turn(data, tuning)
-    return turn if isinstance(turn, Region) else None
-
-
-def other_labels(data: StudyData, row: int) -> np.ndarray:
-    """Mark the `n` runs at which a simulator read other labels than at one of them."""
-    settings = data.settings
-    categories = data.U[:, settings.space.unordered & ~settings.free_columns]
-    return (categories != categories[row]).any(-1)
-
-
-def distances(data: StudyData, row: int) -> np.ndarray:
-    """Return the `n` radii at which a box around one run reaches each of them.
-
-    Free inputs and labels do not count, and nor does a discrete variable's first step.
-    """
-    settings = data.settings
-    gaps = np.abs(data.U - data.U[row]) - integer_steps(data, row)
-    counted = ~(settings.free_columns | settings.space.unordered)
-    return gaps[:, counted].max(-1, initial=0)
-
-
-def separations(data: StudyData, row: int) -> np.ndarray:
-    """`distances`, but a run with another label is as far away as the cube is wide."""
-    return np.maximum(distances(data, row), other_labels(data, row))
-
-
-def integer_steps(data: StudyData, row: int) -> np.ndarray:
-    """Return the `d` lengths of a step from a run; 0 for continuous variables."""
-    space, x = data.settings.space, data.X[row]
-    if not space.is_plain:
-        sides = np.tile(x, (2, 1))
-        for column in np.flatnonzero(space.discrete).tolist():
-            sides[:, column] = space.levels[column].moved(x[column], np.array([-1, 1]))
-        return np.abs(space.to_unit(sides) - data.U[row]).max(0)
-    neighbour = np.where(x > space.low, x - space.integer, x + space.integer)
-    return np.abs(space.to_unit(neighbour) - data.U[row])
-
-
-def kth_smallest(values: np.ndarray, k: int) -> float:
-    """Return the k-th smallest value, or the largest if there are fewer."""
-    return float(np.sort(values)[:k][-1])
+def history_of(goal: Goal, tuning: Tuning) -> History | None:
+    """Return the history of the local searches, if the study is to have any now."""
+    settings = goal.settings
+    is_wanted = settings.acquisition == "auto" and tuning.local_steps and goal.is_scalar
+    is_possible = settings.candidates is None and len(goal.feasible) and goal.can_guide
+    return History(goal, tuning) if is_wanted and is_possible else None
 
 
 class History:
@@ -92,14 +52,15 @@ class History:
     Attributes:
         region: That of the current search, or None between two searches.
         solved: The centres at which earlier searches ended.
-        contest: How other labels have fared against those of the current search.
+        categories: How other categories have fared against those of the current search.
     """
 
-    contest: Contest
+    categories: CategorySchedule
 
-    def __init__(self, data: StudyData, tuning: Tuning) -> None:
-        self.data, self.tuning = data, tuning
-        self.region: Region | None = None
+    def __init__(self, goal: Goal, tuning: Tuning) -> None:
+        self.goal, self.tuning = goal, tuning
+        self.data = data = goal.data
+        self.region: TrustRegion | None = None
         self.solved: list[int] = []
         # The distances of the runs from the centre, and its loss after each step.
         self.reach: np.ndarray = np.empty(0)
@@ -107,16 +68,16 @@ class History:
         # By how much each step's loss differed from the centre's.
         self.changes: list[float] = []
         self.d = data.settings.dimension
-        self.loss = data.settings.sign * data.objective
+        self.loss = goal.losses[:, 0]
         self.rank = np.full(len(data.runs), np.inf)
-        self.rank[data.ranking] = range(len(data.ranking))
+        self.rank[goal.ranking] = range(len(goal.ranking))
         self.pending = data.having("pending")
         self.longest_wait = max(int(tuning.longest_wait * (self.d - 2)), 1)
         self.first_wait = min(tuning.first_wait, max(self.d - 1, 1), self.longest_wait)
         self.since_global, self.wait = 0, self.first_wait
-        if not len(data.ranking):
+        if not len(goal.ranking):
             return
-        start = max(data.settings.n_init, data.ranking.min() + 1)
+        start = max(data.settings.n_init, goal.ranking.min() + 1)
         if start >= tuning.neighbours * (self.d + 1):
             # A design this large has more to say than where to begin.
             self.since_global = self.wait
@@ -128,12 +89,12 @@ class History:
 
     @property
     def global_is_due(self) -> bool:
-        wait = 1 if self._has_settled() and self.contest.due else self.wait
-        is_turn = self.tuning.global_steps and self.since_global >= wait
-        return self.region is None or is_turn
+        wait = 1 if self._has_stalled() and self.categories.due else self.wait
+        is_due = self.tuning.global_steps and self.since_global >= wait
+        return self.region is None or is_due
 
-    def _has_settled(self) -> bool:
-        """Whether only digits are left to gain, where another label may gain more."""
+    def _has_stalled(self) -> bool:
+        """Whether local improvement has stalled, where another category may gain."""
         if len(self.progress) <= self.d:
             return False
         gain, loss = self.progress[-1 - self.d] - self.progress[-1], self.progress[-1]
@@ -148,13 +109,15 @@ class History:
         gained = self.rank[row] < self.rank[self.region.centre]
         inside = self.reach[row] <= _SLACK * self.region.radius
         if was_global:
-            self.contest.enter(row, leader=self.region.centre)
+            self.categories.enter(row, incumbent=self.region.centre)
             paid = gained and not inside
             self.wait = (
                 self.first_wait if paid else min(2 * self.wait, self.longest_wait)
             )
-        # Another label has another optimum.
-        if gained and (not inside or other_labels(self.data, self.region.centre)[row]):
+        # Another category has another optimum.
+        if gained and (
+            not inside or has_other_category(self.data, self.region.centre)[row]
+        ):
             self._begin(row, known=row + 1)
         elif inside and not self.pending[row] and (gained or not was_global):
             self._resize(self.region, row, gained)
@@ -162,22 +125,22 @@ class History:
                 self.solved.append(self.region.centre)
                 self.region = None
 
-    def _resize(self, region: Region, row: int, gained: bool) -> None:
+    def _resize(self, region: TrustRegion, row: int, gained: bool) -> None:
         """Grow with the steps that gain, and shrink around those that miss."""
         tuning, length = self.tuning, self.reach[row]
         if gained:
             radius = max(tuning.growth * length, tuning.carry * region.radius)
-            self.region = Region(row, min(radius, tuning.largest_radius), misses=0)
+            self.region = TrustRegion(row, min(radius, tuning.largest_radius), misses=0)
             self.reach = distances(self.data, row)
         else:
             weight = 1 if self.data.done[row] else tuning.weak_miss
-            shrink = 0.5 ** (weight / (1 + tuning.patience * self.d))
+            shrink = 0.5 ** (weight / (1 + tuning.misses_per_variable * self.d))
             radius = np.clip(tuning.reach * length, region.radius / 2, region.radius)
-            self.region = Region(region.centre, shrink * radius, region.misses + 1)
+            self.region = TrustRegion(region.centre, shrink * radius, region.misses + 1)
         self.progress.append(self.loss[self.region.centre])
         self.changes.append(abs(self.loss[row] - self.loss[region.centre]))
 
-    def _is_over(self, region: Region) -> bool:
+    def _is_over(self, region: TrustRegion) -> bool:
         """Whether the search has converged, or has no hope against an earlier one."""
         tuning = self.tuning
         ahead = [
@@ -197,10 +160,10 @@ class History:
             return gain < tuning.lag_share * (loss - self.loss[ahead].min())
         negligible = tuning.stall_share * abs(self.typical - loss)
         is_flat = all(change < negligible for change in self.changes[-window:])
-        patience = tuning.stall_window * window
+        steps = tuning.stall_window * window
         has_stalled = (
-            len(self.progress) > patience
-            and abs(self.progress[-1 - patience] - loss) < negligible
+            len(self.progress) > steps
+            and abs(self.progress[-1 - steps] - loss) < negligible
         )
         return is_flat or has_stalled
 
@@ -218,6 +181,6 @@ class History:
         tuning, self.reach = self.tuning, distances(self.data, centre)
         nearest = kth_smallest(separations(self.data, centre)[:known], self.d + 1)
         radius = np.clip(nearest, 10 * tuning.smallest_radius, tuning.first_radius)
-        self.region = Region(centre, float(radius), misses=0)
+        self.region = TrustRegion(centre, float(radius), misses=0)
         self.progress, self.changes = [self.loss[centre]], []
-        self.contest = Contest(self.data, tuning, leader=centre)
+        self.categories = CategorySchedule(self.goal, tuning, incumbent=centre)

@@ -17,10 +17,10 @@ _LONGEST_NEWTON_STEP = 1e3
 
 def ascent_within(domain: Domain) -> Callable[..., Ascent]:
     """Return the `method` for `climb` that keeps to a domain's rules."""
-    return partial(RuledAscent, domain) if domain.constraints else Ascent
+    return partial(ConstrainedAscent, domain) if domain.constraints else Ascent
 
 
-class RuledAscent(Ascent):
+class ConstrainedAscent(Ascent):
     """Takes the best step of the quadratic model under the linearised rules.
 
     That is sequential quadratic programming, as in SciPy's SLSQP, which would score

@@ -9,20 +9,27 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import torch
 
 from botorch_nested.models.encoding import encoded
 from botorch_nested.strategy.design import farthest
-from botorch_nested.strategy.partial.continuation import (
+from botorch_nested.strategy.goals import Goal
+from botorch_nested.strategy.policies import (
+    POLICIES,
+    fill_largest_gap,
+    next_design_point,
+    search_globally,
+)
+from botorch_nested.strategy.policies.continuation import (
     Continuation,
     Prefix,
     best_continuation,
     rate_of_new_run,
 )
 from botorch_nested.strategy.proposal import propose
-from botorch_nested.strategy.schedule import model_can_guide
 from botorch_nested.strategy.tuning import Tuning
 from botorch_nested.study.costs import next_and_later, stage_costs
 from botorch_nested.study.data import StudyData
@@ -31,9 +38,9 @@ from botorch_nested.study.settings import Settings
 
 
 @torch.inference_mode(False)
-def decide(data: StudyData, tuning: Tuning, allowance: float) -> tuple[int, Run] | None:
+def next_stage(goal: Goal, tuning: Tuning, allowance: float) -> tuple[int, Run] | None:
     """Return the position and new state of the run to advance, if one is affordable."""
-    settings, runs = data.settings, data.runs
+    data, settings, runs = goal.data, goal.settings, goal.data.runs
 
     def can_finish(start: int) -> bool:
         return sum(stage_costs(settings, start)) <= allowance
@@ -48,24 +55,31 @@ def decide(data: StudyData, tuning: Tuning, allowance: float) -> tuple[int, Run]
 
     if nearly_done := [p for p in prefixes if _is_nearly_done(data, tuning, p)]:
         prefix = nearly_done[0]
-        if prefix.fixed.all() or not model_can_guide(data):
+        if prefix.fixed.all() or not goal.can_guide:
             return prefix.run, replace(runs[prefix.run], status="pending")
         prefixes = [prefix]
 
-    scouts = can_start and not nearly_done and _should_scout(data, tuning)
-    margin = tuning.scouting_margin if scouts else 0.0
-    x, origin, scorer = propose([data], tuning, scouts or not can_start, margin)[0]
+    explores = can_start and not nearly_done and _should_explore(goal, tuning)
+    margin = tuning.exploration_margin if explores else 0.0
+    policies = POLICIES
+    if explores or not can_start:
+        anywhere = partial(search_globally, margin=margin)
+        policies = [next_design_point, anywhere, fill_largest_gap]
+    x, origin, acquisition = propose([goal], tuning, policies)[0]
     start = (len(runs), Run(tuple(x.tolist()), origin=origin)) if can_start else None
     if nearly_done:
         row = nearly_done[0].run
         can_start, start = False, (row, replace(runs[row], status="pending"))
         origin = runs[row].origin
-    if scorer is None:
+    if acquisition is None:
         return start
-    found = best_continuation(scorer, prefixes, hint=x)
-    if found is None or (can_start and found.rate < rate_of_new_run(scorer, x)):
+    found = best_continuation(acquisition, prefixes, hint=x)
+    if found is None or (can_start and found.rate < rate_of_new_run(acquisition, x)):
         return start
-    if scouts and _expected_gain(settings, found) < margin * scorer.spread.item():
+    if (
+        explores
+        and _expected_gain(settings, found) < margin * acquisition.spread.item()
+    ):
         return start
     source, kept = runs[found.prefix.run], tuple(settings.names[: found.prefix.length])
     outputs = {name: source.outputs[name] for name in kept}
@@ -79,19 +93,20 @@ def _expected_gain(settings: Settings, found: Continuation) -> float:
     return math.exp(found.rate) * sum(stage_costs(settings, found.prefix.length))
 
 
-def _should_scout(data: StudyData, tuning: Tuning) -> bool:
+def _should_explore(goal: Goal, tuning: Tuning) -> bool:
     """Whether to look for another basin with cheap stages, before polishing this one.
 
-    That is so when the last whole run changed next to nothing. Scouting may come to
-    nothing too, so it only gets as much as the dear stages of one run cost.
+    That is so when the last whole run changed next to nothing. Exploring may come to
+    nothing too, so it only gets as much as the later stages of one run cost.
     """
-    settings, finished = data.settings, np.flatnonzero(data.done)
-    if len(finished) < 3 or finished[-1] < settings.n_init or settings.objectives > 1:
+    data, settings = goal.data, goal.settings
+    finished = np.flatnonzero(data.done)
+    if len(finished) < 3 or finished[-1] < settings.n_init or not goal.is_scalar:
         return False
     first, later = next_and_later(settings, 0)
-    losses = settings.sign * data.objective[finished]
+    losses = goal.losses[finished, 0]
     change = abs(losses[-1] - losses[:-1].min())
-    is_polish = change < tuning.scouting_margin * losses.std()
+    is_polish = change < tuning.exploration_margin * losses.std()
     return is_polish and (len(data.runs) - finished[-1]) * first <= later
 
 

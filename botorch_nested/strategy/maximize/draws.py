@@ -11,7 +11,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from botorch_nested.acquisition.front import with_one_loss
 from botorch_nested.acquisition.search import (
     NEARBY_SAMPLES,
     SPREAD_SAMPLES,
@@ -25,31 +24,31 @@ from botorch_nested.numerics.solvers.descent import (
     descend,
     descend_squares,
 )
-from botorch_nested.strategy.mixed.descent import descend_mixed
-from botorch_nested.strategy.mixed.search import samples
-from botorch_nested.strategy.scoring import Scorer
+from botorch_nested.strategy.acquisition import Acquisition, with_one_loss
+from botorch_nested.strategy.maximize.mixed import samples
+from botorch_nested.strategy.maximize.nonsmooth import descend_mixed
 from botorch_nested.strategy.step import Step
 
 _FINALISTS = 8
 
 
-def predicted_optimum(scorer: Scorer) -> np.ndarray:
+def predicted_optimum(acquisition: Acquisition) -> np.ndarray:
     """Return the `d` unit point of a local step's box with the best prediction."""
-    step = scorer.surrogate.steps[0]
-    draw = _Draws(scorer, torch.zeros_like(scorer.nodes[:1]), optimism=0.0)
+    step = acquisition.step
+    draw = _Draws(acquisition, torch.zeros_like(acquisition.nodes[:1]), optimism=0.0)
     return draw.descend(step.anchors[0], step.tuning.descent_iterations)
 
 
-def promising_points(scorer: Scorer) -> Tensor:
+def promising_points(acquisition: Acquisition) -> Tensor:
     """Return `N x 1 x d` unit points, best first, from the draws that promise most."""
-    step, space = scorer.surrogate.steps[0], scorer.settings.space
-    tuning, descents = step.tuning, 1 if step.local else 2
+    step, space = acquisition.step, acquisition.settings.space
+    tuning, descents = step.tuning, 1 if step.is_local else 2
     if not len(U := _first_look(step, descents * tuning.draw_samples)):
         return space.tensor(U).unsqueeze(1)
-    half = scorer.nodes[: max(len(scorer.nodes) // 2, 1)]
+    half = acquisition.nodes[: max(len(acquisition.nodes) // 2, 1)]
     half = half[np.linspace(0, len(half) - 1, tuning.draws // 2).astype(int)]
     nodes = torch.cat([half, -half])
-    measures = _Draws(scorer, nodes, scorer.shrink).measures(U)
+    measures = _Draws(acquisition, nodes, acquisition.step.deviation_scale).measures(U)
     node_of, row_of = np.divmod(
         best_first(measures.reshape(-1, measures.shape[-1])), len(U)
     )
@@ -57,13 +56,13 @@ def promising_points(scorer: Scorer) -> Tensor:
     firsts = np.sort(np.unique(row_of, return_index=True)[1])
     rows = row_of[firsts]
     peaks = [
-        _Draws(scorer, nodes[node, None], scorer.shrink).descend(
-            U[row], tuning.draw_iterations
-        )
+        _Draws(
+            acquisition, nodes[node, None], acquisition.step.deviation_scale
+        ).descend(U[row], tuning.draw_iterations)
         for node, row in zip(node_of[firsts[:descents]], rows, strict=False)
     ]
     finalists = space.tensor([*peaks, *U[rows[:_FINALISTS]]]).unsqueeze(1)
-    order = scorer(finalists)[:, 0].argsort(descending=True, stable=True)
+    order = acquisition(finalists)[:, 0].argsort(descending=True, stable=True)
     return torch.cat(
         [finalists[order], space.tensor(U[rows[_FINALISTS:]]).unsqueeze(1)]
     )
@@ -87,22 +86,28 @@ class _Draws:
     A learned last stage is taken to come out `optimism` deviations below its mean.
     """
 
-    def __init__(self, scorer: Scorer, nodes: Tensor, optimism: float) -> None:
-        self.scorer, self.nodes, self.optimism = scorer, nodes, optimism
-        self.step, self.space = scorer.surrogate.steps[0], scorer.settings.space
+    def __init__(
+        self, acquisition: Acquisition, nodes: Tensor, optimism: float
+    ) -> None:
+        self.acquisition, self.nodes, self.optimism = acquisition, nodes, optimism
+        self.step, self.space = acquisition.step, acquisition.settings.space
 
     def measures(self, U: np.ndarray) -> np.ndarray:
         """Return `S x n x (1 + c)`: the loss, then what must stay at or below 0."""
-        scorer, points = self.scorer, self.space.tensor(U)[None]
-        means, variances = scorer.propagator.mixture(points, self.nodes, scorer.readout)
-        count = scorer.objectives
+        acquisition, points = self.acquisition, self.space.tensor(U)[None]
+        means, variances = acquisition.propagator.mixture(
+            points, self.nodes, acquisition.readout
+        )
+        count = acquisition.settings.objectives
         values = means[:, 0].clone()
-        values[..., count:] -= scorer.thresholds.flatten()[count:]
+        values[..., count:] -= acquisition.thresholds.flatten()[count:]
         values[..., :count] -= self.optimism * safe_sqrt(variances[:, 0, :, :count])
-        if scorer.fence.exists:
-            room = scorer.fence.room(points.transpose(0, 1))
+        if acquisition.barrier.exists:
+            room = acquisition.barrier.room(points.transpose(0, 1))
             values = torch.cat([values, -room.expand(len(values), -1, -1)], -1)
-        return with_one_loss(values.cpu().double().numpy(), count, scorer.front)
+        return with_one_loss(
+            values.cpu().double().numpy(), count, acquisition.scalarize
+        )
 
     def descend(self, start: np.ndarray, iterations: int) -> np.ndarray:
         """Return the best `d` point near the start, for the first draw."""
@@ -117,7 +122,7 @@ class _Draws:
                 return descend_squares(residuals, point, limits, iterations)
             return descend(measure, point, limits, iterations, tolerance)[0]
 
-        if not self.scorer.settings.is_plain:
+        if not self.acquisition.settings.is_plain:
             domain = self.step.domain
             return descend_mixed(
                 domain, measure, start, iterations, tolerance, residuals
@@ -131,17 +136,19 @@ class _Draws:
 
     def _residuals(self) -> Measure | None:
         """Return the residuals of a `Misfit`, if their squares are all that matters."""
-        scorer, last = self.scorer, self.scorer.settings.stages[-1]
+        acquisition, last = self.acquisition, self.acquisition.settings.stages[-1]
         misfit = last.function
         is_free = (
-            not scorer.limits and not scorer.fence.exists and scorer.settings.sign > 0
+            not acquisition.bounds
+            and not acquisition.barrier.exists
+            and acquisition.settings.sign > 0
         )
         if not (isinstance(misfit, Misfit) and is_free):
             return None
 
         def residuals(U: np.ndarray) -> np.ndarray:
             points = self.space.tensor(U)[None]
-            H = last.gather(points, scorer.propagator.upstream(points, self.nodes))
+            H = last.gather(points, acquisition.propagator.upstream(points, self.nodes))
             return misfit.residuals(H)[0, 0].cpu().double().numpy()
 
         return residuals

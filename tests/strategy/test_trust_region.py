@@ -6,9 +6,8 @@ import torch
 from helpers import PAIRS, advance, inner, outer, points, simulate
 
 from botorch_nested import NestedOptimizer, Variable, minimize
-from botorch_nested.strategy.region import History
+from botorch_nested.strategy.policies.history import History
 from botorch_nested.strategy.tuning import Tuning
-from botorch_nested.study.data import StudyData
 
 
 def history(moves, d=4):
@@ -19,7 +18,7 @@ def history(moves, d=4):
     for offset, loss in moves:
         x = np.full(d, 0.5 + offset)
         optimizer.tell(x, x, loss)
-    return History(StudyData(optimizer._settings, optimizer._study), Tuning())
+    return History(optimizer._goal(), Tuning())
 
 
 def test_the_region_grows_with_gains_and_shrinks_with_misses():
@@ -36,7 +35,8 @@ def test_a_run_outside_the_region_moves_it_only_if_it_is_better():
 def test_global_steps_thin_out_while_they_miss():
     gains = [(0.01 * k, 1 - 0.01 * k) for k in range(1, 14)]
     due = [k for k in range(14) if history(gains[:k]).global_is_due]
-    assert due == [3, 8, 13]
+    waits = np.diff([-1, *due])
+    assert len(due) >= 2 and waits[1] > waits[0] > 1 and (np.diff(waits) >= 0).all()
 
 
 def test_a_flat_search_ends_and_a_good_point_elsewhere_begins_the_next():

@@ -22,7 +22,7 @@ from botorch_nested.strategy.step import Step, stack
 from botorch_nested.study.data import StudyData
 
 
-class Fence:
+class FailureBarrier:
     """A log barrier around the region where runs are expected to fail.
 
     A global step keeps well clear of it, by a model of the labels. A local step goes
@@ -37,9 +37,9 @@ class Fence:
         self.reader = _reader(step.data)
         if not step.data.having("failed").any():
             return
-        if step.local:
+        if step.is_local:
             self.edge = _local_edge(step)
-        if not step.local or (self.edge is None and len(step.points("failed"))):
+        if not step.is_local or (self.edge is None and len(step.points("failed"))):
             U, labels = stack(steps, _labelled).tensor_split([-1], -1)
             U = self.reader.gather(U, {})
             model = KrigingModel(U, labels, kernel="exp", trend="constant", noise=1e-6)

@@ -1,13 +1,18 @@
-"""The initial design among choices and steps, and within rules."""
+"""The initial design: a maximin Latin hypercube, moved to allowed points."""
 
 from __future__ import annotations
 
+from functools import lru_cache
 from weakref import WeakKeyDictionary
 
 import numpy as np
 from scipy.cluster.vq import kmeans
 from scipy.spatial.distance import cdist
 
+from botorch_nested.strategy.design import maximin_latin_hypercube
+from botorch_nested.strategy.goals import Goal
+from botorch_nested.strategy.proposal import Proposal
+from botorch_nested.strategy.tuning import Tuning
 from botorch_nested.study.constraints.inputs import InputConstraints
 from botorch_nested.study.constraints.sampling import even_sample
 from botorch_nested.study.settings import Settings
@@ -20,6 +25,37 @@ _WRONG_LABEL = 1e3
 _designs: WeakKeyDictionary[InputConstraints, dict[bytes, np.ndarray]] = (
     WeakKeyDictionary()
 )
+
+
+_hypercube = lru_cache(maxsize=64)(maximin_latin_hypercube)
+
+
+def next_design_point(goal: Goal, tuning: Tuning) -> Proposal | None:
+    """Return the next point of the initial design, if it has one left."""
+    data, settings, space = goal.data, goal.settings, goal.settings.space
+    n = len(data.runs)
+    if n >= settings.n_init:
+        return None
+    design = _hypercube(settings.n_init, space.dim, settings.seed)
+    searched = settings.linear_terms + settings.free_columns.sum()
+    is_smallest = settings.n_init <= searched + 1
+    # So few runs can only show a gradient, and those near the faces mislead most.
+    is_narrow = settings.acquisition == "auto" and is_smallest
+    if not settings.is_plain:
+        X = mixed_design(settings, design, tuning.design_width if is_narrow else 1.0)
+        design = space.to_unit(X)
+    else:
+        design = 0.5 + tuning.design_width * (design - 0.5) if is_narrow else design
+        X = space.from_unit(design)
+    if (candidates := data.open_candidates) is not None:
+        U = np.vstack([design[n], space.to_unit(candidates)])
+        places = space.features(U, np.ones(space.dim, bool))
+        distances = cdist(places[:1], places[1:])
+        X = candidates[distances[0].argsort(kind="stable")]
+    else:
+        X = data.untried_first(np.roll(X, -n, 0))
+        X = X[data.is_new(space.to_unit(X))]
+    return Proposal(X[0], "design") if len(X) else None
 
 
 def mixed_design(settings: Settings, cube: np.ndarray, width: float) -> np.ndarray:

@@ -1,0 +1,91 @@
+"""The goal of one objective, and its expected improvement."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+from torch import Tensor
+
+from botorch_nested.strategy.acquisition import Acquisition
+from botorch_nested.strategy.goals.base import Goal
+from botorch_nested.strategy.goals.paper import published_acquisition
+from botorch_nested.strategy.step import ANCHORS, Step, stack
+from botorch_nested.strategy.surrogate import Surrogate
+
+
+class Optimum(Goal):
+    """Finds the feasible point with the best objective."""
+
+    can_stack = True
+
+    def acquisition(self, surrogate: Surrogate) -> Acquisition:
+        if self.settings.acquisition in ("auto", "full"):
+            return ExpectedImprovement(surrogate)
+        return PublishedAcquisition(surrogate)
+
+
+class ExpectedImprovement(Acquisition):
+    """The full form of the expected improvement, times the chance to be feasible.
+
+    Attributes:
+        best_loss: The `R` losses to improve on, or None while no run is feasible.
+    """
+
+    def __init__(self, surrogate: Surrogate) -> None:
+        super().__init__(surrogate)
+        self.best_loss = best = self._best_loss()
+        if best is not None:
+            best = (best - self.step.margin * self.spread)[:, None, None]
+        self.propagator, warp = self.propagator.warped(self.readout)
+        if warp is not None:
+            self.thresholds = warp.apply(self.thresholds)
+            warp = warp.map(lambda part: part[..., :1])
+        self.improvement = self.improvement._replace(
+            best=best,
+            warp=warp,
+            limits=self.thresholds[..., 1:] if self.bounds else None,
+        )
+
+    def _best_loss(self) -> Tensor | None:
+        steps, first = self.surrogate.steps, self.step
+        if not first.data.is_feasible.any():
+            return None if self.bounds else self.surrogate.observed_losses().amax(-1)
+        if first.data.is_noisy or first.may_be_noisy:
+            # The best run may only have been lucky.
+            means = self._predict(stack(steps, _contenders))[..., 0]
+            best = means.nan_to_num(math.inf).amin(-1)
+        else:
+            y = stack(steps, lambda step: step.data.objectives[step.ranking[0], 0])
+            best = self.settings.sign * y
+        if self.pending.numel():
+            predicted = self._predict(self.pending)
+            allowed = (predicted[..., 1:] <= predicted.new_tensor(self.bounds)).all(-1)
+            best = best.minimum(predicted[..., 0].where(allowed, math.inf).amin(-1))
+        return best
+
+    def _predict(self, U: Tensor) -> Tensor:
+        propagator = self.surrogate.model.propagator()
+        nodes = propagator.nodes(self.tuning.nodes, U)
+        return propagator.mixture(U, nodes, self.readout).mean
+
+
+class PublishedAcquisition(ExpectedImprovement):
+    """One of the paper's acquisitions, in place of the full form."""
+
+    def __init__(self, surrogate: Surrogate) -> None:
+        super().__init__(surrogate)
+        assert self.best_loss is not None  # These take no constraints.
+        self._function = published_acquisition(surrogate, self.model, self.best_loss)
+        self.is_smooth = True
+
+    def score(self, U: Tensor, screening: bool = False) -> Tensor:
+        return self._function(U.unsqueeze(-2))
+
+
+def _contenders(step: Step) -> np.ndarray:
+    """Return the feasible runs that a model might rate highest, as unit points."""
+    rows = step.ranking[step.data.is_feasible[step.ranking]]
+    if step.is_local:  # Stacked steps need equal shapes.
+        rows = np.resize(rows if len(rows) else step.ranking, 2 * ANCHORS)
+    return step.data.U[rows]

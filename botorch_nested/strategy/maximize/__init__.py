@@ -1,0 +1,1 @@
+"""Which allowed point scores best: one driver, and the solvers that it uses."""

@@ -1,1 +1,0 @@
-"""The search among choices, steps and fixed values, and within rules."""

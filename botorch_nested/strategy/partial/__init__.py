@@ -1,1 +1,0 @@
-"""Runs that stop between stages, for studies with costs."""

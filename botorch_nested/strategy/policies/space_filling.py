@@ -1,0 +1,47 @@
+"""Fills the largest gap between the runs, when no model can say more."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.spatial.distance import cdist
+from scipy.stats import qmc
+
+from botorch_nested.strategy.design import farthest
+from botorch_nested.strategy.goals import Goal
+from botorch_nested.strategy.proposal import Proposal
+from botorch_nested.strategy.tuning import Tuning
+from botorch_nested.study.constraints.sampling import even_sample, every_point
+from botorch_nested.study.data import SAME_POINT, StudyData
+
+
+class SearchExhaustedError(RuntimeError):
+    """Every candidate, or every allowed point of a discrete space, has been run."""
+
+
+def fill_largest_gap(goal: Goal, tuning: Tuning) -> Proposal:
+    """Return a point far from every run, or with noise one that was run least."""
+    data, settings, space = goal.data, goal.settings, goal.settings.space
+    if (X := data.selectable_candidates) is None:
+        X = _spread_points(data)
+    elif not len(X):
+        raise SearchExhaustedError("Every candidate has been run. Add more to go on.")
+    U, fixed = space.to_unit(X), ~settings.free_columns
+    row = farthest(space.features(U, fixed), space.features(data.U, fixed))
+    if data.is_new(U[row, None])[0]:
+        return Proposal(X[row], "fill")
+    if not data.is_noisy:
+        raise SearchExhaustedError("Every point has been run. Widen the bounds.")
+    repeats = cdist(U[:, fixed], data.U[:, fixed], "chebyshev") <= SAME_POINT
+    return Proposal(X[repeats.sum(-1).argmin()], "fill")
+
+
+def _spread_points(data: StudyData) -> np.ndarray:
+    """Return allowed points all over the space, and other ones after each run."""
+    settings, space, n = data.settings, data.settings.space, len(data.runs)
+    rng, power = np.random.default_rng([settings.seed, n]), int(np.log2(512 + 16 * n))
+    if settings.is_plain:
+        return space.from_unit(qmc.Sobol(space.dim, rng=rng).random_base2(power))
+    listed = every_point(settings.input_constraints)
+    if listed is None:
+        return even_sample(settings.input_constraints, 2**power, rng)
+    return rng.permutation(listed)

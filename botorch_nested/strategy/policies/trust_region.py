@@ -1,0 +1,127 @@
+"""Searches near the incumbent, with a model of the nearest runs."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from botorch_nested.graph import Stage
+from botorch_nested.strategy.goals import Goal
+from botorch_nested.strategy.policies.distances import (
+    discrete_steps,
+    distances,
+    has_other_category,
+    kth_smallest,
+)
+from botorch_nested.strategy.policies.history import TrustRegion, history_of
+from botorch_nested.strategy.step import StageData, Step
+from botorch_nested.strategy.tuning import Tuning
+
+
+def search_trust_region(goal: Goal, tuning: Tuning) -> Step | None:
+    """Return a local step, unless a global one is due."""
+    history = history_of(goal, tuning)
+    if history is None or (region := history.region) is None or history.global_is_due:
+        return None
+    if goal.data.is_noisy and goal.incumbent is not None:
+        # The centre is then the model's best run, and not the luckiest.
+        region = region._replace(centre=goal.incumbent)
+    return local_step(goal.step(tuning), 1, region)
+
+
+def local_step(step: Step, widening: int, region: TrustRegion) -> Step:
+    """Narrow a global step to the neighbourhood of a region's centre.
+
+    Refitted there, a model takes the scale of the neighbourhood, so neither the nugget
+    nor a far-off feature of the function limits how finely it resolves the optimum.
+
+    Args:
+        step: A step over the whole space.
+        widening: Takes that many times the runs, and a box that reaches half of them.
+        region: The trust region.
+    """
+    data, tuning = step.data, step.tuning
+    free, centre = data.settings.free_columns, data.U[region.centre]
+    space = data.settings.space
+    count = int(widening * tuning.neighbours * (data.settings.dimension + 1))
+    reach = distances(data, region.centre)
+    radius = region.radius
+    if widening > 1:
+        radius = max(radius, kth_smallest(reach[data.done], count // 2))
+    half_width = radius * np.where(free, tuning.free_reach, 1)
+    half_width = half_width + discrete_steps(data, region.centre)
+    half_width[space.unordered] = 1
+
+    places = space.features(data.U, ~free)
+    distance = np.linalg.norm(places - places[region.centre], axis=-1)
+    near = distance <= kth_smallest(distance[step.shared], count)
+    # One run in a corner where the simulator blows up would bend the whole model.
+    secant = np.abs(data.objectives[:, 0] - data.objectives[region.centre, 0])
+    secant /= distance.clip(min=1e-12)
+    may_be_noisy = widening > 1 or _close_runs_disagree(
+        step, distance[near], secant[near]
+    )
+    is_steep = secant > tuning.steepness * np.nanmedian(secant[near])
+    # A category may jump, and the model would go back to one that it was not shown.
+    is_steep &= ~has_other_category(data, region.centre)
+    near &= ~is_steep | (reach <= radius) | data.is_noisy | may_be_noisy
+    if near[step.shared].sum() < 3:
+        near[:] = True
+    training = {
+        stage.name: _near_rows(step, stage, near)
+        for stage in step.stages
+        if stage.function is None
+    }
+    widths = np.ptp(data.U[near][:, ~(free | space.unordered)], 0)
+    span = max(widths.max(initial=0) / 2, radius)
+    shared = step.shared[near[step.shared]]
+    seen = data.U[[region.centre, *shared]]
+    step = replace(
+        step,
+        training=training,
+        box=np.clip([centre - half_width, centre + half_width], *space.cube),
+        extent=np.array([centre - span, centre + span]),
+        shared=shared,
+        categories={
+            column: values if free[column] else values[np.isin(values, seen[:, column])]
+            for column, values in step.categories.items()
+        },
+        deviation_scale=tuning.local_deviation,
+        is_local=True,
+        # The mean leads while it is right. After a miss, a step that weighs the
+        # variance finds out what the model has wrong.
+        trusts_mean=region.misses % 2 == 0,
+        may_be_noisy=may_be_noisy,
+        widening=widening,
+        restricted=partial(local_step, region=region),
+    )
+    rows = step.ranking[(step.ranking == region.centre).argmax() :]
+    is_inside = step.contains(data.U[rows]).all(-1) | (rows == rows[0])
+    return replace(step, ranking=rows[is_inside])
+
+
+def _close_runs_disagree(step: Step, distance: np.ndarray, secant: np.ndarray) -> bool:
+    """Whether the objective's secants from the centre grow as runs come closer to it.
+
+    Near an optimum they fall, and at a kink they stay. Only noise makes them grow.
+    """
+    usable = np.isfinite(secant) & (distance > 0)
+    secants = secant[usable][distance[usable].argsort()]
+    if not step.tuning.nugget or len(secants) < 6:
+        return False
+    closest, *_, farthest = map(np.median, np.array_split(secants, 3))
+    return bool(closest > step.tuning.disagreement * farthest)
+
+
+def _near_rows(step: Step, stage: Stage, near: np.ndarray) -> StageData:
+    """Keep the rows of the `near` runs, and any others with inputs among theirs."""
+    rows, runs = step.training[stage.name], step.data.runs_of(stage)
+    if stage.trend not in (None, "auto"):
+        return rows  # A fixed trend may need every run.
+    kept = np.zeros(len(rows.Z), bool)
+    kept[: len(runs)] = near[runs]
+    low, high = rows.Z[kept].min(0), rows.Z[kept].max(0)
+    kept[len(runs) :] = ((rows.Z >= low) & (rows.Z <= high)).all(-1)[len(runs) :]
+    return rows.of_rows(kept)
