@@ -54,6 +54,11 @@ def raw_samples(
     return (origins + draws).clamp(low, high)
 
 
+def usual_restarts(d: int) -> int:
+    """Return how many starts to refine in `d` dimensions."""
+    return min(8 + 2 * d, MAX_RESTARTS)
+
+
 def best_starts(
     raw: Tensor,
     values: Tensor,
@@ -61,7 +66,7 @@ def best_starts(
     spread: int = SPREAD_SAMPLES,
 ) -> Tensor:
     """Pick the best of both parts of `raw_samples`, given their `N x R` values."""
-    restarts = restarts or min(8 + 2 * raw.shape[-1], MAX_RESTARTS)
+    restarts = restarts or usual_restarts(raw.shape[-1])
     nearby = min(NEARBY_RESTARTS, restarts // 2, len(raw) - spread)
     rows = torch.cat(
         [
@@ -99,9 +104,9 @@ def climb(
         )
         with torch.enable_grad(), unpolished():
             scores = score(X, rows)
-            (slopes,) = torch.autograd.grad(scores.sum(), X)
+            (gradient,) = torch.autograd.grad(scores.sum(), X)
         values, gradients = np.zeros(starts.shape[:2]), np.zeros(starts.shape)
-        both = torch.cat([scores.detach().unsqueeze(-1), slopes], -1).cpu().numpy()
+        both = torch.cat([scores.detach().unsqueeze(-1), gradient], -1).cpu().numpy()
         values[rows], gradients[rows] = both[..., 0], both[..., 1:]
         gradients[~(np.abs(gradients) < 1e100)] = 0
         return values.ravel(), gradients.reshape(points.shape)

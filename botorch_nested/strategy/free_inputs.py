@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -11,13 +12,13 @@ from scipy.stats import qmc
 from botorch_nested.graph import Stage
 from botorch_nested.known import Cheap
 from botorch_nested.models.cheap import known_outputs
-from botorch_nested.numerics.solvers.descent import Measure, best_first, descend
+from botorch_nested.numerics.solvers.descent import Measure
 from botorch_nested.strategy.acquisition import with_one_loss
 from botorch_nested.strategy.goals import Goal
-from botorch_nested.strategy.maximize.nonsmooth import descend_mixed
+from botorch_nested.strategy.maximize.driver import maximize, refine
+from botorch_nested.strategy.maximize.nonsmooth import NonsmoothSolver
 from botorch_nested.strategy.tuning import Tuning
-from botorch_nested.study.constraints.domain import Domain, placed
-from botorch_nested.study.data import StudyData
+from botorch_nested.study.constraints.domain import Domain, distinct
 from botorch_nested.study.formulas import on_plain_arrays
 
 
@@ -26,49 +27,31 @@ def best_free_inputs(goal: Goal, tuning: Tuning, row: int) -> np.ndarray:
     """Return a run's `d` point, with the free inputs that suit its outputs best."""
     data, settings, space = goal.data, goal.settings, goal.settings.space
     free, here = settings.free_columns, data.U[row]
+    box = np.where(free, space.cube, here)
+    domain = Domain(space, settings.input_constraints.reading(free), box)
     rng = np.random.default_rng([settings.seed, row])
     count = tuning.free_samples * free.sum()
     spread = qmc.Sobol(space.dim, rng=rng).random_base2(int(np.ceil(np.log2(count))))
-    # The best run's choice makes sure that a like h never does worse than it did.
-    known_good = data.U[goal.ranking[:1]]
-    samples = np.where(free, space.snap(np.vstack([here, known_good, spread])), here)
-    domain = None if settings.is_plain else _free_domain(data, row)
-    if domain is not None:
-        samples[-len(spread) :] = domain.scattered(samples[-len(spread) :], rng)
-        if not len(samples := placed(domain.settle(samples))):
-            return data.X[row]
-    measure = _with_one_loss(goal, _closing_measure(goal, row, samples), samples)
-    measures = measure(samples)
-    order = best_first(measures)
-    if np.isnan(measures[order[0]]).any():
+    # The incumbent's choice makes sure that a like h never does worse than it did.
+    points = [
+        here,
+        data.U[goal.ranking[:1]],
+        domain.with_random_categories(spread, rng),
+    ]
+    samples = distinct(domain.project(np.where(free, np.vstack(points), here)))
+    if not len(samples):
         return data.X[row]
-
-    def refined(start: np.ndarray, tolerance: float) -> tuple[np.ndarray, np.ndarray]:
-        if domain is not None:
-            iterations = tuning.descent_iterations
-            return descend_mixed(domain, measure, start, iterations, tolerance)
-        box = np.where(free & ~space.integer, [[0], [1]], start)
-        return descend(measure, start, box, tuning.descent_iterations, tolerance)
-
-    starts = samples[order[: tuning.free_starts]]
-    found = [refined(start, tuning.rough_tolerance) for start in starts]
-    point, value = found[best_first(np.array([value for _, value in found]))[0]]
-    while domain is None and len(neighbours := _integer_neighbours(data, point)):
-        nearest = neighbours[best_first(measure(neighbours))[0]]
-        moved, moved_value = refined(nearest, tuning.rough_tolerance)
-        if best_first(np.stack([value, moved_value]))[0] == 0:
-            break
-        point, value = moved, moved_value
-    point, _ = refined(point, tuning.free_tolerance)
-    x = np.where(free, space.from_unit(point), data.X[row])
-    return x if domain is None or domain.constraints.allows(x[None])[0] else data.X[row]
-
-
-def _free_domain(data: StudyData, row: int) -> Domain:
-    """Return where a run's free inputs may go, given its others."""
-    settings, free = data.settings, data.settings.free_columns
-    box = np.where(free, settings.space.cube, data.U[row])
-    return Domain(settings.space, settings.input_constraints.reading(free), box)
+    measure = _with_one_loss(goal, _closing_measure(goal, row, samples), samples)
+    rough = NonsmoothSolver(
+        measure, domain, tuning.descent_iterations, tuning.rough_tolerance
+    )
+    best = maximize(rough, domain, [(samples, tuning.free_starts)], held=~free)[:1]
+    fine = replace(rough, tolerance=tuning.free_tolerance)
+    polished = refine(fine, domain, best, ~free | space.discrete)
+    best = fine.best_first(np.vstack([best, polished]))[:1]
+    x = np.where(free, space.from_unit(best), data.X[row])
+    is_usable = not np.isnan(measure(best)).any() and domain.constraints.allows(x).all()
+    return x[0] if is_usable else data.X[row]
 
 
 def _with_one_loss(goal: Goal, measure: Measure, samples: np.ndarray) -> Measure:
@@ -79,22 +62,8 @@ def _with_one_loss(goal: Goal, measure: Measure, samples: np.ndarray) -> Measure
     return lambda U: with_one_loss(measure(U), count, scalarize)
 
 
-def _integer_neighbours(data: StudyData, point: np.ndarray) -> np.ndarray:
-    """Return the unit points 1, 2, 4, ... steps away in one free integer."""
-    settings, space = data.settings, data.settings.space
-    moves = [
-        side * 2**power * np.eye(space.dim)[column]
-        for column in np.flatnonzero(settings.free_columns & space.integer)
-        for power in range(int(np.log2(space.high[column] - space.low[column])) + 1)
-        for side in (-1, 1)
-    ]
-    X = space.from_unit(point) + np.reshape(moves, (-1, space.dim))
-    U = space.to_unit(X.clip(space.low, space.high))
-    return np.where(settings.free_columns, U, point)
-
-
 def _closing_measure(goal: Goal, row: int, samples: np.ndarray) -> Measure:
-    """Return the losses and the limits of the closing stages, given a run's outputs."""
+    """Return the closing stages' losses and constraints, given a run's outputs."""
     data, settings, space = goal.data, goal.settings, goal.settings.space
     study = data.study
     closing = [on_plain_arrays(settings, study, s) for s in settings.closing_stages]

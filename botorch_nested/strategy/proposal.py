@@ -12,9 +12,7 @@ from scipy.spatial.distance import cdist
 
 from botorch_nested.strategy.acquisition import Acquisition
 from botorch_nested.strategy.goals import Goal
-from botorch_nested.strategy.maximize.draws import predicted_optimum, promising_points
-from botorch_nested.strategy.maximize.mixed import ranked_mixed_points
-from botorch_nested.strategy.maximize.plain import ranked_points
+from botorch_nested.strategy.maximize.search import ranked_points
 from botorch_nested.strategy.step import Step
 from botorch_nested.strategy.surrogate import Surrogate
 from botorch_nested.strategy.tuning import Tuning
@@ -111,32 +109,18 @@ def _search(
 ) -> dict[Goal, Proposal]:
     """Return the best new point of each step whose box holds one."""
     steps, acquisition = surrogate.steps, goals[0].acquisition(surrogate)
-    first, space = steps[0], acquisition.settings.space
-    if (candidates := first.data.selectable_candidates) is not None:
-        U = space.tensor(space.to_unit(candidates)).unsqueeze(1)
-        x = candidates[int(acquisition.in_chunks(U).argmax())]
-        return {goals[0]: Proposal(x, origin, acquisition)}
-
-    def first_new(ranked: np.ndarray) -> dict[Goal, Proposal]:
-        # Near a solved optimum, a local step's second choices only repeat it.
-        ranked = ranked[: 1 if first.is_local and not space.discrete.any() else None]
-        return {
+    space = acquisition.settings.space
+    # Near a solved optimum, a local step's second choices only repeat it.
+    choices = 1 if steps[0].is_local and not space.discrete.any() else None
+    for U in ranked_points(acquisition):
+        ranked = U[:choices].reshape(-1, len(steps), space.dim).swapaxes(0, 1)
+        if found := {
             goal: Proposal(X[0], origin, acquisition)
-            for goal, step, U in zip(goals, steps, ranked.swapaxes(0, 1), strict=True)
-            if len(X := _worth_running(goal, step, U, acquisition.is_smooth))
-        }
-
-    if acquisition.is_smooth:
-        is_plain = acquisition.settings.is_plain
-        ranked = (ranked_points if is_plain else ranked_mixed_points)(acquisition)
-    else:
-        is_trusted = first.trusts_mean and not acquisition.pending.numel()
-        if is_trusted and (
-            found := first_new(predicted_optimum(acquisition)[None, None])
-        ):
+            for goal, step, points in zip(goals, steps, ranked, strict=True)
+            if len(X := _worth_running(goal, step, points, acquisition.is_smooth))
+        }:
             return found
-        ranked = promising_points(acquisition)
-    return first_new(ranked.cpu().double().numpy())
+    return {}
 
 
 def _worth_running(
@@ -144,6 +128,8 @@ def _worth_running(
 ) -> np.ndarray:
     """Return those of `N x d` ranked unit points that are new, in the user's units."""
     data, settings = step.data, step.data.settings
+    if (listed := data.selectable_candidates) is not None:
+        return listed[cdist(U[:1], settings.space.to_unit(listed)).argmin(-1)]
     X = settings.space.from_unit(U)
     X = X[settings.input_constraints.allows(X)]
     if not data.is_noisy:

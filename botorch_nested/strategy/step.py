@@ -118,7 +118,8 @@ class Step:
         data, settings = self.data, self.data.settings
         if (
             settings.costs
-            or not settings.is_plain
+            or settings.space.levels
+            or settings.input_constraints
             or settings.candidates is not None
             or settings.acquisition == "paper"
             or data.is_noisy

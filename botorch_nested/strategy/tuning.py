@@ -115,12 +115,7 @@ class Tuning:
     # others trust the mean, as local steps do.
     exploration_period: int = 5
 
-    # Among choices, steps or rules: the starts from across the box, how often the best
-    # point tries its neighbours, and how many of those climb. If there are no more
-    # points than `most_scored`, all are scored instead.
-    mixed_starts: int = 12
-    neighbour_rounds: int = 3
-    neighbour_starts: int = 6
+    # If no more points than this are allowed, all of them are scored.
     most_scored: int = 2048
 
     # A run is always finished if the rest costs under this share of what it has cost.

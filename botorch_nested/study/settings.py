@@ -105,16 +105,11 @@ class Settings(StudyOptions):
         vars(self).update(state, **(vars(stopping) if stopping else {}))
 
     @property
-    def is_plain(self) -> bool:
-        """Whether any point of a box can be run, once its integers are rounded."""
-        return self.space.is_plain and not self.input_constraints
-
-    @property
     def dimension(self) -> int:
         """In how many directions the inputs of the simulators can move."""
         searched = ~(self.free_columns | self.space.fixed)
-        if self.is_plain:
-            return int(searched.sum())
+        if not self.input_constraints.is_equality.any():
+            return max(int(searched.sum()), 1)
         moves = (
             self.input_constraints.directions(~self.space.fixed)
             / self.space.ranges[:, None]

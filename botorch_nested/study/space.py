@@ -165,7 +165,7 @@ class Space:
     def nearest(self, X: np.ndarray) -> np.ndarray:
         """Move points to the nearest ones that the variables can take."""
         X = np.where(self.integer, X.round(), X).clip(self.low, self.high)
-        for column, levels in () if self.is_plain else self.levels.items():
+        for column, levels in self.levels.items():
             X[..., column] = levels.nearest(X[..., column])
         return X
 
@@ -206,10 +206,6 @@ class Space:
         array = np.array(table, dtype=float)
         return torch.from_numpy(array).to(self.device, working_dtype(self.device))
 
-    def snap(self, U: np.ndarray) -> np.ndarray:
-        """Move unit points to the nearest ones that the variables can take."""
-        return self.to_unit(self.from_unit(U))
-
     def contains(self, X: np.ndarray) -> np.ndarray:
         return np.asarray(self.takes(X).all(-1))
 
@@ -222,8 +218,6 @@ class Space:
 
     def tidied(self, X: np.ndarray) -> np.ndarray:
         """Undo the rounding with which steps, choices and fixed values were written."""
-        if self.is_plain:
-            return X
         is_level = (self.discrete | self.fixed) & self.takes(X)
         return np.where(is_level, self.nearest(X), X)
 

@@ -18,6 +18,7 @@ from botorch_nested.strategy.goals.base import Goal
 from botorch_nested.strategy.step import Step
 from botorch_nested.strategy.surrogate import Surrogate
 from botorch_nested.strategy.tuning import Tuning
+from botorch_nested.study.constraints.domain import distinct
 from botorch_nested.study.settings import Settings
 
 _PROSPECTS = 64
@@ -133,10 +134,8 @@ class HypervolumeImprovement(Acquisition):
         step, space = self.step, self.settings.space
         box, anchors = space.tensor([step.box]), space.tensor([step.anchors])
         raw = raw_samples(box, anchors, [step.seed], _PROSPECTS, _PROSPECTS)
-        samples = raw[:, 0].cpu().numpy()
-        if not self.settings.is_plain:
-            samples = step.domain.settle(samples)
-        return self._feasible_losses(space.tensor([space.snap(samples)]))
+        samples = distinct(step.domain.project(raw[:, 0].cpu().numpy()))
+        return self._feasible_losses(space.tensor([samples]))
 
     def _feasible_losses(self, U: Tensor) -> np.ndarray:
         """Return the predicted losses of the `1 x n x d` points that seem feasible."""

@@ -1,6 +1,8 @@
-"""Descends within a domain on a function that has no gradient and may have kinks."""
+"""Minimises, within a domain, a function that has no gradient and may have kinks."""
 
 from __future__ import annotations
+
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg import qr
@@ -13,91 +15,67 @@ from botorch_nested.numerics.solvers.descent import (
 )
 from botorch_nested.study.constraints.domain import Domain
 
-_MOST_MOVES = 12
 
+@dataclass(frozen=True)
+class NonsmoothSolver:
+    """Least squares where that applies; otherwise SLSQP, and then a bundle method.
 
-def descend_mixed(
-    domain: Domain,
-    measure: Measure,
-    start: np.ndarray,
-    iterations: int,
-    tolerance: float,
-    residuals: Measure | None = None,
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return the best allowed `d` point found from an allowed start, and its measures.
-
-    `residuals` has the loss as a sum of squares, if it is one and nothing is limited.
+    Attributes:
+        measure: Maps `n x d` unit points to the loss, then what must not exceed 0.
+        domain: The allowed points.
+        iterations: The most that each method takes from one start.
+        tolerance: A share of what the measures vary by within the limits.
+        residuals: The loss as a sum of squares, if it is one and is unconstrained.
     """
-    space, rng = domain.space, np.random.default_rng(0)
 
-    def improved(point: np.ndarray, held: np.ndarray) -> np.ndarray:
-        chart = _Chart(domain, point, held)
-        found = chart.descend(measure, residuals, iterations, tolerance)
-        settled = domain.settle(found[None])[0]
-        return point if np.isnan(settled).any() else settled
+    measure: Measure
+    domain: Domain
+    iterations: int
+    tolerance: float
+    residuals: Measure | None = None
+    neighbour_starts = 1
 
-    def better(*points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        measures = measure(np.array(points))
-        best = best_first(measures)[0]
-        return points[best], measures[best]
+    def best_first(self, U: np.ndarray, screening: bool = False) -> np.ndarray:
+        return U[best_first(self.measure(U))] if len(U) > 1 else U
 
-    point = improved(start, space.unordered)
-    if (space.discrete & ~space.unordered & domain.is_open).any():
-        point = improved(point, space.discrete)
-    point, value = better(start, point)
-    for _ in range(_MOST_MOVES):
-        if not len(neighbours := domain.neighbours(point, rng)):
-            break
-        nearest, _ = better(*neighbours)
-        moved, value = better(point, nearest, improved(nearest, space.discrete))
-        if moved is point:
-            break
-        point = moved
-    return point, value
+    def refine(self, U: np.ndarray, limits: np.ndarray) -> np.ndarray:
+        pairs = zip(U, limits.swapaxes(0, 1), strict=True)
+        return np.array([self._descend(_Chart(self.domain, *pair)) for pair in pairs])
+
+    def _descend(self, chart: _Chart) -> np.ndarray:
+        """Return the best point, which may still be a hair outside the constraints."""
+        start, box, residuals = chart.start, chart.box, self.residuals
+        if residuals is not None:
+            # Least squares is far quicker, and right unless a constraint is active.
+            point = descend_squares(
+                lambda U: residuals(chart.completed(U)[0]), start, box, self.iterations
+            )
+            whole, excess = chart.completed(point[None])
+            if (excess <= 0).all():
+                return whole[0]
+
+        def constrained(U: np.ndarray) -> np.ndarray:
+            whole, excess = chart.completed(U)
+            return np.hstack([self.measure(whole), excess])
+
+        point, _ = descend(constrained, start, box, self.iterations, self.tolerance)
+        return chart.completed(point[None])[0][0]
 
 
 class _Chart:
-    """Turns a descent under rules into one in a box, with limits.
+    """Turns a descent under input constraints into one in a box, with inequalities.
 
-    Each equality is solved for one variable, whose own bounds become limits.
+    Each equality is solved for one variable, whose own bounds become inequalities.
     """
 
-    def __init__(self, domain: Domain, start: np.ndarray, held: np.ndarray) -> None:
-        self.domain, self.start = domain, start
-        self.limits = domain.tightened(domain.holding(start, held))
+    def __init__(self, domain: Domain, start: np.ndarray, limits: np.ndarray) -> None:
+        self.domain, self.start, self.limits = domain, start, limits
         moving = self.limits[0] < self.limits[1]
         self.constraints = domain.constraints.reading(moving)
         self.solved = self._pivots(moving)
         self.inverse = np.linalg.pinv(self.constraints.equalities[:, self.solved])
         self.box = self.limits.copy()
         self.box[:, self.solved] = start[self.solved]
-
-    def descend(
-        self,
-        measure: Measure,
-        residuals: Measure | None,
-        iterations: int,
-        tolerance: float,
-    ) -> np.ndarray:
-        """Return the best point, which may still be a hair outside the rules."""
-        if residuals is not None:
-            # Least squares is far quicker, and right unless a rule stands in its way.
-            point = descend_squares(
-                lambda U: residuals(self._completed(U)[0]),
-                self.start,
-                self.box,
-                iterations,
-            )
-            whole, excess = self._completed(point[None])
-            if (excess <= 0).all():
-                return whole[0]
-
-        def limited(U: np.ndarray) -> np.ndarray:
-            whole, excess = self._completed(U)
-            return np.hstack([measure(whole), excess])
-
-        point, _ = descend(limited, self.start, self.box, iterations, tolerance)
-        return self._completed(point[None])[0][0]
 
     def _pivots(self, moving: np.ndarray) -> np.ndarray:
         """Choose the variables to solve for: those with the most room to move."""
@@ -111,7 +89,7 @@ class _Chart:
         triangle, order = qr(rows, mode="r", pivoting=True)
         return order[: (np.abs(triangle.diagonal()) > 1e-10).sum()]
 
-    def _completed(self, U: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def completed(self, U: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return `n x d` points that keep the equalities, and their other excesses."""
         space, constraints, solved = self.domain.space, self.constraints, self.solved
         if not constraints:

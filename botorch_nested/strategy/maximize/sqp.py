@@ -1,9 +1,6 @@
-"""The batched ascent of the plain search, with every trial kept within the rules."""
+"""The batched BFGS ascent, with every trial kept within the input constraints."""
 
 from __future__ import annotations
-
-from collections.abc import Callable
-from functools import partial
 
 import numpy as np
 
@@ -15,13 +12,8 @@ from botorch_nested.study.constraints.repair import shortest_steps, with_box
 _LONGEST_NEWTON_STEP = 1e3
 
 
-def ascent_within(domain: Domain) -> Callable[..., Ascent]:
-    """Return the `method` for `climb` that keeps to a domain's rules."""
-    return partial(ConstrainedAscent, domain) if domain.constraints else Ascent
-
-
 class ConstrainedAscent(Ascent):
-    """Takes the best step of the quadratic model under the linearised rules.
+    """Takes the best step of the quadratic model under the linearised constraints.
 
     That is sequential quadratic programming, as in SciPy's SLSQP, which would score
     one point of one start at a time.
@@ -37,7 +29,7 @@ class ConstrainedAscent(Ascent):
         trial, rows = self.x.copy(), np.flatnonzero(self.active)
         if len(rows):
             steps, limits = self._steps(rows), np.array([self.low, self.high])[:, rows]
-            moved = self.domain.project(self.x[rows] + steps, limits)
+            moved = self.domain.project_relaxed(self.x[rows] + steps, limits)
             is_promising = (steps * self.gradient[rows]).sum(-1) > tolerance
             self.active[rows] = is_promising & ~np.isnan(moved[:, 0])
             trial[rows] = np.where(self.active[rows, None], moved, self.x[rows])

@@ -3,17 +3,18 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 import torch
+from scipy.spatial.distance import cdist
 from torch import Tensor
 
-from botorch_nested.acquisition.search import climb
-from botorch_nested.numerics.gaussian import log_mean_exp
 from botorch_nested.strategy.acquisition import Acquisition
-from botorch_nested.strategy.maximize.sqp import ascent_within
+from botorch_nested.strategy.maximize.driver import maximize
+from botorch_nested.strategy.maximize.smooth import SmoothSolver
 from botorch_nested.study.costs import next_and_later
 
 RAW_SAMPLES, RESTARTS = 512, 12
@@ -45,99 +46,83 @@ class Continuation(NamedTuple):
 def rate_of_new_run(acquisition: Acquisition, x: np.ndarray) -> float:
     """Return the log improvement per cost of starting a run at x."""
     space = acquisition.settings.space
-    nothing = Prefix(0, 0, False, np.zeros(space.dim, bool))
-    return _rates(acquisition, space.tensor([[space.to_unit(x)]]), [nothing]).item()
+    return _rates(acquisition, space.tensor([[space.to_unit(x)]]), 0, {}).item()
 
 
 @torch.no_grad()
 def best_continuation(
     acquisition: Acquisition, prefixes: Sequence[Prefix], hint: np.ndarray
 ) -> Continuation | None:
-    """Search the open inputs of the prefixes in the step's box.
+    """Search the open inputs of the prefixes that lie in the step's box.
 
-    Half of the samples take their open inputs from `hint`, the best new run.
+    Args:
+        acquisition: That of the step.
+        prefixes: The ways to go on.
+        hint: The best `d` point for a new run. Half of the samples take their open
+            inputs from it.
     """
-    step, space = acquisition.step, acquisition.settings.space
-    data = step.data
-    inside = [p for p in prefixes if step.contains(data.U[p.run])[p.fixed].all()]
-    if not inside:
-        return None
-    has_choice = not all(prefix.fixed.all() for prefix in inside)
-    count = max(RAW_SAMPLES * has_choice, len(inside))
-    tried = [inside[k % len(inside)] for k in range(count)]
-    boxes = [np.where(p.fixed, data.U[p.run], step.box) for p in tried]
-    low, high = np.stack(boxes, 1)
-    points = low + (high - low) * np.random.default_rng(step.seed).random(low.shape)
-    points[::2] = space.to_unit(hint).clip(low[::2], high[::2])
-    domain = step.domain
-    if acquisition.settings.is_plain:
-        points = space.snap(points)
-    else:
-        points[1::2] = domain.scattered(points[1::2], np.random.default_rng(step.seed))
-        points = domain.settle(points.clip(low, high), np.array([low, high]))
-        if not len(rows := np.flatnonzero(~np.isnan(points[:, 0]))):
-            return None
-        tried, points, low, high = (
-            [tried[r] for r in rows],
-            points[rows],
-            low[rows],
-            high[rows],
-        )
-    U = space.tensor(points).unsqueeze(1)
+    step, by_length = acquisition.step, defaultdict(list)
+    # Of two at one place, the paused one goes on.
+    for prefix in sorted(prefixes, key=lambda prefix: not prefix.paused):
+        if step.contains(step.data.U[prefix.run])[prefix.fixed].all():
+            by_length[prefix.length].append(prefix)
+    found = (_best_of(acquisition, group, hint) for group in by_length.values())
+    return max(filter(None, found), key=lambda option: option.rate, default=None)
 
-    top = _rates(acquisition, U, tried, screening=True).argsort(descending=True)[
-        :RESTARTS
-    ]
-    tried, U = [tried[row] for row in top.tolist()], U[top]
-    held = space.tensor(space.discrete).bool()
-    limits = (U.where(held, space.tensor(side)[top, None]) for side in (low, high))
 
-    def score(U: Tensor, rows: np.ndarray) -> Tensor:
-        terms = _terms(acquisition, U, [tried[row] for row in rows])
-        return acquisition.barrier(U, log_mean_exp(terms))
+def _best_of(
+    acquisition: Acquisition, prefixes: list[Prefix], hint: np.ndarray
+) -> Continuation | None:
+    """Search prefixes of one length. A point's fixed inputs say which it goes on."""
+    step, (_, length, _, fixed) = acquisition.step, prefixes[0]
+    data, domain, space = step.data, step.domain, step.domain.space
+    runs, rng = np.array([p.run for p in prefixes]), np.random.default_rng(step.seed)
 
-    U, _ = climb(score, U, *limits, method=ascent_within(domain))
-    rates, X = _rates(acquisition, U, tried), space.from_unit(U[:, 0].cpu().numpy())
-    for row in rates.argsort(descending=True).tolist():
-        prefix = tried[row]
-        x = np.where(prefix.fixed, data.X[prefix.run], X[row])
-        is_new = prefix.paused or data.is_new(space.to_unit(x[None]))[0]
+    def owners(U: np.ndarray) -> np.ndarray:
+        return cdist(U[:, fixed], data.U[runs][:, fixed]).argmin(-1)
+
+    def rates(U: Tensor, screening: bool = False) -> Tensor:
+        rows = runs[owners(U[:, 0].detach().cpu().numpy())]
+        given = {
+            name: space.tensor(data.outputs[name][rows])[:, None, None]
+            for name in data.settings.names[:length]
+        }
+        return _rates(acquisition, U, length, given, screening)
+
+    count = max(0 if fixed.all() else RAW_SAMPLES, len(runs))
+    samples = rng.uniform(step.box[0], step.box[1], (count, space.dim))
+    samples = domain.with_random_categories(samples, rng)
+    samples[rng.random(count) < 0.5] = space.to_unit(hint).clip(*step.box)
+    samples[:, fixed] = data.U[np.resize(runs, count)][:, fixed]
+    solver = SmoothSolver(rates, domain)
+    U = maximize(solver, domain, [(samples, RESTARTS)], step.seed, held=fixed)
+    for u, owner in zip(U, owners(U), strict=True):
+        x = np.where(fixed, data.X[runs[owner]], space.from_unit(u))
+        is_new = prefixes[owner].paused or data.is_new(space.to_unit(x[None]))[0]
         if is_new and domain.constraints.allows(x[None])[0]:
-            return Continuation(prefix, x, rates[row].item())
+            return Continuation(prefixes[owner], x, rates(space.tensor([[u]])).item())
     return None
-
-
-def _terms(
-    acquisition: Acquisition,
-    U: Tensor,
-    prefixes: Sequence[Prefix],
-    screening: bool = False,
-) -> Tensor:
-    """Return the terms at `N x 1 x d` points, each given its prefix's outputs."""
-    settings, outputs = acquisition.settings, acquisition.step.data.outputs
-    runs, lengths = np.array([(p.run, p.length) for p in prefixes]).T
-    given = {}
-    for position, name in enumerate(settings.names[:-1]):
-        seen = np.where(lengths[:, None] > position, outputs[name][runs], np.nan)
-        given[name] = settings.space.tensor(seen)[:, None, None]
-    return acquisition.terms(U, screening, given)
 
 
 def _rates(
     acquisition: Acquisition,
     U: Tensor,
-    prefixes: Sequence[Prefix],
+    length: int,
+    given: Mapping[str, Tensor],
     screening: bool = False,
 ) -> Tensor:
-    """Return `N` log rates, if only the best share of the outcomes is pursued."""
-    costs = [next_and_later(acquisition.settings, prefix.length) for prefix in prefixes]
-    next_cost, later_cost = U.new_tensor(costs).T
-    terms = (
-        _terms(acquisition, U, prefixes, screening)[..., 0]
-        .sort(0, descending=True)
-        .values
-    )
+    """Return `N x 1` log rates, if only the best share of the outcomes is pursued.
+
+    Args:
+        acquisition: That of the step.
+        U: `N x 1 x d` unit points.
+        length: How many stages have ended.
+        given: Their `N x 1 x 1 x m` outputs, by name.
+        screening: Whether to take fewer draws.
+    """
+    next_cost, later_cost = next_and_later(acquisition.settings, length)
+    terms = acquisition.terms(U, screening, given).sort(0, descending=True).values
     share = torch.ones_like(terms).cumsum(0) / len(terms)
     gain = terms.logcumsumexp(0) - math.log(len(terms))
     rates = (gain - (next_cost + share * later_cost).log()).amax(0)
-    return acquisition.barrier(U, rates[:, None])[:, 0]
+    return acquisition.barrier(U, rates)

@@ -33,13 +33,10 @@ def separations(data: StudyData, row: int) -> np.ndarray:
 def discrete_steps(data: StudyData, row: int) -> np.ndarray:
     """Return the `d` lengths of a step from a run; 0 for continuous variables."""
     space, x = data.settings.space, data.X[row]
-    if not space.is_plain:
-        sides = np.tile(x, (2, 1))
-        for column in np.flatnonzero(space.discrete).tolist():
-            sides[:, column] = space.levels[column].moved(x[column], np.array([-1, 1]))
-        return np.abs(space.to_unit(sides) - data.U[row]).max(0)
-    neighbour = np.where(x > space.low, x - space.integer, x + space.integer)
-    return np.abs(space.to_unit(neighbour) - data.U[row])
+    sides = np.tile(x, (2, 1))
+    for column in np.flatnonzero(space.discrete).tolist():
+        sides[:, column] = space.levels[column].moved(x[column], np.array([-1, 1]))
+    return np.abs(space.to_unit(sides) - data.U[row]).max(0)
 
 
 def kth_smallest(values: np.ndarray, k: int) -> float:

@@ -41,14 +41,9 @@ def next_design_point(goal: Goal, tuning: Tuning) -> Proposal | None:
     is_smallest = settings.n_init <= searched + 1
     # So few runs can only show a gradient, and those near the faces mislead most.
     is_narrow = settings.acquisition == "auto" and is_smallest
-    if not settings.is_plain:
-        X = mixed_design(settings, design, tuning.design_width if is_narrow else 1.0)
-        design = space.to_unit(X)
-    else:
-        design = 0.5 + tuning.design_width * (design - 0.5) if is_narrow else design
-        X = space.from_unit(design)
+    X = _allowed_design(settings, design, tuning.design_width if is_narrow else 1.0)
     if (candidates := data.open_candidates) is not None:
-        U = np.vstack([design[n], space.to_unit(candidates)])
+        U = space.to_unit(np.vstack([X[n], candidates]))
         places = space.features(U, np.ones(space.dim, bool))
         distances = cdist(places[:1], places[1:])
         X = candidates[distances[0].argsort(kind="stable")]
@@ -58,7 +53,7 @@ def next_design_point(goal: Goal, tuning: Tuning) -> Proposal | None:
     return Proposal(X[0], "design") if len(X) else None
 
 
-def mixed_design(settings: Settings, cube: np.ndarray, width: float) -> np.ndarray:
+def _allowed_design(settings: Settings, cube: np.ndarray, width: float) -> np.ndarray:
     """Turn an `n x d` Latin hypercube into allowed points, in the user's units.
 
     Ranges are narrowed to their middle `width`, and every label gets an equal share of

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import numpy as np
 from scipy.spatial.distance import cdist
-from scipy.stats import qmc
 
 from botorch_nested.strategy.design import farthest
 from botorch_nested.strategy.goals import Goal
@@ -37,10 +36,8 @@ def fill_largest_gap(goal: Goal, tuning: Tuning) -> Proposal:
 
 def _spread_points(data: StudyData) -> np.ndarray:
     """Return allowed points all over the space, and other ones after each run."""
-    settings, space, n = data.settings, data.settings.space, len(data.runs)
+    settings, n = data.settings, len(data.runs)
     rng, power = np.random.default_rng([settings.seed, n]), int(np.log2(512 + 16 * n))
-    if settings.is_plain:
-        return space.from_unit(qmc.Sobol(space.dim, rng=rng).random_base2(power))
     listed = every_point(settings.input_constraints)
     if listed is None:
         return even_sample(settings.input_constraints, 2**power, rng)

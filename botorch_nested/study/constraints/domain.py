@@ -20,7 +20,7 @@ class Domain:
     Args:
         space: The variables.
         constraints: The rules to keep to.
-        box: The `2 x d` limits.
+        box: The `2 x d` limits; `2 x R x d` for stacked boxes of continuous variables.
         categories: The unit values that each unordered choice may take; by default all.
     """
 
@@ -42,7 +42,7 @@ class Domain:
         """Return the `2 x n x d` limits of points that keep a mask's coordinates."""
         return np.array([np.where(columns, U, side) for side in self.box])
 
-    def scattered(
+    def with_random_categories(
         self, U: np.ndarray, rng: np.random.Generator, keep: np.ndarray | None = None
     ) -> np.ndarray:
         """Give samples random labels, or half of them those of a `d` point."""
@@ -53,17 +53,18 @@ class Domain:
                 U[rng.random(len(U)) < 0.5, column] = keep[column]
         return U
 
-    def settle(self, U: np.ndarray, limits: np.ndarray | None = None) -> np.ndarray:
-        """Move points to allowed ones, within the box or `2 x n x d` limits."""
-        space = self.space
-        low, high = self._in_own_units(self.box if limits is None else limits)
+    def project(self, U: np.ndarray, limits: np.ndarray | None = None) -> np.ndarray:
+        """Move `... x d` points to allowed ones, in the box or `2 x ... x d` limits."""
+        space, limits = self.space, self.box if limits is None else limits
         X = np.where(space.unordered, space.from_unit(U), space.relaxed(U))
-        U = space.to_unit(repair.settle(self.constraints, X, low, high))
+        tables = np.broadcast_arrays(X, *self._in_own_units(limits))
+        X = repair.settle(self.constraints, *(t.reshape(-1, space.dim) for t in tables))
+        U = space.to_unit(X).reshape(U.shape)
         # A share of a mixture that is left out is to be 0, and not 1e-17.
         return np.where(np.abs(U - U.round()) < 4e-15, U.round(), U)
 
-    def project(self, U: np.ndarray, limits: np.ndarray) -> np.ndarray:
-        """`settle`, but with discrete variables left between their values."""
+    def project_relaxed(self, U: np.ndarray, limits: np.ndarray) -> np.ndarray:
+        """`project`, but with discrete variables left between their values."""
         low, high = self._in_own_units(limits)
         X = repair.project(self.constraints, self.space.relaxed(U), low, high)
         return self.space.to_unit(X).clip(*limits)
@@ -79,21 +80,24 @@ class Domain:
         exact = space.unordered | space.fixed
         return np.where(exact, space.from_unit(U), space.relaxed(U))
 
-    def neighbours(self, point: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    def neighbours(
+        self, point: np.ndarray, rng: np.random.Generator, held: np.ndarray
+    ) -> np.ndarray:
         """Return allowed points that differ from a `d` point in a discrete variable.
 
         That is by a label, by 1, 2, 4, ... steps, or by a step that another variable
-        of the same rule gives back.
+        of the same constraint gives back. The coordinates of the mask `held` stay.
         """
         space, x = self.space, self.space.from_unit(point)
         changes = [
             {column: value}
             for column, values in self.categories.items()
+            if not held[column]
             for value in space.levels[column].all()[
                 np.isin(space.unit_levels(column), values)
             ]
         ]
-        is_stepped = space.discrete & ~space.unordered & self.is_open
+        is_stepped = space.discrete & ~space.unordered & self.is_open & ~held
         ordered = np.flatnonzero(is_stepped).tolist()
         for column in ordered:
             levels = space.levels[column]
@@ -113,7 +117,9 @@ class Domain:
         is_inside = ((U >= self.box[0] - 1e-12) & (U <= self.box[1] + 1e-12)) | ~changed
         rows = np.flatnonzero(is_inside.all(-1) & changed.any(-1))
         rows = rng.permutation(rows)[:_MOST_NEIGHBOURS]
-        return placed(self.settle(U[rows], self.holding(U[rows], changed[rows])))
+        return distinct(
+            self.project(U[rows], self.holding(U[rows], changed[rows] | held))
+        )
 
     def _in_own_units(self, limits: np.ndarray) -> np.ndarray:
         space = self.space
@@ -128,7 +134,7 @@ class Domain:
         return sides
 
 
-def placed(U: np.ndarray) -> np.ndarray:
-    """Return the points that were placed, each once, in their order."""
-    U = U[~np.isnan(U).any(-1)]
-    return U[np.sort(np.unique(U, axis=0, return_index=True)[1])]
+def distinct(U: np.ndarray) -> np.ndarray:
+    """Return the `N x ... x d` points that are not NaN, each once, in their order."""
+    firsts = {point.tobytes(): point for point in U if not np.isnan(point).any()}
+    return np.reshape(list(firsts.values()), (-1, *U.shape[1:]))

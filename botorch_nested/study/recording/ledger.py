@@ -267,7 +267,8 @@ class Ledger:
     def _remark_on_outsiders(self, points: np.ndarray) -> None:
         rules = self.settings.input_constraints
         # Beyond a plain range, it is evident that a run cannot be the best.
-        for x in () if self.settings.is_plain else points[~rules.admits(points)][:1]:
+        is_evident = self.settings.space.is_plain and not rules
+        for x in () if is_evident else points[~rules.admits(points)][:1]:
             self.outsiders.append(
                 f"The run at {x.tolist()} {rules.objection(x)}. It informs the model, "
                 "but cannot be the best run."
