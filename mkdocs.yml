@@ -27,6 +27,7 @@ nav:
   - programs.md
   - reports.md
   - problems.md
+  - options.md
   - method.md
   - botorch.md
   - campaigns.md
@@ -39,5 +40,6 @@ nav:
   - paper.md
   - case-study.md
   - troubleshooting.md
+  - glossary.md
   - api.md
   - architecture.md

@@ -9,10 +9,11 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 import numpy as np
 
-from benchmarks import dropin, fronts, records
+from benchmarks import dropin, fronts, options, records
 from benchmarks.arena import figure as arena_figure
 from benchmarks.arena import tables as arena
 from benchmarks.baselines import BASELINES
+from benchmarks.design_problem import trials as design_problem
 from benchmarks.methods import PAPER_METHODS
 from benchmarks.problems import PROBLEMS
 from benchmarks.records import markdown
@@ -33,6 +34,9 @@ STORED = (
     "emulators",
     "predictions",
     "gaussianity",
+    "mixed_search",
+    "report_costs",
+    "report_grades",
 )
 # The tables that compare with `records.REFERENCE`. Drop a name once it is run afresh.
 OF_VERSION_0_2 = "cheap", "workers", "real_ablation", "ablation", "networks", "partial"
@@ -236,6 +240,11 @@ def stored_tables() -> dict[str, list[dict]]:
         **current,
         **{name: older[name] for name in OF_VERSION_0_2},
         "dropin": dropin.summary(records.load(dropin.RESULTS)),
+        "options": options.rows(),
+        **{
+            name: design_problem.table(records.load(design_problem.PATH), name)
+            for name in design_problem.PROBLEMS
+        },
         "fronts": fronts.summary(records.load(fronts.RESULTS)),
     }
 

@@ -103,9 +103,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     parser.add_argument("what", choices=["costs", "grades"])
     what = parser.parse_args(arguments).what
     torch.set_num_threads(1)
-    for row in costs() if what == "costs" else grades():
-        print(row)
-    print(records.environment())
+    records.report(f"report_{what}", list(costs() if what == "costs" else grades()))
 
 
 if __name__ == "__main__":

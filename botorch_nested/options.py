@@ -198,7 +198,7 @@ class OptimizerOptions(StudyOptions):
         False,
         "Whether larger is better; for several objectives, also a list.",
         toml='maximize = ["NAME", ...]',
-        flag="--maximize, --larger COLUMN",
+        flag="--maximize or --larger COLUMN",
     )
     path: str | os.PathLike[str] | None = option(
         None,
@@ -239,7 +239,7 @@ class RunOptions:
     executor: Any = option(
         None,
         "A `concurrent.futures` executor or a Dask client to run stages on.",
-        toml="dask, [slurm]",
+        toml="[dask] or [slurm]",
     )
     workers: int | None = option(
         None,

@@ -9,7 +9,7 @@ from botorch_nested.strategy.tuning import Tuning
 
 
 def ours(
-    design: Design, seed: int, budget: int, cheap: bool = False, rivals: bool = True
+    design: Design, seed: int, budget: int, cheap: bool = False, explores: bool = True
 ) -> list[float]:
     result = minimize(
         design.simulate,
@@ -19,7 +19,7 @@ def ours(
         constraints=f"{' + '.join(design.summed)} <= {design.limit}",
         seed=seed,
         progress=False,
-        tuning=Tuning(category_steps=rivals),
+        tuning=Tuning(category_steps=explores),
     )
     assert (
         result.to_dataframe()[list(design.summed)].sum(axis=1) <= design.limit
@@ -30,10 +30,10 @@ def ours(
 def optuna_default(
     design: Design, seed: int, budget: int, narrowing: bool
 ) -> list[float]:
-    """Optuna has no rules, so it gets this one in each of the two ways it offers.
+    """Optuna has no input constraints, so it gets this one in each of the two ways it offers.
 
-    Either each range is narrowed to what the earlier terms have left, or the rule is a
-    constraint; trials that break that are told their cost but not counted.
+    Either each range is narrowed to what the earlier terms have left, or it is an
+    output constraint; trials that break that are told their cost but not counted.
     """
     import optuna
 
@@ -60,7 +60,7 @@ def optuna_default(
 
 
 def ax_default(design: Design, seed: int, budget: int) -> list[float]:
-    """Ax gets the rule as a parameter constraint, and steps as a number of them."""
+    """Ax gets it as a parameter constraint, and steps as a number of them."""
     from ax.api.client import Client
     from ax.api.configs import ChoiceParameterConfig, RangeParameterConfig
 
@@ -92,7 +92,7 @@ def ax_default(design: Design, seed: int, budget: int) -> list[float]:
 METHODS: dict[str, Callable[..., list[float]]] = {
     "ours": ours,
     "ours, `Cheap` cost": partial(ours, cheap=True),
-    "ours, no rival steps": partial(ours, rivals=False),
+    "ours, other categories not explored": partial(ours, explores=False),
     "Optuna, narrowed ranges": partial(optuna_default, narrowing=True),
     "Optuna, constraint": partial(optuna_default, narrowing=False),
     "Ax": ax_default,

@@ -50,7 +50,7 @@ def run(
             records.append(path, trial | versions)
 
 
-def table(trials: Sequence[dict], problem: str) -> str:
+def table(trials: Sequence[dict], problem: str) -> list[dict]:
     """Compare the medians over the seeds of the best cost so far."""
     best, seconds = {}, {}
     for method in METHODS:
@@ -63,23 +63,17 @@ def table(trials: Sequence[dict], problem: str) -> str:
         peer: min((c[-1] for m, c in medians.items() if peer in m), default=-np.inf)
         for peer in ("Optuna", "Ax")
     }
-    lines = [
-        f"| {problem} | seeds | best of {BUDGET // 2} runs | best of {BUDGET} | "
-        "runs to Optuna's end | runs to Ax's end | CPU seconds a run |",
-        "|---|---|---|---|---|---|---|",
-    ]
+    rows = []
     for method, curve in medians.items():
-        cells = [method, str(len(best[method]))]
+        row = {problem: method, "seeds": len(best[method])}
         for n in (BUDGET // 2, BUDGET):
             low, middle, high = np.quantile(best[method][:, n - 1], [0, 0.5, 1])
-            cells.append(f"{middle:.3f} ({low:.3f}–{high:.3f})")
-        cells += [
-            str((curve <= end).argmax() + 1) if curve[-1] <= end else f"over {BUDGET}"
-            for end in ends.values()
-        ]
-        cells.append(f"{seconds[method] / BUDGET:.2f}")
-        lines.append(f"| {' | '.join(cells)} |")
-    return "\n".join(lines)
+            row[f"best of {n} runs"] = f"{middle:.3f} ({low:.3f}–{high:.3f})"
+        for peer, end in ends.items():
+            runs = (curve <= end).argmax() + 1 if curve[-1] <= end else f"over {BUDGET}"
+            row[f"runs to {peer}'s end"] = runs
+        rows.append(row | {"CPU seconds a run": f"{seconds[method] / BUDGET:.2f}"})
+    return rows
 
 
 def main() -> None:
@@ -92,4 +86,4 @@ def main() -> None:
     torch.set_num_threads(1)
     for problem in options.problems:
         run(problem, options.methods, options.output)
-        print(table(records.load(options.output), problem), end="\n\n")
+        print(records.markdown(table(records.load(options.output), problem)))
