@@ -1,6 +1,6 @@
-"""Learns where runs fail, from the labels alone: no output is invented for them.
+"""Learns where runs fail, from their status alone: no output is invented for them.
 
-A mere probability would not do as a fence: improvement is never disproved where runs
+A mere probability would not do as a barrier: improvement is never disproved where runs
 fail, so it soon outweighs any factor.
 """
 
@@ -25,14 +25,14 @@ from botorch_nested.study.data import StudyData
 class FailureBarrier:
     """A log barrier around the region where runs are expected to fail.
 
-    A global step keeps well clear of it, by a model of the labels. A local step goes
+    A global step keeps well clear of it, by a model of the status. A local step goes
     right up to a plane between the nearby successes and failures, since optima often
     lie on that edge: whichever way the run ends, the next plane is better placed.
     """
 
     def __init__(self, steps: Sequence[Step]) -> None:
         step = steps[0]
-        self.safe_label, self.width = step.tuning.safe_label, np.ptp(step.box, 0).max()
+        self.safe_level, self.width = step.tuning.safe_level, np.ptp(step.box, 0).max()
         self.predictor, self.edge = None, None
         self.reader = _reader(step.data)
         if not step.data.having("failed").any():
@@ -40,9 +40,9 @@ class FailureBarrier:
         if step.is_local:
             self.edge = _local_edge(step)
         if not step.is_local or (self.edge is None and len(step.points("failed"))):
-            U, labels = stack(steps, _labelled).tensor_split([-1], -1)
+            U, status = stack(steps, _with_status).tensor_split([-1], -1)
             U = self.reader.gather(U, {})
-            model = KrigingModel(U, labels, kernel="exp", trend="constant", noise=1e-6)
+            model = KrigingModel(U, status, kernel="exp", trend="constant", noise=1e-6)
             self.predictor = model.fit().predictor
 
     @property
@@ -56,15 +56,15 @@ class FailureBarrier:
             return (self.edge.offset - U @ U.new_tensor(self.edge.normal)) / self.width
         if self.predictor is None:
             return torch.ones_like(U[..., 0])
-        label = self.predictor.moments(U.unsqueeze(-2), fused=True)[0][..., 0, 0]
-        return label - self.safe_label
+        status = self.predictor.moments(U.unsqueeze(-2), fused=True)[0][..., 0, 0]
+        return status - self.safe_level
 
     def __call__(self, U: Tensor, score: Tensor) -> Tensor:
         """Lower the `N x R` scores of `N x R x d` unit points."""
         if not self.exists:
             return score
         room, weight = self.room(U), 2 if self.edge is None else 0.05
-        barrier = weight * room.clamp(1e-30, 1 - self.safe_label).log()
+        barrier = weight * room.clamp(1e-30, 1 - self.safe_level).log()
         # Bounded, so that even a hopeless score beats any point behind the barrier.
         return torch.where(room > 0, bounded_log(score) + barrier, 1e16 * (room - 1))
 
@@ -102,14 +102,14 @@ def _local_edge(step: Step) -> _Plane | None:
 
 
 def _reader(data: StudyData) -> Stage:
-    """Return a stage that reads all variables, and labels as such."""
+    """Return a stage that reads all variables, and categories as such."""
     space = data.settings.space
-    stage = Stage("fence", range(space.dim))
-    labels = {
+    stage = Stage("barrier", range(space.dim))
+    categories = {
         column: list(dict.fromkeys([*data.U[:, column], *space.unit_levels(column)]))
         for column in np.flatnonzero(space.unordered).tolist()
     }
-    return EncodedStage.of(stage, labels) if labels else stage
+    return EncodedStage.of(stage, categories) if categories else stage
 
 
 def _suspect_columns(data: StudyData) -> np.ndarray:
@@ -123,7 +123,7 @@ def _suspect_columns(data: StudyData) -> np.ndarray:
     return columns & ~data.settings.free_columns
 
 
-def _labelled(step: Step) -> np.ndarray:
+def _with_status(step: Step) -> np.ndarray:
     data = step.data
     ended = data.done | data.having("failed")
     return np.column_stack([data.U, 2.0 * data.done - 1])[ended]

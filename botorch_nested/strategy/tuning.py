@@ -56,13 +56,13 @@ class Tuning:
     # More than d + 1 runs this close to a point leave a global step nothing to learn.
     crowded: float = 1e-3
 
-    # Among labels, global steps go to the other labels than the centre's. They search
-    # this near the best run of those, and shrink every deviation by this factor.
+    # Global steps go to other categories than the incumbent's. They search this near
+    # the best run of those, and shrink every deviation by this factor.
     category_radius: float = 0.3
     category_deviation: float = 0.3
     # They get every other step once d steps gained under this share of the lead.
     settled_share: float = 0.03
-    # A label is out once so many turns in a row made up under `lag_share` of its lag.
+    # One is dropped once so many steps in a row made up under `lag_share` of its lag.
     category_misses: int = 2
 
     # A local model knows the nearest `neighbours` (d + 1) runs. It leaves out those
@@ -92,8 +92,8 @@ class Tuning:
     # Outputs that are certain given a draw would make the score a staircase unblurred.
     blur: float = 0.2
 
-    # With successes labelled 1 and failures -1, no global step goes below this label.
-    safe_label: float = 0.2
+    # With successes as 1 and failures as -1, no global step goes below this level.
+    safe_level: float = 0.2
     # The edge of a failing region is drawn from this many runs for each variable.
     edge_runs: int = 6
 

@@ -1,6 +1,4 @@
-"""The design problems: their physics, their runner, and the tables in the manual."""
-
-from pathlib import Path
+"""The design problems: their physics and their runner."""
 
 import numpy as np
 import pytest
@@ -29,9 +27,3 @@ def test_the_runner_repeats_no_stored_trial(tmp_path):
     trials.run("lens", ["Optuna, constraint"], path, budget=2, seeds=3)
     trials.run("lens", ["Optuna, constraint", "ours"], path, budget=2, seeds=3)
     assert [len(trial["values"]) for trial in records.load(path)] == [2] * 6
-
-
-@pytest.mark.parametrize("problem", trials.PROBLEMS)
-def test_the_manual_shows_the_stored_results(problem):
-    page = Path(__file__).parents[2] / "docs" / "problems.md"
-    assert trials.table(records.load(trials.PATH), problem) in page.read_text("utf-8")

@@ -18,10 +18,10 @@ from botorch_nested.study.constraints.sampling import even_sample
 from botorch_nested.study.settings import Settings
 
 _SAMPLES_A_RUN, _FEWEST_SAMPLES = 16, 512
-# In picking a sample, a wrong label outweighs any distance.
-_WRONG_LABEL = 1e3
+# In picking a sample, a wrong category outweighs any distance.
+_WRONG_CATEGORY = 1e3
 
-# Sampling within rules takes a while, and each run of a design asks for all of it.
+# Sampling within constraints is slow, and each run of a design asks for all of it.
 _designs: WeakKeyDictionary[InputConstraints, dict[bytes, np.ndarray]] = (
     WeakKeyDictionary()
 )
@@ -56,9 +56,9 @@ def next_design_point(goal: Goal, tuning: Tuning) -> Proposal | None:
 def _allowed_design(settings: Settings, cube: np.ndarray, width: float) -> np.ndarray:
     """Turn an `n x d` Latin hypercube into allowed points, in the user's units.
 
-    Ranges are narrowed to their middle `width`, and every label gets an equal share of
-    the runs. If that breaks a rule, the variables that rules read go to the centres of
-    n equal parts of what is allowed.
+    Ranges are narrowed to their middle `width`, and every category gets an equal share
+    of the runs. If that breaks a constraint, the constrained variables go to the
+    centres of n equal parts of what is allowed.
     """
     made, key = (
         _designs.setdefault(settings.input_constraints, {}),
@@ -82,14 +82,16 @@ def _design(settings: Settings, cube: np.ndarray, width: float) -> np.ndarray:
     count = max(_SAMPLES_A_RUN * len(X), _FEWEST_SAMPLES)
     pool = even_sample(constraints, 2 ** (count - 1).bit_length(), rng)
     places = space.to_unit(pool)[:, constraints.columns & ~space.unordered]
-    labelled = constraints.columns & space.unordered
+    is_categorical = constraints.columns & space.unordered
     costs = cdist(_centres(places, len(X), rng), places)
-    costs += _WRONG_LABEL * (X[:, None, labelled] != pool[:, labelled]).sum(-1)
+    costs += _WRONG_CATEGORY * (
+        X[:, None, is_categorical] != pool[:, is_categorical]
+    ).sum(-1)
     for x, cost in zip(X, costs, strict=True):
         pick = pool[cost.argmin(), constraints.columns]
         x[constraints.columns] = pick
         # A sample serves twice only once all have served.
-        costs[:, (pool[:, constraints.columns] == pick).all(-1)] += _WRONG_LABEL / 2
+        costs[:, (pool[:, constraints.columns] == pick).all(-1)] += _WRONG_CATEGORY / 2
     return X
 
 
