@@ -30,7 +30,7 @@ def ours(
 def optuna_default(
     design: Design, seed: int, budget: int, narrowing: bool
 ) -> list[float]:
-    """Optuna has no input constraints, so it gets this one in each of the two ways it offers.
+    """Optuna has no input constraints, so it gets this one in two other ways.
 
     Either each range is narrowed to what the earlier terms have left, or it is an
     output constraint; trials that break that are told their cost but not counted.

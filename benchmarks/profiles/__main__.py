@@ -1,0 +1,3 @@
+from benchmarks.profiles.trials import main
+
+main()
