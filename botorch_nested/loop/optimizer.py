@@ -51,7 +51,7 @@ from botorch_nested.study.settings import (
 )
 from botorch_nested.study.space import Space
 from botorch_nested.study.stages import checked_outer, stated_stages
-from botorch_nested.study.storage import StudyFile
+from botorch_nested.study.storage import read_study
 from botorch_nested.study.stored import stored_problem
 from botorch_nested.study.tables import as_points
 
@@ -143,12 +143,7 @@ class NestedOptimizer(StudyStore):
         Known functions other than a `Misfit` must be passed again, as `outer` or in
         `stages`.
         """
-        study = (
-            StudyFile(path).read() if os.path.exists(os.path.expanduser(path)) else None
-        )
-        if study is None:
-            raise FileNotFoundError(f"There is no study at {path}. Check the path.")
-        problem = stored_problem(study.settings)
+        problem = stored_problem(read_study(path).settings)
         if (outer := checked_outer(options.pop("outer", None))) is not None:
             problem["stages"][-1] = replace(problem["stages"][-1], function=outer)
         return cls(**(problem | options), path=path)

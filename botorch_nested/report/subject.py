@@ -21,7 +21,7 @@ from botorch_nested.study.costs import spent
 from botorch_nested.study.data import StudyData
 from botorch_nested.study.runs import Study
 from botorch_nested.study.settings import Settings
-from botorch_nested.study.storage import StudyFile
+from botorch_nested.study.storage import read_study
 from botorch_nested.study.stored import MISSING_FUNCTION, load_settings
 
 _STATUS_WORDS = {
@@ -99,28 +99,18 @@ class Subject:
         file = Path(path).expanduser()
         if file.suffix.lower() == ".toml":
             file = file.with_suffix(".json")
-        study = StudyFile(file).read() if file.exists() else None
-        if study is None:
-            raise FileNotFoundError(
-                f"There is no study at {file}. Check the path, or start the study."
-            )
+        study = read_study(file)
         changed = datetime.fromtimestamp(file.stat().st_mtime).astimezone()
         return cls(study, origin=(file, changed))
 
     def ancestors(self, name: str) -> set[str]:
         """Return the stages that feed a stage, directly or through others."""
-        found: set[str] = set()
-        for stage in reversed(self.settings.stages):
-            if stage.name == name or stage.name in found:
-                found.update(stage.parents)
-        return found
+        return self.settings.upstream(name) - {name}
 
     def upstream_columns(self, name: str) -> list[int]:
         """Return the variables that reach a stage by any way, but for fixed ones."""
-        names = {name, *self.ancestors(name)}
-        stages = [stage for stage in self.settings.stages if stage.name in names]
-        columns = {column for stage in stages for column in stage.inputs}
-        return sorted(c for c in columns if not self.settings.space.fixed[c])
+        is_fixed = self.settings.space.fixed
+        return [c for c in self.settings.upstream_columns(name) if not is_fixed[c]]
 
     @property
     def title(self) -> str:

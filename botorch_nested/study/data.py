@@ -49,9 +49,9 @@ class StudyData:
         self._stated_constraints = settings.output_constraints
         self.study = study
         self.X = np.array([run.x for run in study.runs]).reshape(-1, settings.space.dim)
-        self.settings = settings.with_columns(study.layouts).reaching(self.X)
+        self.settings = settings.resolved(self.X, study.layouts)
         self.U = self.settings.space.to_unit(self.X)
-        self.outputs = {name: study.table(name, study.runs) for name in settings.names}
+        self.outputs = {name: study.table(name) for name in settings.names}
         self.sentinels = Sentinels(settings, self.X, self.outputs)
         self.runs = self.sentinels.judge(study.runs)
         for name, rows in self.sentinels.tainted.items():
@@ -139,9 +139,8 @@ class StudyData:
     def stage_inputs(self, stage: Stage, unit: bool = True) -> np.ndarray:
         """Return a stage's `n x k` inputs in every run."""
         parents = [self.outputs[parent] for parent in stage.parents]
-        return np.concatenate(
-            [*parents, (self.U if unit else self.X)[:, list(stage.inputs)]], -1
-        )
+        own = (self.U if unit else self.X)[:, list(stage.inputs)]
+        return np.concatenate([*parents, own], -1)
 
     def stage_rows(self, stage: Stage, unit: bool = True) -> Rows:
         """Return all the inputs and outputs that a stage has seen, whole runs first."""
@@ -206,9 +205,8 @@ class StudyData:
         Z = self.stage_rows(stage, unit)[0] if rows is None else rows
         for position, column in enumerate(stage.inputs, -len(stage.inputs)):
             if space.unordered[column] or space.fixed[column]:
-                values = (
-                    space.unit_levels(column) if unit else space.levels[column].all()
-                )
+                levels = space.levels[column]
+                values = space.unit_levels(column) if unit else levels.all()
                 others = values if rows is None or space.fixed[column] else ()
                 found = list(dict.fromkeys([*Z[:, position], *others]))
                 if space.unordered[column] or len(found) == 1:
@@ -223,9 +221,8 @@ class StudyData:
                 continue
             tables = (self.stage_inputs(stage)[rows], self.outputs[stage.name][rows])
             Z, Y = (torch.from_numpy(table[None]) for table in tables)
-            if pairs := conflicting_rows(
-                Z / input_scaling(Z, None)[1], Y / output_scaling(Y)[1]
-            ):
+            Z, Y = Z / input_scaling(Z, None)[1], Y / output_scaling(Y)[1]
+            if pairs := conflicting_rows(Z, Y):
                 runs = [(rows[first], rows[second]) for first, second in pairs]
                 return ConflictingRunsWarning.about(f"Stage {stage.name!r}", runs)
         return None
@@ -278,14 +275,8 @@ class StudyData:
 
     def runs_of(self, stage: Stage) -> np.ndarray:
         """Return the runs that taught a stage something, whole ones first."""
-        usable = np.array(
-            [
-                stage.name not in run.reused
-                and all(map(run.has, (stage.name, *stage.parents)))
-                for run in self.runs
-            ],
-            bool,
-        )
-        return np.concatenate(
-            [self.whole.nonzero()[0], (usable & ~self.whole).nonzero()[0]]
-        )
+        needed = stage.name, *stage.parents
+        is_own = np.array([stage.name not in run.reused for run in self.runs], bool)
+        is_usable = np.array([all(map(run.has, needed)) for run in self.runs], bool)
+        is_partial = is_own & is_usable & ~self.whole
+        return np.concatenate([np.flatnonzero(self.whole), np.flatnonzero(is_partial)])

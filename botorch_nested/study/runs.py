@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
@@ -76,6 +77,11 @@ class Run:
     def __setstate__(self, state: dict[str, Any]) -> None:
         # Through the constructor, so that fields which a pickle lacks get defaults.
         self.__dict__.update(vars(Run(**state)))
+
+
+def json_numbers(values: Sequence[float]) -> list[float | str]:
+    """Return numbers for JSON, which needs NaN and the infinities as text."""
+    return [value if math.isfinite(value) else str(value) for value in values]
 
 
 class StageRun(NamedTuple):
@@ -174,22 +180,21 @@ class Study:
         alone = (run.outputs for run in self.stage_runs if run.stage == stage)
         return next(map(len, seen), None) or next(map(len, alone), None)
 
-    def table(self, stage: str, runs: Sequence[Run]) -> np.ndarray:
+    def table(self, stage: str) -> np.ndarray:
         """Return a stage's `n x m` outputs, with NaN where a run has none."""
         blank = np.full(self.width(stage) or 1, np.nan)
-        rows = [run.arrays.get(stage, blank) for run in runs]
-        return np.array(rows, dtype=float).reshape(len(runs), len(blank))
+        rows = [run.arrays.get(stage, blank) for run in self.runs]
+        return np.array(rows, dtype=float).reshape(len(rows), len(blank))
 
 
 def _as_mapping(stored: Layout, given: Layout) -> Layout:
     """Return the layout of a stage that was told as a table and returns a mapping."""
     column_of = {label: column for column, label in enumerate(stored.labels)}
-    if set(given.labels) != set(column_of):
-        return replace(stored, is_mapping=True)
-    # The table's columns "spectrum[0]", "spectrum[1]" become one array again.
-    starts = [given.labels[columns.start] for columns, _ in given.places.values()]
-    order = np.argsort([column_of[label] for label in starts])
-    merged = Layout.of({given.names[k]: given.shapes[k] for k in order}, True)
-    return (
-        merged if merged.labels == stored.labels else replace(stored, is_mapping=True)
-    )
+    if set(given.labels) == set(column_of):
+        # The table's columns "spectrum[0]", "spectrum[1]" become one array again.
+        starts = [given.labels[columns.start] for columns, _ in given.places.values()]
+        order = np.argsort([column_of[label] for label in starts])
+        merged = Layout.of({given.names[k]: given.shapes[k] for k in order}, True)
+        if merged.labels == stored.labels:
+            return merged
+    return replace(stored, is_mapping=True)

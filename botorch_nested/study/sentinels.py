@@ -47,28 +47,20 @@ class Sentinels:
         self.values: dict[str, np.ndarray] = {}
         self.tainted: dict[str, np.ndarray] = {}
         self._found: dict[int, tuple[str, float]] = {}
-        reads: dict[str, list[int]] = {}
         for stage in settings.stages:
-            inherited = [column for name in stage.parents for column in reads[name]]
-            reads[stage.name] = sorted({*inherited, *stage.inputs})
+            inputs = X[:, settings.upstream_columns(stage.name)]
             # Larger is better for a positive direction; only objectives have one.
             is_last = stage.name == settings.names[-1]
             directions = dict(enumerate(-settings.signs)) if is_last else {}
-            self._examine(
-                stage, X[:, reads[stage.name]], outputs[stage.name], directions
-            )
+            self._examine(stage, inputs, outputs[stage.name], directions)
 
     def judge(self, runs: list[Run]) -> list[Run]:
         """Return the runs, with those that gave a sentinel failed."""
         judged = list(runs)
         for row, (stage, value) in self._found.items():
             marked = tuple(name for name, rows in self.tainted.items() if rows[row])
-            reason = (
-                f"Stage {stage!r} returned {value:g}, which is taken for a failure."
-            )
-            judged[row] = replace(
-                runs[row], status="failed", reason=reason, marked=marked
-            )
+            why = f"Stage {stage!r} returned {value:g}, which is taken for a failure."
+            judged[row] = replace(runs[row], status="failed", reason=why, marked=marked)
         return judged
 
     def remark(self) -> str | None:
@@ -98,9 +90,8 @@ class Sentinels:
         # Equal inputs give equal outputs, which is no sign of anything.
         distinct = rows[np.unique(inputs[rows], axis=0, return_index=True)[1]]
         for column, values in _sentinels(table[distinct], directions).items():
-            self.values[stage.name] = np.union1d(
-                self.values.get(stage.name, []), values
-            )
+            earlier = self.values.get(stage.name, [])
+            self.values[stage.name] = np.union1d(earlier, values)
             for row in rows[np.isin(table[rows, column], values)].tolist():
                 tainted[row] = True
                 self._found.setdefault(row, (stage.name, table[row, column]))
@@ -179,8 +170,7 @@ def _is_conventional(sizes: np.ndarray) -> np.ndarray:
     """Mark fill values, and rows of nines such as 9999, 999.99 or 9.99e20."""
     power = 10.0 ** np.ceil(np.log10(np.where(sizes > 0, sizes, 1)))
     nines = [power * (1 - 10.0**-count) for count in range(3, 7)]
-    is_nines = np.any([_is_close(sizes, usual) for usual in nines], 0)
-    return is_nines | np.any([_is_close(sizes, fill) for fill in _FILL_VALUES], 0)
+    return np.any([_is_close(sizes, usual) for usual in (*nines, *_FILL_VALUES)], 0)
 
 
 def _is_close(sizes: np.ndarray, target: np.ndarray | float) -> np.ndarray:

@@ -98,9 +98,8 @@ class Settings(StudyOptions):
         # Earlier releases lacked these, or kept them under other names.
         self.input_constraints = InputConstraints(state["space"])
         self.revised_after, self._all_candidates = 0, state["candidates"]
-        state = with_new_names(
-            state, rules="input_constraints", constraints="output_constraints"
-        )
+        renamed = {"rules": "input_constraints", "constraints": "output_constraints"}
+        state = with_new_names(state, **renamed)
         stopping = state.pop("stopping", None)
         vars(self).update(state, **(vars(stopping) if stopping else {}))
 
@@ -110,19 +109,15 @@ class Settings(StudyOptions):
         searched = ~(self.free_columns | self.space.fixed)
         if not self.input_constraints.is_equality.any():
             return max(int(searched.sum()), 1)
-        moves = (
-            self.input_constraints.directions(~self.space.fixed)
-            / self.space.ranges[:, None]
-        )
-        return max(int(np.linalg.matrix_rank(moves * searched[:, None], 1e-9)), 1)
+        moves = self.input_constraints.directions(~self.space.fixed)
+        unit_moves = moves / self.space.ranges[:, None] * searched[:, None]
+        return max(int(np.linalg.matrix_rank(unit_moves, 1e-9)), 1)
 
     @property
     def linear_terms(self) -> int:
         """How many numbers a linear model has to learn, beside its constant."""
-        columns = np.flatnonzero(self.space.unordered & self.space.discrete).tolist()
-        counts = [
-            self.space.levels[c].count for c in columns if not self.free_columns[c]
-        ]
+        is_categorical = self.space.unordered & self.space.discrete & ~self.free_columns
+        counts = [v.count for c, v in self.space.levels.items() if is_categorical[c]]
         return self.dimension + sum(min(k, _MOST_DESIGN_LABELS) - 2 for k in counts)
 
     @property
@@ -145,8 +140,9 @@ class Settings(StudyOptions):
         return worst
 
     @property
-    def is_noisy(self) -> bool:
-        return any(has_noise(stage) for stage in self.stages)
+    def simulated(self) -> list[str]:
+        """The names of the stages that are not known."""
+        return [stage.name for stage in self.stages if stage.function is None]
 
     @property
     def output_bounds(self) -> list[OutputBound]:
@@ -160,47 +156,48 @@ class Settings(StudyOptions):
     @property
     def closing_stages(self) -> list[Stage]:
         """The known stages that no simulator waits for."""
-        awaited: set[str] = set()
-        for stage in reversed(self.stages):
-            if stage.function is None or stage.name in awaited:
-                awaited |= {stage.name, *stage.parents}
+        awaited = self.upstream(*self.simulated)
         return [stage for stage in self.stages if stage.name not in awaited]
 
     @property
     def free_columns(self) -> np.ndarray:
         """The `d` mask of the variables that can be chosen after the simulators ran."""
-        closing = [stage.name for stage in self.closing_stages]
-        read = [c for s in self.stages if s.name not in closing for c in s.inputs]
+        read = self.upstream_columns(*self.simulated)
         has_choice = self.candidates is None and bool(read)
         return ~np.isin(range(self.space.dim), read) & ~self.space.fixed & has_choice
 
-    def with_columns(self, layouts: Mapping[str, Layout]) -> Settings:
-        """Return the settings with a constraint for each column that a name stands for.
+    def upstream(self, *names: str) -> set[str]:
+        """Return some stages' names, and those of all stages that feed them."""
+        found = set(names)
+        for stage in reversed(self.stages):
+            if stage.name in found:
+                found.update(stage.parents)
+        return found
 
-        Names that no run has given yet are left out.
+    def upstream_columns(self, *names: str) -> list[int]:
+        """Return the variables that reach some stages, directly or through others."""
+        stages = self.upstream(*names)
+        return sorted({c for s in self.stages if s.name in stages for c in s.inputs})
+
+    def resolved(self, X: np.ndarray, layouts: Mapping[str, Layout]) -> Settings:
+        """Return a copy that is completed with what only the runs can show.
+
+        Args:
+            X: The `n x d` runs, whose spread gives fixed variables a scale.
+            layouts: The names of the outputs. A constraint on a name becomes one for
+                each of its columns, or none until a run has given that name.
         """
-        if not any(isinstance(c.index, str) for c in self.output_constraints):
-            return self
         resolved = copy.copy(self)
+        resolved.space = self.space.reaching(X)
         resolved.output_constraints = by_column(self.output_constraints, layouts)
         return resolved
-
-    def reaching(self, X: np.ndarray) -> Settings:
-        """Return the settings with `Space.reaching` the `n x d` runs."""
-        if not self.space.fixed.any():
-            return self
-        scaled = copy.copy(self)
-        scaled.space = self.space.reaching(X)
-        return scaled
 
     def describe(self) -> dict[str, Any]:
         """Return the settings as plain JSON values."""
         candidates = self._all_candidates
-        transforms = {
-            s.name: s.transform for s in self.stages if s.transform != DEFAULT
-        }
+        transformed = [stage for stage in self.stages if stage.transform != DEFAULT]
         optional = {
-            "transform": transforms,
+            "transform": {stage.name: stage.transform for stage in transformed},
             "rules": self.input_constraints.stated,
             "retired": self.space.retired,
             "revised_after": self.revised_after,
@@ -229,10 +226,11 @@ class Settings(StudyOptions):
         if self.stages[-1].function is not None:
             # It is still to try every label, which no model can guess at.
             size = max(3 * size // 4, self.linear_terms - self.dimension + 2)
-        return 2 * size if self.is_noisy or self.candidates is not None else size
+        is_noisy = any(map(has_noise, self.stages))
+        return 2 * size if is_noisy or self.candidates is not None else size
 
     def _checked_costs(self, costs: Mapping[str, float]) -> dict[str, float]:
-        simulated = [stage.name for stage in self.stages if stage.function is None]
+        simulated = self.simulated
         if not (
             isinstance(costs, Mapping)
             and set(simulated) <= set(costs) <= set(self.names)
@@ -256,17 +254,15 @@ class Settings(StudyOptions):
         return points
 
     def _allowed(self, candidates: np.ndarray) -> np.ndarray:
-        rules = self.input_constraints
+        constraints = self.input_constraints
         # Only an equality needs leeway, for the digits that candidates are given to.
-        broken = np.where(
-            rules.is_equality,
-            rules.broken_as_written(candidates),
-            rules.broken(candidates),
-        )
+        lenient = constraints.broken_as_written(candidates)
+        strict = constraints.broken(candidates)
+        broken = np.where(constraints.is_equality, lenient, strict)
         if broken.any(-1).all():
             raise ValueError(
-                "Every candidate breaks a rule; the first breaks "
-                f"{rules.texts[broken[0].argmax()]}. Loosen it, or add candidates."
+                "Every candidate breaks an input constraint; the first breaks "
+                f"{constraints.texts[broken[0].argmax()]}. Relax it, or add candidates."
             )
         return candidates[~broken.any(-1)]
 
@@ -279,20 +275,16 @@ class Settings(StudyOptions):
                 f"target is {self.target}. Give one for each objective, of which there "
                 f"are {self.objectives}, or False for none."
             )
-        if (self.output_constraints or self.costs) and self.acquisition not in (
-            "auto",
-            "full",
-        ):
+        needs_full_form = self.output_constraints or self.costs
+        if needs_full_form and self.acquisition not in ("auto", "full"):
             raise ValueError("Constraints and costs need acquisition='auto' or 'full'.")
         if self.costs and self.candidates is not None:
             raise ValueError(
                 "Partial runs cannot use candidates. Leave out one of the two."
             )
-        for constraint in self.output_constraints:
-            if constraint.stage not in (*self.names, ANY_STAGE):
-                raise ValueError(
-                    f"{constraint} names no stage. Use one of {self.names}."
-                )
+        for given in self.output_constraints:
+            if given.stage not in (*self.names, ANY_STAGE):
+                raise ValueError(f"{given} names no stage. Use one of {self.names}.")
 
 
 def directions(maximize: Any, objectives: int | None = None) -> bool | list[bool]:

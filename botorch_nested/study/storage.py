@@ -8,14 +8,14 @@ import os
 import shutil
 import time
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, suppress
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
 from botorch_nested.study.locks import locked
 from botorch_nested.study.names import Layout
-from botorch_nested.study.runs import STATUSES, Run, StageRun, Study
+from botorch_nested.study.runs import STATUSES, Run, StageRun, Study, json_numbers
 from botorch_nested.study.stored import load_settings
 
 FORMAT, VERSION = "botorch_nested study", 2
@@ -114,6 +114,16 @@ class StudyFile:
         )
 
 
+def read_study(path: str | os.PathLike[str]) -> Study:
+    """Read a study that has to exist, without a lock and without making any folder."""
+    study = StudyFile(path).read() if os.path.exists(os.path.expanduser(path)) else None
+    if study is None:
+        raise FileNotFoundError(
+            f"There is no study at {path}. Check the path, or start the study."
+        )
+    return study
+
+
 def _patiently(action: Callable[[], Any]) -> Any:
     """Windows refuses to replace a file that is being read, and the other way round."""
     for pause in _RETRY_SECONDS:
@@ -126,34 +136,29 @@ def _patiently(action: Callable[[], Any]) -> Any:
 
 def _flush_folder(folder: Path) -> None:
     """Make a rename survive a power cut, where the file system allows it."""
-    try:
+    with suppress(OSError):
         descriptor = os.open(folder, os.O_RDONLY)
         try:
             os.fsync(descriptor)
         finally:
             os.close(descriptor)
-    except OSError:
-        pass
 
 
 def _serialise(study: Study) -> bytes:
     def block(lines: Sequence[bytes]) -> list[bytes]:
         return [b"\n    ", b",\n    ".join(lines), b"\n  "] if lines else []
 
-    settings = [
-        _line(key) + b": " + _line(value) for key, value in study.settings.items()
-    ]
-    layouts = [
-        _line(stage) + b": " + _line(asdict(layout))
-        for stage, layout in study.layouts.items()
-    ]
+    def entries(items: Mapping[str, Any]) -> list[bytes]:
+        return block([_line(key) + b": " + _line(item) for key, item in items.items()])
+
+    layouts = {stage: asdict(layout) for stage, layout in study.layouts.items()}
     runs = [_run_line(run) for run in study.runs]
     stage_runs = [_line(run._asdict()) for run in study.stage_runs]
     return b"".join(
         [
             f'{{\n  "format": "{FORMAT}",\n  "version": {VERSION},\n'.encode(),
-            *(b'  "settings": {', *block(settings), b"},\n"),
-            *(b'  "names": {', *block(layouts), b"},\n"),
+            *(b'  "settings": {', *entries(study.settings), b"},\n"),
+            *(b'  "names": {', *entries(layouts), b"},\n"),
             *(b'  "runs": [', *block(runs), b"],\n"),
             *(b'  "stage_runs": [', *block(stage_runs), b"]\n}\n"),
         ]
@@ -190,11 +195,7 @@ def _record(run: Run) -> dict[str, Any]:
 
 
 def _by_stage(numbers: Mapping[str, Sequence[float]]) -> dict[str, list[Any]]:
-    # JSON has no NaN or infinity, so they are written as text.
-    return {
-        stage: [value if math.isfinite(value) else str(value) for value in values]
-        for stage, values in numbers.items()
-    }
+    return {stage: json_numbers(values) for stage, values in numbers.items()}
 
 
 def _study(document: dict[str, Any]) -> Study:
@@ -205,34 +206,19 @@ def _study(document: dict[str, Any]) -> Study:
     stored = document["settings"]
     names = load_settings(stored).names
     study = Study(stored)
-    for record in document["runs"]:
-        outputs = {name: _numbers(values) for name, values in record["outputs"].items()}
-        reused, reason = tuple(record.get("reused", ())), str(record.get("reason", ""))
-        x, origin = _numbers(record["x"]), str(record["origin"])
-        noise = {name: _numbers(v) for name, v in record.get("noise", {}).items()}
-        run = Run(
-            x,
-            record["status"],
-            origin,
-            outputs,
-            reused,
-            reason,
-            noise,
-            int(record.get("losses", 0)),
-        )
-        study.runs.append(run)
+    for position, record in enumerate(document["runs"]):
+        study.runs.append(run := _run(record))
+        sizes = {name: len(values) for name, values in run.arrays.items()}
         if not (
             run.status in STATUSES
-            and len(x) == len(stored["variables"])
-            and all(map(math.isfinite, x))
-            and set(noise) <= set(outputs) <= set(names)
-            and all(
-                len(v) in (1, len(outputs[n])) for n, v in noise.items() if run.has(n)
-            )
+            and len(run.x) == len(stored["variables"])
+            and all(map(math.isfinite, run.x))
+            and set(run.noise) <= set(run.outputs) <= set(names)
+            and all(len(v) in (1, sizes[n]) for n, v in run.noise.items() if n in sizes)
             and (run.status != "done" or all(map(run.has, names)))
-            and all(len(v) == study.width(n) for n, v in outputs.items() if run.has(n))
+            and all(size == study.width(name) for name, size in sizes.items())
         ):
-            raise ValueError(f"run {len(study.runs) - 1} does not fit the settings")
+            raise ValueError(f"run {position} does not fit the settings")
     for record in document["stage_runs"]:
         if record["stage"] not in names:
             raise ValueError(f"it has a run of the unknown stage {record['stage']!r}")
@@ -246,6 +232,20 @@ def _study(document: dict[str, Any]) -> Study:
         if stage not in names or study.width(stage) not in (None, layout.width):
             raise ValueError(f"the names of stage {stage!r} do not fit its runs")
     return study
+
+
+def _run(record: Mapping[str, Any]) -> Run:
+    """Undo `_record`."""
+    return Run(
+        x=_numbers(record["x"]),
+        status=record["status"],
+        origin=str(record["origin"]),
+        outputs={name: _numbers(v) for name, v in record["outputs"].items()},
+        reused=tuple(record.get("reused", ())),
+        reason=str(record.get("reason", "")),
+        noise={name: _numbers(v) for name, v in record.get("noise", {}).items()},
+        losses=int(record.get("losses", 0)),
+    )
 
 
 def _numbers(values: Any) -> tuple[float, ...]:

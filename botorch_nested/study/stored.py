@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Mapping
-from dataclasses import replace
 from typing import Any, NoReturn
 
 from botorch_nested.graph import Stage
@@ -34,30 +33,24 @@ def load_settings(stored: Mapping[str, Any]) -> Settings:
     A known stage gets `MISSING_FUNCTION`, unless it is a `Misfit`. Trends and input
     constraints that were functions are left out.
     """
-    bounds, stages, maximize = stored_problem(stored).values()
-    stages = [
-        replace(stage, function=stage.function or MISSING_FUNCTION)
-        if stored["stages"][stage.name]["known"]
-        else stage
-        for stage in stages
-    ]
+    bounds, stages, maximize = stored_problem(stored, MISSING_FUNCTION).values()
     options = stored_options(stored)
     options["trend"] = {n: t for n, t in options["trend"].items() if t != FUNCTION}
     options["rules"] = [rule for rule in options.get("rules", ()) if rule != FUNCTION]
     return Settings(Space(bounds), stages, maximize, **options)
 
 
-def stored_problem(stored: Mapping[str, Any]) -> dict[str, Any]:
+def stored_problem(stored: Mapping[str, Any], missing: Any = None) -> dict[str, Any]:
     """Return the `bounds`, `stages` and `maximize` of stored settings."""
-    misfits = {
-        n: Misfit(**s["misfit"]) for n, s in stored["stages"].items() if "misfit" in s
-    }
+    stages = []
+    for name, stage in stored["stages"].items():
+        function = missing if stage["known"] else None
+        if "misfit" in stage:
+            function = Misfit(**stage["misfit"])
+        stages.append(Stage(name, stage["inputs"], stage["parents"], function=function))
     return {
         "bounds": {n: stored_variable(v) for n, v in stored["variables"].items()},
-        "stages": [
-            Stage(name, stage["inputs"], stage["parents"], function=misfits.get(name))
-            for name, stage in stored["stages"].items()
-        ],
+        "stages": stages,
         "maximize": stored["maximize"],
     }
 
@@ -87,9 +80,8 @@ def check_same_problem(
             old, new = list(old.items()), list(new.items())
         if old != new and key not in ignoring:
             if isinstance(stored.get(key), dict) and len(old) == len(new):
-                old, new = next(
-                    pair for pair in zip(old, new, strict=True) if pair[0] != pair[1]
-                )
+                pairs = zip(old, new, strict=True)
+                old, new = next(pair for pair in pairs if pair[0] != pair[1])
             fix = "start a study at a new path and tell it the old runs"
             if key in ("variables", "rules"):
                 fix = "revise=True to go on with the change and keep every run"

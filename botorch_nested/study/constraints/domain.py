@@ -89,16 +89,12 @@ class Domain:
         of the same constraint gives back. The coordinates of the mask `held` stay.
         """
         space, x = self.space, self.space.from_unit(point)
-        changes = [
-            {column: value}
-            for column, values in self.categories.items()
-            if not held[column]
-            for value in space.levels[column].all()[
-                np.isin(space.unit_levels(column), values)
-            ]
-        ]
-        is_stepped = space.discrete & ~space.unordered & self.is_open & ~held
-        ordered = np.flatnonzero(is_stepped).tolist()
+        changes = []
+        for column, allowed in self.categories.items():
+            is_offered = np.isin(space.unit_levels(column), allowed) & ~held[column]
+            changes += [{column: v} for v in space.levels[column].all()[is_offered]]
+        is_ordered = space.discrete & ~space.unordered & self.is_open & ~held
+        ordered = np.flatnonzero(is_ordered).tolist()
         for column in ordered:
             levels = space.levels[column]
             strides = 2 ** np.arange(int(np.log2(levels.count)) + 1)
@@ -117,9 +113,8 @@ class Domain:
         is_inside = ((U >= self.box[0] - 1e-12) & (U <= self.box[1] + 1e-12)) | ~changed
         rows = np.flatnonzero(is_inside.all(-1) & changed.any(-1))
         rows = rng.permutation(rows)[:_MOST_NEIGHBOURS]
-        return distinct(
-            self.project(U[rows], self.holding(U[rows], changed[rows] | held))
-        )
+        bounds = self.holding(U[rows], changed[rows] | held)
+        return distinct(self.project(U[rows], bounds))
 
     def _in_own_units(self, limits: np.ndarray) -> np.ndarray:
         space = self.space

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from functools import cached_property
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -40,25 +41,13 @@ class InputConstraints:
         stated: Sequence[Any] = (),
     ) -> None:
         self.space, self.items, self.stated = space, list(constraints), list(stated)
-        linear = [
-            constraint for constraint in constraints if isinstance(constraint, Linear)
-        ]
-        self.nonlinear = [
-            constraint
-            for constraint in constraints
-            if not isinstance(constraint, Linear)
-        ]
-        self.weights = np.reshape(
-            [constraint.weights for constraint in linear], (-1, space.dim)
-        )
-        self.bounds = np.array([constraint.bound for constraint in linear])
-        rows = [
-            (constraint.text, constraint.sense, constraint.weights != 0)
-            for constraint in linear
-        ]
-        rows += [
-            (r.text, s, r.reads(space.dim)) for r in self.nonlinear for s in r.senses
-        ]
+        linear = [c for c in constraints if isinstance(c, Linear)]
+        self.nonlinear = [c for c in constraints if not isinstance(c, Linear)]
+        self.weights = np.reshape([c.weights for c in linear], (-1, space.dim))
+        self.bounds = np.array([c.bound for c in linear])
+        rows = [(c.text, c.sense, c.weights != 0) for c in linear]
+        for c in self.nonlinear:
+            rows += [(c.text, sense, c.reads(space.dim)) for sense in c.senses]
         self.texts, self.senses = [row[0] for row in rows], [row[1] for row in rows]
         self.reads = np.array([row[2] for row in rows], bool).reshape(-1, space.dim)
         self.is_equality = np.array([sense == "==" for sense in self.senses], bool)
@@ -80,14 +69,13 @@ class InputConstraints:
         """The `e x d` weights of the equalities."""
         return self.weights[self.is_equality[: len(self.weights)]]
 
-    def reading(self, columns: np.ndarray) -> InputConstraints:
-        """Return the rules that read any variable of a `d` mask."""
+    def subset(self, texts: Collection[str]) -> InputConstraints:
+        """Return the constraints that have one of these `texts`."""
+        return InputConstraints(self.space, [c for c in self.items if c.text in texts])
 
-        texts = {self.texts[row] for row in np.flatnonzero(self.reads @ columns)}
-        return InputConstraints(
-            self.space,
-            [constraint for constraint in self.items if constraint.text in texts],
-        )
+    def reading(self, columns: np.ndarray) -> InputConstraints:
+        """Return the constraints that read any variable of a `d` mask."""
+        return self.subset(list(compress(self.texts, self.reads @ columns)))
 
     def directions(self, columns: np.ndarray) -> np.ndarray:
         """Return `d x k` moves of a mask's variables that the equalities allow."""
@@ -122,9 +110,8 @@ class InputConstraints:
             shifts = steps[rows, columns, None]
             moved = X[rows] + shifts * np.eye(space.dim)[columns]
             excess = np.subtract(*self._nonlinear_sides(np.vstack([X, moved])))
-            jacobian[rows, linear:, columns] = (
-                excess[len(X) :] - excess[rows]
-            ) / shifts
+            changes = excess[len(X) :] - excess[rows]
+            jacobian[rows, linear:, columns] = changes / shifts
         return np.nan_to_num(jacobian) * moving[:, None]
 
     def broken(self, X: np.ndarray, slack: Any = 0.0) -> np.ndarray:
@@ -178,14 +165,17 @@ class InputConstraints:
 
     def _nonlinear_sides(self, X: np.ndarray) -> np.ndarray:
         with np.errstate(all="ignore"):
-            sides = np.concatenate(
-                [constraint.sides(X) for constraint in self.nonlinear], -1
-            )
+            sides = np.concatenate([c.sides(X) for c in self.nonlinear], -1)
         return np.where(np.isfinite(sides), sides, np.nan)
 
     @cached_property
     def _typical_sizes(self) -> np.ndarray:
         """Small values of each curved row's terms, for where both its sides are 0."""
-        probes = self.space.evenly(qmc.Sobol(self.space.dim, rng=0).random(16))
-        sizes = np.ma.masked_invalid(np.abs(self._nonlinear_sides(probes)).sum(0))
+        sides = self._nonlinear_sides(probes(self.space, 16))
+        sizes = np.ma.masked_invalid(np.abs(sides).sum(0))
         return 1e-2 * np.ma.filled(np.ma.median(sizes, 0), 1.0)
+
+
+def probes(space: Space, count: int) -> np.ndarray:
+    """Return `count x d` points that cover the bounds, and are the same every time."""
+    return space.evenly(qmc.Sobol(space.dim, rng=0).random(count))

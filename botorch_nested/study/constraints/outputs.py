@@ -41,9 +41,9 @@ class Constraint:
         if not is_named:
             object.__setattr__(self, "index", operator.index(self.index))
         for side in ("low", "high"):
-            limit = getattr(self, side)
-            unlimited = limit is None or math.isinf(limit)
-            object.__setattr__(self, side, None if unlimited else float(limit))
+            bound = getattr(self, side)
+            is_absent = bound is None or math.isinf(bound)
+            object.__setattr__(self, side, None if is_absent else float(bound))
         low, high = self.limits
         is_open = self.low is None and self.high is None
         if not low < high or is_open or (not is_named and self.index < 0):
@@ -54,10 +54,9 @@ class Constraint:
 
     @property
     def limits(self) -> tuple[float, float]:
-        return (
-            -math.inf if self.low is None else self.low,
-            math.inf if self.high is None else self.high,
-        )
+        """`low` and `high`, with an infinity for one that was left out."""
+        low = -math.inf if self.low is None else self.low
+        return low, math.inf if self.high is None else self.high
 
 
 class OutputBound(NamedTuple):

@@ -5,16 +5,15 @@ from __future__ import annotations
 import math
 import re
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 from scipy.optimize import LinearConstraint, NonlinearConstraint
 from scipy.sparse import issparse
-from scipy.stats import qmc
 
 from botorch_nested.study.constraints.expressions import (
     Affine,
-    Comparison,
     Name,
     Operation,
     as_affine,
@@ -22,14 +21,19 @@ from botorch_nested.study.constraints.expressions import (
     parse,
 )
 from botorch_nested.study.constraints.forms import Formula, Function, Linear
-from botorch_nested.study.constraints.inputs import InputConstraint, InputConstraints
+from botorch_nested.study.constraints.inputs import (
+    InputConstraint,
+    InputConstraints,
+    probes,
+)
 from botorch_nested.study.constraints.outputs import ANY_STAGE, Constraint
+from botorch_nested.study.runs import json_numbers
 from botorch_nested.study.space import Space
 
 # All that a study file can hold of a function, such as a `NonlinearConstraint`.
 FUNCTION = "<function>"
 _PI = Name("pi")
-_NO_NONLINEAR_EQUALITIES = (
+_LINEAR_ONLY = (
     "An equality must be linear. Solve it for one variable inside the simulator, or "
     "allow a band with two inequalities."
 )
@@ -47,32 +51,33 @@ def read_constraints(
     constraints: Sequence[Any], space: Space, stages: Sequence[str]
 ) -> tuple[tuple[Constraint, ...], InputConstraints]:
     """Return the limits on outputs, and the rules on the inputs."""
-    limits: list[Constraint] = []
-    rules: list[InputConstraint] = []
+    found: list[Constraint | InputConstraint] = []
     stated: list[Any] = []
     for given in constraints:
         if isinstance(given, Mapping):
             given = _from_mapping(given)
         if isinstance(given, Constraint):
-            limits.append(given)
+            found.append(given)
         elif isinstance(given, str):
-            found = list(_from_text(given, space, stages))
-            limits += [item for item in found if isinstance(item, Constraint)]
-            if on_inputs := [i for i in found if not isinstance(i, Constraint)]:
-                rules += on_inputs
+            found += _from_text(given, space, stages)
+            # One text is all on the inputs, or all on an output.
+            if not isinstance(found[-1], Constraint):
                 stated.append(" ".join(given.split()))
         elif isinstance(given, LinearConstraint):
-            rules += _from_matrix(given, space, len(stated))
-            stated.append(_described_matrix(given))
+            found += _from_matrix(given, space, len(stated))
+            lb, ub = json_numbers(given.lb.tolist()), json_numbers(given.ub.tolist())
+            stated.append({"A": _dense(given.A).tolist(), "lb": lb, "ub": ub})
         elif isinstance(given, NonlinearConstraint):
-            rules.append(_from_function(given, space, len(stated)))
+            found.append(_from_function(given, space, len(stated)))
             stated.append(FUNCTION)
         else:
             raise TypeError(
                 f"constraints holds {given!r:.200}. Give text such as 'a + b <= 1', a "
                 "Constraint, or SciPy's LinearConstraint or NonlinearConstraint."
             )
-    return tuple(limits), InputConstraints(space, rules, stated)
+    on_outputs = tuple(c for c in found if isinstance(c, Constraint))
+    on_inputs = [c for c in found if not isinstance(c, Constraint)]
+    return on_outputs, InputConstraints(space, on_inputs, stated)
 
 
 def _from_mapping(given: Mapping[str, Any]) -> Constraint | LinearConstraint:
@@ -86,15 +91,6 @@ def _from_mapping(given: Mapping[str, Any]) -> Constraint | LinearConstraint:
         )
     low, high = (np.array(given[side], dtype=float) for side in ("lb", "ub"))
     return LinearConstraint(given["A"], low, high)
-
-
-def _described_matrix(given: LinearConstraint) -> dict[str, Any]:
-    # JSON has no infinity, so it is written as text.
-    sides = {
-        side: [v if math.isfinite(v) else str(v) for v in getattr(given, side).tolist()]
-        for side in ("lb", "ub")
-    }
-    return {"A": _dense(given.A).tolist(), **sides}
 
 
 def _dense(matrix: Any) -> np.ndarray:
@@ -116,11 +112,9 @@ def _from_matrix(given: LinearConstraint, space: Space, number: int) -> list[Lin
         if low == high:
             rows.append(Linear(text, weights, "==", high))
         else:
-            sides = (
-                Linear(text, -weights, "<=", -low),
-                Linear(text, weights, "<=", high),
-            )
-            rows += [side for side in sides if math.isfinite(side.bound)]
+            above = Linear(text, -weights, "<=", -low)
+            below = Linear(text, weights, "<=", high)
+            rows += [side for side in (above, below) if math.isfinite(side.bound)]
     return rows
 
 
@@ -128,10 +122,8 @@ def _from_function(given: NonlinearConstraint, space: Space, number: int) -> Fun
     text = f"{number} (a NonlinearConstraint)"
     values = np.ravel(_first_result(given, space))
     try:
-        low, high = (
-            np.broadcast_to(np.array(side, dtype=float), values.shape)
-            for side in (given.lb, given.ub)
-        )
+        low = np.broadcast_to(np.array(given.lb, dtype=float), values.shape)
+        high = np.broadcast_to(np.array(given.ub, dtype=float), values.shape)
     except ValueError:
         raise ValueError(
             f"The rule {text} gives {len(values)} values, but has the limits "
@@ -145,19 +137,17 @@ def _from_function(given: NonlinearConstraint, space: Space, number: int) -> Fun
     for sides in zip(low, high, strict=True):
         _check_sides(text, *sides)
     if (low == high).any():
-        raise ValueError(f"The rule {text} has lb == ub. {_NO_NONLINEAR_EQUALITIES}")
+        raise ValueError(f"The rule {text} has lb == ub. {_LINEAR_ONLY}")
     return Function(text, given.fun, low, high)
 
 
 def _first_result(given: NonlinearConstraint, space: Space) -> Any:
     """Call a rule's function where it is defined; if that is nowhere, let it raise."""
-    *probes, last = space.evenly(qmc.Sobol(space.dim, rng=0).random(64))
+    *points, last = probes(space, 64)
     with np.errstate(all="ignore"):
-        for x in probes:
-            try:
+        for x in points:
+            with suppress(ArithmeticError, ValueError):
                 return given.fun(x)
-            except (ArithmeticError, ValueError):
-                continue
         return given.fun(last)
 
 
@@ -198,29 +188,26 @@ def _from_text(
             "have a stage return any combination that is to be limited."
         )
     text = repr(text)
-    _check_not_categorical(
-        text, [c for n, c in columns.items() if n.category is None], space
-    )
-    positions = {
-        n: _position(text, n, space) for n in columns if n.category is not None
-    }
+    as_numbers = [column for name, column in columns.items() if name.category is None]
+    _check_not_categorical(text, as_numbers, space)
+    tests = {n: _position(text, n, space) for n in columns if n.category is not None}
     for comparison in comparisons:
         left, sense, right = comparison
         affine = as_affine(Operation(np.subtract, (left, right)), constants)
-        if (
-            affine
-            and not np.isfinite([affine.constant, *affine.weights.values()]).all()
-        ):
+        terms = [affine.constant, *affine.weights.values()] if affine else []
+        if not np.isfinite(terms).all():
             raise ValueError(f"The constraint {text} is not finite. Check its numbers.")
         if is_output:
-            yield _limit(text, unknown[0], affine, sense, stages)
-        elif affine is not None and not positions:
+            yield _on_output(text, unknown[0], affine, sense, stages)
+        elif affine is not None and not tests:
             weights = np.zeros(space.dim)
             for name, weight in affine.weights.items():
                 weights[columns[name]] += weight
             yield Linear(text, weights, sense, -affine.constant)
+        elif sense == "==":
+            raise ValueError(f"The constraint {text} is nonlinear. {_LINEAR_ONLY}")
         else:
-            yield _formula(text, comparison, columns, constants | positions)
+            yield Formula(text, comparison, columns, constants | tests)
 
 
 def _column(name: str, space: Space) -> int | None:
@@ -230,29 +217,16 @@ def _column(name: str, space: Space) -> int | None:
 
 
 def _position(text: str, name: Name, space: Space) -> float:
-    meanings = space.categories.get(name.text, {})
-    if name.category not in meanings.values():
+    positions = {c: k for k, c in space.categories.get(name.text, {}).items()}
+    if name.category not in positions:
         raise ValueError(
-            f"The rule {text} tests for {name.category!r}, which is no label of "
-            f"{name.text!r}. Its labels are {list(meanings.values())}."
+            f"The constraint {text} tests for {name.category!r}, which is no category "
+            f"of {name.text!r}. Its categories are {list(positions)}."
         )
-    return next(
-        number for number, category in meanings.items() if category == name.category
-    )
+    return positions[name.category]
 
 
-def _formula(
-    text: str,
-    comparison: Comparison,
-    columns: Mapping[Name, int],
-    numbers: Mapping[Name, float],
-) -> Formula:
-    if comparison.sense == "==":
-        raise ValueError(f"The rule {text} is nonlinear. {_NO_NONLINEAR_EQUALITIES}")
-    return Formula(text, comparison, columns, numbers)
-
-
-def _limit(
+def _on_output(
     text: str, name: Name, affine: Affine | None, sense: str, stages: Sequence[str]
 ) -> Constraint:
     """Return the limit on an output: "gap", "shape.gap", "gap[2]" or "shape[2]"."""

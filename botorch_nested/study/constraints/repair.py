@@ -145,9 +145,8 @@ def _dive(
 ) -> np.ndarray:
     """Round a mask's variables in turn, the coarsest first, and hold each one."""
     levels, X = constraints.space.levels, project(constraints, X, low, high)
-    for column in sorted(
-        np.flatnonzero(columns).tolist(), key=lambda c: levels[c].count
-    ):
+    order = sorted(np.flatnonzero(columns).tolist(), key=lambda c: levels[c].count)
+    for column in order:
         rows = np.flatnonzero(~np.isnan(X[:, 0]) & (low < high)[:, column])
         before = X.copy()
         for is_retry in (False, True):

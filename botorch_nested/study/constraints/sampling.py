@@ -10,7 +10,7 @@ from scipy.linalg import block_diag
 from scipy.optimize import Bounds, LinearConstraint, milp
 from scipy.stats import qmc
 
-from botorch_nested.study.constraints.inputs import InputConstraints
+from botorch_nested.study.constraints.inputs import InputConstraints, probes
 from botorch_nested.study.constraints.repair import project, settle
 from botorch_nested.study.variables.levels import Listed, Steps
 
@@ -26,15 +26,12 @@ def check_allows_something(constraints: InputConstraints) -> None:
     if not constraints or len(some_points(constraints)):
         return
     # Drop every rule without which the rest still allow nothing, to name the culprits.
-    needed = constraints.items
+    needed = constraints
     for text in dict.fromkeys(constraints.texts):
-        rest = InputConstraints(
-            constraints.space,
-            [constraint for constraint in needed if constraint.text != text],
-        )
+        rest = needed.subset(set(needed.texts) - {text})
         if rest and not len(some_points(rest)):
-            needed = rest.items
-    culprits = " and ".join(dict.fromkeys(constraint.text for constraint in needed))
+            needed = rest
+    culprits = " and ".join(dict.fromkeys(c.text for c in needed.items))
     raise ValueError(
         "No point was found within the bounds, steps and choices that keeps to "
         f"{culprits}. Loosen a rule, or widen the bounds."
@@ -43,17 +40,13 @@ def check_allows_something(constraints: InputConstraints) -> None:
 
 def some_points(constraints: InputConstraints) -> np.ndarray:
     """Return a few allowed points, or none if a thorough search finds none."""
-    space = constraints.space
     if (listed := every_point(constraints)) is not None:
         return listed
     for count in (16, 1024):
-        X = space.evenly(qmc.Sobol(space.dim, rng=0).random(count))
-        if len(found := _settled(constraints, X)):
-            return found
-        if (
-            len(found := _exactly_nearest(constraints, X[:1]))
-            or not constraints.nonlinear
-        ):
+        X = probes(constraints.space, count)
+        if not len(found := _settled(constraints, X)):
+            found = _exactly_nearest(constraints, X[:1])
+        if len(found) or not constraints.nonlinear:
             break
     return found
 
@@ -82,9 +75,8 @@ def even_sample(
     X = space.evenly(sobol.random(count * (_REJECTION_ROUNDS if constraints else 1)))
     found = X[constraints.allows(X)][:count]
     if len(found) < count // 2:
-        found = np.vstack(
-            [found, _settled(constraints, _walked(constraints, X[:count], rng))]
-        )
+        walked = _walked(constraints, X[:count], rng)
+        found = np.vstack([found, _settled(constraints, walked)])
     if len(np.unique(found, axis=0)) < _EXACT_SEARCHES:
         nearest = _exactly_nearest(constraints, X[:_EXACT_SEARCHES])
         found = np.vstack([found, nearest, some_points(constraints)])
@@ -139,10 +131,9 @@ def _exactly_nearest(constraints: InputConstraints, targets: np.ndarray) -> np.n
     room -= 1e-5 * np.array([sense == "<" for sense in constraints.senses[:count]])
     # The unknowns are followed by each variable's distance from the target.
     unit_moves, distances = moves / space.ranges[:, None], np.eye(space.dim)
-
-    def padded(rows: np.ndarray) -> np.ndarray:
-        return np.pad(rows, ((0, 0), (0, space.dim)))
-
+    padding = (0, 0), (0, space.dim)
+    weights = np.pad(constraints.weights @ moves / scale[:, None], padding)
+    least = np.where(constraints.is_equality[:count], room, -np.inf)
     found = []
     for target in (targets - origin) / space.ranges:
         solution = milp(
@@ -150,12 +141,8 @@ def _exactly_nearest(constraints: InputConstraints, targets: np.ndarray) -> np.n
             integrality=np.r_[is_whole, np.zeros(space.dim)],
             bounds=Bounds(0, np.r_[upper, np.full(space.dim, np.inf)]),
             constraints=[
-                LinearConstraint(
-                    padded(constraints.weights @ moves / scale[:, None]),
-                    np.where(constraints.is_equality[:count], room, -np.inf),
-                    room,
-                ),
-                LinearConstraint(padded(one_of), 1, 1),
+                LinearConstraint(weights, least, room),
+                LinearConstraint(np.pad(one_of, padding), 1, 1),
                 LinearConstraint(np.hstack([unit_moves, -distances]), ub=target),
                 LinearConstraint(np.hstack([unit_moves, distances]), lb=target),
             ],
