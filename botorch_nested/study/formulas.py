@@ -101,9 +101,8 @@ class _Plain:
         if self.sentinels:
             result = as_array("Its result", result)
             for sentinel in self.sentinels:
-                result[np.abs(result - sentinel) <= 2 * TOLERANCE * abs(sentinel)] = (
-                    np.nan
-                )
+                is_hit = np.abs(result - sentinel) <= 2 * TOLERANCE * abs(sentinel)
+                result[is_hit] = np.nan
         return result
 
     def _is_numbers_in_order(self, result: Any) -> bool:

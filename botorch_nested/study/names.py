@@ -86,15 +86,11 @@ class Layout:
 
     def split(self, values: Any) -> dict[str, Any]:
         """Cut a row of `m` values, or an `n x m` table, into the named outputs."""
-        places = self.places.items()
-        if values.ndim == 1:
-            return {
-                name: values[columns].reshape(shape) if shape else values[columns.start]
-                for name, (columns, shape) in places
-            }
+        batch = values.shape[:-1]
+        # The empty index turns an array without dimensions into a number.
         return {
-            name: values[:, columns].reshape(len(values), *shape)
-            for name, (columns, shape) in places
+            name: values[..., columns].reshape((*batch, *shape))[()]
+            for name, (columns, shape) in self.places.items()
         }
 
     def for_child(self, values: np.ndarray) -> Any:

@@ -59,7 +59,7 @@ def read_run(name: str, values: Any) -> Table:
         values = values[0]
     labels = _names(name, values)
     if labels is not None and _holds_arrays(values):
-        parts = {key: _part(name, values, key)[None] for key in labels}
+        parts = {k: as_array(f"{name}[{k!r}]", pick(values, k))[None] for k in labels}
         return _side_by_side(name, parts, isinstance(values, Mapping))
     array = as_array(name, values)
     if not array.size:
@@ -84,10 +84,7 @@ def read_runs(name: str, values: Any, n: int) -> Table:
     if labels is not None and _has_a_field_for_each_run(values, n):
         labels = None
     if labels is not None and _holds_arrays(values):
-        parts = {
-            key: _rows(f"{name}[{key!r}]", _part(name, values, key), n)
-            for key in labels
-        }
+        parts = {k: _rows(f"{name}[{k!r}]", pick(values, k), n) for k in labels}
         return _side_by_side(name, parts, isinstance(values, Mapping))
     table = as_array(name, values)
     if table.ndim < 2 and (n == 1 or table.size == n):
@@ -208,16 +205,13 @@ def _is_blank(row: Any) -> bool:
     return row is None or row is np.ma.masked or (isinstance(row, float) and row != row)
 
 
-def _part(name: str, values: Any, key: str) -> np.ndarray:
-    return as_array(f"{name}[{key!r}]", pick(values, key))
-
-
 def _of_numbers(labels: list[str] | None) -> Layout | None:
     return None if labels is None else Layout.of(dict.fromkeys(labels, ()))
 
 
-def _rows(name: str, part: np.ndarray, n: int) -> np.ndarray:
-    """Give one output a leading dimension of n runs."""
+def _rows(name: str, values: Any, n: int) -> np.ndarray:
+    """Return one output with a leading dimension of n runs."""
+    part = as_array(name, values)
     if part.shape[:1] == (n,):
         return part
     if n > 1:
@@ -241,11 +235,8 @@ def _stacked(name: str, rows: list[Table]) -> Table:
     width, layout = first.values.shape[1], first.layout
     given = [row for row in rows if np.isfinite(row.values).any()]
     has_mappings = any(row.layout and row.layout.is_mapping for row in rows)
-    if (
-        layout
-        and not has_mappings
-        and any(matches_by_position_only(row, layout) for row in given)
-    ):
+    labels_vary = layout and any(matches_by_position_only(r, layout) for r in given)
+    if layout and labels_vary and not has_mappings:
         layout = replace(layout, is_positional=True)
     table = np.full((len(rows), width), np.nan)
     for position, row in enumerate(rows):

@@ -171,6 +171,10 @@ class Ledger:
         self.runs[position : position + 1] = [self._settled(run)]
         return self.job(position)
 
+    def start(self, x: np.ndarray, origin: str = "told") -> StageJob | None:
+        """Add a pending run at the `d` point x, and return its first job."""
+        return self.place(len(self.runs), Run(tuple(x.tolist()), origin=origin))
+
     def job(self, position: int) -> StageJob | None:
         """Return the next stage of a run, if the run is pending and it needs one."""
         run = self.runs[position]
@@ -198,15 +202,13 @@ class Ledger:
 
     def learn_names(self, position: int) -> None:
         """Try a run's closing stages, if a constraint waits for names from them."""
-        named = [
-            c for c in self.settings.output_constraints if isinstance(c.index, str)
-        ]
+        constraints = self.settings.output_constraints
+        named = [c for c in constraints if isinstance(c.index, str)]
         if not all(stages_with(c, self.study.layouts) for c in named):
             self._settled(self.runs[position], closing=True)
 
     def _is_simulated(self, run: Run) -> bool:
-        stages = self.settings.stages
-        return all(run.has(stage.name) for stage in stages if stage.function is None)
+        return all(map(run.has, self.settings.simulated))
 
     def _next_stage(self, run: Run) -> Stage:
         return next(s for s in self.settings.stages if s.name not in run.outputs)
@@ -241,8 +243,7 @@ class Ledger:
             )
 
     def _without_known_stages(self, run: Run) -> Run:
-        known = [s.name for s in self.settings.stages if s.function is not None]
-        outputs = {n: values for n, values in run.outputs.items() if n not in known}
+        outputs = {n: v for n, v in run.outputs.items() if n in self.settings.simulated}
         return replace(run, outputs=outputs)
 
     def _corrected(self, run: Run, told: Told, row: int) -> Run:

@@ -38,10 +38,8 @@ class Told(NamedTuple):
 
 def needs_names(settings: Settings, stage: str) -> bool:
     """Whether a constraint or a known stage counts on which output is which."""
-    constrained = {
-        c.stage for c in settings.output_constraints if isinstance(c.index, str)
-    }
-    return bool(constrained & {stage, ANY_STAGE}) or any(
+    named = {c.stage for c in settings.output_constraints if isinstance(c.index, str)}
+    return bool(named & {stage, ANY_STAGE}) or any(
         stage in child.parents and isinstance(child.function, Cheap | Misfit)
         for child in settings.stages
     )
@@ -55,8 +53,7 @@ def read_told(
     given = _by_stage(settings, study, H)
     if Y is not None:
         given[settings.names[-1]] = "Y", Y
-    simulated = [s.name for s in settings.stages if s.function is None]
-    may_be_noisy = [name for name in simulated if name in given]
+    may_be_noisy = [name for name in settings.simulated if name in given]
     noise = {} if noise is None else noise
     if not isinstance(noise, Mapping) or not set(noise) <= set(may_be_noisy):
         raise ValueError(
@@ -116,9 +113,8 @@ def _stage_inputs(
     if table.layout is None or set(table.layout.labels) == set(layout.labels):
         return aligned("inputs", table, layout, layout.width)
     if study.inherited(stage.parents) is not None:
-        is_strict = parents.is_mapping or any(
-            needs_names(settings, parent) for parent in stage.parents
-        )
+        is_strict = any(needs_names(settings, parent) for parent in stage.parents)
+        is_strict |= parents.is_mapping
         if is_strict or not matches_by_position_only(table, layout):
             return aligned("inputs", table, layout, layout.width)
         warnings.warn(
@@ -147,12 +143,10 @@ def _by_stage(settings: Settings, study: Study, H: Any) -> dict[str, tuple[str, 
         if layout is not None and not layout.is_mapping and list(H) == simulated:
             has_its_names = False  # A table's one column may have its stage's name.
         names_no_stage = bool(H) and len(unknown) == len(H)
-        is_outputs = len(simulated) == 1 and (has_its_names or names_no_stage)
-        if not is_outputs:
-            if unknown:
-                raise ValueError(
-                    f"H names no stage {unknown[0]!r}. Use {settings.names}."
-                )
+        is_by_stage = len(simulated) != 1 or not (has_its_names or names_no_stage)
+        if is_by_stage and unknown:
+            raise ValueError(f"H names no stage {unknown[0]!r}. Use {settings.names}.")
+        if is_by_stage:
             return {name: (f"H[{name!r}]", values) for name, values in H.items()}
     if len(simulated) != 1:
         raise ValueError(f"H must map each of the stages {simulated} to its outputs.")
