@@ -26,7 +26,7 @@ from botorch_nested.loop.stopping import Stop
 from botorch_nested.strategy.policies.space_filling import SearchExhaustedError
 from botorch_nested.study.outputs import UnreadableOutputError
 from botorch_nested.study.recording.matching import ForgottenRunError
-from botorch_nested.study.runs import StageJob
+from botorch_nested.study.runs import Run, StageJob
 from botorch_nested.study.storage import StudyFileError
 from botorch_nested.study.tables import OutputShapeError
 
@@ -37,6 +37,7 @@ Callback = Callable[[OptimizationResult], bool | None]
 _POLL_SECONDS = 0.25
 # A scheduler signals one process after another, and may reach ours last.
 _GRACE_SECONDS = 0.25
+_INTERRUPTED = Stop("interrupt", "Interrupted; every finished stage was kept.")
 
 
 @dataclass
@@ -77,17 +78,17 @@ class Campaign:
 
     def retry_failed_design(self, budget: float) -> None:
         """If every run has failed, repeat one; the others follow if it now works."""
-        runs = self.optimizer.runs
+        runs, settings = self.optimizer.runs, self.optimizer._settings
         failed = [
             position
             for position, run in enumerate(runs)
             if run.status == "failed"
             and run.origin != "told"
-            and self.optimizer._settings.input_constraints.admits(np.array([run.x]))[0]
+            and settings.input_constraints.admits(np.array([run.x]))[0]
         ]
         all_failed = all(run.status == "failed" for run in runs)
         is_stuck = all_failed and self.optimizer.spent >= budget
-        is_stuck |= len(failed) >= self.optimizer._settings.n_init
+        is_stuck |= len(failed) >= settings.n_init
         if failed and is_stuck and not any(run.status == "done" for run in runs):
             self.failed_design = failed
             self._reopen(failed[:1])
@@ -105,9 +106,7 @@ class Campaign:
             except KeyboardInterrupt as interrupt:
                 self.watch.note(interrupt)
                 self._wind_up()
-                self.stop = Stop(
-                    "interrupt", "Interrupted; every finished stage was kept."
-                )
+                self.stop = _INTERRUPTED
             except BaseException as error:
                 with suppress(Exception):
                     self._wind_up()
@@ -118,24 +117,22 @@ class Campaign:
         all_failed = {run.status for run in result.runs} == {"failed"}
         if all_failed and self.stop is None:
             raise AllRunsFailedError.of(result.runs)
-        stop = (
-            self.stop or self._own_stop(budget) or Stop("budget", self._spent_message())
-        )
+        stop = self.stop or self._final_stop(budget)
         return replace(result, stopped_by=stop.reason, message=stop.message)
 
-    def _own_stop(self, budget: float) -> Stop | None:
-        """Return the study's reason to stop. Time only matters while budget is left."""
+    def _final_stop(self, budget: float) -> Stop:
+        """Return why no job is left. Time only matters while budget is left."""
         stop = self.optimizer._due_stop()
         is_spent = self.optimizer.spent >= budget and not self.queue
-        return None if stop and stop.reason == "max_seconds" and is_spent else stop
-
-    def _spent_message(self) -> str:
-        if not (pending := len(self.optimizer.pending)):
-            return "The budget is spent."
-        return (
-            f"The rest of the budget is taken by {pending} pending runs of another "
-            "process. If that has ended, call again to repeat them."
-        )
+        if stop and not (stop.reason == "max_seconds" and is_spent):
+            return stop
+        message = "The budget is spent."
+        if pending := len(self.optimizer.pending):
+            message = (
+                f"The rest of the budget is taken by {pending} pending runs of another "
+                "process. If that has ended, call again to repeat them."
+            )
+        return Stop("budget", message)
 
     def _start_one(self, budget: float, workers: int) -> bool:
         """Submit one job if a worker is free and there is one to give."""
@@ -152,7 +149,7 @@ class Campaign:
                 self.stop = Stop("exhausted", str(error))
         elif self.queue and self.optimizer._due_stop() is not None:
             # Runs that have begun are finished, and the others stay pending.
-            waiting = [job for job in self.queue if self._has_begun(job)]
+            waiting = [job for job in self.queue if self._run_of(job).outputs]
         startable = (job for job in waiting if not (others and self._is_suspect(job)))
         if (job := next(startable, None)) is None:
             return False
@@ -165,13 +162,13 @@ class Campaign:
             other.ran_alone = False
         return True
 
-    def _has_begun(self, job: StageJob) -> bool:
-        runs = self.optimizer._study.runs[job.run : job.run + 1]
-        return any(run.outputs for run in runs)
+    def _run_of(self, job: StageJob) -> Run:
+        """Return a job's run, or a blank one if `forget` has shortened the study."""
+        runs = self.optimizer._study.runs
+        return runs[job.run] if job.run < len(runs) else Run(())
 
     def _is_suspect(self, job: StageJob) -> bool:
-        runs = self.optimizer._study.runs[job.run : job.run + 1]
-        return any(outcomes.must_run_alone(run.losses) for run in runs)
+        return outcomes.must_run_alone(self._run_of(job).losses)
 
     def _submit(self, job: StageJob) -> Future[JobOutcome]:
         limit = self.timeout and max(self.timeout - self.seconds_used[job.run], 1e-3)
@@ -305,10 +302,9 @@ class Campaign:
         if bar.disable and self.callback is None:
             return
         result = self.optimizer.result()
-        if result._is_scalar:
-            bar.set_postfix_str(f"best {result.fun:.6g}", refresh=False)
-        else:
-            bar.set_postfix_str(f"{len(result.pareto)} on the front", refresh=False)
+        front = f"{len(result.pareto)} on the front"
+        summary = f"best {result.fun:.6g}" if result._is_scalar else front
+        bar.set_postfix_str(summary, refresh=False)
         bar.update(result.spent - bar.n)
         if self.callback is not None and self.callback(result):
             self.stop = Stop("callback", "Stopped by the callback.")
@@ -339,9 +335,8 @@ class Campaign:
     def _keep_late_result(self, attempt: _Attempt, future: Future[JobOutcome]) -> None:
         """Store what a worker finishes after the study has stopped."""
         outcome = outcomes.of_future(future, self.workers_work)
-        outcome = outcomes.given_signals(
-            outcome, self.watch, attempt.began, attempt.ended
-        )
+        began, ended = attempt.began, attempt.ended
+        outcome = outcomes.given_signals(outcome, self.watch, began, ended)
         if outcome.cause is Cause.RETURNED and outcome.is_success:
             with suppress(ForgottenRunError):
                 self._store(attempt.job, outcome)

@@ -57,9 +57,7 @@ def check_simulator(stage: Stage, simulator: Any) -> None:
 
 
 def simulate(
-    simulator: Callable[..., Any],
-    arguments: tuple[Any, ...],
-    timeout: float | None,
+    simulator: Callable[..., Any], arguments: tuple[Any, ...], timeout: float | None
 ) -> JobOutcome:
     """Run one stage. This is what a worker executes, so queueing is not timed."""
     began = time.monotonic()
@@ -84,9 +82,7 @@ def _call(simulator: Callable[..., Any], arguments: tuple[Any, ...]) -> JobOutco
     except (Exception, SystemExit, KeyboardInterrupt) as error:
         return of_error(error, earlier)
     if result is None:
-        return JobOutcome(
-            Cause.FAILED, "The simulator returned None; return its outputs."
-        )
+        return JobOutcome(Cause.FAILED, "The simulator returned None. Return outputs.")
     try:
         return JobOutcome(Cause.RETURNED, outputs=read_run("Its result", result))
     except Exception as error:
@@ -145,9 +141,7 @@ def resolve_executor(executor: Any, workers: int | None) -> tuple[Executor, int]
         workers = sum(executor._client.nthreads().values())
     workers = workers or getattr(executor, "_max_workers", None)
     if not workers or workers < 1:
-        raise ValueError(
-            "Cannot tell how many workers the executor has. Pass workers=."
-        )
+        raise ValueError("Cannot tell how many workers there are. Pass workers=.")
     return executor, workers
 
 

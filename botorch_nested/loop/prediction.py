@@ -9,7 +9,7 @@ import numpy as np
 from torch import Tensor
 
 from botorch_nested.graph import Stage
-from botorch_nested.models.encoding import EncodedStage, encoded
+from botorch_nested.models.encoding import encoded
 from botorch_nested.models.nested import NestedModel
 from botorch_nested.models.network import NetworkModel, fit_nested_model
 from botorch_nested.strategy.goals import Goal
@@ -36,7 +36,7 @@ def predict(goal: Goal, X: Any, level: float) -> tuple[Tensor, Tensor, Tensor]:
 
 def public_model(data: StudyData) -> NetworkModel:
     """Fit a model to every run, in the user's units."""
-    model, space = _fitted(data), data.settings.space
+    model, space = fit_nested_model(_unfitted(data)), data.settings.space
     # For the labels of plots.
     model.output_layouts = dict(data.study.layouts)
     model.variable_names = space.names if space.is_named else None
@@ -44,45 +44,25 @@ def public_model(data: StudyData) -> NetworkModel:
     return model
 
 
-def _fitted(data: StudyData) -> NetworkModel:
-    settings, whole = data.settings, data.whole
-    tensor, n = settings.space.tensor, whole.sum()
-    stages = [_as_modelled(data, stage) for stage in settings.stages]
+def _unfitted(data: StudyData) -> NetworkModel:
     data.require_success()
-    rows = {
-        s.name: data.stage_rows(s, unit=False) for s in stages if s.function is None
-    }
-    extra = {
-        name: (
-            encoded(stages[settings.names.index(name)], tensor(Z[n:])),
-            tensor(Y[n:]),
-        )
-        for name, (Z, Y) in rows.items()
-        if len(Z) > n
-    }
-    space, X = settings.space, tensor(data.X[whole])
+    settings, space = data.settings, data.settings.space
+    stages = [_as_modelled(data, stage) for stage in settings.stages]
+    X, outputs, extra = space.tensor(data.X[data.whole]), {}, {}
+    for stage in stages:
+        if stage.function is None:
+            Z, Y = map(space.tensor, data.stage_rows(stage, unit=False))
+            outputs[stage.name] = Y[: len(X)]
+            if len(Z) > len(X):
+                extra[stage.name] = encoded(stage, Z[len(X) :]), Y[len(X) :]
     # A fixed variable needs a scale too, if runs have given it other values.
     high = np.where(space.fixed, space.relaxed(np.ones(space.dim)), space.high)
-    bounds = tensor([space.low, high])
-    outputs = {name: tensor(Y[:n]) for name, (_, Y) in rows.items()}
-    if list(outputs) != settings.names or settings.names != ["inner", "outer"]:
-        return fit_nested_model(
-            NetworkModel(stages, X, outputs, bounds, extra_data=extra)
-        )
-    if any(isinstance(stage, EncodedStage) for stage in stages):
-        network = NetworkModel(stages, X, outputs, bounds, extra_data=extra)
-        models = {name: network[name] for name in settings.names}
-        return fit_nested_model(NestedModel.from_stage_models(stages, models, X))
-    options: dict[str, Any] = {
-        option: {stage.name: getattr(stage, option) for stage in stages}
-        for option in ("kernel", "trend", "noise", "transform")
-    }
-    (H, Y), (inner, outer) = outputs.values(), stages
-    return fit_nested_model(
-        NestedModel(
-            X, H, Y, inner.inputs, outer.inputs, bounds, extra_data=extra, **options
-        )
-    )
+    bounds = space.tensor([space.low, high])
+    network = NetworkModel(stages, X, outputs, bounds, extra_data=extra)
+    if not settings.simulated == settings.names == ["inner", "outer"]:
+        return network
+    models = {name: network[name] for name in settings.names}
+    return NestedModel.from_stage_models(network.stages, models, X)
 
 
 def _as_modelled(data: StudyData, stage: Stage) -> Stage:

@@ -31,9 +31,7 @@ class Record(NamedTuple):
     def is_done(self) -> bool:
         if self.failed or self.y is None:
             return False
-        return all(
-            usable(read_run("A result", part).values) for part in (self.h, self.y)
-        )
+        return all(usable(read_run("A result", v).values) for v in (self.h, self.y))
 
 
 def design_size(optimizer: NestedOptimizer) -> int:
@@ -49,10 +47,8 @@ def replay(optimizer: NestedOptimizer, records: Sequence[Record]) -> NestedOptim
     # Pending runs go last, so that no other run is taken for their result.
     for record in sorted(records, key=lambda record: record.is_pending):
         x, h, y, failed, noise = record
-        was_retried = (
-            not (record.is_done or record.is_pending) and tuple(x) in succeeded
-        )
-        if was_retried:
+        has_failed = not (record.is_done or record.is_pending)
+        if has_failed and tuple(x) in succeeded:  # It was retried.
             continue
         # With a place of its own, a result cannot pass for that of a close neighbour.
         optimizer.add_pending([x])

@@ -84,8 +84,8 @@ class OptimizationResult:
     def __setstate__(self, state: dict[str, Any]) -> None:
         # Earlier releases lacked these.
         is_scalar = not np.ndim(state["fun"])
-        vars(self).update(_layouts={}, _choices={}, _is_scalar=is_scalar)
-        vars(self).update(state)
+        defaults = {"_layouts": {}, "_choices": {}, "_is_scalar": is_scalar}
+        vars(self).update(defaults | state)
         if "pareto" not in state:
             is_best = self.feasible and self.Y[:, 0].cpu().numpy() == self.fun
             self.__dict__["pareto"] = np.flatnonzero(is_best)
@@ -154,7 +154,7 @@ class OptimizationResult:
             pandas.DataFrame(numbers, columns=[*self.names, *labels]),
             pandas.DataFrame(notes, columns=note_names),
         ]
-        for name, meanings in self._labels.items():
+        for name, meanings in text_choices(self._choices).items():
             frames[0][name] = frames[0][name].map(meanings)
         if self._layouts and not any(part.is_mapping for part in layouts.values()):
             numbered = [
@@ -173,27 +173,20 @@ class OptimizationResult:
 
     def __repr__(self) -> str:
         counts = Counter(run.status for run in self.runs)
-        tally = ", ".join(
-            f"{count} {status}" for status, count in sorted(counts.items())
-        )
+        tally = ", ".join(f"{counts[status]} {status}" for status in sorted(counts))
         lines = ["No run has succeeded yet"]
         if counts["done"]:
             lines = ["No finished run keeps to the bounds and the rules"]
         if self.x is not None:
             note = "" if self.feasible else " (no run meets the constraints)"
             lines = [f"{self._headline()}{note} at"]
-            lines += [
-                f"  {name} = {value:{'' if isinstance(value, str) else '.8g'}}"
-                for name, value in self.params.items()
-            ]
+            for name, value in self.params.items():
+                shown = value if isinstance(value, str) else f"{value:.8g}"
+                lines.append(f"  {name} = {shown}")
         lines.append(f"Runs: {tally or 'none'}")
         if failures := [run.reason for run in self.runs if run.status == "failed"]:
             lines.append(f"First failure: {failures[0]}")
         return "\n".join([*lines, self.message] if self.message else lines)
-
-    @property
-    def _labels(self) -> dict[str, dict[float, str]]:
-        return text_choices(self._choices)
 
     def _headline(self) -> str:
         if self._is_scalar:
@@ -203,33 +196,33 @@ class OptimizationResult:
 
 
 def summarise(goal: Goal, with_pending: bool = False) -> OptimizationResult:
-    """Build the result of a study."""
+    """Build the result of a study.
+
+    Args:
+        goal: The study's goal, with its runs.
+        with_pending: Whether runs that have not ended get rows too.
+    """
     data, settings, best = goal.data, goal.settings, goal.incumbent
+    study, tensor = data.study, settings.space.tensor
     shown = with_pending | ~data.having("pending")
     return OptimizationResult(
         x=None if best is None else data.X[best].copy(),
         fun=goal.value,
         feasible=bool(len(goal.feasible)),
-        X=settings.space.tensor(data.X[shown]),
-        outputs={
-            n: settings.space.tensor(table[shown]) for n, table in data.outputs.items()
-        },
-        best_so_far=settings.space.tensor(goal.best_so_far(np.flatnonzero(shown))),
+        X=tensor(data.X[shown]),
+        outputs={name: tensor(table[shown]) for name, table in data.outputs.items()},
+        best_so_far=tensor(goal.best_so_far(np.flatnonzero(shown))),
         runs=tuple(run for run, show in zip(data.runs, shown, strict=True) if show),
         names=settings.space.names,
         maximize=settings.maximize,
         spent=spent(settings, data.runs),
-        fit=None if best is None else fit_of(data, best),
+        fit=None if best is None else fit_of(data, best, settings.stages[-1]),
         pareto=shown.cumsum()[goal.best_rows] - 1,
         reference=goal.reference,
         _choices=settings.space.choices,
         _is_feasible=data.is_feasible[shown],
-        _layouts={
-            name: layout
-            for name, layout in data.study.layouts.items()
-            if data.study.width(name)
-        },
-        _study=data.study.copy(),
+        _layouts={s: layout for s, layout in study.layouts.items() if study.width(s)},
+        _study=study.copy(),
         _settings=settings,
         _is_scalar=goal.is_scalar,
     )

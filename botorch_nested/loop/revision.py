@@ -43,7 +43,8 @@ def continued(
     if revise:
         kept["retired"] = _retired(study, old, space)
         if kept["candidates"] is not None and "candidates" not in options:
-            kept["candidates"] = _candidates_within(kept["candidates"], old, space)
+            candidates = _renumbered(kept["candidates"], old, space)
+            kept["candidates"] = candidates[space.contains(candidates)]
     options = {**kept, **options, "seed": kept["seed"]}
     settings = Settings(space, given.stages, given.maximize, **options)
     if not revise:
@@ -84,9 +85,8 @@ def _retired(study: Study, old: Space, new: Space) -> dict[str, list[Any]]:
                 "its scale, or forget that run first."
             )
         if name in new.categories or new.unordered[column]:
-            values = [
-                old.categories.get(name, {}).get(number, number) for number in seen
-            ]
+            meanings = old.categories.get(name, {})
+            values = [meanings.get(number, number) for number in seen]
             lost = [v for v in values if v not in new.choices[name].values()]
             if lost and not new.unordered[column]:
                 raise ValueError(
@@ -112,16 +112,9 @@ def _renumbered(X: np.ndarray, old: Space, new: Space) -> np.ndarray:
     X = np.array(X, dtype=float)
     for name, meanings in old.categories.items():
         column = old.names.index(name)
-        positions = {
-            category: number for number, category in new.categories[name].items()
-        }
+        positions = {c: position for position, c in new.categories[name].items()}
         X[:, column] = [positions.get(meanings[x], np.nan) for x in X[:, column]]
     return X
-
-
-def _candidates_within(candidates: Any, old: Space, new: Space) -> np.ndarray:
-    X = _renumbered(candidates, old, new)
-    return X[new.contains(X)]
 
 
 def _carry_over(study: Study, old: Space, settings: Settings) -> None:
@@ -129,10 +122,8 @@ def _carry_over(study: Study, old: Space, settings: Settings) -> None:
     new = settings.space
     for position, run in enumerate(study.runs):
         X = _renumbered(np.array([run.x]), old, new)
-        is_barred = (
-            run.status == "pending" and not settings.input_constraints.admits(X)[0]
-        )
-        status = "paused" if is_barred else run.status
+        is_allowed = run.status != "pending" or settings.input_constraints.admits(X)[0]
+        status = run.status if is_allowed else "paused"
         study.runs[position] = replace(run, x=tuple(X[0].tolist()), status=status)
     for position, alone in enumerate(study.stage_runs):
         columns = study.settings["stages"][alone.stage]["inputs"]

@@ -14,7 +14,7 @@ from botorch_nested.study.outputs import Table
 from botorch_nested.study.recording.ledger import Ledger
 from botorch_nested.study.recording.told import read_told
 from botorch_nested.study.runs import Run, StageJob
-from botorch_nested.study.space import Space
+from botorch_nested.study.space import Space, text_choices
 from botorch_nested.study.tables import as_array, as_coordinates, as_points, labels_of
 
 
@@ -36,8 +36,8 @@ def _has_outputs(initial: Any, space: Space) -> bool:
     """Tell `(X, H, Y)` and `(X, H)` from three points or two."""
     if not isinstance(initial, list | tuple) or len(initial) not in (2, 3):
         return False
-    if labels_of(initial) is not None:
-        return not set(labels_of(initial) or ()) & set(space.names)
+    if (labels := labels_of(initial)) is not None:
+        return not set(labels) & set(space.names)
     if not all(_is_one_point(item, space) for item in initial):
         return True
     if isinstance(initial, tuple) and labels_of(initial[-1]) is None:
@@ -69,27 +69,18 @@ def _enter_points(ledger: Ledger, X: Any, budget: float) -> list[StageJob]:
             "these are results, or the variables alone to have the points run."
         )
     points = as_points("initial", X, space)
-    if not (inside := space.contains(points)).all():
-        raise ValueError(
-            f"Row {inside.argmin()} of initial is outside the bounds, so it cannot be "
-            "run. Widen the bounds, or drop the row."
-        )
-    if (broken := settings.input_constraints.broken_as_written(points)).any():
-        row, constraint = np.argwhere(broken)[0]
-        raise ValueError(
-            f"Row {row} of initial breaks the constraint "
-            f"{settings.input_constraints.texts[constraint]}, so it cannot be run. "
-            "Correct the row, or drop it."
-        )
+    for row, x in enumerate(points):
+        if objection := settings.input_constraints.objection(x):
+            raise ValueError(
+                f"Row {row} of initial {objection}, so it cannot be run. Correct the "
+                "row, drop it, or change the problem to allow it."
+            )
     if len(points) * (sum(settings.costs.values()) if settings.costs else 1) > budget:
         raise ValueError(
             f"initial has {len(points)} points to run, which a budget of {budget} "
             "cannot pay for. Raise it, or give fewer."
         )
-    jobs = [
-        ledger.place(len(ledger.runs), Run(tuple(points[row].tolist())))
-        for row in _not_yet_held(ledger, points)
-    ]
+    jobs = map(ledger.start, points[_not_yet_held(ledger, points)])
     return [job for job in jobs if job is not None]
 
 
@@ -128,9 +119,9 @@ def _enter_result(ledger: Ledger, result: OptimizationResult) -> None:
 def _points_of(result: OptimizationResult, space: Space) -> np.ndarray:
     X = as_array("initial", result.X).astype(object)
     # The labels may be listed in another order now.
-    for name, labels in result._labels.items():
+    for name, categories in text_choices(result._choices).items():
         column = result.names.index(name)
-        X[:, column] = [labels[position] for position in X[:, column]]
+        X[:, column] = [categories[position] for position in X[:, column]]
     has_names = result.names != [f"x{column}" for column in range(X.shape[1])]
     if not (has_names and space.is_named):
         return as_points("initial", X, space)

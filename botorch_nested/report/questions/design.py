@@ -88,7 +88,7 @@ def best_design(subject: Subject, with_errors: bool = True) -> Design:
         if data.done.any():
             cause = "No finished run keeps to the bounds and the rules."
         return Design(Answer("There is no design yet.", cause))
-    fit = fit_of(data, row) if with_errors else None
+    fit = fit_of(data, row, subject.settings.stages[-1]) if with_errors else None
     errors = None if fit is None else fit.standard_errors
     settings = [
         _setting(subject, column, x, None if errors is None else errors[column])
