@@ -14,8 +14,8 @@ from tqdm import tqdm
 
 from botorch_nested.graph import Stage
 from botorch_nested.known import Cheap, Misfit
-from botorch_nested.loop.campaign import Campaign, Simulator
-from botorch_nested.loop.execution import check_simulator, resolve_executor
+from botorch_nested.loop.jobs.campaign import Campaign, Simulator
+from botorch_nested.loop.jobs.execution import check_simulator, resolve_executor
 from botorch_nested.loop.optimizer import NestedOptimizer
 from botorch_nested.loop.result import OptimizationResult
 from botorch_nested.loop.warm_start import warm_start

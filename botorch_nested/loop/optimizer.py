@@ -4,10 +4,9 @@ from __future__ import annotations
 
 import math
 import os
-import time
 import warnings
-from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from collections.abc import Sequence
+from contextlib import ExitStack
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Self
 
@@ -15,16 +14,14 @@ from torch import Tensor
 
 from botorch_nested.graph import Stage
 from botorch_nested.known import Cheap, Misfit
-from botorch_nested.loop.closing import close_runs
-from botorch_nested.loop.outcomes import AllRunsFailedError
+
+# Pickles of earlier releases look for it here.
+from botorch_nested.loop.outcomes import AllRunsFailedError  # noqa: F401
 from botorch_nested.loop.prediction import predict, public_model
 from botorch_nested.loop.result import OptimizationResult, summarise
-from botorch_nested.loop.revision import continued
-from botorch_nested.loop.stopping import Stop, due_stop
-from botorch_nested.loop.store import StudyStore
+from botorch_nested.loop.state.base import OptimizerBase
 from botorch_nested.models.network import NetworkModel
 from botorch_nested.options import (
-    STOPPING_RULES,
     OptimizerOptions,
     StudyOptions,
     check_option_names,
@@ -33,22 +30,14 @@ from botorch_nested.options import (
     whole_number,
     with_keywords,
 )
-from botorch_nested.strategy.goals import Goal, goal_class, goal_of
 from botorch_nested.strategy.policies import POLICIES
-from botorch_nested.strategy.policies.cost_aware import next_stage
 from botorch_nested.strategy.proposal import propose
-from botorch_nested.strategy.tuning import Tuning
-from botorch_nested.study.constraints.outputs import likely_typos
 from botorch_nested.study.constraints.reading import as_list
-from botorch_nested.study.constraints.sampling import check_allows_something
 from botorch_nested.study.costs import spent
 from botorch_nested.study.data import StudyData
 from botorch_nested.study.recording.ledger import Ledger
-from botorch_nested.study.runs import Run, StageJob, Study
-from botorch_nested.study.settings import (
-    Settings,
-    directions,
-)
+from botorch_nested.study.runs import Run, StageJob
+from botorch_nested.study.settings import Settings, directions
 from botorch_nested.study.space import Space
 from botorch_nested.study.stages import checked_outer, stated_stages
 from botorch_nested.study.storage import read_study
@@ -58,12 +47,9 @@ from botorch_nested.study.tables import as_points
 if TYPE_CHECKING:
     import pandas as pd
 
-# A small design may fail throughout by chance, where much of the box is good.
-_FEWEST_FAILURES = 10
-
 
 @with_keywords(OptimizerOptions)
-class NestedOptimizer(StudyStore):
+class NestedOptimizer(OptimizerBase):
     """Proposes runs and takes their results. It minimises by default.
 
     The next point depends only on the settings and the runs so far, so a study that
@@ -86,8 +72,6 @@ class NestedOptimizer(StudyStore):
         >>> optimizer.tell(X, H, Y)
     """
 
-    _warns_of_outsiders = True
-
     def __init__(
         self,
         bounds: Any,
@@ -100,14 +84,9 @@ class NestedOptimizer(StudyStore):
     ) -> None:
         check_option_names(options, list(declared(OptimizerOptions)))
         chosen = OptimizerOptions(**options)
-        path, revise, self._tuning = (
-            chosen.path,
-            chosen.revise,
-            chosen.tuning or Tuning(),
-        )
         space = Space(bounds)
         stages = stated_stages(space, inner_dims, outer_dims, outer, stages)
-        if revise and path is None:
+        if chosen.revise and chosen.path is None:
             raise ValueError(
                 "revise needs the path of a stored study. To go on from a result with "
                 "other bounds or rules, pass it to minimize as initial."
@@ -116,25 +95,7 @@ class NestedOptimizer(StudyStore):
         if "constraints" in options:  # An iterator could be read only once.
             options["constraints"] = as_list(options["constraints"])
         maximize = directions(chosen.maximize, chosen.objectives)
-        fresh = Settings(space, stages, maximize, **options)
-        super().__init__(fresh.describe(), path)
-        self._warned = self._warned_of_sentinels = False
-        self._opened = time.monotonic()
-
-        # Merely reading a study takes no lock, so a read-only folder will do.
-        draft = self._study.copy()
-        self._settings = continued(draft, fresh, options, revise, path)
-        goal_class(self._settings).check(self._settings)
-        if self._settings.candidates is None:
-            check_allows_something(self._settings.input_constraints)
-        if not draft.layouts:
-            limits, first = self._settings.output_constraints, self._settings.names[0]
-            for remark in likely_typos(limits, space.names, first):
-                warnings.warn(remark, stacklevel=2)
-        if draft != self._study or not self._is_stored:
-            with self._editing() as study:
-                self._settings = continued(study, fresh, options, revise, path)
-        self._earlier_failures = sum(run.status == "failed" for run in self._study.runs)
+        super().__init__(Settings(space, stages, maximize, **options), options, chosen)
 
     @classmethod
     def open(cls, path: str | os.PathLike[str], **options: Any) -> Self:
@@ -156,7 +117,7 @@ class NestedOptimizer(StudyStore):
     @property
     def pending(self) -> Tensor:
         """The `k x d` points that were asked for and have not ended."""
-        return self._tensor([run.x for run in self.runs if run.status == "pending"])
+        return self._points_of([run for run in self.runs if run.status == "pending"])
 
     @property
     def spent(self) -> float:
@@ -229,10 +190,9 @@ class NestedOptimizer(StudyStore):
 
     def add_pending(self, X: Any) -> None:
         """Record `n x d` points that are being run but were not asked for here."""
-        points = as_points("X", X, self._settings.space).tolist()
         with self._ledger() as ledger:
-            for x in points:
-                ledger.place(len(ledger.runs), Run(tuple(x)))
+            for x in as_points("X", X, self._settings.space):
+                ledger.start(x)
 
     def add_stage_runs(self, stage: str, inputs: Any, outputs: Any) -> None:
         """Add `n x k` inputs and `n x m` outputs of one stage that was run alone.
@@ -252,20 +212,7 @@ class NestedOptimizer(StudyStore):
         if self._due_stop() is not None:
             return None
         with self._editing() as study:
-            ledger = Ledger(self._settings, study)
-            while (allowance := budget - spent(self._settings, study.runs)) > 0:
-                goal = self._checked_goal(study)
-                if self._settings.costs:
-                    decision = next_stage(goal, self._tuning, allowance * (1 + 1e-9))
-                else:
-                    x, origin, _ = propose([goal], self._tuning, POLICIES)[0]
-                    decision = len(study.runs), Run(tuple(x.tolist()), origin=origin)
-                if decision is None:
-                    break
-                if (job := ledger.place(*decision)) is not None:
-                    return job
-                close_runs(self._settings, study, self._tuning)
-            return None
+            return self._next_job(study, budget)
 
     def tell_stage(self, job: StageJob, outputs: Any) -> StageJob | None:
         """Record a job's outputs. Returns the run's next job, if it is to go on now."""
@@ -282,9 +229,7 @@ class NestedOptimizer(StudyStore):
     def pending_jobs(self) -> list[StageJob]:
         """Return the next stage of every pending run, as needed after a crash."""
         ledger = Ledger(self._settings, self._current())
-        return [
-            job for job in map(ledger.job, range(len(ledger.runs))) if job is not None
-        ]
+        return list(filter(None, map(ledger.job, range(len(ledger.runs)))))
 
     def result(self) -> OptimizationResult:
         """Return the best run so far, and all that have ended."""
@@ -311,63 +256,9 @@ class NestedOptimizer(StudyStore):
     def __repr__(self) -> str:
         return repr(self.result())
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        # Earlier releases lacked these.
-        self._tuning, self._warned_of_sentinels = Tuning(), False
-        super().__setstate__(state)
-        self._opened = time.monotonic()
-
-    def _goal(self) -> Goal:
-        return goal_of(StudyData(self._settings, self._current()))
-
-    def _due_stop(self, counts_told: bool = False) -> Stop | None:
-        if all(getattr(self._settings, rule) is None for rule in STOPPING_RULES):
-            return None
-        return due_stop(self._goal(), time.monotonic() - self._opened, counts_told)
-
-    @contextmanager
-    def _ledger(self) -> Iterator[Ledger]:
-        """Edit the study. Warnings wait until it is saved, since they may raise."""
-        with self._editing() as study:
-            ledger = Ledger(self._settings, study)
-            yield ledger
-        outsiders = ledger.outsiders if self._warns_of_outsiders else []
-        for remark in ledger.remarks + outsiders:
-            warnings.warn(remark, stacklevel=4)
-
-    def _close_runs(self) -> None:
-        """Finish the runs whose simulators have all ended, and are safely stored."""
-        if (
-            self._settings.closing_stages
-            and Ledger(self._settings, self._current()).unclosed()
-        ):
-            with self._editing() as study:
-                close_runs(self._settings, study, self._tuning)
-
-    def _checked_goal(self, study: Study) -> Goal:
-        """Read the study for a proposal, and speak up about what stands in its way."""
-        data = StudyData(self._settings, study)
-        data.check_size()
-        data.check_constraints()
-        failures = [run for run in study.runs if run.status == "failed"][
-            self._earlier_failures :
-        ]
-        enough = max(self._settings.n_init, _FEWEST_FAILURES)
-        if len(failures) >= enough and not data.done.any():
-            # Said once, so that a mended simulator can go on.
-            self._earlier_failures += len(failures)
-            raise AllRunsFailedError.of(failures)
-        if not self._warned and (conflict := data.conflict()):
-            self._warned = True
-            warnings.warn(conflict, stacklevel=4)
-        if not self._warned_of_sentinels and (remark := data.sentinels.remark()):
-            self._warned_of_sentinels = True
-            warnings.warn(remark, stacklevel=4)
-        return goal_of(data)
-
-    def _tensor(self, points: Sequence[Sequence[float]]) -> Tensor:
+    def _points_of(self, runs: Sequence[Run]) -> Tensor:
         space = self._settings.space
-        return space.tensor(points).view(-1, space.dim)
+        return space.tensor([run.x for run in runs]).view(-1, space.dim)
 
 
 def ask_together(optimizers: Sequence[NestedOptimizer], q: int = 1) -> list[Tensor]:
@@ -384,20 +275,10 @@ def ask_together(optimizers: Sequence[NestedOptimizer], q: int = 1) -> list[Tens
             advice = f"Check stopped_by before asking, or pass {stop.reason}=False."
             warnings.warn(f"{stop.message} {advice}", stacklevel=3)
     with ExitStack() as held:
-        studies = [held.enter_context(optimizer._editing()) for optimizer in optimizers]
-        pairs = list(zip(optimizers, studies, strict=True))
+        pairs = [(each, held.enter_context(each._editing())) for each in optimizers]
         for _ in range(q):
-            proposals = propose(
-                [optimizer._checked_goal(study) for optimizer, study in pairs],
-                optimizers[0]._tuning,
-                POLICIES,
-            )
-            for (optimizer, study), (x, origin, _) in zip(
-                pairs, proposals, strict=True
-            ):
-                run = Run(tuple(x.tolist()), origin=origin)
-                Ledger(optimizer._settings, study).place(len(study.runs), run)
-    return [
-        optimizer._tensor([run.x for run in study.runs[-q:]])
-        for optimizer, study in pairs
-    ]
+            goals = [each._checked_goal(study) for each, study in pairs]
+            proposals = propose(goals, optimizers[0]._tuning, POLICIES)
+            for (each, study), (x, origin, _) in zip(pairs, proposals, strict=True):
+                Ledger(each._settings, study).start(x, origin)
+    return [each._points_of(study.runs[-q:]) for each, study in pairs]

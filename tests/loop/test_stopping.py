@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from botorch_nested import NestedOptimizer, minimize
-from botorch_nested.loop import optimizer as module
+from botorch_nested.loop.state import base
 
 LINE = [(0, 1)]
 LIMITED = {"constraints": "outer[1] <= 1"}
@@ -66,7 +66,7 @@ def test_no_run_starts_after_the_time_limit_but_one_that_began_ends(
     initial, monkeypatch
 ):
     now = [0]
-    monkeypatch.setattr(module, "time", SimpleNamespace(monotonic=lambda: now[0]))
+    monkeypatch.setattr(base, "time", SimpleNamespace(monotonic=lambda: now[0]))
 
     def slow(x):
         now[0] += 10

@@ -17,7 +17,7 @@ import numpy as np
 from tqdm import tqdm
 
 from botorch_nested.loop import outcomes
-from botorch_nested.loop.execution import External, attached, check_alive, simulate
+from botorch_nested.loop.jobs.execution import External, attached, check_alive, simulate
 from botorch_nested.loop.optimizer import NestedOptimizer
 from botorch_nested.loop.outcomes import AllRunsFailedError, Cause, JobOutcome
 from botorch_nested.loop.result import OptimizationResult
