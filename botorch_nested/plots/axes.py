@@ -11,11 +11,15 @@ from torch import Tensor
 from botorch_nested.extras import require
 from botorch_nested.study.names import Layout
 
-_PANEL_INCHES = (4.4, 3.4)
+# In inches.
+_PANEL_WIDTH, _PANEL_HEIGHT = 4.4, 3.4
+# A Gaussian's 95% interval reaches this many standard deviations from its mean.
+Z95 = 1.959964
 
 
-def objective_name(layouts: Mapping[str, Layout], stage: str) -> str:
-    return as_plain_text(layouts[stage].labels[0]) if stage in layouts else "objective"
+def first_label(layouts: Mapping[str, Layout], stage: str, default: str) -> str:
+    """Return the label of a stage's first output, or `default` if it has no name."""
+    return as_plain_text(layouts[stage].labels[0] if stage in layouts else default)
 
 
 def as_plain_text(text: str) -> str:
@@ -25,11 +29,9 @@ def as_plain_text(text: str) -> str:
 
 def panels_for(ax: Any, count: int) -> np.ndarray:
     if ax is None:
-        width, height = _PANEL_INCHES
+        size = count * _PANEL_WIDTH, _PANEL_HEIGHT
         pyplot = require("matplotlib.pyplot", "plots")
-        ax = pyplot.subplots(
-            1, count, figsize=(count * width, height), layout="constrained"
-        )[1]
+        _, ax = pyplot.subplots(1, count, figsize=size, layout="constrained")
     if np.size(ax) != count:
         raise ValueError(f"This plot needs {count} axes, but ax has {np.size(ax)}.")
     return np.ravel(ax)

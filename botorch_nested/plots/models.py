@@ -16,9 +16,10 @@ from botorch_nested.models.kriging import KrigingModel
 from botorch_nested.models.network import NetworkModel
 from botorch_nested.numerics.first_order import VarianceParts
 from botorch_nested.plots.axes import (
+    Z95,
     as_numpy,
     as_plain_text,
-    objective_name,
+    first_label,
     panels_for,
 )
 from botorch_nested.study.names import Layout
@@ -29,7 +30,6 @@ _SLICE_POINTS = 201
 # Wide stages and Python functions are slow to draw from, so they get fewer of both.
 _FEW_POINTS, _FEW_DRAWS, _WIDE = 51, 128, 100
 _MOST_CURVES = 6
-_Z95 = 1.959964
 
 
 @torch.no_grad()
@@ -60,66 +60,50 @@ def plot_slice(
     single = ax is not None and np.size(ax) == 1
     panels = panels_for(ax, 1 if single else len(model.stages) + 1)
     means: dict[str, Tensor] = {}
-    for stage, member, panel in zip(
-        model.stages, model.models, panels[:-1], strict=False
-    ):
-        Z = stage.gather(X, means)
-        means[stage.name] = member.posterior(Z).mean
-        along, label = positions, _variable(model, dim)
+    for stage, panel in zip(model.stages, panels[:-1], strict=False):
+        member, Z = model[stage.name], stage.gather(X, means)
+        means[stage.name], along = member.posterior(Z).mean, positions
         shows_runs = isinstance(member, KrigingModel) and Z.shape[-1] == 1
-        shows_runs &= bool(stage.parents) or not isinstance(stage, EncodedStage)
-        if shows_runs and stage.parents:
+        if against_parent := shows_runs and bool(stage.parents):
             low, high = torch.cat([Z, member.train_X.to(Z)]).aminmax()
-            along = torch.linspace(
-                low, high, _SLICE_POINTS, dtype=Z.dtype, device=Z.device
-            )
-            Z, label = along[:, None], stage.parents[0]
-            if label in _layouts(model):
-                label = _layouts(model)[label].labels[0]
-        posterior = member.posterior(Z)
-        labels = _labels(model, stage.name, member.num_outputs)
-        shown = _shown(model, stage.name, member.num_outputs)
+            along = _between(low, high, _SLICE_POINTS)
+            Z = along[:, None]
+        else:
+            shows_runs &= stage.inputs == (dim,) and not isinstance(stage, EncodedStage)
+        posterior, shown = member.posterior(Z), _shown(model, stage.name)
         centres, margins = posterior.mean, torch.zeros_like(posterior.mean)
         if stage.function is None:  # A known stage has no uncertainty of its own.
-            margins = _Z95 * posterior.variance.sqrt()
+            margins = Z95 * posterior.variance.sqrt()
         for k in shown:
             mean, margin = centres[:, k], margins[:, k]
-            colour = _band(
-                panel, along, mean, mean - margin, mean + margin, f"output {k}"
-            )
-            if shows_runs and (stage.parents or stage.inputs == (dim,)):
+            line = _band(panel, along, mean, mean - margin, mean + margin)
+            line.set_label(f"output {k}")
+            if shows_runs:
                 runs = as_numpy(member.train_X), as_numpy(member.train_Y[:, k])
-                panel.plot(*runs, ".", color=colour)
+                panel.plot(*runs, ".", color=line.get_color())
         title = f"stage {stage.name}"
-        if len(shown) < len(labels):
-            title += f": {len(shown)} of {len(labels)} outputs"
-        panel.set(title=as_plain_text(title), xlabel=as_plain_text(label))
-        if not (shows_runs and stage.parents):
-            _name_ticks(panel, model, dim)
-        if len(shown) > 1 or stage.name in _layouts(model):
-            panel.legend(
-                panel.get_legend_handles_labels()[0],
-                [as_plain_text(labels[k]) for k in shown],
-                fontsize="small",
-            )
+        if len(shown) < member.num_outputs:
+            title += f": {len(shown)} of {member.num_outputs} outputs"
+        panel.set_title(as_plain_text(title))
+        if against_parent:
+            parent = stage.parents[0]
+            panel.set_xlabel(first_label(_layouts(model), parent, parent))
+        else:
+            _label_input(panel, model, dim)
+        _add_legend(panel, model, stage.name)
     posterior, last = model.posterior(X, output_indices=[0]), panels[-1]
-    spread = (
-        posterior.mixture(_FEW_DRAWS).smoothed(0.01) if _is_slow(model) else posterior
-    )
+    if _is_slow(model):
+        posterior = posterior.mixture(_FEW_DRAWS).smoothed(0.01)
     levels = X.new_tensor([0.025, 0.5, 0.975])
-    low, median, high = (spread.quantile(level)[..., 0] for level in levels)
-    _band(last, positions, median, low, high, "median and 95% band")
+    low, median, high = (posterior.quantile(level)[..., 0] for level in levels)
+    _band(last, positions, median, low, high).set_label("median and 95% band")
     if truth is not None:
-        last.plot(
-            as_numpy(positions), as_numpy(truth(X)), "k--", linewidth=1, label="truth"
-        )
-    last.set(
-        title="nested posterior",
-        xlabel=as_plain_text(_variable(model, dim)),
-        ylabel=objective_name(_layouts(model), model.stages[-1].name),
-    )
+        values = as_numpy(truth(X))
+        last.plot(as_numpy(positions), values, "k--", linewidth=1, label="truth")
+    objective = first_label(_layouts(model), model.stages[-1].name, "objective")
+    last.set(title="nested posterior", ylabel=objective)
     last.legend()
-    _name_ticks(last, model, dim)
+    _label_input(last, model, dim)
     return last if single else panels
 
 
@@ -133,32 +117,20 @@ def plot_leave_one_out(model: NetworkModel, ax: Any = None) -> Any:
         model: A fitted model with built-in stages.
         ax: One axes for each stage that is not a known function.
     """
-    pairs = zip(model.stages, model.models, strict=True)
-    learned = {
-        s.name: member for s, member in pairs if isinstance(member, KrigingModel)
-    }
+    learned = [s.name for s in model.stages if isinstance(model[s.name], KrigingModel)]
     if not learned:
         raise ValueError(
             "No stage is a KrigingModel. Use BoTorch's cross_validation for others."
         )
     panels = panels_for(ax, len(learned))
-    for (name, member), panel in zip(learned.items(), panels, strict=True):
-        mean, variance = member.leave_one_out()
-        seen, predicted, margin = map(
-            as_numpy, (member.train_Y, mean, _Z95 * variance.sqrt())
-        )
-        labels = _labels(model, name, member.num_outputs)
-        shown = _shown(model, name, member.num_outputs)
-        bars = [
-            panel.errorbar(
-                seen[:, k], predicted[:, k], margin[:, k], fmt=".", elinewidth=0.7
-            )
-            for k in shown
-        ]
-        if len(shown) > 1 or name in _layouts(model):
-            panel.legend(
-                bars, [as_plain_text(labels[k]) for k in shown], fontsize="small"
-            )
+    for name, panel in zip(learned, panels, strict=True):
+        seen = as_numpy(model[name].train_Y)
+        predicted, variance = map(as_numpy, model[name].leave_one_out())
+        margin = Z95 * np.sqrt(variance)
+        for k in _shown(model, name):
+            bars = seen[:, k], predicted[:, k], margin[:, k]
+            panel.errorbar(*bars, fmt=".", elinewidth=0.7, label=f"output {k}")
+        _add_legend(panel, model, name)
         panel.axline((seen.mean(), seen.mean()), slope=1, color="grey", linewidth=0.7)
         covered = np.mean(np.abs(seen - predicted) <= margin)
         title = as_plain_text(f"stage {name}: {covered:.0%} covered")
@@ -190,15 +162,10 @@ def plot_uncertainty(
         parts = posterior.variance_parts
     heights = np.array([as_numpy(part[:, 0]) for part in parts])
     shares = heights.sum(-1) / (heights.sum() or 1)
-    labels = [
-        f"{name} ({share:.0%})"
-        for name, share in zip(parts._fields, shares, strict=True)
-    ]
+    labels = [f"{name} ({shares[k]:.0%})" for k, name in enumerate(parts._fields)]
     ax.stackplot(as_numpy(positions), heights, labels=labels)
-    ax.set(
-        xlabel=as_plain_text(_variable(model, dim)), ylabel="variance of the objective"
-    )
-    _name_ticks(ax, model, dim)
+    ax.set_ylabel("variance of the objective")
+    _label_input(ax, model, dim)
     ax.legend()
     return ax
 
@@ -208,27 +175,28 @@ def _layouts(model: NetworkModel) -> Mapping[str, Layout]:
     return getattr(model, "output_layouts", {})
 
 
-def _variable(model: NetworkModel, dim: int) -> str:
-    names = getattr(model, "variable_names", None)
-    return names[dim] if names else f"x[{dim}]"
+def _label_input(ax: Any, model: NetworkModel, dim: int) -> None:
+    """Name the horizontal axis after a variable, and its ticks after any choices."""
+    names, space = getattr(model, "variable_names", None), getattr(model, "space", None)
+    ax.set_xlabel(as_plain_text(names[dim]) if names else f"x[{dim}]")
+    if space is not None and (choices := space.choices.get(space.names[dim])):
+        ax.set_xticks(list(choices), [as_plain_text(str(v)) for v in choices.values()])
 
 
-def _name_ticks(ax: Any, model: NetworkModel, dim: int) -> None:
-    space = getattr(model, "space", None)
-    if space is not None and (meanings := space.choices.get(space.names[dim])):
-        ax.set_xticks(
-            list(meanings), [as_plain_text(str(v)) for v in meanings.values()]
-        )
+def _add_legend(ax: Any, model: NetworkModel, stage: str) -> None:
+    """List the outputs that were drawn, if there are several or they have names."""
+    handles, labels = ax.get_legend_handles_labels()
+    # Matplotlib would hide a name that starts with "_", if it were a line's own label.
+    if layout := _layouts(model).get(stage):
+        labels = [as_plain_text(layout.labels[k]) for k in _shown(model, stage)]
+        handles = handles[-len(labels) :]
+    if layout or model[stage].num_outputs > 1:
+        ax.legend(handles, labels, fontsize="small")
 
 
-def _labels(model: NetworkModel, stage: str, width: int) -> list[str]:
-    layout = _layouts(model).get(stage)
-    return layout.labels if layout else [f"output {k}" for k in range(width)]
-
-
-def _shown(model: NetworkModel, stage: str, width: int) -> list[int]:
+def _shown(model: NetworkModel, stage: str) -> list[int]:
     """Choose the columns to draw. A named number is not crowded out by a field."""
-    layout = _layouts(model).get(stage)
+    layout, width = _layouts(model).get(stage), model[stage].num_outputs
     numbers = [
         columns.start
         for columns, _ in (layout.places.values() if layout else ())
@@ -257,26 +225,18 @@ def _slice(
     if space is not None and at is not None and (is_mixed or labels_of(at)):
         (at,) = as_points("at", at, space, one=True)
     if bounds is None and model.train_X is None:
-        raise ValueError(
-            "A model that was joined from others has no ranges. Pass bounds."
-        )
+        raise ValueError("A model joined from others has no ranges. Pass bounds.")
     if not 0 <= dim < model.dim:
         raise ValueError(f"dim is {dim}. Give a column from 0 to {model.dim - 1}.")
-    limits = (
-        torch.stack(model.train_X.aminmax(dim=0))
-        if bounds is None
-        else as_bounds(bounds, model.dim, may_be_fixed=is_mixed)
-    )
-    low, high = limits.to(next(model.parameters(), limits))
-    through = (
-        (low + high) / 2
-        if at is None
-        else torch.as_tensor(at, dtype=low.dtype, device=low.device)
-    )
+    if bounds is None:
+        box = torch.stack(model.train_X.aminmax(dim=0))
+    else:
+        box = as_bounds(bounds, model.dim, may_be_fixed=is_mixed)
+    low, high = box.to(next(model.parameters(), box))
+    at = (low + high) / 2 if at is None else at
+    through = torch.as_tensor(at, dtype=low.dtype, device=low.device)
     X = through.repeat(_FEW_POINTS if _is_slow(model) else _SLICE_POINTS, 1)
-    positions = torch.linspace(
-        low[dim], high[dim], len(X), dtype=X.dtype, device=X.device
-    )
+    positions = _between(low[dim], high[dim], len(X))
     X[:, dim] = positions
     if space is not None and is_mixed:
         # Nothing lies between two choices, so the slice goes in stairs.
@@ -285,12 +245,14 @@ def _slice(
     return positions, X
 
 
-def _band(
-    ax: Any, x: Tensor, centre: Tensor, low: Tensor, high: Tensor, label: str
-) -> Any:
+def _between(low: Tensor, high: Tensor, count: int) -> Tensor:
+    return torch.linspace(low, high, count, dtype=low.dtype, device=low.device)
+
+
+def _band(ax: Any, x: Tensor, centre: Tensor, low: Tensor, high: Tensor) -> Any:
+    """Draw a line in a band, each of `n` values, and return the line."""
     ax.locator_params(nbins=5)
-    (line,) = ax.plot(as_numpy(x), as_numpy(centre), label=label)
-    ax.fill_between(
-        *map(as_numpy, (x, low, high)), color=line.get_color(), alpha=0.25, linewidth=0
-    )
-    return line.get_color()
+    (line,) = ax.plot(as_numpy(x), as_numpy(centre))
+    edges = map(as_numpy, (x, low, high))
+    ax.fill_between(*edges, color=line.get_color(), alpha=0.25, linewidth=0)
+    return line

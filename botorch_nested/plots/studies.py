@@ -10,12 +10,7 @@ import numpy as np
 
 from botorch_nested.loop.optimizer import NestedOptimizer
 from botorch_nested.loop.result import OptimizationResult
-from botorch_nested.plots.axes import (
-    as_numpy,
-    as_plain_text,
-    objective_name,
-    panels_for,
-)
+from botorch_nested.plots.axes import as_numpy, as_plain_text, first_label, panels_for
 
 Outcome = OptimizationResult | NestedOptimizer
 
@@ -52,7 +47,7 @@ def plot_convergence(
         if optimum is not None:
             best = np.abs(best - optimum).clip(min=1e-16)
         ax.step(np.arange(1, len(best) + 1), best, where="post", label=label)
-        name = objective_name(result._layouts, list(result.outputs)[-1])
+        name = first_label(result._layouts, list(result.outputs)[-1], "objective")
         ax.set_ylabel(f"best {name}" if is_scalar else "hypervolume")
     ax.set_xlabel("runs")
     if optimum is not None:
@@ -76,9 +71,8 @@ def plot_front(study: Outcome, ax: Any = None) -> np.ndarray:
     Y = Y[:, :count] if Y.shape[-1] >= count else np.full((len(Y), count), np.nan)
     layout = result._layouts.get(list(result.outputs)[-1])
     labels = layout.labels if layout else [f"objective {k}" for k in range(count)]
-    axes = front_axes(
-        [as_plain_text(label) for label in labels[:count]], result.maximize
-    )
+    names = [as_plain_text(label) for label in labels[:count]]
+    axes = front_axes(names, result.maximize)
     groups = front_groups(Y, result._is_feasible, result.pareto)
     panels = panels_for(ax, len(axes))
     for panel, (pair, (across, up)) in zip(panels, axes, strict=True):
