@@ -16,13 +16,7 @@ from typing import Any
 import numpy as np
 from matplotlib import style
 from matplotlib.figure import Figure
-from matplotlib.ticker import (
-    AutoLocator,
-    FuncFormatter,
-    LogLocator,
-    MaxNLocator,
-    NullLocator,
-)
+from matplotlib.ticker import AutoLocator, LogLocator, MaxNLocator, NullLocator
 
 from botorch_nested.report.wording import digits_apart, number
 
@@ -106,9 +100,8 @@ def scale_for(values: np.ndarray) -> str:
 
 def count_along(axis: Any) -> None:
     """Put an axis's ticks at whole numbers."""
-    axis.set_major_locator(
-        MaxNLocator(6, steps=[1, 2, 5, 10], integer=True, min_n_ticks=1)
-    )
+    locator = MaxNLocator(6, steps=[1, 2, 5, 10], integer=True, min_n_ticks=1)
+    axis.set_major_locator(locator)
 
 
 def _label_ticks(axis: Any) -> None:
@@ -118,7 +111,7 @@ def _label_ticks(axis: Any) -> None:
         subs = (1.0,) if high > 100 * low else (1.0, 2.0, 5.0)
         axis.set_major_locator(LogLocator(subs=subs, numticks=6))
         axis.set_minor_locator(NullLocator())
-        axis.set_major_formatter(FuncFormatter(lambda value, _: number(value, 3)))
+        axis.set_major_formatter(lambda tick, _: number(tick, 3))
         return
     digits, zero = digits_apart(low, high, least=4), 1e-9 * (high - low)
     if isinstance(axis.get_major_locator(), AutoLocator):
@@ -127,6 +120,4 @@ def _label_ticks(axis: Any) -> None:
         if axis.axis_name == "x" and max(len(number(t, digits)) for t in ticks) > 5:
             locator.set_params(nbins=3)
         axis.set_major_locator(locator)
-    axis.set_major_formatter(
-        FuncFormatter(lambda value, _: number(value * (abs(value) > zero), digits))
-    )
+    axis.set_major_formatter(lambda tick, _: number(tick * (abs(tick) > zero), digits))

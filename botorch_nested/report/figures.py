@@ -46,21 +46,19 @@ def front_charts(subject: Subject) -> list[Chart]:
 
 def curve_charts(curve: Curve) -> list[Chart]:
     """Draw a fitted curve through its measurements, and what is left over."""
-    index = np.arange(len(curve.target))
+    fitted, index = curve.fit, np.arange(len(curve.fit.target))
     shown = index[:: -(-len(index) // _MOST_MARKS)]
     measured = "measured" if len(shown) == len(index) else f"measured, 1 in {shown[1]}"
     fit = Chart("Best run and measurements", "measurement", curve.label)
     with drawing(fit) as ax:
-        mark(fit, ax, "dot", measured, shown, curve.target[shown])
-        ax.plot(
-            index, curve.simulated, color=BLUE, marker="_" if len(index) < 3 else ""
-        )
+        mark(fit, ax, "dot", measured, shown, fitted.target[shown])
+        ax.plot(index, fitted.curve, color=BLUE, marker="_" if len(index) < 3 else "")
         fit.legend["line"] = "simulated"
         count_along(ax.xaxis)
     rest = Chart("Residuals", "measurement", "(simulated − measured) / sd")
     with drawing(rest) as ax:
         ax.axhline(0, color=GREY, linewidth=0.8)
-        mark(rest, ax, "blue", "", shown, curve.residuals[shown])
+        mark(rest, ax, "blue", "", shown, fitted.residuals[shown])
         count_along(ax.xaxis)
     return [fit, rest]
 

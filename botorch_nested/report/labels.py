@@ -9,7 +9,7 @@ import numpy as np
 
 from botorch_nested.known import Misfit
 from botorch_nested.report.wording import digits_apart, listed, number
-from botorch_nested.study.data import StudyData
+from botorch_nested.strategy.goals import Goal
 from botorch_nested.study.names import Layout
 from botorch_nested.study.variables.kinds import Choice
 
@@ -45,18 +45,17 @@ class Labels:
         parts: Each stage's outputs in a few parts; none before it has given any.
     """
 
-    def __init__(self, data: StudyData) -> None:
-        settings, study = data.settings, data.study
+    def __init__(self, goal: Goal) -> None:
+        settings, study = goal.settings, goal.data.study
         self._space, last = settings.space, settings.stages[-1]
-        self._outputs = data.outputs
         self._choices = self._space.choices
+        self._extremes = {
+            stage: [end.reduce(table, initial=np.nan) for end in (np.fmin, np.fmax)]
+            for stage, table in goal.data.outputs.items()
+        }
         given = {name: study.layout(name) for name in settings.names}
         if last.name == "outer" and last.name not in study.layouts:
-            # The user never chose that name.
-            is_misfit = isinstance(last.function, Misfit)
-            width = max(given[last.name].width, settings.objectives)
-            stem = "misfit" if is_misfit else "objective"
-            given[last.name] = _objectives_first(stem, settings.objectives, width)
+            given[last.name] = _default_layout(goal, given[last.name].width)
         elif given[last.name].width < settings.objectives:
             given[last.name] = Layout.unnamed(last.name, settings.objectives)
         names = iter(Layout.joined(given, taken=tuple(self._space.names)).names)
@@ -88,13 +87,12 @@ class Labels:
         needed = digits_apart(space.low[column], space.high[column], least=0) + 2
         return number(value, max(needed, 6))
 
-    def digits(self, stage: str, column: int) -> int:
-        """Return how many digits it takes to tell the runs' outputs apart."""
-        values = self._outputs[stage][:, column]
-        low, high = np.fmin.reduce(values), np.fmax.reduce(values)
+    def output(self, stage: str, column: int, value: float) -> str:
+        """Write a value of a stage's output, finely enough to tell the runs apart."""
+        low, high = (values[column] for values in self._extremes[stage])
         # Runs that agree to more digits differ only by rounding.
         needed = digits_apart(low, high, least=0) + 2
-        return max(needed, 6) if needed <= 14 else 6
+        return number(value, max(needed, 6) if needed <= 14 else 6)
 
     def axis(self, column: int) -> str:
         """Return the title of an axis along a variable, with the key to any labels."""
@@ -126,10 +124,13 @@ class Labels:
         return f"{text}, log scale" if variable.log else text
 
 
-def _objectives_first(stem: str, count: int, width: int) -> Layout:
-    names = [stem] if count == 1 else [f"{stem} {k}" for k in range(count)]
-    shapes: dict[str, tuple[int, ...]] = dict.fromkeys(names, ())
-    return Layout.of(shapes | {f"outer[{k}]": () for k in range(count, width)})
+def _default_layout(goal: Goal, width: int) -> Layout:
+    """Name the objectives of the stage "outer", since the user never chose that."""
+    count, last = goal.settings.objectives, goal.settings.stages[-1]
+    stem = "misfit" if isinstance(last.function, Misfit) else "objective"
+    names = [stem] if goal.is_scalar else [f"{stem} {k}" for k in range(count)]
+    names += [f"outer[{k}]" for k in range(count, width)]
+    return Layout.of(dict.fromkeys(names, ()))
 
 
 def _parts(stage: str, layout: Layout, alone: int) -> list[Part]:
@@ -150,12 +151,8 @@ def _parts(stage: str, layout: Layout, alone: int) -> list[Part]:
 
 
 def _cuts(columns: slice, pieces: int) -> list[int]:
-    return (
-        np.linspace(columns.start, columns.stop, pieces + 1)
-        .round()
-        .astype(int)
-        .tolist()
-    )
+    edges = np.linspace(columns.start, columns.stop, pieces + 1)
+    return edges.round().astype(int).tolist()
 
 
 def _span(labels: list[str]) -> str:

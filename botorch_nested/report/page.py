@@ -124,13 +124,12 @@ def _charts(findings: Findings) -> dict[str, Any]:
 def _tables(subject: Subject) -> dict[str, Any]:
     count, is_scalar = len(subject.data.runs), subject.goal.is_scalar
     front = [] if is_scalar else subject.goal.best_rows.tolist()
-    best = subject.goal.judged_ranking[:BEST_RUNS].tolist()
+    is_long = is_scalar and count > LONG_TABLE
+    best = subject.goal.judged_ranking[:BEST_RUNS].tolist() if is_long else []
     return {
-        "front": tables.run_tables(subject, front, brief=True) if front else [],
-        "best": tables.run_tables(subject, best)
-        if best and is_scalar and count > LONG_TABLE
-        else [],
-        "all": tables.run_tables(subject, range(count)) if count else [],
+        "front": tables.run_tables(subject, front, brief=True),
+        "best": tables.run_tables(subject, best),
+        "all": tables.run_tables(subject, range(count)),
         "unlisted": tables.unlisted_outputs(subject),
         "long": LONG_TABLE,
     }

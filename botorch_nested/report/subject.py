@@ -80,8 +80,8 @@ class Subject:
         self.data = StudyData(settings, study)
         self.data.check_constraints()
         self.settings = self.data.settings
-        self.labels = Labels(self.data)
         self.goal = goal_of(self.data)
+        self.labels = Labels(self.goal)
 
     @classmethod
     def of_result(cls, result: OptimizationResult) -> Subject:

@@ -6,9 +6,10 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import numpy as np
+
 from botorch_nested.report.labels import Part
 from botorch_nested.report.subject import Subject
-from botorch_nested.report.wording import number
 
 # More columns than this do not fit on paper, and go on in a further table.
 PAGE_COLUMNS = 9
@@ -32,13 +33,14 @@ def run_tables(
     subject: Subject, rows: Sequence[int], brief: bool = False
 ) -> list[Table]:
     """List runs by objectives, inputs and, unless `brief`, the other single outputs."""
+    if not rows:
+        return []
     data, labels = subject.data, subject.labels
     count, parts = subject.settings.objectives, _single_outputs(subject)
 
     def column_of(part: Part) -> tuple[str, list[str]]:
         values = data.outputs[part.stage][list(rows), part.start]
-        digits = labels.digits(part.stage, part.start)
-        return part.label, [number(value, digits) for value in values]
+        return part.label, [labels.output(part.stage, part.start, v) for v in values]
 
     objectives = labels.parts[subject.settings.names[-1]][:count]
     columns = [column_of(part) for part in objectives]
@@ -65,20 +67,15 @@ def unlisted_outputs(subject: Subject) -> int:
 
 def run_states(subject: Subject) -> list[str]:
     """Return a word for each run: "best", "front", "infeasible", or its status."""
-    data, goal = subject.data, subject.goal
-    feasible = set(subject.goal.feasible.tolist())
-    front = set(goal.best_rows.tolist()) if not subject.goal.is_scalar else set()
-    states = []
-    for row, run in enumerate(data.runs):
-        if run.status != "done":
-            states.append(run.status)
-        elif row not in feasible:
-            states.append("infeasible")
-        elif row == goal.incumbent:
-            states.append("best")
-        else:
-            states.append("front" if row in front else "finished")
-    return states
+    goal = subject.goal
+    states = np.array([run.status for run in subject.data.runs], object)
+    states[subject.data.done] = "infeasible"
+    states[goal.feasible] = "finished"
+    if not goal.is_scalar:
+        states[goal.best_rows] = "front"
+    if len(goal.feasible):
+        states[goal.incumbent] = "best"
+    return states.tolist()
 
 
 def _single_outputs(subject: Subject) -> list[Part]:

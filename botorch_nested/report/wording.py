@@ -86,7 +86,5 @@ def listed(words: Sequence[object], most: int = 6, last_link: str = "and") -> st
 
 
 def _is_control(char: str) -> bool:
-    return (
-        unicodedata.category(char) in _UNPRINTABLE
-        or unicodedata.bidirectional(char) in _REORDERING
-    )
+    is_unprintable = unicodedata.category(char) in _UNPRINTABLE
+    return is_unprintable or unicodedata.bidirectional(char) in _REORDERING

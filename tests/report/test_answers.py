@@ -75,7 +75,7 @@ def test_a_misfit_has_its_curve_and_standard_errors(
     optimizer.tell(X, [line(t, *x) for x in X])
     findings = findings_of(path)
     (curve,) = findings.design.curves
-    assert curve.residuals == pytest.approx((line(t, *best) - measured) / 0.05)
+    assert curve.fit.residuals == pytest.approx((line(t, *best) - measured) / 0.05)
     page = page_of(findings)
     errors = [page.table("Input", "Value")[name][1] for name in ("x0", "x1")]
     assert errors == [f"± {value:.2g}" for value in np.sqrt(covariance.diagonal())]

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
 
 from botorch_nested.known import Cheap, Misfit
-from botorch_nested.loop.calibration import fit_of
+from botorch_nested.loop.calibration import Fit, fit_of
 from botorch_nested.report.labels import SHORT_ARRAY
 from botorch_nested.report.subject import Subject
 from botorch_nested.report.wording import (
@@ -23,6 +24,7 @@ from botorch_nested.study.constraints.outputs import Constraint
 
 # Within this share of its range, a variable or an output counts as at its limit.
 _CLOSE = 1e-3
+_ACTIVE = "met, at the limit"
 
 
 class Setting(NamedTuple):
@@ -47,20 +49,14 @@ class Check(NamedTuple):
 
 
 class Curve(NamedTuple):
-    """The `p` simulated values of a `Misfit` stage, and what they are fitted to."""
+    """The fit of a `Misfit` stage, and the names of the outputs that it reads."""
 
     label: str
-    simulated: np.ndarray
-    target: np.ndarray
-    sd: np.ndarray
-
-    @property
-    def residuals(self) -> np.ndarray:
-        return (self.simulated - self.target) / self.sd
+    fit: Fit
 
     @property
     def summary(self) -> str:
-        sizes = np.abs(self.residuals)
+        sizes = np.abs(self.fit.residuals)
         return (
             f"The root-mean-square residual is {number(np.sqrt(np.mean(sizes**2)), 3)}"
             f" standard deviations. The largest is {number(sizes.max(), 3)}, at "
@@ -89,20 +85,12 @@ def best_design(subject: Subject, with_errors: bool = True) -> Design:
             cause = "No finished run keeps to the bounds and the rules."
         return Design(Answer("There is no design yet.", cause))
     fit = fit_of(data, row, subject.settings.stages[-1]) if with_errors else None
-    errors = None if fit is None else fit.standard_errors
-    settings = [
-        _setting(subject, column, x, None if errors is None else errors[column])
-        for column, x in enumerate(data.X[row])
-    ]
-    checks = [*_checks(subject, row), *_rules(subject, row)]
-    return Design(
-        _answer(subject, checks),
-        settings,
-        _outputs(subject, row),
-        checks,
-        _curves(subject, row),
-        _notes(subject, settings),
-    )
+    errors = [None] * len(data.X[row]) if fit is None else fit.standard_errors
+    settings = [_setting(subject, c, x, errors[c]) for c, x in enumerate(data.X[row])]
+    checks = [*_checks(subject, row), *_input_checks(subject, row)]
+    answer, notes = _answer(subject, checks), _notes(subject, settings)
+    outputs, curves = _outputs(subject, row), _curves(subject, row)
+    return Design(answer, settings, outputs, checks, curves, notes)
 
 
 def _answer(subject: Subject, checks: list[Check]) -> Answer:
@@ -110,17 +98,12 @@ def _answer(subject: Subject, checks: list[Check]) -> Answer:
     last = subject.settings.stages[-1]
     # As in a result, a known function's value is always that of a simulated h.
     is_known = last.name in subject.lost or isinstance(last.function, Cheap | Misfit)
-    numbers = (
-        subject.data.outputs[last.name][goal.incumbent]
-        if is_known
-        else np.ravel(goal.value)
-    )
-    values = listed(
-        [
-            f"{name} = {number(numbers[k], labels.digits(last.name, k))}"
-            for k, name in enumerate(labels.objectives)
-        ]
-    )
+    observed = subject.data.objectives[goal.incumbent]
+    texts = [
+        f"{labels.objectives[k]} = {labels.output(last.name, k, value)}"
+        for k, value in enumerate(observed if is_known else np.ravel(goal.value))
+    ]
+    values = listed(texts)
     if subject.goal.is_model_judged and not is_known:
         values += ", by the model's estimate"
     if broken := [check for check in checks if not check.is_met]:
@@ -173,20 +156,14 @@ def _setting(subject: Subject, column: int, x: float, error: float | None) -> Se
 def _outputs(subject: Subject, row: int) -> list[tuple[str, str]]:
     """List the run's outputs with the last stage's first; of a curve, its range."""
     *early, last = subject.settings.names
-    outputs: list[tuple[str, str]] = []
+    labels, outputs = subject.labels, []
     for stage in (last, *early):
-        layout, values = (
-            subject.labels.layouts[stage],
-            subject.data.outputs[stage][row],
-        )
+        layout, values = labels.layouts[stage], subject.data.outputs[stage][row]
         for name, (columns, _) in layout.places.items():
             part = values[columns]
             if len(part) <= SHORT_ARRAY:
                 outputs += [
-                    (
-                        layout.labels[k],
-                        number(values[k], subject.labels.digits(stage, k)),
-                    )
+                    (layout.labels[k], labels.output(stage, k, values[k]))
                     for k in range(columns.start, columns.stop)
                 ]
             else:
@@ -201,10 +178,8 @@ def _checks(subject: Subject, row: int) -> list[Check]:
     for constraint in subject.data.settings.output_constraints:
         owner = subject.labels.owner(constraint.stage, constraint.index)
         is_named = constraint.stage in subject.data.study.layouts
-        key = owner if is_named else constraint.index
-        alike.setdefault((constraint.stage, key, constraint.limits), []).append(
-            constraint
-        )
+        key = constraint.stage, owner if is_named else constraint.index
+        alike.setdefault((key, constraint.limits), []).append(constraint)
     return [_check(subject, row, constraints) for constraints in alike.values()]
 
 
@@ -221,7 +196,7 @@ def _check(subject: Subject, row: int, constraints: list[Constraint]) -> Check:
     if margin < 0:
         state = f"broken by {number(-margin, 3)}"
     elif margin <= _CLOSE * np.nanstd(table[:, worst]):
-        state = "met, at the limit"
+        state = _ACTIVE
     else:
         state = f"met, with {number(margin, 3)} to spare"
     limit = f"between {number(low, 12)} and {number(high, 12)}"
@@ -231,35 +206,24 @@ def _check(subject: Subject, row: int, constraints: list[Constraint]) -> Check:
     return Check(name, limit, number(value, digits), state, bool(margin >= 0))
 
 
-def _rules(subject: Subject, row: int) -> list[Check]:
-    """List the rules on the inputs. Only a run that keeps them all can be the best."""
-    rules = subject.settings.input_constraints
-    excess, size = (table[0] for table in rules.measure(subject.data.X[[row]]))
-    is_tight = (excess >= -_CLOSE * size / 10) & ~rules.is_equality
-    tight = {text for text, flag in zip(rules.texts, is_tight, strict=True) if flag}
+def _input_checks(subject: Subject, row: int) -> list[Check]:
+    """List the input constraints. Only a run that meets them all can be the best."""
+    constraints = subject.settings.input_constraints
+    (excess,), (size,) = constraints.measure(subject.data.X[[row]])
+    is_active = (excess >= -_CLOSE * size / 10) & ~constraints.is_equality
+    active = set(compress(constraints.texts, is_active))
     return [
-        Check(
-            f"rule {text}",
-            "",
-            "",
-            "met, at the limit" if text in tight else "met",
-            True,
-        )
-        for text in dict.fromkeys(rules.texts)
+        Check(f"rule {text}", "", "", _ACTIVE if text in active else "met", True)
+        for text in dict.fromkeys(constraints.texts)
     ]
 
 
 def _curves(subject: Subject, row: int) -> list[Curve]:
     curves = []
     for stage in subject.settings.stages:
-        if isinstance(misfit := stage.function, Misfit):
-            simulated = subject.data.stage_inputs(stage)[row]
-            target, sd = (
-                np.broadcast_to(values, simulated.shape)
-                for values in (misfit.target, misfit.sd)
-            )
+        if fit := fit_of(subject.data, row, stage):
             names = [n for p in stage.parents for n in subject.labels.layouts[p].names]
-            curves.append(Curve(listed(names, 3), simulated, target, sd))
+            curves.append(Curve(listed(names, 3), fit))
     return curves
 
 

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-
 import numpy as np
 import torch
 from torch import Tensor
@@ -35,7 +33,6 @@ class Emulator:
         self.model = model
         self.stages = [stage for stage in model.stages if stage.name not in hidden]
 
-    @torch.no_grad()
     def predict(self, U: np.ndarray) -> Outputs:
         """Return each stage's `n x m` outputs at `n x d` unit points."""
         outputs: Outputs = {}
@@ -43,7 +40,6 @@ class Emulator:
             outputs[stage.name] = self.of_stage(stage, U, outputs)
         return outputs
 
-    @torch.no_grad()
     def downstream(self, U: np.ndarray, base: Outputs, changed: Outputs) -> Outputs:
         """Return `base` with some stages' outputs set by hand, and what follows."""
         outputs, stale = base | changed, set(changed)
@@ -54,9 +50,7 @@ class Emulator:
         return outputs
 
     @torch.no_grad()
-    def of_stage(
-        self, stage: Stage, U: np.ndarray, outputs: Mapping[str, Tensor]
-    ) -> Tensor:
+    def of_stage(self, stage: Stage, U: np.ndarray, outputs: Outputs) -> Tensor:
         """Return one stage's `n x m` outputs, given those of its parents."""
         member = self.model[stage.name]
         Z = stage.gather(self.model.train_X.new_tensor(U), outputs)[None]

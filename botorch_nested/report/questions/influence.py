@@ -72,12 +72,8 @@ def trace_influence(
     sobol, last = Sobol(emulator, sample), subject.settings.names[-1]
     count = 0 if subject.hidden else subject.settings.objectives
     targets = subject.labels.parts[last][:count]
-    others = [
-        part
-        for stage in emulator.stages
-        for part in subject.labels.parts[stage.name]
-        if part not in targets
-    ]
+    parts = [p for stage in emulator.stages for p in subject.labels.parts[stage.name]]
+    others = [part for part in parts if part not in targets]
     if not targets and not others:
         return Influence(_without_function(subject, []))
     found = sobol.of_inputs([*targets, *others])
@@ -95,7 +91,8 @@ def trace_influence(
     routes = Routes(subject, sobol, targets)
     rankings = _rankings(sample.factors, found, routes, trust)
     notes = [*routes.notes, *sample.notes, *_notes(subject, found.defined.min())]
-    return Influence(_answer(rankings, routes), rankings, routes.parts, drivers, notes)
+    answer = _answer(rankings, routes, subject.goal.is_scalar)
+    return Influence(answer, rankings, routes.parts, drivers, notes)
 
 
 def _rankings(
@@ -165,12 +162,11 @@ def _without_function(subject: Subject, drivers: list[Driver]) -> Answer:
     return Answer(verdict, grounds)
 
 
-def _answer(rankings: list[Ranking], routes: Routes) -> Answer:
+def _answer(rankings: list[Ranking], routes: Routes, is_scalar: bool) -> Answer:
     grades = [ranking.grade for ranking in rankings]
     if max(grades) == Grade.POOR:
         grounds = "That takes more runs spread across the ranges, not only at the best."
         return Answer("The model is too poor to say.", grounds, "poor")
-    is_scalar = len(rankings) == 1
     verdicts, sentences = [], []
     for objective, effects, grade, _ in rankings:
         least = max(NEGLIGIBLE, _STRONG * effects[0].total)
@@ -181,12 +177,10 @@ def _answer(rankings: list[Ranking], routes: Routes) -> Answer:
         elif not strong:
             verdicts.append(f"None changes {objective}.")
         else:
-            verdicts.append(
-                f"{'Above all' if is_scalar else f'For {objective},'} {names}."
-            )
-        ways = {
-            e.name: routes.in_words(e.routes) for e in strong[: 3 if is_scalar else 1]
-        }
+            lead = "Above all" if is_scalar else f"For {objective},"
+            verdicts.append(f"{lead} {names}.")
+        traced = strong if is_scalar else strong[:1]
+        ways = {effect.name: routes.in_words(effect.routes) for effect in traced}
         if told := "; ".join(f"{name} acts {way}" for name, way in ways.items() if way):
             sentences.append(f"On {objective}, {told}.")
     if routes.entangled and sentences:

@@ -92,9 +92,8 @@ def _of_objective(
     grounds = f"{change} That is {percent(share)} of all that the search has gained."
     if share < WORTHWHILE_SHARE:
         is_real = is_large and share > _ROUNDING
-        return Answer(
-            "Only in the fine detail." if is_real else "Hardly.", grounds, "good"
-        )
+        verdict = "Only in the fine detail." if is_real else "Hardly."
+        return Answer(verdict, grounds, "good")
     if is_slight and not is_large:
         return Answer("Hardly.", f"{change} Runs differ by far more.", "good")
     return Answer("Yes.", f"{grounds} More runs are likely to pay.", "fair")

@@ -45,12 +45,13 @@ class Sample:
     """
 
     def __init__(self, subject: Subject) -> None:
-        self._settings = settings = subject.settings
-        space, rules = settings.space, settings.input_constraints
+        self._settings = subject.settings
+        self._space = space = subject.settings.space
+        self._constraints = constraints = subject.settings.input_constraints
         points = qmc.Sobol(2 * space.dim, rng=0).random(_affordable_size(subject))
         self._drawn = [space.evenly(half) for half in np.hsplit(points, 2)]
         self.A, self.B = (self._with_stand_ins(self._allowed(X)) for X in self._drawn)
-        _, group = connected_components(rules.reads.T @ rules.reads)
+        _, group = connected_components(constraints.reads.T @ constraints.reads)
         self.factors = [
             Factor(name, column, np.flatnonzero(group == group[column]).tolist())
             for column, name in enumerate(space.names)
@@ -62,7 +63,7 @@ class Sample:
         """Return A with one variable drawn anew, as it was for B."""
         column, (first, second) = factor.column, self._drawn
         is_new = np.arange(first.shape[1]) == column
-        if not self._settings.input_constraints.columns[column]:
+        if not self._constraints.columns[column]:
             return np.where(is_new, self.B, self.A)
         if column not in self._crossed:
             moved = self._allowed(np.where(is_new, second, first))
@@ -72,33 +73,29 @@ class Sample:
 
     @property
     def notes(self) -> list[str]:
-        settings, notes = self._settings, []
-        if share := 1 - settings.input_constraints.allows(self._drawn[0]).mean():
+        notes = []
+        if share := 1 - self._constraints.allows(self._drawn[0]).mean():
             notes.append(
                 f"Of the designs drawn from the ranges, {percent(share)} break a rule, "
                 "and each was moved to the nearest allowed one. So an input's index "
                 "includes the changes that it forces on other inputs."
             )
-        if settings.candidates is not None:
+        if self._settings.candidates is not None:
             notes.append("The indices cover the whole ranges, not only the candidates.")
         return notes
 
     def _allowed(self, X: np.ndarray) -> np.ndarray:
         """Map `n x d` points to allowed unit points, or NaN where none is found."""
-        space, rules, X = (
-            self._settings.space,
-            self._settings.input_constraints,
-            X.copy(),
-        )
-        if (is_broken := ~rules.allows(X)).any():
-            X[is_broken] = settle(rules, X[is_broken], space.low, space.high)
+        space, constraints, X = self._space, self._constraints, X.copy()
+        if (is_broken := ~constraints.allows(X)).any():
+            X[is_broken] = settle(constraints, X[is_broken], space.low, space.high)
         return space.to_unit(X)
 
     def _with_stand_ins(self, U: np.ndarray) -> np.ndarray:
         """Put other allowed points in the place of those that were not found."""
-        space, rules = self._settings.space, self._settings.input_constraints
         if (is_lost := np.isnan(U).any(-1)).any():
-            found = space.to_unit(some_points(rules)) if is_lost.all() else U[~is_lost]
+            if not len(found := U[~is_lost]):
+                found = self._space.to_unit(some_points(self._constraints))
             U[is_lost] = np.resize(found, U[is_lost].shape)
         return U
 

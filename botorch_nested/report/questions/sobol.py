@@ -74,9 +74,8 @@ class Sobol:
         return self.emulator.downstream(self.sample.A, self.at_A, {part.stage: table})
 
     def _indices(self, parts: list[Part], changed: list[list[np.ndarray]]) -> Indices:
-        tables = zip(
-            _read(self.at_A, parts), _read(self.at_B, parts), *changed, strict=True
-        )
+        at_A, at_B = _read(self.at_A, parts), _read(self.at_B, parts)
+        tables = zip(at_A, at_B, *changed, strict=True)
         found = [_estimate(np.array(values)) for values in tables]
         return Indices(*map(np.array, zip(*found, strict=True)))
 
@@ -109,9 +108,8 @@ def _estimate(values: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
         return np.zeros(k), np.zeros(k), defined
     # SciPy squeezes its tables, and then fails on that of one input and one output.
     values, weights = np.tile(values, (1, 2, 1)), np.tile(variances, 2)
-    found = sobol_indices(
-        func={"f_A": values[0], "f_B": values[1], "f_AB": values[2:]}, n=n, rng=0
-    )
+    evaluated = {"f_A": values[0], "f_B": values[1], "f_AB": values[2:]}
+    found = sobol_indices(func=evaluated, n=n, rng=0)
     first, total = (
         np.average(table.reshape(-1, k), 0, weights).clip(min=0)
         for table in (found.first_order, found.total_order)

@@ -17,6 +17,7 @@ from scipy.spatial.distance import cdist
 from botorch_nested.graph import Stage
 from botorch_nested.known import Misfit
 from botorch_nested.models.diagnostics import leave_one_out_errors
+from botorch_nested.plots.axes import Z95
 from botorch_nested.report.labels import Part
 from botorch_nested.report.questions.emulator import Emulator, as_numbers
 from botorch_nested.report.questions.sampling import Sample
@@ -27,7 +28,6 @@ from botorch_nested.report.wording import Answer, Tone, counted, listed
 GOOD_SHARE, ROUGH_SHARE = 0.9, 0.6
 # Runs closer than this crowd each other: the root mean square over the unit ranges.
 CROWDING = 0.1
-_Z95 = 1.959964
 _DRAWS = 256
 
 
@@ -107,14 +107,10 @@ def judge_trust(subject: Subject, emulator: Emulator, sample: Sample) -> Trust:
     judged = [] if subject.hidden else _of_objectives(subject, emulator, sample)
     scores = [score for score, _ in judged]
     grounds = [_grounds([pair]) for pair in judged]
-    by_grade = {
-        grade: [stage.name for stage in stages if stage.scores and stage.grade == grade]
-        for grade in reversed(Grade)
-    }
     verdict = "; ".join(
         f"{grade.word} for {listed(names)}"
-        for grade, names in by_grade.items()
-        if names
+        for grade in reversed(Grade)
+        if (names := [s.name for s in stages if s.scores and s.grade == grade])
     )
     if not verdict:
         return Trust(Answer("No stage needs a model."), stages, scores, grounds)
@@ -123,11 +119,8 @@ def judge_trust(subject: Subject, emulator: Emulator, sample: Sample) -> Trust:
     if whole != weakest:
         verdict += f", but {whole.word} as a whole"
     text = _grounds(judged) if judged else ""
-    if (
-        whole < Grade.GOOD
-        and subject.goal.incumbent is not None
-        and not subject.goal.is_model_judged
-    ):
+    goal = subject.goal
+    if whole < Grade.GOOD and goal.incumbent is not None and not goal.is_model_judged:
         text += " The best design does not rest on the model: it was simulated."
     answer = Answer(f"The model is {verdict}.", text.strip(), min(whole, weakest).tone)
     return Trust(answer, stages, scores, grounds)
@@ -195,7 +188,7 @@ def _of_objectives(
     predicted = np.where(np.isfinite(predicted), predicted, seen.mean(0))
     weights = crowd_weights(_places(subject, last, data.U[data.whole]))
     ceiling, caveat = _ceiling(weights, _places(subject, last, sample.A))
-    if all(stage.function is not None for stage in subject.settings.stages):
+    if not subject.settings.simulated:
         ceiling, caveat = Grade.GOOD, ""
     doubts = _doubts(emulator, sample.A[:_DRAWS], count)
     judged = []
@@ -244,19 +237,12 @@ def _score(
     explained = 1 - errors.sum() / spreads.sum() if varies else np.nan
     covered = np.nan
     if variance is not None and varies:
-        is_inside = (seen - predicted) ** 2 <= _Z95**2 * variance[:, part.columns]
+        is_inside = (seen - predicted) ** 2 <= Z95**2 * variance[:, part.columns]
         covered = float(np.average(is_inside.mean(-1), 0, weights))
     grade, worst = min(_grade(explained), ceiling), errors.argmax()
     error = np.sqrt(errors.mean()) if varies else 0.0
-    return Score(
-        part.label,
-        explained,
-        error,
-        covered,
-        grade,
-        seen[:, worst],
-        predicted[:, worst],
-    )
+    charted = seen[:, worst], predicted[:, worst]
+    return Score(part.label, explained, error, covered, grade, *charted)
 
 
 def _grade(explained: float) -> Grade:
