@@ -62,7 +62,7 @@ def _unfitted(data: StudyData) -> NetworkModel:
     if not settings.simulated == settings.names == ["inner", "outer"]:
         return network
     models = {name: network[name] for name in settings.names}
-    return NestedModel.from_stage_models(network.stages, models, X)
+    return NestedModel.from_stage_models(stages, models, X)
 
 
 def _as_modelled(data: StudyData, stage: Stage) -> Stage:

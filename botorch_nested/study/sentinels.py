@@ -90,7 +90,7 @@ class Sentinels:
         # Equal inputs give equal outputs, which is no sign of anything.
         distinct = rows[np.unique(inputs[rows], axis=0, return_index=True)[1]]
         for column, values in _sentinels(table[distinct], directions).items():
-            earlier = self.values.get(stage.name, [])
+            earlier = self.values.get(stage.name, np.empty(0))
             self.values[stage.name] = np.union1d(earlier, values)
             for row in rows[np.isin(table[rows, column], values)].tolist():
                 tainted[row] = True
@@ -170,7 +170,8 @@ def _is_conventional(sizes: np.ndarray) -> np.ndarray:
     """Mark fill values, and rows of nines such as 9999, 999.99 or 9.99e20."""
     power = 10.0 ** np.ceil(np.log10(np.where(sizes > 0, sizes, 1)))
     nines = [power * (1 - 10.0**-count) for count in range(3, 7)]
-    return np.any([_is_close(sizes, usual) for usual in (*nines, *_FILL_VALUES)], 0)
+    is_nines = np.any([_is_close(sizes, usual) for usual in nines], 0)
+    return is_nines | np.any([_is_close(sizes, fill) for fill in _FILL_VALUES], 0)
 
 
 def _is_close(sizes: np.ndarray, target: np.ndarray | float) -> np.ndarray:
