@@ -9,6 +9,7 @@ import numpy as np
 
 from botorch_nested.graph import Stage
 from botorch_nested.known import Cheap, Misfit
+from botorch_nested.moved import with_new_names
 from botorch_nested.study.data import StudyData
 from botorch_nested.study.names import Layout
 from botorch_nested.study.outputs import (
@@ -89,6 +90,9 @@ class _Plain:
     reads: Layout | None
     gives: Layout | None
     sentinels: tuple[float, ...]
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(with_new_names(state, markers="sentinels"))
 
     def __call__(self, first: np.ndarray, *rest: np.ndarray) -> Any:
         named = first if self.reads is None else self.reads.for_child(first)

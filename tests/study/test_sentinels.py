@@ -1,3 +1,5 @@
+import copy
+
 import numpy as np
 import pytest
 
@@ -19,6 +21,10 @@ def failed(optimizer):
     return [
         k for k, run in enumerate(optimizer.result().runs) if run.status == "failed"
     ]
+
+
+def first_or_sentinel(h, _):
+    return -1e10 if h[0] > 0.9 else h[0]
 
 
 def ending_in(*values):
@@ -90,10 +96,18 @@ def test_a_fields_boundary_value_is_no_sentinel():
 
 
 def test_a_cheap_stages_sentinel_is_nan_to_the_search():
-    optimizer = told(X, None, outer=Cheap(lambda h, _: -1e10 if h[0] > 0.9 else h[0]))
+    optimizer = told(X, None, outer=Cheap(first_or_sentinel))
     settings = optimizer._settings
     cheap = on_plain_arrays(settings, optimizer._study, settings.stages[1]).function
     values = cheap.table(np.array([[0.5], [0.95]]), 1, 1)
+    np.testing.assert_array_equal(values, [[0.5], [np.nan]])
+
+
+def test_a_cheap_stage_that_an_earlier_release_pickled_keeps_its_sentinels():
+    stage = told(X, None, outer=Cheap(first_or_sentinel)).model().stages[1]
+    state = vars(stage.function.function)
+    state["markers"] = state.pop("sentinels")
+    values = copy.deepcopy(stage.function).table(np.array([[0.5], [0.95]]), 1, 1)
     np.testing.assert_array_equal(values, [[0.5], [np.nan]])
 
 
