@@ -11,7 +11,12 @@ from typing import Any
 
 
 def require(module: str, extra: str) -> Any:
-    """Import a module, or give the command that installs it."""
+    """Import a module, or give the command that installs it.
+
+    Args:
+        module: The module's full name.
+        extra: The extra of this package that brings it.
+    """
     try:
         return import_module(module)
     except ImportError as error:

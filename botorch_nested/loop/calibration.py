@@ -1,4 +1,4 @@
-"""The fitted curve of a `Misfit` study, and how well it pins the parameters down."""
+"""The fitted curve of a `Misfit` study, and the parameters' standard errors."""
 
 from __future__ import annotations
 
@@ -44,18 +44,20 @@ class Fit:
     def covariance(self) -> np.ndarray:
         """The parameters' approximate `d x d` covariance, s^2 (J'J)^-1.
 
-        J is the model's slope of the residuals at the best run, so it takes no further
+        J is the model's Jacobian of the residuals at the best run, so it takes no
         runs. As in SciPy's `curve_fit`, s^2 is the misfit over p - d: `sd` need only
         be right up to a factor. What the data cannot determine has infinite variance.
-        Fixed variables and labels have none, and equalities are kept.
+        Fixed and categorical variables have none, and equalities are kept.
         """
         jacobian = self._slopes.slopes
         moves = np.eye(jacobian.shape[1]) if self._moves is None else self._moves
-        covariance, is_loose = self._solve(jacobian @ moves)
+        covariance, is_undetermined = self._solve(jacobian @ moves)
         sizes = np.abs(moves)
-        loose = (sizes[:, is_loose] > 1e-9 * sizes.max(initial=0)).any(-1)
-        covariance = np.where(is_loose[:, None] | is_loose, 0, covariance)
-        return np.where(loose[:, None] | loose, np.inf, moves @ covariance @ moves.T)
+        unbounded = (sizes[:, is_undetermined] > 1e-9 * sizes.max(initial=0)).any(-1)
+        covariance = np.where(is_undetermined[:, None] | is_undetermined, 0, covariance)
+        return np.where(
+            unbounded[:, None] | unbounded, np.inf, moves @ covariance @ moves.T
+        )
 
     def _solve(self, jacobian: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the `k x k` covariance, and a mask of the undetermined parameters."""
@@ -80,15 +82,21 @@ class Fit:
 
 
 def fit_of(data: StudyData, row: int, stage: Stage) -> Fit | None:
-    """Return the fit of a finished run at a stage, if that is a `Misfit`."""
+    """Return the fit of a finished run at a stage, if that is a `Misfit`.
+
+    Args:
+        data: The study's data.
+        row: The run.
+        stage: The stage.
+    """
     if not isinstance(misfit := stage.function, Misfit):
         return None
     curve = data.stage_inputs(stage)[row]
     target, sd = (np.full_like(curve, values) for values in (misfit.target, misfit.sd))
     constraints, space = data.settings.input_constraints, data.settings.space
     is_held = space.fixed | space.unordered
-    is_bound = is_held.any() or constraints.is_equality.any()
-    moves = constraints.directions(~is_held) if is_bound else None
+    is_restricted = is_held.any() or constraints.is_equality.any()
+    moves = constraints.directions(~is_held) if is_restricted else None
     return Fit(curve, target, sd, _Slopes(data, row, stage), moves)
 
 

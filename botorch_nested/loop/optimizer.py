@@ -89,7 +89,7 @@ class NestedOptimizer(OptimizerBase):
         if chosen.revise and chosen.path is None:
             raise ValueError(
                 "revise needs the path of a stored study. To go on from a result with "
-                "other bounds or rules, pass it to minimize as initial."
+                "other bounds or constraints, pass it to minimize as initial."
             )
         options = given(options, StudyOptions)
         if "constraints" in options:  # An iterator could be read only once.
@@ -101,8 +101,11 @@ class NestedOptimizer(OptimizerBase):
     def open(cls, path: str | os.PathLike[str], **options: Any) -> Self:
         """Reopen a study from its file alone.
 
-        Known functions other than a `Misfit` must be passed again, as `outer` or in
-        `stages`.
+        Args:
+            path: The study's file.
+            **options: Arguments of the constructor, in place of the stored ones. Known
+                functions other than a `Misfit` must be passed again, as `outer` or in
+                `stages`.
         """
         problem = stored_problem(read_study(path).settings)
         if (outer := checked_outer(options.pop("outer", None))) is not None:
@@ -134,6 +137,9 @@ class NestedOptimizer(OptimizerBase):
         """Return `q x d` new points. They stay pending until they are told.
 
         It still does so, with a warning, once `stopped_by` says to stop.
+
+        Args:
+            q: The number of points.
         """
         return ask_together([self], q)[0]
 
@@ -162,10 +168,16 @@ class NestedOptimizer(OptimizerBase):
     def correct(
         self, X: Any, H: Any = None, Y: Any = None, *, noise: Any = None
     ) -> None:
-        """Replace outputs of stored runs. The arguments are those of `tell`.
+        """Replace outputs of stored runs.
 
         Outputs that are left out stay, and known stages are computed again. Numbers
-        revive a failed run, and NaN fails one that had ended well.
+        revive a failed run, and NaN fails one that had succeeded.
+
+        Args:
+            X: The runs' `n x d` points.
+            H: Their `n x p` intermediate outputs, as in `tell`.
+            Y: Their `n` objectives or `n x m` outputs, as in `tell`.
+            noise: The variances of these outputs, as in `tell`.
         """
         if H is None and Y is None:
             raise ValueError("correct needs H, Y or both. To drop a run, use forget.")
@@ -174,9 +186,12 @@ class NestedOptimizer(OptimizerBase):
         self._close_runs()
 
     def forget(self, X: Any) -> None:
-        """Withdraw the runs at `n x d` points, or cancel them if they are pending.
+        """Withdraw runs, or cancel them if they are pending.
 
         They no longer count towards the budget, and later runs move up in `runs`.
+
+        Args:
+            X: The runs' `n x d` points. List a repeated point once for each run.
         """
         with self._ledger() as ledger:
             ledger.forget(X)
@@ -184,20 +199,34 @@ class NestedOptimizer(OptimizerBase):
         self._earlier_failures = min(self._earlier_failures, failures)
 
     def fail(self, X: Any, reason: str = "Failed", H: Any = None) -> None:
-        """Record that runs failed, with any H they gave. Later points keep away."""
+        """Record that runs failed. Later proposals avoid them.
+
+        Args:
+            X: `n x d` points, or one.
+            reason: Why they failed.
+            H: Any `n x p` intermediate outputs that they gave, as in `tell`.
+        """
         with self._ledger() as ledger:
             ledger.enter(X, H, None, str(reason))
 
     def add_pending(self, X: Any) -> None:
-        """Record `n x d` points that are being run but were not asked for here."""
+        """Record points that are being run but were not asked for here.
+
+        Args:
+            X: `n x d` points, or one.
+        """
         with self._ledger() as ledger:
             for x in as_points("X", X, self._settings.space):
                 ledger.start(x)
 
     def add_stage_runs(self, stage: str, inputs: Any, outputs: Any) -> None:
-        """Add `n x k` inputs and `n x m` outputs of one stage that was run alone.
+        """Add runs of one stage alone.
 
-        The inputs are its parents' outputs, perhaps set by hand, then its variables.
+        Args:
+            stage: The stage's name.
+            inputs: `n x k` inputs: its parents' outputs, which need not come from any
+                run, and then its variables.
+            outputs: Their `n x m` outputs.
         """
         with self._ledger() as ledger:
             ledger.enter_stage_runs(stage, inputs, outputs)
@@ -207,6 +236,9 @@ class NestedOptimizer(OptimizerBase):
 
         Without `costs` it is the first stage of a new run. With them it may also go on
         with a paused run, or follow a finished stage with new inputs.
+
+        Args:
+            budget: The number of runs in the study; with `costs`, their total cost.
         """
         self._close_runs()
         if self._due_stop() is not None:
@@ -215,14 +247,24 @@ class NestedOptimizer(OptimizerBase):
             return self._next_job(study, budget)
 
     def tell_stage(self, job: StageJob, outputs: Any) -> StageJob | None:
-        """Record a job's outputs. Returns the run's next job, if it is to go on now."""
+        """Record a job's outputs. Returns the run's next job, if it is to go on now.
+
+        Args:
+            job: From `ask_stage`, `pending_jobs` or an earlier `tell_stage`.
+            outputs: The stage's `m` outputs, or a mapping from names to them.
+        """
         with self._ledger() as ledger:
             follow_up = ledger.enter_job(job, outputs, None)
         self._close_runs()
         return follow_up
 
     def fail_stage(self, job: StageJob, reason: str = "Failed") -> None:
-        """Record that a job failed. The run's earlier stages are kept."""
+        """Record that a job failed. The run's earlier stages are kept.
+
+        Args:
+            job: As in `tell_stage`.
+            reason: Why it failed.
+        """
         with self._ledger() as ledger:
             ledger.enter_job(job, None, str(reason))
 
@@ -239,9 +281,13 @@ class NestedOptimizer(OptimizerBase):
         return replace(result, stopped_by=stop.reason, message=stop.message)
 
     def predict(self, X: Any, level: float = 0.95) -> tuple[Tensor, Tensor, Tensor]:
-        """Return the `n` means, lows and highs of what runs at `n x d` X would give.
+        """Return the means, lows and highs of the objective that runs would give.
 
-        With several objectives, each is `n x objectives`.
+        Each has `n` values, or with several objectives is `n x objectives`.
+
+        Args:
+            X: `n x d` points.
+            level: The probability between low and high, noise included.
         """
         return predict(self._goal(), X, level)
 
@@ -265,6 +311,10 @@ def ask_together(optimizers: Sequence[NestedOptimizer], q: int = 1) -> list[Tens
     """Ask several separate studies for `q x d` points each, in one tensor batch.
 
     Small models only pay on a GPU when stacked, as replications of a benchmark can be.
+
+    Args:
+        optimizers: The studies.
+        q: The number of points for each.
     """
     q = whole_number("q", q, 1)
     if len({optimizer._tuning for optimizer in optimizers}) > 1:

@@ -1,7 +1,8 @@
-"""Decides what ended a job: its simulator, or something from outside.
+"""Decides a job's outcome: whether its simulator ended it, or something outside.
 
-A false failure is permanent and fences off good ground, while a needless repeat costs
-one run. So a run fails only by its own doing, and any doubt leaves it pending.
+A false failure is permanent and puts a failure barrier around a good region, while a
+needless repeat costs one run. So only its own simulator fails a run, and any other or
+unclear cause leaves it pending.
 """
 
 from __future__ import annotations
@@ -18,10 +19,10 @@ from botorch_nested.loop.signals import STOPS, SignalWatch
 from botorch_nested.study.outputs import Table
 from botorch_nested.study.runs import Run, usable
 
-# A job that has been lost this often fails, provided that it alone can be to blame.
+# A job whose worker died this often fails, provided that no other can be the cause.
 MAX_CRASHES = 3
-# What ends this soon after a stop may be a wrapper's answer to its killed program.
-AFTERSHOCK_SECONDS = 2.0
+# What ends this soon after a stop may be a wrapper's reaction to its killed program.
+AFTER_STOP_SECONDS = 2.0
 
 _SIGKILL = 9
 # A program's exit status after a signal: as Python reports it, and as a shell does.
@@ -34,7 +35,11 @@ class AllRunsFailedError(RuntimeError):
 
     @classmethod
     def of(cls, runs: Sequence[Run]) -> AllRunsFailedError:
-        """Return the error for these failed runs."""
+        """Return the error for these failed runs.
+
+        Args:
+            runs: The failed runs. The message quotes the first.
+        """
         return cls(
             f"All {len(runs)} runs so far have failed. Fix the simulator or the "
             f"bounds. The first error, at x = {list(runs[0].x)}: {runs[0].reason}"
@@ -77,9 +82,11 @@ class JobOutcome(NamedTuple):
 
 
 def of_error(error: BaseException, earlier: BaseException | None) -> JobOutcome:
-    """Judge an exception that came out of a simulator, in the worker.
+    """Return the outcome of a simulator that raised, in the worker.
 
-    `earlier` is any exception that was already being handled when it was called.
+    Args:
+        error: What it raised.
+        earlier: Any exception that was already being handled when it was called.
     """
     reason = _in_words(error)
     for link in _chain(error, earlier):
@@ -90,8 +97,14 @@ def of_error(error: BaseException, earlier: BaseException | None) -> JobOutcome:
     return JobOutcome(Cause.FAILED, reason)
 
 
-def of_future(future: Future[JobOutcome], workers_work: bool) -> JobOutcome:
-    """Judge a finished future. `workers_work` if any job has come back from one."""
+def of_future(future: Future[JobOutcome], any_job_returned: bool) -> JobOutcome:
+    """Return the outcome of a finished future.
+
+    Args:
+        future: The future.
+        any_job_returned: Whether the executor is known to work. An unknown error then
+            counts as a dead worker, and otherwise as a dropped job.
+    """
     if future.cancelled():
         return JobOutcome(Cause.DROPPED, "The executor cancelled it.")
     error = future.exception()
@@ -106,7 +119,7 @@ def of_future(future: Future[JobOutcome], workers_work: bool) -> JobOutcome:
         return outcome._replace(crashes=getattr(error, "allowed_failures", 0) + 1)
     if isinstance(error, BrokenThreadPool) or "Cancelled" in type(error).__name__:
         return outcome._replace(cause=Cause.DROPPED)
-    if isinstance(error, BrokenExecutor) or workers_work:
+    if isinstance(error, BrokenExecutor) or any_job_returned:
         return outcome
     return outcome._replace(cause=Cause.DROPPED)
 
@@ -114,10 +127,17 @@ def of_future(future: Future[JobOutcome], workers_work: bool) -> JobOutcome:
 def given_signals(
     outcome: JobOutcome, watch: SignalWatch, began: float, ended: float
 ) -> JobOutcome:
-    """Judge again, knowing the signals that this process got while the job ran."""
+    """Revise an outcome by the signals that this process got while the job ran.
+
+    Args:
+        outcome: The outcome so far.
+        watch: Has noted the signals.
+        began: When the job began, by `time.monotonic()`.
+        ended: When it ended.
+    """
     if watch.stop is not None:
-        is_aftershock = 0 <= ended - watch.stopped_at <= AFTERSHOCK_SECONDS
-        if outcome.is_success and not is_aftershock:
+        is_just_after = 0 <= ended - watch.stopped_at <= AFTER_STOP_SECONDS
+        if outcome.is_success and not is_just_after:
             return outcome
         return outcome._replace(cause=Cause.INTERRUPTED)
     # The user's handler lets the study go on, but the signal may have hit the job.
@@ -128,13 +148,13 @@ def given_signals(
     return outcome
 
 
-def is_to_blame(outcome: JobOutcome, crashes: int, ran_alone: bool) -> bool:
+def fails_its_run(outcome: JobOutcome, crashes: int, ran_alone: bool) -> bool:
     """Whether a job that was killed or lost `crashes` times in all is to fail."""
     return crashes >= MAX_CRASHES and (ran_alone or outcome.cause is Cause.KILLED)
 
 
 def must_run_alone(crashes: int) -> bool:
-    """Whether a job's next loss is its last, so that no other may share the blame."""
+    """Whether a job's next crash fails it, so that no other job may run beside it."""
     return crashes >= MAX_CRASHES - 1
 
 

@@ -19,7 +19,13 @@ from botorch_nested.study.tables import as_points
 
 
 def predict(goal: Goal, X: Any, level: float) -> tuple[Tensor, Tensor, Tensor]:
-    """Return the means and the ends of the `level` intervals at `n x d` points."""
+    """Return the means, and the lower and upper ends of the predictive intervals.
+
+    Args:
+        goal: The study's goal, with its model.
+        X: `n x d` points.
+        level: The probability within each interval.
+    """
     data, space = goal.data, goal.settings.space
     points = as_points("X", X, space)
     is_constant = space.fixed & (data.X[data.done] == space.low).all(0)

@@ -40,7 +40,12 @@ def design_size(optimizer: NestedOptimizer) -> int:
 
 
 def replay(optimizer: NestedOptimizer, records: Sequence[Record]) -> NestedOptimizer:
-    """Tell an optimizer every record, and return it."""
+    """Tell an optimizer every record, and return it.
+
+    Args:
+        optimizer: A new one, without runs.
+        records: All the runs that are kept elsewhere.
+    """
     succeeded = {tuple(record.x) for record in records if record.is_done}
     if not succeeded:
         return _spread_out(optimizer, records)
@@ -62,16 +67,16 @@ def replay(optimizer: NestedOptimizer, records: Sequence[Record]) -> NestedOptim
 def _spread_out(
     optimizer: NestedOptimizer, records: Sequence[Record]
 ) -> NestedOptimizer:
-    """Enter the points alone, since without a success only their places matter.
+    """Enter the points alone, since without a success only their positions matter.
 
     Told as failures, they would make every later call raise, even once the simulator
-    is mended, for the host never forgets them.
+    is fixed, because a table, Ax or Optuna keeps them for good.
     """
     failures = sum(not record.is_pending for record in records)
     if failures >= max(design_size(optimizer), 2):
         warnings.warn(
             f"All {failures} runs so far have failed, so the next one only fills a "
-            "gap. Mend the simulator or the bounds.",
+            "gap. Fix the simulator or the bounds.",
             stacklevel=2,
         )
     if records:

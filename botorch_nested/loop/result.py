@@ -33,7 +33,7 @@ class OptimizationResult:
 
     Attributes:
         x: The best point, as the `d` array that a simulator takes, or None. With
-            several objectives it is the run that covers the most volume by itself.
+            several objectives it is the run with the most hypervolume by itself.
         fun: Its objective, or an array of several. With noise both are the model's, not
             the luckiest run's; but a `Cheap` or `Misfit` objective is always that of a
             simulated h.
@@ -52,7 +52,7 @@ class OptimizationResult:
         fit: If the last stage is a `Misfit`, the best run's `Fit`.
         pareto: The rows of the feasible runs that no other beats in every objective,
             from the best in the first. With noise the model judges.
-        reference: With several objectives, the point at which volumes end.
+        reference: With several objectives, the reference point of the hypervolume.
     """
 
     x: np.ndarray | None
@@ -121,9 +121,9 @@ class OptimizationResult:
 
     @cached_property
     def hypervolume_so_far(self) -> Tensor:
-        """The `n` volumes between `reference` and the feasible runs up to each run."""
+        """The `n` hypervolumes of the feasible runs up to each run, to `reference`."""
         if self._is_scalar:
-            raise ValueError("There is one objective, so no volume. Use best_so_far.")
+            raise ValueError("One objective has no hypervolume. Use best_so_far.")
         if self.reference is None:
             return self.X.new_zeros(len(self.X))
         signs = np.where(self.maximize, -1, 1)
@@ -136,10 +136,11 @@ class OptimizationResult:
         return self.to_dataframe().iloc[self.pareto]
 
     def to_dataframe(self) -> pd.DataFrame:
-        """Return a row for each run: inputs, outputs by name, status and origin.
+        """Return a row for each run: inputs, outputs by name, status, origin, reason.
 
-        Outputs from a Series, a DataFrame or a named tuple are repeated at the end by
-        position, as "inner[0]" and so on, unless any stage gives a mapping.
+        Outputs that a Series, a DataFrame or a named tuple has named appear twice: by
+        name, and again after "reason" by position, as "inner[0]" and so on. If any
+        stage returns a mapping, no output is repeated.
         """
         pandas = require("pandas", "tables")
         note_names = ["status", "origin", "reason"]
@@ -168,7 +169,12 @@ class OptimizationResult:
         return pandas.concat(frames, axis=1).rename_axis("run")
 
     def report(self, path: str | os.PathLike[str]) -> None:
-        """Write what the study has learned as one HTML file."""
+        """Write what the study has learned as one HTML file.
+
+        Args:
+            path: The file to write, which ends in ".html". It replaces an earlier
+                report, but never a study.
+        """
         hooks.write_report(self, path)
 
     def __repr__(self) -> str:
@@ -176,7 +182,7 @@ class OptimizationResult:
         tally = ", ".join(f"{counts[status]} {status}" for status in sorted(counts))
         lines = ["No run has succeeded yet"]
         if counts["done"]:
-            lines = ["No finished run keeps to the bounds and the rules"]
+            lines = ["No finished run meets the bounds and the input constraints"]
         if self.x is not None:
             note = "" if self.feasible else " (no run meets the constraints)"
             lines = [f"{self._headline()}{note} at"]

@@ -24,7 +24,7 @@ _watches: list[SignalWatch] = []
 
 
 class SignalWatch:
-    """Stands in front of the handlers that are there, and notes what they do.
+    """Wraps the installed signal handlers, and records what they raise.
 
     An exception from a handler can then be told from one of the code it interrupts,
     even if that code catches it. Only the main thread can watch.
@@ -36,11 +36,11 @@ class SignalWatch:
         last_signal: The `time.monotonic()` of the latest signal.
         stop: The first exception that a handler raised.
         stopped_at: When it did.
-        deaf: Set it to have handlers' exceptions noted but no longer raised.
+        is_muted: Set it to have handlers' exceptions noted but no longer raised.
     """
 
     def __init__(self, winds_up: bool = False) -> None:
-        self.winds_up, self.deaf = winds_up, False
+        self.winds_up, self.is_muted = winds_up, False
         self.last_signal, self.stopped_at = -math.inf, math.inf
         self.stop: BaseException | None = None
         self._handlers: dict[int, Any] = {}
@@ -72,7 +72,7 @@ class SignalWatch:
 
     def raise_if_stopped(self) -> None:
         """Raise a handler's exception again, in case the interrupted code caught it."""
-        if self.stop is not None and not self.deaf:
+        if self.stop is not None and not self.is_muted:
             raise self.stop
 
     def _handle(self, number: int, frame: FrameType | None) -> None:
@@ -84,7 +84,7 @@ class SignalWatch:
             handler(number, frame)
         except BaseException as error:
             self.note(error)
-            if not self.deaf:
+            if not self.is_muted:
                 raise
 
 

@@ -1,4 +1,4 @@
-"""Whether a study has reached its target, or run out of patience or time."""
+"""The stopping rules: `target`, `patience` and `max_seconds`."""
 
 from __future__ import annotations
 
@@ -31,14 +31,14 @@ def due_stop(
     if settings.target is not None and goal.has_reached(settings.target):
         shown = ", ".join(f"{value:g}" for value in settings.target)
         return Stop("target", f"The target of {shown} is reached.")
-    if settings.patience and _misses(goal, counts_told) >= settings.patience:
+    if settings.patience and _stalled_runs(goal, counts_told) >= settings.patience:
         return Stop("patience", f"The last {settings.patience} runs gained nothing.")
     if settings.max_seconds is not None and seconds >= settings.max_seconds:
         return Stop("max_seconds", f"The {settings.max_seconds:g} seconds are up.")
     return None
 
 
-def _misses(goal: Goal, counts_told: bool) -> int:
+def _stalled_runs(goal: Goal, counts_told: bool) -> int:
     """Count the guided runs that have ended since the last improvement."""
     latest = np.flatnonzero(goal.improvements()).max(initial=-1)
     start = max(goal.settings.n_init, goal.settings.revised_after, latest + 1)

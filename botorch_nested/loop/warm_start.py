@@ -21,7 +21,13 @@ from botorch_nested.study.tables import as_array, as_coordinates, as_points, lab
 def warm_start(
     optimizer: NestedOptimizer, initial: Any, budget: float
 ) -> list[StageJob]:
-    """Enter what a resumed study does not hold yet, and return the jobs to run."""
+    """Enter what a resumed study does not hold yet, and return the jobs to run.
+
+    Args:
+        optimizer: The study.
+        initial: A result, `(X, H, Y)`, `(X, H)`, or `n x d` points to run.
+        budget: The budget, which has to pay for those points.
+    """
     with optimizer._ledger() as ledger:
         if isinstance(initial, OptimizationResult):
             _enter_result(ledger, initial)
@@ -70,9 +76,9 @@ def _enter_points(ledger: Ledger, X: Any, budget: float) -> list[StageJob]:
         )
     points = as_points("initial", X, space)
     for row, x in enumerate(points):
-        if objection := settings.input_constraints.objection(x):
+        if fault := settings.input_constraints.why_disallowed(x):
             raise ValueError(
-                f"Row {row} of initial {objection}, so it cannot be run. Correct the "
+                f"Row {row} of initial {fault}, so it cannot be run. Correct the "
                 "row, drop it, or change the problem to allow it."
             )
     if len(points) * (sum(settings.costs.values()) if settings.costs else 1) > budget:
@@ -118,7 +124,7 @@ def _enter_result(ledger: Ledger, result: OptimizationResult) -> None:
 
 def _points_of(result: OptimizationResult, space: Space) -> np.ndarray:
     X = as_array("initial", result.X).astype(object)
-    # The labels may be listed in another order now.
+    # The categories may be listed in another order now.
     for name, categories in text_choices(result._choices).items():
         column = result.names.index(name)
         X[:, column] = [categories[position] for position in X[:, column]]

@@ -28,6 +28,7 @@ def as_plain_text(text: str) -> str:
 
 
 def panels_for(ax: Any, count: int) -> np.ndarray:
+    """Return `count` axes as a flat array: those in `ax`, or those of a new figure."""
     if ax is None:
         size = count * _PANEL_WIDTH, _PANEL_HEIGHT
         pyplot = require("matplotlib.pyplot", "plots")

@@ -49,10 +49,10 @@ def plot_slice(
 
     Args:
         model: A fitted model.
-        bounds: `2 x d` limits; by default those of the training inputs.
+        bounds: `2 x d` bounds; by default those of the training inputs.
         dim: The column of X to vary.
         at: The `d` point that the slice passes through; by default the centre. For a
-            model from a study it may have names and labels, as `result.params` has.
+            model from a study it may have names and categories, as in `result.params`.
         truth: The true objective, from `n x d` points to `n` values.
         ax: One axes for each stage and one more, or a single one for the last panel.
     """
@@ -148,14 +148,20 @@ def plot_uncertainty(
 ) -> Any:
     """Stack the inner, outer and combined variance along one input.
 
-    Where the inner part leads, more runs of the earlier stages help most. The
-    arguments are those of `plot_slice`.
+    Where the inner part is the largest, more runs of the earlier stages help most.
+
+    Args:
+        model: A fitted model.
+        bounds: `2 x d` bounds; by default those of the training inputs.
+        dim: The column of X to vary.
+        at: The `d` point that the slice passes through, as in `plot_slice`.
+        ax: The axes to draw on.
     """
     (ax,) = panels_for(ax, 1)
     positions, X = _slice(model, bounds, dim, at)
     posterior = model.posterior(X)
     if isinstance(model.stages[-1].function, Cheap):
-        # It adds no variance, and its slopes would take a call for each value of h.
+        # It adds no variance, and its Jacobian would take a call for each value of h.
         none = torch.zeros_like(posterior.variance)
         parts = VarianceParts(posterior.variance, none, none)
     else:
@@ -239,7 +245,7 @@ def _slice(
     positions = _between(low[dim], high[dim], len(X))
     X[:, dim] = positions
     if space is not None and is_mixed:
-        # Nothing lies between two choices, so the slice goes in stairs.
+        # Nothing lies between two choices, so the slice is a step function.
         is_listed = np.isin(space.names, list(space.choices))
         X = X.new_tensor(np.where(is_listed, space.nearest(as_numpy(X)), as_numpy(X)))
     return positions, X

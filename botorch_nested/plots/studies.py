@@ -28,7 +28,7 @@ def plot_convergence(
 ) -> Any:
     """Draw the best objective after each run; with `optimum`, the gap on a log scale.
 
-    With several objectives, it is the volume under each study's front.
+    With several objectives, it is the hypervolume of each study's front.
 
     Args:
         studies: A result or an optimizer, several, or a mapping from labels to them.

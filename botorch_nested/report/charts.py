@@ -1,4 +1,4 @@
-"""The frame of a chart, and its way into the page.
+"""The style of a chart, and its conversion to an image in the page.
 
 Matplotlib draws only marks and numbers. Names, captions and legends are text of the
 page, so none is read as mathematics, lacks a glyph, or is cut off on a narrow screen.
@@ -63,7 +63,7 @@ class Chart:
 
 @contextmanager
 def drawing(chart: Chart, inches: tuple[float, float] = WIDE) -> Iterator[Any]:
-    """Lend axes, and then store what was drawn in the chart as an SVG data URL."""
+    """Yield axes, and then store what was drawn in the chart as an SVG data URL."""
     # The user's own style is set aside, and is back in place afterwards.
     with style.context(["default", _STYLE]):
         figure = Figure(inches, layout="constrained")
@@ -83,7 +83,17 @@ def drawing(chart: Chart, inches: tuple[float, float] = WIDE) -> Iterator[Any]:
 def mark(
     chart: Chart, ax: Any, kind: str, meaning: str, x: Any, y: Any, **options: Any
 ) -> None:
-    """Draw points, if there are any, and enter them in the legend."""
+    """Draw points, if there are any, and enter them in the legend.
+
+    Args:
+        chart: The chart, for its legend.
+        ax: Its axes.
+        kind: A key of `MARKS`.
+        meaning: The text in the legend; "" for none.
+        x: The `n` horizontal coordinates.
+        y: The `n` vertical ones.
+        **options: Further arguments of `ax.plot`.
+    """
     if np.size(x):
         size = {"markersize": 4.5 if np.size(x) < 200 else 3}
         ax.plot(x, y, linestyle="", **size | MARKS[kind] | options)

@@ -45,7 +45,7 @@ def front_charts(subject: Subject) -> list[Chart]:
 
 
 def curve_charts(curve: Curve) -> list[Chart]:
-    """Draw a fitted curve through its measurements, and what is left over."""
+    """Draw a fitted curve through its measurements, and the residuals."""
     fitted, index = curve.fit, np.arange(len(curve.fit.target))
     shown = index[:: -(-len(index) // _MOST_MARKS)]
     measured = "measured" if len(shown) == len(index) else f"measured, 1 in {shown[1]}"

@@ -77,7 +77,7 @@ class Labels:
         return next(name for name, (columns, _) in places if column < columns.stop)
 
     def value(self, column: int, value: float) -> str:
-        """Write a label, or a value finely enough to tell designs apart."""
+        """Write a category, or a value finely enough to tell designs apart."""
         space = self._space
         meaning = self._choices.get(space.names[column], {}).get(value)
         if isinstance(meaning, str):
@@ -95,10 +95,10 @@ class Labels:
         return number(value, max(needed, 6) if needed <= 14 else 6)
 
     def axis(self, column: int) -> str:
-        """Return the title of an axis along a variable, with the key to any labels."""
+        """Return the title of a variable's axis, with a key to any categories."""
         name = self._space.names[column]
-        labels = self._space.categories.get(name, {}).items()
-        key = ", ".join(f"{position:g} is {label}" for position, label in labels)
+        categories = self._space.categories.get(name, {}).items()
+        key = ", ".join(f"{position:g} is {text}" for position, text in categories)
         return f"{name} ({key})" if key else name
 
     def is_whole(self, column: int) -> bool:

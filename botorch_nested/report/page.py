@@ -26,7 +26,12 @@ MOST_ROWS = 12
 
 
 def write_report(result: OptimizationResult, path: str | os.PathLike[str]) -> None:
-    """Write what a study has learned as one HTML file that needs no network."""
+    """Write what a study has learned as one HTML file that needs no network.
+
+    Args:
+        result: The study's result.
+        path: The file to write, which ends in ".html".
+    """
     file = checked_destination(path)
     write_page(Subject.of_result(result), file)
 

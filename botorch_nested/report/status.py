@@ -15,7 +15,13 @@ _NEED_A_MODEL = ("influence", "trust")
 def status_lines(
     subject: Subject, width: int = 80, quick: bool = False
 ) -> Iterator[str]:
-    """Yield each line as soon as it is known. `quick` leaves out what needs a model."""
+    """Yield each line as soon as it is known.
+
+    Args:
+        subject: The study.
+        width: The characters in a line.
+        quick: Whether to leave out the answers that need a model.
+    """
 
     def wrapped(text: str, indent: str = "") -> list[str]:
         return textwrap.wrap(
@@ -36,6 +42,6 @@ def status_lines(
         yield from ("", question)
         answer = getattr(findings, topic).answer
         yield from wrapped(f"{answer.verdict} {answer.grounds}", "  ")
-        for setting in findings.design.settings if topic == "design" else ():
-            note = f" ({setting.note})" if setting.note else ""
-            yield printable(f"    {setting.name} = {setting.value}{note}")
+        for item in findings.design.inputs if topic == "design" else ():
+            note = f" ({item.note})" if item.note else ""
+            yield printable(f"    {item.name} = {item.value}{note}")

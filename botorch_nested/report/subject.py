@@ -48,7 +48,7 @@ class Subject:
     Attributes:
         lost: The known stages whose functions are not at hand.
         hidden: Those of them, and the stages after them, that no model can stand for.
-        free: The variables to blame for that.
+        free: The free inputs that cause that.
         lost_constraints: How many input constraints were functions, which are lost.
     """
 
@@ -59,7 +59,7 @@ class Subject:
         origin: tuple[Path, datetime] | None = None,
         message: str = "",
     ) -> None:
-        settings = settings or _with_picks(load_settings(study.settings), study)
+        settings = settings or _with_pass_throughs(load_settings(study.settings), study)
         self.origin, self.message = origin, message
         self.lost = [s.name for s in settings.stages if s.function is MISSING_FUNCTION]
         is_free = settings.free_columns
@@ -147,7 +147,7 @@ class Subject:
         # A file does not say why its study stopped, but its runs may.
         stop = None if self.message else due_stop(self.goal)
         message = stop.message if stop else self.message
-        remarks = [message, data.sentinels.remark(), data.conflict()]
+        remarks = [message, data.sentinels.warning(), data.conflict()]
         if pending := data.having("pending").nonzero()[0].tolist():
             remarks.append(
                 f"The study is running or was interrupted: there is no result yet "
@@ -156,7 +156,7 @@ class Subject:
         return [str(remark) for remark in remarks if remark]
 
 
-def _with_picks(settings: Settings, study: Study) -> Settings:
+def _with_pass_throughs(settings: Settings, study: Study) -> Settings:
     """Restore the lost stages that in every run only passed on some of their inputs."""
     data, stages = StudyData(settings, study), list(settings.stages)
     for position, stage in enumerate(stages):

@@ -32,7 +32,13 @@ class Table(NamedTuple):
 def run_tables(
     subject: Subject, rows: Sequence[int], brief: bool = False
 ) -> list[Table]:
-    """List runs by objectives, inputs and, unless `brief`, the other single outputs."""
+    """List runs in tables that each fit a page.
+
+    Args:
+        subject: The study.
+        rows: The runs to list.
+        brief: Whether to show only the objectives and the inputs.
+    """
     if not rows:
         return []
     data, labels = subject.data, subject.labels

@@ -21,7 +21,12 @@ def next_and_later(settings: Settings, start: int) -> tuple[float, float]:
 
 
 def spent(settings: Settings, runs: Sequence[Run]) -> float:
-    """Return the cost of the stages run or running; without costs, count the runs."""
+    """Return the cost of the stages run or running; without costs, count the runs.
+
+    Args:
+        settings: The study's.
+        runs: Its runs. A failed or pending stage is charged, and a reused one is not.
+    """
     if not settings.costs:
         return len(runs)
     total = 0.0

@@ -33,7 +33,11 @@ Rows = tuple[np.ndarray, np.ndarray]
 
 
 class StudyData:
-    """What the runs so far say.
+    """The runs so far as arrays, for models and reports.
+
+    Args:
+        settings: The study's settings.
+        study: Its records.
 
     Attributes:
         settings: The study's, with constraints by column and no longer by name.
@@ -41,7 +45,7 @@ class StudyData:
         X: `n x d` inputs of all runs.
         U: The same in the unit cube.
         outputs: Each stage's `n x m` outputs, with NaN where it has none.
-        done: The `n` mask of runs that ended well.
+        done: The `n` mask of runs that succeeded.
         whole: Those of them that reused nothing, and so have a row in every stage.
     """
 
@@ -53,7 +57,7 @@ class StudyData:
         self.U = self.settings.space.to_unit(self.X)
         self.outputs = {name: study.table(name) for name in settings.names}
         self.sentinels = Sentinels(settings, self.X, self.outputs)
-        self.runs = self.sentinels.judge(study.runs)
+        self.runs = self.sentinels.with_failures(study.runs)
         for name, rows in self.sentinels.tainted.items():
             self.outputs[name][rows] = np.nan
         self.done = self.having("done")
@@ -64,7 +68,7 @@ class StudyData:
         return np.array([run.status == status for run in self.runs], bool)
 
     def check_constraints(self) -> None:
-        """Refuse an objective or a limited output that turns out not to exist."""
+        """Refuse an objective or a constrained output that turns out not to exist."""
         last, count = self.settings.names[-1], self.settings.objectives
         if (width := self.study.width(last)) is not None and width < count:
             raise ValueError(
@@ -92,7 +96,7 @@ class StudyData:
 
     @cached_property
     def violation(self) -> np.ndarray:
-        """How far each run breaks the constraints, in spreads of the outputs."""
+        """The `n` output constraint violations, in the outputs' standard deviations."""
         self.check_constraints()
         total = np.zeros(len(self.runs))
         for constraint in self.settings.output_constraints if self.done.any() else ():
@@ -111,7 +115,7 @@ class StudyData:
 
     @cached_property
     def allowed(self) -> np.ndarray:
-        """The `n` mask of the runs that keep to the bounds and the rules."""
+        """The `n` mask of the runs within the bounds and the input constraints."""
         return self.settings.input_constraints.admits(self.X)
 
     @cached_property
@@ -143,7 +147,14 @@ class StudyData:
         return np.concatenate([*parents, own], -1)
 
     def stage_rows(self, stage: Stage, unit: bool = True) -> Rows:
-        """Return all the inputs and outputs that a stage has seen, whole runs first."""
+        """Return a stage's `n x k` training inputs and `n x m` outputs.
+
+        Whole runs come first, then partial ones, then runs of that stage alone.
+
+        Args:
+            stage: The stage.
+            unit: Whether the variables are in the unit cube, or in the user's units.
+        """
         rows = self.runs_of(stage)
         Z, Y = self.stage_inputs(stage, unit)[rows], self.outputs[stage.name][rows]
         if alone := self._alone(stage):
@@ -191,15 +202,19 @@ class StudyData:
     def as_modelled(
         self, stage: Stage, unit: bool = True, rows: np.ndarray | None = None
     ) -> Stage:
-        """Return a learned stage that reads labels as such, and no constant variable.
+        """Return a learned stage that encodes its categorical and fixed variables.
 
-        Given some of its `stage_rows`, it knows only the labels that those have.
+        Args:
+            stage: The stage.
+            unit: As in `stage_rows`.
+            rows: Some of its `n x k` training inputs. It then knows only the categories
+                that those have.
         """
         space, categories = self.settings.space, {}
         if self.settings.acquisition == "paper" and is_default(stage.transform):
             stage = replace(stage, transform=None)
-        is_tied = self.settings.input_constraints.is_equality.any()
-        is_encoded = is_tied or (space.unordered | space.fixed).any()
+        has_equality = self.settings.input_constraints.is_equality.any()
+        is_encoded = has_equality or (space.unordered | space.fixed).any()
         if not is_encoded or callable(stage.trend):
             return stage
         Z = self.stage_rows(stage, unit)[0] if rows is None else rows
@@ -211,10 +226,12 @@ class StudyData:
                 found = list(dict.fromkeys([*Z[:, position], *others]))
                 if space.unordered[column] or len(found) == 1:
                     categories[column] = found
-        return EncodedStage.of(stage, categories) if categories or is_tied else stage
+        return (
+            EncodedStage.of(stage, categories) if categories or has_equality else stage
+        )
 
     def conflict(self) -> ConflictingRunsWarning | None:
-        """Return a warning if a stage without noise has contradicted itself."""
+        """Return a warning if a noiseless stage gave two outputs for one input."""
         for stage in self.settings.stages:
             rows = np.sort(self.runs_of(stage))
             if len(rows) < 2 or self._has_noise(stage):
@@ -235,9 +252,9 @@ class StudyData:
         return cdist(U[:, fixed], self.U[:, fixed], "chebyshev").min(-1) > SAME_POINT
 
     def untried_first(self, X: np.ndarray) -> np.ndarray:
-        """Put the `n x d` points first that have the most labels without any run.
+        """Sort `n x d` points by how many of their categories no run has, most first.
 
-        A model can only take such a label for an average one.
+        A model can only take such a category for an average one.
         """
         settings, untried = self.settings, np.zeros(len(X))
         for column in np.flatnonzero(settings.space.unordered & ~settings.free_columns):
@@ -274,7 +291,7 @@ class StudyData:
         return has_noise(stage) or any(v > 0 for values in told for v in values)
 
     def runs_of(self, stage: Stage) -> np.ndarray:
-        """Return the runs that taught a stage something, whole ones first."""
+        """Return the rows of the runs that a stage trains on, whole ones first."""
         needed = stage.name, *stage.parents
         is_own = np.array([stage.name not in run.reused for run in self.runs], bool)
         is_usable = np.array([all(map(run.has, needed)) for run in self.runs], bool)

@@ -28,7 +28,14 @@ from botorch_nested.study.tables import as_array, labels_of
 def stage_job(
     position: int, run: Run, stage: Stage, layout: Layout | None = None
 ) -> StageJob:
-    """Return what a stage of a run is to be called with; `layout` gives h its names."""
+    """Return what a stage of a run is to be called with.
+
+    Args:
+        position: The run's position in the study.
+        run: The run, with the outputs of the stage's parents.
+        stage: The stage.
+        layout: The names in h, if it has any.
+    """
     parents = [run.outputs[parent] for parent in stage.parents]
     h = np.concatenate(parents) if parents else None
     if h is not None and layout is not None:
@@ -42,7 +49,12 @@ def with_known_stage(
 ) -> Run:
     """Return the run with one more stage's outputs, or failed with the reason.
 
-    With `may_stop`, a first result that cannot be read is an error instead.
+    Args:
+        settings: The study's settings.
+        study: Its records, which take on any new names of outputs.
+        run: The run.
+        stage: A known stage whose parents have ended.
+        may_stop: Whether to raise if the stage's first result cannot be read.
     """
     result = None
     try:
@@ -67,7 +79,13 @@ def check_misfits(settings: Settings, study: Study) -> None:
 
 
 def on_plain_arrays(settings: Settings, study: Study, stage: Stage) -> Stage:
-    """Return a known stage as models call it, on predicted outputs of its parents."""
+    """Return a known stage in the form that models call: from arrays to arrays.
+
+    Args:
+        settings: The study's settings.
+        study: Its records, for the names of outputs and the sentinel values.
+        stage: The known stage.
+    """
     cheap = stage.function
     if not isinstance(cheap, Cheap):
         return stage
@@ -83,7 +101,7 @@ def on_plain_arrays(settings: Settings, study: Study, stage: Stage) -> Stage:
 class _Plain:
     """Names the h that a `Cheap` function reads, and flattens what it returns.
 
-    Its sentinels for "failed" become NaN, so that they cannot lure the search.
+    Sentinel values become NaN, so that the search does not take them for optima.
     """
 
     cheap: Cheap

@@ -37,10 +37,10 @@ def locked(path: Path, blocking: bool = True) -> Iterator[None]:
 
 @cache
 def _watch_forks() -> None:
-    os.register_at_fork(after_in_child=_let_go)
+    os.register_at_fork(after_in_child=_detach_in_child)
 
 
-def _let_go() -> None:
+def _detach_in_child() -> None:
     """Point a child's copies of the locks at nothing; unlocking would free them."""
     for descriptor, status in _held.items():
         with suppress(OSError):  # Newer versions of filelock have closed it already.

@@ -31,7 +31,7 @@ class Table(NamedTuple):
 
 
 class UnreadableOutputError(ValueError):
-    """A stage's first result is no numbers, so its later ones would not be either.
+    """A stage's first result is not numeric, so its later ones would not be either.
 
     Attributes:
         returned: What the stage returned.
@@ -41,7 +41,13 @@ class UnreadableOutputError(ValueError):
 
     @classmethod
     def of(cls, stage: str, reason: Any, returned: Any) -> UnreadableOutputError:
-        """Return the error for what a stage gave."""
+        """Return the error for what a stage gave.
+
+        Args:
+            stage: The stage's name.
+            reason: Why its result cannot be read.
+            returned: That result.
+        """
         error = cls(
             f"Stage {stage!r} cannot be read. {reason} Return numbers or a mapping "
             "from names to numbers, and NaN for a run that fails. The run is still "
@@ -52,7 +58,12 @@ class UnreadableOutputError(ValueError):
 
 
 def read_run(name: str, values: Any) -> Table:
-    """Return the `1 x m` outputs of one run, which may have any shape."""
+    """Return the `1 x m` outputs of one run, which may have any shape.
+
+    Args:
+        name: What to call the outputs in an error.
+        values: Numbers in any container. Its names are kept.
+    """
     if isinstance(values, Table):
         return values
     if isinstance(values, list) and len(values) == 1 and is_records(values):
@@ -71,7 +82,13 @@ def read_run(name: str, values: Any) -> Table:
 
 
 def read_runs(name: str, values: Any, n: int) -> Table:
-    """Return the `n x m` outputs of n runs."""
+    """Return the `n x m` outputs of n runs.
+
+    Args:
+        name: What to call the outputs in an error.
+        values: A table, a mapping of columns, or a list of rows.
+        n: The number of runs.
+    """
     if isinstance(values, Table):
         return values
     if isinstance(values, list | tuple) and len(values) == n > 1:
@@ -99,7 +116,14 @@ def read_runs(name: str, values: Any, n: int) -> Table:
 def aligned(
     name: str, table: Table, layout: Layout | None, width: int | None
 ) -> np.ndarray:
-    """Return the `n x width` values in the order of `layout`; None is not yet known."""
+    """Return a table's `n x width` values in the order that its stage has.
+
+    Args:
+        name: What to call the outputs in an error.
+        table: The `n x m` outputs.
+        layout: The stage's names, if it has any yet.
+        width: Its number of outputs, if that is known yet.
+    """
     values, given = table
     # A lone NaN stands for a whole row of missing outputs.
     if not np.isfinite(values).any():
@@ -140,6 +164,12 @@ def read_variances(
     """Return the variances of told outputs, as `n x m` in the order of `layout`.
 
     They are `n x 1` if each run has one variance for all its outputs.
+
+    Args:
+        name: What to call the variances in an error.
+        values: The variances, by name or in the order of `told`.
+        told: The `n x m` outputs that they belong to.
+        layout: The stage's names, if it has any.
     """
     n, width = told.values.shape
     labels = None if is_series(values) and n > 1 else labels_of(values)

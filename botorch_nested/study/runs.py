@@ -19,7 +19,7 @@ STATUSES = ("pending", "paused", "done", "failed")
 
 
 def usable(values: Sequence[float] | np.ndarray) -> bool:
-    """Whether a model can take these numbers: none is NaN, infinite or absurd."""
+    """Whether a model can take these numbers: none is NaN, infinite or huge."""
     return bool((np.abs(values) <= LARGEST_VALUE).all())
 
 
@@ -37,7 +37,7 @@ class Run:
         reason: Why it failed.
         noise: The variances that were told with a stage's outputs, by name: one for
             all of them or one for each, with NaN where it is not known.
-        losses: How often its current stage was lost with the worker that ran it.
+        losses: How often the worker or program running its current stage was killed.
         marked: In a result, the stages whose outputs are set aside because of a
             sentinel value such as 1e10.
     """
@@ -53,7 +53,11 @@ class Run:
     marked: tuple[str, ...] = ()
 
     def has(self, stage: str) -> bool:
-        """Whether a stage has ended with usable outputs."""
+        """Whether a stage has ended with usable outputs.
+
+        Args:
+            stage: The stage's name.
+        """
         return stage in self.arrays
 
     @cached_property
@@ -68,7 +72,7 @@ class Run:
 
     @cached_property
     def derived(self) -> dict[str, Any]:
-        """A place for other modules to keep what they work out from this record."""
+        """A cache for what other modules compute from this record."""
         return {}
 
     def __getstate__(self) -> dict[str, Any]:
@@ -149,23 +153,29 @@ class Study:
         return Layout.joined({parent: self.layout(parent) for parent in parents})
 
     def admit(
-        self, stage: str, label: str, table: Table, needs_names: bool = True
+        self, stage: str, name: str, table: Table, needs_names: bool = True
     ) -> np.ndarray:
-        """Return `n x m` outputs in the stage's order, which its first names fix.
+        """Return `n x m` outputs in the stage's order, and record any new names.
 
-        Unless the study `needs_names` of this stage, other labels than before make it
-        a stage that is read by position.
+        The first names that a stage gives fix that order.
+
+        Args:
+            stage: The stage's name.
+            name: What to call the outputs in an error.
+            table: The outputs.
+            needs_names: Whether other labels than before are an error. Otherwise the
+                stage is read by position from then on.
         """
         layout = self.layouts.get(stage)
         if needs_names and table.layout is not None and table.layout.is_positional:
             raise OutputShapeError(
-                f"{label} has other labels in some runs than in others, but they are "
+                f"{name} has other labels in some runs than in others, but they are "
                 "read by name. Give the same outputs every time."
             )
         if layout and not needs_names and matches_by_position_only(table, layout):
             layout = replace(layout, is_positional=True)
         width = layout.width if layout else self.width(stage)
-        values = aligned(label, table, layout, width)
+        values = aligned(name, table, layout, width)
         if table.layout is not None and any(map(usable, values)):
             if layout is None:
                 layout = table.layout

@@ -1,8 +1,8 @@
-"""Finds numbers such as 1e10 or -9999 that a simulator returns to say "failed".
+"""Finds sentinel values: numbers such as 1e10 or -9999 that mean "failed".
 
 One such value flattens all the others in a model, and the search stalls. But calling a
-true value a failure is worse, so a sentinel must both look typed, by being round or by
-repeating exactly, and stand far apart from everything else. Values that span many
+true value a failure is worse, so a sentinel must both look hard-coded, by being round
+or by repeating exactly, and stand far apart from everything else. Values that span many
 scales fail the second test, and a deep optimum the first.
 """
 
@@ -18,8 +18,8 @@ from botorch_nested.study.runs import Run
 from botorch_nested.study.settings import Settings
 
 SMALLEST = 999
-# Round numbers of this size are sentinels so often that they need less evidence.
-GLARING = 1e9
+# Round numbers of this size are sentinels so often that a smaller gap suffices.
+OBVIOUS = 1e9
 MOST_KINDS = 3
 # A stage with this many outputs is taken to give a curve or a field.
 WIDE = 10
@@ -34,6 +34,11 @@ TOLERANCE = 1e-7
 
 class Sentinels:
     """The sentinels in a study, worked out from its runs alone.
+
+    Args:
+        settings: The study's settings.
+        X: The `n x d` inputs of all runs.
+        outputs: Each stage's `n x m` outputs.
 
     Attributes:
         values: The sentinels of each stage that has any.
@@ -54,7 +59,7 @@ class Sentinels:
             directions = dict(enumerate(-settings.signs)) if is_last else {}
             self._examine(stage, inputs, outputs[stage.name], directions)
 
-    def judge(self, runs: list[Run]) -> list[Run]:
+    def with_failures(self, runs: list[Run]) -> list[Run]:
         """Return the runs, with those that gave a sentinel failed."""
         judged = list(runs)
         for row, (stage, value) in self._found.items():
@@ -63,7 +68,7 @@ class Sentinels:
             judged[row] = replace(runs[row], status="failed", reason=why, marked=marked)
         return judged
 
-    def remark(self) -> str | None:
+    def warning(self) -> str | None:
         """Return what to tell the user, if there are sentinels."""
         if not self._found:
             return None
@@ -71,7 +76,7 @@ class Sentinels:
         stage, value = self._found[row]
         return (
             f"Stage {stage!r} returned {value:g} in run {row}, far from its other "
-            'values. That looks like a sentinel for "failed", so such runs count as '
+            "values. That looks like a sentinel value, so such runs count as "
             "failed, though their values stay stored. Return NaN for a failure; if the "
             "value is real, return this output on a logarithmic scale."
         )
@@ -107,10 +112,10 @@ def _sentinels(
     sizes = np.abs(table)
     peaks = sizes.max(0)
     # Only a column's largest value can open a gap, and few columns get past this.
-    looks_typed = _is_round(peaks) | ((sizes == peaks).sum(0) > 1)
+    looks_hard_coded = _is_round(peaks) | ((sizes == peaks).sum(0) > 1)
     stands_apart = peaks >= np.maximum(SMALLEST, GAP_ROUND_AND_REPEATED * sizes.min(0))
     found = {}
-    for column in np.flatnonzero(looks_typed & stands_apart).tolist():
+    for column in np.flatnonzero(looks_hard_coded & stands_apart).tolist():
         values = _in_column(table[:, column], directions.get(column, 0))
         if len(values) and _is_beyond_the_stage(table, column, values):
             found[column] = values
@@ -118,7 +123,7 @@ def _sentinels(
 
 
 def _in_column(column: np.ndarray, direction: float) -> np.ndarray:
-    """Peel typed values off the top, down to the last gap that is wide enough."""
+    """Remove hard-coded values from the top, down to the last wide enough gap."""
     rest, peeled = column, np.empty(0)
     sentinels = peeled
     for _ in range(MOST_KINDS):
@@ -127,7 +132,7 @@ def _in_column(column: np.ndarray, direction: float) -> np.ndarray:
         same = np.abs(rest - value) <= 2 * TOLERANCE * abs(value) * is_round
         gap = _gap_needed(value, is_round, same.sum() > 1, direction * value > 0)
         rest, peeled = rest[~same], np.append(peeled, rest[same])
-        enough = 2 if _is_glaring(value) else 4
+        enough = 2 if _is_obvious(value) else 4
         if abs(value) < SMALLEST or gap == np.inf or len(np.unique(rest)) < enough:
             break
         # Where every value is round, as powers of ten are, roundness says little.
@@ -138,8 +143,8 @@ def _in_column(column: np.ndarray, direction: float) -> np.ndarray:
 
 
 def _gap_needed(value: float, is_round: bool, repeats: bool, favourable: bool) -> float:
-    if favourable and not _is_glaring(value):
-        # This would be the best run, which only the strongest signs may take away.
+    if favourable and not _is_obvious(value):
+        # This would be the best run, so it takes the strongest signs to fail it.
         return GAP_FAVOURABLE if is_round and repeats else np.inf
     if is_round:
         return GAP_ROUND_AND_REPEATED if repeats else GAP_ROUND
@@ -148,7 +153,7 @@ def _gap_needed(value: float, is_round: bool, repeats: bool, favourable: bool) -
 
 def _is_beyond_the_stage(table: np.ndarray, column: int, values: np.ndarray) -> bool:
     """Rule out a field's boundary value, which some points reach and others near."""
-    if table.shape[1] < WIDE or _is_glaring(values).all():
+    if table.shape[1] < WIDE or _is_obvious(values).all():
         return True
     ordinary = np.abs(table[~np.isin(table[:, column], values)])
     return bool(np.abs(values).min() >= GAP_ROUND_AND_REPEATED * ordinary.max())
@@ -161,9 +166,9 @@ def _is_round(values: np.ndarray, digits: int = 2) -> np.ndarray:
     return is_short | _is_conventional(sizes)
 
 
-def _is_glaring(values: np.ndarray | float) -> np.ndarray:
+def _is_obvious(values: np.ndarray | float) -> np.ndarray:
     sizes = np.abs(values)
-    return _is_conventional(sizes) | (_is_round(sizes) & (sizes >= GLARING))
+    return _is_conventional(sizes) | (_is_round(sizes) & (sizes >= OBVIOUS))
 
 
 def _is_conventional(sizes: np.ndarray) -> np.ndarray:

@@ -33,8 +33,8 @@ from botorch_nested.study.variables.kinds import described
 
 MAX_OBJECTIVES = 4
 _MODEL_OPTIONS = ("kernel", "trend", "noise", "transform")
-# The default design makes room for at most this many labels of one choice.
-_MOST_DESIGN_LABELS = 8
+# The default design makes room for at most this many categories of one variable.
+_MOST_DESIGN_CATEGORIES = 8
 
 
 class Settings(StudyOptions):
@@ -44,7 +44,7 @@ class Settings(StudyOptions):
         space: The variables.
         stages: The stages, in any order.
         maximize: Whether larger is better, or a list for several objectives.
-        rules: Further input constraints, as a study file holds them.
+        rules: Further input constraints, as a study file holds them under this key.
         retired: The categories that were dropped, but that runs still have.
         revised_after: How many runs the study had when it was last revised.
         **options: Those of `StudyOptions`.
@@ -118,7 +118,7 @@ class Settings(StudyOptions):
         """How many numbers a linear model has to learn, beside its constant."""
         is_categorical = self.space.unordered & self.space.discrete & ~self.free_columns
         counts = [v.count for c, v in self.space.levels.items() if is_categorical[c]]
-        return self.dimension + sum(min(k, _MOST_DESIGN_LABELS) - 2 for k in counts)
+        return self.dimension + sum(min(k, _MOST_DESIGN_CATEGORIES) - 2 for k in counts)
 
     @property
     def signs(self) -> np.ndarray:
@@ -155,7 +155,7 @@ class Settings(StudyOptions):
 
     @property
     def closing_stages(self) -> list[Stage]:
-        """The known stages that no simulator waits for."""
+        """The known stages that no simulator waits for, and that so finish a run."""
         awaited = self.upstream(*self.simulated)
         return [stage for stage in self.stages if stage.name not in awaited]
 
@@ -219,12 +219,12 @@ class Settings(StudyOptions):
         }
 
     def _usual_design_size(self) -> int:
-        """Just enough runs to show the slopes: guided steps make better use of more."""
+        """Just enough runs for a gradient: guided steps make better use of more."""
         if self.acquisition != "auto":
             return 10 * int((~self.space.fixed).sum())
         size = max(self.linear_terms + 1, 4)
         if self.stages[-1].function is not None:
-            # It is still to try every label, which no model can guess at.
+            # It must still try every category, since no model can predict a new one.
             size = max(3 * size // 4, self.linear_terms - self.dimension + 2)
         is_noisy = any(map(has_noise, self.stages))
         return 2 * size if is_noisy or self.candidates is not None else size
@@ -288,7 +288,12 @@ class Settings(StudyOptions):
 
 
 def directions(maximize: Any, objectives: int | None = None) -> bool | list[bool]:
-    """Return whether larger is better: for one objective, or for each of several."""
+    """Return whether larger is better: for one objective, or for each of several.
+
+    Args:
+        maximize: One flag, or one for each objective.
+        objectives: Their number; by default that of the flags.
+    """
     flags = np.ravel(maximize).tolist()
     count = len(flags) if objectives is None else objectives
     if whole_number("objectives", count, 1) > MAX_OBJECTIVES:

@@ -24,7 +24,15 @@ def stated_stages(
     outer: Any = None,
     stages: Sequence[Stage] | None = None,
 ) -> Sequence[Stage]:
-    """Return the stages that these arguments of `NestedOptimizer` stand for."""
+    """Return the stages that these arguments of `NestedOptimizer` stand for.
+
+    Args:
+        space: The variables.
+        inner_dims: The variables that h reads.
+        outer_dims: Those that g reads directly.
+        outer: A known function for g.
+        stages: A network, in place of the three before.
+    """
     if stages is None:
         columns = space.columns(inner_dims), space.columns(outer_dims)
         first, last = two_stages(space.dim, *columns)

@@ -52,7 +52,7 @@ class StudyFile:
     def read(self) -> Study | None:
         """Return the stored study, or None if there is none or nothing has changed."""
         try:
-            content = _patiently(self.path.read_bytes)
+            content = _with_retries(self.path.read_bytes)
         except FileNotFoundError:
             content = None
         if content is None or content == self._content:
@@ -79,11 +79,11 @@ class StudyFile:
                 os.fsync(file.fileno())
             if self.path.exists():
                 shutil.copymode(self.path, draft)
-            _patiently(lambda: os.replace(draft, self.path))
+            _with_retries(lambda: os.replace(draft, self.path))
         except OSError as error:
             error.add_note(
                 f"{self.path} still holds every earlier run, but not this change. Free "
-                "some space or mend the permissions, then repeat the call."
+                "some space or fix the permissions, then repeat the call."
             )
             raise
         finally:
@@ -105,7 +105,7 @@ class StudyFile:
             cause = f"it lacks {error}" if isinstance(error, KeyError) else error
             raise StudyFileError(
                 f"{self.path} is damaged or is not a study ({cause}). It was left as "
-                "it is. Mend it in an editor, restore a backup, or use another path."
+                "it is. Fix it in an editor, restore a backup, or use another path."
             ) from error
         raise StudyFileError(
             f"{self.path} has format version {document['version']}, which is newer "
@@ -124,7 +124,7 @@ def read_study(path: str | os.PathLike[str]) -> Study:
     return study
 
 
-def _patiently(action: Callable[[], Any]) -> Any:
+def _with_retries(action: Callable[[], Any]) -> Any:
     """Windows refuses to replace a file that is being read, and the other way round."""
     for pause in _RETRY_SECONDS:
         try:

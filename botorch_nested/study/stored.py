@@ -32,6 +32,9 @@ def load_settings(stored: Mapping[str, Any]) -> Settings:
 
     A known stage gets `MISSING_FUNCTION`, unless it is a `Misfit`. Trends and input
     constraints that were functions are left out.
+
+    Args:
+        stored: The settings as a study file holds them.
     """
     bounds, stages, maximize = stored_problem(stored, MISSING_FUNCTION).values()
     options = stored_options(stored)
@@ -41,7 +44,12 @@ def load_settings(stored: Mapping[str, Any]) -> Settings:
 
 
 def stored_problem(stored: Mapping[str, Any], missing: Any = None) -> dict[str, Any]:
-    """Return the `bounds`, `stages` and `maximize` of stored settings."""
+    """Return the `bounds`, `stages` and `maximize` of stored settings.
+
+    Args:
+        stored: The settings as a study file holds them.
+        missing: The function for known stages that are no `Misfit`.
+    """
     stages = []
     for name, stage in stored["stages"].items():
         function = missing if stage["known"] else None

@@ -14,11 +14,11 @@ from botorch_nested import NestedOptimizer, minimize
 
 
 def test_a_dask_worker_killed_mid_run_costs_no_run(tmp_path):
-    marker = tmp_path / "killed"
+    flag = tmp_path / "killed"
 
     def inner(x):
-        if x[0] > 0.5 and not marker.exists():
-            marker.touch()
+        if x[0] > 0.5 and not flag.exists():
+            flag.touch()
             os.kill(os.getpid(), 9)
         return x**2
 
@@ -36,7 +36,7 @@ def test_a_dask_worker_killed_mid_run_costs_no_run(tmp_path):
             executor=client,
             progress=False,
         )
-    assert marker.exists() and [run.status for run in result.runs] == ["done"] * 12
+    assert flag.exists() and [run.status for run in result.runs] == ["done"] * 12
     assert result.x[0] == pytest.approx(0.5, abs=0.02)
 
 

@@ -113,13 +113,13 @@ def test_the_best_run_meets_its_constraint(constraint):
 
 
 def test_a_solved_problem_does_not_drift_into_the_infeasible_region():
-    limit = [Constraint("inner", high=0.3)]
+    constraints = [Constraint("inner", high=0.3)]
     result = run(
         lambda x: x,
         lambda h, x: (h - 0.5) @ (h - 0.5) + x[0],
         24,
         n_init=14,
-        constraints=limit,
+        constraints=constraints,
     )
     assert (
         result.fun == pytest.approx(0.04, abs=1e-4) and result.H[14:, 0].max() < 0.301
@@ -226,7 +226,7 @@ def test_a_wrong_signature_is_refused_before_any_run():
         run(pytest.fail, lambda h: h[0])
 
 
-def test_a_huge_stand_in_for_failure_is_a_failure():
+def test_a_huge_value_is_a_failure():
     result = run(second=lambda h, x: 1e300 if x[0] > 0.7 else outer(h, x))
     assert torch.equal(result.Y[:, 0].isnan(), result.X[:, 2] > 0.7)
 
@@ -323,7 +323,7 @@ def test_partial_runs_keep_to_the_budget_and_repeat_no_stage(costs, tmp_path):
     assert result.fun == outer(inner(result.x), result.x[2:]) < 1e-3
 
 
-def test_poor_inner_runs_are_dropped_and_dear_ones_reused():
+def test_poor_inner_runs_are_dropped_and_expensive_ones_reused():
     def rugged(x):
         return [np.sin(9 * x[0]) * np.cos(7 * x[1]) + x[0]]
 

@@ -132,12 +132,12 @@ def test_a_signal_to_a_whole_dask_cluster_fails_no_run(path, number):
     assert statuses(path) == ["pending"] * 2
 
 
-@pytest.mark.parametrize("stand_in", [float("nan"), 1e10])
-def test_a_simulator_that_swallows_ctrl_c_still_stops_the_study(path, stand_in):
+@pytest.mark.parametrize("returned", [float("nan"), 1e10])
+def test_a_simulator_that_swallows_ctrl_c_still_stops_the_study(path, returned):
     def swallowing(x):
         with suppress(KeyboardInterrupt):
             signal.raise_signal(signal.SIGINT)
-        return stand_in
+        return returned
 
     in_own_group(partial(run, path, swallowing)).join()
     assert statuses(path) == ["pending"]
@@ -276,7 +276,7 @@ def test_a_stage_that_ends_after_the_study_stopped_is_kept(path):
     ] * 2
 
 
-def test_a_mended_simulator_repeats_the_failed_design(path):
+def test_a_fixed_simulator_repeats_the_failed_design(path):
     calls = []
 
     def broken(x):

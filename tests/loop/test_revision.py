@@ -1,4 +1,4 @@
-"""A change of mind: a stored study goes on with other bounds or rules."""
+"""Revising a study: it goes on with other bounds or input constraints."""
 
 import shutil
 from pathlib import Path
@@ -49,7 +49,7 @@ def test_it_goes_on_to_the_new_optimum_only_when_asked(path, change, options, be
     assert run(path, SQUARE | change, 10).runs == after.runs
 
 
-def test_rules_are_not_dropped_in_silence(path):
+def test_input_constraints_are_not_dropped_in_silence(path):
     NestedOptimizer(SQUARE, constraints="a <= b", path=path)
     with pytest.raises(ValueError, match="other input constraints"):
         NestedOptimizer(SQUARE, constraints=["gap <= 1"], path=path)
@@ -57,7 +57,7 @@ def test_rules_are_not_dropped_in_silence(path):
     assert NestedOptimizer.open(path).result().x.tolist() == [1, 0]
 
 
-def test_runs_keep_their_labels_when_these_move_go_and_return(path):
+def test_runs_keep_their_categories_when_these_move_go_and_return(path):
     optimizer = NestedOptimizer(RESINS, path=path, n_init=3)
     told = ["epoxy", "bmi", "peek"]
     optimizer.tell({"a": [0.2, 0.5, 0.8], "resin": told}, [1, 2, 3], [2, 1, 3])
@@ -76,18 +76,20 @@ def test_runs_keep_their_labels_when_these_move_go_and_return(path):
     assert optimizer._study.stage_runs[0].inputs == (0.9, 1)
 
 
-@pytest.mark.parametrize("rule", ["a + b <= 1", NonlinearConstraint(np.sum, 0, 1)])
-def test_a_pending_run_that_is_no_longer_allowed_is_not_started(path, rule):
+@pytest.mark.parametrize(
+    "constraint", ["a + b <= 1", NonlinearConstraint(np.sum, 0, 1)]
+)
+def test_a_pending_run_that_is_no_longer_allowed_is_not_started(path, constraint):
     optimizer = NestedOptimizer(
         SQUARE, path=path, constraints=NonlinearConstraint(np.sum, 0, 2)
     )
     optimizer.add_pending([[0.9, 0.9], [0.1, 0.1]])
-    options = {"constraints": rule, "revise": True, "progress": False}
+    options = {"constraints": constraint, "revise": True, "progress": False}
     result = minimize(np.copy, lambda h, _: h[0], SQUARE, 2, path=path, **options)
     assert [run.status for run in result.runs] == ["paused", "done"]
 
 
-def test_patience_begins_anew(path):
+def test_patience_counts_from_a_revision(path):
     optimizer = NestedOptimizer(SQUARE, path=path, n_init=1, patience=1)
     optimizer.tell(optimizer.ask(2), [1, 2], [1, 2])
     assert optimizer.stopped_by == "patience"
@@ -109,7 +111,7 @@ def test_a_released_study_can_be_revised(path):
     "change, options, message",
     [
         ({"b": (0, 1)}, {}, "other stages"),
-        ({"resin": (0, 2)}, {}, "between labels and numbers"),
+        ({"resin": (0, 2)}, {}, "between categories and numbers"),
         ({"a": Variable(0.1, 1, log=True)}, {}, "a run has it at 0"),
         ({"resin": Choice(["bmi", "peek"], ordered=True)}, {}, "place in the order"),
         ({}, {"constraints": "a >= 2"}, "No point was found"),

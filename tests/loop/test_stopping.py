@@ -11,7 +11,7 @@ from botorch_nested import NestedOptimizer, minimize
 from botorch_nested.loop.state import base
 
 LINE = [(0, 1)]
-LIMITED = {"constraints": "outer[1] <= 1"}
+CONSTRAINED = {"constraints": "outer[1] <= 1"}
 TWO, HASTY = {"objectives": 2}, {"patience": 1}
 
 
@@ -47,10 +47,10 @@ def test_patience_counts_the_runs_since_the_best_after_the_design(values, patien
         ([3, 2, 0, -1], {"target": 0}, 3, "target"),
         ([1, 2, 3, 4], {"target": 2.5, "maximize": True}, 3, "target"),
         ([3, 2, 1], {"target": 1}, 3, "target"),
-        ([[0, 9], [1, 0], [0, 0], [0, 0]], {"target": 0} | LIMITED, 3, "target"),
+        ([[0, 9], [1, 0], [0, 0], [0, 0]], {"target": 0} | CONSTRAINED, 3, "target"),
         ([[0, 5], [5, 0], [1, 1], [0, 0]], {"target": [1, 2]} | TWO, 3, "target"),
         ([[0, 5], [5, 0], [1, 1], [2, 2], [0, 0]], HASTY | TWO, 4, "patience"),
-        ([[0, 9], [0, 8], [0, 7], [0, 8], [0, 0]], HASTY | LIMITED, 4, "patience"),
+        ([[0, 9], [0, 8], [0, 7], [0, 8], [0, 0]], HASTY | CONSTRAINED, 4, "patience"),
         ([2, 1, 1 - 1e-9, np.nan, 0], {"patience": 2}, 4, "patience"),
         ([3, 2, 1], {"callback": lambda _: True}, 1, "callback"),
     ],
@@ -88,7 +88,7 @@ def test_a_file_keeps_its_target_until_that_is_switched_off(tmp_path):
     assert scripted([0], budget=3, path=path, target=False).stopped_by == "budget"
 
 
-def test_asking_after_the_end_warns_and_told_runs_try_no_patience():
+def test_a_late_ask_warns_and_imported_runs_do_not_count_for_patience():
     optimizer = NestedOptimizer(LINE, n_init=1, patience=1)
     optimizer.tell([0.1, 0.2, 0.3], [1, 2, 3], [1, 2, 3])
     assert optimizer.stopped_by is None
@@ -110,6 +110,6 @@ def test_a_lucky_run_does_not_reach_the_target():
     [{"target": np.nan}, {"target": [1, 2]}, {"target": "low"}, {"patience": 0},
      {"patience": 2.5}, {"patience": True}, {"max_seconds": -1}],
 )  # fmt: skip
-def test_a_bad_limit_is_refused(options):
+def test_a_bad_stopping_rule_is_refused(options):
     with pytest.raises(ValueError, match=f"{next(iter(options))} is .* or False"):
         NestedOptimizer(LINE, **options)

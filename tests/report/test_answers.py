@@ -16,8 +16,8 @@ def test_the_best_design_is_the_best_feasible_run(findings_of, seed, maximize):
     rng = np.random.default_rng(seed)
     X, H, Y = rng.random((9, 2)), rng.random((9, 1)), rng.normal(size=9)
     Y[1:][rng.random(8) < 0.3] = np.nan
-    limit = rng.random() ** 2
-    constraints = [Constraint("inner", high=limit)]
+    high = rng.random() ** 2
+    constraints = [Constraint("inner", high=high)]
     optimizer = NestedOptimizer(
         [(0, 3)] * 2, maximize=maximize, constraints=constraints
     )
@@ -25,18 +25,18 @@ def test_the_best_design_is_the_best_feasible_run(findings_of, seed, maximize):
     optimizer.tell(X, H, Y)
     findings, sign = findings_of(optimizer), -1 if maximize else 1
     done = [k for k in range(9) if not np.isnan(Y[k])]
-    row = min(done, key=lambda k: (max(H[k, 0] - limit, 0), sign * Y[k]))
+    row = min(done, key=lambda k: (max(H[k, 0] - high, 0), sign * Y[k]))
     design = findings.design
-    assert [float(s.value) for s in design.settings] == pytest.approx(X[row], rel=1e-5)
+    assert [float(s.value) for s in design.inputs] == pytest.approx(X[row], rel=1e-5)
     assert f"Run {row + 1}" in design.answer.verdict + design.answer.grounds
-    assert (design.answer.verdict == "No run is feasible.") == (H[row, 0] > limit)
-    assert design.checks[0].is_met == (H[row, 0] <= limit)
+    assert (design.answer.verdict == "No run is feasible.") == (H[row, 0] > high)
+    assert design.checks[0].is_met == (H[row, 0] <= high)
     states = run_states(findings.subject)
     assert states[0] == "pending" and states.count("failed") == 9 - len(done)
-    assert states.count("infeasible") == sum(H[k, 0] > limit for k in done)
+    assert states.count("infeasible") == sum(H[k, 0] > high for k in done)
 
 
-def test_a_limit_on_an_array_is_checked_at_its_worst_element(findings_of):
+def test_a_constraint_on_an_array_is_checked_at_its_worst_element(findings_of):
     constraints = [Constraint("inner", "heat", high=3.1)]
     optimizer = NestedOptimizer({"x": (1000, 1000.001)}, constraints=constraints)
     optimizer.tell([1000.0001234], {"heat": [1, 3.1000002, 2]}, 5.0)
@@ -44,7 +44,7 @@ def test_a_limit_on_an_array_is_checked_at_its_worst_element(findings_of):
     (check,) = design.checks
     assert check.name == "heat[1] (the worst of 3)"
     assert check[1:] == ("≤ 3.1", "3.1000002", "broken by 2e-07", False)
-    assert float(design.settings[0].value) == pytest.approx(1000.0001234, abs=1e-6)
+    assert float(design.inputs[0].value) == pytest.approx(1000.0001234, abs=1e-6)
 
 
 def test_with_noise_the_best_run_is_not_the_luckiest(history, findings_of, page_of):

@@ -8,7 +8,7 @@ from botorch_nested import AllRunsFailedError, NestedOptimizer, Program, minimiz
 BOUNDS = {"speed": (0, 10), "feed": (0, 10)}
 
 
-def test_failures_are_grouped_by_stage_and_complaint_and_located(
+def test_failures_are_grouped_by_stage_and_error_line_and_located(
     spread, findings_of, page_of
 ):
     optimizer, X = NestedOptimizer(BOUNDS, ["speed"]), spread(60, 2, 0, 10).round(2)
@@ -35,7 +35,7 @@ def test_failures_are_grouped_by_stage_and_complaint_and_located(
     assert all(f"/runs/a{row} " in text for row in first.rows + second.rows)
 
 
-def test_exit_codes_and_complaints_tell_failures_apart(spread, findings_of):
+def test_exit_codes_and_error_lines_tell_failures_apart(spread, findings_of):
     optimizer = NestedOptimizer(BOUNDS)
     reasons = [
         "exit code 1",
@@ -66,7 +66,7 @@ def test_a_sentinel_counts_as_a_failure(history, findings_of):
     assert "sentinel" in findings.subject.remarks[0]
 
 
-def test_a_programs_failures_are_quoted_by_their_complaint(tmp_path, findings_of):
+def test_a_programs_failures_are_quoted_by_their_error_line(tmp_path, findings_of):
     code = "print('step {{speed}}'); raise SystemExit('*ERROR: no licence')"
     program, path = Program([sys.executable, "-c", code], ["h"]), tmp_path / "fail.json"
     with pytest.raises(AllRunsFailedError):

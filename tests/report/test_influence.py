@@ -66,10 +66,10 @@ def test_the_routes_of_a_linear_chain_are_its_squared_path_products(
     optimizer = NestedOptimizer([(0, 1)] * d, stages=stages)
     X = spread(8, d)
     optimizer.tell(X, X @ inner)
-    findings, slopes = findings_of(optimizer), inner @ outer + direct
+    findings, gradient = findings_of(optimizer), inner @ outer + direct
     for k in range(d):
-        effect, scale = effects(findings)[f"x{k}"], slopes @ slopes
-        assert effect.total == pytest.approx(slopes[k] ** 2 / scale, abs=0.01)
+        effect, scale = effects(findings)[f"x{k}"], gradient @ gradient
+        assert effect.total == pytest.approx(gradient[k] ** 2 / scale, abs=0.01)
         paths = np.r_[inner[k] * outer, direct[k]]
         assert effect.routes == pytest.approx(paths**2 / scale, rel=0.01, abs=0.005)
 
@@ -140,11 +140,11 @@ def test_outputs_that_move_together_make_the_routes_uncertain(spread, findings_o
     assert "stage outer reads move together" in influence.notes[0]
 
 
-@pytest.mark.parametrize("limit, note", [(0.8, "no value in 20%"), (0.05, None)])
-def test_designs_without_a_value_are_left_out(spread, findings_of, limit, note):
-    outer = Cheap(lambda h, _: np.where(h[:, 0] < limit, h[:, 1], np.nan), True)
+@pytest.mark.parametrize("edge, note", [(0.8, "no value in 20%"), (0.05, None)])
+def test_designs_without_a_value_are_left_out(spread, findings_of, edge, note):
+    outer = Cheap(lambda h, _: np.where(h[:, 0] < edge, h[:, 1], np.nan), True)
     optimizer = NestedOptimizer([(0, 1)] * 2, outer=outer)
-    X = spread(16, 2) * [limit, 1]
+    X = spread(16, 2) * [edge, 1]
     optimizer.tell(X, X)
     findings = findings_of(optimizer)
     if note is None:

@@ -4,7 +4,7 @@ import torch
 
 from botorch_nested import NestedOptimizer, Stage
 from botorch_nested.report.questions.emulator import fit_emulator
-from botorch_nested.report.questions.trust import Grade, crowd_weights
+from botorch_nested.report.questions.trust import Grade, cluster_weights
 
 
 def alone(X, y, **options):
@@ -32,7 +32,7 @@ def test_the_scores_are_those_of_leaving_each_run_out(findings_of):
     assert whole.explained == pytest.approx(score.explained)
 
 
-def test_the_stage_that_is_poor_is_named_and_the_indices_disowned(
+def test_the_stage_that_is_poor_is_named_and_the_indices_flagged(
     spread, findings_of, page_of
 ):
     X, optimizer = spread(24, 2), NestedOptimizer([(0, 1)] * 2)
@@ -44,7 +44,7 @@ def test_the_stage_that_is_poor_is_named_and_the_indices_disowned(
     assert "do not believe these indices" in page_of(findings).text
 
 
-def test_a_crowd_at_the_optimum_does_not_flatter_the_model(spread, findings_of):
+def test_a_cluster_at_the_optimum_does_not_flatter_the_model(spread, findings_of):
     X = np.vstack([spread(12, 2), 0.3 + 0.02 * spread(60, 2)])
     y = np.sin(19 * X[:, 0]) * np.cos(17 * X[:, 1]) - 4 * np.exp(
         -200 * ((X - 0.31) ** 2).sum(1)
@@ -54,9 +54,9 @@ def test_a_crowd_at_the_optimum_does_not_flatter_the_model(spread, findings_of):
     assert plain > 0.9 and score.grade < Grade.GOOD
 
 
-def test_a_crowd_weighs_as_much_as_one_run():
+def test_a_cluster_weighs_as_much_as_one_run():
     U = np.array([[0.0, 0.0], [0.01, 0.0], [0.0, 0.01], [0.0, 0.02], [1.0, 1.0]])
-    assert crowd_weights(U).tolist() == [0.25] * 4 + [1]
+    assert cluster_weights(U).tolist() == [0.25] * 4 + [1]
 
 
 @pytest.mark.parametrize(

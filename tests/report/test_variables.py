@@ -15,7 +15,9 @@ def totals(findings):
     return {e.name: e.total for e in findings.influence.rankings[0].effects}
 
 
-def test_labels_steps_and_fixed_values(spread, findings_of, page_of, tmp_path):
+def test_categorical_discrete_and_fixed_variables(
+    spread, findings_of, page_of, tmp_path
+):
     bounds = {
         "resin": Choice(["epoxy", "<b>mi", "peek", "tar"]),
         "plies": Choice([4, 8, 24]),
@@ -46,7 +48,7 @@ def test_labels_steps_and_fixed_values(spread, findings_of, page_of, tmp_path):
     assert "    resin = <b>mi" in status_lines(findings.subject, quick=True)
 
 
-def test_failures_are_traced_to_a_label(findings_of, page_of):
+def test_failures_are_traced_to_a_category(findings_of, page_of):
     optimizer = NestedOptimizer({"resin": Choice(["a", "b", "c"]), "t": (0, 1)})
     X = np.c_[np.arange(21) % 3, np.linspace(0, 1, 21)]
     optimizer.fail(X[X[:, 0] == 1], "It burnt")
@@ -66,14 +68,16 @@ def test_an_equality_shares_an_effect_among_its_variables(spread, findings_of, p
     assert totals(findings) == pytest.approx(dict.fromkeys("abc", 1 / 3), abs=0.01)
     assert findings.trust.objectives[0].grade == Grade.GOOD
     page = page_of(findings)
-    assert "100% break a rule" in page.text
-    assert page.table("Quantity")["rule 'a + b == 1'"] == ["met"]
+    assert "100% break an input constraint" in page.text
+    assert page.table("Quantity")["constraint 'a + b == 1'"] == ["met"]
 
 
 @pytest.mark.parametrize("t", [(0, 1), Variable(0, 1, step=0.25)])
 def test_the_indices_never_rest_on_a_forbidden_design(spread, findings_of, t):
-    rules = ["s + t <= 1", "s * t >= 0.05"]
-    optimizer = NestedOptimizer({"s": (0, 1), "t": t, "u": (0, 1)}, constraints=rules)
+    constraints = ["s + t <= 1", "s * t >= 0.05"]
+    optimizer = NestedOptimizer(
+        {"s": (0, 1), "t": t, "u": (0, 1)}, constraints=constraints
+    )
     optimizer.tell([0.5, 0.5, 0.5], [1.0], 1.0)
     findings = findings_of(optimizer)
     sample, space = Sample(findings.subject), findings.subject.settings.space
@@ -81,23 +85,28 @@ def test_the_indices_never_rest_on_a_forbidden_design(spread, findings_of, t):
         first, second, _ = space.from_unit(U).T
         assert (first + second).max() <= 1 + 1e-9 and (first * second).min() >= 0.0499
     assert [check.state for check in findings.design.checks] == [
-        "met, at the limit",
+        "met, and active",
         "met",
     ]
 
 
-def test_a_rule_that_is_a_function_cannot_be_checked_from_the_file(
+def test_a_constraint_that_is_a_function_cannot_be_checked_from_the_file(
     spread, findings_of, tmp_path
 ):
-    rule, path = NonlinearConstraint(lambda x: x[0], 0.2, 1), tmp_path / "study.json"
-    optimizer = NestedOptimizer([(0, 1)], constraints=[rule], path=path)
+    constraint, path = (
+        NonlinearConstraint(lambda x: x[0], 0.2, 1),
+        tmp_path / "study.json",
+    )
+    optimizer = NestedOptimizer([(0, 1)], constraints=[constraint], path=path)
     X = np.array([[0.1], [0.4], [0.6], [0.9]])
-    with pytest.warns(UserWarning, match="breaks the rule"):
+    with pytest.warns(UserWarning, match="breaks the constraint"):
         optimizer.tell(X, X, X)
     live, stored = findings_of(optimizer), findings_of(path)
     assert run_states(live.subject)[:2] == ["infeasible", "best"]
     assert live.design.answer.grounds == "It is feasible: it meets the constraint."
-    assert "does not hold 1 rule given as a function" in stored.design.answer.grounds
+    assert (
+        "does not hold 1 constraint given as a function" in stored.design.answer.grounds
+    )
     assert stored.design.answer.tone == "fair"
     assert any("designs that it forbids" in note for note in stored.influence.notes)
 
@@ -106,8 +115,8 @@ def test_a_fixed_variable_has_no_standard_error(spread, findings_of):
     t, X = np.linspace(0, 1, 5), np.c_[spread(8, 1), np.full(8, 2.0)]
     optimizer = NestedOptimizer({"a": (0, 1), "g": (2, 2)}, outer=Misfit(t**2))
     optimizer.tell(X, X[:, :1] * t)
-    slope, fixed = findings_of(optimizer).design.settings
-    assert slope.error == f"± {optimizer.result().fit.standard_errors[0]:.2g}"
+    free, fixed = findings_of(optimizer).design.inputs
+    assert free.error == f"± {optimizer.result().fit.standard_errors[0]:.2g}"
     assert fixed.error == ""
 
 

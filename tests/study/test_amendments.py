@@ -15,7 +15,7 @@ def statuses(optimizer):
     return [run.status for run in optimizer.runs]
 
 
-def test_correct_mends_a_run_in_place(study):
+def test_correct_changes_a_run_in_place(study):
     study.correct(0.5, Y=6)
     study.correct(0.9, H=30)
     result = NestedOptimizer.open(study._file.path).result()
@@ -78,7 +78,7 @@ def test_jobs_find_their_runs_after_a_forget(study):
 
 
 @pytest.mark.parametrize("decimals, dtype", [(2, "f8"), (1, "f4"), (0, "f8")])
-def test_a_run_told_at_an_instruments_precision_settles_its_ask(decimals, dtype):
+def test_a_run_told_at_an_instruments_precision_matches_its_ask(decimals, dtype):
     optimizer = NestedOptimizer([(0, 60), (0, 60)], n_init=10)
     for _ in range(10):
         x = optimizer.ask()[0].numpy().round(decimals).astype(dtype)
@@ -101,7 +101,7 @@ def test_an_exact_point_has_the_first_claim(study):
     assert [run.x for run in study.runs[3:]] == [(0.3012,), (0.3,)]
 
 
-def test_ask_complains_once_about_a_failed_design():
+def test_ask_raises_once_about_a_failed_design():
     optimizer = NestedOptimizer([(0, 1)], n_init=10)
     optimizer.fail(optimizer.ask(10), "no licence")
     with pytest.raises(AllRunsFailedError, match="no licence"):

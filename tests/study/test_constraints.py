@@ -1,4 +1,4 @@
-"""Rules on the inputs: how they are read, and the points that are found within them."""
+"""Constraints: how they are read, and the points that are found within them."""
 
 import itertools
 import math
@@ -21,7 +21,7 @@ CUBE = dict.fromkeys("abc", (0.0, 1.0))
 MIXTURE = "a + b + c == 1"
 
 
-def rules_of(bounds, *constraints):
+def parsed(bounds, *constraints):
     return read_constraints(constraints, Space(bounds), ["inner", "outer"])[1]
 
 
@@ -39,21 +39,21 @@ def rules_of(bounds, *constraints):
 )
 def test_text_means_what_python_would_make_of_it(text, holds):
     X = np.random.default_rng(0).random((200, 3))
-    assert rules_of(CUBE, text).allows(X).tolist() == [holds(*x) for x in X]
+    assert parsed(CUBE, text).allows(X).tolist() == [holds(*x) for x in X]
 
 
 def test_any_name_can_be_written():
     bounds = {"yield": (0, 1), "wall (mm)": (0, 1), "Größe": (0, 1), "e": (0, 1)}
-    rules = rules_of(bounds, "yield + 2*`wall (mm)` - Größe + 1e1*e <= 1")
-    assert rules.weights.tolist() == [[1, 2, -1, 10]]
-    assert rules_of([(0, 1)] * 2, "x0 <= 3*x[1]").weights.tolist() == [[1, -3]]
+    constraints = parsed(bounds, "yield + 2*`wall (mm)` - Größe + 1e1*e <= 1")
+    assert constraints.weights.tolist() == [[1, 2, -1, 10]]
+    assert parsed([(0, 1)] * 2, "x0 <= 3*x[1]").weights.tolist() == [[1, -3]]
 
 
 def test_text_is_never_run(tmp_path):
     path = tmp_path / "made"
     for text in (f"open({str(path)!r}, 'w') <= 1", "a.__class__() <= 1", "[a][0] <= 1"):
         with pytest.raises(ValueError, match="Cannot read"):
-            rules_of(CUBE, text)
+            parsed(CUBE, text)
     assert not path.exists()
 
 
@@ -72,11 +72,11 @@ def test_text_is_never_run(tmp_path):
         ("a + gpa <= 1", "reads 'gpa'"),
         ("gap == 1", "no run would meet"),
         ("a*b == 0.1", "must be linear"),
-        ("a + resin <= 1", "arithmetic on the labels"),
-        ("a <= (resin == 'wood')", "no label of 'resin'"),
+        ("a + resin <= 1", "arithmetic on the categories"),
+        ("a <= (resin == 'wood')", "no category of 'resin'"),
         (LinearConstraint([1, 1], 0, 1), "a column for each"),
         (LinearConstraint([1, 1, 0, 0]), "constrains nothing"),
-        (LinearConstraint([0, 0, 0, 1], ub=1), "arithmetic on the labels"),
+        (LinearConstraint([0, 0, 0, 1], ub=1), "arithmetic on the categories"),
         (NonlinearConstraint(np.sum, 1, 1), "must be linear"),
         (NonlinearConstraint(np.sin, [0, 0], 1), "gives 4 values"),
         (NonlinearConstraint(lambda x: x[0] > 0, 0, 1), "Return numbers"),
@@ -85,7 +85,7 @@ def test_text_is_never_run(tmp_path):
     ],
     ids=lambda value: str(value)[:20] if isinstance(value, str) else "",
 )
-def test_a_bad_rule_is_refused(constraint, message):
+def test_a_bad_constraint_is_refused(constraint, message):
     with pytest.raises((TypeError, ValueError), match=message):
         NestedOptimizer(
             CUBE | {"resin": Choice(["epoxy", "bmi"])}, constraints=[constraint]
@@ -93,12 +93,12 @@ def test_a_bad_rule_is_refused(constraint, message):
 
 
 @pytest.mark.parametrize(
-    "bounds, rules, message",
+    "bounds, constraints, message",
     [
         (
             CUBE,
             ["a >= 0.7", "c <= a", "a + b <= 0.6"],
-            "to 'a >= 0.7' and 'a . b <= 0.6'",
+            "meets 'a >= 0.7' and 'a . b <= 0.6'",
         ),
         (CUBE, ["a + b + c == 3.001"], "No point was found"),
         (CUBE, ["a^2 + b^2 >= 2.1"], "No point was found"),
@@ -114,9 +114,11 @@ def test_a_bad_rule_is_refused(constraint, message):
         ),
     ],
 )
-def test_rules_that_allow_nothing_are_refused(bounds, rules, message, tmp_path):
+def test_constraints_that_allow_nothing_are_refused(
+    bounds, constraints, message, tmp_path
+):
     with pytest.raises(ValueError, match=message):
-        NestedOptimizer(bounds, constraints=rules, path=tmp_path / "study.json")
+        NestedOptimizer(bounds, constraints=constraints, path=tmp_path / "study.json")
     assert not (tmp_path / "study.json").exists()
 
 
@@ -134,24 +136,24 @@ def test_a_projection_is_the_one_that_slsqp_finds(seed):
         constraints=[equality, sides],
         tol=1e-13,
     ).x
-    rules = rules_of([(0, 1)] * 5, equality, sides)
-    (found,) = project(rules, x[None], np.zeros((1, 5)), np.ones((1, 5)))
+    constraints = parsed([(0, 1)] * 5, equality, sides)
+    (found,) = project(constraints, x[None], np.zeros((1, 5)), np.ones((1, 5)))
     assert found == pytest.approx(expected, abs=1e-6)
     assert (sides.A @ found <= sides.ub).all()
 
 
 @pytest.mark.parametrize("d", [3, 8])
 def test_samples_of_a_simplex_are_uniform(d):
-    rules = rules_of([(0, 1)] * d, LinearConstraint(np.ones(d), 1, 1))
-    X = even_sample(rules, 512, np.random.default_rng(0))
+    constraints = parsed([(0, 1)] * d, LinearConstraint(np.ones(d), 1, 1))
+    X = even_sample(constraints, 512, np.random.default_rng(0))
     assert len(X) == 512 and np.abs(X.sum(-1) - 1).max() < 1e-13
     assert stats.kstest(X[:, 0], stats.beta(1, d - 1).cdf).pvalue > 0.01
 
 
 @pytest.mark.parametrize("d, n", [(3, 12), (6, 6)])
 def test_a_design_covers_a_simplex_better_than_nearly_any_random_one(d, n):
-    rule, rng = LinearConstraint(np.ones(d), 1, 1), np.random.default_rng(0)
-    X = NestedOptimizer([(0, 1)] * d, constraints=rule, n_init=n).ask(n).numpy()
+    constraint, rng = LinearConstraint(np.ones(d), 1, 1), np.random.default_rng(0)
+    X = NestedOptimizer([(0, 1)] * d, constraints=constraint, n_init=n).ask(n).numpy()
     probes = rng.dirichlet(np.ones(d), 2000)
     designs = [X, *rng.dirichlet(np.ones(d), (100, n))]
     ours, *random = (cdist(probes, design).min(-1).mean() for design in designs)
@@ -160,7 +162,7 @@ def test_a_design_covers_a_simplex_better_than_nearly_any_random_one(d, n):
 
 
 @pytest.mark.parametrize(
-    "variable, rules, holds",
+    "variable, constraints, holds",
     [
         ((0, 1), ["a + b <= 1", "a + b >= 1"], lambda a, b, c: abs(a + b - 1) < 1e-13),
         ((0, 1), [MIXTURE, "2*a + 2*b + 2*c = 2"], lambda *x: abs(sum(x) - 1) < 1e-12),
@@ -185,8 +187,8 @@ def test_a_design_covers_a_simplex_better_than_nearly_any_random_one(d, n):
         ),
     ],
 )
-def test_a_design_keeps_to_tight_rules(variable, rules, holds):
-    X = NestedOptimizer(dict.fromkeys("abc", variable), constraints=rules).ask(4)
+def test_a_design_meets_tight_constraints(variable, constraints, holds):
+    X = NestedOptimizer(dict.fromkeys("abc", variable), constraints=constraints).ask(4)
     assert all(holds(*x) for x in X.tolist()) and len(X.unique(dim=0)) == 4
 
 
@@ -204,7 +206,7 @@ def test_a_solution_that_rounding_misses_is_found():
     assert optimizer.ask().tolist() == expected
 
 
-def test_a_stepped_mixture_is_run_once_at_every_point():
+def test_a_discrete_mixture_is_run_once_at_every_point():
     bounds = dict.fromkeys("abc", Variable(0, 1, step=0.5))
     result = minimize(
         np.sin, lambda h, _: h[0], bounds, constraints=MIXTURE, progress=False
@@ -214,19 +216,19 @@ def test_a_stepped_mixture_is_run_once_at_every_point():
     assert result.stopped_by == "exhausted"
 
 
-def test_told_runs_that_break_a_rule_are_not_the_best_but_rounded_ones_may_be():
+def test_a_run_that_breaks_a_constraint_is_not_the_best_but_a_rounded_one_may_be():
     optimizer = NestedOptimizer(CUBE, constraints=[MIXTURE, "a <= 0.5"])
     optimizer.tell([0.333, 0.333, 0.333], [0], [5])
-    for x, rule in (
+    for x, constraint in (
         ([0.5, 0.3, 0.22], "a . b . c == 1"),
         ([0.51, 0.49, 0], "a <= 0.5"),
     ):
-        with pytest.warns(UserWarning, match=f"breaks the rule '{rule}'"):
+        with pytest.warns(UserWarning, match=f"breaks the constraint '{constraint}'"):
             optimizer.tell(x, [0], [1])
     assert optimizer.result().fun == 5
 
 
-def test_points_to_run_and_candidates_keep_to_the_rules():
+def test_points_to_run_and_candidates_meet_the_constraints():
     points = [[0.9, 0.9, 0], [0.1, 0.2, 0.3]]
     optimizer = NestedOptimizer(CUBE, constraints="a + b <= 1", candidates=points)
     assert optimizer.ask().tolist() == points[1:]
@@ -236,13 +238,17 @@ def test_points_to_run_and_candidates_keep_to_the_rules():
         minimize(np.sin, np.append, CUBE, constraints="a + b <= 1", initial=points)
 
 
-def test_a_file_keeps_its_rules(tmp_path):
+def test_a_file_keeps_its_input_constraints(tmp_path):
     path, matrix = tmp_path / "study.json", sparse.csr_array([[1, -1, 0]])
-    rules = [MIXTURE, "a*b <= 0.05", LinearConstraint(matrix, lb=0.1)]
-    NestedOptimizer(CUBE, constraints=rules, path=path).ask(2)
-    expected = NestedOptimizer(CUBE, constraints=rules).ask(4)[2:]
+    constraints = [MIXTURE, "a*b <= 0.05", LinearConstraint(matrix, lb=0.1)]
+    NestedOptimizer(CUBE, constraints=constraints, path=path).ask(2)
+    expected = NestedOptimizer(CUBE, constraints=constraints).ask(4)[2:]
     assert NestedOptimizer.open(path).ask().equal(expected[:1])
-    assert NestedOptimizer(CUBE, constraints=rules, path=path).ask().equal(expected[1:])
+    assert (
+        NestedOptimizer(CUBE, constraints=constraints, path=path)
+        .ask()
+        .equal(expected[1:])
+    )
 
 
 def test_a_function_has_to_be_passed_again(tmp_path):
@@ -254,7 +260,7 @@ def test_a_function_has_to_be_passed_again(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "text, limits",
+    "text, expected",
     [
         ("gap <= 0.6", [Constraint("", "gap", high=0.6)]),
         ("1 - 2*inner.gap[3] < 0", [Constraint("inner", "gap[3]", low=0.5)]),
@@ -264,12 +270,12 @@ def test_a_function_has_to_be_passed_again(tmp_path):
         ),
     ],
 )
-def test_text_limits_an_output(text, limits):
-    found, rules = read_constraints([text], Space(CUBE), ["inner", "outer"])
-    assert list(found) == limits and not rules
+def test_text_constrains_an_output(text, expected):
+    found, constraints = read_constraints([text], Space(CUBE), ["inner", "outer"])
+    assert list(found) == expected and not constraints
 
 
-def test_a_limit_in_text_finds_its_stage_or_says_why_not(tmp_path):
+def test_an_output_constraint_in_text_finds_its_stage_or_says_why_not(tmp_path):
     def best(text, Y, path=None):
         optimizer = NestedOptimizer([(0, 1)], constraints=text, path=path)
         optimizer.tell([0.1, 0.2], {"gap": [0.7, 0.5]}, Y)

@@ -84,8 +84,13 @@ def test_several_parents_are_merged_and_shared_names_take_their_stages():
 
 @pytest.mark.parametrize("key, factor", [("gap", 1), ("field", 5), ("field[2]", 2)])
 def test_a_constraint_reads_an_output_by_name(key, factor, tmp_path):
-    limit, path = Constraint("inner", key, high=factor / 2), tmp_path / "study.json"
-    minimize(inner, outer, BOUNDS, 6, ["a"], constraints=[limit], path=path, **QUIET)
+    constraint, path = (
+        Constraint("inner", key, high=factor / 2),
+        tmp_path / "study.json",
+    )
+    minimize(
+        inner, outer, BOUNDS, 6, ["a"], constraints=[constraint], path=path, **QUIET
+    )
     reopened = NestedOptimizer.open(path)
     data = StudyData(reopened._settings, reopened._study)
     assert data.is_feasible.tolist() == (data.X[:, 0] <= 0.5).tolist()
@@ -103,8 +108,8 @@ def test_a_cheap_stage_reads_and_returns_names(vectorized):
     def cost(h, x):
         return {"loss": (h["field"][..., 1, 2] - 2) ** 2 + x[..., 0], "b": x[..., 0]}
 
-    limit, cheap = Constraint("outer", "b", low=0.25), Cheap(cost, vectorized)
-    result = minimize(inner, cheap, BOUNDS, 8, ["a"], constraints=[limit], **QUIET)
+    constraint, cheap = Constraint("outer", "b", low=0.25), Cheap(cost, vectorized)
+    result = minimize(inner, cheap, BOUNDS, 8, ["a"], constraints=[constraint], **QUIET)
     assert result.X[:, 1].tolist() == pytest.approx([0.25] * 8, abs=1e-3)
     assert result.x[0] == pytest.approx(0.4, abs=0.01)
 

@@ -1,4 +1,4 @@
-"""Steps, choices and fixed values: what they take, and how they are read and shown."""
+"""Discrete, categorical and fixed variables: their values, as read and as shown."""
 
 import pickle
 from collections import Counter
@@ -63,7 +63,7 @@ def test_a_bad_variable_is_refused(make, message):
         NestedOptimizer({"v": make()})
 
 
-def test_the_design_tries_every_label_and_favours_none():
+def test_the_design_tries_every_category_and_favours_none():
     first = Counter()
     for seed in range(45):
         X = NestedOptimizer(BOUNDS, seed=seed).ask(5).numpy()
@@ -87,7 +87,7 @@ def test_the_design_tries_every_label_and_favours_none():
         ),
     ],
 )
-def test_a_label_is_told_by_name_or_position_and_shown_by_name(X, tmp_path):
+def test_a_category_is_told_by_name_or_position_and_shown_by_name(X, tmp_path):
     NestedOptimizer(BOUNDS, path=tmp_path / "study.json").tell(X, [1.0], [2.0])
     result = pickle.loads(
         pickle.dumps(NestedOptimizer.open(tmp_path / "study.json").result())
@@ -98,26 +98,26 @@ def test_a_label_is_told_by_name_or_position_and_shown_by_name(X, tmp_path):
     assert "resin = peek" in repr(result)
 
 
-def test_a_lone_choice_takes_a_flat_list_of_labels():
+def test_a_lone_choice_takes_a_flat_list_of_categories():
     optimizer = NestedOptimizer({"resin": Choice(RESINS)})
     optimizer.tell(["peek", "epoxy"], [1, 2], [3, 4])
     assert [run.x for run in optimizer.runs] == [(2,), (0,)]
 
 
 @pytest.mark.parametrize("resin, message", [("PEEK", "Use one of"), (3, "cannot take")])
-def test_an_unknown_label_is_refused(resin, message):
+def test_an_unknown_category_is_refused(resin, message):
     with pytest.raises(ValueError, match=message):
         NestedOptimizer(BOUNDS).tell([20, resin, 4, 9.8], [1], [1])
 
 
-def test_a_run_between_two_steps_is_kept_but_is_not_the_best():
+def test_a_run_between_two_values_is_kept_but_is_not_the_best():
     optimizer = NestedOptimizer(BOUNDS)
     with pytest.warns(UserWarning, match="t = 21.0.* cannot be the best"):
         optimizer.tell([[21, 0, 4, 9.8], [20, 0, 4, 9.8]], [1, 2], [1, 2])
     assert optimizer.result().fun == 2 and len(optimizer.runs) == 2
 
 
-def test_a_warm_start_follows_the_labels_and_not_their_positions():
+def test_a_warm_start_follows_the_categories_and_not_their_positions():
     def run(resins, **options):
         bounds = BOUNDS | {"resin": Choice(resins)}
         return minimize(np.sin, lambda h, _: h[0], bounds, 2, progress=False, **options)

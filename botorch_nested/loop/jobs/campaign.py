@@ -54,7 +54,15 @@ class _Attempt:
 
 
 class Campaign:
-    """One call of `minimize`. Jobs in `queue` are run before any new one is asked."""
+    """One call of `minimize`. Jobs in `queue` are run before any new one is asked.
+
+    Args:
+        optimizer: The study.
+        simulators: A function for each stage that is not known, by name.
+        executor: Runs the jobs.
+        timeout: The seconds that the stages of one run may take together.
+        callback: Gets the result after each run, and returns True to stop.
+    """
 
     def __init__(
         self,
@@ -73,7 +81,7 @@ class Campaign:
         self.drops: Counter[StageJob] = Counter()
         self.failed_design: list[int] = []
         self.watch = SignalWatch(winds_up=True)
-        self.workers_work = False
+        self.any_job_returned = False
         self.stop: Stop | None = None
 
     def retry_failed_design(self, budget: float) -> None:
@@ -94,7 +102,13 @@ class Campaign:
             self._reopen(failed[:1])
 
     def run(self, budget: float, workers: int, bar: tqdm) -> OptimizationResult:
-        """Run until the budget is spent or something stops the study."""
+        """Run until the budget is spent or something stops the study.
+
+        Args:
+            budget: The number of runs, or their total cost.
+            workers: How many jobs to keep running.
+            bar: The progress bar.
+        """
         with self.watch:
             try:
                 while (started := self._start_one(budget, workers)) or self.running:
@@ -105,11 +119,11 @@ class Campaign:
                     check_alive(self.executor)
             except KeyboardInterrupt as interrupt:
                 self.watch.note(interrupt)
-                self._wind_up()
+                self._shut_down()
                 self.stop = _INTERRUPTED
             except BaseException as error:
                 with suppress(Exception):
-                    self._wind_up()
+                    self._shut_down()
                 with suppress(Exception):
                     error.result = self.optimizer.result()  # type: ignore[attr-defined]
                 raise
@@ -139,7 +153,7 @@ class Campaign:
         self.watch.raise_if_stopped()
         self._follow_up_failed_design()
         others = list(self.running.values())
-        if len(others) >= workers or any(self._is_suspect(a.job) for a in others):
+        if len(others) >= workers or any(self._must_run_alone(a.job) for a in others):
             return False
         waiting = self.queue
         if not self.queue and self.stop is None:
@@ -150,7 +164,9 @@ class Campaign:
         elif self.queue and self.optimizer._due_stop() is not None:
             # Runs that have begun are finished, and the others stay pending.
             waiting = [job for job in self.queue if self._run_of(job).outputs]
-        startable = (job for job in waiting if not (others and self._is_suspect(job)))
+        startable = (
+            job for job in waiting if not (others and self._must_run_alone(job))
+        )
         if (job := next(startable, None)) is None:
             return False
         self.queue.remove(job)
@@ -167,7 +183,7 @@ class Campaign:
         runs = self.optimizer._study.runs
         return runs[job.run] if job.run < len(runs) else Run(())
 
-    def _is_suspect(self, job: StageJob) -> bool:
+    def _must_run_alone(self, job: StageJob) -> bool:
         return outcomes.must_run_alone(self._run_of(job).losses)
 
     def _submit(self, job: StageJob) -> Future[JobOutcome]:
@@ -198,7 +214,7 @@ class Campaign:
                 self._report(bar)
 
     def _enter(self, future: Future[JobOutcome]) -> bool:
-        """Record a finished job, and return whether its run has come to rest."""
+        """Record a finished job, and return whether its run has no further job."""
         attempt = self.running[future]
         outcome = self._judge(future, attempt)
         try:
@@ -216,11 +232,11 @@ class Campaign:
         return follow_up is None
 
     def _judge(self, future: Future[JobOutcome], attempt: _Attempt) -> JobOutcome:
-        outcome = outcomes.of_future(future, self.workers_work)
-        self.workers_work |= outcome.outputs is not None
+        outcome = outcomes.of_future(future, self.any_job_returned)
+        self.any_job_returned |= outcome.outputs is not None
         ended = min(attempt.ended, time.monotonic())
         if not outcome.is_success and self.watch.stop is None:
-            # What fails at once has not been waiting for a program that got a signal.
+            # Wait for a signal that may have caused it. A quick failure needs less.
             took = outcome.seconds or ended - attempt.began
             time.sleep(max(ended + min(took, _GRACE_SECONDS) - time.monotonic(), 0))
         return outcomes.given_signals(outcome, self.watch, attempt.began, ended)
@@ -241,7 +257,7 @@ class Campaign:
             case Cause.KILLED | Cause.LOST:
                 with self.optimizer._ledger() as ledger:
                     crashes = ledger.count_crashes(job, outcome.crashes)
-                if not outcomes.is_to_blame(outcome, crashes, attempt.ran_alone):
+                if not outcomes.fails_its_run(outcome, crashes, attempt.ran_alone):
                     return job
                 reason = f"Its worker or program was killed {crashes} times. {reason}"
             case Cause.DROPPED:
@@ -250,7 +266,7 @@ class Campaign:
                     return job
                 raise RuntimeError(
                     f"The executor keeps dropping run {job.run}, which is still "
-                    f"pending. Mend it and call again, or `fail` the run. {reason}"
+                    f"pending. Fix it and call again, or `fail` the run. {reason}"
                 ) from outcome.detail
             case Cause.UNSENDABLE:
                 outcome.detail.add_note(
@@ -259,21 +275,21 @@ class Campaign:
                 )
                 raise outcome.detail
             case Cause.INTERRUPTED:
-                if not self.watch.deaf:
+                if not self.watch.is_muted:
                     raise self.watch.stop or KeyboardInterrupt()
                 return job
         self.optimizer.fail_stage(job, reason)
         return None
 
     def _store(self, job: StageJob, outcome: JobOutcome) -> StageJob | None:
-        if not self.watch.deaf:
+        if not self.watch.is_muted:
             return self.optimizer.tell_stage(job, outcome.outputs)
         # The closing stages can wait for a resume: one of them may be what hung.
         with self.optimizer._ledger() as ledger:
             return ledger.enter_job(job, outcome.outputs, None)
 
     def _unreadable(self, job: StageJob, outcome: JobOutcome) -> UnreadableOutputError:
-        """Return the error, having put the hours that went into the result on disk."""
+        """Return the error, after saving the result, which may have taken hours."""
         error = UnreadableOutputError.of(job.stage, outcome.reason, outcome.detail)
         if (file := self.optimizer._file) is not None:
             rescue = file.path.with_name(f"{file.path.name}.run{job.run}.pickle")
@@ -309,9 +325,9 @@ class Campaign:
         if self.callback is not None and self.callback(result):
             self.stop = Stop("callback", "Stopped by the callback.")
 
-    def _wind_up(self) -> None:
+    def _shut_down(self) -> None:
         """Keep what has finished, or still will; the rest stays pending."""
-        self.watch.deaf = True
+        self.watch.is_muted = True
         errors = []
         for future, attempt in list(self.running.items()):
             if future.cancel():
@@ -334,7 +350,7 @@ class Campaign:
 
     def _keep_late_result(self, attempt: _Attempt, future: Future[JobOutcome]) -> None:
         """Store what a worker finishes after the study has stopped."""
-        outcome = outcomes.of_future(future, self.workers_work)
+        outcome = outcomes.of_future(future, self.any_job_returned)
         began, ended = attempt.began, attempt.ended
         outcome = outcomes.given_signals(outcome, self.watch, began, ended)
         if outcome.cause is Cause.RETURNED and outcome.is_success:

@@ -1,4 +1,4 @@
-"""Calls a simulator so that its errors and hangs become results."""
+"""Calls a simulator so that its errors and hangs become job outcomes."""
 
 from __future__ import annotations
 
@@ -59,7 +59,13 @@ def check_simulator(stage: Stage, simulator: Any) -> None:
 def simulate(
     simulator: Callable[..., Any], arguments: tuple[Any, ...], timeout: float | None
 ) -> JobOutcome:
-    """Run one stage. This is what a worker executes, so queueing is not timed."""
+    """Run one stage. This is what a worker executes, so queueing is not timed.
+
+    Args:
+        simulator: The stage's function.
+        arguments: `(x,)` or `(h, x)`.
+        timeout: The seconds that it may take.
+    """
     began = time.monotonic()
     # A worker may get a signal that the process which drives the study never sees.
     with SignalWatch() as watch:
@@ -122,7 +128,12 @@ class InlineExecutor(Executor):
 
 
 def resolve_executor(executor: Any, workers: int | None) -> tuple[Executor, int]:
-    """Return a `concurrent.futures` executor, and how many jobs it can run."""
+    """Return a `concurrent.futures` executor, and how many jobs it can run.
+
+    Args:
+        executor: An executor, a Dask client, or None to run jobs in this thread.
+        workers: How many jobs to keep running; by default the executor's size.
+    """
     if executor is None:
         if workers not in (None, 1):
             raise ValueError(

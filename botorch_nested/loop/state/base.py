@@ -87,8 +87,8 @@ class OptimizerBase(StudyStore):
         with self._editing() as study:
             ledger = Ledger(self._settings, study)
             yield ledger
-        disallowed = ledger.outsiders if self._warns_of_outsiders else []
-        for message in ledger.remarks + disallowed:
+        disallowed = ledger.disallowed if self._warns_of_outsiders else []
+        for message in ledger.warnings + disallowed:
             warnings.warn(message, stacklevel=4)
 
     def _close_runs(self) -> None:
@@ -143,7 +143,7 @@ class OptimizerBase(StudyStore):
         if not self._warned and (conflict := data.conflict()):
             self._warned = True
             warnings.warn(conflict, stacklevel=4)
-        if not self._warned_of_sentinels and (message := data.sentinels.remark()):
+        if not self._warned_of_sentinels and (message := data.sentinels.warning()):
             self._warned_of_sentinels = True
             warnings.warn(message, stacklevel=4)
         return goal_of(data)

@@ -1,4 +1,4 @@
-"""Settles what a reopened study goes on with: what it had, or a change of mind."""
+"""Decides the settings of a reopened study: the stored ones, or revised ones."""
 
 from __future__ import annotations
 
@@ -24,7 +24,12 @@ def continued(
 ) -> Settings:
     """Return the settings to go on with, and edit the study in place to fit them.
 
-    `given` holds the arguments alone, of which `options` were not left out.
+    Args:
+        study: The stored study.
+        given: The settings that the arguments alone state.
+        options: The options among them that were not left out.
+        revise: Whether the bounds and the input constraints may change.
+        path: The study's file, for messages.
     """
     stored, fresh = study.settings, given.describe()
     if stored == fresh and not revise:
@@ -37,7 +42,7 @@ def continued(
     elif FUNCTION in kept.get("rules", ()):
         raise ValueError(
             f"The study in {path} has a NonlinearConstraint, which no file can hold. "
-            "Pass its constraints again; a rule in text would be stored."
+            "Pass its constraints again; those in text would be stored."
         )
     old, space = load_settings(stored).space, given.space
     if revise:
@@ -57,14 +62,14 @@ def continued(
 
 
 def _may_differ(stored: Mapping[str, Any], revised: Mapping[str, Any]) -> bool:
-    """Whether the problem has changed. Of a function, there is no telling."""
+    """Whether the problem may have changed. Functions cannot be compared."""
     keys = "variables", "rules", "constraints"
     has_changed = any(stored.get(key) != revised.get(key) for key in keys)
     return has_changed or FUNCTION in revised.get("rules", ())
 
 
 def _retired(study: Study, old: Space, new: Space) -> dict[str, list[Any]]:
-    """Check new variables against the runs, and return the values only runs keep."""
+    """Check new variables against the runs, and return the dropped categories."""
     if old.names != new.names:
         raise ValueError(
             f"The study has the variables {old.names}, not {new.names}. Keep their "
@@ -75,8 +80,8 @@ def _retired(study: Study, old: Space, new: Space) -> dict[str, list[Any]]:
     for column, name in enumerate(new.names):
         if (name in old.categories) != (name in new.categories):
             raise ValueError(
-                f"{name!r} cannot change between labels and numbers, since its runs "
-                "would lose their meaning. Keep its kind."
+                f"{name!r} cannot change between categories and numbers, since its "
+                "runs would lose their meaning. Keep its kind."
             )
         seen = list(dict.fromkeys(_values_in(study, column)))
         if new.log[column] and min(seen, default=1) <= 0:
@@ -91,7 +96,7 @@ def _retired(study: Study, old: Space, new: Space) -> dict[str, list[Any]]:
             if lost and not new.unordered[column]:
                 raise ValueError(
                     f"Runs have {name} = {lost[0]!r}, whose place in the order would "
-                    "be lost. Keep the label, and bar it with a rule such as "
+                    "be lost. Keep the category, and exclude it with a constraint: "
                     f'"({name} == {lost[0]!r}) <= 0".'
                 )
             retired[name] = lost
@@ -108,7 +113,7 @@ def _values_in(study: Study, column: int) -> list[float]:
 
 
 def _renumbered(X: np.ndarray, old: Space, new: Space) -> np.ndarray:
-    """Move the labels of `n x d` points to their new positions, or to NaN."""
+    """Move the categories of `n x d` points to their new positions, or to NaN."""
     X = np.array(X, dtype=float)
     for name, meanings in old.categories.items():
         column = old.names.index(name)

@@ -14,7 +14,12 @@ from botorch_nested.study.stored import check_same_problem
 
 
 class StudyStore:
-    """Lends out a study, which lives in the file at `path` if there is one."""
+    """Locked, transactional access to a study.
+
+    Args:
+        settings: Those of a new study, as `Settings.describe` gives them.
+        path: The file that holds the study, if any.
+    """
 
     def __init__(
         self, settings: dict[str, Any], path: str | os.PathLike[str] | None
@@ -45,7 +50,7 @@ class StudyStore:
 
     @contextmanager
     def _editing(self) -> Iterator[Study]:
-        """Lend a copy of the study, which counts only once it is on disk."""
+        """Yield a copy of the study, which replaces it only once it is on disk."""
         with self._guarded(), self._file.lock() if self._file else nullcontext():
             before = self._current()
             study = before.copy()

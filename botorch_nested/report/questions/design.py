@@ -22,12 +22,12 @@ from botorch_nested.report.wording import (
 )
 from botorch_nested.study.constraints.outputs import Constraint
 
-# Within this share of its range, a variable or an output counts as at its limit.
+# Within this share of its range, a variable or an output counts as at its bound.
 _CLOSE = 1e-3
-_ACTIVE = "met, at the limit"
+_ACTIVE = "met, and active"
 
 
-class Setting(NamedTuple):
+class Input(NamedTuple):
     """A variable at the best design. `place` runs from 0 to 1 across its range."""
 
     name: str
@@ -42,7 +42,7 @@ class Check(NamedTuple):
     """A constraint at the best design."""
 
     name: str
-    limit: str
+    requirement: str
     value: str
     state: str
     is_met: bool
@@ -69,7 +69,7 @@ class Design:
     """The best run. `outputs` pairs labels with values."""
 
     answer: Answer
-    settings: list[Setting] = field(default_factory=list)
+    inputs: list[Input] = field(default_factory=list)
     outputs: list[tuple[str, str]] = field(default_factory=list)
     checks: list[Check] = field(default_factory=list)
     curves: list[Curve] = field(default_factory=list)
@@ -77,20 +77,25 @@ class Design:
 
 
 def best_design(subject: Subject, with_errors: bool = True) -> Design:
-    """Describe the best run. A `Misfit`'s standard errors take the fit of a model."""
+    """Describe the best run.
+
+    Args:
+        subject: The study.
+        with_errors: Whether to give a `Misfit`'s standard errors, which fits a model.
+    """
     data, row = subject.data, subject.goal.incumbent
     if row is None:
         cause = "No run has succeeded."
         if data.done.any():
-            cause = "No finished run keeps to the bounds and the rules."
+            cause = "No finished run meets the bounds and the input constraints."
         return Design(Answer("There is no design yet.", cause))
     fit = fit_of(data, row, subject.settings.stages[-1]) if with_errors else None
     errors = [None] * len(data.X[row]) if fit is None else fit.standard_errors
-    settings = [_setting(subject, c, x, errors[c]) for c, x in enumerate(data.X[row])]
+    inputs = [_input(subject, c, x, errors[c]) for c, x in enumerate(data.X[row])]
     checks = [*_checks(subject, row), *_input_checks(subject, row)]
-    answer, notes = _answer(subject, checks), _notes(subject, settings)
+    answer, notes = _answer(subject, checks), _notes(subject, inputs)
     outputs, curves = _outputs(subject, row), _curves(subject, row)
-    return Design(answer, settings, outputs, checks, curves, notes)
+    return Design(answer, inputs, outputs, checks, curves, notes)
 
 
 def _answer(subject: Subject, checks: list[Check]) -> Answer:
@@ -107,7 +112,7 @@ def _answer(subject: Subject, checks: list[Check]) -> Answer:
     if subject.goal.is_model_judged and not is_known:
         values += ", by the model's estimate"
     if broken := [check for check in checks if not check.is_met]:
-        faults = [f"{c.name} is {c.value} but must be {c.limit}" for c in broken]
+        faults = [f"{c.name} is {c.value} but must be {c.requirement}" for c in broken]
         return Answer(
             "No run is feasible.",
             f"Run {goal.incumbent} comes closest, with {values}: {listed(faults, 3)}.",
@@ -121,13 +126,13 @@ def _answer(subject: Subject, checks: list[Check]) -> Answer:
     tone: Tone = "good"
     if subject.lost_constraints:
         grounds = (
-            f"It meets every constraint that can be checked, but the file does not "
-            f"hold {counted(subject.lost_constraints, 'rule')} given as a function."
+            "It meets every constraint that can be checked, but the file does not hold "
+            f"{counted(subject.lost_constraints, 'constraint')} given as a function."
         )
         if subject.data.runs[goal.incumbent or 0].origin == "told":
             tone = "fair"
         else:
-            grounds += " The search proposed this run, and keeps to all rules."
+            grounds += " The search proposed this run, and it breaks none."
     if goal.is_scalar:
         return Answer(f"Run {goal.incumbent}, with {values}.", grounds, tone)
     return Answer(
@@ -137,7 +142,7 @@ def _answer(subject: Subject, checks: list[Check]) -> Answer:
     )
 
 
-def _setting(subject: Subject, column: int, x: float, error: float | None) -> Setting:
+def _input(subject: Subject, column: int, x: float, error: float | None) -> Input:
     space, labels = subject.settings.space, subject.labels
     name, low, high = space.names[column], space.low[column], space.high[column]
     place, note, spread = None, "", ""
@@ -150,7 +155,7 @@ def _setting(subject: Subject, column: int, x: float, error: float | None) -> Se
         if error is not None:
             spread = "not determined" if np.isinf(error) else f"± {number(error, 2)}"
     value = labels.value(column, x)
-    return Setting(name, value, labels.range(column), place, note, spread)
+    return Input(name, value, labels.range(column), place, note, spread)
 
 
 def _outputs(subject: Subject, row: int) -> list[tuple[str, str]]:
@@ -199,11 +204,13 @@ def _check(subject: Subject, row: int, constraints: list[Constraint]) -> Check:
         state = _ACTIVE
     else:
         state = f"met, with {number(margin, 3)} to spare"
-    limit = f"between {number(low, 12)} and {number(high, 12)}"
+    requirement = f"between {number(low, 12)} and {number(high, 12)}"
     if np.isinf([low, high]).any():
-        limit = f"≤ {number(high, 12)}" if np.isinf(low) else f"≥ {number(low, 12)}"
+        requirement = (
+            f"≤ {number(high, 12)}" if np.isinf(low) else f"≥ {number(low, 12)}"
+        )
     digits = digits_apart(value, np.clip(value, low, high))
-    return Check(name, limit, number(value, digits), state, bool(margin >= 0))
+    return Check(name, requirement, number(value, digits), state, bool(margin >= 0))
 
 
 def _input_checks(subject: Subject, row: int) -> list[Check]:
@@ -213,7 +220,7 @@ def _input_checks(subject: Subject, row: int) -> list[Check]:
     is_active = (excess >= -_CLOSE * size / 10) & ~constraints.is_equality
     active = set(compress(constraints.texts, is_active))
     return [
-        Check(f"rule {text}", "", "", _ACTIVE if text in active else "met", True)
+        Check(f"constraint {text}", "", "", _ACTIVE if text in active else "met", True)
         for text in dict.fromkeys(constraints.texts)
     ]
 
@@ -227,9 +234,9 @@ def _curves(subject: Subject, row: int) -> list[Curve]:
     return curves
 
 
-def _notes(subject: Subject, settings: list[Setting]) -> list[str]:
+def _notes(subject: Subject, inputs: list[Input]) -> list[str]:
     data, notes = subject.data, []
-    if at_bounds := [setting.name for setting in settings if setting.note]:
+    if at_bounds := [item.name for item in inputs if item.note]:
         notes.append(
             f"The design is at a bound of {listed(at_bounds)}. A wider range there may "
             "allow a better one."
@@ -245,10 +252,10 @@ def _notes(subject: Subject, settings: list[Setting]) -> list[str]:
                 f"That model lacks the function of {listed(subject.lost)}, so its pick "
                 "may differ from that of the running study."
             )
-    if any(setting.error for setting in settings):
+    if any(item.error for item in inputs):
         notes.append(
-            "Standard errors are those of the linearised fit, from the model's slopes. "
-            "They hold only once the study has stopped improving."
+            "Standard errors are those of the linearised fit, from the model's "
+            "Jacobian. They hold only once the study has stopped improving."
         )
     if subject.settings.output_constraints or not data.allowed[data.done].all():
         notes.append(

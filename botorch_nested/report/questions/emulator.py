@@ -41,7 +41,13 @@ class Emulator:
         return outputs
 
     def downstream(self, U: np.ndarray, base: Outputs, changed: Outputs) -> Outputs:
-        """Return `base` with some stages' outputs set by hand, and what follows."""
+        """Return each stage's `n x m` outputs after some were overridden.
+
+        Args:
+            U: `n x d` unit points.
+            base: The outputs there, from `predict`.
+            changed: The outputs to override. Every stage after them is predicted again.
+        """
         outputs, stale = base | changed, set(changed)
         for stage in self.stages:
             if stale & set(stage.parents):

@@ -15,7 +15,7 @@ from botorch_nested.study.runs import Run
 
 MOST_CAUSES = 12
 _NO_REASON = "No reason was given."
-# A region is named if chance would give one as striking less often than this.
+# A region is named if its corrected p-value is at most this.
 SIGNIFICANCE = 0.05
 # What differs between failures of one kind: paths, and numbers other than exit codes.
 _PARTICULARS = re.compile(
@@ -23,7 +23,7 @@ _PARTICULARS = re.compile(
     r"|(?<!\w)(?:[A-Za-z]:)?[/\\]\S+"
     r"|(?<![\w.])[-+]?\d+(?:\.\d*)?(?:[eEdD][-+]?\d+)?"
 )
-_COMPLAINT = re.compile(r"error|fail|fatal|abort|exception|cannot", re.IGNORECASE)
+_ERROR_LINE = re.compile(r"error|fail|fatal|abort|exception|cannot", re.IGNORECASE)
 # These lines of a program's failure name files, which may be called anything.
 _HEADINGS = ("Folder: ", "End of ")
 
@@ -40,7 +40,7 @@ class Cause(NamedTuple):
 class Split(NamedTuple):
     """The runs on one side of a variable's value, and how surely they fail more."""
 
-    chance: float
+    p_value: float
     column: int
     condition: str
     inside: np.ndarray
@@ -66,12 +66,12 @@ def explain_failures(subject: Subject) -> Failures:
     kinds: dict[tuple[str, str], list[int]] = {}
     for row in np.flatnonzero(failed).tolist():
         run = data.runs[row]
-        kind = _PARTICULARS.sub(lambda found: found["code"] or "#", gist(run.reason))
+        kind = _PARTICULARS.sub(lambda found: found["code"] or "#", summary(run.reason))
         kinds.setdefault((_failed_stage(subject, run), kind), []).append(row)
     causes: list[Cause] = []
-    telling: list[int] = []
+    located: list[int] = []
     for (stage, _), rows in sorted(kinds.items(), key=lambda item: -len(item[1])):
-        # Only what reaches a stage can be to blame for its failures.
+        # Only what reaches a stage can cause its failures.
         columns = subject.upstream_columns(stage or subject.settings.names[-1])
         is_cause = np.isin(range(len(failed)), rows)
         # A run that failed otherwise may never have come this far.
@@ -82,26 +82,26 @@ def explain_failures(subject: Subject) -> Failures:
         message = log_text(data.runs[rows[0]].reason) or _NO_REASON
         region = _region(splits, is_cause, among)
         causes.append(Cause(stage, rows, message, region))
-        telling += [splits[0].column] if region else []
+        located += [splits[0].column] if region else []
         if len(causes) == 1:
             others = [*(split.column for split in splits), *columns]
-    shown = list(dict.fromkeys([*telling, *others]))[:2]
+    shown = list(dict.fromkeys([*located, *others]))[:2]
     return Failures(_answer(causes, int(ended.sum())), causes, shown)
 
 
-def gist(message: str) -> str:
-    """Return a message's first line, and the last complaint in the log after it."""
+def summary(message: str) -> str:
+    """Return a message's first line, and the last error line in the log after it."""
     first, *log = log_text(message).splitlines() or [_NO_REASON]
     lines = [line.strip() for line in log if not line.startswith(_HEADINGS)]
-    complaints = [line for line in lines if _COMPLAINT.search(line)]
+    errors = [line for line in lines if _ERROR_LINE.search(line)]
     first = first.removeprefix("ProgramError: ")
-    return " … ".join(shortened(line, 160) for line in [first, *complaints[-1:]])
+    return " … ".join(shortened(line, 160) for line in [first, *errors[-1:]])
 
 
 def _answer(causes: list[Cause], ended: int) -> Answer:
     count, first = sum(len(cause.rows) for cause in causes), causes[0]
     verdict = f"{count:,} of {counted(ended, 'run')} failed"
-    quote = gist(first.message).rstrip(".")
+    quote = summary(first.message).rstrip(".")
     is_placed = not first.stage or f"Stage {first.stage!r}" in quote
     where = "" if is_placed else f" in stage {first.stage}"
     if len(causes) > 1:
@@ -123,7 +123,7 @@ def _failed_stage(subject: Subject, run: Run) -> str:
 
 def _region(splits: list[Split], failed: np.ndarray, among: np.ndarray) -> str:
     """Say where these runs fail, if that is unlikely to be chance."""
-    if not splits or splits[0].chance * len(splits) > SIGNIFICANCE:
+    if not splits or splits[0].p_value * len(splits) > SIGNIFICANCE:
         return ""
     inside, outside = among & splits[0].inside, among & ~splits[0].inside
     hits = "all" if failed[inside].all() else f"{failed[inside].sum():,} of the"
@@ -136,12 +136,12 @@ def _region(splits: list[Split], failed: np.ndarray, among: np.ndarray) -> str:
 def _splits(
     subject: Subject, columns: list[int], failed: np.ndarray, among: np.ndarray
 ) -> list[Split]:
-    """Return each variable's most telling split, the surest first.
+    """Return each variable's most significant split, the best first.
 
-    Its chance is that of Fisher's exact test, times the number of splits tried.
+    Its p-value is that of Fisher's exact test, times the number of splits tried.
     """
     found = (_best_split(subject, column, failed, among) for column in columns)
-    return sorted(filter(None, found), key=lambda split: split.chance)
+    return sorted(filter(None, found), key=lambda split: split.p_value)
 
 
 def _best_split(
@@ -159,8 +159,8 @@ def _best_split(
         below = counts.cumsum(1)[:, :-1]
         counts = np.hstack([below, [[runs], [failures]] - below])
         sides = [("≤", v) for v in values[:-1]] + [("≥", v) for v in values[1:]]
-    chances = hypergeom.sf(counts[1] - 1, runs, failures, counts[0])
-    sign, edge = sides[chances.argmin()]
+    p_values = hypergeom.sf(counts[1] - 1, runs, failures, counts[0])
+    sign, edge = sides[p_values.argmin()]
     condition = f"{space.names[column]} {sign} {subject.labels.value(column, edge)}"
     inside = {"=": x == edge, "≤": x <= edge, "≥": x >= edge}[sign]
-    return Split(chances.min() * len(chances), column, condition, inside)
+    return Split(p_values.min() * len(p_values), column, condition, inside)

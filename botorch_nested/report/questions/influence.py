@@ -68,7 +68,14 @@ class Influence:
 def trace_influence(
     subject: Subject, emulator: Emulator, sample: Sample, trust: Trust
 ) -> Influence:
-    """Estimate the indices, and say how far to believe them."""
+    """Estimate the indices, and say how far to believe them.
+
+    Args:
+        subject: The study.
+        emulator: Its fitted model.
+        sample: The designs to average over.
+        trust: The model's grades.
+    """
     sobol, last = Sobol(emulator, sample), subject.settings.names[-1]
     count = 0 if subject.hidden else subject.settings.objectives
     targets = subject.labels.parts[last][:count]
@@ -78,7 +85,7 @@ def trace_influence(
         return Influence(_without_function(subject, []))
     found = sobol.of_inputs([*targets, *others])
     drivers = [
-        Driver(part, _leaders(sample.factors, totals), _grade(subject, trust, part))
+        Driver(part, _by_index(sample.factors, totals), _grade(subject, trust, part))
         for part, totals in zip(others, found.total[count:], strict=True)
     ]
     if subject.hidden:
@@ -111,7 +118,7 @@ def _rankings(
     return rankings
 
 
-def _leaders(factors: list[Factor], totals: np.ndarray) -> list[tuple[str, float]]:
+def _by_index(factors: list[Factor], totals: np.ndarray) -> list[tuple[str, float]]:
     order = np.argsort(-totals, kind="stable")
     return [(factors[i].name, totals[i]) for i in order if totals[i] >= NEGLIGIBLE]
 
@@ -135,8 +142,8 @@ def _notes(subject: Subject, defined: float) -> list[str]:
         )
     if subject.lost_constraints:
         notes.append(
-            "A rule that was given as a function is not stored with the study, so the "
-            "indices include designs that it forbids."
+            "A constraint that was given as a function is not stored with the study, "
+            "so the indices include designs that it forbids."
         )
     if defined < 1:
         notes.append(
@@ -149,16 +156,16 @@ def _notes(subject: Subject, defined: float) -> list[str]:
 
 
 def _without_function(subject: Subject, drivers: list[Driver]) -> Answer:
-    blamed = listed([name for name in subject.hidden if name in subject.lost])
+    missing = listed([name for name in subject.hidden if name in subject.lost])
     verdict = f"For {listed(subject.labels.objectives)}, the file alone cannot say."
     grounds = (
-        f"It does not hold the function of stage {blamed}, and the runs cannot stand "
+        f"It does not hold the function of stage {missing}, and the runs cannot stand "
         f"in for that, since each shows only the best {listed(subject.free)}. In "
         "Python, result.report(path) has the function."
     )
     believed = [d for d in drivers if d.inputs and d.grade > Grade.POOR]
-    if leads := list(dict.fromkeys(driver.inputs[0][0] for driver in believed)):
-        grounds += f" The outputs before it are driven most by {listed(leads, 3)}."
+    if strongest := list(dict.fromkeys(driver.inputs[0][0] for driver in believed)):
+        grounds += f" The outputs before it are driven most by {listed(strongest, 3)}."
     return Answer(verdict, grounds)
 
 
@@ -183,7 +190,7 @@ def _answer(rankings: list[Ranking], routes: Routes, is_scalar: bool) -> Answer:
         ways = {effect.name: routes.in_words(effect.routes) for effect in traced}
         if told := "; ".join(f"{name} acts {way}" for name, way in ways.items() if way):
             sentences.append(f"On {objective}, {told}.")
-    if routes.entangled and sentences:
+    if routes.collinear and sentences:
         sentences.append("The routes are less certain than the totals.")
     matter = {e.name for r in rankings for e in r.effects if e.total >= NEGLIGIBLE}
     idle = [effect.name for effect in rankings[0].effects if effect.name not in matter]

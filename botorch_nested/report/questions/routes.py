@@ -14,16 +14,21 @@ from botorch_nested.report.wording import counted, listed
 MOST_ROUTES = 8
 # A route is one of an input's main ones from this share of its strongest.
 _MAIN = 1 / 3
-# A value is entangled if the others explain this share of it in a linear fit.
-_ENTANGLED = 0.98
+# A value is collinear if the others explain this share of it in a linear fit.
+_COLLINEAR = 0.98
 
 
 class Routes:
     """Traces inputs to the `targets`.
 
+    Args:
+        subject: The study.
+        sobol: Estimates the indices.
+        targets: The objectives.
+
     Attributes:
         parts: The intermediate outputs that carry the most, in the stages' order.
-        entangled: The learned stages that cannot tell what they read apart.
+        collinear: The learned stages whose inputs are collinear in the runs.
     """
 
     def __init__(self, subject: Subject, sobol: Sobol, targets: list[Part]) -> None:
@@ -35,7 +40,7 @@ class Routes:
             strengths = np.nan_to_num(sobol.of_parts(targets, parts)).max(0)
             parts = [parts[k] for k in sorted(np.argsort(-strengths)[:MOST_ROUTES])]
         self.parts = parts
-        self.entangled = [s.name for s in settings.stages if self._is_entangled(s)]
+        self.collinear = [s.name for s in settings.stages if self._is_collinear(s)]
 
     def of(self, factor: Factor) -> np.ndarray:
         """Return `targets x (parts + 1)` total indices; the last is the direct one.
@@ -72,9 +77,9 @@ class Routes:
     @property
     def notes(self) -> list[str]:
         notes = []
-        if self.entangled:
+        if self.collinear:
             notes.append(
-                f"The values that stage {listed(self.entangled)} reads move together "
+                f"The values that stage {listed(self.collinear)} reads move together "
                 "in the runs, so its model cannot be sure which of them it responds "
                 "to. That makes the routes uncertain, but not the totals."
             )
@@ -83,7 +88,7 @@ class Routes:
             notes.append(f"The routes leave out {weaker}.")
         return notes
 
-    def _is_entangled(self, stage: Stage) -> bool:
+    def _is_collinear(self, stage: Stage) -> bool:
         if stage.function is not None or not stage.parents:
             return False
         data = self._subject.data
@@ -91,7 +96,7 @@ class Routes:
         Z = Z[:, Z.std(0) > 0]
         if Z.shape[1] < 2:
             return False
-        # More values than variables lie on a surface, unless some were set by hand.
+        # More values than variables lie on a surface, unless a stage was run alone.
         freedom = len(self._subject.upstream_columns(stage.name))
         if len(Z) > len(data.runs_of(stage)):
             freedom = len(Z) - 1
@@ -99,4 +104,4 @@ class Routes:
             return True
         correlation = np.corrcoef(Z.T) + 1e-9 * np.eye(Z.shape[1])
         explained = 1 - 1 / np.linalg.inv(correlation).diagonal()
-        return bool(explained.max() > _ENTANGLED)
+        return bool(explained.max() > _COLLINEAR)

@@ -1,8 +1,9 @@
 """The designs over which Sobol indices are averaged.
 
-The indices need independent inputs, which rules deny. So the inputs are drawn freely,
-and a design that breaks a rule is moved to the nearest allowed one. The indices are
-those of that move and the model together, and never rest on a forbidden design.
+The indices need independent inputs, which input constraints prevent. So the inputs are
+drawn freely, and a design that breaks a constraint is moved to the nearest allowed one.
+The indices are those of that move and the model together, and never rest on a forbidden
+design.
 """
 
 from __future__ import annotations
@@ -17,7 +18,7 @@ from botorch_nested.known import Cheap
 from botorch_nested.posteriors.shared import WIDE
 from botorch_nested.report.subject import Subject
 from botorch_nested.report.wording import percent
-from botorch_nested.study.constraints.repair import settle
+from botorch_nested.study.constraints.repair import nearest_allowed
 from botorch_nested.study.constraints.sampling import some_points
 
 MOST_POINTS, FEWEST_POINTS = 4096, 256
@@ -28,7 +29,7 @@ _MOST_MOVES = 1e4
 
 
 class Factor(NamedTuple):
-    """A variable that can change, and the `columns` that rules may move with it."""
+    """A variable that can change, and the `columns` that constraints move with it."""
 
     name: str
     column: int
@@ -50,7 +51,7 @@ class Sample:
         self._constraints = constraints = subject.settings.input_constraints
         points = qmc.Sobol(2 * space.dim, rng=0).random(_affordable_size(subject))
         self._drawn = [space.evenly(half) for half in np.hsplit(points, 2)]
-        self.A, self.B = (self._with_stand_ins(self._allowed(X)) for X in self._drawn)
+        self.A, self.B = (self._with_gaps_filled(self._allowed(X)) for X in self._drawn)
         _, group = connected_components(constraints.reads.T @ constraints.reads)
         self.factors = [
             Factor(name, column, np.flatnonzero(group == group[column]).tolist())
@@ -76,9 +77,9 @@ class Sample:
         notes = []
         if share := 1 - self._constraints.allows(self._drawn[0]).mean():
             notes.append(
-                f"Of the designs drawn from the ranges, {percent(share)} break a rule, "
-                "and each was moved to the nearest allowed one. So an input's index "
-                "includes the changes that it forces on other inputs."
+                f"Of the designs drawn from the ranges, {percent(share)} break an "
+                "input constraint, and each was moved to the nearest allowed one. So "
+                "an input's index includes the changes that it forces on other inputs."
             )
         if self._settings.candidates is not None:
             notes.append("The indices cover the whole ranges, not only the candidates.")
@@ -88,10 +89,12 @@ class Sample:
         """Map `n x d` points to allowed unit points, or NaN where none is found."""
         space, constraints, X = self._space, self._constraints, X.copy()
         if (is_broken := ~constraints.allows(X)).any():
-            X[is_broken] = settle(constraints, X[is_broken], space.low, space.high)
+            X[is_broken] = nearest_allowed(
+                constraints, X[is_broken], space.low, space.high
+            )
         return space.to_unit(X)
 
-    def _with_stand_ins(self, U: np.ndarray) -> np.ndarray:
+    def _with_gaps_filled(self, U: np.ndarray) -> np.ndarray:
         """Put other allowed points in the place of those that were not found."""
         if (is_lost := np.isnan(U).any(-1)).any():
             if not len(found := U[~is_lost]):

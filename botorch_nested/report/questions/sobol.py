@@ -58,6 +58,11 @@ class Sobol:
         """Return a factor's `targets x (parts + 1)` total indices through each part.
 
         The last is its direct effect on the last stage.
+
+        Args:
+            targets: The objectives.
+            factor: The input.
+            parts: The intermediate outputs.
         """
         points, last = self.sample.crossed(factor), self.emulator.stages[-1]
         crossed = self.emulator.predict(points)

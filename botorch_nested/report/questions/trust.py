@@ -1,7 +1,7 @@
-"""How far can each stage's model be trusted? Every run is predicted from the others.
+"""How far can each stage's model be trusted? Leave-one-out cross-validation says.
 
-A search crowds its runs around the optimum, where each is easily predicted from its
-neighbours. The indices are about the whole ranges, so a crowd counts as one run here.
+A search clusters its runs around the optimum, where each is easily predicted from its
+neighbours. The indices are about the whole ranges, so a cluster counts as one run.
 """
 
 from __future__ import annotations
@@ -26,8 +26,8 @@ from botorch_nested.report.wording import Answer, Tone, counted, listed
 
 # The shares of an output's variance that a good and a rough model explain.
 GOOD_SHARE, ROUGH_SHARE = 0.9, 0.6
-# Runs closer than this crowd each other: the root mean square over the unit ranges.
-CROWDING = 0.1
+# Runs closer than this form a cluster: the root mean square over the unit ranges.
+CLUSTER_RADIUS = 0.1
 _DRAWS = 256
 
 
@@ -51,7 +51,7 @@ class Score(NamedTuple):
 
     Attributes:
         label: Their name.
-        explained: The share of their variance that is, Q^2; NaN if they never vary.
+        explained: Q^2, the share of their variance explained; NaN if they never vary.
         error: The root-mean-square error, in their units.
         covered: The share of results in the 95% intervals; NaN without intervals.
         grade: The verdict.
@@ -102,7 +102,13 @@ class Trust:
 
 @torch.no_grad()
 def judge_trust(subject: Subject, emulator: Emulator, sample: Sample) -> Trust:
-    """Cross-validate every learned stage, and the chain from inputs to objectives."""
+    """Cross-validate every learned stage, and the chain from inputs to objectives.
+
+    Args:
+        subject: The study.
+        emulator: Its fitted model.
+        sample: The designs to average over.
+    """
     stages = [_of_stage(subject, emulator, sample, s) for s in subject.settings.stages]
     judged = [] if subject.hidden else _of_objectives(subject, emulator, sample)
     scores = [score for score, _ in judged]
@@ -126,9 +132,9 @@ def judge_trust(subject: Subject, emulator: Emulator, sample: Sample) -> Trust:
     return Trust(answer, stages, scores, grounds)
 
 
-def crowd_weights(U: np.ndarray) -> np.ndarray:
-    """Give each of `n x k` unit points a weight, so that a crowd weighs 1 in all."""
-    return 1 / (cdist(U, U, "sqeuclidean") <= CROWDING**2 * U.shape[1]).sum(-1)
+def cluster_weights(U: np.ndarray) -> np.ndarray:
+    """Give each of `n x k` unit points a weight, so that a cluster weighs 1 in all."""
+    return 1 / (cdist(U, U, "sqeuclidean") <= CLUSTER_RADIUS**2 * U.shape[1]).sum(-1)
 
 
 def explained_percent(share: float) -> str:
@@ -162,7 +168,7 @@ def _of_stage(
     predicted, variance = (as_numbers(table[0]) for table in member.leave_one_out())
     rows = data.runs_of(stage)
     weights = np.ones(len(seen))  # Runs of the stage alone follow the others.
-    weights[: len(rows)] = crowd_weights(_places(subject, stage.name, data.U[rows]))
+    weights[: len(rows)] = cluster_weights(_places(subject, stage.name, data.U[rows]))
     ceiling, caveat = _ceiling(weights, _places(subject, stage.name, sample.A))
     scores = [
         _score(part, seen, predicted, weights, ceiling, variance)
@@ -186,17 +192,17 @@ def _of_objectives(
     predicted = seen - as_numbers(leave_one_out_errors(emulator.model, of_mean=True)[0])
     # Where a known function gives nothing, there is no better guess than the mean.
     predicted = np.where(np.isfinite(predicted), predicted, seen.mean(0))
-    weights = crowd_weights(_places(subject, last, data.U[data.whole]))
+    weights = cluster_weights(_places(subject, last, data.U[data.whole]))
     ceiling, caveat = _ceiling(weights, _places(subject, last, sample.A))
     if not subject.settings.simulated:
         ceiling, caveat = Grade.GOOD, ""
-    doubts = _doubts(emulator, sample.A[:_DRAWS], count)
+    shares = _variance_shares(emulator, sample.A[:_DRAWS], count)
     judged = []
-    for part, doubt in zip(subject.labels.parts[last][:count], doubts, strict=True):
+    for part, share in zip(subject.labels.parts[last][:count], shares, strict=True):
         score = _score(part, seen, predicted, weights, ceiling)
         caveats = [caveat] if score.grade < _grade(score.explained) else []
-        if _grade(1 - doubt) < score.grade:
-            score = score._replace(grade=_grade(1 - doubt))
+        if _grade(1 - share) < score.grade:
+            score = score._replace(grade=_grade(1 - share))
             caveats.append("But it is unsure of the parts of the ranges without runs.")
         judged.append((score, caveats))
     return judged
@@ -211,8 +217,8 @@ def _grounds(judged: list[tuple[Score, list[str]]]) -> str:
     return " ".join([text, *caveats])
 
 
-def _doubts(emulator: Emulator, U: np.ndarray, count: int) -> np.ndarray:
-    """Return the model's own uncertainty, as shares of the objectives' variances.
+def _variance_shares(emulator: Emulator, U: np.ndarray, count: int) -> np.ndarray:
+    """Return the posterior variances, as shares of the objectives' variances.
 
     Runs that fill one corner predict one another well, and say nothing of the rest.
     """

@@ -1,4 +1,4 @@
-"""The unit points of a box that the variables can take and the rules allow."""
+"""The unit points of a box that the variables and the input constraints allow."""
 
 from __future__ import annotations
 
@@ -19,9 +19,10 @@ class Domain:
 
     Args:
         space: The variables.
-        constraints: The rules to keep to.
-        box: The `2 x d` limits; `2 x R x d` for stacked boxes of continuous variables.
-        categories: The unit values that each unordered choice may take; by default all.
+        constraints: The input constraints.
+        box: The `2 x d` bounds; `2 x R x d` for stacked boxes of continuous variables.
+        categories: The unit values that each categorical variable may take; by default
+            all.
     """
 
     def __init__(
@@ -39,13 +40,24 @@ class Domain:
         }
 
     def holding(self, U: np.ndarray, columns: np.ndarray) -> np.ndarray:
-        """Return the `2 x n x d` limits of points that keep a mask's coordinates."""
+        """Return the `2 x n x d` bounds that hold some coordinates of points fixed.
+
+        Args:
+            U: `n x d` points.
+            columns: The `d` or `n x d` mask of the coordinates to hold.
+        """
         return np.array([np.where(columns, U, side) for side in self.box])
 
     def with_random_categories(
         self, U: np.ndarray, rng: np.random.Generator, keep: np.ndarray | None = None
     ) -> np.ndarray:
-        """Give samples random labels, or half of them those of a `d` point."""
+        """Return samples with their categorical variables drawn evenly at random.
+
+        Args:
+            U: `n x d` samples.
+            rng: The source of randomness.
+            keep: A `d` point, whose categories half of the samples get instead.
+        """
         U = U.copy()
         for column, values in self.categories.items():
             U[:, column] = rng.permutation(np.resize(rng.permutation(values), len(U)))
@@ -53,29 +65,36 @@ class Domain:
                 U[rng.random(len(U)) < 0.5, column] = keep[column]
         return U
 
-    def project(self, U: np.ndarray, limits: np.ndarray | None = None) -> np.ndarray:
-        """Move `... x d` points to allowed ones, in the box or `2 x ... x d` limits."""
-        space, limits = self.space, self.box if limits is None else limits
+    def project(self, U: np.ndarray, bounds: np.ndarray | None = None) -> np.ndarray:
+        """Move points to nearby allowed ones.
+
+        Args:
+            U: `... x d` points.
+            bounds: `2 x ... x d` bounds for each; by default the box.
+        """
+        space, bounds = self.space, self.box if bounds is None else bounds
         X = np.where(space.unordered, space.from_unit(U), space.relaxed(U))
-        tables = np.broadcast_arrays(X, *self._in_own_units(limits))
-        X = repair.settle(self.constraints, *(t.reshape(-1, space.dim) for t in tables))
+        tables = np.broadcast_arrays(X, *self._in_own_units(bounds))
+        X = repair.nearest_allowed(
+            self.constraints, *(t.reshape(-1, space.dim) for t in tables)
+        )
         U = space.to_unit(X).reshape(U.shape)
         # A share of a mixture that is left out is to be 0, and not 1e-17.
         return np.where(np.abs(U - U.round()) < 4e-15, U.round(), U)
 
-    def project_relaxed(self, U: np.ndarray, limits: np.ndarray) -> np.ndarray:
+    def project_relaxed(self, U: np.ndarray, bounds: np.ndarray) -> np.ndarray:
         """`project`, but with discrete variables left between their values."""
-        low, high = self._in_own_units(limits)
+        low, high = self._in_own_units(bounds)
         X = repair.project(self.constraints, self.space.relaxed(U), low, high)
-        return self.space.to_unit(X).clip(*limits)
+        return self.space.to_unit(X).clip(*bounds)
 
-    def tightened(self, limits: np.ndarray) -> np.ndarray:
-        """Shrink `2 x ... x d` limits to the first and last values between them."""
-        tight = self.space.to_unit(self._in_own_units(limits))
-        return np.where(self.space.discrete, tight, limits)
+    def tightened(self, bounds: np.ndarray) -> np.ndarray:
+        """Shrink `2 x ... x d` bounds to the first and last values between them."""
+        tight = self.space.to_unit(self._in_own_units(bounds))
+        return np.where(self.space.discrete, tight, bounds)
 
     def own_units(self, U: np.ndarray) -> np.ndarray:
-        """Return the points as the rules read them, with labels exactly in place."""
+        """Return `... x d` points in the user's units, with only categories rounded."""
         space = self.space
         exact = space.unordered | space.fixed
         return np.where(exact, space.from_unit(U), space.relaxed(U))
@@ -83,10 +102,15 @@ class Domain:
     def neighbours(
         self, point: np.ndarray, rng: np.random.Generator, held: np.ndarray
     ) -> np.ndarray:
-        """Return allowed points that differ from a `d` point in a discrete variable.
+        """Return allowed points that differ from one in a discrete variable.
 
-        That is by a label, by 1, 2, 4, ... steps, or by a step that another variable
-        of the same constraint gives back. The coordinates of the mask `held` stay.
+        A neighbour has another category, or is 1, 2, 4, ... values away, or trades one
+        value up for one down between two variables of the same constraint.
+
+        Args:
+            point: The `d` point.
+            rng: Chooses among them, if there are too many.
+            held: The `d` mask of the coordinates that must stay.
         """
         space, x = self.space, self.space.from_unit(point)
         changes = []
@@ -116,14 +140,14 @@ class Domain:
         bounds = self.holding(U[rows], changed[rows] | held)
         return distinct(self.project(U[rows], bounds))
 
-    def _in_own_units(self, limits: np.ndarray) -> np.ndarray:
+    def _in_own_units(self, bounds: np.ndarray) -> np.ndarray:
         space = self.space
-        sides = space.from_unit(limits)
+        sides = space.from_unit(bounds)
         for column in np.flatnonzero(space.discrete).tolist():
-            levels, ends = space.levels[column], space.relaxed(limits)[..., column]
+            levels, ends = space.levels[column], space.relaxed(bounds)[..., column]
             low, high = levels.index(ends)
             first, last = np.ceil(low - 1e-6), np.floor(high + 1e-6)
-            # Limits with no value between them keep the nearest.
+            # Bounds with no value between them keep the nearest.
             inner = levels.at(np.array([first, last]))
             sides[..., column] = np.where(first <= last, inner, sides[0, ..., column])
         return sides

@@ -30,7 +30,7 @@ _SPELLINGS = {"≤": "<=", "≥": ">=", "−": "-", "^": "**", "=": "=="}
 _NAME = r"`[^`]+`|[^\W\d]\w*"
 _TOKEN = re.compile(
     rf"""(?P<number>(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?)
-    | \(\s*(?P<choice>{_NAME})\s*==\s*(?P<quote>['"])(?P<label>.*?)(?P=quote)\s*\)
+    | \(\s*(?P<choice>{_NAME})\s*==\s*(?P<quote>['"])(?P<category>.*?)(?P=quote)\s*\)
     | (?P<function>\w+)(?=\s*\()
     | (?P<name>({_NAME})(\.({_NAME}))?(\[\d+\])?)
     | (?P<sign>[<>=!]=|\S)""",
@@ -39,7 +39,7 @@ _TOKEN = re.compile(
 
 
 class Name(NamedTuple):
-    """A variable or an output. With a label: 1 where a choice has that, else 0."""
+    """A variable or an output. With a category: 1 where a variable has it, else 0."""
 
     text: str
     category: str | None = None
@@ -82,8 +82,8 @@ class Affine(NamedTuple):
 def parse(text: str) -> list[Comparison]:
     """Return the comparisons in a text: two for a chain such as "0 <= a - b <= 1"."""
     leaves: dict[str, Tree] = {}
-    # With stand-ins, a name may be a word of Python's own, such as "yield".
-    source = _TOKEN.sub(lambda token: _stand_in(token, leaves), text)
+    # With placeholders, a name may be a word of Python's own, such as "yield".
+    source = _TOKEN.sub(lambda token: _placeholder(token, leaves), text)
     try:
         node = ast.parse(" ".join(source.split()), mode="eval").body
         if not isinstance(node, ast.Compare):
@@ -120,7 +120,12 @@ def value_of(tree: Tree, look_up: Callable[[Name], Any]) -> Any:
 
 
 def as_affine(tree: Tree, constants: Mapping[Name, float]) -> Affine | None:
-    """Return a tree as a weighted sum, if it is one once some names are constants."""
+    """Return a tree as a weighted sum, if it is one once some names are constants.
+
+    Args:
+        tree: The expression.
+        constants: The values of the names that are constants.
+    """
     if isinstance(tree, Name):
         is_known = tree in constants
         return Affine({}, constants[tree]) if is_known else Affine({tree: 1.0}, 0.0)
@@ -144,13 +149,13 @@ def as_affine(tree: Tree, constants: Mapping[Name, float]) -> Affine | None:
     return last.scaled(first.constant) if is_scaling else None
 
 
-def _stand_in(token: re.Match[str], leaves: dict[str, Tree]) -> str:
+def _placeholder(token: re.Match[str], leaves: dict[str, Tree]) -> str:
     """Return what Python's parser gets for a token, and note a name or a number."""
     key = f"_{len(leaves)}"
     if token["number"]:
         leaves[key] = float(token["number"])
     elif token["choice"]:
-        leaves[key] = Name(token["choice"].strip("`"), token["label"])
+        leaves[key] = Name(token["choice"].strip("`"), token["category"])
     elif token["name"]:
         leaves[key] = Name(token["name"].replace("`", ""))
     elif token["sign"] == "#":  # It would hide the rest of the text.

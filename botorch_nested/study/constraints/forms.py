@@ -1,4 +1,4 @@
-"""The forms of one rule on the inputs: linear, a formula, or a user's function."""
+"""The forms of one input constraint: linear, a formula, or a user's function."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ from botorch_nested.study.constraints.expressions import Comparison, Name, value
 
 
 class Linear(NamedTuple):
-    """`weights` . x stands to `bound` as `sense` says: "==", "<=" or "<"."""
+    """The constraint `weights @ x <= bound`, or with "==" or "<" as its `sense`."""
 
     text: str
     weights: np.ndarray
@@ -26,7 +26,7 @@ class Formula:
 
     Attributes:
         columns: The column of x for each of its variables.
-        numbers: The value of each constant, and the position of each label it tests.
+        numbers: The value of each constant, and the position of each tested category.
     """
 
     text: str
@@ -74,7 +74,7 @@ class Function:
         return np.ones(d, bool)
 
     def sides(self, X: np.ndarray) -> np.ndarray:
-        """Return `2 x n x m` left and right sides, for each of the m finite limits."""
+        """Return `2 x n x m` left and right sides, for each of the m finite bounds."""
         values = np.full((len(X), len(self.low)), np.nan)
         for row, x in enumerate(X):
             try:

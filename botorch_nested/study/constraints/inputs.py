@@ -1,4 +1,4 @@
-"""All the rules on a study's inputs, as one system of m rows."""
+"""All the input constraints of a study, as one system of m rows."""
 
 from __future__ import annotations
 
@@ -17,16 +17,20 @@ from botorch_nested.study.space import COARSEST, Space, last_digit
 
 InputConstraint = Linear | Formula | Function
 
-# The excess that is only rounding error, as a share of the size of a rule's terms.
+# The excess that is only rounding error, as a share of the size of a row's terms.
 _ROUNDING = {"==": 1e-13, "<=": 1e-14, "<": -1e-12}
 _DIFFERENCE = 1e-7
 
 
 class InputConstraints:
-    """Rules on `n x d` points in the user's units. It is false if there are none.
+    """Constraints on `n x d` points in the user's units. False if there are none.
+
+    Args:
+        space: The variables.
+        constraints: The parsed constraints.
+        stated: The same as a study file holds them.
 
     Attributes:
-        stated: The rules as a study file holds them.
         weights: The `l x d` weights of the linear rows, which come first.
         bounds: Their `l` right-hand sides.
         texts: What to call each of the `m` rows.
@@ -61,7 +65,7 @@ class InputConstraints:
 
     @property
     def columns(self) -> np.ndarray:
-        """The `d` mask of the variables that any rule reads."""
+        """The `d` mask of the variables that any constraint reads."""
         return np.asarray(self.reads.any(0))
 
     @property
@@ -78,7 +82,11 @@ class InputConstraints:
         return self.subset(list(compress(self.texts, self.reads @ columns)))
 
     def directions(self, columns: np.ndarray) -> np.ndarray:
-        """Return `d x k` moves of a mask's variables that the equalities allow."""
+        """Return a `d x k` basis of the moves that the equalities allow.
+
+        Args:
+            columns: The `d` mask of the variables that may move.
+        """
         axes = np.diag(self.space.ranges)[:, columns]
         rows = self.equalities @ axes
         if not rows.any():
@@ -99,7 +107,13 @@ class InputConstraints:
         return np.hstack([excess, left - right]), np.hstack([size, nonlinear_size])
 
     def jacobian(self, X: np.ndarray, moving: np.ndarray) -> np.ndarray:
-        """Return the `n x m x d` slopes of the excesses, where an `n x d` mask is."""
+        """Return the `n x m x d` Jacobian of the excesses.
+
+        Args:
+            X: `n x d` points.
+            moving: The `n x d` mask of the coordinates to differentiate by. The others
+                get 0.
+        """
         linear, space = len(self.weights), self.space
         jacobian = np.zeros((len(X), *self.reads.shape))
         jacobian[:, :linear] = self.weights
@@ -115,7 +129,12 @@ class InputConstraints:
         return np.nan_to_num(jacobian) * moving[:, None]
 
     def broken(self, X: np.ndarray, slack: Any = 0.0) -> np.ndarray:
-        """Return the `n x m` mask of the rows that points break, beyond a slack."""
+        """Return the `n x m` mask of the rows that points break.
+
+        Args:
+            X: `n x d` points.
+            slack: The excess to tolerate, which broadcasts to `n x m`.
+        """
         excess, size = self.measure(X)
         excess = np.where(self.is_equality, np.abs(excess), excess)
         return ~(excess <= self._rounding * size + slack)
@@ -146,13 +165,13 @@ class InputConstraints:
         return broken
 
     def admits(self, X: np.ndarray) -> np.ndarray:
-        """Mark the runs that keep to the bounds and the rules, up to rounding."""
+        """Mark the runs that meet the bounds and the constraints, up to rounding."""
         inside = self.space.contains(X)
         if self:
             inside[inside] = ~self.broken_as_written(X[inside]).any(-1)
         return inside
 
-    def objection(self, x: np.ndarray) -> str | None:
+    def why_disallowed(self, x: np.ndarray) -> str | None:
         """Say why the study would not run a `d` point, if it would not."""
         space = self.space
         if not (taken := space.takes(x)).all():
@@ -160,7 +179,7 @@ class InputConstraints:
             shown = space.choices.get(name, {}).get(value, value.item())
             return f"has {name} = {shown!r}, which is outside the bounds"
         if self and (broken := self.broken_as_written(x[None])[0]).any():
-            return f"breaks the rule {self.texts[broken.argmax()]}"
+            return f"breaks the constraint {self.texts[broken.argmax()]}"
         return None
 
     def _nonlinear_sides(self, X: np.ndarray) -> np.ndarray:
@@ -170,7 +189,7 @@ class InputConstraints:
 
     @cached_property
     def _typical_sizes(self) -> np.ndarray:
-        """Small values of each curved row's terms, for where both its sides are 0."""
+        """A small size for each nonlinear row's terms, for where both sides are 0."""
         sides = self._nonlinear_sides(probes(self.space, 16))
         sizes = np.ma.masked_invalid(np.abs(sides).sum(0))
         return 1e-2 * np.ma.filled(np.ma.median(sizes, 0), 1.0)

@@ -1,4 +1,4 @@
-"""Limits on the outputs of stages."""
+"""Output constraints: bounds on what the stages return."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 from botorch_nested.study.names import Layout
 
-# The stage of a limit that was written as text: whichever turns out to have the name.
+# The stage of a constraint in text that names none: whichever has such an output.
 ANY_STAGE = ""
 # Names are this alike if they differ by one letter in five, or by two that are swapped.
 _ALIKE = 0.8
@@ -22,8 +22,14 @@ class Constraint:
     """Keep output `index` of a stage between `low` and `high`.
 
     The stages of a two-stage problem are "inner" and "outer". The last stage's
-    outputs begin with the objectives. Outputs that have names can be given by name;
-    limits on an array hold for each of its elements.
+    outputs begin with the objectives.
+
+    Args:
+        stage: The stage's name.
+        index: The output's position or name. The bounds on an array hold for each of
+            its elements.
+        low: The lower bound, if any.
+        high: The upper bound, if any.
 
     Example:
         >>> Constraint("inner", "mass", high=3.1)
@@ -68,7 +74,7 @@ class OutputBound(NamedTuple):
     bound: float
 
     def excess(self, outputs: Any) -> Any:
-        """Return by how much the stage's `... x m` outputs pass the limit."""
+        """Return by how much the stage's `... x m` outputs exceed the bound."""
         return self.sign * outputs[..., self.column] - self.bound
 
 
@@ -99,9 +105,14 @@ def stages_with(constraint: Constraint, layouts: Mapping[str, Layout]) -> list[s
 def likely_typos(
     constraints: Sequence[Constraint], variables: Sequence[str], stage: str
 ) -> list[str]:
-    """Return a warning for each limit in text whose name is nearly a variable's.
+    """Return a warning for each output in text whose name is nearly a variable's.
 
     Only a run can show that no output has that name, and a run may take hours.
+
+    Args:
+        constraints: The output constraints.
+        variables: The variables' names.
+        stage: A stage to use as the example in the message.
     """
     spellings = {name.casefold(): name for name in variables}
     names = dict.fromkeys(c.index for c in constraints if c.stage == ANY_STAGE)
@@ -120,7 +131,14 @@ def check_owner(
     variables: Sequence[str],
     is_complete: bool,
 ) -> None:
-    """Refuse a limit in text whose name two stages have, or none once all have run."""
+    """Refuse a constraint in text on a name that two stages return, or none does.
+
+    Args:
+        constraint: One with `ANY_STAGE`.
+        layouts: The names that the stages have returned so far.
+        variables: The variables' names, for the message.
+        is_complete: Whether every stage has run, so that no further name can appear.
+    """
     name, owners = constraint.index, stages_with(constraint, layouts)
     if len(owners) > 1:
         raise ValueError(

@@ -1,4 +1,4 @@
-"""Sorts what users pass as `constraints` into limits on outputs and rules on inputs."""
+"""Sorts what users pass as `constraints` into output and input constraints."""
 
 from __future__ import annotations
 
@@ -50,7 +50,13 @@ def as_list(constraints: Any) -> list[Any]:
 def read_constraints(
     constraints: Sequence[Any], space: Space, stages: Sequence[str]
 ) -> tuple[tuple[Constraint, ...], InputConstraints]:
-    """Return the limits on outputs, and the rules on the inputs."""
+    """Return the output constraints, and the input constraints.
+
+    Args:
+        constraints: Text, `Constraint`s, SciPy's constraints, or their stored forms.
+        space: The variables.
+        stages: The stages' names.
+    """
     found: list[Constraint | InputConstraint] = []
     stated: list[Any] = []
     for given in constraints:
@@ -126,23 +132,23 @@ def _from_function(given: NonlinearConstraint, space: Space, number: int) -> Fun
         high = np.broadcast_to(np.array(given.ub, dtype=float), values.shape)
     except ValueError:
         raise ValueError(
-            f"The rule {text} gives {len(values)} values, but has the limits "
-            f"{given.lb!r} and {given.ub!r}. Give one limit, or one for each value."
+            f"The constraint {text} gives {len(values)} values, but has the bounds "
+            f"{given.lb!r} and {given.ub!r}. Give one bound, or one for each value."
         ) from None
     if values.dtype.kind not in "fiuc":
         raise TypeError(
-            f"The rule {text} gives {values!r:.200}. Return numbers that show how far "
-            "x is from the limits, so that the search can follow them."
+            f"The constraint {text} gives {values!r:.200}. Return numbers that show "
+            "how far x is from lb and ub, so that the search can follow them."
         )
     for sides in zip(low, high, strict=True):
         _check_sides(text, *sides)
     if (low == high).any():
-        raise ValueError(f"The rule {text} has lb == ub. {_LINEAR_ONLY}")
+        raise ValueError(f"The constraint {text} has lb == ub. {_LINEAR_ONLY}")
     return Function(text, given.fun, low, high)
 
 
 def _first_result(given: NonlinearConstraint, space: Space) -> Any:
-    """Call a rule's function where it is defined; if that is nowhere, let it raise."""
+    """Call a constraint's function where it is defined; if nowhere, let it raise."""
     *points, last = probes(space, 64)
     with np.errstate(all="ignore"):
         for x in points:
@@ -154,7 +160,7 @@ def _first_result(given: NonlinearConstraint, space: Space) -> Any:
 def _check_sides(text: str, low: float, high: float) -> None:
     if not low <= high or (math.isinf(low) and math.isinf(high)):
         raise ValueError(
-            f"The rule {text} has the limits {low} and {high}, so it constrains "
+            f"The constraint {text} has the bounds {low} and {high}, so it constrains "
             "nothing or allows nothing. Give lb, ub, or both with lb below ub."
         )
 
@@ -164,9 +170,9 @@ def _check_not_categorical(text: str, columns: Sequence[int], space: Space) -> N
         name = space.names[column]
         if space.unordered[column] and name in space.categories:
             raise ValueError(
-                f"The rule {text} does arithmetic on the labels of {name!r}. Test for "
-                f"one, as in ({name} == {space.categories[name][0]!r}), which is 1 or "
-                "0."
+                f"The constraint {text} does arithmetic on the categories of {name!r}. "
+                f"Test for one, as in ({name} == {space.categories[name][0]!r}), which "
+                "is 1 or 0."
             )
 
 
@@ -183,9 +189,9 @@ def _from_text(
     if (unknown or not columns) and not is_output:
         found = f"reads {unknown[0].text!r}" if unknown else "reads no variable"
         raise ValueError(
-            f"The constraint {text!r} {found}. A rule may use the variables "
-            f"{space.names}. A limit on an output compares it alone with a number, so "
-            "have a stage return any combination that is to be limited."
+            f"The constraint {text!r} {found}. An input constraint may use the "
+            f"variables {space.names}. An output constraint compares one output with a "
+            "number, so have a stage return any combination that is to be constrained."
         )
     text = repr(text)
     as_numbers = [column for name, column in columns.items() if name.category is None]
@@ -229,7 +235,7 @@ def _position(text: str, name: Name, space: Space) -> float:
 def _on_output(
     text: str, name: Name, affine: Affine | None, sense: str, stages: Sequence[str]
 ) -> Constraint:
-    """Return the limit on an output: "gap", "shape.gap", "gap[2]" or "shape[2]"."""
+    """Return an output constraint: "gap", "shape.gap", "gap[2]" or "shape[2]"."""
     if affine is None or sense == "==" or not (weight := affine.weights.get(name)):
         raise ValueError(
             f"The constraint {text} reads {name.text!r}, which is no variable. If it "

@@ -1,7 +1,8 @@
-"""Moves points to nearby ones that keep to the rules, and to their variables' steps.
+"""Moves points to nearby ones that the input constraints and the variables allow.
 
-Points are `n x d` in the user's units, where linear rules are linear, and each has
-limits of its own. Lengths are those of the unit cube. A point that fails becomes NaN.
+Points are `n x d` in the user's units, where linear constraints are linear, and each
+has bounds of its own. Distances are those of the unit cube. A point that cannot be
+repaired becomes NaN.
 """
 
 from __future__ import annotations
@@ -18,13 +19,19 @@ _NEWTON_STEPS = 25
 _EPSILON = 1e-15
 
 
-def settle(
+def nearest_allowed(
     constraints: InputConstraints, X: np.ndarray, low: np.ndarray, high: np.ndarray
 ) -> np.ndarray:
     """Return allowed points near X, with every discrete variable on one of its values.
 
-    Where rounding them all at once fails, they are rounded one at a time, and the
-    others make up for each.
+    Where rounding them all at once fails, they are rounded one at a time, and the other
+    variables compensate for each.
+
+    Args:
+        constraints: The input constraints.
+        X: `n x d` points.
+        low: Their lower bounds, `n x d` or `d`.
+        high: Their upper bounds.
     """
     space = constraints.space
     X = X.clip(low, high)
@@ -43,13 +50,20 @@ def settle(
 def project(
     constraints: InputConstraints, X: np.ndarray, low: np.ndarray, high: np.ndarray
 ) -> np.ndarray:
-    """Return the nearest allowed points, as if every variable were continuous."""
+    """Return the nearest allowed points, as if every variable were continuous.
+
+    Args:
+        constraints: The input constraints.
+        X: `n x d` points.
+        low: Their `n x d` lower bounds.
+        high: Their upper bounds.
+    """
     X = X.clip(low, high)
     if not constraints:
         return X
     found = np.full_like(X, np.nan)
     rows = np.flatnonzero(~np.isnan(X[:, 0]))
-    # Rules may leave no room for a margin, as when two inequalities make an equality.
+    # There may be no room for a margin, as when two inequalities make an equality.
     for margin in (MARGIN, 0.0):
         moved = _newton(constraints, X[rows], low[rows], high[rows], margin)
         allowed = constraints.allows(moved)
@@ -62,9 +76,12 @@ def project(
 def shortest_steps(
     rows: np.ndarray, room: np.ndarray, is_equality: np.ndarray
 ) -> np.ndarray:
-    """Return the `n x d` shortest s with `rows` s <= `room`, or NaN if there is none.
+    """Return the `n x d` shortest s with `rows @ s <= room`, or NaN if there is none.
 
-    `rows` is `n x m x d`, and those of an `m` mask hold with equality.
+    Args:
+        rows: `n x m x d` gradients of the constraints.
+        room: Their `n x m` right-hand sides.
+        is_equality: The `m` mask of the rows that hold with equality.
     """
     lengths = np.linalg.norm(rows, axis=-1)
     # A row that no step can change is left for the caller to check.
@@ -80,7 +97,7 @@ def shortest_steps(
     g = g + _EPSILON
     for k in np.flatnonzero((g < 0).any(-1)):
         size, kept = -g[k].min(), np.abs(G[k]).max(-1) > 1e-11
-        # Limits that are far off, for a step of this size, would only cost digits.
+        # Constraints that are far off, for a step of this size, only cost precision.
         kept &= g[k] < 1e6 * size
         extra = shortest_solution(-G[k, kept], -g[k, kept] / size) if kept.any() else 0
         steps[k] += np.nan if extra is None else size * extra
@@ -94,7 +111,15 @@ def with_box(
     below: np.ndarray,
     above: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Add to the arguments of `shortest_steps` how far each coordinate may move."""
+    """Return the arguments of `shortest_steps`, with rows added for a box.
+
+    Args:
+        jacobian: `n x m x d` gradients of the constraints.
+        room: Their `n x m` right-hand sides.
+        is_equality: The `m` mask of equalities.
+        below: The `n x d` distances by which the coordinates may fall.
+        above: Those by which they may rise.
+    """
     axes = np.eye(jacobian.shape[-1]) * (below + above > 0)[:, None]
     return (
         np.concatenate([jacobian, axes, -axes], 1),
@@ -110,7 +135,7 @@ def _newton(
     high: np.ndarray,
     margin: float,
 ) -> np.ndarray:
-    """Step to the linearised rules until they hold, or no step is left."""
+    """Project onto the linearised constraints until they hold, or progress ends."""
     X, moving = X.copy(), low < high
     can_change = moving @ constraints.reads.T
     rows = np.flatnonzero(can_change.any(-1))
@@ -143,7 +168,7 @@ def _dive(
     high: np.ndarray,
     columns: np.ndarray,
 ) -> np.ndarray:
-    """Round a mask's variables in turn, the coarsest first, and hold each one."""
+    """Round and fix a mask's variables one by one, the coarsest first (diving)."""
     levels, X = constraints.space.levels, project(constraints, X, low, high)
     order = sorted(np.flatnonzero(columns).tolist(), key=lambda c: levels[c].count)
     for column in order:

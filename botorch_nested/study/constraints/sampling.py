@@ -1,4 +1,4 @@
-"""Finds points that the rules allow: any at all, all of them, or an even sample."""
+"""Finds points that the input constraints allow: a few, all, or an even sample."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from scipy.optimize import Bounds, LinearConstraint, milp
 from scipy.stats import qmc
 
 from botorch_nested.study.constraints.inputs import InputConstraints, probes
-from botorch_nested.study.constraints.repair import project, settle
+from botorch_nested.study.constraints.repair import nearest_allowed, project
 from botorch_nested.study.variables.levels import Listed, Steps
 
 # Up to this many combinations of discrete values are simply listed.
@@ -22,19 +22,19 @@ _MILP_OPTIONS = {"node_limit": 20_000, "mip_rel_gap": 0.5}
 
 
 def check_allows_something(constraints: InputConstraints) -> None:
-    """Refuse rules that no point within the bounds keeps to."""
+    """Refuse input constraints that no point within the bounds meets."""
     if not constraints or len(some_points(constraints)):
         return
-    # Drop every rule without which the rest still allow nothing, to name the culprits.
+    # To name those in conflict, drop each without which the rest still allow nothing.
     needed = constraints
     for text in dict.fromkeys(constraints.texts):
         rest = needed.subset(set(needed.texts) - {text})
         if rest and not len(some_points(rest)):
             needed = rest
-    culprits = " and ".join(dict.fromkeys(c.text for c in needed.items))
+    conflict = " and ".join(dict.fromkeys(c.text for c in needed.items))
     raise ValueError(
-        "No point was found within the bounds, steps and choices that keeps to "
-        f"{culprits}. Loosen a rule, or widen the bounds."
+        f"No point was found that the variables can take and that meets {conflict}. "
+        "Relax a constraint, or widen the bounds."
     )
 
 
@@ -44,7 +44,7 @@ def some_points(constraints: InputConstraints) -> np.ndarray:
         return listed
     for count in (16, 1024):
         X = probes(constraints.space, count)
-        if not len(found := _settled(constraints, X)):
+        if not len(found := _repaired(constraints, X)):
             found = _exactly_nearest(constraints, X[:1])
         if len(found) or not constraints.nonlinear:
             break
@@ -64,9 +64,12 @@ def every_point(constraints: InputConstraints) -> np.ndarray | None:
 def even_sample(
     constraints: InputConstraints, count: int, rng: np.random.Generator
 ) -> np.ndarray:
-    """Return from one to `count` points that cover what is allowed.
+    """Return from one to `count` points that cover what is allowed, as `n x d`.
 
-    `count` is a power of 2.
+    Args:
+        constraints: The input constraints.
+        count: A power of 2.
+        rng: The source of randomness.
     """
     space = constraints.space
     if (listed := every_point(constraints)) is not None:
@@ -76,15 +79,17 @@ def even_sample(
     found = X[constraints.allows(X)][:count]
     if len(found) < count // 2:
         walked = _walked(constraints, X[:count], rng)
-        found = np.vstack([found, _settled(constraints, walked)])
+        found = np.vstack([found, _repaired(constraints, walked)])
     if len(np.unique(found, axis=0)) < _EXACT_SEARCHES:
         nearest = _exactly_nearest(constraints, X[:_EXACT_SEARCHES])
         found = np.vstack([found, nearest, some_points(constraints)])
     return found[:count]
 
 
-def _settled(constraints: InputConstraints, X: np.ndarray) -> np.ndarray:
-    found = settle(constraints, X, constraints.space.low, constraints.space.high)
+def _repaired(constraints: InputConstraints, X: np.ndarray) -> np.ndarray:
+    found = nearest_allowed(
+        constraints, X, constraints.space.low, constraints.space.high
+    )
     return found[~np.isnan(found[:, 0])]
 
 
@@ -94,7 +99,7 @@ def _walked(
     """Spread points evenly through a region that is too thin to hit by chance.
 
     Projected onto it they crowd its edges. So each takes a random walk, along the
-    differences between them, which suit its shape and keep to its equalities.
+    differences between them, which suit its shape and preserve its equalities.
     """
     space = constraints.space
     low, high = (np.where(space.unordered, X, side) for side in (space.low, space.high))
@@ -120,9 +125,10 @@ def _walked(
 
 
 def _exactly_nearest(constraints: InputConstraints, targets: np.ndarray) -> np.ndarray:
-    """Return allowed points near targets, by integer programming on the linear rules.
+    """Return allowed points near `n x d` targets, by integer programming.
 
-    Rounding can miss the few solutions of a rule such as 7 a + 11 b == 100.
+    It knows only the linear constraints. Rounding can miss the few solutions of one
+    such as 7 a + 11 b == 100.
     """
     space, count = constraints.space, len(constraints.weights)
     origin, moves, upper, is_whole, one_of = _as_unknowns(constraints)
@@ -151,14 +157,14 @@ def _exactly_nearest(constraints: InputConstraints, targets: np.ndarray) -> np.n
         if solution is None:
             break
         found.append(space.nearest(origin + moves @ solution[: len(upper)]))
-    return _settled(constraints, np.reshape(found, (-1, space.dim)))
+    return _repaired(constraints, np.reshape(found, (-1, space.dim)))
 
 
 def _as_unknowns(constraints: InputConstraints) -> tuple[np.ndarray, ...]:
     """Write x as origin + moves z, for unknowns z from 0.
 
-    Also returns their upper limits, which are whole, and the rows that must add up to 1
-    since they pick one of a variable's listed values.
+    Also returns their upper bounds, a mask of the integer ones, and the rows that must
+    add up to 1 since they pick one of a variable's listed values.
     """
     space, moves, upper, is_whole, picks = constraints.space, [], [], [], []
     for column in range(space.dim):

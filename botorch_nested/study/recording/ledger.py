@@ -24,23 +24,29 @@ from botorch_nested.study.tables import as_points
 
 
 class Ledger:
-    """The changes that results make to a study, which it edits in place.
+    """Records results in a study, which it edits in place.
+
+    Runs are referred to by their positions in `study.runs`.
+
+    Args:
+        settings: The study's settings.
+        study: Its records.
 
     Attributes:
-        outsiders: Like `remarks`, for told runs outside the bounds or constraints.
+        disallowed: Warnings of told runs outside the bounds or the input constraints.
     """
 
     def __init__(self, settings: Settings, study: Study) -> None:
         self.settings, self.study, self.runs = settings, study, study.runs
-        self._remarks: list[str] = []
-        self.outsiders: list[str] = []
+        self._warnings: list[str] = []
+        self.disallowed: list[str] = []
         self._earlier_layouts = dict(study.layouts)
 
     @property
-    def remarks(self) -> list[str]:
+    def warnings(self) -> list[str]:
         """What the user is to be warned of, once the changes are safely stored."""
         earlier = {s for s, old in self._earlier_layouts.items() if old.is_positional}
-        return self._remarks + [
+        return self._warnings + [
             f"The labels of stage {stage!r} vary between runs, so from now on its "
             f"outputs are read by position, as {layout.labels!s:.200}. Earlier runs "
             "with these labels in another order were matched by name. Give the same "
@@ -52,7 +58,15 @@ class Ledger:
     def enter(
         self, X: Any, H: Any, Y: Any, reason: str | None = None, noise: Any = None
     ) -> None:
-        """Enter runs, each in place of the unfinished one at its point, if any."""
+        """Enter runs, each in place of the unfinished one at its point, if any.
+
+        Args:
+            X: `n x d` points.
+            H: Their intermediate outputs, as in `tell`, or None.
+            Y: Their last stage's outputs, or None.
+            reason: Why they failed, if they did.
+            noise: The outputs' variances, as in `tell`.
+        """
         told = read_told(self.settings, self.study, X, H, Y, noise)
         matcher = Matcher(self.settings, list(self.runs))
         positions = matcher.claim(told.points, told.outputs)
@@ -60,14 +74,14 @@ class Ledger:
         for x in unasked if reason is not None else ():
             if matcher.find(x, matcher.having("done")) is not None:
                 raise ValueError(
-                    f"The run at {x.tolist()} has already ended well. Use correct to "
-                    "mend its outputs or to make them NaN, or forget to withdraw it."
+                    f"The run at {x.tolist()} has already succeeded. Use correct to "
+                    "fix its outputs or to make them NaN, or forget to withdraw it."
                 )
         for row, position in enumerate(positions):
             old = Run((), "paused") if position is None else self.runs[position]
             if old.x != tuple(told.points[row].tolist()):
                 old = self._without_known_stages(old)
-            run = self._settled(_with_told(old, told, row, overwrite=False))
+            run = self._advanced(_with_told(old, told, row, overwrite=False))
             if reason is not None:
                 run = replace(run, status="failed", reason=reason)
             elif Y is not None:
@@ -76,16 +90,16 @@ class Ledger:
                 self.runs.append(run)
             else:
                 self.runs[position] = run
-        self._remark_on_near_misses(unasked)
-        self._remark_on_outsiders(told.points)
+        self._note_near_misses(unasked)
+        self._note_disallowed(told.points)
 
     def add(self, run: Run, told: Told, row: int) -> None:
         """Add a run that ended elsewhere, with one row of outputs."""
-        settled = self._settled(_with_told(run, told, row, overwrite=True))
-        self.runs.append(replace(settled, reason=run.reason or settled.reason))
+        advanced = self._advanced(_with_told(run, told, row, overwrite=True))
+        self.runs.append(replace(advanced, reason=run.reason or advanced.reason))
 
     def correct(self, X: Any, H: Any, Y: Any, noise: Any = None) -> None:
-        """Replace outputs of stored runs, and work out again what follows from them."""
+        """Replace outputs of stored runs, and recompute the rest. See `enter`."""
         told = read_told(self.settings, self.study, X, H, Y, noise)
         matcher = Matcher(self.settings, self.runs)
         positions = matcher.named_by(told.points, pending_first=False)
@@ -120,17 +134,23 @@ class Ledger:
     def enter_job(
         self, job: StageJob, values: Any, reason: str | None
     ) -> StageJob | None:
-        """Enter one stage's result, and return the run's next job if it goes on."""
+        """Enter one stage's result, and return the run's next job if it goes on.
+
+        Args:
+            job: The job.
+            values: Its `m` outputs in any container; ignored if there is a `reason`.
+            reason: Why it failed, if it did.
+        """
         position = Matcher(self.settings, self.runs).run_of(job)
         run = self.runs[position]
         if reason is not None:
             if job.stage not in run.outputs:
                 self.runs[position] = replace(run, status="failed", reason=reason)
             return None
-        label = f"The result of stage {job.stage!r}"
-        table = read_run(label, values)
+        name = f"The result of stage {job.stage!r}"
+        table = read_run(name, values)
         is_strict = needs_names(self.settings, job.stage)
-        row = self.study.admit(job.stage, label, table, is_strict)
+        row = self.study.admit(job.stage, name, table, is_strict)
         result = tuple(row[0].tolist())
         if job.stage in run.outputs:
             if np.array_equal(result, run.outputs[job.stage], equal_nan=True):
@@ -143,7 +163,7 @@ class Ledger:
             self.runs.append(run)
         status = "paused" if self.settings.costs else "pending"
         outputs = {**run.outputs, job.stage: result}
-        self.runs[position] = self._settled(
+        self.runs[position] = self._advanced(
             replace(run, status=status, outputs=outputs, reason="", losses=0)
         )
         layout = self.study.layouts.get(job.stage)
@@ -155,7 +175,7 @@ class Ledger:
         return self.job(position)
 
     def count_crashes(self, job: StageJob, count: int) -> int:
-        """Add to how often a job was lost with its worker, and return the total."""
+        """Add to how often a job's worker or program died, and return the total."""
         position = Matcher(self.settings, self.runs).run_of(job)
         run = self.runs[position]
         self.runs[position] = replace(run, losses=run.losses + count)
@@ -168,7 +188,7 @@ class Ledger:
 
     def place(self, position: int, run: Run) -> StageJob | None:
         """Put a run at a position, or at the end, and return its next job."""
-        self.runs[position : position + 1] = [self._settled(run)]
+        self.runs[position : position + 1] = [self._advanced(run)]
         return self.job(position)
 
     def start(self, x: np.ndarray, origin: str = "told") -> StageJob | None:
@@ -198,14 +218,14 @@ class Ledger:
             stale = [stage.name for stage in self.settings.closing_stages]
             outputs = {n: v for n, v in run.outputs.items() if n not in stale}
             run = replace(run, x=tuple(x.tolist()), outputs=outputs)
-        self.runs[position] = self._settled(run, closing=True)
+        self.runs[position] = self._advanced(run, closing=True)
 
     def learn_names(self, position: int) -> None:
-        """Try a run's closing stages, if a constraint waits for names from them."""
+        """Try a run's closing stages, if a constraint names an output not yet seen."""
         constraints = self.settings.output_constraints
         named = [c for c in constraints if isinstance(c.index, str)]
         if not all(stages_with(c, self.study.layouts) for c in named):
-            self._settled(self.runs[position], closing=True)
+            self._advanced(self.runs[position], closing=True)
 
     def _is_simulated(self, run: Run) -> bool:
         return all(map(run.has, self.settings.simulated))
@@ -213,7 +233,7 @@ class Ledger:
     def _next_stage(self, run: Run) -> Stage:
         return next(s for s in self.settings.stages if s.name not in run.outputs)
 
-    def _settled(self, run: Run, closing: bool = False) -> Run:
+    def _advanced(self, run: Run, closing: bool = False) -> Run:
         """Compute the known stages that are ready, and see if the run has ended.
 
         Those after the last simulator wait for `close`, so that its outputs are stored
@@ -250,10 +270,10 @@ class Ledger:
         status = "pending" if run.status == "pending" else "paused"
         fresh = replace(self._without_known_stages(run), status=status, reason="")
         fresh = replace(_with_told(fresh, told, row, overwrite=True), x=run.x)
-        fresh = self._settled(fresh)
-        # A stage that gave nothing has still failed, whatever else was mended.
-        unmended = fresh.status == "paused" and not self._is_simulated(fresh)
-        if run.status == "failed" and unmended and all(map(run.has, told.outputs)):
+        fresh = self._advanced(fresh)
+        # A stage that gave nothing has still failed, whatever else was corrected.
+        is_incomplete = fresh.status == "paused" and not self._is_simulated(fresh)
+        if run.status == "failed" and is_incomplete and all(map(run.has, told.outputs)):
             return replace(fresh, status="failed", reason=run.reason)
         return fresh
 
@@ -265,21 +285,21 @@ class Ledger:
         same_inputs = all(run.x[c] == source.x[c] for s in reached for c in s.inputs)
         return same_inputs and run.outputs.get(stage) == source.outputs.get(stage)
 
-    def _remark_on_outsiders(self, points: np.ndarray) -> None:
-        rules = self.settings.input_constraints
+    def _note_disallowed(self, points: np.ndarray) -> None:
+        constraints = self.settings.input_constraints
         # Beyond a plain range, it is evident that a run cannot be the best.
-        is_evident = self.settings.space.is_plain and not rules
-        for x in () if is_evident else points[~rules.admits(points)][:1]:
-            self.outsiders.append(
-                f"The run at {x.tolist()} {rules.objection(x)}. It informs the model, "
-                "but cannot be the best run."
+        is_evident = self.settings.space.is_plain and not constraints
+        for x in () if is_evident else points[~constraints.admits(points)][:1]:
+            self.disallowed.append(
+                f"The run at {x.tolist()} {constraints.why_disallowed(x)}. It informs "
+                "the model, but cannot be the best run."
             )
 
-    def _remark_on_near_misses(self, unasked: np.ndarray) -> None:
+    def _note_near_misses(self, unasked: np.ndarray) -> None:
         matcher = Matcher(self.settings, self.runs)
         for x in unasked:
             if (position := matcher.pending_near(x)) is not None:
-                self._remarks.append(
+                self._warnings.append(
                     f"{x.tolist()} was stored as a new run, and the run that was asked "
                     f"for at {list(self.runs[position].x)} is still pending. If it "
                     "stands for that one, cancel the pending run with forget."

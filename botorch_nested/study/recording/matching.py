@@ -29,14 +29,22 @@ class Matcher:
         return [i for i, run in enumerate(self.runs) if run.status in statuses]
 
     def find(self, x: np.ndarray, among: list[int], coarse: bool = False) -> int | None:
-        """Return the position of the run at the `d` point x, up to rounding."""
+        """Return the position of the run at a point, up to rounding.
+
+        Args:
+            x: The `d` point.
+            among: The positions to look at.
+            coarse: Whether x may have been rounded to fewer than six digits.
+        """
         row = self.space.match(x, self.X[among], coarse) if among else None
         return None if row is None else among[row]
 
     def claim(self, points: np.ndarray, told: Collection[str]) -> list[int | None]:
-        """Return the unfinished run, if any, that each of `n x d` points completes.
+        """Return the unfinished run, if any, that each told point completes.
 
-        `told` names the stages whose outputs come with the points.
+        Args:
+            points: `n x d` points.
+            told: The stages whose outputs come with them.
         """
         waiting = self.having("pending", "paused")
         claimed: list[int | None] = [None] * len(points)
@@ -58,14 +66,18 @@ class Matcher:
         return pending[distances.argmin()] if (distances <= NEAR).any() else None
 
     def named_by(self, points: np.ndarray, pending_first: bool) -> list[int]:
-        """Return a different run for each of `n x d` points, or say why there is none.
+        """Return a different run for each point, or raise if there is none.
 
-        Repeats of one point cannot be told apart, so all of them must be named.
+        Repeats of one point cannot be told apart, so all of them must be listed.
+
+        Args:
+            points: `n x d` points.
+            pending_first: Whether to prefer pending runs to those that have ended.
         """
-        twins = [self._runs_at(row, x) for row, x in enumerate(points)]
+        matches = [self._runs_at(row, x) for row, x in enumerate(points)]
         positions = []
-        for row, found in enumerate(twins):
-            named = twins.count(found)
+        for row, found in enumerate(matches):
+            named = matches.count(found)
             pending = [i for i in found if self.runs[i].status == "pending"]
             ended = [i for i in found if i not in pending]
             preferred = pending[-named:] if pending_first else ended
@@ -75,7 +87,7 @@ class Matcher:
                     f"The study has {len(found)} runs at row {row} of X, which lists "
                     f"that point {named} times. List it once for each, in their order."
                 )
-            positions.append(meant[twins[:row].count(found)])
+            positions.append(meant[matches[:row].count(found)])
         return positions
 
     def run_of(self, job: StageJob) -> int:

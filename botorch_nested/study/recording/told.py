@@ -48,7 +48,16 @@ def needs_names(settings: Settings, stage: str) -> bool:
 def read_told(
     settings: Settings, study: Study, X: Any, H: Any, Y: Any, noise: Any = None
 ) -> Told:
-    """Read runs for a study, which takes on any new names of outputs."""
+    """Read runs for a study, which takes on any new names of outputs.
+
+    Args:
+        settings: The study's settings.
+        study: Its records.
+        X: `n x d` points.
+        H: Their intermediate outputs, as in `tell`, or None.
+        Y: Their last stage's outputs, or None.
+        noise: The outputs' variances, by stage.
+    """
     points = as_points("X", X, settings.space)
     given = _by_stage(settings, study, H)
     if Y is not None:
@@ -61,22 +70,30 @@ def read_told(
             f"this call, here {may_be_noisy}, to their variances."
         )
     told = Told(points, {}, {})
-    for stage, (label, values) in given.items():
-        table = read_runs(label, in_order_of(X, label, values), len(points))
+    for stage, (name, values) in given.items():
+        table = read_runs(name, in_order_of(X, name, values), len(points))
         is_strict = needs_names(settings, stage)
-        told.outputs[stage] = study.admit(stage, label, table, is_strict)
+        told.outputs[stage] = study.admit(stage, name, table, is_strict)
         if stage in noise:
-            label = f"noise[{stage!r}]"
-            variances = in_order_of(X, label, noise[stage])
+            name = f"noise[{stage!r}]"
+            variances = in_order_of(X, name, noise[stage])
             layout = study.layouts.get(stage, table.layout)
-            told.variances[stage] = read_variances(label, variances, table, layout)
+            told.variances[stage] = read_variances(name, variances, table, layout)
     return told
 
 
 def read_stage_runs(
     settings: Settings, study: Study, name: str, inputs: Any, outputs: Any
 ) -> list[StageRun]:
-    """Read runs of one stage alone."""
+    """Read runs of one stage alone.
+
+    Args:
+        settings: The study's settings.
+        study: Its records.
+        name: The stage's name.
+        inputs: `n x k` inputs: its parents' outputs, then its variables.
+        outputs: Their `n x m` outputs.
+    """
     if name not in settings.names:
         raise ValueError(f"There is no stage {name!r}. Use one of {settings.names}.")
     stage = settings.stages[settings.names.index(name)]
