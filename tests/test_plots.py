@@ -37,10 +37,10 @@ def test_the_slice_draws_the_true_quantiles(model):
 
 
 def test_leave_one_out_draws_every_stage(model):
-    _, outer = plots.plot_leave_one_out(model)
-    np.testing.assert_allclose(
-        outer.lines[0].get_ydata().astype(float), model.outer.leave_one_out()[0][:, 0]
-    )
+    inner, outer = plots.plot_leave_one_out(model)
+    for ax, member in ((inner, model.inner), (outer, model.outer)):
+        drawn = [bars.lines[0].get_ydata().astype(float) for bars in ax.containers]
+        np.testing.assert_allclose(np.transpose(drawn), member.leave_one_out()[0])
     with pytest.raises(ValueError, match="needs 2 axes"):
         plots.plot_leave_one_out(model, ax=outer)
 

@@ -67,6 +67,7 @@ def test_on_dask_only_a_run_that_keeps_killing_workers_fails(tmp_path):
         Client(cluster) as client,
     ):
         result = minimize(*problem, 4, executor=client, **options)
+        assert sum(run.x[0] > 0.75 for run in result.runs) == 1 and len(result.X) == 4
         for run in result.runs:
             assert run.status == ("failed" if run.x[0] > 0.75 else "done")
 

@@ -229,6 +229,7 @@ def test_a_wrong_signature_is_refused_before_any_run():
 def test_a_huge_value_is_a_failure():
     result = run(second=lambda h, x: 1e300 if x[0] > 0.7 else outer(h, x))
     assert torch.equal(result.Y[:, 0].isnan(), result.X[:, 2] > 0.7)
+    assert result.Y.isnan().any()
 
 
 def test_an_error_in_a_known_stage_keeps_the_stage_before_it():

@@ -169,14 +169,17 @@ def test_stacked_studies_agree_with_single_ones():
     )
     for study in alone + stacked:
         tell(study, study.ask(16))
-    for _ in range(4):
+    # Both kinds of step are compared, however the schedule spaces them.
+    for step in range(12):
         for single, member, X in zip(
             alone, stacked, ask_together(stacked), strict=True
         ):
             assert_close(single.ask(), X, rtol=0, atol=1e-5)
             tell(single, X)
             tell(member, X)
-    assert {"local", "global"} <= {run.origin for run in stacked[0].runs}
+        if step >= 3 and {"local", "global"} <= {run.origin for run in stacked[0].runs}:
+            return
+    pytest.fail("The study took only one kind of step.")
 
 
 def test_a_known_stage_is_computed_and_reads_the_users_units():

@@ -139,8 +139,8 @@ def test_a_simulator_that_swallows_ctrl_c_still_stops_the_study(path, returned):
             signal.raise_signal(signal.SIGINT)
         return returned
 
-    in_own_group(partial(run, path, swallowing)).join()
-    assert statuses(path) == ["pending"]
+    (process := in_own_group(partial(run, path, swallowing))).join()
+    assert (process.exitcode, statuses(path)) == (0, ["pending"])
 
 
 def test_a_handler_that_lets_the_study_go_on_has_the_hit_run_repeated(path):
@@ -192,6 +192,7 @@ def test_only_the_run_that_keeps_killing_its_worker_fails(path):
     for _ in range(4):
         with suppress(BrokenExecutor), pool_of("fork", 4) as pool:
             run(path, fragile.deadly_above_three_quarters, executor=pool)
+    assert sorted(statuses(path)) == ["done"] * 3 + ["failed"]
     for record in NestedOptimizer.open(path).runs:
         assert record.status == ("failed" if record.x[0] > 0.75 else "done")
 

@@ -97,12 +97,13 @@ def test_a_late_ask_warns_and_imported_runs_do_not_count_for_patience():
         assert len(optimizer.ask()) == 1
 
 
-def test_a_lucky_run_does_not_reach_the_target():
-    optimizer = NestedOptimizer(LINE, noise={"outer": 1.0}, target=3.5)
+@pytest.mark.parametrize("noise, reason", [({"outer": 1.0}, None), (None, "target")])
+def test_a_lucky_run_reaches_the_target_only_without_noise(noise, reason):
+    optimizer = NestedOptimizer(LINE, noise=noise, target=3.5)
     x, y = np.linspace(0, 1, 21), 5 + np.resize([0.5, -0.5], 21)
     y[9] = 3
     optimizer.tell(x, x, y)
-    assert optimizer.stopped_by is None
+    assert optimizer.stopped_by == reason
 
 
 @pytest.mark.parametrize(

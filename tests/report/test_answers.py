@@ -54,7 +54,7 @@ def test_with_noise_the_best_run_is_not_the_luckiest(history, findings_of, page_
     findings = findings_of(optimizer)
     assert findings.subject.goal.incumbent in (9, 10)
     assert findings.progress.best[-1] == pytest.approx(optimizer.result().fun)
-    assert findings.subject.goal.judged_ranking[0] == findings.subject.goal.incumbent
+    assert run_states(findings.subject).index("best") in (9, 10)
     assert (
         f"{optimizer.result().fun:.6g}, by the model" in findings.design.answer.verdict
     )

@@ -13,7 +13,7 @@ import matplotlib
 import numpy as np
 import pytest
 import torch
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 
 from botorch_nested import Cheap, Constraint, NestedOptimizer, Stage
@@ -92,6 +92,7 @@ def test_status_answers_in_order_and_spares_the_terminal(nasty, monkeypatch):
     assert "16 runs: 14 finished, 2 failed." in " ".join(lines)
 
 
+@example(NASTY)
 @given(st.text(st.characters(), min_size=1, max_size=12))
 def test_no_name_or_message_can_control_a_terminal(findings_of, text):
     optimizer = NestedOptimizer({text: (0, 1)})
@@ -196,6 +197,7 @@ def test_a_result_reports_itself_and_changes_no_global_state(spread, tmp_path, p
         assert state() == before
     page = page_of(path.read_text("utf-8"))
     assert "12 runs, all finished" in page.text and "computed exactly" in page.text
+    assert pictures(page)
     assert not any("#123456" in picture for picture in pictures(page))
     pickle.loads(pickle.dumps(result)).report(str(path))
     assert "not stored with the study" in page_of(path.read_text("utf-8")).text

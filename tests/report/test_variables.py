@@ -117,7 +117,7 @@ def test_a_fixed_variable_has_no_standard_error(spread, findings_of):
     optimizer.tell(X, X[:, :1] * t)
     free, fixed = findings_of(optimizer).design.inputs
     assert free.error == f"± {optimizer.result().fit.standard_errors[0]:.2g}"
-    assert fixed.error == ""
+    assert fixed.error == "" and optimizer.result().fit.standard_errors[1] == 0
 
 
 def test_a_file_shows_that_its_target_is_reached(history, findings_of, tmp_path):

@@ -94,6 +94,7 @@ def test_a_constraint_reads_an_output_by_name(key, factor, tmp_path):
     reopened = NestedOptimizer.open(path)
     data = StudyData(reopened._settings, reopened._study)
     assert data.is_feasible.tolist() == (data.X[:, 0] <= 0.5).tolist()
+    assert data.is_feasible.sum() == 3
 
 
 def test_a_constraint_on_an_unknown_name_stops_after_one_run(tmp_path):

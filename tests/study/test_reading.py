@@ -123,6 +123,7 @@ def test_a_masked_result_fails_its_run():
         **QUIET,
     )
     assert torch.equal(result.Y[:, 0].isnan(), result.X[:, 0] <= 0.5)
+    assert result.Y.isnan().sum() == 3
 
 
 def test_a_blank_stands_for_a_whole_row():

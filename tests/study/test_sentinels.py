@@ -93,6 +93,8 @@ def test_true_values_are_not_sentinels(values):
 def test_a_fields_boundary_value_is_no_sentinel():
     field = 1500 * np.exp(-400 * np.maximum(np.linspace(0, 2, 40) - X[:, None] ** 9, 0))
     assert failed(told(field, ORDINARY)) == []
+    # Without the rest of the field, one of its columns does look like a sentinel.
+    assert failed(told(field[:, 4], ORDINARY)) == [10, 11]
 
 
 def test_a_cheap_stages_sentinel_is_nan_to_the_search():
