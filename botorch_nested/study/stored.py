@@ -39,7 +39,7 @@ def load_settings(stored: Mapping[str, Any]) -> Settings:
     bounds, stages, maximize = stored_problem(stored, MISSING_FUNCTION).values()
     options = stored_options(stored)
     options["trend"] = {n: t for n, t in options["trend"].items() if t != FUNCTION}
-    options["rules"] = [rule for rule in options.get("rules", ()) if rule != FUNCTION]
+    options["rules"] = [item for item in options.get("rules", ()) if item != FUNCTION]
     return Settings(Space(bounds), stages, maximize, **options)
 
 
