@@ -4,10 +4,9 @@ from __future__ import annotations
 
 import math
 import os
-import time
 import warnings
-from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from collections.abc import Sequence
+from contextlib import ExitStack
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Self
 
@@ -15,16 +14,14 @@ from torch import Tensor
 
 from botorch_nested.graph import Stage
 from botorch_nested.known import Cheap, Misfit
-from botorch_nested.loop.closing import close_runs
-from botorch_nested.loop.outcomes import AllRunsFailedError
+
+# Pickles of earlier releases look for it here.
+from botorch_nested.loop.outcomes import AllRunsFailedError  # noqa: F401
 from botorch_nested.loop.prediction import predict, public_model
 from botorch_nested.loop.result import OptimizationResult, summarise
-from botorch_nested.loop.revision import continued
-from botorch_nested.loop.stopping import Stop, due_stop
-from botorch_nested.loop.store import StudyStore
+from botorch_nested.loop.state.base import OptimizerBase
 from botorch_nested.models.network import NetworkModel
 from botorch_nested.options import (
-    STOPPING_RULES,
     OptimizerOptions,
     StudyOptions,
     check_option_names,
@@ -33,37 +30,26 @@ from botorch_nested.options import (
     whole_number,
     with_keywords,
 )
-from botorch_nested.strategy.goals import Goal, goal_class, goal_of
 from botorch_nested.strategy.policies import POLICIES
-from botorch_nested.strategy.policies.cost_aware import next_stage
 from botorch_nested.strategy.proposal import propose
-from botorch_nested.strategy.tuning import Tuning
-from botorch_nested.study.constraints.outputs import likely_typos
 from botorch_nested.study.constraints.reading import as_list
-from botorch_nested.study.constraints.sampling import check_allows_something
 from botorch_nested.study.costs import spent
 from botorch_nested.study.data import StudyData
 from botorch_nested.study.recording.ledger import Ledger
-from botorch_nested.study.runs import Run, StageJob, Study
-from botorch_nested.study.settings import (
-    Settings,
-    directions,
-)
+from botorch_nested.study.runs import Run, StageJob
+from botorch_nested.study.settings import Settings, directions
 from botorch_nested.study.space import Space
 from botorch_nested.study.stages import checked_outer, stated_stages
-from botorch_nested.study.storage import StudyFile
+from botorch_nested.study.storage import read_study
 from botorch_nested.study.stored import stored_problem
 from botorch_nested.study.tables import as_points
 
 if TYPE_CHECKING:
     import pandas as pd
 
-# A small design may fail throughout by chance, where much of the box is good.
-_FEWEST_FAILURES = 10
-
 
 @with_keywords(OptimizerOptions)
-class NestedOptimizer(StudyStore):
+class NestedOptimizer(OptimizerBase):
     """Proposes runs and takes their results. It minimises by default.
 
     The next point depends only on the settings and the runs so far, so a study that
@@ -86,8 +72,6 @@ class NestedOptimizer(StudyStore):
         >>> optimizer.tell(X, H, Y)
     """
 
-    _warns_of_outsiders = True
-
     def __init__(
         self,
         bounds: Any,
@@ -100,55 +84,30 @@ class NestedOptimizer(StudyStore):
     ) -> None:
         check_option_names(options, list(declared(OptimizerOptions)))
         chosen = OptimizerOptions(**options)
-        path, revise, self._tuning = (
-            chosen.path,
-            chosen.revise,
-            chosen.tuning or Tuning(),
-        )
         space = Space(bounds)
         stages = stated_stages(space, inner_dims, outer_dims, outer, stages)
-        if revise and path is None:
+        if chosen.revise and chosen.path is None:
             raise ValueError(
                 "revise needs the path of a stored study. To go on from a result with "
-                "other bounds or rules, pass it to minimize as initial."
+                "other bounds or constraints, pass it to minimize as initial."
             )
         options = given(options, StudyOptions)
         if "constraints" in options:  # An iterator could be read only once.
             options["constraints"] = as_list(options["constraints"])
         maximize = directions(chosen.maximize, chosen.objectives)
-        fresh = Settings(space, stages, maximize, **options)
-        super().__init__(fresh.describe(), path)
-        self._warned = self._warned_of_sentinels = False
-        self._opened = time.monotonic()
-
-        # Merely reading a study takes no lock, so a read-only folder will do.
-        draft = self._study.copy()
-        self._settings = continued(draft, fresh, options, revise, path)
-        goal_class(self._settings).check(self._settings)
-        if self._settings.candidates is None:
-            check_allows_something(self._settings.input_constraints)
-        if not draft.layouts:
-            limits, first = self._settings.output_constraints, self._settings.names[0]
-            for remark in likely_typos(limits, space.names, first):
-                warnings.warn(remark, stacklevel=2)
-        if draft != self._study or not self._is_stored:
-            with self._editing() as study:
-                self._settings = continued(study, fresh, options, revise, path)
-        self._earlier_failures = sum(run.status == "failed" for run in self._study.runs)
+        super().__init__(Settings(space, stages, maximize, **options), options, chosen)
 
     @classmethod
     def open(cls, path: str | os.PathLike[str], **options: Any) -> Self:
         """Reopen a study from its file alone.
 
-        Known functions other than a `Misfit` must be passed again, as `outer` or in
-        `stages`.
+        Args:
+            path: The study's file.
+            **options: Arguments of the constructor, in place of the stored ones. Known
+                functions other than a `Misfit` must be passed again, as `outer` or in
+                `stages`.
         """
-        study = (
-            StudyFile(path).read() if os.path.exists(os.path.expanduser(path)) else None
-        )
-        if study is None:
-            raise FileNotFoundError(f"There is no study at {path}. Check the path.")
-        problem = stored_problem(study.settings)
+        problem = stored_problem(read_study(path).settings)
         if (outer := checked_outer(options.pop("outer", None))) is not None:
             problem["stages"][-1] = replace(problem["stages"][-1], function=outer)
         return cls(**(problem | options), path=path)
@@ -161,7 +120,7 @@ class NestedOptimizer(StudyStore):
     @property
     def pending(self) -> Tensor:
         """The `k x d` points that were asked for and have not ended."""
-        return self._tensor([run.x for run in self.runs if run.status == "pending"])
+        return self._points_of([run for run in self.runs if run.status == "pending"])
 
     @property
     def spent(self) -> float:
@@ -178,6 +137,9 @@ class NestedOptimizer(StudyStore):
         """Return `q x d` new points. They stay pending until they are told.
 
         It still does so, with a warning, once `stopped_by` says to stop.
+
+        Args:
+            q: The number of points.
         """
         return ask_together([self], q)[0]
 
@@ -206,10 +168,16 @@ class NestedOptimizer(StudyStore):
     def correct(
         self, X: Any, H: Any = None, Y: Any = None, *, noise: Any = None
     ) -> None:
-        """Replace outputs of stored runs. The arguments are those of `tell`.
+        """Replace outputs of stored runs.
 
         Outputs that are left out stay, and known stages are computed again. Numbers
-        revive a failed run, and NaN fails one that had ended well.
+        revive a failed run, and NaN fails one that had succeeded.
+
+        Args:
+            X: The runs' `n x d` points.
+            H: Their `n x p` intermediate outputs, as in `tell`.
+            Y: Their `n` objectives or `n x m` outputs, as in `tell`.
+            noise: The variances of these outputs, as in `tell`.
         """
         if H is None and Y is None:
             raise ValueError("correct needs H, Y or both. To drop a run, use forget.")
@@ -218,9 +186,12 @@ class NestedOptimizer(StudyStore):
         self._close_runs()
 
     def forget(self, X: Any) -> None:
-        """Withdraw the runs at `n x d` points, or cancel them if they are pending.
+        """Withdraw runs, or cancel them if they are pending.
 
         They no longer count towards the budget, and later runs move up in `runs`.
+
+        Args:
+            X: The runs' `n x d` points. List a repeated point once for each run.
         """
         with self._ledger() as ledger:
             ledger.forget(X)
@@ -228,21 +199,34 @@ class NestedOptimizer(StudyStore):
         self._earlier_failures = min(self._earlier_failures, failures)
 
     def fail(self, X: Any, reason: str = "Failed", H: Any = None) -> None:
-        """Record that runs failed, with any H they gave. Later points keep away."""
+        """Record that runs failed. Later proposals avoid them.
+
+        Args:
+            X: `n x d` points, or one.
+            reason: Why they failed.
+            H: Any `n x p` intermediate outputs that they gave, as in `tell`.
+        """
         with self._ledger() as ledger:
             ledger.enter(X, H, None, str(reason))
 
     def add_pending(self, X: Any) -> None:
-        """Record `n x d` points that are being run but were not asked for here."""
-        points = as_points("X", X, self._settings.space).tolist()
+        """Record points that are being run but were not asked for here.
+
+        Args:
+            X: `n x d` points, or one.
+        """
         with self._ledger() as ledger:
-            for x in points:
-                ledger.place(len(ledger.runs), Run(tuple(x)))
+            for x in as_points("X", X, self._settings.space):
+                ledger.start(x)
 
     def add_stage_runs(self, stage: str, inputs: Any, outputs: Any) -> None:
-        """Add `n x k` inputs and `n x m` outputs of one stage that was run alone.
+        """Add runs of one stage alone.
 
-        The inputs are its parents' outputs, perhaps set by hand, then its variables.
+        Args:
+            stage: The stage's name.
+            inputs: `n x k` inputs: its parents' outputs, which need not come from any
+                run, and then its variables.
+            outputs: Their `n x m` outputs.
         """
         with self._ledger() as ledger:
             ledger.enter_stage_runs(stage, inputs, outputs)
@@ -252,44 +236,42 @@ class NestedOptimizer(StudyStore):
 
         Without `costs` it is the first stage of a new run. With them it may also go on
         with a paused run, or follow a finished stage with new inputs.
+
+        Args:
+            budget: The number of runs in the study; with `costs`, their total cost.
         """
         self._close_runs()
         if self._due_stop() is not None:
             return None
         with self._editing() as study:
-            ledger = Ledger(self._settings, study)
-            while (allowance := budget - spent(self._settings, study.runs)) > 0:
-                goal = self._checked_goal(study)
-                if self._settings.costs:
-                    decision = next_stage(goal, self._tuning, allowance * (1 + 1e-9))
-                else:
-                    x, origin, _ = propose([goal], self._tuning, POLICIES)[0]
-                    decision = len(study.runs), Run(tuple(x.tolist()), origin=origin)
-                if decision is None:
-                    break
-                if (job := ledger.place(*decision)) is not None:
-                    return job
-                close_runs(self._settings, study, self._tuning)
-            return None
+            return self._next_job(study, budget)
 
     def tell_stage(self, job: StageJob, outputs: Any) -> StageJob | None:
-        """Record a job's outputs. Returns the run's next job, if it is to go on now."""
+        """Record a job's outputs. Returns the run's next job, if it is to go on now.
+
+        Args:
+            job: From `ask_stage`, `pending_jobs` or an earlier `tell_stage`.
+            outputs: The stage's `m` outputs, or a mapping from names to them.
+        """
         with self._ledger() as ledger:
             follow_up = ledger.enter_job(job, outputs, None)
         self._close_runs()
         return follow_up
 
     def fail_stage(self, job: StageJob, reason: str = "Failed") -> None:
-        """Record that a job failed. The run's earlier stages are kept."""
+        """Record that a job failed. The run's earlier stages are kept.
+
+        Args:
+            job: As in `tell_stage`.
+            reason: Why it failed.
+        """
         with self._ledger() as ledger:
             ledger.enter_job(job, None, str(reason))
 
     def pending_jobs(self) -> list[StageJob]:
         """Return the next stage of every pending run, as needed after a crash."""
         ledger = Ledger(self._settings, self._current())
-        return [
-            job for job in map(ledger.job, range(len(ledger.runs))) if job is not None
-        ]
+        return list(filter(None, map(ledger.job, range(len(ledger.runs)))))
 
     def result(self) -> OptimizationResult:
         """Return the best run so far, and all that have ended."""
@@ -299,9 +281,13 @@ class NestedOptimizer(StudyStore):
         return replace(result, stopped_by=stop.reason, message=stop.message)
 
     def predict(self, X: Any, level: float = 0.95) -> tuple[Tensor, Tensor, Tensor]:
-        """Return the `n` means, lows and highs of what runs at `n x d` X would give.
+        """Return the means, lows and highs of the objective that runs would give.
 
-        With several objectives, each is `n x objectives`.
+        Each has `n` values, or with several objectives is `n x objectives`.
+
+        Args:
+            X: `n x d` points.
+            level: The probability between low and high, noise included.
         """
         return predict(self._goal(), X, level)
 
@@ -316,69 +302,19 @@ class NestedOptimizer(StudyStore):
     def __repr__(self) -> str:
         return repr(self.result())
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        # Earlier releases lacked these.
-        self._tuning, self._warned_of_sentinels = Tuning(), False
-        super().__setstate__(state)
-        self._opened = time.monotonic()
-
-    def _goal(self) -> Goal:
-        return goal_of(StudyData(self._settings, self._current()))
-
-    def _due_stop(self, counts_told: bool = False) -> Stop | None:
-        if all(getattr(self._settings, rule) is None for rule in STOPPING_RULES):
-            return None
-        return due_stop(self._goal(), time.monotonic() - self._opened, counts_told)
-
-    @contextmanager
-    def _ledger(self) -> Iterator[Ledger]:
-        """Edit the study. Warnings wait until it is saved, since they may raise."""
-        with self._editing() as study:
-            ledger = Ledger(self._settings, study)
-            yield ledger
-        outsiders = ledger.outsiders if self._warns_of_outsiders else []
-        for remark in ledger.remarks + outsiders:
-            warnings.warn(remark, stacklevel=4)
-
-    def _close_runs(self) -> None:
-        """Finish the runs whose simulators have all ended, and are safely stored."""
-        if (
-            self._settings.closing_stages
-            and Ledger(self._settings, self._current()).unclosed()
-        ):
-            with self._editing() as study:
-                close_runs(self._settings, study, self._tuning)
-
-    def _checked_goal(self, study: Study) -> Goal:
-        """Read the study for a proposal, and speak up about what stands in its way."""
-        data = StudyData(self._settings, study)
-        data.check_size()
-        data.check_constraints()
-        failures = [run for run in study.runs if run.status == "failed"][
-            self._earlier_failures :
-        ]
-        enough = max(self._settings.n_init, _FEWEST_FAILURES)
-        if len(failures) >= enough and not data.done.any():
-            # Said once, so that a mended simulator can go on.
-            self._earlier_failures += len(failures)
-            raise AllRunsFailedError.of(failures)
-        if not self._warned and (conflict := data.conflict()):
-            self._warned = True
-            warnings.warn(conflict, stacklevel=4)
-        if not self._warned_of_sentinels and (remark := data.sentinels.remark()):
-            self._warned_of_sentinels = True
-            warnings.warn(remark, stacklevel=4)
-        return goal_of(data)
-
-    def _tensor(self, points: Sequence[Sequence[float]]) -> Tensor:
+    def _points_of(self, runs: Sequence[Run]) -> Tensor:
         space = self._settings.space
-        return space.tensor(points).view(-1, space.dim)
+        return space.tensor([run.x for run in runs]).view(-1, space.dim)
 
 
 def ask_together(optimizers: Sequence[NestedOptimizer], q: int = 1) -> list[Tensor]:
     """Ask several separate studies for `q x d` points each, in one tensor batch.
 
     Small models only pay on a GPU when stacked, as replications of a benchmark can be.
+
+    Args:
+        optimizers: The studies.
+        q: The number of points for each.
     """
     q = whole_number("q", q, 1)
     if len({optimizer._tuning for optimizer in optimizers}) > 1:
@@ -389,20 +325,10 @@ def ask_together(optimizers: Sequence[NestedOptimizer], q: int = 1) -> list[Tens
             advice = f"Check stopped_by before asking, or pass {stop.reason}=False."
             warnings.warn(f"{stop.message} {advice}", stacklevel=3)
     with ExitStack() as held:
-        studies = [held.enter_context(optimizer._editing()) for optimizer in optimizers]
-        pairs = list(zip(optimizers, studies, strict=True))
+        pairs = [(each, held.enter_context(each._editing())) for each in optimizers]
         for _ in range(q):
-            proposals = propose(
-                [optimizer._checked_goal(study) for optimizer, study in pairs],
-                optimizers[0]._tuning,
-                POLICIES,
-            )
-            for (optimizer, study), (x, origin, _) in zip(
-                pairs, proposals, strict=True
-            ):
-                run = Run(tuple(x.tolist()), origin=origin)
-                Ledger(optimizer._settings, study).place(len(study.runs), run)
-    return [
-        optimizer._tensor([run.x for run in study.runs[-q:]])
-        for optimizer, study in pairs
-    ]
+            goals = [each._checked_goal(study) for each, study in pairs]
+            proposals = propose(goals, optimizers[0]._tuning, POLICIES)
+            for (each, study), (x, origin, _) in zip(pairs, proposals, strict=True):
+                Ledger(each._settings, study).start(x, origin)
+    return [each._points_of(study.runs[-q:]) for each, study in pairs]

@@ -31,9 +31,7 @@ class Record(NamedTuple):
     def is_done(self) -> bool:
         if self.failed or self.y is None:
             return False
-        return all(
-            usable(read_run("A result", part).values) for part in (self.h, self.y)
-        )
+        return all(usable(read_run("A result", v).values) for v in (self.h, self.y))
 
 
 def design_size(optimizer: NestedOptimizer) -> int:
@@ -42,17 +40,20 @@ def design_size(optimizer: NestedOptimizer) -> int:
 
 
 def replay(optimizer: NestedOptimizer, records: Sequence[Record]) -> NestedOptimizer:
-    """Tell an optimizer every record, and return it."""
+    """Tell an optimizer every record, and return it.
+
+    Args:
+        optimizer: A new one, without runs.
+        records: All the runs that are kept elsewhere.
+    """
     succeeded = {tuple(record.x) for record in records if record.is_done}
     if not succeeded:
         return _spread_out(optimizer, records)
     # Pending runs go last, so that no other run is taken for their result.
     for record in sorted(records, key=lambda record: record.is_pending):
         x, h, y, failed, noise = record
-        was_retried = (
-            not (record.is_done or record.is_pending) and tuple(x) in succeeded
-        )
-        if was_retried:
+        has_failed = not (record.is_done or record.is_pending)
+        if has_failed and tuple(x) in succeeded:  # It was retried.
             continue
         # With a place of its own, a result cannot pass for that of a close neighbour.
         optimizer.add_pending([x])
@@ -66,16 +67,16 @@ def replay(optimizer: NestedOptimizer, records: Sequence[Record]) -> NestedOptim
 def _spread_out(
     optimizer: NestedOptimizer, records: Sequence[Record]
 ) -> NestedOptimizer:
-    """Enter the points alone, since without a success only their places matter.
+    """Enter the points alone, since without a success only their positions matter.
 
     Told as failures, they would make every later call raise, even once the simulator
-    is mended, for the host never forgets them.
+    is fixed, because a table, Ax or Optuna keeps them for good.
     """
     failures = sum(not record.is_pending for record in records)
     if failures >= max(design_size(optimizer), 2):
         warnings.warn(
             f"All {failures} runs so far have failed, so the next one only fills a "
-            "gap. Mend the simulator or the bounds.",
+            "gap. Fix the simulator or the bounds.",
             stacklevel=2,
         )
     if records:

@@ -1,4 +1,4 @@
-"""The frame of a chart, and its way into the page.
+"""The style of a chart, and its conversion to an image in the page.
 
 Matplotlib draws only marks and numbers. Names, captions and legends are text of the
 page, so none is read as mathematics, lacks a glyph, or is cut off on a narrow screen.
@@ -16,13 +16,7 @@ from typing import Any
 import numpy as np
 from matplotlib import style
 from matplotlib.figure import Figure
-from matplotlib.ticker import (
-    AutoLocator,
-    FuncFormatter,
-    LogLocator,
-    MaxNLocator,
-    NullLocator,
-)
+from matplotlib.ticker import AutoLocator, LogLocator, MaxNLocator, NullLocator
 
 from botorch_nested.report.wording import digits_apart, number
 
@@ -69,7 +63,7 @@ class Chart:
 
 @contextmanager
 def drawing(chart: Chart, inches: tuple[float, float] = WIDE) -> Iterator[Any]:
-    """Lend axes, and then store what was drawn in the chart as an SVG data URL."""
+    """Yield axes, and then store what was drawn in the chart as an SVG data URL."""
     # The user's own style is set aside, and is back in place afterwards.
     with style.context(["default", _STYLE]):
         figure = Figure(inches, layout="constrained")
@@ -89,7 +83,17 @@ def drawing(chart: Chart, inches: tuple[float, float] = WIDE) -> Iterator[Any]:
 def mark(
     chart: Chart, ax: Any, kind: str, meaning: str, x: Any, y: Any, **options: Any
 ) -> None:
-    """Draw points, if there are any, and enter them in the legend."""
+    """Draw points, if there are any, and enter them in the legend.
+
+    Args:
+        chart: The chart, for its legend.
+        ax: Its axes.
+        kind: A key of `MARKS`.
+        meaning: The text in the legend; "" for none.
+        x: The `n` horizontal coordinates.
+        y: The `n` vertical ones.
+        **options: Further arguments of `ax.plot`.
+    """
     if np.size(x):
         size = {"markersize": 4.5 if np.size(x) < 200 else 3}
         ax.plot(x, y, linestyle="", **size | MARKS[kind] | options)
@@ -106,9 +110,8 @@ def scale_for(values: np.ndarray) -> str:
 
 def count_along(axis: Any) -> None:
     """Put an axis's ticks at whole numbers."""
-    axis.set_major_locator(
-        MaxNLocator(6, steps=[1, 2, 5, 10], integer=True, min_n_ticks=1)
-    )
+    locator = MaxNLocator(6, steps=[1, 2, 5, 10], integer=True, min_n_ticks=1)
+    axis.set_major_locator(locator)
 
 
 def _label_ticks(axis: Any) -> None:
@@ -118,7 +121,7 @@ def _label_ticks(axis: Any) -> None:
         subs = (1.0,) if high > 100 * low else (1.0, 2.0, 5.0)
         axis.set_major_locator(LogLocator(subs=subs, numticks=6))
         axis.set_minor_locator(NullLocator())
-        axis.set_major_formatter(FuncFormatter(lambda value, _: number(value, 3)))
+        axis.set_major_formatter(lambda tick, _: number(tick, 3))
         return
     digits, zero = digits_apart(low, high, least=4), 1e-9 * (high - low)
     if isinstance(axis.get_major_locator(), AutoLocator):
@@ -127,6 +130,4 @@ def _label_ticks(axis: Any) -> None:
         if axis.axis_name == "x" and max(len(number(t, digits)) for t in ticks) > 5:
             locator.set_params(nbins=3)
         axis.set_major_locator(locator)
-    axis.set_major_formatter(
-        FuncFormatter(lambda value, _: number(value * (abs(value) > zero), digits))
-    )
+    axis.set_major_formatter(lambda tick, _: number(tick * (abs(tick) > zero), digits))

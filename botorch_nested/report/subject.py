@@ -21,7 +21,7 @@ from botorch_nested.study.costs import spent
 from botorch_nested.study.data import StudyData
 from botorch_nested.study.runs import Study
 from botorch_nested.study.settings import Settings
-from botorch_nested.study.storage import StudyFile
+from botorch_nested.study.storage import read_study
 from botorch_nested.study.stored import MISSING_FUNCTION, load_settings
 
 _STATUS_WORDS = {
@@ -48,7 +48,7 @@ class Subject:
     Attributes:
         lost: The known stages whose functions are not at hand.
         hidden: Those of them, and the stages after them, that no model can stand for.
-        free: The variables to blame for that.
+        free: The free inputs that cause that.
         lost_constraints: How many input constraints were functions, which are lost.
     """
 
@@ -59,7 +59,7 @@ class Subject:
         origin: tuple[Path, datetime] | None = None,
         message: str = "",
     ) -> None:
-        settings = settings or _with_picks(load_settings(study.settings), study)
+        settings = settings or _with_pass_throughs(load_settings(study.settings), study)
         self.origin, self.message = origin, message
         self.lost = [s.name for s in settings.stages if s.function is MISSING_FUNCTION]
         is_free = settings.free_columns
@@ -80,8 +80,8 @@ class Subject:
         self.data = StudyData(settings, study)
         self.data.check_constraints()
         self.settings = self.data.settings
-        self.labels = Labels(self.data)
         self.goal = goal_of(self.data)
+        self.labels = Labels(self.goal)
 
     @classmethod
     def of_result(cls, result: OptimizationResult) -> Subject:
@@ -99,28 +99,18 @@ class Subject:
         file = Path(path).expanduser()
         if file.suffix.lower() == ".toml":
             file = file.with_suffix(".json")
-        study = StudyFile(file).read() if file.exists() else None
-        if study is None:
-            raise FileNotFoundError(
-                f"There is no study at {file}. Check the path, or start the study."
-            )
+        study = read_study(file)
         changed = datetime.fromtimestamp(file.stat().st_mtime).astimezone()
         return cls(study, origin=(file, changed))
 
     def ancestors(self, name: str) -> set[str]:
         """Return the stages that feed a stage, directly or through others."""
-        found: set[str] = set()
-        for stage in reversed(self.settings.stages):
-            if stage.name == name or stage.name in found:
-                found.update(stage.parents)
-        return found
+        return self.settings.upstream(name) - {name}
 
     def upstream_columns(self, name: str) -> list[int]:
         """Return the variables that reach a stage by any way, but for fixed ones."""
-        names = {name, *self.ancestors(name)}
-        stages = [stage for stage in self.settings.stages if stage.name in names]
-        columns = {column for stage in stages for column in stage.inputs}
-        return sorted(c for c in columns if not self.settings.space.fixed[c])
+        is_fixed = self.settings.space.fixed
+        return [c for c in self.settings.upstream_columns(name) if not is_fixed[c]]
 
     @property
     def title(self) -> str:
@@ -157,7 +147,7 @@ class Subject:
         # A file does not say why its study stopped, but its runs may.
         stop = None if self.message else due_stop(self.goal)
         message = stop.message if stop else self.message
-        remarks = [message, data.sentinels.remark(), data.conflict()]
+        remarks = [message, data.sentinels.warning(), data.conflict()]
         if pending := data.having("pending").nonzero()[0].tolist():
             remarks.append(
                 f"The study is running or was interrupted: there is no result yet "
@@ -166,7 +156,7 @@ class Subject:
         return [str(remark) for remark in remarks if remark]
 
 
-def _with_picks(settings: Settings, study: Study) -> Settings:
+def _with_pass_throughs(settings: Settings, study: Study) -> Settings:
     """Restore the lost stages that in every run only passed on some of their inputs."""
     data, stages = StudyData(settings, study), list(settings.stages)
     for position, stage in enumerate(stages):

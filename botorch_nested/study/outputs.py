@@ -31,7 +31,7 @@ class Table(NamedTuple):
 
 
 class UnreadableOutputError(ValueError):
-    """A stage's first result is no numbers, so its later ones would not be either.
+    """A stage's first result is not numeric, so its later ones would not be either.
 
     Attributes:
         returned: What the stage returned.
@@ -41,7 +41,13 @@ class UnreadableOutputError(ValueError):
 
     @classmethod
     def of(cls, stage: str, reason: Any, returned: Any) -> UnreadableOutputError:
-        """Return the error for what a stage gave."""
+        """Return the error for what a stage gave.
+
+        Args:
+            stage: The stage's name.
+            reason: Why its result cannot be read.
+            returned: That result.
+        """
         error = cls(
             f"Stage {stage!r} cannot be read. {reason} Return numbers or a mapping "
             "from names to numbers, and NaN for a run that fails. The run is still "
@@ -52,14 +58,19 @@ class UnreadableOutputError(ValueError):
 
 
 def read_run(name: str, values: Any) -> Table:
-    """Return the `1 x m` outputs of one run, which may have any shape."""
+    """Return the `1 x m` outputs of one run, which may have any shape.
+
+    Args:
+        name: What to call the outputs in an error.
+        values: Numbers in any container. Its names are kept.
+    """
     if isinstance(values, Table):
         return values
     if isinstance(values, list) and len(values) == 1 and is_records(values):
         values = values[0]
     labels = _names(name, values)
     if labels is not None and _holds_arrays(values):
-        parts = {key: _part(name, values, key)[None] for key in labels}
+        parts = {k: as_array(f"{name}[{k!r}]", pick(values, k))[None] for k in labels}
         return _side_by_side(name, parts, isinstance(values, Mapping))
     array = as_array(name, values)
     if not array.size:
@@ -71,7 +82,13 @@ def read_run(name: str, values: Any) -> Table:
 
 
 def read_runs(name: str, values: Any, n: int) -> Table:
-    """Return the `n x m` outputs of n runs."""
+    """Return the `n x m` outputs of n runs.
+
+    Args:
+        name: What to call the outputs in an error.
+        values: A table, a mapping of columns, or a list of rows.
+        n: The number of runs.
+    """
     if isinstance(values, Table):
         return values
     if isinstance(values, list | tuple) and len(values) == n > 1:
@@ -84,10 +101,7 @@ def read_runs(name: str, values: Any, n: int) -> Table:
     if labels is not None and _has_a_field_for_each_run(values, n):
         labels = None
     if labels is not None and _holds_arrays(values):
-        parts = {
-            key: _rows(f"{name}[{key!r}]", _part(name, values, key), n)
-            for key in labels
-        }
+        parts = {k: _rows(f"{name}[{k!r}]", pick(values, k), n) for k in labels}
         return _side_by_side(name, parts, isinstance(values, Mapping))
     table = as_array(name, values)
     if table.ndim < 2 and (n == 1 or table.size == n):
@@ -102,7 +116,14 @@ def read_runs(name: str, values: Any, n: int) -> Table:
 def aligned(
     name: str, table: Table, layout: Layout | None, width: int | None
 ) -> np.ndarray:
-    """Return the `n x width` values in the order of `layout`; None is not yet known."""
+    """Return a table's `n x width` values in the order that its stage has.
+
+    Args:
+        name: What to call the outputs in an error.
+        table: The `n x m` outputs.
+        layout: The stage's names, if it has any yet.
+        width: Its number of outputs, if that is known yet.
+    """
     values, given = table
     # A lone NaN stands for a whole row of missing outputs.
     if not np.isfinite(values).any():
@@ -143,6 +164,12 @@ def read_variances(
     """Return the variances of told outputs, as `n x m` in the order of `layout`.
 
     They are `n x 1` if each run has one variance for all its outputs.
+
+    Args:
+        name: What to call the variances in an error.
+        values: The variances, by name or in the order of `told`.
+        told: The `n x m` outputs that they belong to.
+        layout: The stage's names, if it has any.
     """
     n, width = told.values.shape
     labels = None if is_series(values) and n > 1 else labels_of(values)
@@ -208,16 +235,13 @@ def _is_blank(row: Any) -> bool:
     return row is None or row is np.ma.masked or (isinstance(row, float) and row != row)
 
 
-def _part(name: str, values: Any, key: str) -> np.ndarray:
-    return as_array(f"{name}[{key!r}]", pick(values, key))
-
-
 def _of_numbers(labels: list[str] | None) -> Layout | None:
     return None if labels is None else Layout.of(dict.fromkeys(labels, ()))
 
 
-def _rows(name: str, part: np.ndarray, n: int) -> np.ndarray:
-    """Give one output a leading dimension of n runs."""
+def _rows(name: str, values: Any, n: int) -> np.ndarray:
+    """Return one output with a leading dimension of n runs."""
+    part = as_array(name, values)
     if part.shape[:1] == (n,):
         return part
     if n > 1:
@@ -241,11 +265,8 @@ def _stacked(name: str, rows: list[Table]) -> Table:
     width, layout = first.values.shape[1], first.layout
     given = [row for row in rows if np.isfinite(row.values).any()]
     has_mappings = any(row.layout and row.layout.is_mapping for row in rows)
-    if (
-        layout
-        and not has_mappings
-        and any(matches_by_position_only(row, layout) for row in given)
-    ):
+    labels_vary = layout and any(matches_by_position_only(r, layout) for r in given)
+    if layout and labels_vary and not has_mappings:
         layout = replace(layout, is_positional=True)
     table = np.full((len(rows), width), np.nan)
     for position, row in enumerate(rows):

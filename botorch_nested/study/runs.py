@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
@@ -18,7 +19,7 @@ STATUSES = ("pending", "paused", "done", "failed")
 
 
 def usable(values: Sequence[float] | np.ndarray) -> bool:
-    """Whether a model can take these numbers: none is NaN, infinite or absurd."""
+    """Whether a model can take these numbers: none is NaN, infinite or huge."""
     return bool((np.abs(values) <= LARGEST_VALUE).all())
 
 
@@ -36,7 +37,7 @@ class Run:
         reason: Why it failed.
         noise: The variances that were told with a stage's outputs, by name: one for
             all of them or one for each, with NaN where it is not known.
-        losses: How often its current stage was lost with the worker that ran it.
+        losses: How often the worker or program running its current stage was killed.
         marked: In a result, the stages whose outputs are set aside because of a
             sentinel value such as 1e10.
     """
@@ -52,7 +53,11 @@ class Run:
     marked: tuple[str, ...] = ()
 
     def has(self, stage: str) -> bool:
-        """Whether a stage has ended with usable outputs."""
+        """Whether a stage has ended with usable outputs.
+
+        Args:
+            stage: The stage's name.
+        """
         return stage in self.arrays
 
     @cached_property
@@ -67,7 +72,7 @@ class Run:
 
     @cached_property
     def derived(self) -> dict[str, Any]:
-        """A place for other modules to keep what they work out from this record."""
+        """A cache for what other modules compute from this record."""
         return {}
 
     def __getstate__(self) -> dict[str, Any]:
@@ -76,6 +81,11 @@ class Run:
     def __setstate__(self, state: dict[str, Any]) -> None:
         # Through the constructor, so that fields which a pickle lacks get defaults.
         self.__dict__.update(vars(Run(**state)))
+
+
+def json_numbers(values: Sequence[float]) -> list[float | str]:
+    """Return numbers for JSON, which needs NaN and the infinities as text."""
+    return [value if math.isfinite(value) else str(value) for value in values]
 
 
 class StageRun(NamedTuple):
@@ -143,23 +153,29 @@ class Study:
         return Layout.joined({parent: self.layout(parent) for parent in parents})
 
     def admit(
-        self, stage: str, label: str, table: Table, needs_names: bool = True
+        self, stage: str, name: str, table: Table, needs_names: bool = True
     ) -> np.ndarray:
-        """Return `n x m` outputs in the stage's order, which its first names fix.
+        """Return `n x m` outputs in the stage's order, and record any new names.
 
-        Unless the study `needs_names` of this stage, other labels than before make it
-        a stage that is read by position.
+        The first names that a stage gives fix that order.
+
+        Args:
+            stage: The stage's name.
+            name: What to call the outputs in an error.
+            table: The outputs.
+            needs_names: Whether other labels than before are an error. Otherwise the
+                stage is read by position from then on.
         """
         layout = self.layouts.get(stage)
         if needs_names and table.layout is not None and table.layout.is_positional:
             raise OutputShapeError(
-                f"{label} has other labels in some runs than in others, but they are "
+                f"{name} has other labels in some runs than in others, but they are "
                 "read by name. Give the same outputs every time."
             )
         if layout and not needs_names and matches_by_position_only(table, layout):
             layout = replace(layout, is_positional=True)
         width = layout.width if layout else self.width(stage)
-        values = aligned(label, table, layout, width)
+        values = aligned(name, table, layout, width)
         if table.layout is not None and any(map(usable, values)):
             if layout is None:
                 layout = table.layout
@@ -174,22 +190,21 @@ class Study:
         alone = (run.outputs for run in self.stage_runs if run.stage == stage)
         return next(map(len, seen), None) or next(map(len, alone), None)
 
-    def table(self, stage: str, runs: Sequence[Run]) -> np.ndarray:
+    def table(self, stage: str) -> np.ndarray:
         """Return a stage's `n x m` outputs, with NaN where a run has none."""
         blank = np.full(self.width(stage) or 1, np.nan)
-        rows = [run.arrays.get(stage, blank) for run in runs]
-        return np.array(rows, dtype=float).reshape(len(runs), len(blank))
+        rows = [run.arrays.get(stage, blank) for run in self.runs]
+        return np.array(rows, dtype=float).reshape(len(rows), len(blank))
 
 
 def _as_mapping(stored: Layout, given: Layout) -> Layout:
     """Return the layout of a stage that was told as a table and returns a mapping."""
     column_of = {label: column for column, label in enumerate(stored.labels)}
-    if set(given.labels) != set(column_of):
-        return replace(stored, is_mapping=True)
-    # The table's columns "spectrum[0]", "spectrum[1]" become one array again.
-    starts = [given.labels[columns.start] for columns, _ in given.places.values()]
-    order = np.argsort([column_of[label] for label in starts])
-    merged = Layout.of({given.names[k]: given.shapes[k] for k in order}, True)
-    return (
-        merged if merged.labels == stored.labels else replace(stored, is_mapping=True)
-    )
+    if set(given.labels) == set(column_of):
+        # The table's columns "spectrum[0]", "spectrum[1]" become one array again.
+        starts = [given.labels[columns.start] for columns, _ in given.places.values()]
+        order = np.argsort([column_of[label] for label in starts])
+        merged = Layout.of({given.names[k]: given.shapes[k] for k in order}, True)
+        if merged.labels == stored.labels:
+            return merged
+    return replace(stored, is_mapping=True)

@@ -1,3 +1,5 @@
+import copy
+
 import numpy as np
 import pytest
 
@@ -19,6 +21,10 @@ def failed(optimizer):
     return [
         k for k, run in enumerate(optimizer.result().runs) if run.status == "failed"
     ]
+
+
+def first_or_sentinel(h, _):
+    return -1e10 if h[0] > 0.9 else h[0]
 
 
 def ending_in(*values):
@@ -87,13 +93,23 @@ def test_true_values_are_not_sentinels(values):
 def test_a_fields_boundary_value_is_no_sentinel():
     field = 1500 * np.exp(-400 * np.maximum(np.linspace(0, 2, 40) - X[:, None] ** 9, 0))
     assert failed(told(field, ORDINARY)) == []
+    # Without the rest of the field, one of its columns does look like a sentinel.
+    assert failed(told(field[:, 4], ORDINARY)) == [10, 11]
 
 
 def test_a_cheap_stages_sentinel_is_nan_to_the_search():
-    optimizer = told(X, None, outer=Cheap(lambda h, _: -1e10 if h[0] > 0.9 else h[0]))
+    optimizer = told(X, None, outer=Cheap(first_or_sentinel))
     settings = optimizer._settings
     cheap = on_plain_arrays(settings, optimizer._study, settings.stages[1]).function
     values = cheap.table(np.array([[0.5], [0.95]]), 1, 1)
+    np.testing.assert_array_equal(values, [[0.5], [np.nan]])
+
+
+def test_a_cheap_stage_that_an_earlier_release_pickled_keeps_its_sentinels():
+    stage = told(X, None, outer=Cheap(first_or_sentinel)).model().stages[1]
+    state = vars(stage.function.function)
+    state["markers"] = state.pop("sentinels")
+    values = copy.deepcopy(stage.function).table(np.array([[0.5], [0.95]]), 1, 1)
     np.testing.assert_array_equal(values, [[0.5], [np.nan]])
 
 

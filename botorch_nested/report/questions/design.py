@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
 
 from botorch_nested.known import Cheap, Misfit
-from botorch_nested.loop.calibration import fit_of
+from botorch_nested.loop.calibration import Fit, fit_of
 from botorch_nested.report.labels import SHORT_ARRAY
 from botorch_nested.report.subject import Subject
 from botorch_nested.report.wording import (
@@ -21,11 +22,12 @@ from botorch_nested.report.wording import (
 )
 from botorch_nested.study.constraints.outputs import Constraint
 
-# Within this share of its range, a variable or an output counts as at its limit.
+# Within this share of its range, a variable or an output counts as at its bound.
 _CLOSE = 1e-3
+_ACTIVE = "met, and active"
 
 
-class Setting(NamedTuple):
+class Input(NamedTuple):
     """A variable at the best design. `place` runs from 0 to 1 across its range."""
 
     name: str
@@ -40,27 +42,21 @@ class Check(NamedTuple):
     """A constraint at the best design."""
 
     name: str
-    limit: str
+    requirement: str
     value: str
     state: str
     is_met: bool
 
 
 class Curve(NamedTuple):
-    """The `p` simulated values of a `Misfit` stage, and what they are fitted to."""
+    """The fit of a `Misfit` stage, and the names of the outputs that it reads."""
 
     label: str
-    simulated: np.ndarray
-    target: np.ndarray
-    sd: np.ndarray
-
-    @property
-    def residuals(self) -> np.ndarray:
-        return (self.simulated - self.target) / self.sd
+    fit: Fit
 
     @property
     def summary(self) -> str:
-        sizes = np.abs(self.residuals)
+        sizes = np.abs(self.fit.residuals)
         return (
             f"The root-mean-square residual is {number(np.sqrt(np.mean(sizes**2)), 3)}"
             f" standard deviations. The largest is {number(sizes.max(), 3)}, at "
@@ -73,7 +69,7 @@ class Design:
     """The best run. `outputs` pairs labels with values."""
 
     answer: Answer
-    settings: list[Setting] = field(default_factory=list)
+    inputs: list[Input] = field(default_factory=list)
     outputs: list[tuple[str, str]] = field(default_factory=list)
     checks: list[Check] = field(default_factory=list)
     curves: list[Curve] = field(default_factory=list)
@@ -81,28 +77,25 @@ class Design:
 
 
 def best_design(subject: Subject, with_errors: bool = True) -> Design:
-    """Describe the best run. A `Misfit`'s standard errors take the fit of a model."""
+    """Describe the best run.
+
+    Args:
+        subject: The study.
+        with_errors: Whether to give a `Misfit`'s standard errors, which fits a model.
+    """
     data, row = subject.data, subject.goal.incumbent
     if row is None:
         cause = "No run has succeeded."
         if data.done.any():
-            cause = "No finished run keeps to the bounds and the rules."
+            cause = "No finished run meets the bounds and the input constraints."
         return Design(Answer("There is no design yet.", cause))
-    fit = fit_of(data, row) if with_errors else None
-    errors = None if fit is None else fit.standard_errors
-    settings = [
-        _setting(subject, column, x, None if errors is None else errors[column])
-        for column, x in enumerate(data.X[row])
-    ]
-    checks = [*_checks(subject, row), *_rules(subject, row)]
-    return Design(
-        _answer(subject, checks),
-        settings,
-        _outputs(subject, row),
-        checks,
-        _curves(subject, row),
-        _notes(subject, settings),
-    )
+    fit = fit_of(data, row, subject.settings.stages[-1]) if with_errors else None
+    errors = [None] * len(data.X[row]) if fit is None else fit.standard_errors
+    inputs = [_input(subject, c, x, errors[c]) for c, x in enumerate(data.X[row])]
+    checks = [*_checks(subject, row), *_input_checks(subject, row)]
+    answer, notes = _answer(subject, checks), _notes(subject, inputs)
+    outputs, curves = _outputs(subject, row), _curves(subject, row)
+    return Design(answer, inputs, outputs, checks, curves, notes)
 
 
 def _answer(subject: Subject, checks: list[Check]) -> Answer:
@@ -110,21 +103,16 @@ def _answer(subject: Subject, checks: list[Check]) -> Answer:
     last = subject.settings.stages[-1]
     # As in a result, a known function's value is always that of a simulated h.
     is_known = last.name in subject.lost or isinstance(last.function, Cheap | Misfit)
-    numbers = (
-        subject.data.outputs[last.name][goal.incumbent]
-        if is_known
-        else np.ravel(goal.value)
-    )
-    values = listed(
-        [
-            f"{name} = {number(numbers[k], labels.digits(last.name, k))}"
-            for k, name in enumerate(labels.objectives)
-        ]
-    )
+    observed = subject.data.objectives[goal.incumbent]
+    texts = [
+        f"{labels.objectives[k]} = {labels.output(last.name, k, value)}"
+        for k, value in enumerate(observed if is_known else np.ravel(goal.value))
+    ]
+    values = listed(texts)
     if subject.goal.is_model_judged and not is_known:
         values += ", by the model's estimate"
     if broken := [check for check in checks if not check.is_met]:
-        faults = [f"{c.name} is {c.value} but must be {c.limit}" for c in broken]
+        faults = [f"{c.name} is {c.value} but must be {c.requirement}" for c in broken]
         return Answer(
             "No run is feasible.",
             f"Run {goal.incumbent} comes closest, with {values}: {listed(faults, 3)}.",
@@ -138,13 +126,13 @@ def _answer(subject: Subject, checks: list[Check]) -> Answer:
     tone: Tone = "good"
     if subject.lost_constraints:
         grounds = (
-            f"It meets every constraint that can be checked, but the file does not "
-            f"hold {counted(subject.lost_constraints, 'rule')} given as a function."
+            "It meets every constraint that can be checked, but the file does not hold "
+            f"{counted(subject.lost_constraints, 'constraint')} given as a function."
         )
         if subject.data.runs[goal.incumbent or 0].origin == "told":
             tone = "fair"
         else:
-            grounds += " The search proposed this run, and keeps to all rules."
+            grounds += " The search proposed this run, and it breaks none."
     if goal.is_scalar:
         return Answer(f"Run {goal.incumbent}, with {values}.", grounds, tone)
     return Answer(
@@ -154,7 +142,7 @@ def _answer(subject: Subject, checks: list[Check]) -> Answer:
     )
 
 
-def _setting(subject: Subject, column: int, x: float, error: float | None) -> Setting:
+def _input(subject: Subject, column: int, x: float, error: float | None) -> Input:
     space, labels = subject.settings.space, subject.labels
     name, low, high = space.names[column], space.low[column], space.high[column]
     place, note, spread = None, "", ""
@@ -167,26 +155,20 @@ def _setting(subject: Subject, column: int, x: float, error: float | None) -> Se
         if error is not None:
             spread = "not determined" if np.isinf(error) else f"± {number(error, 2)}"
     value = labels.value(column, x)
-    return Setting(name, value, labels.range(column), place, note, spread)
+    return Input(name, value, labels.range(column), place, note, spread)
 
 
 def _outputs(subject: Subject, row: int) -> list[tuple[str, str]]:
     """List the run's outputs with the last stage's first; of a curve, its range."""
     *early, last = subject.settings.names
-    outputs: list[tuple[str, str]] = []
+    labels, outputs = subject.labels, []
     for stage in (last, *early):
-        layout, values = (
-            subject.labels.layouts[stage],
-            subject.data.outputs[stage][row],
-        )
+        layout, values = labels.layouts[stage], subject.data.outputs[stage][row]
         for name, (columns, _) in layout.places.items():
             part = values[columns]
             if len(part) <= SHORT_ARRAY:
                 outputs += [
-                    (
-                        layout.labels[k],
-                        number(values[k], subject.labels.digits(stage, k)),
-                    )
+                    (layout.labels[k], labels.output(stage, k, values[k]))
                     for k in range(columns.start, columns.stop)
                 ]
             else:
@@ -201,10 +183,8 @@ def _checks(subject: Subject, row: int) -> list[Check]:
     for constraint in subject.data.settings.output_constraints:
         owner = subject.labels.owner(constraint.stage, constraint.index)
         is_named = constraint.stage in subject.data.study.layouts
-        key = owner if is_named else constraint.index
-        alike.setdefault((constraint.stage, key, constraint.limits), []).append(
-            constraint
-        )
+        key = constraint.stage, owner if is_named else constraint.index
+        alike.setdefault((key, constraint.limits), []).append(constraint)
     return [_check(subject, row, constraints) for constraints in alike.values()]
 
 
@@ -221,51 +201,42 @@ def _check(subject: Subject, row: int, constraints: list[Constraint]) -> Check:
     if margin < 0:
         state = f"broken by {number(-margin, 3)}"
     elif margin <= _CLOSE * np.nanstd(table[:, worst]):
-        state = "met, at the limit"
+        state = _ACTIVE
     else:
         state = f"met, with {number(margin, 3)} to spare"
-    limit = f"between {number(low, 12)} and {number(high, 12)}"
+    requirement = f"between {number(low, 12)} and {number(high, 12)}"
     if np.isinf([low, high]).any():
-        limit = f"≤ {number(high, 12)}" if np.isinf(low) else f"≥ {number(low, 12)}"
-    digits = digits_apart(value, np.clip(value, low, high))
-    return Check(name, limit, number(value, digits), state, bool(margin >= 0))
-
-
-def _rules(subject: Subject, row: int) -> list[Check]:
-    """List the rules on the inputs. Only a run that keeps them all can be the best."""
-    rules = subject.settings.input_constraints
-    excess, size = (table[0] for table in rules.measure(subject.data.X[[row]]))
-    is_tight = (excess >= -_CLOSE * size / 10) & ~rules.is_equality
-    tight = {text for text, flag in zip(rules.texts, is_tight, strict=True) if flag}
-    return [
-        Check(
-            f"rule {text}",
-            "",
-            "",
-            "met, at the limit" if text in tight else "met",
-            True,
+        requirement = (
+            f"≤ {number(high, 12)}" if np.isinf(low) else f"≥ {number(low, 12)}"
         )
-        for text in dict.fromkeys(rules.texts)
+    digits = digits_apart(value, np.clip(value, low, high))
+    return Check(name, requirement, number(value, digits), state, bool(margin >= 0))
+
+
+def _input_checks(subject: Subject, row: int) -> list[Check]:
+    """List the input constraints. Only a run that meets them all can be the best."""
+    constraints = subject.settings.input_constraints
+    (excess,), (size,) = constraints.measure(subject.data.X[[row]])
+    is_active = (excess >= -_CLOSE * size / 10) & ~constraints.is_equality
+    active = set(compress(constraints.texts, is_active))
+    return [
+        Check(f"constraint {text}", "", "", _ACTIVE if text in active else "met", True)
+        for text in dict.fromkeys(constraints.texts)
     ]
 
 
 def _curves(subject: Subject, row: int) -> list[Curve]:
     curves = []
     for stage in subject.settings.stages:
-        if isinstance(misfit := stage.function, Misfit):
-            simulated = subject.data.stage_inputs(stage)[row]
-            target, sd = (
-                np.broadcast_to(values, simulated.shape)
-                for values in (misfit.target, misfit.sd)
-            )
+        if fit := fit_of(subject.data, row, stage):
             names = [n for p in stage.parents for n in subject.labels.layouts[p].names]
-            curves.append(Curve(listed(names, 3), simulated, target, sd))
+            curves.append(Curve(listed(names, 3), fit))
     return curves
 
 
-def _notes(subject: Subject, settings: list[Setting]) -> list[str]:
+def _notes(subject: Subject, inputs: list[Input]) -> list[str]:
     data, notes = subject.data, []
-    if at_bounds := [setting.name for setting in settings if setting.note]:
+    if at_bounds := [item.name for item in inputs if item.note]:
         notes.append(
             f"The design is at a bound of {listed(at_bounds)}. A wider range there may "
             "allow a better one."
@@ -281,10 +252,10 @@ def _notes(subject: Subject, settings: list[Setting]) -> list[str]:
                 f"That model lacks the function of {listed(subject.lost)}, so its pick "
                 "may differ from that of the running study."
             )
-    if any(setting.error for setting in settings):
+    if any(item.error for item in inputs):
         notes.append(
-            "Standard errors are those of the linearised fit, from the model's slopes. "
-            "They hold only once the study has stopped improving."
+            "Standard errors are those of the linearised fit, from the model's "
+            "Jacobian. They hold only once the study has stopped improving."
         )
     if subject.settings.output_constraints or not data.allowed[data.done].all():
         notes.append(

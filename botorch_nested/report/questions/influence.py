@@ -68,21 +68,24 @@ class Influence:
 def trace_influence(
     subject: Subject, emulator: Emulator, sample: Sample, trust: Trust
 ) -> Influence:
-    """Estimate the indices, and say how far to believe them."""
+    """Estimate the indices, and say how far to believe them.
+
+    Args:
+        subject: The study.
+        emulator: Its fitted model.
+        sample: The designs to average over.
+        trust: The model's grades.
+    """
     sobol, last = Sobol(emulator, sample), subject.settings.names[-1]
     count = 0 if subject.hidden else subject.settings.objectives
     targets = subject.labels.parts[last][:count]
-    others = [
-        part
-        for stage in emulator.stages
-        for part in subject.labels.parts[stage.name]
-        if part not in targets
-    ]
+    parts = [p for stage in emulator.stages for p in subject.labels.parts[stage.name]]
+    others = [part for part in parts if part not in targets]
     if not targets and not others:
         return Influence(_without_function(subject, []))
     found = sobol.of_inputs([*targets, *others])
     drivers = [
-        Driver(part, _leaders(sample.factors, totals), _grade(subject, trust, part))
+        Driver(part, _by_index(sample.factors, totals), _grade(subject, trust, part))
         for part, totals in zip(others, found.total[count:], strict=True)
     ]
     if subject.hidden:
@@ -95,7 +98,8 @@ def trace_influence(
     routes = Routes(subject, sobol, targets)
     rankings = _rankings(sample.factors, found, routes, trust)
     notes = [*routes.notes, *sample.notes, *_notes(subject, found.defined.min())]
-    return Influence(_answer(rankings, routes), rankings, routes.parts, drivers, notes)
+    answer = _answer(rankings, routes, subject.goal.is_scalar)
+    return Influence(answer, rankings, routes.parts, drivers, notes)
 
 
 def _rankings(
@@ -114,7 +118,7 @@ def _rankings(
     return rankings
 
 
-def _leaders(factors: list[Factor], totals: np.ndarray) -> list[tuple[str, float]]:
+def _by_index(factors: list[Factor], totals: np.ndarray) -> list[tuple[str, float]]:
     order = np.argsort(-totals, kind="stable")
     return [(factors[i].name, totals[i]) for i in order if totals[i] >= NEGLIGIBLE]
 
@@ -138,8 +142,8 @@ def _notes(subject: Subject, defined: float) -> list[str]:
         )
     if subject.lost_constraints:
         notes.append(
-            "A rule that was given as a function is not stored with the study, so the "
-            "indices include designs that it forbids."
+            "A constraint that was given as a function is not stored with the study, "
+            "so the indices include designs that it forbids."
         )
     if defined < 1:
         notes.append(
@@ -152,25 +156,24 @@ def _notes(subject: Subject, defined: float) -> list[str]:
 
 
 def _without_function(subject: Subject, drivers: list[Driver]) -> Answer:
-    blamed = listed([name for name in subject.hidden if name in subject.lost])
+    missing = listed([name for name in subject.hidden if name in subject.lost])
     verdict = f"For {listed(subject.labels.objectives)}, the file alone cannot say."
     grounds = (
-        f"It does not hold the function of stage {blamed}, and the runs cannot stand "
+        f"It does not hold the function of stage {missing}, and the runs cannot stand "
         f"in for that, since each shows only the best {listed(subject.free)}. In "
         "Python, result.report(path) has the function."
     )
     believed = [d for d in drivers if d.inputs and d.grade > Grade.POOR]
-    if leads := list(dict.fromkeys(driver.inputs[0][0] for driver in believed)):
-        grounds += f" The outputs before it are driven most by {listed(leads, 3)}."
+    if strongest := list(dict.fromkeys(driver.inputs[0][0] for driver in believed)):
+        grounds += f" The outputs before it are driven most by {listed(strongest, 3)}."
     return Answer(verdict, grounds)
 
 
-def _answer(rankings: list[Ranking], routes: Routes) -> Answer:
+def _answer(rankings: list[Ranking], routes: Routes, is_scalar: bool) -> Answer:
     grades = [ranking.grade for ranking in rankings]
     if max(grades) == Grade.POOR:
         grounds = "That takes more runs spread across the ranges, not only at the best."
         return Answer("The model is too poor to say.", grounds, "poor")
-    is_scalar = len(rankings) == 1
     verdicts, sentences = [], []
     for objective, effects, grade, _ in rankings:
         least = max(NEGLIGIBLE, _STRONG * effects[0].total)
@@ -181,15 +184,13 @@ def _answer(rankings: list[Ranking], routes: Routes) -> Answer:
         elif not strong:
             verdicts.append(f"None changes {objective}.")
         else:
-            verdicts.append(
-                f"{'Above all' if is_scalar else f'For {objective},'} {names}."
-            )
-        ways = {
-            e.name: routes.in_words(e.routes) for e in strong[: 3 if is_scalar else 1]
-        }
+            lead = "Above all" if is_scalar else f"For {objective},"
+            verdicts.append(f"{lead} {names}.")
+        traced = strong if is_scalar else strong[:1]
+        ways = {effect.name: routes.in_words(effect.routes) for effect in traced}
         if told := "; ".join(f"{name} acts {way}" for name, way in ways.items() if way):
             sentences.append(f"On {objective}, {told}.")
-    if routes.entangled and sentences:
+    if routes.collinear and sentences:
         sentences.append("The routes are less certain than the totals.")
     matter = {e.name for r in rankings for e in r.effects if e.total >= NEGLIGIBLE}
     idle = [effect.name for effect in rankings[0].effects if effect.name not in matter]

@@ -1,7 +1,7 @@
-"""How far can each stage's model be trusted? Every run is predicted from the others.
+"""How far can each stage's model be trusted? Leave-one-out cross-validation says.
 
-A search crowds its runs around the optimum, where each is easily predicted from its
-neighbours. The indices are about the whole ranges, so a crowd counts as one run here.
+A search clusters its runs around the optimum, where each is easily predicted from its
+neighbours. The indices are about the whole ranges, so a cluster counts as one run.
 """
 
 from __future__ import annotations
@@ -17,6 +17,7 @@ from scipy.spatial.distance import cdist
 from botorch_nested.graph import Stage
 from botorch_nested.known import Misfit
 from botorch_nested.models.diagnostics import leave_one_out_errors
+from botorch_nested.plots.axes import Z95
 from botorch_nested.report.labels import Part
 from botorch_nested.report.questions.emulator import Emulator, as_numbers
 from botorch_nested.report.questions.sampling import Sample
@@ -25,9 +26,8 @@ from botorch_nested.report.wording import Answer, Tone, counted, listed
 
 # The shares of an output's variance that a good and a rough model explain.
 GOOD_SHARE, ROUGH_SHARE = 0.9, 0.6
-# Runs closer than this crowd each other: the root mean square over the unit ranges.
-CROWDING = 0.1
-_Z95 = 1.959964
+# Runs closer than this form a cluster: the root mean square over the unit ranges.
+CLUSTER_RADIUS = 0.1
 _DRAWS = 256
 
 
@@ -51,7 +51,7 @@ class Score(NamedTuple):
 
     Attributes:
         label: Their name.
-        explained: The share of their variance that is, Q^2; NaN if they never vary.
+        explained: Q^2, the share of their variance explained; NaN if they never vary.
         error: The root-mean-square error, in their units.
         covered: The share of results in the 95% intervals; NaN without intervals.
         grade: The verdict.
@@ -102,19 +102,21 @@ class Trust:
 
 @torch.no_grad()
 def judge_trust(subject: Subject, emulator: Emulator, sample: Sample) -> Trust:
-    """Cross-validate every learned stage, and the chain from inputs to objectives."""
+    """Cross-validate every learned stage, and the chain from inputs to objectives.
+
+    Args:
+        subject: The study.
+        emulator: Its fitted model.
+        sample: The designs to average over.
+    """
     stages = [_of_stage(subject, emulator, sample, s) for s in subject.settings.stages]
     judged = [] if subject.hidden else _of_objectives(subject, emulator, sample)
     scores = [score for score, _ in judged]
     grounds = [_grounds([pair]) for pair in judged]
-    by_grade = {
-        grade: [stage.name for stage in stages if stage.scores and stage.grade == grade]
-        for grade in reversed(Grade)
-    }
     verdict = "; ".join(
         f"{grade.word} for {listed(names)}"
-        for grade, names in by_grade.items()
-        if names
+        for grade in reversed(Grade)
+        if (names := [s.name for s in stages if s.scores and s.grade == grade])
     )
     if not verdict:
         return Trust(Answer("No stage needs a model."), stages, scores, grounds)
@@ -123,19 +125,16 @@ def judge_trust(subject: Subject, emulator: Emulator, sample: Sample) -> Trust:
     if whole != weakest:
         verdict += f", but {whole.word} as a whole"
     text = _grounds(judged) if judged else ""
-    if (
-        whole < Grade.GOOD
-        and subject.goal.incumbent is not None
-        and not subject.goal.is_model_judged
-    ):
+    goal = subject.goal
+    if whole < Grade.GOOD and goal.incumbent is not None and not goal.is_model_judged:
         text += " The best design does not rest on the model: it was simulated."
     answer = Answer(f"The model is {verdict}.", text.strip(), min(whole, weakest).tone)
     return Trust(answer, stages, scores, grounds)
 
 
-def crowd_weights(U: np.ndarray) -> np.ndarray:
-    """Give each of `n x k` unit points a weight, so that a crowd weighs 1 in all."""
-    return 1 / (cdist(U, U, "sqeuclidean") <= CROWDING**2 * U.shape[1]).sum(-1)
+def cluster_weights(U: np.ndarray) -> np.ndarray:
+    """Give each of `n x k` unit points a weight, so that a cluster weighs 1 in all."""
+    return 1 / (cdist(U, U, "sqeuclidean") <= CLUSTER_RADIUS**2 * U.shape[1]).sum(-1)
 
 
 def explained_percent(share: float) -> str:
@@ -169,7 +168,7 @@ def _of_stage(
     predicted, variance = (as_numbers(table[0]) for table in member.leave_one_out())
     rows = data.runs_of(stage)
     weights = np.ones(len(seen))  # Runs of the stage alone follow the others.
-    weights[: len(rows)] = crowd_weights(_places(subject, stage.name, data.U[rows]))
+    weights[: len(rows)] = cluster_weights(_places(subject, stage.name, data.U[rows]))
     ceiling, caveat = _ceiling(weights, _places(subject, stage.name, sample.A))
     scores = [
         _score(part, seen, predicted, weights, ceiling, variance)
@@ -193,17 +192,17 @@ def _of_objectives(
     predicted = seen - as_numbers(leave_one_out_errors(emulator.model, of_mean=True)[0])
     # Where a known function gives nothing, there is no better guess than the mean.
     predicted = np.where(np.isfinite(predicted), predicted, seen.mean(0))
-    weights = crowd_weights(_places(subject, last, data.U[data.whole]))
+    weights = cluster_weights(_places(subject, last, data.U[data.whole]))
     ceiling, caveat = _ceiling(weights, _places(subject, last, sample.A))
-    if all(stage.function is not None for stage in subject.settings.stages):
+    if not subject.settings.simulated:
         ceiling, caveat = Grade.GOOD, ""
-    doubts = _doubts(emulator, sample.A[:_DRAWS], count)
+    shares = _variance_shares(emulator, sample.A[:_DRAWS], count)
     judged = []
-    for part, doubt in zip(subject.labels.parts[last][:count], doubts, strict=True):
+    for part, share in zip(subject.labels.parts[last][:count], shares, strict=True):
         score = _score(part, seen, predicted, weights, ceiling)
         caveats = [caveat] if score.grade < _grade(score.explained) else []
-        if _grade(1 - doubt) < score.grade:
-            score = score._replace(grade=_grade(1 - doubt))
+        if _grade(1 - share) < score.grade:
+            score = score._replace(grade=_grade(1 - share))
             caveats.append("But it is unsure of the parts of the ranges without runs.")
         judged.append((score, caveats))
     return judged
@@ -218,8 +217,8 @@ def _grounds(judged: list[tuple[Score, list[str]]]) -> str:
     return " ".join([text, *caveats])
 
 
-def _doubts(emulator: Emulator, U: np.ndarray, count: int) -> np.ndarray:
-    """Return the model's own uncertainty, as shares of the objectives' variances.
+def _variance_shares(emulator: Emulator, U: np.ndarray, count: int) -> np.ndarray:
+    """Return the posterior variances, as shares of the objectives' variances.
 
     Runs that fill one corner predict one another well, and say nothing of the rest.
     """
@@ -244,19 +243,12 @@ def _score(
     explained = 1 - errors.sum() / spreads.sum() if varies else np.nan
     covered = np.nan
     if variance is not None and varies:
-        is_inside = (seen - predicted) ** 2 <= _Z95**2 * variance[:, part.columns]
+        is_inside = (seen - predicted) ** 2 <= Z95**2 * variance[:, part.columns]
         covered = float(np.average(is_inside.mean(-1), 0, weights))
     grade, worst = min(_grade(explained), ceiling), errors.argmax()
     error = np.sqrt(errors.mean()) if varies else 0.0
-    return Score(
-        part.label,
-        explained,
-        error,
-        covered,
-        grade,
-        seen[:, worst],
-        predicted[:, worst],
-    )
+    charted = seen[:, worst], predicted[:, worst]
+    return Score(part.label, explained, error, covered, grade, *charted)
 
 
 def _grade(explained: float) -> Grade:

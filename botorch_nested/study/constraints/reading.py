@@ -1,20 +1,19 @@
-"""Sorts what users pass as `constraints` into limits on outputs and rules on inputs."""
+"""Sorts what users pass as `constraints` into output and input constraints."""
 
 from __future__ import annotations
 
 import math
 import re
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 from scipy.optimize import LinearConstraint, NonlinearConstraint
 from scipy.sparse import issparse
-from scipy.stats import qmc
 
 from botorch_nested.study.constraints.expressions import (
     Affine,
-    Comparison,
     Name,
     Operation,
     as_affine,
@@ -22,14 +21,19 @@ from botorch_nested.study.constraints.expressions import (
     parse,
 )
 from botorch_nested.study.constraints.forms import Formula, Function, Linear
-from botorch_nested.study.constraints.inputs import InputConstraint, InputConstraints
+from botorch_nested.study.constraints.inputs import (
+    InputConstraint,
+    InputConstraints,
+    probes,
+)
 from botorch_nested.study.constraints.outputs import ANY_STAGE, Constraint
+from botorch_nested.study.runs import json_numbers
 from botorch_nested.study.space import Space
 
 # All that a study file can hold of a function, such as a `NonlinearConstraint`.
 FUNCTION = "<function>"
 _PI = Name("pi")
-_NO_NONLINEAR_EQUALITIES = (
+_LINEAR_ONLY = (
     "An equality must be linear. Solve it for one variable inside the simulator, or "
     "allow a band with two inequalities."
 )
@@ -46,33 +50,40 @@ def as_list(constraints: Any) -> list[Any]:
 def read_constraints(
     constraints: Sequence[Any], space: Space, stages: Sequence[str]
 ) -> tuple[tuple[Constraint, ...], InputConstraints]:
-    """Return the limits on outputs, and the rules on the inputs."""
-    limits: list[Constraint] = []
-    rules: list[InputConstraint] = []
+    """Return the output constraints, and the input constraints.
+
+    Args:
+        constraints: Text, `Constraint`s, SciPy's constraints, or their stored forms.
+        space: The variables.
+        stages: The stages' names.
+    """
+    found: list[Constraint | InputConstraint] = []
     stated: list[Any] = []
     for given in constraints:
         if isinstance(given, Mapping):
             given = _from_mapping(given)
         if isinstance(given, Constraint):
-            limits.append(given)
+            found.append(given)
         elif isinstance(given, str):
-            found = list(_from_text(given, space, stages))
-            limits += [item for item in found if isinstance(item, Constraint)]
-            if on_inputs := [i for i in found if not isinstance(i, Constraint)]:
-                rules += on_inputs
+            found += _from_text(given, space, stages)
+            # One text is all on the inputs, or all on an output.
+            if not isinstance(found[-1], Constraint):
                 stated.append(" ".join(given.split()))
         elif isinstance(given, LinearConstraint):
-            rules += _from_matrix(given, space, len(stated))
-            stated.append(_described_matrix(given))
+            found += _from_matrix(given, space, len(stated))
+            lb, ub = json_numbers(given.lb.tolist()), json_numbers(given.ub.tolist())
+            stated.append({"A": _dense(given.A).tolist(), "lb": lb, "ub": ub})
         elif isinstance(given, NonlinearConstraint):
-            rules.append(_from_function(given, space, len(stated)))
+            found.append(_from_function(given, space, len(stated)))
             stated.append(FUNCTION)
         else:
             raise TypeError(
                 f"constraints holds {given!r:.200}. Give text such as 'a + b <= 1', a "
                 "Constraint, or SciPy's LinearConstraint or NonlinearConstraint."
             )
-    return tuple(limits), InputConstraints(space, rules, stated)
+    on_outputs = tuple(c for c in found if isinstance(c, Constraint))
+    on_inputs = [c for c in found if not isinstance(c, Constraint)]
+    return on_outputs, InputConstraints(space, on_inputs, stated)
 
 
 def _from_mapping(given: Mapping[str, Any]) -> Constraint | LinearConstraint:
@@ -86,15 +97,6 @@ def _from_mapping(given: Mapping[str, Any]) -> Constraint | LinearConstraint:
         )
     low, high = (np.array(given[side], dtype=float) for side in ("lb", "ub"))
     return LinearConstraint(given["A"], low, high)
-
-
-def _described_matrix(given: LinearConstraint) -> dict[str, Any]:
-    # JSON has no infinity, so it is written as text.
-    sides = {
-        side: [v if math.isfinite(v) else str(v) for v in getattr(given, side).tolist()]
-        for side in ("lb", "ub")
-    }
-    return {"A": _dense(given.A).tolist(), **sides}
 
 
 def _dense(matrix: Any) -> np.ndarray:
@@ -116,11 +118,9 @@ def _from_matrix(given: LinearConstraint, space: Space, number: int) -> list[Lin
         if low == high:
             rows.append(Linear(text, weights, "==", high))
         else:
-            sides = (
-                Linear(text, -weights, "<=", -low),
-                Linear(text, weights, "<=", high),
-            )
-            rows += [side for side in sides if math.isfinite(side.bound)]
+            above = Linear(text, -weights, "<=", -low)
+            below = Linear(text, weights, "<=", high)
+            rows += [side for side in (above, below) if math.isfinite(side.bound)]
     return rows
 
 
@@ -128,43 +128,39 @@ def _from_function(given: NonlinearConstraint, space: Space, number: int) -> Fun
     text = f"{number} (a NonlinearConstraint)"
     values = np.ravel(_first_result(given, space))
     try:
-        low, high = (
-            np.broadcast_to(np.array(side, dtype=float), values.shape)
-            for side in (given.lb, given.ub)
-        )
+        low = np.broadcast_to(np.array(given.lb, dtype=float), values.shape)
+        high = np.broadcast_to(np.array(given.ub, dtype=float), values.shape)
     except ValueError:
         raise ValueError(
-            f"The rule {text} gives {len(values)} values, but has the limits "
-            f"{given.lb!r} and {given.ub!r}. Give one limit, or one for each value."
+            f"The constraint {text} gives {len(values)} values, but has the bounds "
+            f"{given.lb!r} and {given.ub!r}. Give one bound, or one for each value."
         ) from None
     if values.dtype.kind not in "fiuc":
         raise TypeError(
-            f"The rule {text} gives {values!r:.200}. Return numbers that show how far "
-            "x is from the limits, so that the search can follow them."
+            f"The constraint {text} gives {values!r:.200}. Return numbers that show "
+            "how far x is from lb and ub, so that the search can follow them."
         )
     for sides in zip(low, high, strict=True):
         _check_sides(text, *sides)
     if (low == high).any():
-        raise ValueError(f"The rule {text} has lb == ub. {_NO_NONLINEAR_EQUALITIES}")
+        raise ValueError(f"The constraint {text} has lb == ub. {_LINEAR_ONLY}")
     return Function(text, given.fun, low, high)
 
 
 def _first_result(given: NonlinearConstraint, space: Space) -> Any:
-    """Call a rule's function where it is defined; if that is nowhere, let it raise."""
-    *probes, last = space.evenly(qmc.Sobol(space.dim, rng=0).random(64))
+    """Call a constraint's function where it is defined; if nowhere, let it raise."""
+    *points, last = probes(space, 64)
     with np.errstate(all="ignore"):
-        for x in probes:
-            try:
+        for x in points:
+            with suppress(ArithmeticError, ValueError):
                 return given.fun(x)
-            except (ArithmeticError, ValueError):
-                continue
         return given.fun(last)
 
 
 def _check_sides(text: str, low: float, high: float) -> None:
     if not low <= high or (math.isinf(low) and math.isinf(high)):
         raise ValueError(
-            f"The rule {text} has the limits {low} and {high}, so it constrains "
+            f"The constraint {text} has the bounds {low} and {high}, so it constrains "
             "nothing or allows nothing. Give lb, ub, or both with lb below ub."
         )
 
@@ -174,9 +170,9 @@ def _check_not_categorical(text: str, columns: Sequence[int], space: Space) -> N
         name = space.names[column]
         if space.unordered[column] and name in space.categories:
             raise ValueError(
-                f"The rule {text} does arithmetic on the labels of {name!r}. Test for "
-                f"one, as in ({name} == {space.categories[name][0]!r}), which is 1 or "
-                "0."
+                f"The constraint {text} does arithmetic on the categories of {name!r}. "
+                f"Test for one, as in ({name} == {space.categories[name][0]!r}), which "
+                "is 1 or 0."
             )
 
 
@@ -193,34 +189,31 @@ def _from_text(
     if (unknown or not columns) and not is_output:
         found = f"reads {unknown[0].text!r}" if unknown else "reads no variable"
         raise ValueError(
-            f"The constraint {text!r} {found}. A rule may use the variables "
-            f"{space.names}. A limit on an output compares it alone with a number, so "
-            "have a stage return any combination that is to be limited."
+            f"The constraint {text!r} {found}. An input constraint may use the "
+            f"variables {space.names}. An output constraint compares one output with a "
+            "number, so have a stage return any combination that is to be constrained."
         )
     text = repr(text)
-    _check_not_categorical(
-        text, [c for n, c in columns.items() if n.category is None], space
-    )
-    positions = {
-        n: _position(text, n, space) for n in columns if n.category is not None
-    }
+    as_numbers = [column for name, column in columns.items() if name.category is None]
+    _check_not_categorical(text, as_numbers, space)
+    tests = {n: _position(text, n, space) for n in columns if n.category is not None}
     for comparison in comparisons:
         left, sense, right = comparison
         affine = as_affine(Operation(np.subtract, (left, right)), constants)
-        if (
-            affine
-            and not np.isfinite([affine.constant, *affine.weights.values()]).all()
-        ):
+        terms = [affine.constant, *affine.weights.values()] if affine else []
+        if not np.isfinite(terms).all():
             raise ValueError(f"The constraint {text} is not finite. Check its numbers.")
         if is_output:
-            yield _limit(text, unknown[0], affine, sense, stages)
-        elif affine is not None and not positions:
+            yield _on_output(text, unknown[0], affine, sense, stages)
+        elif affine is not None and not tests:
             weights = np.zeros(space.dim)
             for name, weight in affine.weights.items():
                 weights[columns[name]] += weight
             yield Linear(text, weights, sense, -affine.constant)
+        elif sense == "==":
+            raise ValueError(f"The constraint {text} is nonlinear. {_LINEAR_ONLY}")
         else:
-            yield _formula(text, comparison, columns, constants | positions)
+            yield Formula(text, comparison, columns, constants | tests)
 
 
 def _column(name: str, space: Space) -> int | None:
@@ -230,32 +223,19 @@ def _column(name: str, space: Space) -> int | None:
 
 
 def _position(text: str, name: Name, space: Space) -> float:
-    meanings = space.categories.get(name.text, {})
-    if name.category not in meanings.values():
+    positions = {c: k for k, c in space.categories.get(name.text, {}).items()}
+    if name.category not in positions:
         raise ValueError(
-            f"The rule {text} tests for {name.category!r}, which is no label of "
-            f"{name.text!r}. Its labels are {list(meanings.values())}."
+            f"The constraint {text} tests for {name.category!r}, which is no category "
+            f"of {name.text!r}. Its categories are {list(positions)}."
         )
-    return next(
-        number for number, category in meanings.items() if category == name.category
-    )
+    return positions[name.category]
 
 
-def _formula(
-    text: str,
-    comparison: Comparison,
-    columns: Mapping[Name, int],
-    numbers: Mapping[Name, float],
-) -> Formula:
-    if comparison.sense == "==":
-        raise ValueError(f"The rule {text} is nonlinear. {_NO_NONLINEAR_EQUALITIES}")
-    return Formula(text, comparison, columns, numbers)
-
-
-def _limit(
+def _on_output(
     text: str, name: Name, affine: Affine | None, sense: str, stages: Sequence[str]
 ) -> Constraint:
-    """Return the limit on an output: "gap", "shape.gap", "gap[2]" or "shape[2]"."""
+    """Return an output constraint: "gap", "shape.gap", "gap[2]" or "shape[2]"."""
     if affine is None or sense == "==" or not (weight := affine.weights.get(name)):
         raise ValueError(
             f"The constraint {text} reads {name.text!r}, which is no variable. If it "

@@ -38,10 +38,8 @@ class Told(NamedTuple):
 
 def needs_names(settings: Settings, stage: str) -> bool:
     """Whether a constraint or a known stage counts on which output is which."""
-    constrained = {
-        c.stage for c in settings.output_constraints if isinstance(c.index, str)
-    }
-    return bool(constrained & {stage, ANY_STAGE}) or any(
+    named = {c.stage for c in settings.output_constraints if isinstance(c.index, str)}
+    return bool(named & {stage, ANY_STAGE}) or any(
         stage in child.parents and isinstance(child.function, Cheap | Misfit)
         for child in settings.stages
     )
@@ -50,13 +48,21 @@ def needs_names(settings: Settings, stage: str) -> bool:
 def read_told(
     settings: Settings, study: Study, X: Any, H: Any, Y: Any, noise: Any = None
 ) -> Told:
-    """Read runs for a study, which takes on any new names of outputs."""
+    """Read runs for a study, which takes on any new names of outputs.
+
+    Args:
+        settings: The study's settings.
+        study: Its records.
+        X: `n x d` points.
+        H: Their intermediate outputs, as in `tell`, or None.
+        Y: Their last stage's outputs, or None.
+        noise: The outputs' variances, by stage.
+    """
     points = as_points("X", X, settings.space)
     given = _by_stage(settings, study, H)
     if Y is not None:
         given[settings.names[-1]] = "Y", Y
-    simulated = [s.name for s in settings.stages if s.function is None]
-    may_be_noisy = [name for name in simulated if name in given]
+    may_be_noisy = [name for name in settings.simulated if name in given]
     noise = {} if noise is None else noise
     if not isinstance(noise, Mapping) or not set(noise) <= set(may_be_noisy):
         raise ValueError(
@@ -64,22 +70,30 @@ def read_told(
             f"this call, here {may_be_noisy}, to their variances."
         )
     told = Told(points, {}, {})
-    for stage, (label, values) in given.items():
-        table = read_runs(label, in_order_of(X, label, values), len(points))
+    for stage, (name, values) in given.items():
+        table = read_runs(name, in_order_of(X, name, values), len(points))
         is_strict = needs_names(settings, stage)
-        told.outputs[stage] = study.admit(stage, label, table, is_strict)
+        told.outputs[stage] = study.admit(stage, name, table, is_strict)
         if stage in noise:
-            label = f"noise[{stage!r}]"
-            variances = in_order_of(X, label, noise[stage])
+            name = f"noise[{stage!r}]"
+            variances = in_order_of(X, name, noise[stage])
             layout = study.layouts.get(stage, table.layout)
-            told.variances[stage] = read_variances(label, variances, table, layout)
+            told.variances[stage] = read_variances(name, variances, table, layout)
     return told
 
 
 def read_stage_runs(
     settings: Settings, study: Study, name: str, inputs: Any, outputs: Any
 ) -> list[StageRun]:
-    """Read runs of one stage alone."""
+    """Read runs of one stage alone.
+
+    Args:
+        settings: The study's settings.
+        study: Its records.
+        name: The stage's name.
+        inputs: `n x k` inputs: its parents' outputs, then its variables.
+        outputs: Their `n x m` outputs.
+    """
     if name not in settings.names:
         raise ValueError(f"There is no stage {name!r}. Use one of {settings.names}.")
     stage = settings.stages[settings.names.index(name)]
@@ -116,9 +130,8 @@ def _stage_inputs(
     if table.layout is None or set(table.layout.labels) == set(layout.labels):
         return aligned("inputs", table, layout, layout.width)
     if study.inherited(stage.parents) is not None:
-        is_strict = parents.is_mapping or any(
-            needs_names(settings, parent) for parent in stage.parents
-        )
+        is_strict = any(needs_names(settings, parent) for parent in stage.parents)
+        is_strict |= parents.is_mapping
         if is_strict or not matches_by_position_only(table, layout):
             return aligned("inputs", table, layout, layout.width)
         warnings.warn(
@@ -147,12 +160,10 @@ def _by_stage(settings: Settings, study: Study, H: Any) -> dict[str, tuple[str, 
         if layout is not None and not layout.is_mapping and list(H) == simulated:
             has_its_names = False  # A table's one column may have its stage's name.
         names_no_stage = bool(H) and len(unknown) == len(H)
-        is_outputs = len(simulated) == 1 and (has_its_names or names_no_stage)
-        if not is_outputs:
-            if unknown:
-                raise ValueError(
-                    f"H names no stage {unknown[0]!r}. Use {settings.names}."
-                )
+        is_by_stage = len(simulated) != 1 or not (has_its_names or names_no_stage)
+        if is_by_stage and unknown:
+            raise ValueError(f"H names no stage {unknown[0]!r}. Use {settings.names}.")
+        if is_by_stage:
             return {name: (f"H[{name!r}]", values) for name, values in H.items()}
     if len(simulated) != 1:
         raise ValueError(f"H must map each of the stages {simulated} to its outputs.")

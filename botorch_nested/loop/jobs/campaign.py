@@ -17,7 +17,7 @@ import numpy as np
 from tqdm import tqdm
 
 from botorch_nested.loop import outcomes
-from botorch_nested.loop.execution import External, attached, check_alive, simulate
+from botorch_nested.loop.jobs.execution import External, attached, check_alive, simulate
 from botorch_nested.loop.optimizer import NestedOptimizer
 from botorch_nested.loop.outcomes import AllRunsFailedError, Cause, JobOutcome
 from botorch_nested.loop.result import OptimizationResult
@@ -26,7 +26,7 @@ from botorch_nested.loop.stopping import Stop
 from botorch_nested.strategy.policies.space_filling import SearchExhaustedError
 from botorch_nested.study.outputs import UnreadableOutputError
 from botorch_nested.study.recording.matching import ForgottenRunError
-from botorch_nested.study.runs import StageJob
+from botorch_nested.study.runs import Run, StageJob
 from botorch_nested.study.storage import StudyFileError
 from botorch_nested.study.tables import OutputShapeError
 
@@ -37,6 +37,7 @@ Callback = Callable[[OptimizationResult], bool | None]
 _POLL_SECONDS = 0.25
 # A scheduler signals one process after another, and may reach ours last.
 _GRACE_SECONDS = 0.25
+_INTERRUPTED = Stop("interrupt", "Interrupted; every finished stage was kept.")
 
 
 @dataclass
@@ -53,7 +54,15 @@ class _Attempt:
 
 
 class Campaign:
-    """One call of `minimize`. Jobs in `queue` are run before any new one is asked."""
+    """One call of `minimize`. Jobs in `queue` are run before any new one is asked.
+
+    Args:
+        optimizer: The study.
+        simulators: A function for each stage that is not known, by name.
+        executor: Runs the jobs.
+        timeout: The seconds that the stages of one run may take together.
+        callback: Gets the result after each run, and returns True to stop.
+    """
 
     def __init__(
         self,
@@ -72,28 +81,34 @@ class Campaign:
         self.drops: Counter[StageJob] = Counter()
         self.failed_design: list[int] = []
         self.watch = SignalWatch(winds_up=True)
-        self.workers_work = False
+        self.any_job_returned = False
         self.stop: Stop | None = None
 
     def retry_failed_design(self, budget: float) -> None:
         """If every run has failed, repeat one; the others follow if it now works."""
-        runs = self.optimizer.runs
+        runs, settings = self.optimizer.runs, self.optimizer._settings
         failed = [
             position
             for position, run in enumerate(runs)
             if run.status == "failed"
             and run.origin != "told"
-            and self.optimizer._settings.input_constraints.admits(np.array([run.x]))[0]
+            and settings.input_constraints.admits(np.array([run.x]))[0]
         ]
         all_failed = all(run.status == "failed" for run in runs)
         is_stuck = all_failed and self.optimizer.spent >= budget
-        is_stuck |= len(failed) >= self.optimizer._settings.n_init
+        is_stuck |= len(failed) >= settings.n_init
         if failed and is_stuck and not any(run.status == "done" for run in runs):
             self.failed_design = failed
             self._reopen(failed[:1])
 
     def run(self, budget: float, workers: int, bar: tqdm) -> OptimizationResult:
-        """Run until the budget is spent or something stops the study."""
+        """Run until the budget is spent or something stops the study.
+
+        Args:
+            budget: The number of runs, or their total cost.
+            workers: How many jobs to keep running.
+            bar: The progress bar.
+        """
         with self.watch:
             try:
                 while (started := self._start_one(budget, workers)) or self.running:
@@ -104,13 +119,11 @@ class Campaign:
                     check_alive(self.executor)
             except KeyboardInterrupt as interrupt:
                 self.watch.note(interrupt)
-                self._wind_up()
-                self.stop = Stop(
-                    "interrupt", "Interrupted; every finished stage was kept."
-                )
+                self._shut_down()
+                self.stop = _INTERRUPTED
             except BaseException as error:
                 with suppress(Exception):
-                    self._wind_up()
+                    self._shut_down()
                 with suppress(Exception):
                     error.result = self.optimizer.result()  # type: ignore[attr-defined]
                 raise
@@ -118,31 +131,29 @@ class Campaign:
         all_failed = {run.status for run in result.runs} == {"failed"}
         if all_failed and self.stop is None:
             raise AllRunsFailedError.of(result.runs)
-        stop = (
-            self.stop or self._own_stop(budget) or Stop("budget", self._spent_message())
-        )
+        stop = self.stop or self._final_stop(budget)
         return replace(result, stopped_by=stop.reason, message=stop.message)
 
-    def _own_stop(self, budget: float) -> Stop | None:
-        """Return the study's reason to stop. Time only matters while budget is left."""
+    def _final_stop(self, budget: float) -> Stop:
+        """Return why no job is left. Time only matters while budget is left."""
         stop = self.optimizer._due_stop()
         is_spent = self.optimizer.spent >= budget and not self.queue
-        return None if stop and stop.reason == "max_seconds" and is_spent else stop
-
-    def _spent_message(self) -> str:
-        if not (pending := len(self.optimizer.pending)):
-            return "The budget is spent."
-        return (
-            f"The rest of the budget is taken by {pending} pending runs of another "
-            "process. If that has ended, call again to repeat them."
-        )
+        if stop and not (stop.reason == "max_seconds" and is_spent):
+            return stop
+        message = "The budget is spent."
+        if pending := len(self.optimizer.pending):
+            message = (
+                f"The rest of the budget is taken by {pending} pending runs of another "
+                "process. If that has ended, call again to repeat them."
+            )
+        return Stop("budget", message)
 
     def _start_one(self, budget: float, workers: int) -> bool:
         """Submit one job if a worker is free and there is one to give."""
         self.watch.raise_if_stopped()
         self._follow_up_failed_design()
         others = list(self.running.values())
-        if len(others) >= workers or any(self._is_suspect(a.job) for a in others):
+        if len(others) >= workers or any(self._must_run_alone(a.job) for a in others):
             return False
         waiting = self.queue
         if not self.queue and self.stop is None:
@@ -152,8 +163,10 @@ class Campaign:
                 self.stop = Stop("exhausted", str(error))
         elif self.queue and self.optimizer._due_stop() is not None:
             # Runs that have begun are finished, and the others stay pending.
-            waiting = [job for job in self.queue if self._has_begun(job)]
-        startable = (job for job in waiting if not (others and self._is_suspect(job)))
+            waiting = [job for job in self.queue if self._run_of(job).outputs]
+        startable = (
+            job for job in waiting if not (others and self._must_run_alone(job))
+        )
         if (job := next(startable, None)) is None:
             return False
         self.queue.remove(job)
@@ -165,13 +178,13 @@ class Campaign:
             other.ran_alone = False
         return True
 
-    def _has_begun(self, job: StageJob) -> bool:
-        runs = self.optimizer._study.runs[job.run : job.run + 1]
-        return any(run.outputs for run in runs)
+    def _run_of(self, job: StageJob) -> Run:
+        """Return a job's run, or a blank one if `forget` has shortened the study."""
+        runs = self.optimizer._study.runs
+        return runs[job.run] if job.run < len(runs) else Run(())
 
-    def _is_suspect(self, job: StageJob) -> bool:
-        runs = self.optimizer._study.runs[job.run : job.run + 1]
-        return any(outcomes.must_run_alone(run.losses) for run in runs)
+    def _must_run_alone(self, job: StageJob) -> bool:
+        return outcomes.must_run_alone(self._run_of(job).losses)
 
     def _submit(self, job: StageJob) -> Future[JobOutcome]:
         limit = self.timeout and max(self.timeout - self.seconds_used[job.run], 1e-3)
@@ -201,7 +214,7 @@ class Campaign:
                 self._report(bar)
 
     def _enter(self, future: Future[JobOutcome]) -> bool:
-        """Record a finished job, and return whether its run has come to rest."""
+        """Record a finished job, and return whether its run has no further job."""
         attempt = self.running[future]
         outcome = self._judge(future, attempt)
         try:
@@ -219,11 +232,11 @@ class Campaign:
         return follow_up is None
 
     def _judge(self, future: Future[JobOutcome], attempt: _Attempt) -> JobOutcome:
-        outcome = outcomes.of_future(future, self.workers_work)
-        self.workers_work |= outcome.outputs is not None
+        outcome = outcomes.of_future(future, self.any_job_returned)
+        self.any_job_returned |= outcome.outputs is not None
         ended = min(attempt.ended, time.monotonic())
         if not outcome.is_success and self.watch.stop is None:
-            # What fails at once has not been waiting for a program that got a signal.
+            # Wait for a signal that may have caused it. A quick failure needs less.
             took = outcome.seconds or ended - attempt.began
             time.sleep(max(ended + min(took, _GRACE_SECONDS) - time.monotonic(), 0))
         return outcomes.given_signals(outcome, self.watch, attempt.began, ended)
@@ -244,7 +257,7 @@ class Campaign:
             case Cause.KILLED | Cause.LOST:
                 with self.optimizer._ledger() as ledger:
                     crashes = ledger.count_crashes(job, outcome.crashes)
-                if not outcomes.is_to_blame(outcome, crashes, attempt.ran_alone):
+                if not outcomes.fails_its_run(outcome, crashes, attempt.ran_alone):
                     return job
                 reason = f"Its worker or program was killed {crashes} times. {reason}"
             case Cause.DROPPED:
@@ -253,7 +266,7 @@ class Campaign:
                     return job
                 raise RuntimeError(
                     f"The executor keeps dropping run {job.run}, which is still "
-                    f"pending. Mend it and call again, or `fail` the run. {reason}"
+                    f"pending. Fix it and call again, or `fail` the run. {reason}"
                 ) from outcome.detail
             case Cause.UNSENDABLE:
                 outcome.detail.add_note(
@@ -262,21 +275,21 @@ class Campaign:
                 )
                 raise outcome.detail
             case Cause.INTERRUPTED:
-                if not self.watch.deaf:
+                if not self.watch.is_muted:
                     raise self.watch.stop or KeyboardInterrupt()
                 return job
         self.optimizer.fail_stage(job, reason)
         return None
 
     def _store(self, job: StageJob, outcome: JobOutcome) -> StageJob | None:
-        if not self.watch.deaf:
+        if not self.watch.is_muted:
             return self.optimizer.tell_stage(job, outcome.outputs)
         # The closing stages can wait for a resume: one of them may be what hung.
         with self.optimizer._ledger() as ledger:
             return ledger.enter_job(job, outcome.outputs, None)
 
     def _unreadable(self, job: StageJob, outcome: JobOutcome) -> UnreadableOutputError:
-        """Return the error, having put the hours that went into the result on disk."""
+        """Return the error, after saving the result, which may have taken hours."""
         error = UnreadableOutputError.of(job.stage, outcome.reason, outcome.detail)
         if (file := self.optimizer._file) is not None:
             rescue = file.path.with_name(f"{file.path.name}.run{job.run}.pickle")
@@ -305,17 +318,16 @@ class Campaign:
         if bar.disable and self.callback is None:
             return
         result = self.optimizer.result()
-        if result._is_scalar:
-            bar.set_postfix_str(f"best {result.fun:.6g}", refresh=False)
-        else:
-            bar.set_postfix_str(f"{len(result.pareto)} on the front", refresh=False)
+        front = f"{len(result.pareto)} on the front"
+        summary = f"best {result.fun:.6g}" if result._is_scalar else front
+        bar.set_postfix_str(summary, refresh=False)
         bar.update(result.spent - bar.n)
         if self.callback is not None and self.callback(result):
             self.stop = Stop("callback", "Stopped by the callback.")
 
-    def _wind_up(self) -> None:
+    def _shut_down(self) -> None:
         """Keep what has finished, or still will; the rest stays pending."""
-        self.watch.deaf = True
+        self.watch.is_muted = True
         errors = []
         for future, attempt in list(self.running.items()):
             if future.cancel():
@@ -338,10 +350,9 @@ class Campaign:
 
     def _keep_late_result(self, attempt: _Attempt, future: Future[JobOutcome]) -> None:
         """Store what a worker finishes after the study has stopped."""
-        outcome = outcomes.of_future(future, self.workers_work)
-        outcome = outcomes.given_signals(
-            outcome, self.watch, attempt.began, attempt.ended
-        )
+        outcome = outcomes.of_future(future, self.any_job_returned)
+        began, ended = attempt.began, attempt.ended
+        outcome = outcomes.given_signals(outcome, self.watch, began, ended)
         if outcome.cause is Cause.RETURNED and outcome.is_success:
             with suppress(ForgottenRunError):
                 self._store(attempt.job, outcome)

@@ -1,4 +1,4 @@
-"""Settles what a reopened study goes on with: what it had, or a change of mind."""
+"""Decides the settings of a reopened study: the stored ones, or revised ones."""
 
 from __future__ import annotations
 
@@ -24,7 +24,12 @@ def continued(
 ) -> Settings:
     """Return the settings to go on with, and edit the study in place to fit them.
 
-    `given` holds the arguments alone, of which `options` were not left out.
+    Args:
+        study: The stored study.
+        given: The settings that the arguments alone state.
+        options: The options among them that were not left out.
+        revise: Whether the bounds and the input constraints may change.
+        path: The study's file, for messages.
     """
     stored, fresh = study.settings, given.describe()
     if stored == fresh and not revise:
@@ -37,13 +42,14 @@ def continued(
     elif FUNCTION in kept.get("rules", ()):
         raise ValueError(
             f"The study in {path} has a NonlinearConstraint, which no file can hold. "
-            "Pass its constraints again; a rule in text would be stored."
+            "Pass its constraints again; those in text would be stored."
         )
     old, space = load_settings(stored).space, given.space
     if revise:
         kept["retired"] = _retired(study, old, space)
         if kept["candidates"] is not None and "candidates" not in options:
-            kept["candidates"] = _candidates_within(kept["candidates"], old, space)
+            candidates = _renumbered(kept["candidates"], old, space)
+            kept["candidates"] = candidates[space.contains(candidates)]
     options = {**kept, **options, "seed": kept["seed"]}
     settings = Settings(space, given.stages, given.maximize, **options)
     if not revise:
@@ -56,14 +62,14 @@ def continued(
 
 
 def _may_differ(stored: Mapping[str, Any], revised: Mapping[str, Any]) -> bool:
-    """Whether the problem has changed. Of a function, there is no telling."""
+    """Whether the problem may have changed. Functions cannot be compared."""
     keys = "variables", "rules", "constraints"
     has_changed = any(stored.get(key) != revised.get(key) for key in keys)
     return has_changed or FUNCTION in revised.get("rules", ())
 
 
 def _retired(study: Study, old: Space, new: Space) -> dict[str, list[Any]]:
-    """Check new variables against the runs, and return the values only runs keep."""
+    """Check new variables against the runs, and return the dropped categories."""
     if old.names != new.names:
         raise ValueError(
             f"The study has the variables {old.names}, not {new.names}. Keep their "
@@ -74,8 +80,8 @@ def _retired(study: Study, old: Space, new: Space) -> dict[str, list[Any]]:
     for column, name in enumerate(new.names):
         if (name in old.categories) != (name in new.categories):
             raise ValueError(
-                f"{name!r} cannot change between labels and numbers, since its runs "
-                "would lose their meaning. Keep its kind."
+                f"{name!r} cannot change between categories and numbers, since its "
+                "runs would lose their meaning. Keep its kind."
             )
         seen = list(dict.fromkeys(_values_in(study, column)))
         if new.log[column] and min(seen, default=1) <= 0:
@@ -84,14 +90,13 @@ def _retired(study: Study, old: Space, new: Space) -> dict[str, list[Any]]:
                 "its scale, or forget that run first."
             )
         if name in new.categories or new.unordered[column]:
-            values = [
-                old.categories.get(name, {}).get(number, number) for number in seen
-            ]
+            meanings = old.categories.get(name, {})
+            values = [meanings.get(number, number) for number in seen]
             lost = [v for v in values if v not in new.choices[name].values()]
             if lost and not new.unordered[column]:
                 raise ValueError(
                     f"Runs have {name} = {lost[0]!r}, whose place in the order would "
-                    "be lost. Keep the label, and bar it with a rule such as "
+                    "be lost. Keep the category, and exclude it with a constraint: "
                     f'"({name} == {lost[0]!r}) <= 0".'
                 )
             retired[name] = lost
@@ -108,20 +113,13 @@ def _values_in(study: Study, column: int) -> list[float]:
 
 
 def _renumbered(X: np.ndarray, old: Space, new: Space) -> np.ndarray:
-    """Move the labels of `n x d` points to their new positions, or to NaN."""
+    """Move the categories of `n x d` points to their new positions, or to NaN."""
     X = np.array(X, dtype=float)
     for name, meanings in old.categories.items():
         column = old.names.index(name)
-        positions = {
-            category: number for number, category in new.categories[name].items()
-        }
+        positions = {c: position for position, c in new.categories[name].items()}
         X[:, column] = [positions.get(meanings[x], np.nan) for x in X[:, column]]
     return X
-
-
-def _candidates_within(candidates: Any, old: Space, new: Space) -> np.ndarray:
-    X = _renumbered(candidates, old, new)
-    return X[new.contains(X)]
 
 
 def _carry_over(study: Study, old: Space, settings: Settings) -> None:
@@ -129,10 +127,8 @@ def _carry_over(study: Study, old: Space, settings: Settings) -> None:
     new = settings.space
     for position, run in enumerate(study.runs):
         X = _renumbered(np.array([run.x]), old, new)
-        is_barred = (
-            run.status == "pending" and not settings.input_constraints.admits(X)[0]
-        )
-        status = "paused" if is_barred else run.status
+        is_allowed = run.status != "pending" or settings.input_constraints.admits(X)[0]
+        status = run.status if is_allowed else "paused"
         study.runs[position] = replace(run, x=tuple(X[0].tolist()), status=status)
     for position, alone in enumerate(study.stage_runs):
         columns = study.settings["stages"][alone.stage]["inputs"]
