@@ -15,10 +15,14 @@ from botorch_nested.numerics.linalg import working_dtype
 from botorch_nested.study.variables.kinds import (
     Choice,
     Variable,
+    bounds_of,
     checked_variable,
-    limits_of,
 )
-from botorch_nested.study.variables.levels import is_log_scaled, levels_of, reach_of
+from botorch_nested.study.variables.levels import (
+    is_log_scaled,
+    levels_of,
+    padded_bounds,
+)
 
 # The share of a variable's range by which an instrument's rounding may move a point.
 COARSEST = 0.01
@@ -27,14 +31,17 @@ COARSEST = 0.01
 class Space:
     """Named variables. Points are `... x d` NumPy arrays.
 
+    Args:
+        bounds: As for `NestedOptimizer`.
+
     Attributes:
         levels: The values of each column that is not continuous.
         fixed: The `d` mask of the variables with one value, whose unit coordinate is 0.
-        discrete: That of the others with `levels`.
-        unordered: That of the choices without an order.
-        is_plain: Whether each variable is a range of all numbers, or all whole ones.
-        retired: By name, the values that a `Choice` has lost but runs still have. For
-            labels, their positions follow those of its values.
+        discrete: The mask of the other variables that have `levels`.
+        unordered: The mask of the categorical variables.
+        is_plain: Whether every variable is a continuous or an integer range.
+        retired: By name, the values that a revision removed from a `Choice` but that
+            runs still have. Their positions follow those of its current values.
     """
 
     def __init__(self, bounds: Any) -> None:
@@ -43,7 +50,7 @@ class Space:
         if isinstance(bounds, Mapping | list | tuple):
             given = list(bounds.values() if isinstance(bounds, Mapping) else bounds)
             _refuse_bare_choices(given)
-            pairs = [limits_of(variable) for variable in given]
+            pairs = [bounds_of(variable) for variable in given]
             bounds = dict(zip(names, pairs, strict=True)) if names else pairs
         table = as_bounds(bounds, may_be_fixed=True)
         if table.dim() != 2:
@@ -52,16 +59,16 @@ class Space:
         self.low, self.high = table.detach().cpu().double().numpy().copy()
         self.dim = len(self.low)
         self.names = names or [f"x{column}" for column in range(self.dim)]
-        limits = self.low.tolist(), self.high.tolist()
-        rows = zip(self.names, given or [None] * self.dim, *limits, strict=True)
+        ends = self.low.tolist(), self.high.tolist()
+        rows = zip(self.names, given or [None] * self.dim, *ends, strict=True)
         self.variables: dict[str, Variable | Choice] = {
             name: v if isinstance(v, Choice) else checked_variable(name, v, low, high)
             for name, v, low, high in rows
         }
         self.retired: Mapping[str, Sequence[Any]] = {}
-        self._lay_out(list(self.variables.values()))
+        self._set_scales(list(self.variables.values()))
 
-    def _lay_out(self, variables: Sequence[Variable | Choice]) -> None:
+    def _set_scales(self, variables: Sequence[Variable | Choice]) -> None:
         found = enumerate(map(levels_of, variables))
         self.levels = {column: levels for column, levels in found if levels is not None}
         self.integer = np.array([getattr(v, "integer", False) for v in variables])
@@ -72,14 +79,14 @@ class Space:
         self.is_plain = not self.fixed.any() and all(
             isinstance(v, Variable) and v.step is None for v in variables
         )
-        reach = np.array([self.low, self.high])
+        padded = np.array([self.low, self.high])
         for column in np.flatnonzero(self.discrete).tolist():
-            reach[:, column] = reach_of(self.levels[column], self.log[column])
-        self._start, end = self._warp(reach)
+            padded[:, column] = padded_bounds(self.levels[column], self.log[column])
+        self._start, end = self._warp(padded)
         self._width = np.where(self.fixed, 1.0, end - self._start)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        if "variables" not in state:  # An earlier release kept the columns alone.
+        if "variables" not in state:  # An old pickle has only the arrays.
             keys = "names", "low", "high", "integer", "log"
             rows = zip(*(state[key] for key in keys), strict=True)
             bounds = {n: Variable(a, b, integer=i, log=log) for n, a, b, i, log in rows}
@@ -94,12 +101,11 @@ class Space:
     @property
     def choices(self) -> dict[str, dict[float, Any]]:
         """For each `Choice` by name, the value behind each number that x may hold."""
-        meanings = {}
-        for name, variable in self.variables.items():
-            if isinstance(variable, Choice):
-                whole = Choice([*variable.values, *self.retired.get(name, ())])
-                meanings[name] = dict(zip(whole.numbers, whole.values, strict=True))
-        return meanings
+        return {
+            name: dict(zip(choice.numbers, choice.values, strict=True))
+            for name in self.names
+            if (choice := self._choice(name)) is not None
+        }
 
     @property
     def categories(self) -> dict[str, dict[float, str]]:
@@ -108,7 +114,7 @@ class Space:
 
     @property
     def cube(self) -> np.ndarray:
-        """The `2 x d` limits of the unit points."""
+        """The `2 x d` bounds of the unit points."""
         return np.array([np.zeros(self.dim), 1.0 - self.fixed])
 
     @property
@@ -117,14 +123,58 @@ class Space:
         sizes = np.where(self.low == 0, 1, np.abs(self.low))
         return np.where(self.fixed, sizes, self.high - self.low)
 
+    def encode(self, name: str, value: Any) -> Any:
+        """Return the number that stands for a variable's value in x.
+
+        Args:
+            name: The variable.
+            value: A category's text becomes its position. Numbers pass unchanged.
+
+        Raises:
+            ValueError: If the text is none of the variable's categories.
+        """
+        choice = self._choice(name)
+        if choice is None or not (choice.has_labels and isinstance(value, str)):
+            return value
+        if value not in choice.values:
+            raise ValueError(f"{name} = {value!r}. Use one of {list(choice.values)}.")
+        return choice.numbers[choice.values.index(value)]
+
+    def decode(self, name: str, number: float) -> Any:
+        """Return a variable's value as the user stated it: text, an int or a float.
+
+        Args:
+            name: The variable.
+            number: What x holds for it.
+        """
+        if (choice := self._choice(name)) is not None and number in choice.numbers:
+            return choice.values[choice.numbers.index(number)]
+        return round(number) if self.integer[self.names.index(name)] else float(number)
+
+    def named(self, x: Any, columns: Sequence[int] | None = None) -> dict[str, Any]:
+        """Decode a point, and return its values by name.
+
+        Args:
+            x: One point, or `n` of them as rows. Each value is then an array of `n`,
+                in which categories are text and all else stays float.
+            columns: The variables that x holds; by default all.
+        """
+        names = self.names if columns is None else [self.names[c] for c in columns]
+        values = dict(zip(names, np.transpose(x), strict=True))
+        if np.ndim(x) == 1:
+            return {name: self.decode(name, number) for name, number in values.items()}
+        for name in values.keys() & self.categories.keys():
+            values[name] = np.array([self.decode(name, n) for n in values[name]])
+        return values
+
     def with_retired(self, retired: Mapping[str, Sequence[Any]]) -> Space:
-        """Return the space with values that its choices used to have."""
+        """Return a copy that also knows the `retired` values of its choices."""
         space = copy.copy(self)
         space.retired = retired
         return space
 
     def reaching(self, X: np.ndarray) -> Space:
-        """Scale the fixed variables by the other values that `n x d` runs gave them."""
+        """Return a copy that scales fixed variables by their spread in `n x d` runs."""
         if not self.fixed.any():
             return self
         spread = np.ptp(self._warp(np.vstack([self.low, X])), 0)
@@ -150,9 +200,11 @@ class Space:
         return X
 
     def to_unit(self, X: np.ndarray) -> np.ndarray:
+        """Map points to the unit cube."""
         return (self._warp(X) - self._start) / self._width
 
     def from_unit(self, U: np.ndarray) -> np.ndarray:
+        """Map unit points to the nearest points that the variables can take."""
         X = np.where(U <= 0, self.low, np.where(U >= 1, self.high, self.relaxed(U)))
         return self.nearest(X)
 
@@ -178,11 +230,16 @@ class Space:
         return X
 
     def unit_lengths(self, X: np.ndarray) -> np.ndarray:
-        """Return how fast each coordinate of the points moves with its unit one."""
+        """Return the derivative of each coordinate with respect to its unit one."""
         return self._width * np.where(self.log, X, 1.0)
 
     def features(self, U: np.ndarray, columns: np.ndarray) -> np.ndarray:
-        """Return a mask's columns of `n x d` unit points, with labels all 1 apart."""
+        """Return coordinates for distances: one-hot, so that categories are 1 apart.
+
+        Args:
+            U: `n x d` unit points.
+            columns: The `d` mask of the variables to include.
+        """
         parts = [U[:, columns & ~self.unordered]]
         for column in np.flatnonzero(columns & self.unordered).tolist():
             parts.append((U[:, column, None] == self.unit_levels(column)) / np.sqrt(2))
@@ -207,6 +264,7 @@ class Space:
         return torch.from_numpy(array).to(self.device, working_dtype(self.device))
 
     def contains(self, X: np.ndarray) -> np.ndarray:
+        """Mark the points that lie in the space, up to rounding."""
         return np.asarray(self.takes(X).all(-1))
 
     def takes(self, X: np.ndarray) -> np.ndarray:
@@ -217,7 +275,7 @@ class Space:
         return inside & (is_on_level | ~self.discrete)
 
     def tidied(self, X: np.ndarray) -> np.ndarray:
-        """Undo the rounding with which steps, choices and fixed values were written."""
+        """Snap discrete and fixed variables that were rounded in writing."""
         is_level = (self.discrete | self.fixed) & self.takes(X)
         return np.where(is_level, self.nearest(X), X)
 
@@ -232,7 +290,10 @@ class Space:
     ) -> int | None:
         """Return the nearest row of `n x d` points that equals x up to rounding.
 
-        That is to six digits, or with `coarse` to as few as x is written with.
+        Args:
+            x: The point, which may be rounded to six digits.
+            among: The points to compare it with.
+            coarse: Whether x may be rounded to as few digits as it is written with.
         """
         offsets = np.abs(among - x)
         within = offsets <= self.rounding(among)
@@ -250,6 +311,14 @@ class Space:
         distances = (np.abs(among[close] - x) / self.ranges).sum(-1)
         return int(close[distances.argmin()])
 
+    def _choice(self, name: str) -> Choice | None:
+        """Return a variable with its retired values, if it is a `Choice`."""
+        variable = self.variables[name]
+        if not isinstance(variable, Choice):
+            return None
+        retired = self.retired.get(name)
+        return Choice([*variable.values, *retired]) if retired else variable
+
     def _warp(self, X: np.ndarray) -> np.ndarray:
         warped = np.array(X, dtype=float)
         warped[..., self.log] = np.log(warped[..., self.log])
@@ -261,9 +330,9 @@ def text_choices(
 ) -> dict[str, dict[float, str]]:
     """Return those of `Space.choices` whose values are text."""
     return {
-        name: meanings
-        for name, meanings in choices.items()
-        if isinstance(next(iter(meanings.values())), str)
+        name: values
+        for name, values in choices.items()
+        if isinstance(next(iter(values.values())), str)
     }
 
 

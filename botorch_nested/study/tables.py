@@ -17,7 +17,13 @@ class OutputShapeError(ValueError):
 
 
 def as_array(name: str, values: Any) -> np.ndarray:
-    """Return a float64 copy of any numbers; None and masked values become NaN."""
+    """Return a float64 copy of any numbers.
+
+    Args:
+        name: What to call them in an error.
+        values: Nested lists, an array, a tensor or a pandas object. None and masked
+            values become NaN.
+    """
     try:
         if np.iscomplexobj(table := _plain(values)):
             raise TypeError
@@ -61,7 +67,13 @@ def is_records(values: Any) -> bool:
 
 
 def in_order_of(X: Any, name: str, values: Any) -> Any:
-    """Put the rows of a pandas table in the order of X's, if both label the same."""
+    """Align the rows of a pandas table with those of X, if their indices match.
+
+    Args:
+        X: The points.
+        name: What to call `values` in an error.
+        values: Their outputs. Anything but a pandas object is returned as it is.
+    """
     if not (hasattr(X, "iloc") and hasattr(values, "iloc")):
         return values
     wanted, given = list(X.index), list(values.index)
@@ -82,7 +94,11 @@ def in_order_of(X: Any, name: str, values: Any) -> Any:
 def as_points(name: str, X: Any, space: Space, one: bool = False) -> np.ndarray:
     """Return `n x d` points. Whatever has names is read by variable name.
 
-    With `one`, `name` describes a single point rather than a table.
+    Args:
+        name: What to call the points in an error.
+        X: An array, a mapping, a DataFrame or records. Categories may be text.
+        space: The variables.
+        one: Whether `name` describes a single point rather than a table.
     """
     if is_records(X):
         rows = [np.ravel(_by_variable(name, row, space)) for row in X]
@@ -101,11 +117,11 @@ def as_points(name: str, X: Any, space: Space, one: bool = False) -> np.ndarray:
         np.abs(np.nan_to_num(points) - np.nan_to_num(points).round()) > 1e-6
     )
     points = space.tidied(points)
-    for variable, meanings in space.choices.items():
+    for variable, values in space.choices.items():
         column = space.names.index(variable)
-        # Only among ordered numbers does another value mean something.
+        # An unlisted value can be modelled only among ordered numbers.
         if space.unordered[column] or variable in space.categories:
-            bad[:, column] |= ~np.isin(points[:, column], list(meanings))
+            bad[:, column] |= ~np.isin(points[:, column], list(values))
     if bad.any():
         row, column = np.argwhere(bad)[0]
         where = name if one else f"Row {row} of {name}"
@@ -117,8 +133,15 @@ def as_points(name: str, X: Any, space: Space, one: bool = False) -> np.ndarray:
 
 
 def as_coordinates(name: str, X: Any, space: Space, axis: int = -1) -> np.ndarray:
-    """`as_array` for points whose variables run along an axis, and may be labels."""
-    if not (labels := space.categories):
+    """`as_array` for points, which encodes categories that are given as text.
+
+    Args:
+        name: What to call the points in an error.
+        X: One point or several, without names.
+        space: The variables.
+        axis: The dimension of X along which the variables run.
+    """
+    if not (categorical := space.categories):
         return as_array(name, X)
     table = np.array(_plain(X), dtype=object)
     # With one variable, a flat list may be any number of points.
@@ -126,15 +149,13 @@ def as_coordinates(name: str, X: Any, space: Space, axis: int = -1) -> np.ndarra
     if not cells.ndim or cells.shape[axis] != space.dim and space.dim > 1:
         return as_array(name, X)
     columns = np.moveaxis(cells, axis if space.dim > 1 else -1, 0)
-    for variable, meanings in labels.items():
-        positions = {label: number for number, label in meanings.items()}
+    for variable in categorical:
         column = columns[space.names.index(variable), ...]
-        for place, cell in np.ndenumerate(column):
-            if isinstance(cell, str) and cell not in positions:
-                raise ValueError(
-                    f"{name} has {variable} = {cell!r}. Use one of {list(positions)}."
-                )
-            column[place] = positions[cell] if isinstance(cell, str) else cell
+        try:
+            for place, cell in np.ndenumerate(column):
+                column[place] = space.encode(variable, cell)
+        except ValueError as error:
+            raise ValueError(f"{name} has {error}") from None
     return as_array(name, table)
 
 

@@ -13,8 +13,12 @@ from typing import Any
 class Variable:
     """A variable that a plain `(low, high)` pair cannot describe.
 
-    With `step` it takes the values low, low + step, and so on up to high. With low
-    equal to high it is fixed.
+    Args:
+        low: The lower bound. If it equals `high`, the variable is fixed.
+        high: The upper bound.
+        integer: Whether it takes whole numbers only.
+        log: Whether it is searched and modelled on a log scale.
+        step: Makes it discrete, with the values low, low + step, and so on up to high.
 
     Example:
         >>> bounds = [Variable(4, 16, integer=True), Variable(1e-4, 1, log=True)]
@@ -31,14 +35,15 @@ class Variable:
 
 @dataclass(frozen=True)
 class Choice:
-    """One of a few labels, or of a few numbers.
+    """A categorical variable, or a discrete one with listed values.
 
-    For labels, x holds the position in `values`, and `result.params` gives the label.
-    For numbers, x holds the number.
+    For text, x holds the category's position in `values`, and `result.params` gives
+    the text. For numbers, x holds the number.
 
     Args:
         values: All text, or all numbers.
-        ordered: Whether neighbours are alike. By default numbers are and labels not.
+        ordered: Whether neighbouring values are alike. By default numbers are ordered,
+            and text is not.
 
     Example:
         >>> bounds = {"resin": Choice(["epoxy", "peek"]), "plies": Choice([4, 8, 24])}
@@ -54,15 +59,15 @@ class Choice:
         if isinstance(given, str | Set) or not isinstance(given, Iterable):
             raise TypeError(f"Choice takes a list, not {given!r}. Write Choice([...]).")
         values = tuple(v.item() if hasattr(v, "item") else v for v in given)
-        are_labels = all(isinstance(value, str) for value in values)
-        if not values or not (are_labels or all(map(_is_number, values))):
+        is_text = all(isinstance(value, str) for value in values)
+        if not values or not (is_text or all(map(_is_number, values))):
             raise ValueError(
                 f"Choice has the values {list(values)!s:.200}. Give at least one, and "
                 "make them all text or all finite numbers."
             )
         if twice := [value for value in values if values.count(value) > 1]:
             raise ValueError(f"Choice lists {twice[0]!r} twice. List it once.")
-        ordered = not are_labels if self.ordered is None else bool(self.ordered)
+        ordered = not is_text if self.ordered is None else bool(self.ordered)
         object.__setattr__(self, "values", values)
         object.__setattr__(self, "ordered", ordered)
 
@@ -73,12 +78,12 @@ class Choice:
 
     @property
     def numbers(self) -> list[float]:
-        """What x holds for each of the values."""
-        held = range(len(self.values)) if self.has_labels else self.values
-        return [float(number) for number in held]
+        """The number that stands for each of the values in x."""
+        numbers = range(len(self.values)) if self.has_labels else self.values
+        return [float(number) for number in numbers]
 
 
-def limits_of(variable: Any) -> Any:
+def bounds_of(variable: Any) -> Any:
     """Return the `(low, high)` of anything that stands for a variable."""
     if isinstance(variable, Choice):
         return min(variable.numbers), max(variable.numbers)
@@ -86,7 +91,14 @@ def limits_of(variable: Any) -> Any:
 
 
 def checked_variable(name: str, given: Any, low: float, high: float) -> Variable:
-    """Return a pair or a `Variable` in plain numbers, or say what is wrong with it."""
+    """Validate a variable, and return it as a `Variable` of Python numbers.
+
+    Args:
+        name: The variable's name, for errors.
+        given: A `(low, high)` pair or a `Variable`.
+        low: Its lower bound, already converted.
+        high: Its upper bound, likewise.
+    """
     integer, log, step = (getattr(given, a, None) for a in ("integer", "log", "step"))
     if not isinstance(given, Variable):
         log = step = None
@@ -112,7 +124,7 @@ def described(variable: Variable | Choice) -> dict[str, Any]:
 
 
 def stored_variable(stored: Mapping[str, Any]) -> Variable | Choice:
-    """Undo `described`."""
+    """Return the variable that `described` wrote as JSON values."""
     return Choice(**stored) if "values" in stored else Variable(**stored)
 
 

@@ -1,4 +1,4 @@
-"""The values of one discrete variable, numbered from 0 in rising order."""
+"""The values of one discrete variable, indexed from 0 in ascending order."""
 
 from __future__ import annotations
 
@@ -10,29 +10,29 @@ import numpy as np
 
 from botorch_nested.study.variables.kinds import Choice, Variable
 
-# A step with more decimals than this is a fraction such as 1/3, and is not tidied.
+# A step with more decimals than this is a fraction such as 1/3, and is not rounded.
 _MOST_DECIMALS = 14
 
 
 class Levels(ABC):
-    """`count` values. Every method works on arrays of any shape."""
+    """The `count` values of a discrete variable. Methods take arrays of any shape."""
 
     count: int
 
     @abstractmethod
     def at(self, index: np.ndarray) -> np.ndarray:
-        """Return the values with these numbers, which are clipped to the ends."""
+        """Return the values at these indices, which are clipped to the ends."""
 
     @abstractmethod
     def index(self, x: np.ndarray) -> np.ndarray:
-        """Return the numbers of values, with fractions for those in between."""
+        """Return the indices of values, with fractions for those in between."""
 
     def all(self) -> np.ndarray:
         """Return every value."""
         return self.at(np.arange(self.count))
 
     def nearest(self, x: np.ndarray) -> np.ndarray:
-        """Round to the values."""
+        """Round to the nearest values."""
         return self.moved(x, 0)
 
     def moved(self, x: np.ndarray, steps: np.ndarray | int) -> np.ndarray:
@@ -61,7 +61,7 @@ class Steps(Levels):
 
 
 class Listed(Levels):
-    """Any few values."""
+    """An explicit list of values."""
 
     def __init__(self, values: Sequence[float]) -> None:
         self.values, self.count = np.sort(values), len(values)
@@ -95,8 +95,8 @@ def is_log_scaled(variable: Variable | Choice) -> bool:
     return bool(logged.max() / logged.min() < plain.max() / plain.min())
 
 
-def reach_of(levels: Levels, log: bool) -> tuple[float, float]:
-    """Return limits half a step beyond each end, which give the ends a full share."""
+def padded_bounds(levels: Levels, log: bool) -> tuple[float, float]:
+    """Pad the bounds by half a step, so that rounding gives the ends an equal share."""
     low, second, last_but_one, high = levels.at(
         np.array([0, 1, levels.count - 2, levels.count - 1])
     )
