@@ -8,6 +8,8 @@ from typing import Any
 
 # Old modules and their successors. A package comes before its modules.
 MOVED = {
+    "integrations.axes": "integrations.parameters",
+    "integrations.problem": "integrations.framework",
     "loop.policy": "strategy.policies.space_filling",
     "loop.runs": "study.runs",
     "loop.settings": "study.settings",
@@ -30,6 +32,11 @@ MOVED = {
 }
 # Classes of those modules that have another name, or went elsewhere.
 RENAMED = {
+    "integrations.axes.Held": "integrations.parameters.Fixed",
+    "integrations.axes.Levels": "integrations.parameters.Ordinal",
+    "integrations.axes.Options": "integrations.parameters.Categorical",
+    "integrations.problem.HostTrial": "integrations.framework.ExternalTrial",
+    "integrations.problem.Notes": "integrations.framework.Warner",
     "loop.settings.Constraint": "study.constraints.outputs.Constraint",
     "study.rules.stopping.Stopping": "moved.Attributes",
     "study.rules.system.Rules": "study.constraints.inputs.InputConstraints",

@@ -12,14 +12,14 @@ from functools import cached_property
 from typing import Any
 
 from botorch_nested.extras import require
-from botorch_nested.integrations.problem import (
-    HostTrial,
-    Notes,
+from botorch_nested.integrations.framework import (
+    ExternalTrial,
     Problem,
+    Warner,
     as_names,
     check_options,
 )
-from botorch_nested.integrations.proposal import due_stop, propose
+from botorch_nested.integrations.proposal import propose, stop_reason
 from botorch_nested.strategy.policies.space_filling import SearchExhaustedError
 
 require("ax", "ax")
@@ -97,25 +97,28 @@ class NestedGenerationNode(ExternalGenerationNode):
             raise ValueError("intermediate_metrics is empty. Name the metrics of h.")
 
     @cached_property
-    def _notes(self) -> Notes:
-        return Notes()
+    def _warner(self) -> Warner:
+        return Warner()
 
     def update_generator_state(self, experiment: Experiment, data: Data) -> None:
         self._space = space = experiment.search_space
-        axes, held = ax_experiment.read_space(space, self._notes)
-        goal = ax_experiment.read_goal(
-            experiment.optimization_config, self.intermediate_metrics, self._notes
+        axes, held = ax_experiment.read_space(space, self._warner)
+        metrics = ax_experiment.read_metrics(
+            experiment.optimization_config, self.intermediate_metrics, self._warner
         )
-        constraints = [*goal.constraints, *ax_experiment.read_rules(space)]
+        constraints = [
+            *metrics.constraints,
+            *ax_experiment.read_input_constraints(space),
+        ]
         self._problem = Problem(
             axes,
             held,
             ax_experiment.with_sources(self.inner_parameters, space),
             ax_experiment.with_sources(self.outer_parameters, space),
-            self.options | {"maximize": goal.maximize, "constraints": constraints},
+            self.options | {"maximize": metrics.maximize, "constraints": constraints},
         )
         self._trials = ax_experiment.read_trials(
-            experiment, data, self.intermediate_metrics, goal.metrics, self._notes
+            experiment, data, self.intermediate_metrics, metrics.names, self._warner
         )
         self._fixed: dict[str, Any] = {}
 
@@ -125,11 +128,11 @@ class NestedGenerationNode(ExternalGenerationNode):
         for parameters in pending_parameters:
             if not any(parameters.items() <= t.params.items() for t in self._trials):
                 self._add_pending(parameters)
-        if (stop := due_stop(self._problem, self._trials, self._notes)) is not None:
+        if (stop := stop_reason(self._problem, self._trials, self._warner)) is not None:
             raise OptimizationShouldStop(stop.message)
         problem = replace(self._problem, held=self._problem.held | self._fixed)
         try:
-            params = propose(problem, self._trials, self._notes)
+            params = propose(problem, self._trials, self._warner)
         except SearchExhaustedError as error:
             raise SearchSpaceExhausted(str(error)) from error
         parameters = ax_experiment.as_arm_parameters(params, self._space)
@@ -144,7 +147,7 @@ class NestedGenerationNode(ExternalGenerationNode):
 
     def _add_pending(self, parameters: dict[str, Any]) -> None:
         """Count a point of this batch, of which Ax has not made a trial yet."""
-        self._trials.append(HostTrial(len(self._trials), parameters))
+        self._trials.append(ExternalTrial(len(self._trials), parameters))
 
 
 def _encode(node: NestedGenerationNode) -> dict[str, Any]:

@@ -1,4 +1,4 @@
-"""Reads an Ax experiment: its search space, its goal and its trials."""
+"""Reads an Ax experiment: its search space, its metrics and its trials."""
 
 from __future__ import annotations
 
@@ -11,15 +11,20 @@ from ax.core.parameter import DerivedParameter, ParameterType, RangeParameter
 from ax.core.types import ComparisonOp
 from ax.exceptions.core import UnsupportedError
 
-from botorch_nested.integrations.axes import (
+from botorch_nested.integrations.framework import (
+    ExternalTrial,
+    Params,
+    Warner,
+    check_names,
+)
+from botorch_nested.integrations.parameters import (
     Axis,
+    Categorical,
     Grid,
     Interval,
-    Levels,
     LogOdds,
-    Options,
+    Ordinal,
 )
-from botorch_nested.integrations.problem import HostTrial, Notes, Params, check_names
 from botorch_nested.study.constraints.outputs import Constraint
 from botorch_nested.study.variables.kinds import Variable
 
@@ -28,15 +33,15 @@ NODE_NAME = "Nested"
 _FINEST_GRID = 1e12
 
 
-class Goal(NamedTuple):
-    """The outer stage's metrics with the objectives first, and what is asked of all."""
+class Metrics(NamedTuple):
+    """The outer stage's metrics, objectives first, with directions and bounds."""
 
-    metrics: list[str]
+    names: list[str]
     maximize: list[bool]
     constraints: list[Constraint]
 
 
-class _Reading(NamedTuple):
+class _Observation(NamedTuple):
     """A metric's latest value. It is on a curve if it came with a progression."""
 
     mean: float
@@ -44,10 +49,10 @@ class _Reading(NamedTuple):
     is_on_curve: bool
 
 
-def read_space(space: SearchSpace, notes: Notes) -> tuple[dict[str, Axis], Params]:
+def read_space(space: SearchSpace, warner: Warner) -> tuple[dict[str, Axis], Params]:
     """Return the parameters to search, and the values of those that are held."""
     if space.is_hierarchical:
-        notes.warn(
+        warner.warn(
             "Dependent parameters are proposed and modelled even where they are not "
             "active. An experiment for each branch needs fewer trials."
         )
@@ -61,24 +66,24 @@ def read_space(space: SearchSpace, notes: Notes) -> tuple[dict[str, Axis], Param
             held[name] = parameter.default_value
         elif parameter.is_fidelity or getattr(parameter, "is_task", False):
             held[name] = parameter.target_value
-            notes.warn(
+            warner.warn(
                 f"Every new trial has {name!r} at its target, {held[name]!r}, since "
                 "fidelities and tasks are not chosen. Use attach_trial for others."
             )
         else:
-            axes[name] = _axis(parameter, notes)
+            axes[name] = _axis(parameter, warner)
     return axes, held
 
 
-def read_rules(space: SearchSpace) -> list[str]:
+def read_input_constraints(space: SearchSpace) -> list[str]:
     """Return the parameter constraints as text."""
-    rules = []
+    texts = []
     for constraint in space.parameter_constraints:
         weights = constraint.constraint_dict.items()
         terms = " + ".join(f"{float(weight)} * `{name}`" for name, weight in weights)
         sense = "==" if getattr(constraint, "is_equality", False) else "<="
-        rules.append(f"{terms} {sense} {float(constraint.bound)}")
-    return rules
+        texts.append(f"{terms} {sense} {float(constraint.bound)}")
+    return texts
 
 
 def with_sources(names: Sequence[Any] | None, space: SearchSpace) -> Any:
@@ -114,9 +119,15 @@ def as_arm_parameters(params: Params, space: SearchSpace) -> Params:
     }
 
 
-def read_goal(config: Any, intermediates: Sequence[str], notes: Notes) -> Goal:
-    """Read an optimisation config."""
-    # Past its threshold an objective adds no volume, just as past a limit.
+def read_metrics(config: Any, intermediates: Sequence[str], warner: Warner) -> Metrics:
+    """Read the objectives and the output constraints.
+
+    Args:
+        config: The experiment's `OptimizationConfig`.
+        intermediates: The metrics that make up h.
+        warner: Warns of what is not supported.
+    """
+    # Past its threshold an objective adds no volume, as with an output constraint.
     bounded = [
         *config.outcome_constraints,
         *getattr(config, "objective_thresholds", ()),
@@ -130,7 +141,7 @@ def read_goal(config: Any, intermediates: Sequence[str], notes: Notes) -> Goal:
             "bound. Report the combination as a metric of its own."
         )
     if config.pruning_target_parameterization is not None:
-        notes.warn("Trials are not pruned towards pruning_target_parameterization.")
+        warner.warn("Trials are not pruned towards pruning_target_parameterization.")
     metrics, constraints = list(objective.metric_names), []
     for constraint in bounded:
         (name,) = constraint.metric_names
@@ -144,7 +155,7 @@ def read_goal(config: Any, intermediates: Sequence[str], notes: Notes) -> Goal:
             Constraint(stage, names.index(name), **{side: constraint.bound})
         )
     maximize = [weight > 0 for _, weight in objective.metric_weights]
-    return Goal(metrics, maximize, constraints)
+    return Metrics(metrics, maximize, constraints)
 
 
 def read_trials(
@@ -152,30 +163,38 @@ def read_trials(
     data: Data,
     intermediates: Sequence[str],
     outer_metrics: Sequence[str],
-    notes: Notes,
-) -> list[HostTrial]:
-    """Return a trial for each arm that was run or is to be."""
+    warner: Warner,
+) -> list[ExternalTrial]:
+    """Return a trial for each arm that was run or is to be.
+
+    Args:
+        experiment: The experiment.
+        data: Its observations.
+        intermediates: The metrics that make up h.
+        outer_metrics: Those that make up y, with the objectives first.
+        warner: Warns of what is not supported.
+    """
     if any(experiment.auxiliary_experiments_by_purpose.values()):
-        notes.warn("Auxiliary experiments are not used. Attach their trials instead.")
+        warner.warn("Auxiliary experiments are not used. Attach their trials instead.")
     if len({trial.trial_type for trial in experiment.trials.values()} - {None}) > 1:
-        notes.warn("Trials of all types are modelled as runs of the same simulators.")
-    readings, trials = _readings(data), []
+        warner.warn("Trials of all types are modelled as runs of the same simulators.")
+    observations, trials = _observations(data), []
     backfill = experiment.search_space.backfill_values()
     for trial, arm in _arms(experiment):
         given = {name: v for name, v in arm.parameters.items() if v is not None}
-        found = readings.get((trial.index, arm.name), {})
+        found = observations.get((trial.index, arm.name), {})
         outcome = _outcome(trial, arm, found, intermediates, outer_metrics)
         is_ours = NODE_NAME in trial.generation_method_str.split(", ")
         trials.append(
-            HostTrial(trial.index, backfill | given, is_ours=is_ours, **outcome)
+            ExternalTrial(trial.index, backfill | given, is_ours=is_ours, **outcome)
         )
-    _check_reported(trials, intermediates, readings)
+    _check_reported(trials, intermediates, observations)
     return trials
 
 
-def _axis(parameter: Any, notes: Notes) -> Axis:
+def _axis(parameter: Any, warner: Warner) -> Axis:
     if isinstance(parameter, ChoiceParameter):
-        return (Levels if parameter.is_ordered else Options)(parameter.values)
+        return (Ordinal if parameter.is_ordered else Categorical)(parameter.values)
     if not isinstance(parameter, RangeParameter):
         raise UnsupportedError(
             f"{parameter.name!r} is not a range, a choice or a fixed value. Use one."
@@ -186,7 +205,7 @@ def _axis(parameter: Any, notes: Notes) -> Axis:
     step = 0.0 if parameter.digits is None else 10.0**-parameter.digits
     if max(-low, high) < _FINEST_GRID * step:
         if parameter.logit_scale:
-            notes.warn(
+            warner.warn(
                 f"{parameter.name!r} has digits, so its logit scale is not used."
             )
         return Grid(low, high, step, log=log)
@@ -202,23 +221,23 @@ def _arms(experiment: Experiment) -> Iterator[tuple[Any, Any]]:
             yield from ((trial, arm) for arm in trial.arms)
 
 
-def _readings(data: Data) -> dict[tuple[int, str], dict[str, _Reading]]:
-    readings: dict[tuple[int, str], dict[str, _Reading]] = {}
+def _observations(data: Data) -> dict[tuple[int, str], dict[str, _Observation]]:
+    observations: dict[tuple[int, str], dict[str, _Observation]] = {}
     for row in data.df.itertuples():
         is_on_curve = not math.isnan(getattr(row, "step", math.nan))
-        of_arm = readings.setdefault((row.trial_index, row.arm_name), {})
-        of_arm[row.metric_name] = _Reading(row.mean, row.sem**2, is_on_curve)
-    return readings
+        of_arm = observations.setdefault((row.trial_index, row.arm_name), {})
+        of_arm[row.metric_name] = _Observation(row.mean, row.sem**2, is_on_curve)
+    return observations
 
 
 def _outcome(
     trial: Any,
     arm: Any,
-    found: dict[str, _Reading],
+    found: dict[str, _Observation],
     intermediates: Sequence[str],
     outer_metrics: Sequence[str],
 ) -> dict[str, Any]:
-    """Return the fields of a `HostTrial` that say how an arm has fared."""
+    """Return the fields of an `ExternalTrial` that hold an arm's outcome."""
     status = trial.status
     if not status.expecting_data or arm in trial.abandoned_arms:
         # Ax's own models leave out whatever data these have.
@@ -226,7 +245,11 @@ def _outcome(
     if not status.is_completed:
         # A curve that has not reached its end does not show the stage's output.
         found = {n: found[n] for n in intermediates if n in found}
-        found = {n: reading for n, reading in found.items() if not reading.is_on_curve}
+        found = {
+            n: observation
+            for n, observation in found.items()
+            if not observation.is_on_curve
+        }
     outcome: dict[str, Any] = {}
     missing = [name for name in (*outer_metrics, *intermediates) if name not in found]
     if not set(missing) & set(intermediates):
@@ -234,7 +257,7 @@ def _outcome(
     if outer_metrics[0] in missing:
         return outcome | {"failed": status.is_terminal}
     if missing:
-        return outcome | {"lacks": f"the metric {missing[0]!r}"}
+        return outcome | {"missing": f"the metric {missing[0]!r}"}
     outcome["y"] = [found[name].mean for name in outer_metrics]
     if not all(math.isnan(found[n].variance) for n in (*intermediates, *outer_metrics)):
         outcome["noise"] = tuple(
@@ -245,14 +268,14 @@ def _outcome(
 
 
 def _check_reported(
-    trials: Sequence[HostTrial],
+    trials: Sequence[ExternalTrial],
     intermediates: Sequence[str],
-    readings: dict[tuple[int, str], dict[str, _Reading]],
+    observations: dict[tuple[int, str], dict[str, _Observation]],
 ) -> None:
-    """Stop at the first proposal to complete without a metric that none has had."""
-    reported = {name for of_arm in readings.values() for name in of_arm}
+    """Raise if a proposal completed without a metric that no trial has reported."""
+    reported = {name for of_arm in observations.values() for name in of_arm}
     never = [name for name in intermediates if name not in reported]
-    lacking = [trial.number for trial in trials if trial.lacks and trial.is_ours]
+    lacking = [trial.number for trial in trials if trial.missing and trial.is_ours]
     if never and lacking:
         raise ValueError(
             f"Trial {lacking[0]} lacks {never[0]!r}. Report it in every trial, and add "

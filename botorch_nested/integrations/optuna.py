@@ -10,20 +10,20 @@ from functools import cached_property
 from typing import Any
 
 from botorch_nested.extras import require
-from botorch_nested.integrations.categoricals import as_options_allow
-from botorch_nested.integrations.problem import (
-    HostTrial,
-    Notes,
+from botorch_nested.integrations.categoricals import drop_categoricals_if_needed
+from botorch_nested.integrations.framework import (
+    ExternalTrial,
     Params,
     Problem,
+    Warner,
     as_names,
+    can_stop,
     check_names,
     check_options,
-    has_rules,
-    reads_names,
+    has_input_constraints,
     stage_names,
 )
-from botorch_nested.integrations.proposal import due_stop, propose
+from botorch_nested.integrations.proposal import propose, stop_reason
 from botorch_nested.strategy.policies.space_filling import SearchExhaustedError
 from botorch_nested.study.constraints.outputs import Constraint
 from botorch_nested.study.constraints.reading import as_list
@@ -51,26 +51,27 @@ from botorch_nested.integrations.optuna_study import (  # noqa: E402
     as_axis,
     completed,
     constraint_sizes,
-    is_single,
-    only_value,
     read_space,
     read_trials,
+    single_values,
 )
 
 STOPPED_BY_KEY = "botorch_nested:stopped_by"
 
-_ASKING = threading.Lock()
+_PROPOSING = threading.Lock()
 # How often a worker proposes again after finding that another has the same point.
 _ATTEMPTS = 8
-# How many trials may end without a value before the random start is remarked on.
+# How many trials may end without a value before a warning about random draws.
 _QUIET_FAILURES = 2
 
 
 def report_intermediates(trial: Trial, h: Any) -> None:
     """Store a trial's intermediate outputs, as soon as the inner stage has ended.
 
-    Outputs with names, as in a mapping or a Series, are matched by name across trials.
-    If the labels of a Series or a named tuple vary, they are matched by position.
+    Args:
+        trial: The running trial.
+        h: Numbers, or a mapping or a Series, whose names are matched across trials. If
+            the labels of a Series or a named tuple vary, they are matched by position.
     """
     (row,), layout = read_run("h", h)
     if layout is None:
@@ -93,11 +94,11 @@ class NestedSampler(BaseSampler):
         inner_params: The parameters that h depends on; by default all.
         outer_params: Those that the outer stage reads; by default the remaining ones.
         seed: Fixes the proposals. Workers may share it.
-        search_space: Each parameter's distribution, by name. Rules need it, since
-            Optuna reveals the space only as the first trial runs. A SciPy constraint
-            reads the parameters in this order.
+        search_space: Each parameter's distribution, by name. Input constraints need it,
+            since Optuna reveals the space only as the first trial runs. A SciPy
+            constraint reads the parameters in this order.
         **options: Those of `NestedOptimizer`, such as `n_init`, `noise`, `target`, or
-            rules in `constraints`.
+            `constraints`.
 
     Example:
         >>> study = optuna.create_study(sampler=NestedSampler(inner_params=["a", "b"]))
@@ -128,12 +129,12 @@ class NestedSampler(BaseSampler):
                 f"search_space is {search_space!r:.200}. Map each name to one of "
                 "optuna.distributions, such as FloatDistribution(0, 1)."
             )
-        if has_rules(options):
-            self._check_rules()
+        if has_input_constraints(options):
+            self._check_input_constraints()
 
     @cached_property
-    def _notes(self) -> Notes:
-        return Notes()
+    def _warner(self) -> Warner:
+        return Warner()
 
     def reseed_rng(self) -> None:
         """Do nothing: a draw depends on the trial's number, so workers never agree."""
@@ -143,7 +144,7 @@ class NestedSampler(BaseSampler):
     ) -> dict[str, Any]:
         directions(_is_maximised(study))  # Refuses too many, before any trial.
         space = self._space(all_trials(study))
-        return {name: limits for name, limits in space.items() if not limits.single()}
+        return {name: dist for name, dist in space.items() if not dist.single()}
 
     def sample_relative(
         self, study: Study, trial: FrozenTrial, search_space: dict[str, Any]
@@ -171,13 +172,13 @@ class NestedSampler(BaseSampler):
             space[param_name] = param_distribution
             return self._claim_point(study, trial, space, {})[param_name]
         if completed(trials):
-            self._notes.warn(
+            self._warner.warn(
                 f"NestedSampler draws {param_name!r} at random and does not model it, "
                 "as some completed trials lack it. Suggest it in every trial. If it is "
                 "new, add the old trials to a new study with the value that they had."
             )
         elif sum(other.state.is_finished() for other in trials) > _QUIET_FAILURES:
-            self._notes.warn(
+            self._warner.warn(
                 "No trial has completed, so NestedSampler does not know the search "
                 "space and still draws at random. Check why they fail or are pruned."
             )
@@ -191,17 +192,17 @@ class NestedSampler(BaseSampler):
         values: Sequence[float] | None,
     ) -> None:
         trials = all_trials(study)
-        # To raise while proposing would also stop the study once this is mended.
+        # Checked here, since an error while proposing would persist after the fix.
         is_reported = any(INTERMEDIATES_KEY in t.user_attrs for t in (trial, *trials))
         # Categories alone can be tried in turn without a model.
         ranges = [d for d in trial.distributions.values() if isinstance(d, Range)]
-        needs_h = not all(limits.single() for limits in ranges)
+        needs_h = not all(dist.single() for dist in ranges)
         if state == TrialState.COMPLETE and needs_h and not is_reported:
             raise ValueError(
                 f"Trial {trial.number} has no intermediate outputs. Call "
                 "report_intermediates(trial, h) in every trial of the study."
             )
-        if Problem({}, options=self._options).can_stop:
+        if can_stop(self._options):
             ended = copy.copy(trial)
             ended.state, ended.values = state, values
             trials = [ended if t.number == trial.number else t for t in trials]
@@ -210,27 +211,27 @@ class NestedSampler(BaseSampler):
     def _stop_if_due(self, study: Study, trials: Sequence[FrozenTrial]) -> None:
         if not completed(trials):
             return
-        problem, told = self._read(study, trials, self._space(trials), {})
-        if (stop := due_stop(problem, told, self._notes)) is not None:
+        problem, earlier = self._read(study, trials, self._space(trials), {})
+        if (stop := stop_reason(problem, earlier, self._warner)) is not None:
             study.set_user_attr(STOPPED_BY_KEY, stop.reason)
             try:
                 study.stop()
             except RuntimeError:  # With ask and tell, Optuna has no loop to stop.
-                self._notes.warn(f"{stop.message} Ask for no more trials.")
+                self._warner.warn(f"{stop.message} Ask for no more trials.")
 
     def _space(self, trials: Sequence[FrozenTrial]) -> dict[str, Distribution]:
         return {**self._declared, **read_space(trials)}
 
-    def _check_rules(self) -> None:
+    def _check_input_constraints(self) -> None:
         if not self._declared:
             raise TypeError(
                 "With constraints in text or from SciPy, NestedSampler needs "
                 "search_space={name: distribution}, or its first trial may break them."
             )
-        axes = {name: as_axis(limits) for name, limits in self._declared.items()}
+        axes = {name: as_axis(dist) for name, dist in self._declared.items()}
         problem = Problem(axes, options={"constraints": self._options["constraints"]})
         if "stages" not in self._options:
-            problem.optimizer(problem.stated_for_rules()[0])
+            problem.build()
 
     def _claim_point(
         self,
@@ -239,21 +240,21 @@ class NestedSampler(BaseSampler):
         space: dict[str, Distribution],
         held: Params,
     ) -> Params:
-        """Propose a point and store it, again if another process was as quick."""
+        """Propose a point and store it, and retry if another process got the same."""
         settled = fixed_by_wrapper(study) | settled_params(trial)
         held = held | {name: value for name, value in settled.items() if name in space}
         place = 0
-        with _ASKING:
+        with _PROPOSING:
             for _ in range(_ATTEMPTS):
                 others = [t for t in all_trials(study) if t.number != trial.number]
                 known = {t.number: expected_params(t) for t in others}
                 params = self._propose(study, trial, others, space, held, place)
                 store_proposal(study, trial, params)
-                rivals = _newly_at(params, all_trials(study), known) - {trial.number}
-                if not rivals:
+                duplicates = _newly_at(params, all_trials(study), known)
+                if duplicates <= {trial.number}:
                     break
-                # Rivals may all try again, so each takes its own place in a batch.
-                place = sum(number < trial.number for number in rivals)
+                # The others may all try again, so each takes its own place in a batch.
+                place = sum(number < trial.number for number in duplicates)
         return params
 
     def _propose(
@@ -270,17 +271,17 @@ class NestedSampler(BaseSampler):
         check_names([*(inner or ()), *(outer or ())], sorted({*seen, *self._declared}))
         problem, trials = self._read(study, others, space, held)
         unmodelled = {
-            name: held[name] if name in held else self._draw(study, trial, name, limits)
-            for name, limits in space.items()
+            name: held[name] if name in held else self._draw(study, trial, name, dist)
+            for name, dist in space.items()
             if name not in problem.axes and name not in problem.held
         }
         try:
-            return propose(problem, trials, self._notes, skip=place) | unmodelled
+            return propose(problem, trials, self._warner, skip=place) | unmodelled
         except SearchExhaustedError as error:
-            if problem.has_rules:
-                self._notes.warn(f"{error} Until then, trials are repeated.")
-                return propose(problem, [], self._notes)
-            self._notes.warn(f"{error} Until then, trials are drawn at random.")
+            if problem.has_input_constraints:
+                self._warner.warn(f"{error} Until then, trials are repeated.")
+                return propose(problem, [], self._warner)
+            self._warner.warn(f"{error} Until then, trials are drawn at random.")
             drawn = {n: self._draw(study, trial, n, space[n]) for n in space}
             return drawn | problem.held | unmodelled
 
@@ -290,22 +291,24 @@ class NestedSampler(BaseSampler):
         trials: Sequence[FrozenTrial],
         space: dict[str, Distribution],
         held: Params,
-    ) -> tuple[Problem, list[HostTrial]]:
+    ) -> tuple[Problem, list[ExternalTrial]]:
         sizes = constraint_sizes(trials)
         options = self._options | {
             "maximize": _is_maximised(study),
             "constraints": self._constraints(len(study.directions), len(sizes)),
         }
-        single = {n: only_value(d) for n, d in space.items() if is_single(d)}
-        # Rules count on every column.
-        names = [name for name in space if name not in single or has_rules(options)]
-        axes = {name: as_axis(space[name]) for name in names}
+        single = single_values(space)
+        # Input constraints may read any parameter.
+        dropped = () if has_input_constraints(options) else single
+        axes = {name: as_axis(space[name]) for name in space if name not in dropped}
         inner, outer = map(as_names, self._dims)
         problem = Problem(axes, single | held, inner, outer, options)
-        told = read_trials(trials, sizes, self._notes, reads_names(options))
         if not self._declared:  # A declared space states what is to be modelled.
-            problem = as_options_allow(problem, told, self._notes)
-        return problem, told
+            points = list(map(expected_params, trials))
+            problem = drop_categoricals_if_needed(problem, points, self._warner)
+        return problem, read_trials(
+            trials, sizes, self._warner, problem.reads_h_by_name
+        )
 
     def _constraints(self, objectives: int, count: int) -> list[Any]:
         """Return the sampler's own constraints, and one for each of the trials'."""
@@ -316,11 +319,11 @@ class NestedSampler(BaseSampler):
         ]
         return [*own, *of_trials]
 
-    def _draw(self, study: Study, trial: FrozenTrial, name: str, limits: Any) -> Any:
+    def _draw(self, study: Study, trial: FrozenTrial, name: str, dist: Any) -> Any:
         """Draw at random, differently in each trial whichever worker runs it."""
         key = f"{self._options['seed']} {trial.number} {name}"
         sampler = RandomSampler(zlib.crc32(key.encode()))
-        return sampler.sample_independent(study, trial, name, limits)
+        return sampler.sample_independent(study, trial, name, dist)
 
 
 def _newly_at(

@@ -11,7 +11,7 @@ from optuna.samplers import PartialFixedSampler
 from optuna.study import Study
 from optuna.trial import FrozenTrial, Trial
 
-from botorch_nested.integrations.problem import Params
+from botorch_nested.integrations.framework import Params
 
 _PROPOSAL_KEY = "botorch_nested:proposal"
 _LABELLED_KEY = "botorch_nested:h_is_labelled"

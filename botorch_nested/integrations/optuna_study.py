@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from statistics import median
 from typing import Any
 
@@ -14,13 +14,19 @@ from optuna.distributions import (
 )
 from optuna.trial import FrozenTrial, TrialState
 
-from botorch_nested.integrations.axes import Axis, Grid, Interval, Options, distinct
+from botorch_nested.integrations.framework import ExternalTrial, Params, Warner
 from botorch_nested.integrations.optuna_storage import (
     expected_params,
     is_labelled,
     proposal,
 )
-from botorch_nested.integrations.problem import HostTrial, Notes
+from botorch_nested.integrations.parameters import (
+    Axis,
+    Categorical,
+    Grid,
+    Interval,
+    distinct,
+)
 from botorch_nested.study.outputs import Table, read_run
 from botorch_nested.study.runs import usable
 from botorch_nested.study.variables.kinds import Variable
@@ -52,27 +58,26 @@ def read_space(trials: Sequence[FrozenTrial]) -> dict[str, Distribution]:
     return space
 
 
-def is_single(limits: Distribution) -> bool:
-    """Whether a distribution has just one value, however often it lists it."""
-    if isinstance(limits, CategoricalDistribution):
-        return len(distinct(limits.choices)) == 1
-    return limits.single()
+def single_values(space: Mapping[str, Distribution]) -> Params:
+    """Return the parameters that have just one value, however often they list it."""
+    values: Params = {}
+    for name, dist in space.items():
+        if isinstance(dist, CategoricalDistribution):
+            if len(distinct(dist.choices)) == 1:
+                values[name] = dist.choices[0]
+        elif dist.single():
+            values[name] = dist.low
+    return values
 
 
-def only_value(limits: Distribution) -> Any:
-    """Return the value of a distribution that has just one."""
-    is_listed = isinstance(limits, CategoricalDistribution)
-    return limits.choices[0] if is_listed else limits.low  # type: ignore[union-attr]
-
-
-def as_axis(limits: Distribution) -> Axis:
+def as_axis(dist: Distribution) -> Axis:
     """Return the axis of a distribution."""
-    if isinstance(limits, CategoricalDistribution):
-        return Options(distinct(limits.choices))
-    if limits.step is not None and not limits.log:
-        return Grid(limits.low, limits.high, limits.step, origin=limits.low)
-    integer = isinstance(limits, IntDistribution)
-    return Interval(Variable(limits.low, limits.high, integer=integer, log=limits.log))
+    if isinstance(dist, CategoricalDistribution):
+        return Categorical(distinct(dist.choices))
+    if dist.step is not None and not dist.log:
+        return Grid(dist.low, dist.high, dist.step, origin=dist.low)
+    integer = isinstance(dist, IntDistribution)
+    return Interval(Variable(dist.low, dist.high, integer=integer, log=dist.log))
 
 
 def constraint_sizes(trials: Sequence[FrozenTrial]) -> dict[str, float]:
@@ -89,44 +94,50 @@ def constraint_sizes(trials: Sequence[FrozenTrial]) -> dict[str, float]:
 def read_trials(
     trials: Sequence[FrozenTrial],
     sizes: Mapping[str, float],
-    notes: Notes,
-    needs_names: bool,
-) -> list[HostTrial]:
+    warner: Warner,
+    needs_names: Callable[[], bool],
+) -> list[ExternalTrial]:
     """Return the trials, each with its constraints' values after its objectives.
 
-    Unless the study `needs_names`, an h whose labels vary is read by position.
+    Args:
+        trials: Optuna's trials.
+        sizes: The result of `constraint_sizes`.
+        warner: Warns of what is read in an unusual way.
+        needs_names: Says whether anything reads h by name. If not, an h whose labels
+            vary between trials is read by position.
     """
     tables = {trial.number: _intermediates(trial) for trial in trials}
     labelled = {
         t.number: h for t in trials if is_labelled(t) and (h := tables[t.number])
     }
-    if not needs_names and _labels_vary(list(labelled.values())):
-        notes.warn(
+    if _labels_vary(list(labelled.values())) and not needs_names():
+        warner.warn(
             "The labels of h vary between trials, so it is read by position. Report "
             "plain numbers if that is meant, or a mapping to have it matched by name."
         )
         tables |= {number: Table(h.values) for number, h in labelled.items()}
-    reported = [h for t in completed(trials) if _is_whole(h := tables[t.number])]
+    reported = [h for t in completed(trials) if _is_usable(h := tables[t.number])]
     found, introduced = [], set[str]()
     for trial in trials:
         h = tables[trial.number]
-        # The user may have changed what h holds, and the latest word counts.
-        is_outdated = bool(reported) and _is_whole(h) and not _agree(h, reported[-1])
+        # The user may have changed what h holds, so the latest trial decides.
+        is_outdated = bool(reported) and _is_usable(h) and not _agree(h, reported[-1])
         outcome: dict[str, Any] = {"h": None if is_outdated else h}
         if trial.state != TrialState.COMPLETE:
             outcome["failed"] = trial.state.is_finished()
         else:
             introduced |= trial.constraints.keys()
             if is_outdated:
-                outcome["lacks"] = "the h that later trials report"
+                outcome["missing"] = "the h that later trials report"
             elif h is None:
-                outcome["lacks"] = "h from report_intermediates"
+                outcome["missing"] = "h from report_intermediates"
             elif later := sorted(sizes.keys() - introduced):
-                outcome["lacks"] = f"the constraint {later[0]!r}"
+                outcome["missing"] = f"the constraint {later[0]!r}"
             else:
-                outcome["y"] = [*trial.values, *_constraint_values(trial, sizes, notes)]
+                margins = _constraint_values(trial, sizes, warner)
+                outcome["y"] = [*trial.values, *margins]
         params, is_ours = expected_params(trial), bool(proposal(trial))
-        found.append(HostTrial(trial.number, params, is_ours=is_ours, **outcome))
+        found.append(ExternalTrial(trial.number, params, is_ours=is_ours, **outcome))
     return found
 
 
@@ -136,16 +147,16 @@ def _intermediates(trial: FrozenTrial) -> Any:
     return None if stored is None else read_run(f"h of trial {trial.number}", stored)
 
 
-def _is_whole(h: Table | None) -> bool:
+def _is_usable(h: Table | None) -> bool:
     return h is not None and usable(h.values)
 
 
 def _labels_vary(tables: Sequence[Table]) -> bool:
     """Whether any has as many outputs as the latest, but other labels."""
-    whole = [h for h in tables if _is_whole(h)]
+    found = [h for h in tables if _is_usable(h)]
     return any(
-        h.values.shape == whole[-1].values.shape and not _agree(h, whole[-1])
-        for h in whole
+        h.values.shape == found[-1].values.shape and not _agree(h, found[-1])
+        for h in found
     )
 
 
@@ -168,13 +179,13 @@ def _likely_range(seen: Sequence[Range]) -> Range:
 
 
 def _constraint_values(
-    trial: FrozenTrial, sizes: Mapping[str, float], notes: Notes
+    trial: FrozenTrial, sizes: Mapping[str, float], warner: Warner
 ) -> list[float]:
     """Return values that a model can take, and that are met just when Optuna's are."""
     values = []
     for name, size in sizes.items():
         if name not in trial.constraints:
-            notes.warn(
+            warner.warn(
                 f"Trials that do not set the constraint {name!r} count as meeting it. "
                 "Set it in every trial, so that its margin can be modelled."
             )

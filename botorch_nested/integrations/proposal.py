@@ -1,7 +1,7 @@
-"""Finds a host's next trial from its earlier ones, and keeps no state.
+"""Proposes a framework's next trial from its earlier ones, and keeps no state.
 
-A host's search space can change between trials. Every trial that still has a place in
-it is used, and the user hears of each result that has not.
+The search space can change between trials. Every trial that still fits it is used, and
+a warning names each completed one that does not.
 """
 
 from __future__ import annotations
@@ -15,18 +15,18 @@ from typing import Any
 import numpy as np
 from scipy.stats import qmc
 
-from botorch_nested.integrations.axes import Axis, Interval, is_number
-from botorch_nested.integrations.problem import (
-    HostTrial,
-    Notes,
+from botorch_nested.integrations.framework import (
+    ExternalTrial,
     Params,
     Problem,
+    Warner,
+    can_stop,
     stage_names,
 )
+from botorch_nested.integrations.parameters import Axis, Interval, is_number
 from botorch_nested.loop.optimizer import NestedOptimizer
 from botorch_nested.loop.replay import Record, design_size, replay
 from botorch_nested.loop.stopping import Stop
-from botorch_nested.study.constraints.reading import as_list
 from botorch_nested.study.space import Space
 from botorch_nested.study.variables.kinds import Variable
 
@@ -36,89 +36,85 @@ _LOG_RATIO = 100
 
 
 def propose(
-    problem: Problem, trials: Sequence[HostTrial], notes: Notes, skip: int = 0
+    problem: Problem, trials: Sequence[ExternalTrial], warner: Warner, skip: int = 0
 ) -> Params:
-    """Return the next trial's parameters, after leaving `skip` points to others."""
-    if problem.axes.keys() <= problem.held.keys():
+    """Return the next trial's parameters.
+
+    Args:
+        problem: The search space and the options.
+        trials: All the earlier trials.
+        warner: Warns of the trials that cannot be modelled.
+        skip: How many points to leave to other workers first.
+    """
+    if problem.is_fixed:
         return dict(problem.held)
-    usable, unusable = _split_off_incomplete(trials, notes)
+    usable, unusable = _split_off_incomplete(trials, warner)
     optimizer, axes, held = _replayed(
-        problem.never_stopping(), usable, len(trials), notes
+        problem.without_stopping_rules(), usable, len(trials), warner
     )
     if skip:
         optimizer.ask(skip)
     taken = [_point(trial.params, axes, held) for trial in unusable]
     x = _ask_for_other_than(optimizer, [point for point in taken if point is not None])
     pairs = zip(axes.items(), x, strict=True)
-    return {
-        name: axis.to_value(number) for (name, axis), number in pairs
-    } | problem.held
+    values = {name: axis.to_value(number) for (name, axis), number in pairs}
+    return values | problem.held
 
 
-def due_stop(
-    problem: Problem, trials: Sequence[HostTrial], notes: Notes
+def stop_reason(
+    problem: Problem, trials: Sequence[ExternalTrial], warner: Warner
 ) -> Stop | None:
-    """Return why the host is to start no more trials, if so."""
-    if not problem.can_stop or problem.axes.keys() <= problem.held.keys():
+    """Return the stopping rule that the trials meet, if any."""
+    if not can_stop(problem.options) or problem.is_fixed:
         return None
-    usable, _ = _split_off_incomplete(trials, notes)
-    optimizer, *_ = _replayed(problem, usable, len(trials), notes)
+    usable, _ = _split_off_incomplete(trials, warner)
+    optimizer, *_ = _replayed(problem, usable, len(trials), warner)
     return optimizer._due_stop(counts_told=True)
 
 
 def _replayed(
-    problem: Problem, trials: Sequence[HostTrial], step: int, notes: Notes
+    problem: Problem, trials: Sequence[ExternalTrial], step: int, warner: Warner
 ) -> tuple[NestedOptimizer, dict[str, Axis], Params]:
     """Return an optimizer that knows the trials, its axes, and the values it holds."""
-    held = problem.held
-    if problem.has_rules:
-        axes, keeping = problem.stated_for_rules()
-        constraints = [*as_list(problem.options["constraints"]), *keeping]
-        optimizer = problem.optimizer(axes, constraints=constraints)
-        records = _records(trials, axes, held, problem.options, notes)
-        return replay(optimizer, records), axes, held
-    if problem.needs_every_column:
-        # Held ones are only set afterwards.
-        held = {name: value for name, value in held.items() if name not in problem.axes}
-    axes = {name: axis for name, axis in problem.axes.items() if name not in held}
-    optimizer = problem.optimizer(axes)
-    if borrowed := _borrowed_axes(held, trials, design_size(optimizer)):
-        axes |= borrowed
+    optimizer, axes = problem.build()
+    # A held parameter that has an axis is modelled, and is only set afterwards.
+    held = {name: value for name, value in problem.held.items() if name not in axes}
+    if extra := _axes_of_held_numbers(held, trials, design_size(optimizer)):
+        axes |= extra
         candidates = _slice(axes, held, problem.options.get("seed", 0), step)
         optimizer = problem.optimizer(axes, candidates=candidates)
-    records = _records(trials, axes, held, problem.options, notes)
+    records = _records(trials, axes, held, problem.options, warner)
     return replay(optimizer, records), axes, held
 
 
 def _split_off_incomplete(
-    trials: Sequence[HostTrial], notes: Notes
-) -> tuple[list[HostTrial], list[HostTrial]]:
+    trials: Sequence[ExternalTrial], warner: Warner
+) -> tuple[list[ExternalTrial], list[ExternalTrial]]:
     """Return the trials to learn from, and those that are only not to be repeated.
 
-    Once results come in whole, a proposal that gives a part has failed. To leave it
-    out would send the search back there for ever.
+    Once a trial has reported everything, a proposal that reports only a part counts as
+    failed. Leaving it out would send the search back there for ever.
     """
-    usable, unusable, remarks = [], [], defaultdict(list)
-    results_are_whole = False
+    usable, unusable, messages = [], [], defaultdict(list)
+    has_full_result = False
     for trial in trials:
-        if not trial.lacks:
+        if not trial.missing:
             usable.append(trial)
-            results_are_whole |= trial.y is not None
-        elif trial.is_ours and results_are_whole:
+            has_full_result |= trial.y is not None
+        elif trial.is_ours and has_full_result:
             usable.append(replace(trial, failed=True))
-            remarks[f"counted as failed, for lack of {trial.lacks}."].append(
-                trial.number
-            )
+            messages["counted as failed", trial.missing].append(trial.number)
         else:
             unusable.append(trial)
-            remarks[f"not modelled, for lack of {trial.lacks}."].append(trial.number)
-    for remark, numbers in remarks.items():
-        notes.warn_of_trials(numbers, f"{remark} Report it in every trial.")
+            messages["not modelled", trial.missing].append(trial.number)
+    for (fate, missing), numbers in messages.items():
+        message = f"{fate}, for lack of {missing}. Report it in every trial."
+        warner.warn_of_trials(numbers, message)
     return usable, unusable
 
 
-def _borrowed_axes(
-    held: Params, trials: Sequence[HostTrial], enough: int
+def _axes_of_held_numbers(
+    held: Params, trials: Sequence[ExternalTrial], enough: int
 ) -> dict[str, Axis]:
     """Return axes for the held numbers that earlier trials varied.
 
@@ -148,11 +144,11 @@ def _slice(axes: Mapping[str, Axis], held: Params, seed: int, step: int) -> np.n
 
 
 def _records(
-    trials: Sequence[HostTrial],
+    trials: Sequence[ExternalTrial],
     axes: Mapping[str, Axis],
     held: Params,
     options: Mapping[str, Any],
-    notes: Notes,
+    warner: Warner,
 ) -> list[Record]:
     records, left_out = [], defaultdict(list)
     for trial in trials:
@@ -162,9 +158,9 @@ def _records(
                 noise = dict(zip(stage_names(options), trial.noise, strict=True))
             records.append(Record(x, trial.h, trial.y, trial.failed, noise))
         elif trial.y is not None:
-            left_out[_misfit(trial.params, axes, held)].append(trial.number)
+            left_out[_outside_parameter(trial.params, axes, held)].append(trial.number)
     for name, numbers in left_out.items():
-        notes.warn_of_trials(
+        warner.warn_of_trials(
             numbers, f"not modelled, as {name!r} had no value that it can take now."
         )
     return records
@@ -172,12 +168,14 @@ def _records(
 
 def _point(params: Params, axes: Mapping[str, Axis], held: Params) -> Any:
     """Return the loop's point for a trial, or None if it has none."""
-    if _misfit(params, axes, held) is not None:
+    if _outside_parameter(params, axes, held) is not None:
         return None
-    return [axis.to_number(params[name]) for name, axis in axes.items()]
+    return [axis.to_number(params.get(name)) for name, axis in axes.items()]
 
 
-def _misfit(params: Params, axes: Mapping[str, Axis], held: Params) -> str | None:
+def _outside_parameter(
+    params: Params, axes: Mapping[str, Axis], held: Params
+) -> str | None:
     """Return a parameter whose value keeps a trial out of the search space."""
     for name, axis in axes.items():
         if axis.to_number(params.get(name)) is None:
@@ -189,7 +187,7 @@ def _misfit(params: Params, axes: Mapping[str, Axis], held: Params) -> str | Non
 
 
 def _has_values(params: Params, held: Params) -> bool:
-    """Whether a trial has the held values. One that it does not name is no obstacle."""
+    """Whether a trial has the held values, of the parameters that it has at all."""
     return all(_is_same(params.get(name, value), value) for name, value in held.items())
 
 
@@ -202,7 +200,7 @@ def _is_same(first: Any, second: Any) -> bool:
 def _ask_for_other_than(
     optimizer: NestedOptimizer, taken: Sequence[Sequence[float]]
 ) -> list[float]:
-    """Ask until the point is none of `taken`. Those passed over stay pending."""
+    """Ask until the point is none of `taken`. Those skipped stay pending."""
     for _ in range(len(taken) + 1):
         x = optimizer.ask()[0].tolist()
         if not any(all(map(_is_same, x, point)) for point in taken):

@@ -104,7 +104,7 @@ def test_the_clients_seed_is_used_and_saved(tmp_path):
     assert advance(Client.load_from_json_file(path), 1) == first(seed=7)
 
 
-def test_a_baseline_without_h_is_remarked_on_once_and_not_repeated(told):
+def test_a_baseline_without_h_is_warned_of_once_and_not_repeated(told):
     (design_point,) = advance(new_client()[0], 1)
     client, _ = new_client()
     client.complete_trial(client.attach_baseline(design_point), {"stress": 1.0})
@@ -133,7 +133,7 @@ def test_a_later_proposal_without_h_counts_as_failed(told):
     assert [record.failed for record in told] == [False, True]
 
 
-def test_a_mended_simulator_goes_on_after_a_failed_design():
+def test_a_fixed_simulator_goes_on_after_a_failed_design():
     client, _ = new_client(n_init=3)
     failed = client.get_next_trials(3)
     for index in failed:
@@ -144,7 +144,7 @@ def test_a_mended_simulator_goes_on_after_a_failed_design():
 
 
 @pytest.mark.parametrize(
-    "ending, progression, h, failed",
+    "marking, progression, h, failed",
     [
         ("mark_trial_failed", None, None, True),
         ("mark_trial_abandoned", None, None, True),
@@ -154,12 +154,12 @@ def test_a_mended_simulator_goes_on_after_a_failed_design():
         (None, 3, None, False),
     ],
 )
-def test_only_final_data_that_ax_trusts_is_used(told, ending, progression, h, failed):
+def test_only_final_data_that_ax_trusts_is_used(told, marking, progression, h, failed):
     client, _ = new_client()
     (index,) = client.get_next_trials(1)
     client.attach_data(index, {"gap": 0.2, "stress": -9.0}, progression)
-    if ending:
-        getattr(client, ending)(index)
+    if marking:
+        getattr(client, marking)(index)
     client.get_next_trials(1)
     assert [(r.h, r.y, r.failed) for r in told] == [(h, None, failed)]
 
@@ -173,7 +173,7 @@ def test_a_curve_counts_by_its_last_value(told):
     assert [(record.h, record.y) for record in told] == [([0.2], [0.5])]
 
 
-def test_stale_trials_and_abandoned_arms_teach_nothing(told):
+def test_stale_trials_and_abandoned_arms_are_not_modelled(told):
     client, experiment = new_client()
     arms = [Arm({"force": force, "shim": 0.5}) for force in (0.1, 0.2, 0.3)]
     experiment.new_trial().add_arm(arms[0]).mark_stale()
@@ -253,7 +253,7 @@ def test_added_and_disabled_parameters_keep_the_earlier_trials(told):
     assert [r.x for r in told] == [[p["force"], 0.25, p["shim"]] for p in earlier]
 
 
-def test_a_trial_with_a_withdrawn_choice_is_left_out_aloud(told):
+def test_a_trial_with_a_withdrawn_choice_is_left_out_with_a_warning(told):
     def choice(*values):
         return ChoiceParameter("shim", FLOAT, list(values), True, sort_values=True)
 
@@ -267,13 +267,13 @@ def test_a_trial_with_a_withdrawn_choice_is_left_out_aloud(told):
     assert [record.x for record in told] == [[0.5, 1]]
 
 
-def test_a_fidelity_is_held_at_its_target_aloud():
+def test_a_fidelity_is_held_at_its_target_with_a_warning():
     client, _ = new_client(span("mesh", is_fidelity=True, target_value=1.0))
     with one_warning("'mesh' at its target"):
         assert [point["mesh"] for point in advance(client, 2)] == [1, 1]
 
 
-def test_what_is_not_modelled_is_remarked_on():
+def test_what_is_not_modelled_is_warned_of():
     branches = {True: ["bow"], False: []}
     switch = ChoiceParameter(
         "bent",

@@ -1,4 +1,4 @@
-"""The hosts' rules, choices and steps reach the loop, and its stops reach the hosts."""
+"""Constraints, choices and steps reach the loop; its stopping rules reach back."""
 
 import warnings
 
@@ -54,12 +54,12 @@ def ax_client(**options):
             "resin", ParameterType.STRING, list(PRICES), False, sort_values=False
         ),
     ]
-    rules = [
+    constraints = [
         ParameterConstraint(equality="a + b == 1"),
         ParameterConstraint("plies + 10*a <= 10"),
     ]
     client = Client()
-    client.set_experiment(Experiment(SearchSpace(parameters, rules), name="e"))
+    client.set_experiment(Experiment(SearchSpace(parameters, constraints), name="e"))
     client.configure_optimization("-stress")
     configure_nested(client, ["gap"], **options)
     return client
@@ -71,9 +71,9 @@ def ax_step(client, **options):
     return point
 
 
-def test_ax_proposes_what_the_loop_would_and_keeps_the_rules_with_a_held_value():
-    client, rules = ax_client(n_init=4), ["a + b == 1", "plies + 10*a <= 10"]
-    optimizer = NestedOptimizer(BOUNDS, constraints=rules, n_init=4)
+def test_ax_proposes_what_the_loop_would_and_meets_constraints_with_a_held_value():
+    client, constraints = ax_client(n_init=4), ["a + b == 1", "plies + 10*a <= 10"]
+    optimizer = NestedOptimizer(BOUNDS, constraints=constraints, n_init=4)
     for _ in range(5):
         point, (a, b, plies, resin) = ax_step(client), optimizer.ask()[0].tolist()
         assert list(point.values()) == [a, b, plies, list(PRICES)[int(resin)]]
@@ -109,9 +109,9 @@ def objective(trial):
     return stress
 
 
-def test_optuna_keeps_the_rules_from_its_first_trial():
-    rules = ["a + b == 1", "plies <= 8 - 6*(resin == 'peek')"]
-    sampler = NestedSampler(search_space=SPACE, constraints=rules, n_init=4)
+def test_optuna_meets_constraints_from_its_first_trial():
+    constraints = ["a + b == 1", "plies <= 8 - 6*(resin == 'peek')"]
+    sampler = NestedSampler(search_space=SPACE, constraints=constraints, n_init=4)
     study = optuna.create_study(sampler=sampler)
     study.optimize(objective, 5)
     study.enqueue_trial({"resin": "peek", "b": 0.4})
@@ -152,13 +152,13 @@ def test_optuna_refuses_before_any_trial(options, message):
 
 
 @pytest.mark.parametrize("earlier", [0, 2])
-def test_optuna_keeps_the_rules_from_the_first_trial_with_a_fixed_value(earlier):
+def test_optuna_meets_constraints_from_the_first_trial_with_a_fixed_value(earlier):
     ours = NestedSampler(search_space=SPACE, constraints="a + b == 1")
     study = optuna.create_study(sampler=ours)
     study.optimize(objective, earlier)
     with pytest.warns(optuna.exceptions.ExperimentalWarning):
         study.sampler = optuna.samplers.PartialFixedSampler({"a": 0.9}, ours)
     with warnings.catch_warnings(record=True, action="always"):
-        study.optimize(objective, 1)  # It remarks on earlier trials with another a.
+        study.optimize(objective, 1)  # It warns of earlier trials with another a.
     point = study.trials[-1].params
     assert (point["a"], point["b"]) == (0.9, pytest.approx(0.1))

@@ -38,7 +38,7 @@ def test_running_trials_get_distinct_points():
         direction="maximize", sampler=NestedSampler(["z", "y"], n_init=3)
     )
     study.optimize(objective, n_trials=4)
-    assert len({study.ask().suggest_float("z", 0, 1) for _ in range(3)}) > 1
+    assert len({study.ask().suggest_float("z", 0, 1) for _ in range(3)}) == 3
 
 
 def test_a_trial_without_h_is_named():

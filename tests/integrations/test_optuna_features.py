@@ -1,4 +1,5 @@
 import math
+import pickle
 
 import optuna
 import pandas as pd
@@ -72,7 +73,7 @@ def test_workers_that_propose_at_once_get_different_points(monkeypatch, slow):
         store(*arguments)
 
     # Separate processes share no lock.
-    monkeypatch.setattr(adapter, "_ASKING", adapter.threading.RLock())
+    monkeypatch.setattr(adapter, "_PROPOSING", adapter.threading.RLock())
     monkeypatch.setattr(adapter, "store_proposal", overtaken)
     objective(trials[slow])
     assert len(set(points(study))) == 3
@@ -90,28 +91,29 @@ def test_hyperband_hides_no_trial(told):
 
 
 def test_a_constraint_moves_the_optimum_to_its_edge():
-    def limited(trial):
+    def constrained(trial):
         value = objective(trial)
         trial.set_constraint("force", 0.8 - trial.params["force"])
         return value
 
     study = new_study(n_init=6)
-    study.optimize(limited, 16)
+    study.optimize(constrained, 16)
     assert study.best_value == pytest.approx((0.8**2 - 0.3) ** 2, abs=0.01)
 
 
 def test_constraints_are_read_by_name_whenever_they_appear(told):
     given = iter([{}, {"b": 2, "a": -1}, {"a": 3, "b": math.inf}, {"b": -2}, {}])
 
-    def limited(trial):
+    def constrained(trial):
         for name, value in next(given).items():
             trial.set_constraint(name, value)
         return objective(trial)
 
     own = Constraint("inner", high=0.9)
     sampler = NestedSampler(["force"], n_init=NO_MODEL, constraints=own)
-    with pytest.warns(UserWarning, match="Trial 0: not modelled|count as meeting it"):
-        optuna.create_study(sampler=sampler).optimize(limited, 5)
+    with pytest.warns(UserWarning, match="Trial 0: not|count as meeting") as caught:
+        optuna.create_study(sampler=sampler).optimize(constrained, 5)
+    assert sorted(str(w.message)[:7] for w in caught) == ["Trial 0", "Trials "]
     assert [record.y[1:] for record in told] == [[-1, 2], [3, 2], [-2, -2]]
 
 
@@ -188,7 +190,7 @@ def test_a_study_goes_on_once_h_is_reported(told):
     assert [tuple(record.x) for record in told] == points(study)[1:-1]
 
 
-def test_an_added_trial_without_h_is_remarked_on_once(told):
+def test_an_added_trial_without_h_is_warned_of_once(told):
     study, params = new_study(), {"force": 0.5, "shim": 0.5}
     ranges = dict.fromkeys(params, FloatDistribution(0, 1))
     study.add_trial(optuna.create_trial(params=params, distributions=ranges, value=1))
@@ -218,8 +220,8 @@ def test_named_outputs_are_matched_and_constrained_by_name(container):
             report_intermediates(trial, report(trial, force**2, 3 * force))
             return value
 
-        limit = Constraint("inner", output, high=1)
-        sampler = NestedSampler(["force"], n_init=4, constraints=[limit])
+        constraint = Constraint("inner", output, high=1)
+        sampler = NestedSampler(["force"], n_init=4, constraints=[constraint])
         study = optuna.create_study(sampler=sampler)
         study.optimize(function, 5)
         return points(study)[-1]
@@ -229,6 +231,33 @@ def test_named_outputs_are_matched_and_constrained_by_name(container):
         return container(dict(pairs[::-1] if trial.number % 2 else pairs))
 
     assert last_point(shuffled, "mass") == last_point(lambda _, *h: list(h), 1)
+
+
+@pytest.mark.parametrize(
+    "constraint, message",
+    [("force + shim <= 2", "labels of h vary"), ("gap <= 2", "h that later trials")],
+)
+def test_labels_that_vary_are_positions_unless_a_name_is_read(constraint, message):
+    def function(trial):
+        value = objective(trial)
+        labels = ["gap", "bow" if trial.number else "sag"]
+        report_intermediates(trial, pd.Series([value, 1.0], labels))
+        return value
+
+    space = dict.fromkeys(["force", "shim"], FloatDistribution(0, 1))
+    sampler = NestedSampler(search_space=space, constraints=constraint, n_init=NO_MODEL)
+    with pytest.warns(UserWarning, match=message):
+        optuna.create_study(sampler=sampler).optimize(function, 3)
+
+
+@pytest.mark.parametrize(
+    "path",
+    ["axes Options", "axes Levels", "axes Held", "axes Grid", "problem HostTrial"],
+)
+def test_classes_in_old_pickles_are_found(path):
+    module, name = path.split()
+    stored = f"cbotorch_nested.integrations.{module}\n{name}\n."
+    assert isinstance(pickle.loads(stored.encode()), type)
 
 
 def with_choice(trial):
@@ -260,7 +289,7 @@ def always_pruned(trial):
         (always_pruned, "No trial has completed.* at random"),
     ],
 )
-def test_nothing_turns_random_without_a_word(function, message):
+def test_nothing_turns_random_without_a_warning(function, message):
     with pytest.warns(UserWarning, match=message):
         new_study().optimize(function, 4)
 

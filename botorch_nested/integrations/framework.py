@@ -1,4 +1,4 @@
-"""What a host asks for and what it has run, in terms that suit every host."""
+"""A problem and its trials, in terms that suit both frameworks, Ax and Optuna."""
 
 from __future__ import annotations
 
@@ -8,8 +8,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from botorch_nested.integrations.axes import Axis, Held, in_own_units, is_number
-from botorch_nested.known import Cheap, Misfit
+from botorch_nested.integrations.parameters import Axis, Fixed, in_own_units, is_number
 from botorch_nested.loop.optimizer import NestedOptimizer
 from botorch_nested.options import (
     STOPPING_RULES,
@@ -19,30 +18,31 @@ from botorch_nested.options import (
 )
 from botorch_nested.study.constraints.outputs import Constraint
 from botorch_nested.study.constraints.reading import as_list
+from botorch_nested.study.recording.told import needs_names
 
 Params = dict[str, Any]
 
-_SET_BY_THE_HOST = {
-    "bounds": "The search space is the host's.",
+_SET_BY_THE_FRAMEWORK = {
+    "bounds": "The search space is the framework's.",
     "inner_dims": "Name the inner stage's parameters in the argument for them.",
     "outer_dims": "Name the outer stage's parameters in the argument for them.",
-    "maximize": "Set the direction in the host.",
-    "objectives": "Set the objectives in the host.",
-    "path": "The host's own storage keeps the trials.",
+    "maximize": "Set the direction in Ax or Optuna.",
+    "objectives": "Set the objectives in Ax or Optuna.",
+    "path": "The framework's own storage keeps the trials.",
     "revise": "A changed search space is followed without it.",
-    "max_seconds": "The host keeps the time: use its own limit, such as timeout.",
+    "max_seconds": "Use the framework's own time limit, such as timeout.",
 }
 _NEED_A_SPACE = ("candidates", "constraints", "costs", "outer", "target")
 
 
 @dataclass(frozen=True)
-class HostTrial:
+class ExternalTrial:
     """One trial. Without `y` it is pending, unless it failed or lacks something.
 
     Attributes:
-        number: What the host calls it.
+        number: Its number in the framework.
         noise: The variances of `h` and of `y`, with NaN where they are not known.
-        lacks: What it completed without, such as "the metric 'gap'".
+        missing: What it completed without, such as "the metric 'gap'".
         is_ours: Whether this package proposed it.
     """
 
@@ -52,7 +52,7 @@ class HostTrial:
     y: Any = None
     failed: bool = False
     noise: tuple[Sequence[float], Sequence[float]] | None = None
-    lacks: str = ""
+    missing: str = ""
     is_ours: bool = False
 
 
@@ -75,9 +75,9 @@ class Problem:
     options: Mapping[str, Any] = field(default_factory=dict)
 
     @property
-    def has_rules(self) -> bool:
+    def has_input_constraints(self) -> bool:
         """Whether any constraint may read the parameters."""
-        return has_rules(self.options)
+        return has_input_constraints(self.options)
 
     @property
     def needs_every_column(self) -> bool:
@@ -85,29 +85,36 @@ class Problem:
         return any(self.options.get(n) is not None for n in ("candidates", "stages"))
 
     @property
-    def can_stop(self) -> bool:
-        """Whether a target or a patience is set."""
-        return any(self.options.get(name) is not None for name in STOPPING_RULES)
+    def is_fixed(self) -> bool:
+        """Whether nothing is left to search."""
+        return self.axes.keys() <= self.held.keys()
 
-    def never_stopping(self) -> Problem:
+    def without_stopping_rules(self) -> Problem:
         """Return the problem without a target or a patience."""
         options = {n: v for n, v in self.options.items() if n not in STOPPING_RULES}
         return replace(self, options=options)
 
-    def stated_for_rules(self) -> tuple[dict[str, Axis], list[str]]:
-        """Return axes in the host's own units for all that a rule may read.
+    def build(self) -> tuple[NestedOptimizer, dict[str, Axis]]:
+        """Return an optimizer without runs, and the axes that it has.
 
-        Held numbers become fixed variables, and further rules keep held labels.
+        Input constraints may read any parameter, in its own units. With them, held
+        numbers become fixed variables, and further constraints pin held categories.
         """
+        if not self.has_input_constraints:
+            dropped = () if self.needs_every_column else self.held
+            axes = {
+                name: axis for name, axis in self.axes.items() if name not in dropped
+            }
+            return self.optimizer(axes), axes
         axes = {name: in_own_units(axis) for name, axis in self.axes.items()}
-        rules = []
+        constraints = as_list(self.options["constraints"])
         for name, value in self.held.items():
             if is_number(value):
-                axes[name] = Held(value)
-            elif name in axes and (position := axes[name].to_number(value)) is not None:
-                label = axes[name].variable.values[int(position)]  # type: ignore[union-attr]
-                rules.append(f"(`{name}` == {label!r}) >= 1")
-        return axes, rules
+                axes[name] = Fixed(value)
+            elif name in axes and (number := axes[name].to_number(value)) is not None:
+                category = axes[name].variable.values[int(number)]  # type: ignore[union-attr]
+                constraints.append(f"(`{name}` == {category!r}) >= 1")
+        return self.optimizer(axes, constraints=constraints), axes
 
     def optimizer(self, axes: Mapping[str, Axis], **options: Any) -> NestedOptimizer:
         """Return an optimizer without runs that searches these axes."""
@@ -126,6 +133,11 @@ class Problem:
         optimizer._warns_of_outsiders = False
         return optimizer
 
+    def reads_h_by_name(self) -> bool:
+        """Whether an output constraint or a known stage relies on the names of h."""
+        stage, _ = stage_names(self.options)
+        return not self.is_fixed and needs_names(self.build()[0]._settings, stage)
+
     def _among(self, keys: Sequence[Any] | None, axes: Mapping[str, Axis]) -> Any:
         if keys is None:
             return None
@@ -134,39 +146,35 @@ class Problem:
         return [name for name in names if name in axes]
 
 
-class Notes:
-    """Warns of each thing once, though the trials are read again for every proposal."""
+class Warner:
+    """Gives each warning once, though every proposal reads all the trials again."""
 
     def __init__(self) -> None:
         self._said: set[Any] = set()
 
     def warn(self, message: str) -> None:
-        """Warn, unless this has been said."""
+        """Warn, unless this warning has been given."""
         if message not in self._said:
             warnings.warn(message, stacklevel=2)
             self._said.add(message)
 
     def warn_of_trials(self, numbers: Sequence[int], message: str) -> None:
-        """Warn about those of the trials of which this has not been said."""
+        """Warn about those of the trials that have not had this warning."""
         if new := [number for number in numbers if (number, message) not in self._said]:
             listed = ", ".join(map(str, new[:10])) + (", ..." if new[10:] else "")
             self.warn(f"Trial{'s' if new[1:] else ''} {listed}: {message}")
             self._said.update((number, message) for number in new)
 
 
-def has_rules(options: Mapping[str, Any]) -> bool:
+def has_input_constraints(options: Mapping[str, Any]) -> bool:
     """Whether any of the constraints among options may read the parameters."""
     constraints = as_list(options.get("constraints") or [])
     return not all(isinstance(item, Constraint | Mapping) for item in constraints)
 
 
-def reads_names(options: Mapping[str, Any]) -> bool:
-    """Whether a constraint or a known stage among options may read h by name."""
-    known = [options.get("outer"), *(s.function for s in options.get("stages") or ())]
-    constraints = as_list(options.get("constraints") or [])
-    return any(isinstance(function, Cheap | Misfit) for function in known) or not all(
-        isinstance(c, Constraint) and not isinstance(c.index, str) for c in constraints
-    )
+def can_stop(options: Mapping[str, Any]) -> bool:
+    """Whether the options have a stopping rule."""
+    return any(options.get(name) is not None for name in STOPPING_RULES)
 
 
 def as_names(names: Sequence[str] | None) -> Any:
@@ -177,7 +185,7 @@ def as_names(names: Sequence[str] | None) -> Any:
 
 
 def check_names(names: Sequence[Any] | None, known: Sequence[str]) -> None:
-    """Refuse a stage's parameter that the host does not have."""
+    """Refuse a stage's parameter that the framework does not have."""
     for name in names or ():
         if name not in (
             known if isinstance(name, str) else range(-len(known), len(known))
@@ -188,11 +196,11 @@ def check_names(names: Sequence[Any] | None, known: Sequence[str]) -> None:
 
 
 def check_options(options: Mapping[str, Any]) -> None:
-    """Refuse wrong options now, before the host has spent a trial."""
-    for name in options.keys() & _SET_BY_THE_HOST.keys():
-        raise TypeError(f"Leave out the option {name!r}. {_SET_BY_THE_HOST[name]}")
+    """Refuse wrong options now, before any trial is spent."""
+    for name in options.keys() & _SET_BY_THE_FRAMEWORK.keys():
+        raise TypeError(f"Leave out the option {name!r}. {_SET_BY_THE_FRAMEWORK[name]}")
     accepted = inspect.signature(NestedOptimizer).parameters.keys()
-    check_option_names(options, sorted(accepted - _SET_BY_THE_HOST.keys()))
+    check_option_names(options, sorted(accepted - _SET_BY_THE_FRAMEWORK.keys()))
     StudyOptions(**given(options, StudyOptions))
     if "stages" not in options:
         checked = {n: v for n, v in options.items() if n not in _NEED_A_SPACE}

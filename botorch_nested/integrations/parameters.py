@@ -1,4 +1,4 @@
-"""Turns a host's parameters into the loop's variables, and their values back."""
+"""Maps the parameters of Ax and Optuna to the loop's variables, and back."""
 
 from __future__ import annotations
 
@@ -26,11 +26,11 @@ class Axis(Protocol):
         """Return the loop's number for a value, or None if it has none."""
 
     def to_value(self, number: float) -> Any:
-        """Return the host's value for one of the loop's numbers."""
+        """Return the framework's value for one of the loop's numbers."""
 
 
 def is_number(value: Any) -> bool:
-    """Whether a value is a finite number, and not a label or a switch."""
+    """Whether a value is a finite number, and not text or a boolean."""
     is_real = isinstance(value, Real) and not isinstance(value, bool)
     return is_real and math.isfinite(value)
 
@@ -95,7 +95,7 @@ class Grid:
 
 
 @dataclass(frozen=True)
-class Levels:
+class Ordinal:
     """Values in an order. The loop searches their positions."""
 
     values: Sequence[Any]
@@ -112,8 +112,8 @@ class Levels:
 
 
 @dataclass(frozen=True)
-class Options:
-    """Values of any kind. The loop gets numbers as they are, and others as labels."""
+class Categorical:
+    """Values of any kind. The loop gets numbers as they are, and others as text."""
 
     values: Sequence[Any]
     ordered: bool = False
@@ -121,21 +121,19 @@ class Options:
     @property
     def variable(self) -> Choice:
         count = len(self.values)
-        if (
-            all(map(is_number, self.values))
-            and len(set(map(float, self.values))) == count
-        ):
+        is_numeric = all(map(is_number, self.values))
+        if is_numeric and len(set(map(float, self.values))) == count:
             return Choice(self.values, ordered=self.ordered)
-        labels = [str(value) for value in self.values]
-        if len(set(labels)) < count:
-            labels = [repr(value) for value in self.values]
-        if len(set(labels)) < count:
-            labels = [f"{label} ({k})" for k, label in enumerate(labels)]
-        return Choice(labels, ordered=self.ordered)
+        texts = [str(value) for value in self.values]
+        if len(set(texts)) < count:
+            texts = [repr(value) for value in self.values]
+        if len(set(texts)) < count:
+            texts = [f"{text} ({k})" for k, text in enumerate(texts)]
+        return Choice(texts, ordered=self.ordered)
 
     def to_number(self, value: Any) -> float | None:
-        for option, number in zip(self.values, self.variable.numbers, strict=True):
-            if _is_equal(option, value):
+        for listed, number in zip(self.values, self.variable.numbers, strict=True):
+            if _is_equal(listed, value):
                 return number
         return None
 
@@ -162,7 +160,7 @@ class Stepped:
 
 
 @dataclass(frozen=True)
-class Held:
+class Fixed:
     """A number that is not to be searched. Earlier trials may have had others."""
 
     value: float
@@ -198,11 +196,11 @@ class LogOdds:
 
 
 def in_own_units(axis: Axis) -> Axis:
-    """Return an axis whose numbers are the host's values, as rules need them to be."""
+    """Return an axis in the parameter's own units, as input constraints need it."""
     if isinstance(axis, Grid):
         return Stepped(axis)
-    if isinstance(axis, Levels):
-        return Options(axis.values, ordered=True)
-    return (
-        Interval(Variable(axis.low, axis.high)) if isinstance(axis, LogOdds) else axis
-    )
+    if isinstance(axis, Ordinal):
+        return Categorical(axis.values, ordered=True)
+    if isinstance(axis, LogOdds):
+        return Interval(Variable(axis.low, axis.high))
+    return axis
