@@ -15,7 +15,7 @@ from botorch_nested import __version__
 COMMANDS = {
     "init": "write a small working study to start from",
     "run": "run or resume the study that a TOML file describes",
-    "status": "print where a study stands",
+    "status": "print a summary of a study's progress",
     "report": "write what a study has learned as one HTML page",
     "suggest": "print the next runs for a table of the runs so far",
     "demo": "optimise a study from the paper, beside plain BoTorch",
@@ -23,7 +23,11 @@ COMMANDS = {
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """Run the command, and return its exit status."""
+    """Run the command, and return its exit status.
+
+    Args:
+        arguments: Those after the command's name; by default from `sys.argv`.
+    """
     arguments = sys.argv[1:] if arguments is None else list(arguments)
     try:
         options = _parser(arguments).parse_args(arguments)
@@ -35,7 +39,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         return 130
     except Exception as error:
-        if not _is_mistake(error):
+        if not _is_user_error(error):
             raise
         notes = getattr(error, "__notes__", [])
         print(f"error: {error}", *notes, sep="\n", file=sys.stderr)
@@ -58,8 +62,8 @@ def _parser(arguments: Sequence[str]) -> argparse.ArgumentParser:
     return parser
 
 
-def _is_mistake(error: Exception) -> bool:
-    """Whether the user can mend it, and so needs no traceback."""
+def _is_user_error(error: Exception) -> bool:
+    """Whether the user can fix it, and so needs no traceback."""
     if isinstance(error, ValueError | OSError | ImportError):
         return True
     from botorch_nested import AllRunsFailedError, SearchExhaustedError

@@ -20,7 +20,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     mode(
         "--revise",
         action="store_true",
-        help="go on although the file's bounds or rules have changed",
+        help="go on although the file's bounds or input constraints have changed",
     )
 
 

@@ -1,4 +1,4 @@
-"""Print how a study stands: the short version of its report.
+"""Print a summary of a study's progress: the short version of its report.
 
 The study may be finished or still running. It is only read.
 """
@@ -22,7 +22,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--quick",
         action="store_true",
-        help="leave out the two answers that take the fit of a model",
+        help="skip the two sections that need a fitted model",
     )
 
 

@@ -15,45 +15,28 @@ from botorch_nested.options import StudyOptions, declared
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add_columns = partial(add, nargs="+", action="extend", metavar="COLUMN")
+    add_list = partial(add, nargs="+", action="extend", default=[], metavar="COLUMN")
+    add_repeatable = partial(add, action="append", default=[], metavar="COLUMN")
     add("runs", type=Path, help="a CSV, TSV or xlsx file; it is never changed")
-    add_columns("--inputs", required=True, help="what the inner stage reads")
-    add_columns(
-        "--outer-inputs",
-        default=[],
-        help="what the outer stage reads directly",
-    )
-    add_columns("--intermediates", required=True, help="what the inner stage gives")
-    add(
-        "--objective",
-        required=True,
-        action="append",
-        metavar="COLUMN",
-        help="repeat it for several",
-    )
-    add(
+    add_list("--inputs", required=True, help="what the inner stage reads")
+    add_list("--outer-inputs", help="what the outer stage reads directly")
+    add_list("--intermediates", required=True, help="what the inner stage gives")
+    add_repeatable("--objective", required=True, help="repeat it for several")
+    add_list(
         "--bounds",
-        nargs="+",
-        action="extend",
-        default=[],
         metavar="COLUMN=LOW:HIGH",
         help="append :STEP, :int or :log as needed; equal ends fix it",
     )
-    add(
+    add_list(
         "--choices",
-        nargs="+",
-        action="extend",
-        default=[],
         metavar="COLUMN=A,B,C",
-        help="labels or numbers; append :ordered or :unordered as needed",
+        help="categories or numbers; append :ordered or :unordered as needed",
     )
-    add(
+    add_list(
         "--constraints",
-        nargs="+",
-        action="extend",
-        default=[],
         metavar="TEXT",
-        help="rules such as 'a + b <= 1', or limits on results such as 'gap <= 0.6'",
+        help="input constraints such as 'a + b <= 1', or output constraints such as "
+        "'gap <= 0.6'",
     )
     add(
         "--candidates",
@@ -63,13 +46,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add("-q", type=int, help="how many runs; default: 1, or the whole initial design")
     add("--maximize", action="store_true", help="larger is better")
-    add(
-        "--larger",
-        action="append",
-        default=[],
-        metavar="COLUMN",
-        help="larger is better in this objective alone",
-    )
+    add_repeatable("--larger", help="larger is better in this objective alone")
     add("--noisy", action="store_true", help="learn each stage's noise")
     for name, option in declared(StudyOptions).items():
         if isinstance(option.flag, Mapping):
@@ -80,7 +57,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="MARK",
         help="the decimal mark, if ambiguous",
     )
-    add("--encoding", help="the files' encoding, if it cannot be told")
+    add("--encoding", help="the files' encoding, if it is not detected")
     add("--sheet", help="the sheet to read, if several fit")
 
 

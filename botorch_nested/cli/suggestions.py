@@ -4,122 +4,157 @@ from __future__ import annotations
 
 import argparse
 import io
+import math
+import re
 import sys
 import warnings
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from pathlib import Path
+from typing import Any
 
 import numpy as np
+import pandas as pd
+from torch import Tensor
 
 from botorch_nested.checks import ConflictingRunsWarning
-from botorch_nested.cli.cells import FAILED, as_text, read_numbers
-from botorch_nested.cli.sheets import header_key, read_table
-from botorch_nested.cli.statements import (
-    constraints_on,
-    stated_variables,
-    with_positions,
-)
-from botorch_nested.extras import require
+from botorch_nested.cli.flags import parse_constraints, parse_variables
 from botorch_nested.loop.optimizer import NestedOptimizer
 from botorch_nested.loop.replay import Record, design_size, replay
 from botorch_nested.options import StudyOptions, declared
+from botorch_nested.programs.reading.cells import name_key
+from botorch_nested.programs.reading.files import DataFile
+from botorch_nested.programs.reading.numbers import parse_cell
+from botorch_nested.programs.reading.tables import FAILED, Table, TableReader
+from botorch_nested.programs.reading.workbooks import original_text
 from botorch_nested.study.constraints.sampling import every_point
 from botorch_nested.study.space import Space
 from botorch_nested.study.tables import as_points
 from botorch_nested.study.variables.kinds import Choice, Variable
 
-if TYPE_CHECKING:
-    import pandas as pd
-    from torch import Tensor
-
 _CONFLICT = "Runs with equal inputs differ. Pass --noisy, or correct them."
 
 
 def print_suggestions(options: argparse.Namespace) -> None:
+    """Print the next runs as CSV.
+
+    Args:
+        options: The flags of `suggest`.
+    """
     inputs = list(dict.fromkeys([*options.inputs, *options.outer_inputs]))
-    objectives = options.objective
-    results = [*options.intermediates, *objectives]
-    keys = list(map(header_key, inputs + results))
-    if repeated := [
-        name for name in inputs + results if keys.count(header_key(name)) > 1
-    ]:
+    results = [*options.intermediates, *options.objective]
+    keys = list(map(name_key, inputs + results))
+    if twice := [name for name in inputs + results if keys.count(name_key(name)) > 1]:
+        raise ValueError(f"The column {twice[0]!r} is named twice. Give it one role.")
+    if not options.runs.exists():
         raise ValueError(
-            f"The column {repeated[0]!r} is named twice. Give it one role."
+            f"There is no file {options.runs}. Check the name; to start with no runs, "
+            "give an empty file."
         )
-    table = read_table(options.runs, inputs + results, options.encoding, options.sheet)
-    stated = stated_variables(options.bounds, options.choices, inputs)
-    records = _records(
-        with_positions(table, stated), inputs, results, options.decimal, len(objectives)
-    )
-    pool = candidates = None
+    stated = parse_variables(options.bounds, options.choices, inputs)
+    runs = read_sheet(options.runs, inputs, results, stated, options)[1].values
+    pool = []
     if options.candidates:
-        pool = read_table(options.candidates, inputs, options.encoding, options.sheet)
-        candidates = np.array(
-            [
-                record.x
-                for record in _records(
-                    with_positions(pool, stated), inputs, [], options.decimal
-                )
-            ]
-        )
-        if not len(candidates):
+        file, table = read_sheet(options.candidates, inputs, [], stated, options)
+        if not (pool := list(table.values.values())):
             raise ValueError(f"{options.candidates} has no rows. Add the candidates.")
-    bounds = _bounds(stated, inputs, candidates, records)
-    for line, record in zip(table.index, records, strict=True):
-        as_points(f"Line {line} of {options.runs}", record.x, Space(bounds), one=True)
+    spanned = pool and [*pool, *runs.values()]
+    bounds = {name: stated.get(name) or _spanning(name, spanned) for name in inputs}
+    space = Space(bounds)
+    records = [_record(line, row, space, options) for line, row in runs.items()]
+    candidates = np.array([_point(row, space) for row in pool])
     optimizer = NestedOptimizer(
         bounds,
         options.inputs,
         options.outer_inputs,
         maximize=_directions(options),
-        candidates=candidates,
-        constraints=constraints_on(
-            options.constraints,
-            Space(bounds),
-            options.intermediates,
-            objectives,
-        ),
+        candidates=candidates if pool else None,
+        constraints=parse_constraints(options, space),
         noise="learn" if options.noisy else None,
-        **_passed_on(options),
+        **_study_options(options),
     )
-    n_init = design_size(optimizer)
-    q = options.q
-    if q is None:
-        allowed = optimizer._settings.candidates
-        if allowed is None:
-            allowed = every_point(optimizer._settings.input_constraints)
-        distinct = n_init if allowed is None else len(np.unique(allowed, axis=0))
-        q = 1 if records else min(n_init, distinct)
-    X = _ask(optimizer, records, q)
-    if len(X) and 0 < len(records) < n_init:
-        warnings.warn(
-            f"The initial design goes on until {n_init} runs; see --n-init.",
-            stacklevel=1,
-        )
-
-    output = require("pandas", "tables").DataFrame(X.numpy() + 0.0, columns=inputs)
-    for name, labels in Space(bounds).categories.items():
-        output[name] = output[name].map(labels).map(as_text)
-    if pool is not None:
-        rows = [np.abs(candidates - x).sum(-1).argmin() for x in X.numpy()]
-        output = output.join(_labels(pool.iloc[rows], keys))
-    predicted = np.full((3, len(X), len(objectives)), np.nan)
-    if len(X) and sum(run.status == "done" for run in optimizer.runs) >= 3:
-        predicted = np.reshape(
-            [t.numpy() for t in optimizer.predict(X)], predicted.shape
-        )
-    for name, columns in zip(objectives, predicted.transpose(2, 0, 1), strict=True):
-        for suffix, values in zip(
-            ("predicted", "low95", "high95"), columns, strict=True
-        ):
-            output[f"{name}_{suffix}"] = [float(f"{value:.10g}") for value in values]
-    output.columns = output.columns.map(as_text)
+    X = _ask(optimizer, records, options.q)
+    output = pd.DataFrame(space.named(X.numpy() + 0.0)).map(_escaped)
+    if pool:
+        chosen = [np.abs(candidates - x).sum(-1).argmin() for x in X.numpy()]
+        output = output.join(_other_columns(file, table, chosen, keys))
+    output = output.assign(**_predictions(optimizer, X, options.objective))
+    output.columns = output.columns.map(_escaped)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(encoding="utf-8")
     output.to_csv(sys.stdout, index=False, float_format="%.15g", lineterminator="\n")
 
 
-def _passed_on(options: argparse.Namespace) -> dict[str, Any]:
+def read_sheet(
+    path: Path,
+    inputs: list[str],
+    results: list[str],
+    variables: Mapping[str, Variable | Choice],
+    options: argparse.Namespace,
+) -> tuple[DataFile, Table]:
+    """Read a table of runs or candidates.
+
+    Args:
+        path: The file.
+        inputs: The columns in which every row needs a value.
+        results: The other columns to read.
+        variables: The variables that the flags state.
+        options: The flags.
+    """
+    reader = TableReader(
+        inputs + results, variables, (), options.decimal, is_strict=True
+    )
+    file = DataFile(path, options.sheet, options.encoding)
+    with file.text(reader.required, reader.words) as text:
+        table = reader.read(text)
+        for line, row in table.values.items():
+            if empty := [name for name in inputs if not _is_known(row[name])]:
+                raise ValueError(
+                    f"line {line} has no value under {empty[0]!r}. Every row needs all "
+                    "its inputs: fill it in, or delete the row"
+                )
+    return file, table
+
+
+def _is_known(value: Any) -> bool:
+    return isinstance(value, str) or (value is not None and math.isfinite(value))
+
+
+def _point(row: Mapping[str, Any], space: Space) -> list[float]:
+    return [space.encode(name, row[name]) for name in space.names]
+
+
+def _record(
+    line: int, row: Mapping[str, Any], space: Space, options: argparse.Namespace
+) -> Record:
+    """Return the run in a row, which may be pending or failed."""
+    where, x = f"Line {line} of {options.runs}", _point(row, space)
+    as_points(where, x, space, one=True)
+    missing = [name for name, value in row.items() if not _is_known(value)]
+    failed = any(row[name] is not None for name in missing)
+    if missing and not failed and not set(options.objective) <= set(missing):
+        raise ValueError(
+            f"{where} has an objective but no {missing[0]!r}. Fill it in, or write "
+            f"{FAILED} there."
+        )
+    h, y = (
+        [row[n] for n in part] for part in (options.intermediates, options.objective)
+    )
+    return Record(
+        x, h if all(map(_is_known, h)) else None, None if missing else y, failed
+    )
+
+
+def _spanning(name: str, rows: list[dict[str, Any]]) -> Variable:
+    """Return bounds for an input that has none, from the candidates and the runs."""
+    if not rows:
+        raise ValueError(
+            f"{name!r} has no bounds. Pass --bounds {name}=LOW:HIGH, or --candidates."
+        )
+    low, high = min(row[name] for row in rows), max(row[name] for row in rows)
+    return Variable(low, high if high > low else high + 1 + abs(high))
+
+
+def _study_options(options: argparse.Namespace) -> dict[str, Any]:
     """Return the flags that were given and go to the optimizer as they are."""
     return {
         name: getattr(options, name)
@@ -129,97 +164,85 @@ def _passed_on(options: argparse.Namespace) -> dict[str, Any]:
 
 
 def _directions(options: argparse.Namespace) -> list[bool]:
-    keys = list(map(header_key, options.objective))
-    if unknown := [name for name in options.larger if header_key(name) not in keys]:
+    keys = list(map(name_key, options.objective))
+    if unknown := [name for name in options.larger if name_key(name) not in keys]:
         raise ValueError(
             f"--larger {unknown[0]} is no objective. Use one of {options.objective}."
         )
-    larger = list(map(header_key, options.larger))
-    return [options.maximize or key in larger for key in keys]
+    return [options.maximize or key in map(name_key, options.larger) for key in keys]
 
 
-def _ask(optimizer: NestedOptimizer, records: list[Record], q: int) -> Tensor:
-    """Return `q x d` new points, or none if it is time to stop.
+def _ask(optimizer: NestedOptimizer, records: list[Record], q: int | None) -> Tensor:
+    """Return `q x d` new points, or none if a stopping rule is met.
 
     Each of the loop's warnings is passed on once.
     """
+    n_init, settings = design_size(optimizer), optimizer._settings
+    if q is None and not records:
+        allowed = settings.candidates
+        if allowed is None:
+            allowed = every_point(settings.input_constraints)
+        q = n_init if allowed is None else min(n_init, len(np.unique(allowed, axis=0)))
     with warnings.catch_warnings(record=True, action="always") as caught:
         stop = replay(optimizer, records)._due_stop(counts_told=True)
-        X = optimizer.pending[:0] if stop else optimizer.ask(q)
+        X = optimizer.pending[:0] if stop else optimizer.ask(1 if q is None else q)
     notes: dict[str, type[Warning]] = {}
     if stop is not None:
         notes[f"{stop.message} Leave out --{stop.reason} to go on."] = UserWarning
     for note in caught or []:
         is_conflict = issubclass(note.category, ConflictingRunsWarning)
         notes[_CONFLICT if is_conflict else str(note.message)] = note.category
+    if len(X) and 0 < len(records) < n_init:
+        notes[f"The initial design goes on until {n_init} runs; see --n-init."] = (
+            UserWarning
+        )
     for text, category in notes.items():
         warnings.warn(text, category, stacklevel=1)
     return X
 
 
-def _records(
-    table: pd.DataFrame,
-    inputs: list[str],
-    results: list[str],
-    decimal: str | None,
-    objectives: int = 1,
-) -> list[Record]:
-    records = []
-    for line, cells in read_numbers(table, inputs + results, decimal).items():
-        where = f"Line {line} of {table.attrs['path']}"
-        numbers = [cell for cell in cells if isinstance(cell, float)]
-        known = [isinstance(cell, float) for cell in cells]
-        d, failed = len(inputs), FAILED in cells
-        if not all(known[:d]):
-            raise ValueError(
-                f"{where} has no number under {inputs[known.index(False)]!r}. Every "
-                "row needs all its inputs: fill it in, or delete the row."
-            )
-        first_objective = len(cells) - objectives
-        if any(known[first_objective:]) and not all(known) and not failed:
-            raise ValueError(
-                f"{where} has an objective but no "
-                f"{(inputs + results)[known.index(False)]!r}. Fill it in, or write "
-                f"{FAILED} there."
-            )
-        has_h = results and all(known[:first_objective])
-        h = numbers[d:first_objective] if has_h else None
-        y = numbers[first_objective:] if all(known) else None
-        records.append(Record(numbers[:d], h, y, failed))
-    return records
+def _predictions(
+    optimizer: NestedOptimizer, X: Tensor, objectives: list[str]
+) -> dict[str, list[float]]:
+    """Return each objective's columns of predictions: NaN until three runs are done."""
+    table = np.full((3, len(X), len(objectives)), np.nan)
+    if len(X) and sum(run.status == "done" for run in optimizer.runs) >= 3:
+        table = np.reshape([t.numpy() for t in optimizer.predict(X)], table.shape)
+    return {
+        f"{name}_{suffix}": [float(f"{value:.10g}") for value in table[row, :, column]]
+        for column, name in enumerate(objectives)
+        for row, suffix in enumerate(["predicted", "low95", "high95"])
+    }
 
 
-def _bounds(
-    stated: dict[str, Variable | Choice],
-    inputs: list[str],
-    candidates: np.ndarray | None,
-    records: list[Record],
-) -> dict[str, Variable | Choice]:
-    """Return every input's variable; one not stated spans the candidates and runs."""
-    bounds = dict(stated)
-    for column, name in enumerate(inputs):
-        if name not in bounds:
-            if candidates is None:
-                raise ValueError(
-                    f"{name!r} has no bounds. Pass --bounds {name}=LOW:HIGH, or "
-                    "--candidates."
-                )
-            values = [*candidates[:, column], *(record.x[column] for record in records)]
-            bottom, top = min(values), max(values)
-            bounds[name] = Variable(bottom, top if top > bottom else top + 1 + abs(top))
-    return {name: bounds[name] for name in inputs}
-
-
-def _labels(chosen: pd.DataFrame, used: list[str]) -> pd.DataFrame:
-    """Return the chosen candidates' other columns, such as their names."""
-    keys = list(map(header_key, chosen.columns))
-    labels = chosen.iloc[
-        :, [i for i, key in enumerate(keys) if key and key not in used]
+def _other_columns(
+    file: DataFile, table: Table, rows: list[int], used: list[str]
+) -> pd.DataFrame:
+    """Return some candidates' text in the columns whose keys are not `used`."""
+    kept = [
+        k for k, name in enumerate(table.header) if name_key(name) not in ("", *used)
     ]
-    guess = chosen.attrs.get("guessed_encoding")
-    if guess and not labels.to_csv().isascii():
+    lines = list(table.rows)
+    cells = [[original_text(table.cell(lines[row], k)) for k in kept] for row in rows]
+    frame = pd.DataFrame(cells, columns=[original_text(table.header[k]) for k in kept])
+    text, guess = frame.to_csv(), file.guessed_encoding
+    if "\ufffd" in text or (guess and not text.isascii()):
         warnings.warn(
-            f"The candidates were read as {guess}. Pass --encoding if that is wrong.",
+            f"The candidates were read as {guess or file.encoding or 'Unicode'}. Pass "
+            "the right --encoding if their letters look wrong.",
             stacklevel=1,
         )
-    return labels.map(as_text).reset_index(drop=True)
+    return frame.map(_escaped)
+
+
+def _escaped(cell: Any) -> Any:
+    """Put an apostrophe before text that a spreadsheet would evaluate, or change."""
+    if not isinstance(cell, str):
+        return cell
+    # To a spreadsheet, Fortran's -1.5D3 and -1.5-3 are formulas.
+    is_number = parse_cell(cell) is not None and not re.search(
+        r"(?i)[dq]|[\d.][+-]", cell
+    )
+    is_formula = cell.startswith(tuple("=+-@\t\r")) and not is_number
+    is_changed = re.fullmatch(r"0\d+|\d{16,}|\d+([-/:]\d+)+", cell)
+    return f"'{cell}" if is_formula or is_changed else cell

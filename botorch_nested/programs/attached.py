@@ -1,4 +1,4 @@
-"""Joins a program to a study, which knows the names of its values and its run."""
+"""Attaches a program to a study, which supplies its values and its run folder."""
 
 from __future__ import annotations
 
@@ -15,12 +15,16 @@ import numpy as np
 
 from botorch_nested.graph import Stage
 from botorch_nested.loop.optimizer import NestedOptimizer
-from botorch_nested.programs.folders import Stamp, digest, run_folders, unused
+from botorch_nested.programs.errors import OptionError, did_you_mean
+from botorch_nested.programs.folders import (
+    Fingerprint,
+    digest,
+    run_folders,
+    unused_path,
+)
 from botorch_nested.programs.jobs import Job
-from botorch_nested.programs.outputs import OptionError
-from botorch_nested.programs.processes import Switch
+from botorch_nested.programs.processes import StopFlag
 from botorch_nested.programs.recipe import BUILT_INS, Recipe
-from botorch_nested.programs.text import choices
 from botorch_nested.study.names import Layout
 from botorch_nested.study.recording.matching import ForgottenRunError, Matcher
 from botorch_nested.study.runs import Run, StageJob
@@ -28,11 +32,18 @@ from botorch_nested.study.settings import Settings
 from botorch_nested.study.space import Space
 
 # The programs of one call of `minimize` share their folders, and stop together.
-_switches: WeakKeyDictionary[NestedOptimizer, Switch] = WeakKeyDictionary()
+_stop_flags: WeakKeyDictionary[NestedOptimizer, StopFlag] = WeakKeyDictionary()
 
 
 class AttachedProgram:
-    """A stage's program, among the `recipes` of all stages that have one."""
+    """A stage's program in a study.
+
+    Args:
+        optimizer: The study.
+        stage: The stage's name.
+        recipes: The programs of all the stages that have one, by name.
+        folder: Where the run folders go; by default beside the study file.
+    """
 
     def __init__(
         self,
@@ -45,23 +56,28 @@ class AttachedProgram:
         settings = optimizer._settings
         if stage not in settings.names:
             raise ValueError(
-                f"There is no stage {stage!r}. {choices(stage, settings.names)}"
+                f"There is no stage {stage!r}. {did_you_mean(stage, settings.names)}"
             )
         self.stage = settings.stages[settings.names.index(stage)]
         self._check()
-        if optimizer not in _switches:
-            _switches[optimizer] = Switch(_root(optimizer, folder) / ".jobs")
-        self.switch = _switches[optimizer]
+        if optimizer not in _stop_flags:
+            _stop_flags[optimizer] = StopFlag(_root(optimizer, folder) / ".jobs")
+        self.stop_flag = _stop_flags[optimizer]
 
     def for_job(self, job: StageJob, seconds: float | None) -> Job:
-        """Return what a worker is to call."""
+        """Return the callable that runs a job on a worker.
+
+        Args:
+            job: The stage and its inputs.
+            seconds: What is left of the whole run's time limit.
+        """
         settings, study = self.optimizer._settings, self.optimizer._study
         run = Run(job.point or ())
         with suppress(ForgottenRunError):  # The loop will drop its result.
             run = study.runs[Matcher(settings, study.runs).run_of(job)]
-        # Only now may a parent that is no program have shown its names.
+        # The output names of a parent that is not a program are only known now.
         self._check(is_final=True)
-        values = variable_values(settings.space, self.stage.inputs, job.x)
+        values = settings.space.named(job.x, self.stage.inputs)
         if isinstance(job.h, Mapping):
             values |= job.h
         elif job.h is not None:
@@ -69,16 +85,19 @@ class AttachedProgram:
         return Job(
             self.recipes[self.stage.name],
             values,
-            Stamp(self.stage.name, _inputs_digest(settings, run, self.stage.name)),
-            stamps(settings, run, self.recipes),
-            self.switch.folder.parent,
+            Fingerprint(
+                self.stage.name, _inputs_digest(settings, run, self.stage.name)
+            ),
+            fingerprints(settings, run, self.recipes),
+            self.stop_flag.folder.parent,
             job.run,
-            self.switch,
+            self.stop_flag,
             seconds,
         )
 
     def stop_jobs(self) -> None:
-        self.switch.throw()
+        """End the study's running programs."""
+        self.stop_flag.set()
 
     def _inherited(self) -> Layout:
         study = self.optimizer._study
@@ -107,9 +126,11 @@ class AttachedProgram:
             raise ValueError(f"Stage {self.stage.name!r}, {error}") from None
 
 
-def busy_switches() -> list[Switch]:
-    """Return what would stop the programs that are running for this process."""
-    return [switch for switch in list(_switches.values()) if switch.has_jobs()]
+def busy_stop_flags() -> list[StopFlag]:
+    """Return the stop flags of this process's studies that have programs running."""
+    return [
+        stop_flag for stop_flag in list(_stop_flags.values()) if stop_flag.has_jobs()
+    ]
 
 
 def check_stage(
@@ -121,7 +142,12 @@ def check_stage(
 ) -> None:
     """Require that a program uses its stage's inputs, and no other variable.
 
-    `inherited` are the names of its parents' outputs, if they are known yet.
+    Args:
+        recipe: The program.
+        stage: Its stage.
+        stages: All stages, at least up to this one.
+        space: The variables.
+        inherited: The names of its parents' outputs, if they are known yet.
     """
     if re.search(r"[\\/\0]", stage.name) or stage.name.startswith("."):
         raise OptionError("name", "it cannot name a log file. Use letters and digits.")
@@ -132,7 +158,7 @@ def check_stage(
         )
     known = [*own, *(inherited or ()), *BUILT_INS]
     for key, template, field in recipe.fields:
-        start = f"{template.place(field.line)} has {{{{{field.name}}}}}"
+        start = template.mention(field)
         if field.name in BUILT_INS and known.count(field.name) > 1:
             raise OptionError(key, f"{start}, which is built in. Rename your own.")
         if field.name in space.names and field.name not in known:
@@ -143,9 +169,9 @@ def check_stage(
             raise OptionError(
                 key,
                 f"{start}, which is neither an input of the stage nor an output of one "
-                f"of its parents. {choices(field.name, known)}",
+                f"of its parents. {did_you_mean(field.name, known)}",
             )
-        for value in _samples(space, own[field.name]) if field.name in own else ():
+        for value in _test_values(space, own[field.name]) if field.name in own else ():
             try:
                 template.written(field, {field.name: value})
             except ValueError as error:
@@ -162,23 +188,12 @@ def check_stage(
         )
 
 
-def variable_values(space: Space, columns: Sequence[int], x: Any) -> dict[str, Any]:
-    """Return variables as a program is to get them: labels, whole numbers or reals."""
-    meanings = space.choices
-    values = {}
-    for column, number in zip(columns, map(float, x), strict=True):
-        name = space.names[column]
-        if name in meanings:
-            values[name] = meanings[name].get(number, number)
-        else:
-            values[name] = round(number) if space.integer[column] else number
-    return values
-
-
-def stamps(settings: Settings, run: Run, programs: Collection[str]) -> list[Stamp]:
-    """Return the stages of a run that have left files."""
+def fingerprints(
+    settings: Settings, run: Run, programs: Collection[str]
+) -> list[Fingerprint]:
+    """Return the fingerprints of a run's finished stages that are among `programs`."""
     return [
-        Stamp(
+        Fingerprint(
             name, _inputs_digest(settings, run, name), digest(sorted(run.outputs[name]))
         )
         for name in settings.names
@@ -192,34 +207,34 @@ def runs_folder(study: Path) -> Path:
 
 
 def _inputs_digest(settings: Settings, run: Run, stage: str) -> str:
-    """Digest the variables up to a stage; later ones may still be chosen anew."""
+    """Hash the variables up to a stage; later ones may still be chosen anew."""
     reached = settings.stages[: settings.names.index(stage) + 1]
     closing = settings.closing_stages
     return digest(run.x[c] for s in reached if s not in closing for c in s.inputs)
 
 
-def _samples(space: Space, column: int) -> list[Any]:
+def _test_values(space: Space, column: int) -> list[Any]:
     """Return the values of a variable that are the hardest to write."""
     name = space.names[column]
-    if name in (meanings := space.choices):
-        return list(meanings[name].values())
+    if name in space.choices:
+        return list(space.choices[name].values())
     low, high = space.low[column], space.high[column]
     step = getattr(space.variables[name], "step", None)
     inner = low + step if step and high > low else low + (high - low) / np.pi
-    return [variable_values(space, [column], [x])[name] for x in (low, inner, high)]
+    return [space.decode(name, x) for x in (low, inner, high)]
 
 
 def _root(optimizer: NestedOptimizer, folder: Path | None) -> Path:
-    if folder is None and optimizer._file is None:
-        return Path(tempfile.mkdtemp(".runs", "unsaved-", Path.cwd()))
-    if folder is None and optimizer._file is not None:
+    """Create and return the folder that holds a study's run folders."""
+    if folder is None:
+        if optimizer._file is None:
+            return Path(tempfile.mkdtemp(".runs", "unsaved-", Path.cwd()))
         folder = runs_folder(optimizer._file.path)
         if run_folders(folder) and not optimizer.runs:
-            aside = folder.rename(unused(folder.with_name(f"{folder.name}-old"), 1))
+            aside = folder.rename(unused_path(folder.with_name(f"{folder.name}-old")))
             warnings.warn(
                 f"The study is new, so the folders of an earlier one went to {aside}.",
                 stacklevel=1,
             )
-    assert folder is not None
     folder.mkdir(parents=True, exist_ok=True)
     return folder

@@ -1,7 +1,7 @@
-"""Gives each run a folder that holds its finished stages' files, and nothing stale.
+"""Gives each run a folder with its finished stages' files, and nothing stale.
 
-A run's number is not enough to know its folder by: `forget` renumbers runs, and a
-partial run may borrow a stage from another. So each folder has a record of the inputs
+A run's number does not identify its folder: `forget` renumbers runs, and a
+partial run may reuse a stage of another. So each folder has a record of the inputs
 that its stages were run with. Nothing is ever deleted.
 """
 
@@ -30,8 +30,8 @@ _OWN = {ATTEMPTS, _RECORD, f"{_RECORD}.new", _LOCK, SUPERVISOR_LOCK}
 _RUN_NAME = re.compile(r"\d{4,}(-\d+)?")
 
 
-class Stamp(NamedTuple):
-    """A stage of a run, by digests of its inputs and of its outputs once it has any."""
+class Fingerprint(NamedTuple):
+    """Identifies a stage of a run, by hashes of its inputs and of any outputs."""
 
     stage: str
     inputs: str
@@ -39,11 +39,16 @@ class Stamp(NamedTuple):
 
 
 def digest(values: Iterable[float]) -> str:
+    """Return a short hash of numbers. Run folders store it."""
     return hashlib.sha256(repr([float(v) for v in values]).encode()).hexdigest()[:16]
 
 
 class RunFolder:
-    """One run's folder."""
+    """One run's folder.
+
+    Attributes:
+        stages: For each stage that ran here, its fingerprint and the files it left.
+    """
 
     def __init__(self, path: Path) -> None:
         self.path = path
@@ -52,48 +57,55 @@ class RunFolder:
         except (OSError, ValueError):
             self.stages = {}
 
-    def has(self, stamp: Stamp) -> bool:
-        """Whether this very simulation ran here."""
-        entry = self.stages.get(stamp.stage, {})
-        return (entry.get("inputs"), entry.get("outputs")) == stamp[1:]
+    def has(self, fingerprint: Fingerprint) -> bool:
+        """Whether a stage ran here with these inputs and outputs."""
+        entry = self.stages.get(fingerprint.stage, {})
+        return (entry.get("inputs"), entry.get("outputs")) == fingerprint[1:]
 
-    def belongs_to(self, stamps: Sequence[Stamp]) -> bool:
+    def belongs_to(self, fingerprints: Sequence[Fingerprint]) -> bool:
         """Whether all that ran here had the inputs of these stages."""
         if not self.stages:
             return not self._contents()
-        inputs = {stamp.stage: stamp.inputs for stamp in stamps}
+        inputs = {fingerprint.stage: fingerprint.inputs for fingerprint in fingerprints}
         return all(inputs.get(s) == entry["inputs"] for s, entry in self.stages.items())
 
-    def begin(self, stamp: Stamp) -> None:
+    def begin(self, fingerprint: Fingerprint) -> None:
         """Move aside what no finished stage left, so that an attempt cannot read it."""
-        self.stages.pop(stamp.stage, None)
+        self.stages.pop(fingerprint.stage, None)
         kept = {name for entry in self.stages.values() for name in entry["files"]}
         if leftovers := [name for name in self._contents() if name not in kept]:
-            aside = unused(self.path / ATTEMPTS / f"{stamp.stage}", first=1)
+            aside = unused_path(self.path / ATTEMPTS / fingerprint.stage)
             for name in leftovers:
                 if os.path.lexists(self.path / name):  # Unless it left with its folder.
                     (aside / name).parent.mkdir(parents=True, exist_ok=True)
                     (self.path / name).rename(aside / name)
-        self._note(stamp, [])
+        self._record(fingerprint, [])
 
-    def finish(self, stamp: Stamp) -> None:
-        self._note(stamp, self._contents())
+    def finish(self, fingerprint: Fingerprint) -> None:
+        """Record that a stage has finished, and which files there are now."""
+        self._record(fingerprint, self._contents())
 
-    def borrow(self, source: RunFolder, stamps: Sequence[Stamp]) -> None:
+    def copy_stages(
+        self, source: RunFolder, fingerprints: Sequence[Fingerprint]
+    ) -> None:
         """Copy in the files of stages that ran in another folder."""
-        for name in source.stages[stamps[-1].stage]["files"]:
+        for name in source.stages[fingerprints[-1].stage]["files"]:
             original, copy = source.path / name, self.path / name
             if original.is_dir() and not original.is_symlink():
                 copy.mkdir(exist_ok=True)
             elif os.path.lexists(original):
                 copy.unlink(missing_ok=True)
                 shutil.copy2(original, copy, follow_symlinks=False)
-        for stamp in stamps:
-            self._note(stamp, source.stages[stamp.stage]["files"])
+        for fingerprint in fingerprints:
+            self._record(fingerprint, source.stages[fingerprint.stage]["files"])
 
-    def _note(self, stamp: Stamp, files: list[str]) -> None:
-        entry = {"inputs": stamp.inputs, "outputs": stamp.outputs, "files": files}
-        self.stages[stamp.stage] = entry
+    def _record(self, fingerprint: Fingerprint, files: list[str]) -> None:
+        entry = {
+            "inputs": fingerprint.inputs,
+            "outputs": fingerprint.outputs,
+            "files": files,
+        }
+        self.stages[fingerprint.stage] = entry
         with open(draft := self.path / f"{_RECORD}.new", "w", encoding="utf-8") as file:
             json.dump(self.stages, file)
             file.flush()
@@ -113,11 +125,19 @@ class RunFolder:
 
 
 @contextmanager
-def claimed(
-    root: Path, number: int, finished: Sequence[Stamp], stamp: Stamp
+def locked_run_folder(
+    root: Path, number: int, finished: Sequence[Fingerprint], fingerprint: Fingerprint
 ) -> Iterator[RunFolder]:
-    """Hold the folder in which a stage is to run, after the run's `finished` ones."""
-    for path in _names(root / f"{number:04d}"):
+    """Lock and yield the folder in which a stage is to run.
+
+    Args:
+        root: Where the study's run folders are.
+        number: The run's position in the study.
+        finished: Its earlier stages, whose files are copied in if they are elsewhere.
+        fingerprint: The stage.
+    """
+    first = root / f"{number:04d}"
+    for path in itertools.chain([first], _numbered(first, 2)):
         path.mkdir(parents=True, exist_ok=True)
         with ExitStack() as held:
             try:
@@ -127,34 +147,37 @@ def claimed(
                     folder = RunFolder(path)
             except Timeout:
                 continue
-            if not folder.belongs_to([*finished, stamp]):
+            if not folder.belongs_to([*finished, fingerprint]):
                 continue
             is_whole = all(
                 folder.stages.get(s.stage, {}).get("outputs") for s in finished
             )
-            if not is_whole and (source := find(root, finished)):
-                folder.borrow(source, finished)
+            if not is_whole and (source := find_folder(root, finished)):
+                folder.copy_stages(source, finished)
             yield folder
             return
 
 
-def find(root: Path, stamps: Sequence[Stamp], number: int = 0) -> RunFolder | None:
+def find_folder(
+    root: Path, fingerprints: Sequence[Fingerprint], number: int = 0
+) -> RunFolder | None:
     """Return a folder in which these stages ran, by preference the run's own."""
     paths = sorted(run_folders(root), key=lambda p: p.name[:4] != f"{number:04d}")
     folders = map(RunFolder, paths)
-    return next((folder for folder in folders if all(map(folder.has, stamps))), None)
+    return next(
+        (folder for folder in folders if all(map(folder.has, fingerprints))), None
+    )
 
 
 def run_folders(root: Path) -> list[Path]:
+    """Return the run folders of a study."""
     return sorted(path for path in root.glob("*") if _RUN_NAME.fullmatch(path.name))
 
 
-def unused(path: Path, first: int = 2) -> Path:
-    """Return the first of path-2, path-3 and so on that does not exist."""
-    paths = (path.with_name(f"{path.name}-{k}") for k in itertools.count(first))
-    return next(path for path in paths if not os.path.lexists(path))
+def unused_path(path: Path) -> Path:
+    """Return the first of path-1, path-2 and so on that does not exist."""
+    return next(path for path in _numbered(path, 1) if not os.path.lexists(path))
 
 
-def _names(path: Path) -> Iterator[Path]:
-    yield path
-    yield from (path.with_name(f"{path.name}-{k}") for k in itertools.count(2))
+def _numbered(path: Path, first: int) -> Iterator[Path]:
+    return (path.with_name(f"{path.name}-{k}") for k in itertools.count(first))

@@ -19,16 +19,21 @@ import numpy as np
 
 
 def load_function(reference: str, here: Path) -> Callable[..., Any]:
-    """Return the function "file.py:name" or "package.module:name"."""
+    """Import a function.
+
+    Args:
+        reference: "file.py:name" or "package.module:name".
+        here: Where relative paths start, and modules are looked for first.
+    """
     source, _, name = reference.rpartition(":")
     if source.endswith(".py"):
         module = _load_file((here / Path(source).expanduser()).resolve())
     else:
-        _search_first(here)
+        _prepend_to_path(here)
         module = import_module(source)
     function = getattr(module, name)
     if not callable(function):
-        raise TypeError(f"{name} is no function")
+        raise TypeError(f"{name} is not a function")
     return function
 
 
@@ -45,7 +50,12 @@ def parameters_of(function: Callable[..., Any]) -> tuple[list[str] | None, list[
 
 
 def named_result(result: Any, outputs: Sequence[str]) -> dict[str, Any]:
-    """Return what a function gave by name: a mapping, one value or a tuple of them."""
+    """Return a function's result by name.
+
+    Args:
+        result: A mapping, one value, or a sequence of values.
+        outputs: The names, in the order of such a sequence.
+    """
     if hasattr(result, "_asdict"):
         result = result._asdict()
     if hasattr(result, "keys") and all(name in result for name in outputs):
@@ -68,7 +78,7 @@ def _load_file(path: Path) -> Any:
     # Under a name of its own, so that a file such as random.py hides nothing.
     name = f"_stage_{abs(hash((path, path.stat().st_mtime_ns)))}"
     if name not in sys.modules:
-        _search_first(path.parent)
+        _prepend_to_path(path.parent)
         spec = importlib.util.spec_from_file_location(name, path)
         assert spec is not None and spec.loader is not None
         sys.modules[name] = importlib.util.module_from_spec(spec)
@@ -80,7 +90,7 @@ def _load_file(path: Path) -> Any:
     return sys.modules[name]
 
 
-def _search_first(folder: Path) -> None:
+def _prepend_to_path(folder: Path) -> None:
     """Let the user's file import its neighbours, as it could if it were the script."""
     if str(folder) not in sys.path:
         sys.path.insert(0, str(folder))

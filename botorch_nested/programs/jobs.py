@@ -1,4 +1,4 @@
-"""Runs one stage of one run: lays out its files, starts it, and reads what it wrote."""
+"""Runs one stage of one run: writes its inputs, starts it, and reads its outputs."""
 
 from __future__ import annotations
 
@@ -17,12 +17,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from botorch_nested.programs.folders import RunFolder, Stamp, claimed, digest
+from botorch_nested.programs.errors import NotFoundError
+from botorch_nested.programs.folders import (
+    Fingerprint,
+    RunFolder,
+    digest,
+    locked_run_folder,
+)
 from botorch_nested.programs.outputs import Output
-from botorch_nested.programs.processes import Logs, Outcome, Switch, run_program
-from botorch_nested.programs.readers import NotFoundError
+from botorch_nested.programs.processes import Logs, Outcome, StopFlag, run_program
+from botorch_nested.programs.reading.text import decoded, tail
 from botorch_nested.programs.recipe import Recipe
-from botorch_nested.programs.text import decoded, tail
 
 _POLL_SECONDS = 0.1
 # More than the coarsest clock of any file system.
@@ -35,7 +40,7 @@ class ProgramError(RuntimeError):
     """A program failed. The message has its exit code, its folder and its log's end."""
 
 
-class Before(NamedTuple):
+class Snapshot(NamedTuple):
     """An output file as it was before the program ran."""
 
     size: int
@@ -43,7 +48,7 @@ class Before(NamedTuple):
     content: bytes
 
     @classmethod
-    def of(cls, path: Path) -> Before:
+    def of(cls, path: Path) -> Snapshot:
         status = path.stat()
         # Backdated, so that writing it again shows even within one tick of the clock.
         with suppress(OSError):
@@ -54,26 +59,26 @@ class Before(NamedTuple):
 
 @dataclass(frozen=True)
 class Job:
-    """What a worker calls.
+    """One stage of one run, as a callable for a worker.
 
     Attributes:
         recipe: How to run the program.
         values: Its inputs and its parents' outputs, by name.
-        stamp: The stage and its inputs.
+        fingerprint: The stage and its inputs.
         finished: The programs that have already run for this run.
         root: Where the study's run folders are.
         number: The run's position in the study.
-        switch: What stops it.
+        stop_flag: Stops it early.
         seconds: What is left of the whole run's time limit.
     """
 
     recipe: Recipe
     values: Mapping[str, Any]
-    stamp: Stamp
-    finished: Sequence[Stamp]
+    fingerprint: Fingerprint
+    finished: Sequence[Fingerprint]
     root: Path
     number: int
-    switch: Switch
+    stop_flag: StopFlag
     seconds: float | None = None
 
     def __call__(self, *_: Any) -> dict[str, Any]:
@@ -84,8 +89,10 @@ class Job:
                 "on a file system that all workers share."
             )
         with (
-            self.switch.running(),
-            claimed(self.root, self.number, self.finished, self.stamp) as folder,
+            self.stop_flag.running(),
+            locked_run_folder(
+                self.root, self.number, self.finished, self.fingerprint
+            ) as folder,
         ):
             return self.run_in(folder)
 
@@ -94,7 +101,7 @@ class Job:
         deadline = time.monotonic() + (self.seconds or math.inf)
         attempt = 1
         while True:
-            folder.begin(self.stamp)
+            folder.begin(self.fingerprint)
             try:
                 outputs = self._attempt(folder, attempt, deadline - time.monotonic())
             except ProgramError as error:
@@ -104,31 +111,31 @@ class Job:
                 attempt += 1
             else:
                 flat = np.concatenate([np.ravel(value) for value in outputs.values()])
-                folder.finish(self.stamp._replace(outputs=digest(np.sort(flat))))
+                folder.finish(self.fingerprint._replace(outputs=digest(np.sort(flat))))
                 return outputs
 
     def _pause(self, deadline: float) -> bool:
         """Wait before a retry, and return whether there is to be one."""
         end = time.monotonic() + self.recipe.retry_wait
-        while end < deadline and not self.switch.is_thrown():
+        while end < deadline and not self.stop_flag.is_set():
             if time.monotonic() >= end:
                 return True
             time.sleep(_POLL_SECONDS)
         return False
 
     def _attempt(self, folder: RunFolder, attempt: int, left: float) -> dict[str, Any]:
-        recipe, path, stage = self.recipe, folder.path, self.stamp.stage
+        recipe, path, stage = self.recipe, folder.path, self.fingerprint.stage
         logs = Logs(path / f"{stage}.stdout.log", path / f"{stage}.stderr.log")
         timeout = min(left, recipe.timeout or math.inf)
         outcome, cause = Outcome("unstartable"), None
         try:
             built_ins = recipe.built_ins(path, stage)
             values = {**built_ins, **self.values}
-            _write_inputs(Path(built_ins["inputs"]), self.values)
-            recipe.lay_out(path, values)
+            _write_json(Path(built_ins["inputs"]), self.values)
+            recipe.write_inputs(path, values)
             command = recipe.arguments(values)
             files = [path / output.file for output in recipe.outputs if output.file]
-            before = {file: Before.of(file) for file in set(files) if file.is_file()}
+            before = {file: Snapshot.of(file) for file in set(files) if file.is_file()}
             outcome = run_program(
                 command,
                 path,
@@ -136,12 +143,12 @@ class Job:
                 path / recipe.stdin if recipe.stdin else None,
                 {name: value.filled(values) for name, value in recipe.env.items()},
                 None if math.isinf(timeout) else timeout,
-                self.switch.is_thrown,
+                self.stop_flag.is_set,
             )
         except (OSError, ValueError) as error:
             outcome = outcome._replace(error=str(error))
-        what = _in_words(outcome, timeout)
-        if outcome.ending == "exited" and outcome.code in recipe.exit_codes:
+        what = _describe(outcome, timeout)
+        if outcome.status == "exited" and outcome.code in recipe.exit_codes:
             try:
                 return {
                     o.name: self._read(o, path, logs, before) for o in recipe.outputs
@@ -152,24 +159,24 @@ class Job:
             cause = CalledProcessError(-number, stage)
         tries = f" on attempt {attempt}" if attempt > 1 else ""
         lines = [f"Stage {stage!r}{tries} {what.rstrip('.')}."]
-        lines += self._remarks(folder, outcome)
+        lines += self._hints(folder, outcome)
         lines.append(f"Folder: {path}")
         lines += [f"End of {log.name}:\n{end}" for log in logs if (end := tail(log))]
         raise ProgramError("\n".join(lines)) from cause
 
-    def _remarks(self, folder: RunFolder, outcome: Outcome) -> list[str]:
-        remarks = []
-        if outcome.ending == "exited" and outcome.ended:
-            remarks.append(
+    def _hints(self, folder: RunFolder, outcome: Outcome) -> list[str]:
+        hints = []
+        if outcome.status == "exited" and outcome.ended:
+            hints.append(
                 f"It left {outcome.ended} process(es) running, which were ended. If it "
                 "starts the solver in the background, make it wait."
             )
         if lost := [s.stage for s in self.finished if s.stage not in folder.stages]:
-            remarks.append(f"The files of stage {lost[0]!r} were not found.")
-        return remarks
+            hints.append(f"The files of stage {lost[0]!r} were not found.")
+        return hints
 
     def _read(
-        self, output: Output, folder: Path, logs: Logs, before: Mapping[Path, Before]
+        self, output: Output, folder: Path, logs: Logs, before: Mapping[Path, Snapshot]
     ) -> Any:
         where = output.file or logs.stdout.name
         try:
@@ -202,7 +209,7 @@ def _from_logs(output: Output, logs: Logs) -> Any:
         raise
 
 
-def _from_file(output: Output, path: Path, before: Mapping[Path, Before]) -> Any:
+def _from_file(output: Output, path: Path, before: Mapping[Path, Snapshot]) -> Any:
     """Read an output, but only from what the program itself has written."""
     if not path.is_file():
         raise ValueError("the program wrote no such file")
@@ -212,7 +219,7 @@ def _from_file(output: Output, path: Path, before: Mapping[Path, Before]) -> Any
             raise ValueError(
                 "the file was there before, and the program did not write it"
             )
-        if len(content) > old.size and output.way in ("label", "regex"):
+        if len(content) > old.size and output.method in ("label", "regex"):
             text = decoded(content, output.encoding)
             known = decoded(content[: old.size], output.encoding)
             try:
@@ -224,7 +231,7 @@ def _from_file(output: Output, path: Path, before: Mapping[Path, Before]) -> Any
     return output.read(decoded(content, output.encoding))
 
 
-def _write_inputs(path: Path, values: Mapping[str, Any]) -> None:
+def _write_json(path: Path, values: Mapping[str, Any]) -> None:
     plain = {name: np.asarray(value).tolist() for name, value in values.items()}
     path.write_text(json.dumps(plain, indent=1) + "\n", encoding="utf-8")
 
@@ -235,20 +242,20 @@ def _hash(content: bytes) -> bytes:
 
 def _outside_signal(outcome: Outcome) -> int | None:
     """Return the signal with which something else ended the program, if it did."""
-    if outcome.ending in ("signalled", "stopped"):
+    if outcome.status in ("signalled", "stopped"):
         return signal.SIGTERM
-    if outcome.ending != "exited" or outcome.code is None:
+    if outcome.status != "exited" or outcome.code is None:
         return None
     # A shell reports its child's signal as 128 more.
     number = -outcome.code if outcome.code < 0 else outcome.code - 128
     return number if number in _OUTSIDE else None
 
 
-def _in_words(outcome: Outcome, timeout: float) -> str:
-    match outcome.ending:
+def _describe(outcome: Outcome, timeout: float) -> str:
+    match outcome.status:
         case "unstartable":
             return f"could not be started: {outcome.error}"
-        case "late":
+        case "timeout":
             return f"passed its time limit of {timeout:.6g} s, and was ended"
         case "stopped" | "signalled":
             return "was stopped from outside"

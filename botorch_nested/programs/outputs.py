@@ -11,11 +11,21 @@ from typing import Any
 
 import numpy as np
 
-from botorch_nested.programs import readers
-from botorch_nested.programs.numerals import leading_numbers
-from botorch_nested.programs.readers import NotFoundError
-from botorch_nested.programs.tables import read_column
-from botorch_nested.programs.text import choices
+from botorch_nested.programs.errors import (
+    OptionError,
+    did_you_mean,
+    expect,
+    refuse_unknown_keys,
+    within,
+)
+from botorch_nested.programs.reading.columns import read_column
+from botorch_nested.programs.reading.numbers import leading_numbers
+from botorch_nested.programs.reading.text import section
+from botorch_nested.programs.reading.values import (
+    find_by_label,
+    find_by_regex,
+    find_in_json,
+)
 
 _REDUCTIONS: dict[str, Callable[[np.ndarray], Any]] = {
     "min": np.min,
@@ -25,24 +35,9 @@ _REDUCTIONS: dict[str, Callable[[np.ndarray], Any]] = {
     "sum": np.sum,
 }
 TAKES = ("last", "first", "all", *_REDUCTIONS)
-_WAYS = ("label", "regex", "json", "column")
+_METHODS = ("label", "regex", "json", "column")
 # Printed abscissae are rounded, so the ends of a curve may fall short by this share.
 _ROUNDING = 1e-6
-
-
-class OptionError(ValueError):
-    """A mistake in an option. The key is its path, such as "outputs.gap.regex"."""
-
-    def __init__(self, key: str, complaint: str) -> None:
-        super().__init__(key, complaint)
-        self.key, self.complaint = key, complaint
-
-    def __str__(self) -> str:
-        return f"{self.key}: {self.complaint}"
-
-    def under(self, key: str) -> OptionError:
-        """Return the same mistake, as seen from the table that holds the option."""
-        return OptionError(f"{key}.{self.key}", self.complaint)
 
 
 @dataclass(frozen=True)
@@ -60,40 +55,33 @@ class Output:
     take: str | None = None
     against: str | int | None = None
     at: Sequence[float] | None = None
-    decimal: str = "."
+    decimal: str | None = None
     encoding: str | None = None
 
     @classmethod
     def of(cls, name: str, options: Any) -> Output:
-        """Return the output that a mapping of options describes, having checked it."""
-        if not isinstance(options, Mapping):
-            raise OptionError(
-                name,
-                f'{options!r:.60} is no table of options. Write {{ file = "out.txt" }} '
-                "or the like, or {} for a printed line.",
-            )
-        try:
-            return cls.checked(name, options)
-        except OptionError as error:
-            raise error.under(name) from None
+        """Validate the options of an output, and return it.
 
-    @classmethod
-    def checked(cls, name: str, options: Mapping[str, Any]) -> Output:
-        """Do the same, with errors that name the option alone."""
-        known = [field.name for field in fields(cls)][1:]
-        for key in options:
-            if key not in known:
-                raise OptionError(key, f"there is no such key. {choices(key, known)}")
+        Args:
+            name: The output's name.
+            options: A mapping from this class's other fields to their values.
+        """
+        if not isinstance(options, Mapping):
+            raise ValueError(
+                f"{options!r:.60} is not a table of options. Write {{}} for a printed "
+                'line, or { file = "out.txt" } or the like.'
+            )
+        refuse_unknown_keys(options, [field.name for field in fields(cls)][1:])
         output = cls(name, **options)
         output._check()
         return output
 
     @property
-    def way(self) -> str:
+    def method(self) -> str:
         """Which of a label, a regex, a JSON path and a column finds the value."""
-        for way in _WAYS:
-            if getattr(self, way) is not None:
-                return way
+        for method in _METHODS:
+            if getattr(self, method) is not None:
+                return method
         return "json" if (self.file or "").lower().endswith(".json") else "label"
 
     @property
@@ -104,51 +92,42 @@ class Output:
             "regex": f"the regex '{self.regex}'",
             "json": f"the JSON key {self.json or self.name!r}",
             "column": f"column {self.column!r}",
-        }[self.way]
+        }[self.method]
         choice = f"{self.take} of " if self.take else ""
         return f"{choice}{place} in {self.file or 'the printed text'}"
 
     def read(self, text: str) -> float | np.ndarray:
         """Return the output's number, or its array, from the text of its file."""
-        text, first_line = self.section(text)
-        if self.way == "column":
+        # In a table, the rest of a title's line is not a row.
+        text, first_line = section(
+            text, self.after, self.before, self.method == "column"
+        )
+        decimal = self.decimal or "."
+        if self.method == "column":
             return self._curve(text, first_line)
-        if self.way == "json":
-            found = readers.from_json(text, self.json or self.name, self.decimal)
+        if self.method == "json":
+            found = find_in_json(text, self.json or self.name, decimal)
             try:
-                return self._taken(np.array(found, dtype=float))
+                return self._reduced(np.array(found, dtype=float))
             except ValueError:
                 raise ValueError("its lists differ in length") from None
         if self.regex is not None:
-            finds = readers.matching(text, re.compile(self.regex, re.MULTILINE))
+            matches = find_by_regex(text, re.compile(self.regex, re.MULTILINE))
         else:
-            finds = readers.labelled(text, self.label or self.name, self.decimal)
+            matches = find_by_label(text, self.label or self.name, decimal)
         # A solver that prints a value at each iteration means the last.
         if is_one := self.take in (None, "last", "first"):
-            finds = finds[:1] if self.take == "first" else finds[-1:]
+            matches = matches[:1] if self.take == "first" else matches[-1:]
         values = []
-        for find in finds:
+        for match in matches:
             try:
-                values += leading_numbers(find.text, self.decimal)
+                values += leading_numbers(match.text, decimal)
             except ValueError as error:
-                line = first_line + text.count("\n", 0, find.offset)
+                line = first_line + text.count("\n", 0, match.offset)
                 raise ValueError(f"line {line}: {error}") from None
         if is_one:
             return values[0] if len(values) == 1 else np.array(values)
-        return self._taken(np.array(values))
-
-    def section(self, text: str) -> tuple[str, int]:
-        """Return the text between the markers, and the number of its first line."""
-        start, end = 0, len(text)
-        if self.after is not None:
-            if (start := text.rfind(self.after)) < 0:
-                raise NotFoundError(f"the text {self.after!r} of `after` is not there")
-            start += len(self.after)
-            if self.way == "column":  # The rest of a title is no row.
-                start = text.find("\n", start) % (len(text) + 1)
-        if self.before is not None and (end := text.find(self.before, start)) < 0:
-            raise NotFoundError(f"the text {self.before!r} of `before` is not there")
-        return text[start:end], text.count("\n", 0, start) + 1
+        return self._reduced(np.array(values))
 
     def _curve(self, text: str, first_line: int) -> float | np.ndarray:
         def column(key: Any) -> np.ndarray:
@@ -157,9 +136,9 @@ class Output:
         values = column(self.column)
         if self.at is not None:
             values = _interpolated(column(self.against), values, np.array(self.at))
-        return self._taken(values)
+        return self._reduced(values)
 
-    def _taken(self, values: np.ndarray) -> float | np.ndarray:
+    def _reduced(self, values: np.ndarray) -> float | np.ndarray:
         if self.take in ("first", "last") and values.ndim:
             values = values[0 if self.take == "first" else -1]
         elif self.take in _REDUCTIONS:
@@ -169,16 +148,20 @@ class Output:
     def _check(self) -> None:
         for key in ("file", "label", "regex", "json", "after", "before", "encoding"):
             value = getattr(self, key)
-            if value is not None and not (isinstance(value, str) and value.strip()):
-                raise OptionError(key, f"{value!r:.60} is no text. Put text in quotes.")
-        if len(ways := [way for way in _WAYS if getattr(self, way) is not None]) > 1:
-            raise OptionError(ways[1], f"it clashes with {ways[0]}. Keep one of them.")
+            is_text = isinstance(value, str) and value.strip()
+            expect(value is None or is_text, key, value, "text in quotes")
+        methods = [name for name in _METHODS if getattr(self, name) is not None]
+        if len(methods) > 1:
+            raise OptionError(
+                methods[1], f"it clashes with {methods[0]}. Keep one of them."
+            )
         if self.file is not None:
             check_inside("file", self.file)
         if self.take not in (None, *TAKES):
-            raise OptionError("take", f"no such choice. {choices(self.take, TAKES)}")
-        if self.decimal not in (".", ","):
-            raise OptionError("decimal", f'{self.decimal!r} is not "." or ",".')
+            raise OptionError(
+                "take", f"no such choice. {did_you_mean(self.take, TAKES)}"
+            )
+        expect(self.decimal in (None, ".", ","), "decimal", self.decimal, '"." or ","')
         try:
             codecs.lookup(self.encoding or "utf-8")
         except LookupError:
@@ -201,10 +184,8 @@ class Output:
     def _check_columns(self) -> None:
         for key, value in (("column", self.column), ("against", self.against)):
             is_number = type(value) is int and value >= 1
-            if not (value is None or is_number or isinstance(value, str) and value):
-                raise OptionError(
-                    key, f"{value!r} is no column. Give a heading, or a number from 1."
-                )
+            is_column = value is None or is_number or (isinstance(value, str) and value)
+            expect(is_column, key, value, "a column's name, or its number from 1")
         if self.at is None and self.against is None:
             return
         for key in ("column", "against", "at"):
@@ -214,11 +195,11 @@ class Output:
                 )
         at = np.array(self.at, dtype=object)
         is_numbers = all(isinstance(x, int | float | np.number) for x in at.flat)
-        if not (at.ndim == 1 and at.size and is_numbers and np.isfinite([*at]).all()):
-            raise OptionError("at", f"{self.at!r:.60} is no list of finite numbers.")
+        is_valid = at.ndim == 1 and at.size and is_numbers and np.isfinite([*at]).all()
+        expect(is_valid, "at", self.at, "a list of finite numbers")
 
 
-def read_outputs_option(outputs: Any) -> tuple[Output, ...]:
+def parse_outputs(outputs: Any) -> tuple[Output, ...]:
     """Return the outputs of a list of names, or of a mapping to their options."""
     if isinstance(outputs, list | tuple) and all(isinstance(n, str) for n in outputs):
         if repeated := [name for name in outputs if outputs.count(name) > 1]:
@@ -227,15 +208,14 @@ def read_outputs_option(outputs: Any) -> tuple[Output, ...]:
     is_named = isinstance(outputs, Mapping) and all(
         isinstance(name, str) and name.strip() for name in outputs
     )
-    if not (is_named and outputs):
-        raise OptionError(
-            "outputs",
-            f'{outputs!r:.60} is no list of names, such as ["gap"], or table of them.',
-        )
-    try:
-        return tuple(Output.of(name, options) for name, options in outputs.items())
-    except OptionError as error:
-        raise error.under("outputs") from None
+    expect(
+        is_named and outputs, "outputs", outputs, 'names such as ["gap"], or a table'
+    )
+    checked = []
+    for name, options in outputs.items():
+        with within(f"outputs.{name}"):
+            checked.append(Output.of(name, options))
+    return tuple(checked)
 
 
 def check_inside(key: str, name: str) -> None:
@@ -250,7 +230,7 @@ def check_inside(key: str, name: str) -> None:
 
 
 def _interpolated(x: np.ndarray, y: np.ndarray, at: np.ndarray) -> np.ndarray:
-    """Put a curve on a fixed grid, since a solver may choose its own steps."""
+    """Interpolate a curve on a fixed grid, since a solver may choose its own steps."""
     if len(x) != len(y):
         raise ValueError(f"`against` has {len(x)} rows but `column` has {len(y)}")
     if x[0] > x[-1]:

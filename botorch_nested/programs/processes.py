@@ -27,26 +27,28 @@ class Outcome(NamedTuple):
     """How a program ended.
 
     Attributes:
-        ending: "exited", "late", "stopped" by the study, "signalled" from outside, or
-            "unstartable".
+        status: "exited", "timeout", "stopped" by the study, "signalled" from outside,
+            or "unstartable".
         code: Its exit code; minus the signal, if one killed it.
         ended: How many of its processes had to be ended.
         error: Why it could not be started.
     """
 
-    ending: str
+    status: str
     code: int | None = None
     ended: int = 0
     error: str = ""
 
 
 class Logs(NamedTuple):
+    """The files that take a program's output."""
+
     stdout: Path
     stderr: Path
 
 
 @dataclass(frozen=True)
-class Switch:
+class StopFlag:
     """Stops the programs of one call of `minimize`.
 
     It is a file, since the run folders are all that threads, processes and the nodes
@@ -56,13 +58,15 @@ class Switch:
     folder: Path
     name: str = field(default_factory=lambda: uuid.uuid4().hex[:12])
 
-    def is_thrown(self) -> bool:
+    def is_set(self) -> bool:
+        """Whether the jobs are to stop."""
         return (self.folder / f"{self.name}.stop").exists()
 
     def has_jobs(self) -> bool:
+        """Whether any job is running."""
         return any(self.folder.glob(f"{self.name}.*.job"))
 
-    def throw(self) -> None:
+    def set(self) -> None:
         """Stop every job, and wait until their programs are gone."""
         with suppress(OSError):
             self.folder.mkdir(exist_ok=True)
@@ -93,9 +97,19 @@ def run_program(
     timeout: float | None,
     must_stop: Callable[[], bool],
 ) -> Outcome:
-    """Run a program to its end. However this call ends, its processes are gone."""
+    """Run a program to its end. However this call ends, its processes are gone.
+
+    Args:
+        command: The program and its arguments.
+        folder: Its working directory.
+        logs: Where its output goes.
+        stdin: A file to be its standard input.
+        env: Environment variables to add.
+        timeout: The seconds after which it is ended.
+        must_stop: Polled while it runs. True ends it.
+    """
     defaults = {k: value for k, value in _UNBUFFERED.items() if k not in os.environ}
-    orders = {
+    request = {
         "command": list(command),
         "folder": folder,
         "lock": folder / SUPERVISOR_LOCK,
@@ -114,15 +128,15 @@ def run_program(
         creationflags=getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),
     )
     try:
-        _send(process, json.dumps(orders, default=os.fspath))
+        _send(process, json.dumps(request, default=os.fspath))
         while process.returncode is None and not must_stop():
             with suppress(subprocess.TimeoutExpired):
                 process.wait(_POLL_SECONDS)
     finally:
-        answers = _dismiss(process)
-    pid = answers.pop("pid", None)
-    if "ending" in answers:
-        return Outcome(**answers)
+        replies = _stop_supervisor(process)
+    pid = replies.pop("pid", None)
+    if "status" in replies:
+        return Outcome(**replies)
     if pid is not None and hasattr(os, "killpg"):  # The supervisor itself was killed.
         with suppress(OSError):
             os.killpg(pid, signal.SIGKILL)
@@ -140,11 +154,11 @@ def _send(process: subprocess.Popen[bytes], line: str) -> None:
         process.stdin.flush()
 
 
-def _dismiss(process: subprocess.Popen[bytes]) -> dict[str, Any]:
-    """Tell a supervisor to stop if it has not, and return all that it answered."""
+def _stop_supervisor(process: subprocess.Popen[bytes]) -> dict[str, Any]:
+    """Tell a supervisor to stop if it has not, and return all its replies."""
     # Closing the pipe would not do, if a fork of this process holds it too.
     with suppress(OSError):
         process.stdin and os.write(process.stdin.fileno(), b"\n")
     printed, _ = process.communicate()
     lines = map(json.loads, printed.splitlines())
-    return {key: value for answer in lines for key, value in answer.items()}
+    return {key: value for reply in lines for key, value in reply.items()}

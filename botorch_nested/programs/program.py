@@ -10,9 +10,9 @@ from typing import Any
 
 from botorch_nested.loop.optimizer import NestedOptimizer
 from botorch_nested.programs.attached import AttachedProgram
-from botorch_nested.programs.folders import RunFolder, Stamp
+from botorch_nested.programs.folders import Fingerprint, RunFolder
 from botorch_nested.programs.jobs import Job
-from botorch_nested.programs.processes import Switch
+from botorch_nested.programs.processes import StopFlag
 from botorch_nested.programs.recipe import Recipe
 
 Place = str | os.PathLike[str]
@@ -112,15 +112,23 @@ class Program:
         path = Path(folder).expanduser().resolve()
         path.mkdir(parents=True, exist_ok=True)
         run = RunFolder(path)
-        stamp = Stamp(f"program{len(run.stages) // 2 + 1}", "")
-        run.finish(Stamp(f"before {stamp.stage}", ""))
+        fingerprint = Fingerprint(f"program{len(run.stages) // 2 + 1}", "")
+        run.finish(Fingerprint(f"before {fingerprint.stage}", ""))
         named = {name: value for part in values for name, value in part.items()}
-        return Job(self._recipe, named, stamp, (), path, 0, Switch(path)).run_in(run)
+        return Job(
+            self._recipe, named, fingerprint, (), path, 0, StopFlag(path)
+        ).run_in(run)
 
     def attached_to(
         self, optimizer: NestedOptimizer, stage: str, simulators: Mapping[str, Any]
     ) -> AttachedProgram:
-        """Join a study, as `minimize` does before the first run."""
+        """Attach the program to a study, as `minimize` does before the first run.
+
+        Args:
+            optimizer: The study.
+            stage: The name of the program's stage.
+            simulators: The simulators of all stages, by name.
+        """
         programs = {n: s for n, s in simulators.items() if isinstance(s, Program)}
         folders = {program._folder for program in programs.values()} - {None}
         if len(folders) > 1:

@@ -1,8 +1,7 @@
-"""The checked options of a `Program`, and the input files that they describe."""
+"""The validated options of a `Program`, and the input files that they describe."""
 
 from __future__ import annotations
 
-import math
 import os
 import shutil
 import sys
@@ -10,13 +9,10 @@ from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from botorch_nested.programs.outputs import (
-    OptionError,
-    check_inside,
-    read_outputs_option,
-)
+from botorch_nested.programs.errors import OptionError, expect
+from botorch_nested.programs.outputs import check_inside, parse_outputs
+from botorch_nested.programs.reading.text import encoding_of
 from botorch_nested.programs.templates import Field, Template
-from botorch_nested.programs.text import encoding_of
 
 # What every template may use, besides the stage's own values.
 BUILT_INS = ("here", "python", "folder", "inputs")
@@ -32,47 +28,50 @@ class Deck(NamedTuple):
 
 
 class Recipe:
-    """How to run a program. `Program` documents the options."""
+    """How to run a program, in a form that can be sent to a worker.
 
-    def __init__(
-        self,
-        command: Any,
-        outputs: Any,
-        *,
-        templates: Any = (),
-        files: Any = (),
-        stdin: Any = None,
-        env: Any = None,
-        timeout: Any = None,
-        retries: Any = 0,
-        retry_wait: Any = 0,
-        exit_codes: Any = (0,),
-        here: Any = ".",
-    ) -> None:
-        self.here = Path(here).expanduser().resolve()
+    Args:
+        command: As for `Program`.
+        outputs: As for `Program`.
+        **options: All the keywords of `Program` but `folder`.
+    """
+
+    def __init__(self, command: Any, outputs: Any, **options: Any) -> None:
+        self.here = Path(options["here"]).expanduser().resolve()
         self.command = _command(command)
-        self.outputs = read_outputs_option(outputs)
-        sources = self._sources("templates", templates)
+        self.outputs = parse_outputs(outputs)
+        sources = self._sources("templates", options["templates"])
         self.decks = {name: _deck(path) for name, path in sources.items()}
-        self.files = self._sources("files", files)
+        self.files = self._sources("files", options["files"])
         if shared := [name for name in self.files if name in self.decks]:
             raise OptionError("files", f"{shared[0]!r} is a template too. Keep one.")
+        stdin, timeout = options["stdin"], options["timeout"]
         self.stdin = None if stdin is None else _text("stdin", stdin)
         if self.stdin is not None:
             check_inside("stdin", self.stdin)
-        self.env = _environment(env)
-        self.timeout = None if timeout is None else seconds("timeout", timeout)
-        self.retry_wait = seconds("retry_wait", retry_wait, may_be_zero=True)
-        self.retries, self.exit_codes = _retries(retries), _exit_codes(exit_codes)
+        self.env = _environment(options["env"])
+        self.timeout = None if timeout is None else _seconds("timeout", timeout)
+        self.retry_wait = _seconds(
+            "retry_wait", options["retry_wait"], may_be_zero=True
+        )
+        self.retries = retries = options["retries"]
+        expect(_is_count(retries), "retries", retries, "a whole number from 0")
+        codes = options["exit_codes"]
+        is_valid = (
+            isinstance(codes, list | tuple) and codes and all(map(_is_count, codes))
+        )
+        expect(is_valid, "exit_codes", codes, "a list such as [0, 1]")
+        self.exit_codes = tuple(codes)
         # Outputs that must be single numbers, such as an objective.
         self.single: Collection[str] = ()
         self.fields = self._fields()
 
     def built_ins(self, folder: Path, stage: str) -> dict[str, str]:
+        """Return the values of the built-in placeholders, for a stage in a folder."""
         places = self.here, sys.executable, folder, folder / f"{stage}.inputs.json"
         return dict(zip(BUILT_INS, map(str, places), strict=True))
 
-    def lay_out(self, folder: Path, values: Mapping[str, Any]) -> None:
+    def write_inputs(self, folder: Path, values: Mapping[str, Any]) -> None:
         """Copy the files into a run's folder, and write the filled templates."""
         for name in (*self.files, *self.decks):
             (folder / name).parent.mkdir(parents=True, exist_ok=True)
@@ -103,15 +102,16 @@ class Recipe:
     def check_files(self, earlier: Sequence[Recipe], is_local: bool) -> None:
         """Refuse a command that cannot find its program, script or input.
 
-        `earlier` are the programs that run before it in the folder. Unless `is_local`,
-        the workers may have programs that this machine lacks.
+        Args:
+            earlier: The programs that run before it in the same folder.
+            is_local: Whether it runs here. Remote workers may have other programs.
         """
-        laid_out = {
+        provided = {
             Path(name).parts[0]
             for recipe in (*earlier, self)
             for name in (*recipe.decks, *recipe.files)
         }
-        if self.stdin and not earlier and Path(self.stdin).parts[0] not in laid_out:
+        if self.stdin and not earlier and Path(self.stdin).parts[0] not in provided:
             raise OptionError(
                 "stdin",
                 f"{self.stdin!r} is not in the run's folder. List it under templates "
@@ -124,34 +124,34 @@ class Recipe:
             word = part.filled(known)
             is_script = word.lower().endswith(_SCRIPTS) and len(word.split("=")) == 1
             if position == 0 and not os.path.dirname(word):
-                self._check_on_path(word, known, laid_out, is_local)
+                self._check_on_path(word, known, provided, is_local)
             elif position == 0 or (is_script and (part.fields or " " not in word)):
                 is_remote = not (is_local or "{{here}}" in part.text)
-                self._check_path(word, position, laid_out, bool(earlier), is_remote)
+                self._check_path(word, position, provided, bool(earlier), is_remote)
 
     def _check_on_path(
-        self, word: str, known: dict[str, str], laid_out: set[str], is_local: bool
+        self, word: str, known: dict[str, str], provided: set[str], is_local: bool
     ) -> None:
         has_own_path = any(field.name not in known for field in self._path.fields)
         if has_own_path or self._executable(word, known):
             return
-        if word in laid_out:
-            mend = f'Write "./{word}".'
+        if word in provided:
+            fix = f'Write "./{word}".'
         elif (self.here / word).is_file():
-            mend = f'Write "{{{{here}}}}/{word}".'
+            fix = f'Write "{{{{here}}}}/{word}".'
         elif len(word.split()) > 1:
-            mend = f"There is no shell, so make each word an item: {word.split()}."
+            fix = f"There is no shell, so make each word an item: {word.split()}."
         elif is_local:
-            mend = "Install it, or give its whole path."
+            fix = "Install it, or give its whole path."
         else:
             return
-        raise OptionError("command", f"there is no program {word!r} on PATH. {mend}")
+        raise OptionError("command", f"there is no program {word!r} on PATH. {fix}")
 
     def _check_path(
         self,
         word: str,
         position: int,
-        laid_out: set[str],
+        provided: set[str],
         may_be_made: bool,
         is_remote: bool,
     ) -> None:
@@ -165,9 +165,9 @@ class Recipe:
                     f"{word} cannot be executed. Put its interpreter first, such as "
                     '"{{python}}", or use chmod +x.',
                 )
-        elif path.parts and path.parts[0] not in laid_out:
-            is_beside = (self.here / path).exists()
-            if is_beside or (position == 0 and not may_be_made):
+        elif path.parts and path.parts[0] not in provided:
+            is_in_here = (self.here / path).exists()
+            if is_in_here or (position == 0 and not may_be_made):
                 raise OptionError(
                     "command",
                     f"{word!r} is not in the run's folder, where the command runs. "
@@ -204,11 +204,10 @@ class Recipe:
         """Map each name in the run's folder to the file that it comes from."""
         if isinstance(given, Mapping):
             pairs = [(_text(key, n), _text(key, path)) for n, path in given.items()]
-        elif isinstance(given, list | tuple):
+        else:
+            expect(isinstance(given, list | tuple), key, given, "a list in [ ]")
             paths = [_text(key, path) for path in given]
             pairs = [(Path(path).name, path) for path in paths]
-        else:
-            raise OptionError(key, f"{given!r:.60} is no list. Put it in [ ].")
         sources: dict[str, Path] = {}
         for name, path in pairs:
             check_inside(key, name)
@@ -225,36 +224,34 @@ class Recipe:
         return sources
 
 
-def seconds(key: str, value: Any, may_be_zero: bool = False) -> float:
-    """Require a time span."""
-    is_number = isinstance(value, int | float) and not isinstance(value, bool)
-    if not (is_number and (value > 0 or (may_be_zero and value == 0))):
-        raise OptionError(
-            key, f"{value!r} is no positive number of seconds. Write 3600 for an hour."
-        )
-    return min(float(value), math.ldexp(1, 40))
+def _is_number(value: Any) -> bool:
+    return isinstance(value, int | float) and not isinstance(value, bool)
+
+
+def _is_count(value: Any) -> bool:
+    return type(value) is int and value >= 0
+
+
+def _seconds(key: str, value: Any, may_be_zero: bool = False) -> float:
+    is_valid = _is_number(value) and (value > 0 or (may_be_zero and value == 0))
+    expect(is_valid, key, value, "a positive number of seconds, such as 3600")
+    return min(float(value), 2.0**40)
 
 
 def _text(key: str, value: Any) -> str:
-    if isinstance(value, os.PathLike):
-        value = os.fspath(value)
-    if not isinstance(value, str) or "\0" in value:
-        raise OptionError(key, f"{value!r:.60} is no text. Put it in quotes.")
-    return value
+    text = os.fspath(value) if isinstance(value, os.PathLike) else value
+    expect(isinstance(text, str) and "\0" not in text, key, text, "text in quotes")
+    return text
 
 
 def _word(key: str, value: Any) -> str:
-    is_number = isinstance(value, int | float) and not isinstance(value, bool)
-    return str(value) if is_number else _text(key, value)
+    return str(value) if _is_number(value) else _text(key, value)
 
 
 def _command(command: Any) -> list[Template]:
-    if not (isinstance(command, list | tuple) and command and command[0]):
-        raise OptionError(
-            "command",
-            f"{command!r:.100} is no list of a program and its arguments. There is no "
-            'shell, so write ["solver", "-i", "deck.inp"].',
-        )
+    is_valid = isinstance(command, list | tuple) and command and command[0]
+    example = '["solver", "-i", "deck.inp"]. There is no shell'
+    expect(is_valid, "command", command, f"a list such as {example}")
     words = [_word("command", word) for word in command]
     return [Template(word, f"the argument {word!r}") for word in words]
 
@@ -276,8 +273,9 @@ def _errors(encoding: str) -> str:
 
 
 def _environment(env: Any) -> dict[str, Template]:
-    if not isinstance(env, Mapping | None):
-        raise OptionError("env", f'{env!r:.60} is no table such as {{ NAME = "1" }}.')
+    expect(
+        isinstance(env, Mapping | None), "env", env, 'a table such as { NAME = "1" }'
+    )
     for name in env or {}:
         if "=" in _text("env", name) or not name:
             raise OptionError("env", f"{name!r} cannot name an environment variable.")
@@ -285,16 +283,3 @@ def _environment(env: Any) -> dict[str, Template]:
         name: Template(_word(f"env.{name}", value), f"the value of {name}")
         for name, value in (env or {}).items()
     }
-
-
-def _retries(retries: Any) -> int:
-    if type(retries) is not int or retries < 0:
-        raise OptionError("retries", f"{retries!r} is no whole number from 0.")
-    return retries
-
-
-def _exit_codes(codes: Any) -> tuple[int, ...]:
-    is_list = isinstance(codes, list | tuple) and len(codes) > 0
-    if not (is_list and all(type(code) is int and code >= 0 for code in codes)):
-        raise OptionError("exit_codes", f"{codes!r} is no list such as [0, 1].")
-    return tuple(codes)

@@ -4,8 +4,8 @@ This is a script, started for each program in a session of its own. Being a sepa
 process, it can still clean up when its parent was killed outright. On Linux it adopts
 the program's orphans, so that even a daemon stays among its descendants.
 
-It reads its orders as one line of JSON, and takes the end of its input as the order to
-stop. It answers with the program's process id, and then with how the program ended.
+It reads its request as one line of JSON, and stops when any more input or its end
+arrives. It replies with the program's process id, and then with the outcome.
 """
 
 from __future__ import annotations
@@ -25,26 +25,26 @@ import psutil
 
 # Time for a solver to hand back its licence, between SIGTERM and SIGKILL.
 GRACE_SECONDS = 5.0
-_POLL_SECONDS, _CENSUS_SECONDS = 0.02, 2.0
+_POLL_SECONDS, _SCAN_SECONDS = 0.02, 2.0
 _PR_SET_CHILD_SUBREAPER = 36
 
 
-class Family:
-    """A program and all that descends from it."""
+class ProcessTree:
+    """A program and all its descendant processes."""
 
     def __init__(self, program: subprocess.Popen[bytes]) -> None:
         self.program = program
         self.members: set[psutil.Process] = set()
 
     def alive(self) -> set[psutil.Process]:
-        """Return the living members. Where orphans are not adopted, memory serves."""
+        """Return the live processes, including orphans that an earlier scan found."""
         self.program.poll()
         found = self.members | set(psutil.Process().children(recursive=True))
         self.members = set(filter(self._is_alive, found))
         return self.members
 
     def end(self, grace: float) -> int:
-        """Ask every member to stop, kill those that do not, and count them."""
+        """Terminate every process, kill it after `grace` seconds, and count them."""
         deadline, asked = time.monotonic() + grace, set()
         # A process that waits for a dead disk survives even SIGKILL.
         while (members := self.alive()) and time.monotonic() < deadline + GRACE_SECONDS:
@@ -57,9 +57,8 @@ class Family:
                         member.resume()
             asked |= members
             time.sleep(_POLL_SECONDS)
-        if (
-            sys.platform == "darwin"
-        ):  # Orphans that no census saw are still in the group.
+        # Orphans that no scan found are still in the process group.
+        if sys.platform == "darwin":
             with suppress(OSError):
                 os.killpg(self.program.pid, signal.SIGKILL)
         return len(asked)
@@ -77,57 +76,58 @@ class Family:
 
 
 def main() -> None:
+    """Serve one request."""
     parent, reasons = os.getppid(), []
     for name in ("SIGINT", "SIGTERM", "SIGHUP"):
         if hasattr(signal, name):
             signal.signal(getattr(signal, name), lambda *_: reasons.append("signalled"))
     if not (line := sys.stdin.readline()):
         return
-    orders = json.loads(line)
+    request = json.loads(line)
     threading.Thread(target=_await_end_of_input, args=[reasons], daemon=True).start()
     if sys.platform == "linux":
         ctypes.CDLL(None).prctl(
             _PR_SET_CHILD_SUBREAPER, *map(ctypes.c_ulong, (1, 0, 0, 0))
         )
-    with open(orders["lock"], "ab") as lock:
+    with open(request["lock"], "ab") as lock:
         if sys.platform != "win32":
             import fcntl
 
             with suppress(OSError):
                 fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
         try:
-            family = Family(_start(orders))
+            tree = ProcessTree(_start(request))
         except (OSError, ValueError) as error:
-            _answer(ending="unstartable", error=str(error))
+            _reply(status="unstartable", error=str(error))
             return
         try:
-            _answer(pid=family.program.pid)
-            ending = _watch(family, orders["timeout"], parent, reasons)
+            _reply(pid=tree.program.pid)
+            status = _watch(tree, request["timeout"], parent, reasons)
         finally:
-            ended = family.end(orders["grace"])
-    _answer(ending=ending, code=family.program.poll(), ended=ended)
+            ended = tree.end(request["grace"])
+    _reply(status=status, code=tree.program.poll(), ended=ended)
 
 
-def _start(orders: dict[str, Any]) -> subprocess.Popen[bytes]:
+def _start(request: dict[str, Any]) -> subprocess.Popen[bytes]:
     with ExitStack() as files:
         return subprocess.Popen(
-            orders["command"],
-            cwd=orders["folder"],
-            env=os.environ | orders["env"],
-            stdin=files.enter_context(open(orders["stdin"] or os.devnull, "rb")),
-            stdout=files.enter_context(open(orders["stdout"], "wb")),
-            stderr=files.enter_context(open(orders["stderr"], "wb")),
+            request["command"],
+            cwd=request["folder"],
+            env=os.environ | request["env"],
+            stdin=files.enter_context(open(request["stdin"] or os.devnull, "rb")),
+            stdout=files.enter_context(open(request["stdout"], "wb")),
+            stderr=files.enter_context(open(request["stderr"], "wb")),
             # A script's `kill 0` must not reach this process.
             process_group=None if sys.platform == "win32" else 0,
         )
 
 
 def _watch(
-    family: Family, timeout: float | None, parent: int, reasons: list[str]
+    tree: ProcessTree, timeout: float | None, parent: int, reasons: list[str]
 ) -> str:
-    began = counted = time.monotonic()
+    began = scanned = time.monotonic()
     while True:
-        has_ended = family.program.poll() is not None
+        has_ended = tree.program.poll() is not None
         # After a signal, even a clean exit may follow half a calculation.
         if "signalled" in reasons:
             return "signalled"
@@ -137,10 +137,10 @@ def _watch(
         if reasons or os.getppid() != parent:
             return "stopped"
         if timeout is not None and time.monotonic() - began > timeout:
-            return "late"
-        if time.monotonic() - counted > _CENSUS_SECONDS:
-            counted = time.monotonic()
-            family.alive()
+            return "timeout"
+        if time.monotonic() - scanned > _SCAN_SECONDS:
+            scanned = time.monotonic()
+            tree.alive()
         time.sleep(_POLL_SECONDS)
 
 
@@ -149,9 +149,9 @@ def _await_end_of_input(reasons: list[str]) -> None:
     reasons.append("stopped")
 
 
-def _answer(**answer: Any) -> None:
+def _reply(**reply: Any) -> None:
     with suppress(OSError):  # Nobody is left to listen.
-        os.write(sys.stdout.fileno(), json.dumps(answer).encode() + b"\n")
+        os.write(sys.stdout.fileno(), json.dumps(reply).encode() + b"\n")
 
 
 if __name__ == "__main__":

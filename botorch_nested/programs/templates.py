@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from botorch_nested.programs.text import choices
+from botorch_nested.programs.errors import did_you_mean
 
 _BRACES = '{{"{{"}}'
 _PLACEHOLDER = re.compile(rf"{re.escape(_BRACES)}|\{{\{{([^{{}}\n]*)\}}\}}")
@@ -47,10 +47,15 @@ class Template:
         return [self._field(match) for match in matches if match[0] != _BRACES]
 
     def place(self, line: int) -> str:
+        """Say where a line is, for an error."""
         return f"line {line} of {self.where}" if self.is_file else self.where
 
+    def mention(self, field: Field) -> str:
+        """Return the start of an error about a placeholder."""
+        return f"{self.place(field.line)} has {{{{{field.name}}}}}"
+
     def filled(self, values: Mapping[str, Any]) -> str:
-        """Return the text with values in it. An array's are parted by blanks."""
+        """Return the text with values in it. Blanks separate an array's elements."""
 
         def replacement(match: re.Match[str]) -> str:
             if match[0] == _BRACES:
@@ -68,10 +73,10 @@ class Template:
 
     def written(self, field: Field, values: Mapping[str, Any]) -> list[str]:
         """Return the text of a placeholder's value, or of each of its elements."""
-        start = f"{self.place(field.line)} has {{{{{field.name}}}}}"
+        start = self.mention(field)
         if field.name not in values:
             raise ValueError(
-                f"{start}, which is unknown. {choices(field.name, values)}"
+                f"{start}, which is unknown. {did_you_mean(field.name, values)}"
             )
         value = values[field.name]
         items = [value] if isinstance(value, str) else np.ravel(value).tolist()
@@ -102,14 +107,16 @@ class Template:
 
 
 def literal(text: str) -> str:
-    """Return a template that gives this very text."""
+    """Escape text, so that a template gives it unchanged."""
     return text.replace("{{", _BRACES)
 
 
 def formatted(value: str | float, form: str) -> str:
     """Write a value in one of Python's formats, and never wider than that says.
 
-    A width alone holds as many digits as fit.
+    Args:
+        value: A number or text.
+        form: A format specification. A width alone holds as many digits as fit.
     """
     side, digits, precision, kind = _FORMAT.findall(form)[0]
     width = int(digits or 0)
@@ -148,13 +155,13 @@ def _shortest(value: float, width: int) -> str:
         exact = exact.replace("e", ".0e")
     if not width or len(exact) <= width:
         return exact
-    fitting = [text for text in _spellings(value) if len(text) <= width]
+    fitting = [text for text in _notations(value) if len(text) <= width]
     nearest = min(fitting, key=lambda text: abs(float(text) - value), default=exact)
     # A field that keeps no digit at all is an error, not a rounding.
     return nearest if abs(float(nearest) - value) <= abs(value) / 2 else exact
 
 
-def _spellings(value: float) -> Iterator[str]:
+def _notations(value: float) -> Iterator[str]:
     for decimals in range(20):
         plain = f"{value:#.{decimals}f}"
         yield plain

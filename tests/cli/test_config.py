@@ -1,5 +1,6 @@
 """A mistake in a study's TOML file is reported with its key, before anything runs."""
 
+import re
 import sys
 from pathlib import Path
 
@@ -40,7 +41,7 @@ def file(tmp_path, monkeypatch):
     monkeypatch.setattr(sys, "path", sys.path.copy())
     (tmp_path / "shape.py").write_text("def f(h, x): ...\ndef g(): ...\n")
     (tmp_path / "joint.inp").write_text("*\n{{gap}}, {{shim:4.2f}}\n")
-    (tmp_path / "data.csv").write_text("t,width\n0,1\n1,?\n")
+    (tmp_path / "data.csv").write_text("t,width,shim\n0,1,0\n1,?,0\n")
     return tmp_path / "study.toml"
 
 
@@ -56,10 +57,16 @@ def file(tmp_path, monkeypatch):
         ("9", "9\nkernel = 'rbff'", "kernel 'rbff'"),
         ("9", "9\ntransform = 'ln'", "transform 'ln'"),
         ("9", "9\ncosts = { shape = 1 }", "costs is"),
-        ("9", "9\npatience = -1", "patience"),
+        ("9", "9\npatience = -1", "patience is -1"),
         ("9", "9\ninitial = [{ width = 1 }]", "initial: .*no 'shim'"),
-        ("9", "9\ninitial = [{ width = 1, shim = 1 }]", "initial"),
-        ("9", "9\ncandidates = 'data.csv'", "candidates: in .*line 3: '\\?'"),
+        ("9", "9\ninitial = [{ width = 1, shim = 1 }]", "Row 0 of initial"),
+        ("9", "9\ninitial = [{ width = 1, shim = '0' }]", "initial.shim: .*a number"),
+        ("9", "9\ninitial = { file = 'data.csv', sheet = 's' }", "not a workbook"),
+        (
+            "9",
+            "9\ncandidates = 'data.csv'",
+            "candidates: in .*line 3, column 'width': '\\?'",
+        ),
         ('"stress"\n', '"Stress"\n', "minimize: .*Did you mean 'stress'"),
         ('"stress"\n', "stress\n", "Put text in quotes"),
         ('minimize = "stress"', "maximize = true", "maximize: name the output"),
@@ -112,8 +119,10 @@ def file(tmp_path, monkeypatch):
 def test_mistakes(file, old, new, complaint):
     assert old in STUDY
     file.write_text(STUDY.replace(old, new, 1))
-    with pytest.raises(ValueError, match=complaint):
+    with pytest.raises(ValueError) as caught:
         StudyConfig(file)
+    # The folder is named after the test's parameters, so it would match many of them.
+    assert re.search(complaint, str(caught.value).replace(str(file.parent), ""))
     assert not {"study.json", "study.runs"} & {p.name for p in file.parent.iterdir()}
 
 

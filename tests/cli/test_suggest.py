@@ -99,7 +99,7 @@ def test_pending_and_failed_rows_are_not_suggested_again(suggest, results):
     assert (first - second).abs().max() > 1e-3
 
 
-def test_candidates_keep_their_labels_as_text(suggest, tmp_path):
+def test_candidates_keep_their_names_as_text(suggest, tmp_path):
     pool = pd.DataFrame([*X[:2], *points(3, seed=1).numpy()], columns=NAMES[:3])
     pool.assign(name=["a", "b", "=1+1", "007", "plain"]).to_csv(
         tmp_path / "pool.csv", index=False
@@ -110,33 +110,52 @@ def test_candidates_keep_their_labels_as_text(suggest, tmp_path):
         "'007",
         "plain",
     }
-    assert "candidate" in suggest(CLEAN, *options, "-q", "4", status=2)
+    error = suggest(CLEAN, *options, "-q", "4", status=2)
+    assert "candidate" in error.replace(str(tmp_path), "")
 
 
 @pytest.mark.parametrize(
     "content, message",
     [
         (CLEAN.replace("h2", "h3"), "no column 'h2'"),
-        (CLEAN + "0.1,0.2,0.3,1,2,about 3\n", "Line 14 .* 'about 3' under 'stress'"),
-        (CLEAN + "0.1,,0.3,1,2,3\n", "Line 14 .* no number under 'load case'"),
+        (
+            CLEAN + "0.1,0.2,0.3,1,2,about 3\n",
+            "line 14, column 'stress': 'about 3' .*failed",
+        ),
+        (CLEAN + "0.1,,0.3,1,2,3\n", "line 14 has no value under 'load case'"),
         (CLEAN + "0.1,0.2,0.3,1,,3\n", "Line 14 .* objective but no 'h2'"),
-        (CLEAN + "0,1,0,2,0,3,1,2,3\n", "Line 14 .* more cells"),
+        (CLEAN + "0,1,0,2,0,3,1,2,3\n", "line 14 has 9 cell"),
         (CLEAN + '0.1,0.2,0.3,1,2,"3\n0.2,0.2,0.3,1,2,3\n', "never closed"),
         (
             ";".join(NAMES) + "\n0;1;1;1,250;2;3\n",
-            "could be 1250 or 1.25. Pass --decimal",
+            "could be 1250 or 1.25. Set .*--decimal",
         ),
-        (TABLE.assign(GAP=1).to_csv(index=False), "two columns named 'gap'"),
-        (TABLE.rename({11: "Total"}).to_csv(), "Line 13 .* summary"),
-        (workbook(TABLE, TABLE), "Choose one with --sheet"),
-        (workbook(TABLE.assign(stress="=A1")), "'=A1' under 'stress'"),
-        (b"PK\x03\x04 broken", "no readable xlsx"),
+        (TABLE.assign(x=1).to_csv().replace(",x", ",gap"), "two columns named 'gap'"),
+        (TABLE.rename({11: "Total"}).to_csv(), "line 13 .* summary"),
+        (workbook(TABLE, TABLE), "Choose one .*--sheet"),
+        (workbook(TABLE.assign(stress="=A1")), "column 'stress': '=A1' is a formula"),
+        (b"PK\x03\x04 broken", "xlsx data is damaged"),
         (bytes(range(256)), "no column"),
     ],
     ids=range(13),
 )
 def test_a_mistake_gets_a_message(suggest, content, message):
     assert pd.Series(suggest(content, status=2)).str.contains(message).all()
+
+
+def test_a_missing_file_and_an_unknown_encoding_get_a_message(suggest, capsys):
+    assert "'latin-99' is unknown" in suggest(CLEAN, "--encoding=latin-99", status=2)
+    assert main(["suggest", "no-such.csv", *ROLES, *BOUNDS]) == 2
+    assert "give an empty file" in capsys.readouterr().err
+
+
+def test_a_workbooks_other_columns_are_printed_as_it_shows_them(suggest, tmp_path):
+    pool = TABLE[NAMES[:3]][:1].assign(name="two\nlines", price=-1.25, code="-1D3")
+    (tmp_path / "pool.xlsx").write_bytes(workbook(pool))
+    printed = suggest("", *BOUNDS, "--candidates", str(tmp_path / "pool.xlsx"))
+    assert printed[["name", "price", "code"]].values.tolist() == [
+        ["two\nlines", -1.25, "'-1D3"]
+    ]
 
 
 def test_bad_bounds_get_a_message(suggest):

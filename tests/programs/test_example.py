@@ -29,7 +29,9 @@ def test_the_panel_is_shaped_and_joined(tmp_path):
     file.write_text(file.read_text().replace("budget = 30", "budget = 3"))
     assert main(["run", str(file)]) == 0
     sag = WEIGHT * BOLTS**2 * (6 * 1200**2 - 4800 * BOLTS + BOLTS**2) / (24 * STIFFNESS)
-    for run in json.loads(file.with_suffix(".json").read_text())["runs"]:
+    runs = json.loads(file.with_suffix(".json").read_text())["runs"]
+    assert len(runs) == 3
+    for run in runs:
         *forces, shim = run["x"]
         gap = flexibility([600, 1000]) @ forces - sag
         np.testing.assert_allclose(run["outputs"]["shape"], gap, atol=0.05)

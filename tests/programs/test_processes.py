@@ -76,7 +76,7 @@ def test_what_a_program_leaves_behind_is_ended_and_named(tmp_path):
     script = "(setsid sleep 600 & echo $! > started)"
     with pytest.raises(RuntimeError, match="left 1 process.*background"):
         Program(["sh", "-c", script], ["y"])(folder=tmp_path)
-    assert not alive(started(tmp_path))
+    assert len(started(tmp_path)) == 1 and not alive(started(tmp_path))
 
 
 def test_a_script_that_signals_its_own_group_still_succeeds(tmp_path):

@@ -1,4 +1,4 @@
-"""Outputs are read as solvers write them, or refused with the line and the mend."""
+"""Outputs are read as solvers write them, or refused with the line and the fix."""
 
 import json
 
@@ -7,9 +7,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from botorch_nested.programs.numerals import as_number
-from botorch_nested.programs.outputs import Output, read_outputs_option
-from botorch_nested.programs.text import decoded, tail
+from botorch_nested.programs.outputs import Output, parse_outputs
+from botorch_nested.programs.reading.numbers import parse_number
+from botorch_nested.programs.reading.text import decoded, tail
 
 reals = st.floats(-1e99, 1e99)
 
@@ -49,7 +49,7 @@ def test_printed_lines(text, value):
 @pytest.mark.parametrize(
     ("text", "complaint"),
     [
-        ("\ngap = 1,5", 'line 2.*set decimal = ","'),
+        ("\ngap = 1,5", 'line 2.*If its mark is ",", set the option decimal'),
         ("gap = 1,234.5", "not a plain number"),
         ("gap = 1 234.5", "one number or several"),
         ("gap = 4.7k", "not a plain number"),
@@ -62,19 +62,19 @@ def test_printed_lines(text, value):
         ("Max GAP = 3", "nearest is 'Max GAP = 3'"),
     ],
 )
-def test_doubtful_lines_are_refused(text, complaint):
+def test_ambiguous_lines_are_refused(text, complaint):
     with pytest.raises(ValueError, match=complaint):
         read(text)
 
 
 @given(reals, st.sampled_from("EeDdQ"))
 def test_any_number_comes_back_from_fortran(value, letter):
-    assert as_number(f"{value:.17E}".replace("E", letter)) == value
-    assert as_number(f"{value:.17E}".replace("E", "")) == value
+    assert parse_number(f"{value:.17E}".replace("E", letter)) == value
+    assert parse_number(f"{value:.17E}".replace("E", "")) == value
     assert read(f"gap = {value!r}".replace(".", ","), decimal=",") == value
 
 
-def test_labels_markers_and_choices():
+def test_labels_sections_and_reductions():
     text = "Max  gap = 1\nstep 2\nMax gap = -7\nMax gap = 3\nend\nMax gap = 4"
     taken = {"first": 1, "last": 4, "all": [1, -7, 3, 4], "absmax": 7, "mean": 0.25}
     assert {take: read(text, label="Max gap", take=take) for take in taken} == taken
@@ -126,6 +126,9 @@ def test_any_table_comes_back(rows, gap, mark):
         ("Index  t   v\n---\n0\t0.\t1.5\t\n\x0cIndex  t   v\n1\t1.\t-2\t", {}),
         ("time (s)   v   top speed\n 0.0E+00 1.5E+00 3\n 1.0E+00-2.0E+00 4", {}),
         ('"t";"v"\n0;1,5\n1;-2\nTotal;-0,5', {"decimal": ","}),
+        ("t;v\n0;1,5\n1;-2", {}),
+        ('t,v\n0,"1,500"\n1,-2', {"decimal": ","}),
+        ("t,v\n0,1.5\n1,-2\n100 200", {}),
         ("name,v,note\nfirst one,1.5,\nsecond,-2,odd", {}),
         ("v\nt v\n0 9\nstep 2\nt v\n0 1.5\n1 -2", {"after": "step"}),
         ("t v\n0 1.5\n1 -2\nother\n5 6", {"before": "other"}),
@@ -140,19 +143,34 @@ def test_tables_among_other_text(text, options):
     ("text", "complaint"),
     [
         ("t v\n0 1\n1", "line 3 has 1 cell"),
-        ("t,v\n0,1\n1,\n2,3", "line 3: the value is empty"),
-        ("t,v\n0,1\n1,n/a", "line 3: 'n/a' is not a number"),
+        ("t,v\n0,1\n1,\n2,3", "line 3, column 'v': '' is empty"),
+        ("t,v\n0,1\n1,n/a", "line 3, column 'v': 'n/a' is not a number"),
         ("t v\n0 1\n1 *****", "too wide"),
         ("t v\n0 1\nWARNING: slow\n1 2", "stops at line 3"),
-        ("t;v\n0;1,5", 'set decimal = ","'),
+        ("t;v\n0;1,500", "could be 1500 or 1.5. Set the option decimal"),
+        ("t;v\n0;1.5\n1;2,5", "line 3.*Other cells have that mark"),
+        ("t,v\n0,1\n1,failed", "'failed' is not a number"),
+        ("name,t,v\nfirst,0,(0.25)\nsecond,1,2", "line 2, .* is not a number"),
         ("t,v\n0,1,5", "3 cell"),
-        ("v,v\n0,1", "twice"),
+        ("v,v\n0,1", "two columns named"),
         ("t,u\n0,1", "stand under 't,u'"),
     ],
 )
 def test_a_curve_never_loses_points_unnoticed(text, complaint):
     with pytest.raises(ValueError, match=complaint):
         read(text, column="v")
+
+
+def test_a_row_whose_numbers_all_group_thousands_is_not_lost():
+    text = "t;v\n1 000;1 234,5\n1;2\n2 000;2 000"
+    assert read(text, column="v") == read(text, column=2) == [1234.5, 2, 2000]
+
+
+def test_decimal_commas_are_not_taken_for_delimiters_around_a_grouped_number():
+    with pytest.raises(ValueError, match="'5 100' is not one number"):
+        read("0,5 100,5", column=2)
+    assert read("0,5 100,5", column=2, decimal=",") == [100.5]
+    assert read("0,5 100,5 200,5", column=1) == [0.5]
 
 
 def test_a_curve_is_put_on_a_fixed_grid():
@@ -187,9 +205,9 @@ def test_the_end_of_a_long_log(tmp_path):
         ({"column": 1, "at": [1]}, "against: it is missing"),
         ({"column": 1, "against": 2, "at": ["1"]}, "at: .*numbers"),
         ({"encoding": "latin-99"}, "encoding"),
-        ("out.txt", "no table of options"),
+        ("out.txt", "not a table of options"),
     ],
 )
-def test_mistaken_options_are_named(options, complaint):
+def test_invalid_options_are_named(options, complaint):
     with pytest.raises(ValueError, match=complaint):
-        read_outputs_option({"gap": options})
+        parse_outputs({"gap": options})

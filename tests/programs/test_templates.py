@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from botorch_nested.programs.recipe import Recipe
+from botorch_nested import Program
 from botorch_nested.programs.templates import Template, formatted
 
 VALUES = {"t": 2 / 3, "n": 4, "resin": "a b; {{t}}", "v": np.array([1.0, -2.5])}
@@ -62,6 +62,6 @@ def test_mistakes(text, complaint):
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "cp1251", "utf-16"])
 def test_the_rest_of_a_deck_stays_byte_for_byte(tmp_path, encoding):
     (tmp_path / "deck").write_bytes("* зазор\r\n{{n}}\t\r\n".encode(encoding))
-    recipe = Recipe(["solver"], ["y"], templates={"in/a.inp": "deck"}, here=tmp_path)
-    recipe.lay_out(tmp_path, VALUES)
+    program = Program(["solver"], ["y"], templates={"in/a.inp": "deck"}, here=tmp_path)
+    program._recipe.write_inputs(tmp_path, VALUES)
     assert (tmp_path / "in/a.inp").read_bytes() == "* зазор\r\n4\t\r\n".encode(encoding)

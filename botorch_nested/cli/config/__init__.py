@@ -1,1 +1,1 @@
-"""Reads the TOML file of `botorch-nested run` into arguments for the loop."""
+"""Turns the config (the TOML file of `botorch-nested run`) into a study."""

@@ -1,19 +1,18 @@
-"""Parses the file, and checks the shape of its tables."""
+"""Parses the config's TOML, and checks the keys and types in its tables."""
 
 from __future__ import annotations
 
 import re
 import tomllib
-from collections.abc import Collection, Iterator
-from contextlib import contextmanager
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
 from botorch_nested.options import OptimizerOptions, RunOptions, declared
-from botorch_nested.programs.outputs import OptionError
-from botorch_nested.programs.text import choices, encoding_of
+from botorch_nested.programs.errors import OptionError, expect, refuse_unknown_keys
+from botorch_nested.programs.reading.text import encoding_of
 
-# The options of `minimize` that go to it as they are, with what each may be.
+# The options of `minimize` that go to it as they are, with the types of each.
 PASSED_ON: dict[str, tuple[type, ...]] = {
     name: option.toml
     for name, option in declared(RunOptions, OptimizerOptions).items()
@@ -69,59 +68,55 @@ def load(path: Path) -> dict[str, Any]:
 
 
 def _explained(error: tomllib.TOMLDecodeError, text: str) -> str:
-    complaint = f"it is not valid TOML: {error}."
+    message = f"it is not valid TOML: {error}."
     if text.lstrip().startswith("{"):
         return "it is JSON. Give the study's TOML file, which resumes it."
     if not (place := re.search(r"line (\d+)", str(error))):
-        return f"{complaint} A quote or a bracket may not be closed."
+        return f"{message} A quote or a bracket may not be closed."
     line = text.split("\n")[int(place[1]) - 1].strip(" \t")
     hints = [hint for pattern, hint in _HINTS.items() if re.search(pattern, line)]
     if re.search("overwrite|twice|Duplicate", str(error)):
         hints = ["This key is there twice. Keep one."]
-    return "\n".join([complaint, f"    {line:.200}", *hints[:1]])
-
-
-@contextmanager
-def within(key: str) -> Iterator[None]:
-    """Give the mistakes that are raised inside the path of their key."""
-    try:
-        yield
-    except OptionError as error:
-        raise error.under(key) from None
-    except (ValueError, TypeError) as error:
-        raise OptionError(key, str(error)) from None
+    return "\n".join([message, f"    {line:.200}", *hints[:1]])
 
 
 def check_keys(table: dict[str, Any], known: Collection[str]) -> None:
-    """Refuse a key that would otherwise be ignored."""
-    for key in table:
-        if key in known:
-            continue
-        if key in TOP_KEYS:
-            raise OptionError(
-                key,
-                "it is an option of the whole study. Move it above the first [table].",
-            )
-        raise OptionError(key, f"there is no such key. {choices(key, known)}")
+    """Refuse an unknown key, with a hint if it is only in the wrong table."""
+    for key in (key for key in table if key in TOP_KEYS and key not in known):
+        raise OptionError(
+            key, "it is an option of the whole study. Move it above the first [table]."
+        )
+    refuse_unknown_keys(table, known)
 
 
 def get(table: dict[str, Any], key: str, *kinds: type, default: Any = None) -> Any:
-    """Return a value, which must be of one of these kinds."""
-    if key in table and type(table[key]) not in kinds:
+    """Return a value from a table, and check its type.
+
+    Args:
+        table: A table of the config.
+        key: The key.
+        *kinds: The types that the value may have.
+        default: What to return if the key is missing.
+    """
+    if key in table:
         wanted = [_KINDS[k] for k in kinds if not (k is int and float in kinds)]
-        raise OptionError(
-            key, f"it is {table[key]!r:.100}. Give {' or '.join(wanted)}."
-        )
+        expect(type(table[key]) in kinds, key, table[key], " or ".join(wanted))
     return table.get(key, default)
 
 
-def names(table: dict[str, Any], key: str) -> list[str]:
-    """Return a list of texts, of which one may stand without brackets."""
+def get_path(table: dict[str, Any], key: str, here: Path) -> Path | None:
+    """Return a path that may start at `here`, or None if the key is missing."""
+    if (given := get(table, key, str)) is None:
+        return None
+    return (here / Path(given.replace("{{here}}", str(here))).expanduser()).resolve()
+
+
+def get_names(table: dict[str, Any], key: str) -> list[str]:
+    """Return a list of distinct strings. A single one needs no brackets."""
     given = get(table, key, list, str, default=[])
     listed = [given] if isinstance(given, str) else given
     for name in listed:
-        if not isinstance(name, str):
-            raise OptionError(key, f"it holds {name!r:.60}. Give text in quotes.")
+        expect(isinstance(name, str), key, given, "text in quotes")
         if listed.count(name) > 1:
             raise OptionError(key, f"{name!r} is there twice. Drop one.")
     return listed

@@ -1,4 +1,4 @@
-"""Reads how the stages hang together, what is optimised and what is limited."""
+"""Reads the config's graph of stages, its objectives and its constraints."""
 
 from __future__ import annotations
 
@@ -7,28 +7,21 @@ from dataclasses import dataclass, replace
 from graphlib import CycleError, TopologicalSorter
 from typing import Any
 
-from botorch_nested.cli.config.document import check_keys, get, names, within
-from botorch_nested.cli.config.variables import why_unread
-from botorch_nested.programs.outputs import OptionError
-from botorch_nested.programs.text import choices
+from botorch_nested.cli.config.document import check_keys, get, get_names
+from botorch_nested.cli.config.variables import unread_variable_error
+from botorch_nested.programs.errors import OptionError, did_you_mean, within
 from botorch_nested.study.constraints.outputs import ANY_STAGE, Constraint
 from botorch_nested.study.constraints.reading import read_constraints
 from botorch_nested.study.space import Space
 
-_MODEL_KEYS = ("kernel", "trend", "noise", "transform")
+MODEL_KEYS = ("kernel", "trend", "noise", "transform")
 PROCESS_KEYS = ("templates", "files", "env", "timeout", "retries", "retry_wait")
-_SIMULATOR_KEYS = ("inputs", "parents", "outputs", *PROCESS_KEYS, *_MODEL_KEYS)
+_LINK_KEYS = ("inputs", "parents", "outputs")
+_SIMULATOR_KEYS = (*_LINK_KEYS, *PROCESS_KEYS, *MODEL_KEYS)
 KEYS = {
     "command": ("command", "stdin", "exit_codes", *_SIMULATOR_KEYS),
     "function": ("function", "cheap", *_SIMULATOR_KEYS),
-    "cheap function": (
-        "function",
-        "cheap",
-        "vectorized",
-        "inputs",
-        "parents",
-        "outputs",
-    ),
+    "cheap function": ("function", "cheap", "vectorized", *_LINK_KEYS),
     "misfit": ("misfit", "parents"),
 }
 
@@ -46,7 +39,16 @@ class Node:
 
 
 class Graph:
-    """The stages with parents first, and the stage behind each output."""
+    """The stages of a config.
+
+    Args:
+        document: The config.
+        space: Its variables.
+
+    Attributes:
+        nodes: The stages by name, with parents first.
+        owners: For each output, the stage that gives it.
+    """
 
     def __init__(self, document: dict[str, Any], space: Space) -> None:
         if not (tables := get(document, "stages", dict)):
@@ -61,18 +63,20 @@ class Graph:
         self.nodes = {name: self.nodes[name] for name in self._order()}
         read = {name for node in self.nodes.values() for name in node.inputs}
         if unread := [name for name in space.names if name not in read]:
-            raise why_unread(unread[0])
+            raise unread_variable_error(unread[0])
 
     @property
-    def ends(self) -> list[str]:
-        """The stages that feed no other."""
+    def sinks(self) -> list[str]:
+        """The stages without children."""
         fed = {parent for node in self.nodes.values() for parent in node.parents}
         return [name for name in self.nodes if name not in fed]
 
     def inherited(self, node: Node) -> list[str]:
+        """Return the outputs of a stage's parents."""
         return [name for parent in node.parents for name in self.nodes[parent].outputs]
 
     def misfits_among(self, stages: list[str]) -> list[str]:
+        """Return those of some stages that are misfits."""
         return [name for name in stages if self.nodes[name].kind == "misfit"]
 
     def objectives(self, document: dict[str, Any]) -> dict[str, bool]:
@@ -81,10 +85,10 @@ class Graph:
         for key in (key for key in document if key in ("minimize", "maximize")):
             if isinstance(document[key], bool):
                 raise OptionError(key, f'name the output, as in {key} = "stress".')
-            for name in names(document, key):
+            for name in get_names(document, key):
                 if name not in self.owners:
-                    mend = choices(name, self.owners)
-                    raise OptionError(key, f"no stage has the output {name!r}. {mend}")
+                    fix = did_you_mean(name, self.owners)
+                    raise OptionError(key, f"no stage has the output {name!r}. {fix}")
                 if name in objectives:
                     raise OptionError(key, f"{name!r} cannot go both ways. Drop one.")
                 objectives[name] = key == "maximize"
@@ -97,38 +101,38 @@ class Graph:
         return objectives
 
     def constraints(self, document: dict[str, Any]) -> list[str | Constraint]:
-        """Return the rules as text, and the limits with the stages that they read."""
+        """Return input constraints as text, and output constraints with their stage."""
         constraints: list[str | Constraint] = []
-        for text in names(document, "constraints"):
+        for text in get_names(document, "constraints"):
             with within("constraints"):
-                limits, _ = read_constraints([text], self.space, list(self.nodes))
-                constraints += [self._owned(limit, text) for limit in limits] or [text]
+                found, _ = read_constraints([text], self.space, list(self.nodes))
+                constraints += [self._with_stage(c, text) for c in found] or [text]
         return constraints
 
-    def _owned(self, limit: Constraint, text: str) -> Constraint:
-        name = re.sub(r"\[\d+\]$", "", str(limit.index))
+    def _with_stage(self, constraint: Constraint, text: str) -> Constraint:
+        name = re.sub(r"\[\d+\]$", "", str(constraint.index))
         stage = self.owners.get(name)
-        if stage is None or limit.stage not in (stage, ANY_STAGE):
+        if stage is None or constraint.stage not in (stage, ANY_STAGE):
             raise ValueError(
                 f"{text!r} reads no variable and no output. "
-                f"{choices(name, [*self.space.names, *self.owners])}"
+                f"{did_you_mean(name, [*self.space.names, *self.owners])}"
             )
-        index = 0 if self.nodes[stage].kind == "misfit" else limit.index
-        return replace(limit, stage=stage, index=index)
+        index = 0 if self.nodes[stage].kind == "misfit" else constraint.index
+        return replace(constraint, stage=stage, index=index)
 
     def _node(self, name: str, table: dict[str, Any], stages: list[str]) -> Node:
         kind = _kind(table)
-        inputs, parents = names(table, "inputs"), names(table, "parents")
+        inputs, parents = get_names(table, "inputs"), get_names(table, "parents")
         for key, given, known in (
             ("inputs", inputs, self.space.names),
             ("parents", parents, [stage for stage in stages if stage != name]),
         ):
             for unknown in (item for item in given if item not in known):
-                mend = choices(unknown, known)
+                fix = did_you_mean(unknown, known)
                 if key == "inputs":
-                    mend += " A stage gets its parents' outputs without listing them."
+                    fix += " A stage gets its parents' outputs without listing them."
                 what = "variable" if key == "inputs" else "other stage"
-                raise OptionError(key, f"there is no {what} {unknown!r}. {mend}")
+                raise OptionError(key, f"there is no {what} {unknown!r}. {fix}")
         if not (inputs or parents):
             raise ValueError("it reads nothing. Give it inputs or parents.")
         outputs = [name] if kind == "misfit" else _outputs(table, kind)
@@ -162,9 +166,7 @@ class Graph:
 
 
 def _kind(table: dict[str, Any]) -> str:
-    check_keys(
-        table, list(dict.fromkeys(key for keys in KEYS.values() for key in keys))
-    )
+    check_keys(table, dict.fromkeys(key for keys in KEYS.values() for key in keys))
     kinds = [key for key in ("command", "function", "misfit") if key in table]
     if len(kinds) != 1:
         raise ValueError("give it exactly one of command, function and misfit.")
@@ -182,7 +184,7 @@ def _outputs(table: dict[str, Any], kind: str) -> list[str]:
     if kind == "command" and isinstance(table.get("outputs"), dict):
         outputs = list(table["outputs"])
     else:
-        outputs = names(table, "outputs")
+        outputs = get_names(table, "outputs")
     if not outputs:
         raise OptionError("outputs", 'there are none. Name them, as in ["gap"].')
     return outputs

@@ -1,4 +1,4 @@
-"""Drives the loop with a config, and says what came of it."""
+"""Runs the study of a config, and prints the result."""
 
 from __future__ import annotations
 
@@ -6,9 +6,7 @@ import copy
 import os
 import shlex
 import sys
-from collections.abc import Iterator
 from concurrent.futures import BrokenExecutor, ThreadPoolExecutor
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -22,8 +20,8 @@ from botorch_nested.loop.optimizer import NestedOptimizer
 from botorch_nested.loop.outcomes import AllRunsFailedError
 from botorch_nested.loop.result import OptimizationResult
 from botorch_nested.loop.signals import SignalWatch
-from botorch_nested.programs.attached import busy_switches, stamps, variable_values
-from botorch_nested.programs.folders import find, unused
+from botorch_nested.programs.attached import busy_stop_flags, fingerprints
+from botorch_nested.programs.folders import find_folder, unused_path
 from botorch_nested.study.runs import Run
 from botorch_nested.study.storage import StudyFile
 
@@ -33,7 +31,12 @@ _WAITING = "The study stops once its running stages have ended. Ctrl-C ends them
 
 
 def run_study(config: StudyConfig, revise: bool) -> int:
-    """Start or resume the study, and return the exit status."""
+    """Start or resume a study, and return the exit status.
+
+    Args:
+        config: The study.
+        revise: Whether its bounds or input constraints may have changed.
+    """
     config.check_against_study()
     options = config.options | {"path": config.path, "revise": revise or config.revise}
     stored = StudyFile(config.path).read() if config.path.exists() else None
@@ -47,50 +50,30 @@ def run_study(config: StudyConfig, revise: bool) -> int:
                 reported.add(failure)
                 tqdm.write(f"A run failed. {failure[1]}\n", file=sys.stderr)
 
-    with _executor(config, config.workers.count) as executor:
-        result = minimize_network(
-            config.network.programs,
-            config.network.stages,
-            config.bounds,
-            config.budget,
-            initial=config.initial,
-            executor=executor,
-            workers=config.workers.count,
-            timeout=config.timeout,
-            progress=config.progress,
-            callback=report_failures,
-            **options,
-        )
+    options |= {"budget": config.budget, "initial": config.initial}
+    options |= {"progress": config.progress, "callback": report_failures}
+    result = _minimize(config, config.network.programs, config.workers.count, options)
     _print_result(config, result)
     return INTERRUPTED if result.stopped_by == "interrupt" else 0
 
 
 def check_one_point(config: StudyConfig) -> int:
     """Run one point in a folder of its own, and show what each stage gave."""
-    folder = unused(config.folder / "check", first=1)
+    folder = unused_path(config.folder / "check")
     programs = {stage: copy.copy(p) for stage, p in config.network.programs.items()}
     for program in programs.values():
         program._folder = folder
     first = config.initial[0] if isinstance(config.initial, tuple) else config.initial
     whole_run = {"path": folder / "check.json", "costs": None, "max_seconds": False}
     options: dict[str, Any] = config.options | whole_run
-    with _executor(config, 1) as executor:
-        try:
-            result = minimize_network(
-                programs,
-                config.network.stages,
-                config.bounds,
-                1,
-                initial=None if first is None else first[:1],
-                executor=executor,
-                workers=1,
-                timeout=config.timeout,
-                progress=False,
-                **options,
-            )
-        except AllRunsFailedError:
-            stages = config.network.stages
-            result = NestedOptimizer(config.bounds, stages=stages, **options).result()
+    one_point = {"budget": 1, "initial": None if first is None else first[:1]}
+    try:
+        result = _minimize(
+            config, programs, 1, options | one_point | {"progress": False}
+        )
+    except AllRunsFailedError:
+        stages = config.network.stages
+        result = NestedOptimizer(config.bounds, stages=stages, **options).result()
     if not result.runs:
         return INTERRUPTED
     (run,) = result.runs
@@ -100,14 +83,16 @@ def check_one_point(config: StudyConfig) -> int:
         print(f"\nThe check failed. {run.reason}", file=sys.stderr)
         return 1
     if result._settings and result._settings.output_constraints:
-        print(f"This point {'meets' if result.feasible else 'breaks'} the limits.")
-    print(f"\nEvery stage works. Its files are in {_near(folder / '0000')}.")
+        verb = "meets" if result.feasible else "violates"
+        print(f"This point {verb} the output constraints.")
+    print(f"\nEvery stage works. Its files are in {_relative(folder / '0000')}.")
     return 0
 
 
-@contextmanager
-def _executor(config: StudyConfig, count: int | None) -> Iterator[Any]:
-    """Start the workers, such that SIGTERM closes them as Ctrl-C does."""
+def _minimize(
+    config: StudyConfig, programs: dict[str, Any], count: int | None, options: Any
+) -> OptimizationResult:
+    """Run the loop on `count` workers, which SIGTERM closes as Ctrl-C does."""
     threads = torch.get_num_threads()
     # The cores are for the solvers, and threads gain little on matrices this small.
     torch.set_num_threads(threads if "OMP_NUM_THREADS" in os.environ else 1)
@@ -117,14 +102,22 @@ def _executor(config: StudyConfig, count: int | None) -> Iterator[Any]:
             config.workers.started(count, config.folder / "workers") as executor,
         ):
             try:
-                yield executor
+                return minimize_network(
+                    programs,
+                    config.network.stages,
+                    config.bounds,
+                    executor=executor,
+                    workers=count,
+                    timeout=config.timeout,
+                    **options,
+                )
             except Exception as error:
-                if isinstance(executor, ThreadPoolExecutor) and busy_switches():
+                if isinstance(executor, ThreadPoolExecutor) and busy_stop_flags():
                     print(f"{error}\n{_WAITING}", file=sys.stderr)
                 raise
     except KeyboardInterrupt:
-        for switch in busy_switches():
-            switch.throw()
+        for stop_flag in busy_stop_flags():
+            stop_flag.set()
         raise
     except BrokenExecutor as error:
         raise OSError(f"{error}") from None
@@ -153,18 +146,16 @@ def _print_result(config: StudyConfig, result: OptimizationResult) -> None:
         title = "The best run"
         if not result._is_scalar:
             title = f"The front has {len(result.pareto)} run(s). The compromise"
-        print(
-            title + ("" if result.feasible else ", though none meets the limits") + ":"
-        )
+        print(f"{title}{'' if result.feasible else ', though none is feasible'}:")
         _print_run(config, result, best, with_sources=False)
         assert result._settings is not None
-        marks = stamps(result._settings, best, config.network.programs)
-        if marks and (folder := find(config.folder, marks, done[0])):
-            print(f"Its files are in {_near(folder.path)}.")
+        stages = fingerprints(result._settings, best, config.network.programs)
+        if stages and (folder := find_folder(config.folder, stages, done[0])):
+            print(f"Its files are in {_relative(folder.path)}.")
     failed = len(_failures(result.runs))
     finished = sum(run.status == "done" for run in result.runs)
     print(f"\n{finished} run(s) done, {failed} failed. {result.message}")
-    path = shlex.quote(_near(config.path))
+    path = shlex.quote(_relative(config.path))
     print(f"To see what was learned: botorch-nested report {path} -o report.html")
 
 
@@ -172,8 +163,8 @@ def _print_run(
     config: StudyConfig, result: OptimizationResult, run: Run, with_sources: bool = True
 ) -> None:
     """Print a run's variables, and then the outputs of each stage that it finished."""
-    for name, value in variable_values(config.space, range(len(run.x)), run.x).items():
-        print(f"  {name} = {_short(value)}")
+    for name, value in config.space.named(run.x).items():
+        print(f"  {name} = {_formatted(value)}")
     for stage, node in config.graph.nodes.items():
         if stage not in run.outputs:
             continue
@@ -185,10 +176,11 @@ def _print_run(
             sources = {output.name: f"  from {output.source}" for output in outputs}
         print(f"Stage {stage}:")
         for name, value in values.items():
-            print(f"{f'  {name} = {_short(value)}':28}{sources.get(name, '')}".rstrip())
+            line = f"  {name} = {_formatted(value)}"
+            print(f"{line:28}{sources.get(name, '')}".rstrip())
 
 
-def _short(value: Any) -> str:
+def _formatted(value: Any) -> str:
     if isinstance(value, str):
         return value
     texts = [f"{number:.8g}" for number in np.ravel(value)]
@@ -199,7 +191,7 @@ def _short(value: Any) -> str:
     return f"[{', '.join(texts)}] ({np.size(value)} values)"
 
 
-def _near(path: Path) -> str:
-    """Return a path as short as it can be from the working directory."""
+def _relative(path: Path) -> str:
+    """Return a path relative to the working directory, if it is inside."""
     here = Path.cwd()
     return str(path.relative_to(here) if path.is_relative_to(here) else path)

@@ -21,15 +21,15 @@ from tqdm import tqdm
 
 from botorch_nested.cli.config.document import check_keys, get
 from botorch_nested.extras import require
-from botorch_nested.programs.outputs import OptionError
-from botorch_nested.programs.text import tail
+from botorch_nested.programs.errors import OptionError
+from botorch_nested.programs.reading.text import tail
 
 # Slurm's administrators ask that squeue is not called more often than this.
 POLL_SECONDS = 15.0
-_FALSE_STARTS = 3
+_MAX_FAILED_STARTS = 3
 _REQUIRED = {"memory": '"32GB"', "walltime": '"12:00:00"'}
 _LISTS = ("job_extra_directives", "job_script_prologue", "worker_extra_args")
-_OURS = {"self", "scheduler", "name", "base_class_kwargs", "cores", "processes"}
+_RESERVED = {"self", "scheduler", "name", "base_class_kwargs", "cores", "processes"}
 
 
 def slurm_options(table: dict[str, Any]) -> dict[str, Any]:
@@ -44,7 +44,7 @@ def slurm_options(table: dict[str, Any]) -> dict[str, Any]:
     keys = {
         k for kind in (job, job.__base__) for k in inspect.signature(kind).parameters
     }
-    check_keys(table, sorted(keys - _OURS | {"scheduler_options"}))
+    check_keys(table, sorted(keys - _RESERVED | {"scheduler_options"}))
     for key, example in _REQUIRED.items():
         if get(table, key, str) is None:
             raise OptionError(
@@ -59,7 +59,13 @@ def slurm_options(table: dict[str, Any]) -> dict[str, Any]:
 
 @contextmanager
 def slurm_client(options: dict[str, Any], count: int, logs: Path) -> Iterator[Any]:
-    """Yield a Dask client with `count` workers, each a job of its own."""
+    """Yield a Dask client whose workers are Slurm jobs.
+
+    Args:
+        options: The table `[slurm]`.
+        count: How many jobs to keep running.
+        logs: The default folder for their logs.
+    """
     if not shutil.which("sbatch"):
         raise OSError("There is no sbatch here. Run this on the cluster's login node.")
     jobqueue, distributed = (
@@ -68,19 +74,19 @@ def slurm_client(options: dict[str, Any], count: int, logs: Path) -> Iterator[An
     logs = Path(options.get("log_directory", logs))
     logs.mkdir(parents=True, exist_ok=True)
     with jobqueue.SLURMCluster(**_arguments(options, logs)) as cluster:
-        _rehearse(cluster.job_script())
+        _dry_run(cluster.job_script())
         with distributed.Client(cluster) as client:
-            keeper = _Keeper(cluster, client, count, logs)
-            keeper.start()
+            monitor = _JobMonitor(cluster, client, count, logs)
+            monitor.start()
             try:
                 yield client
             except Exception:
-                if keeper.failure:
-                    raise OSError(keeper.failure) from None
+                if monitor.failure:
+                    raise OSError(monitor.failure) from None
                 raise
             finally:
-                keeper.done.set()
-                keeper.join()
+                monitor.done.set()
+                monitor.join()
 
 
 def _arguments(options: dict[str, Any], logs: Path) -> dict[str, Any]:
@@ -101,42 +107,38 @@ def _arguments(options: dict[str, Any], logs: Path) -> dict[str, Any]:
     }
 
 
-def _rehearse(script: str) -> None:
-    trial = subprocess.run(
+def _dry_run(script: str) -> None:
+    test = subprocess.run(
         ["sbatch", "--test-only"], input=script, capture_output=True, text=True
     )
-    if trial.returncode:
+    if test.returncode:
         asked = [line for line in script.splitlines() if line.startswith("#SBATCH")]
-        lines = [
-            "Slurm refuses the job. Correct [slurm].",
-            trial.stderr.strip(),
-            *asked,
-        ]
+        lines = ["Slurm refuses the job. Correct [slurm].", test.stderr.strip(), *asked]
         raise OSError("\n".join(lines))
 
 
-class _Keeper(threading.Thread):
-    """Submits jobs in place of those that have left the queue."""
+class _JobMonitor(threading.Thread):
+    """Watches the queue, and replaces the jobs that have left it."""
 
     def __init__(self, cluster: Any, client: Any, count: int, logs: Path) -> None:
         super().__init__(daemon=True)
         self.cluster, self.client, self.count, self.logs = cluster, client, count, logs
         self.done, self.failure = threading.Event(), ""
         self.joined: set[str] = set()
-        self.false_starts, self.has_explained = 0, False
+        self.failed_starts, self.has_explained = 0, False
 
     def run(self) -> None:
         self.cluster.scale(jobs=self.count)
         while not self.done.wait(POLL_SECONDS):
             # A busy controller may not answer, which says nothing about the jobs.
             with suppress(subprocess.SubprocessError, OSError):
-                self._look()
+                self._poll()
             if self.failure:
                 self.client.close()
                 return
             self.cluster.scale(jobs=self.count)
 
-    def _look(self) -> None:
+    def _poll(self) -> None:
         jobs = {name: job.job_id for name, job in dict(self.cluster.workers).items()}
         command = ["squeue", "--noheader", "--me", "--all", "--format=%i %T %r"]
         listing = subprocess.check_output(command, text=True, timeout=60)
@@ -146,10 +148,9 @@ class _Keeper(threading.Thread):
         self.joined |= working
         # Dask itself forgets the job of a worker that it knew.
         gone = {n: j for n, j in jobs.items() if j not in (*queue, *self.joined)}
-        stillborn = list(gone.values())
-        self.false_starts = 0 if working else self.false_starts + bool(stillborn)
-        if self.false_starts >= _FALSE_STARTS:
-            log = self.logs / f"{stillborn[0]}.log"
+        self.failed_starts = 0 if working else self.failed_starts + bool(gone)
+        if self.failed_starts >= _MAX_FAILED_STARTS:
+            log = self.logs / f"{next(iter(gone.values()))}.log"
             self.failure = (
                 "Slurm's jobs keep ending before their workers reach this process. The "
                 "nodes need this Python environment, and a route to this machine: set "

@@ -1,4 +1,4 @@
-"""Turns each stage of the file into a stage of the loop, with its simulator."""
+"""Turns each stage of the config into a stage of the loop, with its simulator."""
 
 from __future__ import annotations
 
@@ -9,32 +9,37 @@ from typing import Any
 
 import numpy as np
 
-from botorch_nested.cli.config.calls import ByName, Pick
+from botorch_nested.cli.config.calls import KeywordCall
 from botorch_nested.cli.config.data import DATA_KEYS, FILE_KEYS, read_data
 from botorch_nested.cli.config.document import (
     NUMBER,
     PASSED_ON,
     check_keys,
     get,
-    names,
-    within,
+    get_names,
 )
-from botorch_nested.cli.config.graph import PROCESS_KEYS, Graph, Node
+from botorch_nested.cli.config.graph import MODEL_KEYS, PROCESS_KEYS, Graph, Node
 from botorch_nested.graph import Stage
 from botorch_nested.known import Cheap, Misfit
 from botorch_nested.programs import functions
 from botorch_nested.programs.attached import check_stage
-from botorch_nested.programs.outputs import OptionError
+from botorch_nested.programs.errors import OptionError, did_you_mean, within
 from botorch_nested.programs.program import Program
 from botorch_nested.programs.templates import literal
-from botorch_nested.programs.text import choices
 
 
 class Network:
-    """The stages and simulators of a file.
+    """The stages and simulators of a config.
 
     The loop optimises the last stage's first outputs. Where the objectives are not all
     in one last stage, a cheap one is added to collect them.
+
+    Args:
+        graph: The stages as the config states them.
+        objectives: The outputs to optimise.
+        here: The config's folder.
+        folder: Where the run folders go, if the config says.
+        is_local: Whether the stages run on this machine.
 
     Attributes:
         stages: For the loop, with parents first.
@@ -58,10 +63,10 @@ class Network:
         for node in graph.nodes.values():
             with within(f"stages.{node.name}"):
                 self._add(node)
-        sources = {*graph.ends, *(graph.owners[name] for name in objectives)}
+        sources = {*graph.sinks, *(graph.owners[name] for name in objectives)}
         if len(sources) > 1:
             parents = [name for name in graph.nodes if name in sources]
-            self._add_pick("objectives", objectives, parents, are_single=True)
+            self._add_selection("objectives", objectives, objectives, parents)
         if not isinstance(self.stages[-1].function, Misfit):
             self.orders[self.stages[-1].name] = objectives
 
@@ -72,7 +77,7 @@ class Network:
             node.parents,
             **{
                 key: get(node.table, key, *(k for k in PASSED_ON[key] if k is not dict))
-                for key in ("kernel", "trend", "noise", "transform")
+                for key in MODEL_KEYS
                 if key in node.table
             },
         )
@@ -85,14 +90,14 @@ class Network:
             self.programs[node.name] = self._program(stage, node)
         self.stages.append(stage)
 
-    def _single(self, node: Node) -> list[str]:
+    def _objectives_of(self, node: Node) -> list[str]:
         return [name for name in self.objectives if name in node.outputs]
 
     def _program(self, stage: Stage, node: Node) -> Program:
         keys = (*PROCESS_KEYS, "stdin", "exit_codes")
         options = {key: node.table[key] for key in keys if key in node.table}
         if node.kind == "command":
-            command, outputs = node.table["command"], self._readers(node)
+            command, outputs = node.table["command"], self._output_options(node)
         else:
             self._function(node)
             result = f"{node.name}.outputs.json"
@@ -100,7 +105,7 @@ class Network:
             command += [literal(node.table["function"].replace("{{here}}/", ""))]
             command += ["{{inputs}}", result, *map(literal, node.outputs)]
             outputs = {name: {"file": result} for name in node.outputs}
-        single = self._single(node)
+        single = self._objectives_of(node)
         if isinstance(stage.noise, list) and node.outputs[: len(single)] != single:
             raise OptionError(
                 "noise", f"it goes by position, so list the outputs {single} first."
@@ -111,34 +116,34 @@ class Network:
         )
         recipe = program._recipe
         recipe.single = single
-        self._check_reach(node, program)
+        self._check_parents(node, program)
         stages, inherited = [*self.stages, stage], self.graph.inherited(node)
         check_stage(recipe, stage, stages, self.graph.space, inherited)
         recipe.check_files([p._recipe for p in self.programs.values()], self.is_local)
         return program
 
-    def _check_reach(self, node: Node, program: Program) -> None:
+    def _check_parents(self, node: Node, program: Program) -> None:
         for key, template, field in program._recipe.fields:
             owner = self.graph.owners.get(field.name)
             if owner not in (None, node.name, *node.parents):
                 raise OptionError(
                     key,
-                    f"{template.place(field.line)} has {{{{{field.name}}}}}, an output "
-                    f"of stage {owner!r}. Add that stage to parents.",
+                    f"{template.mention(field)}, an output of stage {owner!r}. Add "
+                    "that stage to parents.",
                 )
 
-    def _readers(self, node: Node) -> dict[str, Any]:
+    def _output_options(self, node: Node) -> dict[str, Any]:
         """Return the options of each output, with any grid that a data file gives."""
         given = node.table["outputs"]
         if not isinstance(given, dict):
             return {name: {} for name in node.outputs}
-        readers = dict(given)
+        outputs = dict(given)
         for name, options in given.items():
             if isinstance(options, dict) and isinstance(options.get("at"), dict):
                 with within(f"outputs.{name}.at"):
                     at = read_data(options["at"], self.here).tolist()
-                readers[name] = options | {"at": at}
-        return readers
+                outputs[name] = options | {"at": at}
+        return outputs
 
     def _function(self, node: Node) -> tuple[Callable[..., Any], list[str] | None]:
         """Load a stage's function, and return it with the names that it takes."""
@@ -166,7 +171,7 @@ class Network:
                     "function",
                     f"{name} takes {wanted!r}, but it is called by name with the "
                     f"stage's inputs and its parents' outputs. "
-                    + choices(wanted, offered),
+                    + did_you_mean(wanted, offered),
                 )
         earlier = {n for stage in self.stages for n in stage.inputs}
         for variable in node.inputs if takes is not None else ():
@@ -179,9 +184,15 @@ class Network:
 
     def _cheap(self, stage: Stage, node: Node) -> Cheap:
         function, takes = self._function(node)
-        unnamed = self.graph.misfits_among(node.parents)
-        single, space = self._single(node), self.graph.space
-        call = ByName(function, takes, node.outputs, single, stage, unnamed, space)
+        call = KeywordCall(
+            function,
+            takes,
+            node.outputs,
+            self._objectives_of(node),
+            self.graph.space,
+            stage.inputs,
+            self.graph.misfits_among(node.parents),
+        )
         return Cheap(call, get(node.table, "vectorized", bool, default=False))
 
     def _misfit(self, stage: Stage, node: Node) -> Stage:
@@ -192,29 +203,30 @@ class Network:
         target, sd = read_data(source, self.here), get(table, "sd", *NUMBER, str, dict)
         if isinstance(sd, str | dict):
             file = {key: value for key, value in table.items() if key in FILE_KEYS}
-            way = "json" if "json" in table else "column"
+            method = "json" if "json" in table else "column"
             with within("sd"):
                 sd = read_data(
-                    file | (sd if isinstance(sd, dict) else {way: sd}), self.here
+                    file | (sd if isinstance(sd, dict) else {method: sd}), self.here
                 )
         misfit = Misfit(target, 1.0 if sd is None else sd)
         offered = self.graph.inherited(node)
-        compared = names(table, "of") or offered
+        compared = get_names(table, "of") or offered
         if len(offered) > 1 and "of" not in table:
             raise OptionError(
                 "of", f"say which of {offered} the data are, in their order."
             )
         if unknown := [name for name in compared if name not in offered]:
             raise OptionError(
-                "of", f"no parent gives {unknown[0]!r}. {choices(unknown[0], offered)}"
+                "of",
+                f"no parent gives {unknown[0]!r}. {did_you_mean(unknown[0], offered)}",
             )
         self._check_length(compared, target)
-        has_moved = any(self._single(self.graph.nodes[p]) for p in node.parents)
+        has_moved = any(self._objectives_of(self.graph.nodes[p]) for p in node.parents)
         if compared == offered and not (has_moved and len(offered) > 1):
             self.orders |= {p: self.graph.nodes[p].outputs for p in node.parents}
             return replace(stage, function=misfit)
-        pick = self._add_pick(f"{node.name}_values", compared, node.parents)
-        return replace(stage, parents=[pick], function=misfit)
+        parent = self._add_selection(f"{node.name}_values", compared, (), node.parents)
+        return replace(stage, parents=[parent], function=misfit)
 
     def _check_length(self, compared: Sequence[str], target: np.ndarray) -> None:
         grids = [
@@ -229,18 +241,19 @@ class Network:
                 f"{sum(map(len, grids))}. Take both from the same file."
             )
 
-    def _add_pick(
+    def _add_selection(
         self,
         name: str,
         outputs: Sequence[str],
+        single: Sequence[str],
         parents: list[str],
-        are_single: bool = False,
     ) -> str:
+        """Add a cheap stage that passes on some outputs, and return its unique name."""
         while name in self.graph.nodes:
             name += "_"
-        pick = Pick(outputs, self.graph.misfits_among(parents), are_single)
-        self.stages.append(
-            Stage(name, (), parents, function=Cheap(pick, vectorized=True))
-        )
+        space, misfits = self.graph.space, self.graph.misfits_among(parents)
+        call = KeywordCall(dict, outputs, outputs, single, space, (), misfits)
+        cheap = Cheap(call, vectorized=True)
+        self.stages.append(Stage(name, (), parents, function=cheap))
         self.orders[name] = outputs
         return name

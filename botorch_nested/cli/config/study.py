@@ -1,4 +1,4 @@
-"""All that a study's TOML file asks for, checked before anything runs."""
+"""The whole config of a study, validated before anything runs."""
 
 from __future__ import annotations
 
@@ -16,8 +16,8 @@ from botorch_nested.cli.config.document import (
     TOP_KEYS,
     check_keys,
     get,
+    get_path,
     load,
-    within,
 )
 from botorch_nested.cli.config.graph import Graph
 from botorch_nested.cli.config.stages import Network
@@ -32,7 +32,7 @@ from botorch_nested.options import (
     declared,
 )
 from botorch_nested.programs.attached import runs_folder
-from botorch_nested.programs.outputs import OptionError
+from botorch_nested.programs.errors import OptionError, expect, within
 from botorch_nested.study.constraints.outputs import Constraint
 from botorch_nested.study.space import Space
 from botorch_nested.study.storage import StudyFile
@@ -44,7 +44,10 @@ _KEPT = sorted(declared(StudyOptions).keys() - {"seed", "n_init", "constraints"}
 
 
 class StudyConfig:
-    """A study as its file describes it.
+    """A study as its config describes it.
+
+    Args:
+        file: The config.
 
     Attributes:
         options: For `NestedOptimizer`.
@@ -64,8 +67,7 @@ class StudyConfig:
         given = {key: get(document, key, *kinds) for key, kinds in PASSED_ON.items()}
         options = {key: value for key, value in given.items() if value is not None}
         for key in ("budget", "workers", "timeout"):
-            if not options.get(key, 1) > 0:
-                raise OptionError(key, f"it is {options[key]}. Give a positive number.")
+            expect(options.get(key, 1) > 0, key, options.get(key), "a positive number")
         self.budget = options.pop("budget", DEFAULT_BUDGET)
         if math.isinf(self.budget) and not options.keys() & _SWITCHED_OFF:
             raise OptionError("budget", "it has no end. Add patience or max_seconds.")
@@ -73,8 +75,8 @@ class StudyConfig:
         self.progress = options.pop("progress", True)
         self.revise = options.pop("revise", False)
         self.workers = Workers(document, options.pop("workers", None), here)
-        self.path = _place(document, "path", here) or here / f"{file.stem}.json"
-        folder = _place(document, "folder", here)
+        self.path = get_path(document, "path", here) or here / f"{file.stem}.json"
+        folder = get_path(document, "folder", here)
         self.folder = folder or runs_folder(self.path)
 
         self.bounds = read_variables(document)
@@ -83,7 +85,7 @@ class StudyConfig:
         self.graph = Graph(document, self.space)
         self.objectives = self.graph.objectives(document)
         constraints = self.graph.constraints(document)
-        self._check_ends(constraints)
+        self._check_all_used(constraints)
         self.network = Network(
             self.graph, list(self.objectives), here, folder, self.workers.is_local
         )
@@ -94,20 +96,18 @@ class StudyConfig:
         if candidates := read_points(document, "candidates", here, self.space, ()):
             self.options["candidates"] = candidates[0]
         self.initial = self._initial(document, here)
-        # A study in memory meets every check of the loop, and leaves no file behind.
-        trial = NestedOptimizer(self.bounds, stages=self.network.stages, **self.options)
+        # A study in memory gets every check of the loop, and leaves no file.
+        draft = NestedOptimizer(self.bounds, stages=self.network.stages, **self.options)
         if isinstance(self.initial, np.ndarray):
-            warm_start(trial, self.initial, self.budget)
+            warm_start(draft, self.initial, self.budget)
 
     def check_against_study(self) -> None:
         """Refuse changes to the file under which stored runs would be misread."""
         if not self.path.exists() or (study := StudyFile(self.path).read()) is None:
             return
         for stage, layout in study.layouts.items():
-            node, first = (
-                self.graph.nodes.get(stage),
-                self.network.orders.get(stage, ()),
-            )
+            node = self.graph.nodes.get(stage)
+            first = self.network.orders.get(stage, ())
             outputs = node.outputs if node else first
             if outputs and set(outputs) != set(layout.names):
                 change = f"the outputs {list(layout.names)}, not {list(outputs)}"
@@ -120,22 +120,22 @@ class StudyConfig:
                 "its outputs or its objectives. Undo that, or set another path."
             )
         if study.runs and self.options.get("seed", 0) != study.settings["seed"]:
-            _note(f"The study keeps its seed, {study.settings['seed']}.")
+            _warn(f"The study keeps its seed, {study.settings['seed']}.")
         for key in _KEPT:
             is_stated = key in self.options or any(
                 key in node.table for node in self.graph.nodes.values()
             )
             if not is_stated and _is_set(study.settings.get(key)):
-                _note(f"The study keeps the {key} that it was last run with.")
+                _warn(f"The study keeps the {key} that it was last run with.")
 
-    def _check_ends(self, constraints: list[str | Constraint]) -> None:
-        limited = {c.stage for c in constraints if isinstance(c, Constraint)}
+    def _check_all_used(self, constraints: list[str | Constraint]) -> None:
+        constrained = {c.stage for c in constraints if isinstance(c, Constraint)}
         optimised = {self.graph.owners[name] for name in self.objectives}
-        if idle := [s for s in self.graph.ends if s not in limited | optimised]:
+        if idle := [s for s in self.graph.sinks if s not in constrained | optimised]:
             raise OptionError(
                 f"stages.{idle[0]}",
                 "nothing uses its outputs. Name it among another stage's parents, "
-                "limit an output in constraints, or remove it.",
+                "constrain one of them, or remove it.",
             )
 
     def _initial(self, document: dict[str, Any], here: Path) -> Any:
@@ -159,16 +159,10 @@ class StudyConfig:
         return X, H, H.pop(self.network.stages[-1].name, None)
 
 
-def _place(document: dict[str, Any], key: str, here: Path) -> Path | None:
-    if (given := get(document, key, str)) is None:
-        return None
-    return (here / Path(given.replace("{{here}}", str(here))).expanduser()).resolve()
-
-
 def _is_set(stored: Any) -> bool:
     values = stored.values() if isinstance(stored, Mapping) else [stored]
     return any(value not in (None, "auto") for value in values)
 
 
-def _note(text: str) -> None:
+def _warn(text: str) -> None:
     warnings.warn(text, stacklevel=1)

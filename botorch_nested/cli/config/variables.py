@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from typing import Any
 
-from botorch_nested.cli.config.document import NUMBER, TOP_KEYS, check_keys, get, within
-from botorch_nested.programs.numerals import as_number
-from botorch_nested.programs.outputs import OptionError
+from botorch_nested.cli.config.document import NUMBER, TOP_KEYS, check_keys, get
+from botorch_nested.programs.errors import OptionError, within
+from botorch_nested.programs.reading.numbers import parse_number
 from botorch_nested.study.space import Space
 from botorch_nested.study.variables.kinds import Choice, Variable
 
@@ -17,24 +17,24 @@ _FORMS = (
 
 
 def read_variables(document: dict[str, Any]) -> dict[str, Variable | Choice]:
-    """Return the bounds of the study."""
+    """Return the `bounds` of the study that a config describes."""
     if not (table := get(document, "variables", dict)):
         raise OptionError("variables", "there are none. Add a table [variables].")
     variables = {}
     for name, given in table.items():
         with within(f"variables.{name}"):
             variables[name] = _variable(given)
-            # Beside a free one, since a study may not consist of fixed values.
+            # Validate it beside a free variable, since not all may be fixed.
             Space({name: variables[name], f"{name} ": (0, 1)})
     return variables
 
 
-def why_unread(name: str) -> OptionError:
+def unread_variable_error(name: str) -> OptionError:
     """Return the error for a variable that no stage reads."""
-    mend = "Add it to a stage's inputs, or remove it."
+    fix = "Add it to a stage's inputs, or remove it."
     if name in TOP_KEYS:
-        mend = "If it is an option of the study, move it above the first [table]."
-    return OptionError(f"variables.{name}", f"no stage reads it. {mend}")
+        fix = "If it is an option of the study, move it above the first [table]."
+    return OptionError(f"variables.{name}", f"no stage reads it. {fix}")
 
 
 def _variable(given: Any) -> Variable | Choice:
@@ -47,8 +47,8 @@ def _variable(given: Any) -> Variable | Choice:
         if len(items) == 2 and all(type(item) in NUMBER for item in items):
             return Variable(*items)
         is_text = items and all(isinstance(item, str) for item in items)
-        # Numbers in quotes are more likely a range than labels.
-        if is_text and not (len(items) == 2 and None not in map(as_number, items)):
+        # Numbers in quotes are more likely a range than categories.
+        if is_text and not (len(items) == 2 and None not in map(parse_number, items)):
             return Choice(items)
     raise ValueError(f"it is {given!r:.100}. {_FORMS}")
 
@@ -57,7 +57,7 @@ def _choice(table: dict[str, Any]) -> Choice:
     check_keys(table, ("choices", "ordered"))
     values = get(table, "choices", list)
     if any(isinstance(value, bool) for value in values):
-        raise OptionError("choices", 'put "true" and "false" in quotes, as labels.')
+        raise OptionError("choices", 'put "true" and "false" in quotes, as categories.')
     return Choice(values, ordered=get(table, "ordered", bool))
 
 

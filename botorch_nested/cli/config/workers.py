@@ -1,4 +1,4 @@
-"""Starts the workers that a file asks for: threads here, or those of Dask or Slurm."""
+"""Starts the workers that a config asks for: threads, or those of Dask or Slurm."""
 
 from __future__ import annotations
 
@@ -8,20 +8,24 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
-from botorch_nested.cli.config.document import check_keys, get, within
+from botorch_nested.cli.config.document import check_keys, get, get_path
 from botorch_nested.cli.config.slurm import slurm_client, slurm_options
 from botorch_nested.extras import require
-from botorch_nested.programs.outputs import OptionError
+from botorch_nested.programs.errors import OptionError, within
 
 
 class Workers:
-    """Where stages run. `count` is None if a Dask scheduler is to say."""
+    """Where stages run.
+
+    Args:
+        document: The config.
+        count: How many stages run at once; by default 1, or all of a Dask scheduler.
+        here: The config's folder.
+    """
 
     def __init__(self, document: dict[str, Any], count: int | None, here: Path) -> None:
-        self.dask, self.slurm = (
-            get(document, "dask", dict),
-            get(document, "slurm", dict),
-        )
+        self.dask = get(document, "dask", dict)
+        self.slurm = get(document, "slurm", dict)
         if self.dask is not None and self.slurm is not None:
             raise OptionError("slurm", "it clashes with [dask]. Keep one of the two.")
         with within("dask"):
@@ -35,24 +39,21 @@ class Workers:
     @contextmanager
     def started(self, count: int | None, logs: Path) -> Iterator[Any]:
         """Yield the `executor` of `minimize`."""
-        with ExitStack() as held:
+        with ExitStack() as stack:
             if self.slurm is not None:
-                yield held.enter_context(slurm_client(self.slurm, count or 1, logs))
+                yield stack.enter_context(slurm_client(self.slurm, count or 1, logs))
             elif self.dask is not None:
-                yield self._dask_client(count, held)
-            else:
-                # A thread only waits for its program.
-                yield (
-                    None
-                    if count == 1
-                    else held.enter_context(ThreadPoolExecutor(count))
-                )
+                yield self._dask_client(count, stack)
+            elif count == 1:
+                yield None
+            else:  # A thread only waits for its program.
+                yield stack.enter_context(ThreadPoolExecutor(count))
 
-    def _dask_client(self, count: int | None, held: ExitStack) -> Any:
+    def _dask_client(self, count: int | None, stack: ExitStack) -> Any:
         distributed = require("distributed", "dask")
         if self.dask:
             try:
-                return held.enter_context(distributed.Client(**self.dask))
+                return stack.enter_context(distributed.Client(**self.dask))
             except OSError as error:
                 raise OSError(
                     f"No Dask scheduler answers: {error}. Start it, or correct [dask]."
@@ -63,7 +64,7 @@ class Workers:
             host="127.0.0.1",
             dashboard_address="127.0.0.1:0",
         )
-        return held.enter_context(distributed.Client(held.enter_context(cluster)))
+        return stack.enter_context(distributed.Client(stack.enter_context(cluster)))
 
 
 def _dask_options(table: dict[str, Any], here: Path) -> dict[str, str]:
@@ -72,8 +73,8 @@ def _dask_options(table: dict[str, Any], here: Path) -> dict[str, str]:
         raise OptionError("scheduler_file", "it clashes with address. Keep one.")
     if "address" in table:
         return {"address": get(table, "address", str)}
-    file = here / Path(get(table, "scheduler_file", str)).expanduser()
-    if not file.is_file():
+    file = get_path(table, "scheduler_file", here)
+    if not (file and file.is_file()):
         raise OptionError(
             "scheduler_file", f"there is no file {file}. Start the scheduler first."
         )

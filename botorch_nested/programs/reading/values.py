@@ -4,58 +4,54 @@ from __future__ import annotations
 
 import json
 import re
-from collections.abc import Iterator
 from contextlib import suppress
 from typing import Any, NamedTuple
 
-from botorch_nested.programs.numerals import (
+from botorch_nested.programs.errors import NotFoundError, did_you_mean
+from botorch_nested.programs.reading.numbers import (
     NUMBER,
-    as_number,
     leading_numbers,
+    parse_number,
     split_words,
 )
-from botorch_nested.programs.text import choices
 
 # What may stand before a name on its line: other values, as in "step = 3, gap = 0.1".
 _EARLIER_VALUES = re.compile(r"\s*(?:[#>*-]+\s*)?|[^=]+=.*(?:[,;]\s*|[\d.\]]\s+)")
 _MORE_DIGITS = re.compile(r"\d|[.,]\d|[edq][+-]?\d|[+-]\d{3}(?![\d.])", re.IGNORECASE)
 _JSON_TOKEN = re.compile(rf'"(?:\\.|[^"\\])*"|({NUMBER.pattern})', re.IGNORECASE)
+_LINE = re.compile(r".*\n|.*")
 _STEP = re.compile(r"\[(-?\d+)\]|\.?([^.\[]+)")
 
 
-class NotFoundError(ValueError):
-    """A text does not have the output at all."""
-
-
-class Find(NamedTuple):
+class Occurrence(NamedTuple):
     """The text of a value, and where in the file it starts."""
 
     text: str
     offset: int
 
 
-def labelled(text: str, label: str, decimal: str) -> list[Find]:
+def find_by_label(text: str, label: str, decimal: str) -> list[Occurrence]:
     """Return what follows each `label =`. "max gap = 1" is not the label "gap"."""
     words = r"[^\S\n]+".join(map(re.escape, label.split()))
-    finds = []
+    found = []
     for match in re.finditer(rf"{words}[^\S\n]*=(?!=)", text):
         before = text[text.rfind("\n", 0, match.start()) + 1 : match.start()]
         if _EARLIER_VALUES.fullmatch(before):
-            finds.append(Find(_value_at(text, match.end(), decimal), match.end()))
-    if finds:
-        return finds
-    complaint = f"there is no line '{label} = ...'"
+            found.append(Occurrence(_value_at(text, match.end(), decimal), match.end()))
+    if found:
+        return found
+    message = f"there is no line '{label} = ...'"
     if near := re.search(rf"^.*{words}.*$", text, re.IGNORECASE | re.MULTILINE):
-        complaint += (
+        message += (
             f". The nearest is {near[0].strip()!r:.100}: give the text before its = "
             "as label, or use a regex"
         )
-    raise NotFoundError(complaint)
+    raise NotFoundError(message)
 
 
-def matching(text: str, pattern: re.Pattern[str]) -> list[Find]:
+def find_by_regex(text: str, pattern: re.Pattern[str]) -> list[Occurrence]:
     """Return the group of each match, or the whole match if there is no group."""
-    finds = []
+    found = []
     for match in pattern.finditer(text):
         start, end = match.span(pattern.groups)
         if start < 0:
@@ -70,25 +66,33 @@ def matching(text: str, pattern: re.Pattern[str]) -> list[Find]:
                 f"{text[max(start - 8, 0) : end + 8]!r:.60}, which is only part of the "
                 r"number. Let its group be (\S+)"
             )
-        finds.append(Find(value, start))
-    if not finds:
+        found.append(Occurrence(value, start))
+    if not found:
         raise NotFoundError(f"nothing matches the regex '{pattern.pattern}'")
-    return finds
+    return found
 
 
-def from_json(text: str, path: str, decimal: str) -> Any:
-    """Return the number, or the nested lists of numbers, at a path like "a.b[0]"."""
+def find_in_json(text: str, path: str, decimal: str) -> Any:
+    """Return the number, or the nested lists of numbers, at a path in JSON.
+
+    Args:
+        text: The JSON, which may follow a log. The last document counts.
+        path: Keys and indices, as in "a.b[0]".
+        decimal: The decimal mark of numbers that are written as strings.
+    """
     node, rest = _document(text), path
     while rest:
         # A key may itself hold dots.
         if isinstance(node, dict) and rest.removeprefix(".") in node:
             return _json_numbers(node[rest.removeprefix(".")], path, decimal)
         if (step := _STEP.match(rest)) is None:
-            raise ValueError(f"{path!r} is no path such as 'totals.mass' or 'modes[0]'")
+            raise ValueError(
+                f"{path!r} is not a path such as 'totals.mass' or 'modes[0]'"
+            )
         try:
             node = node[step[2] if step[1] is None else int(step[1])]
         except (LookupError, TypeError):
-            offer = f". {choices(step[2], node)}" if isinstance(node, dict) else ""
+            offer = f". {did_you_mean(step[2], node)}" if isinstance(node, dict) else ""
             reached = path[: len(path) - len(rest) + step.end()]
             raise NotFoundError(
                 f"the JSON has no {reached!r}{offer.removesuffix('.')}"
@@ -99,7 +103,7 @@ def from_json(text: str, path: str, decimal: str) -> Any:
 
 def _value_at(text: str, start: int, decimal: str) -> str:
     """Return the rest of a line, and the further lines over which a list is wrapped."""
-    lines = _lines_from(text, start)
+    lines = (match[0].removesuffix("\n") for match in _LINE.finditer(text, start))
     parts = [next(lines)]
     if parts[0].lstrip().startswith("["):
         end = text.find("]", start)
@@ -113,16 +117,9 @@ def _value_at(text: str, start: int, decimal: str) -> str:
     return " ".join(parts)
 
 
-def _lines_from(text: str, start: int) -> Iterator[str]:
-    while (end := text.find("\n", start)) >= 0:
-        yield text[start:end]
-        start = end + 1
-    yield text[start:]
-
-
 def _is_numbers(line: str, decimal: str) -> bool:
     words = split_words(re.sub(r",(\s|$)", " ", line))
-    return all(as_number(word, decimal) is not None for word in words)
+    return all(parse_number(word, decimal) is not None for word in words)
 
 
 def _document(text: str) -> Any:
@@ -139,7 +136,7 @@ def _document(text: str) -> Any:
         try:
             document, position = decoder.raw_decode(text, opening.start(1))
         except json.JSONDecodeError as error:
-            # The inner parts of a damaged object must not pass for the whole.
+            # The inner parts of a damaged object must not be taken for the whole.
             if opening[1] == "{":
                 raise ValueError(f"it is not valid JSON: {error}") from None
             first_error = first_error or error
@@ -154,7 +151,7 @@ def _document(text: str) -> Any:
 
 
 def _plain_json(token: re.Match[str]) -> str:
-    value = as_number(token[1]) if token[1] else None
+    value = parse_number(token[1]) if token[1] else None
     return token[0] if value is None else json.dumps(value)
 
 

@@ -1,4 +1,4 @@
-"""`suggest` with steps, choices, rules and a reason to stop."""
+"""`suggest` with steps, choices, constraints and stopping rules."""
 
 import io
 import warnings
@@ -35,19 +35,19 @@ def suggest(tmp_path, capsys):
     return call
 
 
-def test_the_design_has_labels_and_keeps_to_the_rule(suggest):
+def test_the_design_has_categories_and_meets_the_input_constraint(suggest):
     design = suggest("")
     assert sorted(design.resin) == ["7075", "bmi", "epoxy"] and set(design.g) == {9.8}
     assert (design.a + design.b).tolist() == pytest.approx([1] * 3, abs=1e-14)
 
 
 def test_it_suggests_what_the_loop_would(suggest):
-    labels = ["epoxy", "bmi", "7075"]
+    categories = ["epoxy", "bmi", "7075"]
     optimizer = NestedOptimizer(
         {
             "a": Variable(0, 1, step=0.05),
             "b": (0, 1),
-            "resin": Choice(labels),
+            "resin": Choice(categories),
             "g": (9.8, 9.8),
         },
         constraints=[Constraint("inner", high=0.6), "a + b == 1"],
@@ -56,7 +56,9 @@ def test_it_suggests_what_the_loop_would(suggest):
     runs = pd.read_csv(io.StringIO(TABLE.lower()))
     optimizer.tell(runs, runs.gap, runs.stress)
     a, _, resin, _ = optimizer.ask()[0].tolist()
-    assert suggest(TABLE)[["a", "resin"]].values.tolist() == [[a, labels[int(resin)]]]
+    assert suggest(TABLE)[["a", "resin"]].values.tolist() == [
+        [a, categories[int(resin)]]
+    ]
 
 
 @pytest.mark.parametrize(
@@ -71,7 +73,11 @@ def test_it_prints_no_run_once_it_is_time_to_stop(suggest, option, message):
 @pytest.mark.parametrize(
     "table, options, message",
     [
-        (TABLE.replace("BMI", "wood"), [], "Line 3 of"),
+        (
+            TABLE.replace("BMI", "wood"),
+            [],
+            "line 3, column 'resin': 'wood' is not one of",
+        ),
         (TABLE, ["--constraints", "mass <= 1"], "add that column to --intermediates"),
         (TABLE, ["--constraints", "a >= 2"], "No point was found"),
         (TABLE, ["--choices", "a=1,2"], "bounds twice"),
@@ -81,3 +87,13 @@ def test_it_prints_no_run_once_it_is_time_to_stop(suggest, option, message):
 )
 def test_mistakes_are_named(suggest, table, options, message):
     assert message in suggest(table, *options, status=2)
+
+
+def test_the_first_candidate_counts_where_all_inputs_are_categorical(tmp_path, capsys):
+    (runs := tmp_path / "runs.csv").touch()
+    (pool := tmp_path / "pool.csv").write_text("resin\nepoxy\npeek\n")
+    flags = ["--inputs=resin", "--intermediates=gap", "--objective=stress"]
+    flags += ["--choices=resin=epoxy,peek,bmi", f"--candidates={pool}"]
+    assert main(["suggest", str(runs), *flags]) == 0
+    printed = pd.read_csv(io.StringIO(capsys.readouterr().out))
+    assert sorted(printed.resin) == ["epoxy", "peek"]

@@ -1,31 +1,36 @@
-"""Reads the cells of an xlsx file, and tells results from uncalculated formulas."""
+"""Turns the sheets of an xlsx file into tab-separated text, a line for each row."""
 
 from __future__ import annotations
 
+import csv
 import io
 import warnings
 import zipfile
-from collections.abc import Iterator
-from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
 
-from botorch_nested.extras import require
+import openpyxl
 
-Rows = list[tuple[int, list[Any]]]
+from botorch_nested.programs.reading.cells import trimmed
+from botorch_nested.programs.reading.numbers import STORED_POINT
 
+# Stands for a line break within a cell, so that lines keep the numbers of their rows.
+_CELL_BREAK = "\u2028"
 _YES, _NO = ("1", "true"), ("0", "false")
 
 
-def read_sheets(path: Path, content: bytes, only: str | None) -> dict[str, Rows]:
-    """Return the numbered rows that hold something, of one sheet or of all.
+def read_sheets(content: bytes, only: str | None) -> dict[str, str]:
+    """Return the text of each sheet by name.
 
-    A formula that was never calculated is given as its text, so that it passes
+    A formula that was never calculated is given as its text, so that it is taken
     neither for a number nor for an empty, pending cell.
+
+    Args:
+        content: The file.
+        only: The one sheet to read. It is ignored if the file has just one.
     """
-    openpyxl = require("openpyxl", "tables")
     try:
-        # openpyxl remarks on every feature that it would lose in saving the file.
+        # openpyxl warns of every feature that it would lose in saving the file.
         with warnings.catch_warnings(action="ignore"):
             # Read in full, a sheet has an object for every cell up to its last.
             values, formulas = (
@@ -37,17 +42,20 @@ def read_sheets(path: Path, content: bytes, only: str | None) -> dict[str, Rows]
             names: list[str] = [sheet.title for sheet in values.worksheets]
             awaits_calculation = _awaits_calculation(content)
             sheets = {
-                name: list(_rows(values[name], formulas[name], awaits_calculation))
+                name: _text(values[name], formulas[name], awaits_calculation)
                 for name in names
                 if name == only or only not in names
             }
     except Exception as error:  # A damaged archive fails in many ways.
-        raise ValueError(
-            f"{path} is no readable xlsx file ({error}). Save it again."
-        ) from None
+        raise ValueError(f"the xlsx data is damaged ({error}). Save it again") from None
     if only is not None and only not in names and len(names) > 1:
-        raise ValueError(f"{path} has no sheet {only!r}. Use one of {names}.")
+        raise ValueError(f"there is no sheet {only!r}. Use one of {names}")
     return sheets
+
+
+def original_text(cell: str) -> str:
+    """Return a cell of `read_sheets` as the workbook shows it."""
+    return cell.replace(STORED_POINT, ".").replace(_CELL_BREAK, "\n")
 
 
 def _awaits_calculation(content: bytes) -> bool:
@@ -67,21 +75,28 @@ def _awaits_calculation(content: bytes) -> bool:
     )
 
 
-def _rows(
-    values: Any, formulas: Any, awaits_calculation: bool
-) -> Iterator[tuple[int, list[Any]]]:
+def _text(values: Any, formulas: Any, awaits_calculation: bool) -> str:
     # The size that a sheet states may be far too large, or too small.
     values.reset_dimensions()
     formulas.reset_dimensions()
-    for line, pair in enumerate(zip(values.rows, formulas.rows, strict=True), 1):
+    rows = []
+    for pair in zip(values.rows, formulas.rows, strict=True):
         cells = [
-            _content(cell, source, awaits_calculation)
+            _cell_text(_content(cell, source, awaits_calculation))
             for cell, source in zip(*pair, strict=True)
         ]
-        while cells and cells[-1] is None:
-            cells.pop()
-        if cells:
-            yield line, cells
+        rows.append(trimmed(cells))
+    width, text = max(map(len, rows), default=0), io.StringIO()
+    writer = csv.writer(text, delimiter="\t", lineterminator="\n")
+    writer.writerows(row and row + [""] * (width - len(row)) for row in rows)
+    return text.getvalue().rstrip("\n")
+
+
+def _cell_text(value: Any) -> str:
+    if isinstance(value, float):
+        return repr(value).removesuffix(".0").replace(".", STORED_POINT)
+    text = "" if value is None else str(value).strip("\ufeff\u200b").strip()
+    return _CELL_BREAK.join(text.splitlines())
 
 
 def _content(cell: Any, source: Any, awaits_calculation: bool) -> Any:
