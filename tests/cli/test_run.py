@@ -97,7 +97,7 @@ def test_the_same_command_resumes_and_a_larger_budget_goes_on(here, capsys):
     assert study["names"]["join"]["names"] == ["stress", "other"]
     best = min(study["runs"], key=lambda run: run["outputs"]["join"])
     assert best["x"][0] == pytest.approx(0.25, abs=0.01)
-    assert "target" in capsys.readouterr().out
+    assert "target of 0.0001" in capsys.readouterr().out
 
     # Another objective would be read from the column of the old one.
     assert run("minimize = 'other'", ECHO, SQUARE, status=2) == study
@@ -111,7 +111,7 @@ def test_the_same_command_resumes_and_a_larger_budget_goes_on(here, capsys):
 
 
 @pytest.mark.parametrize("vectorized", ["false", "true"])
-def test_every_kind_of_variable_and_rule_reaches_the_stages(here, vectorized):
+def test_every_kind_of_variable_and_constraint_reaches_the_stages(here, vectorized):
     variables = """
     resin = ["epoxy", "peek 2; $x"]
     plies = { choices = [4, 8] }
@@ -156,7 +156,7 @@ def test_objectives_may_come_from_any_stage(capsys):
         "budget = 5\nmaximize = 'gap'\nminimize = 'stress'\nconstraints = 'gap <= 0.8'"
     )
     study = run(head, ECHO, SQUARE)
-    assert study["settings"]["maximize"] == [True, False]
+    assert study["settings"]["maximize"] == [True, False] and len(study["runs"]) == 5
     for record in study["runs"]:
         (a,) = record["x"]
         assert record["outputs"]["objectives"] == [a, (a - 0.25) ** 2]
@@ -234,19 +234,28 @@ def test_stages_run_on_a_dask_scheduler():
         dask = f"[dask]\naddress = '{cluster.scheduler_address}'"
         study = run("minimize = 'stress'\nbudget = 3", ECHO, SQUARE, dask)
         assert cluster.scheduler.n_tasks == 3
+    assert len(study["runs"]) == 3
     assert all(r["outputs"]["shape"] == [r["x"][0], -r["x"][0]] for r in study["runs"])
 
 
 @pytest.mark.parametrize(
-    ("sbatch", "complaint"),
+    ("sbatch", "complaint", "statuses"),
     [
-        ("echo invalid partition >&2; exit 1", "refuses the job.*invalid partition"),
-        ("echo Submitted batch job $$", "keep ending before their workers reach"),
+        (
+            "echo invalid partition >&2; exit 1",
+            "refuses the job.*invalid partition",
+            None,
+        ),
+        (
+            "echo Submitted batch job $$",
+            "keep ending before their workers reach",
+            ["pending"],
+        ),
     ],
-    ids=["refused", "stillborn"],
+    ids=["refused", "never connects"],
 )
 def test_slurm_jobs_that_cannot_start_stop_the_study(
-    here, monkeypatch, capsys, sbatch, complaint
+    here, monkeypatch, capsys, sbatch, complaint, statuses
 ):
     for name, script in {"sbatch": sbatch, "squeue": "", "scancel": ""}.items():
         (here / name).write_text(f"#!/bin/sh\n{script}\n")
@@ -258,9 +267,8 @@ def test_slurm_jobs_that_cannot_start_stop_the_study(
     )
     study = run("minimize = 'stress'", ECHO, SQUARE, table, status=2)
     assert re.search(complaint, capsys.readouterr().err, re.DOTALL)
-    assert study is None or [record["status"] for record in study["runs"]] == [
-        "pending"
-    ]
+    # A refusal comes before the study is written. Otherwise its first run must wait.
+    assert (study and [record["status"] for record in study["runs"]]) == statuses
 
 
 def test_the_help_does_not_wait_for_pytorch():
