@@ -22,7 +22,6 @@ from filelock import FileLock, Timeout
 
 from botorch_nested.programs.processes import SUPERVISOR_LOCK
 from botorch_nested.programs.supervisor import GRACE_SECONDS
-from botorch_nested.study.locks import locked
 
 ATTEMPTS = "earlier-attempts"
 _RECORD, _LOCK = ".run.json", ".run.lock"
@@ -141,7 +140,7 @@ def locked_run_folder(
         path.mkdir(parents=True, exist_ok=True)
         with ExitStack() as held:
             try:
-                held.enter_context(locked(path / _LOCK, blocking=False))
+                held.enter_context(FileLock(path / _LOCK, blocking=False))
                 # The supervisor of a dead worker may still be ending its program.
                 with FileLock(path / SUPERVISOR_LOCK, timeout=3 * GRACE_SECONDS):
                     folder = RunFolder(path)

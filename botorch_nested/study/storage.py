@@ -8,12 +8,13 @@ import os
 import shutil
 import time
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import AbstractContextManager, suppress
+from contextlib import suppress
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from botorch_nested.study.locks import locked
+from filelock import FileLock
+
 from botorch_nested.study.names import Layout
 from botorch_nested.study.runs import STATUSES, Run, StageRun, Study, json_numbers
 from botorch_nested.study.stored import load_settings
@@ -43,11 +44,9 @@ class StudyFile:
         """Whether the last `read` or `write` found or left a study on disk."""
         return self._content is not None
 
-    def lock(
-        self, purpose: str = "lock", blocking: bool = True
-    ) -> AbstractContextManager[None]:
+    def lock(self, purpose: str = "lock", blocking: bool = True) -> FileLock:
         """Return a lock beside the study; the system frees it if the process dies."""
-        return locked(self._beside(purpose), blocking)
+        return FileLock(self._beside(purpose), blocking=blocking)
 
     def read(self) -> Study | None:
         """Return the stored study, or None if there is none or nothing has changed."""
