@@ -130,7 +130,7 @@ class Problem:
         bounds = {name: axis.variable for name, axis in axes.items()}
         optimizer = NestedOptimizer(bounds, inner, outer, **{**self.options, **options})
         # Trials outside the space are nothing unusual here, and are read many times.
-        optimizer._warns_of_outsiders = False
+        optimizer._warns_of_disallowed_runs = False
         return optimizer
 
     def reads_h_by_name(self) -> bool:

@@ -8,8 +8,9 @@ import warnings
 from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
+import pandas as pd
 from torch import Tensor
 
 from botorch_nested.graph import Stage
@@ -43,9 +44,6 @@ from botorch_nested.study.stages import checked_outer, stated_stages
 from botorch_nested.study.storage import read_study
 from botorch_nested.study.stored import stored_problem
 from botorch_nested.study.tables import as_points
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 
 @with_keywords(OptimizerOptions)

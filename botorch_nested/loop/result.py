@@ -6,15 +6,15 @@ import os
 from collections import Counter
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
+import pandas as pd
 import torch
 from torch import Tensor
 
 from botorch_nested import hooks
 from botorch_nested.acquisition.front import volumes_so_far
-from botorch_nested.extras import require
 from botorch_nested.loop.calibration import Fit, fit_of
 from botorch_nested.strategy.goals import Goal
 from botorch_nested.study.costs import spent
@@ -22,9 +22,6 @@ from botorch_nested.study.names import Layout
 from botorch_nested.study.runs import Run, Study
 from botorch_nested.study.settings import Settings
 from botorch_nested.study.space import text_choices
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -142,7 +139,6 @@ class OptimizationResult:
         name, and again after "reason" by position, as "inner[0]" and so on. If any
         stage returns a mapping, no output is repeated.
         """
-        pandas = require("pandas", "tables")
         note_names = ["status", "origin", "reason"]
         layouts = {
             stage: self._layouts.get(stage) or Layout.unnamed(stage, table.shape[1])
@@ -152,8 +148,8 @@ class OptimizationResult:
         numbers = torch.cat([self.X, *self.outputs.values()], -1).cpu().numpy()
         notes = [(run.status, run.origin, run.reason) for run in self.runs]
         frames = [
-            pandas.DataFrame(numbers, columns=[*self.names, *labels]),
-            pandas.DataFrame(notes, columns=note_names),
+            pd.DataFrame(numbers, columns=[*self.names, *labels]),
+            pd.DataFrame(notes, columns=note_names),
         ]
         for name, meanings in text_choices(self._choices).items():
             frames[0][name] = frames[0][name].map(meanings)
@@ -163,10 +159,10 @@ class OptimizationResult:
                 for stage, layout in layouts.items()
                 for label in Layout.unnamed(stage, layout.width).labels
             ]
-            outputs = pandas.DataFrame(numbers[:, len(self.names) :], columns=numbered)
+            outputs = pd.DataFrame(numbers[:, len(self.names) :], columns=numbered)
             is_taken = outputs.columns.isin([*self.names, *labels, *note_names])
             frames.append(outputs.loc[:, ~is_taken])
-        return pandas.concat(frames, axis=1).rename_axis("run")
+        return pd.concat(frames, axis=1).rename_axis("run")
 
     def report(self, path: str | os.PathLike[str]) -> None:
         """Write what the study has learned as one HTML file.

@@ -79,8 +79,7 @@ class Labels:
     def value(self, column: int, value: float) -> str:
         """Write a category, or a value finely enough to tell designs apart."""
         space = self._space
-        meaning = self._choices.get(space.names[column], {}).get(value)
-        if isinstance(meaning, str):
+        if isinstance(meaning := space.decode(space.names[column], value), str):
             return meaning
         if space.fixed[column] or space.discrete[column]:
             return number(value, 12)

@@ -44,7 +44,7 @@ class OptimizerBase(StudyStore):
     """
 
     # Whether to warn of told runs that break the bounds or the input constraints.
-    _warns_of_outsiders = True
+    _warns_of_disallowed_runs = True
     _warned = _warned_of_sentinels = False
     _tuning = Tuning()
 
@@ -87,7 +87,7 @@ class OptimizerBase(StudyStore):
         with self._editing() as study:
             ledger = Ledger(self._settings, study)
             yield ledger
-        disallowed = ledger.disallowed if self._warns_of_outsiders else []
+        disallowed = ledger.disallowed if self._warns_of_disallowed_runs else []
         for message in ledger.warnings + disallowed:
             warnings.warn(message, stacklevel=4)
 

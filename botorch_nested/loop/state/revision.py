@@ -90,8 +90,7 @@ def _retired(study: Study, old: Space, new: Space) -> dict[str, list[Any]]:
                 "its scale, or forget that run first."
             )
         if name in new.categories or new.unordered[column]:
-            meanings = old.categories.get(name, {})
-            values = [meanings.get(number, number) for number in seen]
+            values = [old.decode(name, number) for number in seen]
             lost = [v for v in values if v not in new.choices[name].values()]
             if lost and not new.unordered[column]:
                 raise ValueError(
@@ -115,10 +114,10 @@ def _values_in(study: Study, column: int) -> list[float]:
 def _renumbered(X: np.ndarray, old: Space, new: Space) -> np.ndarray:
     """Move the categories of `n x d` points to their new positions, or to NaN."""
     X = np.array(X, dtype=float)
-    for name, meanings in old.categories.items():
-        column = old.names.index(name)
-        positions = {c: position for position, c in new.categories[name].items()}
-        X[:, column] = [positions.get(meanings[x], np.nan) for x in X[:, column]]
+    for name, values in old.named(X).items():
+        if known := new.categories.get(name, {}).values():
+            positions = [new.encode(name, v) if v in known else np.nan for v in values]
+            X[:, old.names.index(name)] = positions
     return X
 
 

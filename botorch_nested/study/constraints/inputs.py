@@ -176,8 +176,7 @@ class InputConstraints:
         space = self.space
         if not (taken := space.takes(x)).all():
             name, value = space.names[taken.argmin()], x[taken.argmin()]
-            shown = space.choices.get(name, {}).get(value, value.item())
-            return f"has {name} = {shown!r}, which is outside the bounds"
+            return f"has {name} = {space.decode(name, value)!r}, which is outside the bounds"
         if self and (broken := self.broken_as_written(x[None])[0]).any():
             return f"breaks the constraint {self.texts[broken.argmax()]}"
         return None

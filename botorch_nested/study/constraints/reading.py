@@ -223,13 +223,13 @@ def _column(name: str, space: Space) -> int | None:
 
 
 def _position(text: str, name: Name, space: Space) -> float:
-    positions = {c: k for k, c in space.categories.get(name.text, {}).items()}
-    if name.category not in positions:
+    categories = list(space.categories.get(name.text, {}).values())
+    if name.category not in categories:
         raise ValueError(
             f"The constraint {text} tests for {name.category!r}, which is no category "
-            f"of {name.text!r}. Its categories are {list(positions)}."
+            f"of {name.text!r}. Its categories are {categories}."
         )
-    return positions[name.category]
+    return space.encode(name.text, name.category)
 
 
 def _on_output(
