@@ -13,12 +13,11 @@ from torch import Tensor
 
 from botorch_nested.checks import check_variable_count
 from botorch_nested.known import Misfit
+from botorch_nested.options import DEFAULT
 
 Trend = str | Callable[[Tensor], Tensor]
 Noise = str | float | Sequence[float] | Tensor | None
 TRANSFORMS = ("auto", "log", "none")
-# Stands for a transform that was left out, since None switches it off.
-DEFAULT = "default"
 
 
 @dataclass(frozen=True)

@@ -92,8 +92,18 @@ def _acquisition(name: str, value: Any) -> str:
     return value
 
 
+class _Checked:
+    def __post_init__(self: Any) -> None:
+        for item in fields(self):
+            details, value = item.metadata["option"], getattr(self, item.name)
+            if details.stops and value is False:
+                setattr(self, item.name, None)
+            elif details.check and not (value is None and item.default is None):
+                setattr(self, item.name, details.check(item.name, value))
+
+
 @dataclass(kw_only=True, eq=False, repr=False)
-class StudyOptions:
+class StudyOptions(_Checked):
     """The options that a study stores. Each is checked as far as it can be alone."""
 
     n_init: int | None = option(
@@ -180,9 +190,6 @@ class StudyOptions:
         toml=(str, dict),
     )
 
-    def __post_init__(self) -> None:
-        _check(self)
-
 
 @dataclass(kw_only=True, eq=False, repr=False)
 class OptimizerOptions(StudyOptions):
@@ -219,7 +226,7 @@ class OptimizerOptions(StudyOptions):
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
-class RunOptions:
+class RunOptions(_Checked):
     """The options that `minimize` has beside those of `NestedOptimizer`."""
 
     budget: float = option(
@@ -257,9 +264,6 @@ class RunOptions:
         None, "Gets the result so far after each run. Return True to start no more."
     )
     progress: bool = option(True, "Whether to show a progress bar.", toml=(bool,))
-
-    def __post_init__(self) -> None:
-        _check(self)
 
 
 def declared(*groups: type) -> dict[str, Option]:
@@ -310,16 +314,6 @@ def with_keywords(*groups: type) -> Callable[[_Callable], _Callable]:
         return target
 
     return decorate
-
-
-def _check(options: Any) -> None:
-    for item in fields(options):
-        details, value = item.metadata["option"], getattr(options, item.name)
-        if details.stops and value is False:
-            value = None
-        elif details.check and not (value is None and item.default is None):
-            value = details.check(item.name, value)
-        setattr(options, item.name, value)
 
 
 STOPPING_RULES = [name for name, item in declared(StudyOptions).items() if item.stops]

@@ -33,12 +33,9 @@ def best_free_inputs(goal: Goal, tuning: Tuning, row: int) -> np.ndarray:
     count = tuning.free_samples * free.sum()
     spread = qmc.Sobol(space.dim, rng=rng).random_base2(int(np.ceil(np.log2(count))))
     # The incumbent's choice makes sure that a like h never does worse than it did.
-    points = [
-        here,
-        data.U[goal.ranking[:1]],
-        domain.with_random_categories(spread, rng),
-    ]
-    samples = distinct(domain.project(np.where(free, np.vstack(points), here)))
+    spread = domain.with_random_categories(spread, rng)
+    points = np.vstack([here, data.U[goal.ranking[:1]], spread])
+    samples = distinct(domain.project(np.where(free, points, here)))
     if not len(samples):
         return data.X[row]
     measure = _with_one_loss(goal, _closing_measure(goal, row, samples), samples)
@@ -69,7 +66,7 @@ def _closing_measure(goal: Goal, row: int, samples: np.ndarray) -> Measure:
     closing = [on_plain_arrays(settings, study, s) for s in settings.closing_stages]
     names, free = [stage.name for stage in closing], settings.free_columns
     simulated = {n: v for n, v in data.runs[row].arrays.items() if n not in names}
-    limits = [limit for limit in settings.output_bounds if limit.stage in names]
+    sides = [side for side in settings.output_bounds if side.stage in names]
     widths = {name: study.width(name) for name in names}
 
     def evaluate(stage: Stage, Z: np.ndarray) -> np.ndarray:
@@ -82,15 +79,13 @@ def _closing_measure(goal: Goal, row: int, samples: np.ndarray) -> Measure:
 
     def measure(U: np.ndarray) -> np.ndarray:
         X = np.where(free, space.from_unit(U), data.X[row])
-        outputs = {
-            name: np.tile(values, (len(X), 1)) for name, values in simulated.items()
-        }
+        outputs = {name: np.tile(h, (len(X), 1)) for name, h in simulated.items()}
         for stage in closing:
             parts = [outputs[parent] for parent in stage.parents]
             Z = np.hstack([*parts, X[:, list(stage.inputs)]])
             outputs[stage.name] = evaluate(stage, Z)
         losses = goal.loss_of(outputs[names[-1]][:, : settings.objectives])
-        excesses = [limit.excess(outputs[limit.stage]) for limit in limits]
+        excesses = [side.excess(outputs[side.stage]) for side in sides]
         return np.column_stack([losses, *excesses])
 
     for start in samples:

@@ -196,9 +196,8 @@ def _on_unit_cube(stage: Stage, data: StudyData) -> Stage:
             if rounded.any():
                 values = x.detach().reshape(-1, len(columns)).cpu().double().numpy()
                 nearest = space.nearest(space.embed(values, columns))[:, columns]
-                x = x.where(
-                    x.new_tensor(rounded) == 0, x.new_tensor(nearest).view_as(x)
-                )
+                is_kept = x.new_tensor(rounded) == 0
+                x = x.where(is_kept, x.new_tensor(nearest).view_as(x))
             return function(torch.cat([h, x], -1))
 
         return on_unit_inputs if columns else function

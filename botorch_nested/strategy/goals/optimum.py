@@ -3,15 +3,21 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 from torch import Tensor
 
+from botorch_nested.acquisition import quantile
+from botorch_nested.acquisition.analytic import LogNestedAnalyticEI
+from botorch_nested.models.diagnostics import gaussianity_test
 from botorch_nested.strategy.acquisition import Acquisition
 from botorch_nested.strategy.goals.base import Goal
-from botorch_nested.strategy.goals.paper import published_acquisition
 from botorch_nested.strategy.step import ANCHORS, Step, stack
 from botorch_nested.strategy.surrogate import Surrogate
+
+# The noise variance that EQI assumes, as a share of the objective's variance.
+EQI_NOISE_SHARE = 1e-4
 
 
 class Optimum(Goal):
@@ -76,11 +82,30 @@ class PublishedAcquisition(ExpectedImprovement):
     def __init__(self, surrogate: Surrogate) -> None:
         super().__init__(surrogate)
         assert self.best_loss is not None  # These take no constraints.
-        self._function = published_acquisition(surrogate, self.model, self.best_loss)
-        self.is_smooth = True
+        self._function, self.is_smooth = self._published(self.best_loss), True
 
     def score(self, U: Tensor, screening: bool = False) -> Tensor:
         return self._function(U.unsqueeze(-2))
+
+    def _published(self, best_loss: Tensor) -> Callable[[Tensor], Tensor]:
+        settings, model = self.settings, self.model.subset_output([0])
+        name, maximize = settings.acquisition, settings.sign < 0
+        if name == "lcb":
+            count = max(len(self.step.data.runs) - settings.n_init, 0) + 1
+            beta = quantile.srinivas_beta(count, settings.space.dim)
+            bound = quantile.NestedConfidenceBound(model, beta, maximize)
+            # The search's tolerance is absolute, as suits logarithms.
+            return lambda X: 1e6 * (bound(X) + best_loss) / self.spread
+        if name == "eqi":
+            U = stack(self.surrogate.steps, lambda step: step.data.U[step.data.done])
+            noise = EQI_NOISE_SHARE * self.spread.square()
+            return quantile.LogNestedQuantileImprovement(
+                model, U, noise, maximize=maximize
+            )
+        if name == "paper":
+            test = len(self.step.shared) > 2 and gaussianity_test(self.surrogate.model)
+            name = "gaussian" if test and test.is_gaussian else "product"
+        return LogNestedAnalyticEI(model, settings.sign * best_loss, maximize, name)
 
 
 def _contenders(step: Step) -> np.ndarray:

@@ -15,16 +15,10 @@ import numpy as np
 import torch
 
 from botorch_nested.models.encoding import encoded
+from botorch_nested.strategy import policies
 from botorch_nested.strategy.design import farthest
 from botorch_nested.strategy.goals import Goal
-from botorch_nested.strategy.policies import (
-    POLICIES,
-    fill_largest_gap,
-    next_design_point,
-    search_globally,
-)
 from botorch_nested.strategy.policies.continuation import (
-    Continuation,
     Prefix,
     best_continuation,
     rate_of_new_run,
@@ -34,7 +28,6 @@ from botorch_nested.strategy.tuning import Tuning
 from botorch_nested.study.costs import next_and_later, stage_costs
 from botorch_nested.study.data import StudyData
 from botorch_nested.study.runs import Run
-from botorch_nested.study.settings import Settings
 
 
 @torch.inference_mode(False)
@@ -61,11 +54,11 @@ def next_stage(goal: Goal, tuning: Tuning, allowance: float) -> tuple[int, Run] 
 
     explores = can_start and not nearly_done and _should_explore(goal, tuning)
     margin = tuning.exploration_margin if explores else 0.0
-    policies = POLICIES
+    asked = policies.POLICIES
     if explores or not can_start:
-        anywhere = partial(search_globally, margin=margin)
-        policies = [next_design_point, anywhere, fill_largest_gap]
-    x, origin, acquisition = propose([goal], tuning, policies)[0]
+        anywhere = partial(policies.search_globally, margin=margin)
+        asked = [policies.next_design_point, anywhere, policies.fill_largest_gap]
+    x, origin, acquisition = propose([goal], tuning, asked)[0]
     start = (len(runs), Run(tuple(x.tolist()), origin=origin)) if can_start else None
     if nearly_done:
         row = nearly_done[0].run
@@ -76,10 +69,8 @@ def next_stage(goal: Goal, tuning: Tuning, allowance: float) -> tuple[int, Run] 
     found = best_continuation(acquisition, prefixes, hint=x)
     if found is None or (can_start and found.rate < rate_of_new_run(acquisition, x)):
         return start
-    if (
-        explores
-        and _expected_gain(settings, found) < margin * acquisition.spread.item()
-    ):
+    gain = math.exp(found.rate) * sum(stage_costs(settings, found.prefix.length))
+    if explores and gain < margin * acquisition.spread.item():
         return start
     source, kept = runs[found.prefix.run], tuple(settings.names[: found.prefix.length])
     outputs = {name: source.outputs[name] for name in kept}
@@ -87,10 +78,6 @@ def next_stage(goal: Goal, tuning: Tuning, allowance: float) -> tuple[int, Run] 
     if found.prefix.paused:
         return found.prefix.run, run
     return len(runs), replace(run, reused=kept)
-
-
-def _expected_gain(settings: Settings, found: Continuation) -> float:
-    return math.exp(found.rate) * sum(stage_costs(settings, found.prefix.length))
 
 
 def _should_explore(goal: Goal, tuning: Tuning) -> bool:
