@@ -48,7 +48,6 @@ class Labels:
     def __init__(self, goal: Goal) -> None:
         settings, study = goal.settings, goal.data.study
         self._space, last = settings.space, settings.stages[-1]
-        self._choices = self._space.choices
         self._extremes = {
             stage: [end.reduce(table, initial=np.nan) for end in (np.fmin, np.fmax)]
             for stage, table in goal.data.outputs.items()

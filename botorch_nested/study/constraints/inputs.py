@@ -176,7 +176,8 @@ class InputConstraints:
         space = self.space
         if not (taken := space.takes(x)).all():
             name, value = space.names[taken.argmin()], x[taken.argmin()]
-            return f"has {name} = {space.decode(name, value)!r}, which is outside the bounds"
+            shown = space.decode(name, value)
+            return f"has {name} = {shown!r}, which is outside the bounds"
         if self and (broken := self.broken_as_written(x[None])[0]).any():
             return f"breaks the constraint {self.texts[broken.argmax()]}"
         return None
