@@ -8,12 +8,12 @@ from botorch.utils.transforms import t_batch_mode_transform
 from torch import Tensor
 
 from botorch_nested.acquisition.base import SinglePointAcquisition, precise
+from botorch_nested.acquisition.fast_path import FastPath
 from botorch_nested.acquisition.improvement import (
     Improvement,
     bounded_log,
     first_order_improvement,
 )
-from botorch_nested.acquisition.shortcut import Shortcut
 from botorch_nested.models.network import NetworkModel
 from botorch_nested.numerics.gaussian import log_improvement, log_mean_exp, normal_nodes
 from botorch_nested.numerics.mixture import GaussianMixture
@@ -45,7 +45,7 @@ class _NestedImprovement(SinglePointAcquisition):
         self.register_buffer("best_f", precise(best_f, model))
 
     def _log_value(self, X: Tensor) -> Tensor:
-        value = self._by_shortcut(X)
+        value = self._by_fast_path(X)
         return self._by_posterior(X) if value is None else value
 
     def _by_posterior(self, X: Tensor) -> Tensor:
@@ -70,7 +70,7 @@ class _NestedImprovement(SinglePointAcquisition):
 
         return first_order_improvement(log_value, best, warp)[..., 0, 0]
 
-    def _by_shortcut(self, X: Tensor) -> Tensor | None:
+    def _by_fast_path(self, X: Tensor) -> Tensor | None:
         if self.form not in ("exact", "full") or self.posterior_transform is not None:
             return None
         if type(self) not in (NestedAnalyticEI, LogNestedAnalyticEI):
@@ -78,13 +78,13 @@ class _NestedImprovement(SinglePointAcquisition):
         best, p = self.loss_to_beat(self.best_f), self.model.widths[0]
         # A slope in each of g's inputs costs the exact form as much as a draw.
         draws = self.nodes if self.form == "full" else p + X.shape[-1]
-        shortcut = Shortcut.find(self.believer, X, self.sign, best, draws)
-        if shortcut is None:
+        fast_path = FastPath.find(self.believer, X, self.sign, best, draws)
+        if fast_path is None:
             return None
         if self.form == "exact":
-            return shortcut.first_order(self._by_posterior)
-        nodes = normal_nodes(draws, shortcut.normals, best)
-        return shortcut.full(nodes, self._by_posterior)
+            return fast_path.first_order(self._by_posterior)
+        nodes = normal_nodes(draws, fast_path.normals, best)
+        return fast_path.full(nodes, self._by_posterior)
 
 
 # BoTorch's initialiser tells non-negative acquisitions by this second base class.

@@ -17,7 +17,7 @@ from botorch.sampling import IIDNormalSampler, MCSampler, SobolQMCNormalSampler
 from torch import Tensor
 
 from botorch_nested.acquisition.base import precise, require_network
-from botorch_nested.acquisition.shortcut import Shortcut
+from botorch_nested.acquisition.fast_path import FastPath
 from botorch_nested.models.network import NetworkModel
 from botorch_nested.numerics.linalg import working_dtype
 
@@ -128,22 +128,22 @@ class qLogNestedExpectedImprovement(qLogExpectedImprovement):
 
     def forward(self, X: Tensor) -> Tensor:
         """Map `batch x q x d` points to `batch` values."""
-        value = self._by_shortcut(X)
+        value = self._by_fast_path(X)
         return super().forward(X) if value is None else value.to(X)
 
-    def _by_shortcut(self, X: Tensor) -> Tensor | None:
+    def _by_fast_path(self, X: Tensor) -> Tensor | None:
         if X.dim() < 3 or not self._is_plain:
             return None
         # The sampler's normals serve if it drew them for points of this shape.
         normals, draws = self.sampler.base_samples, self.sample_shape.numel()
         sign = -1.0 if self.maximize else 1.0
         best = sign * self.best_f.to(working_dtype(X.device))
-        shortcut = Shortcut.find(self.model, X, sign, best, draws)
-        if shortcut is None or normals is None:
+        fast_path = FastPath.find(self.model, X, sign, best, draws)
+        if fast_path is None or normals is None:
             return None
-        if normals.shape != (draws, *[1] * (X.dim() - 1), shortcut.normals + 1):
+        if normals.shape != (draws, *[1] * (X.dim() - 1), fast_path.normals + 1):
             return None
-        return shortcut.sampled(
+        return fast_path.sampled(
             normals.flatten(1), float(self.tau_relu), super().forward
         )
 

@@ -11,7 +11,7 @@ import torch
 from scipy.stats import qmc
 from torch import Tensor
 
-from botorch_nested.numerics.gp.polish import unpolished
+from botorch_nested.numerics.gp.precision import plain_precision
 from botorch_nested.numerics.solvers.ascent import Ascent
 
 # Scores `k x R x d` points, which are the given k rows of the starts.
@@ -97,7 +97,7 @@ def climb(
             .to(starts)
             .requires_grad_()
         )
-        with torch.enable_grad(), unpolished():
+        with torch.enable_grad(), plain_precision():
             scores = score(X, rows)
             (slopes,) = torch.autograd.grad(scores.sum(), X)
         values, gradients = np.zeros(starts.shape[:2]), np.zeros(starts.shape)

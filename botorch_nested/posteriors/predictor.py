@@ -12,7 +12,7 @@ from torch import Tensor
 from botorch_nested.numerics.gp.kernels import Correlation
 from botorch_nested.numerics.gp.kriging import KrigingSolver
 from botorch_nested.numerics.gp.likelihood import NUGGET
-from botorch_nested.numerics.gp.polish import VARIANCE_FLOOR
+from botorch_nested.numerics.gp.precision import VARIANCE_FLOOR
 from botorch_nested.numerics.gp.trends import polynomial_basis, polynomial_slopes
 from botorch_nested.numerics.linalg import common_shape, jittered_cholesky
 from botorch_nested.numerics.warps import Warp

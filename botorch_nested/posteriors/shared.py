@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from botorch_nested.numerics.columns import representatives, unit_columns
-from botorch_nested.numerics.gp.polish import VARIANCE_FLOOR
+from botorch_nested.numerics.gp.precision import VARIANCE_FLOOR
 from botorch_nested.posteriors.predictor import KrigingPredictor, KrigingState
 
 # A stage with more outputs than this is wide.

@@ -13,14 +13,14 @@ from torch import Tensor
 from torch.autograd.function import once_differentiable
 
 from botorch_nested.numerics.gp.kernels import Correlation
-from botorch_nested.numerics.gp.polish import VARIANCE_FLOOR, Polisher
+from botorch_nested.numerics.gp.precision import VARIANCE_FLOOR, ExtendedPrecision
 
 
 class Solver(Protocol):
     """What this module reads of a `KrigingSolver`."""
 
     correlation: Correlation
-    polisher: Polisher
+    precision: ExtendedPrecision
     points: Tensor
     from_kernel: Tensor
     from_basis: Tensor
@@ -132,8 +132,8 @@ def _predict(
 ) -> tuple[Tensor, Tensor]:
     projection = solver.project(k, basis)
     variance = solver.read_variance(projection)
-    if precise and solver.polisher.applies:
-        return solver.polisher.moments(points, basis, projection, variance)
+    if precise and solver.precision.applies:
+        return solver.precision.moments(points, basis, projection, variance)
     return projection, variance
 
 

@@ -7,7 +7,11 @@ from torch import Tensor
 
 from botorch_nested.numerics.gp.fused import FusedMoments, FusedSlopes, Slopes
 from botorch_nested.numerics.gp.kernels import Correlation
-from botorch_nested.numerics.gp.polish import VARIANCE_FLOOR, Polisher, with_digits
+from botorch_nested.numerics.gp.precision import (
+    VARIANCE_FLOOR,
+    ExtendedPrecision,
+    with_value_of,
+)
 from botorch_nested.numerics.linalg import (
     add_diagonal,
     identity_like,
@@ -67,7 +71,7 @@ class KrigingSolver:
         self.signs = torch.cat(
             [-points.new_ones(n), points.new_ones(t), points.new_zeros(1)]
         )
-        self.polisher = Polisher(
+        self.precision = ExtendedPrecision(
             correlation, points, self.from_kernel, self.from_basis, self.signs
         )
 
@@ -82,7 +86,7 @@ class KrigingSolver:
         """Return `P x N` means and variances at `P x N x d` points.
 
         `basis` is `P x N x t`. Points that need a gradient are taken to be those of a
-        line search, and get the extra digits of `Polisher`. `fused` saves their cost.
+        line search, and get the extra digits of `ExtendedPrecision`. `fused` saves their cost.
         """
         if points.requires_grad and not self.from_kernel.requires_grad:
             return FusedMoments.apply(points, basis, self, not fused)
@@ -101,10 +105,10 @@ class KrigingSolver:
         """Return the projection and the variances, for autograd to differentiate."""
         projection = self.project(self.correlation(points, self.points), basis)
         variance = self.read_variance(projection)
-        if fused or not (points.requires_grad and self.polisher.applies):
+        if fused or not (points.requires_grad and self.precision.applies):
             return projection, variance
-        better = self.polisher.moments(points, basis, projection, variance)
-        return with_digits(projection, better[0]), with_digits(variance, better[1])
+        better = self.precision.moments(points, basis, projection, variance)
+        return with_value_of(projection, better[0]), with_value_of(variance, better[1])
 
     def slopes(self, points: Tensor, basis: Tensor, precise: bool) -> Slopes:
         """Return the moments with their gradients, which can be differentiated once."""
@@ -124,10 +128,10 @@ class KrigingSolver:
             projection[..., -1],
             self.correlation(points, points) + update,
         )
-        if not (points.requires_grad and self.polisher.applies):
+        if not (points.requires_grad and self.precision.applies):
             return mean, covariance
-        better = self.polisher.joint(points, basis, mean, covariance)
-        return with_digits(mean, better[0]), with_digits(covariance, better[1])
+        better = self.precision.joint(points, basis, mean, covariance)
+        return with_value_of(mean, better[0]), with_value_of(covariance, better[1])
 
     def weights(self, points: Tensor, basis: Tensor) -> Tensor:
         """Return the `P x N x n` weights of the observations in the means."""

@@ -21,7 +21,7 @@ from botorch_nested import (
     NestedModel,
     qLogNestedExpectedImprovement,
 )
-from botorch_nested.acquisition import shortcut
+from botorch_nested.acquisition import fast_path
 from botorch_nested.acquisition.improvement import LOWEST_LOG
 from botorch_nested.numerics.gp.kernels import KERNELS
 
@@ -40,10 +40,10 @@ def reading(acquisition, X):
     """Return the values, a gradient that weighs them unevenly, and the route taken."""
     with torch.no_grad():
         acquisition(X)  # As in a search, whose raw samples make the sampler draw.
-    X, calls, apply = X.clone().requires_grad_(), [], shortcut._WithGradient.apply
+    X, calls, apply = X.clone().requires_grad_(), [], fast_path._WithGradient.apply
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(
-            shortcut._WithGradient, "apply", lambda *a: calls.append(a) or apply(*a)
+            fast_path._WithGradient, "apply", lambda *a: calls.append(a) or apply(*a)
         )
         value = acquisition(X)
     weights = 1 + torch.arange(value.numel()).view(value.shape)
@@ -53,7 +53,7 @@ def reading(acquisition, X):
 def assert_routes_agree(acquisition, X, rtol=1e-6):
     value, gradient, is_short = reading(acquisition, X)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(shortcut, "_MOST_FEATURES", 0)
+        patch.setattr(fast_path, "_MOST_FEATURES", 0)
         expected, expected_gradient, is_also_short = reading(acquisition, X)
     assert is_short and not is_also_short
     assert_close(value, expected, rtol=rtol, atol=1e-12)

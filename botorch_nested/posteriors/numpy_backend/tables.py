@@ -20,17 +20,17 @@ from botorch_nested.posteriors.shared import SharedPredictor
 _LEAST_EXPONENT = -55
 # With more inputs or outputs, arithmetic outweighs PyTorch's overhead.
 _MOST_COLUMNS = 256
-_copies: WeakKeyDictionary[object, HostKriging | None] = WeakKeyDictionary()
+_copies: WeakKeyDictionary[object, NumpyKriging | None] = WeakKeyDictionary()
 
 
-def on_host(predictor: KrigingPredictor | SharedPredictor) -> HostKriging | None:
+def as_numpy(predictor: KrigingPredictor | SharedPredictor) -> NumpyKriging | None:
     """Return a predictor's NumPy form, if it is one smooth model on the CPU."""
     if predictor not in _copies:
         core = _core(predictor)
         is_smooth = core.has_slopes and not core.solver.correlation.exact
         is_small = max(predictor.m, core.centre.shape[-1]) <= _MOST_COLUMNS
         fits = is_smooth and is_small and not core.batch and core.offset.is_cpu
-        _copies[predictor] = HostKriging(predictor) if fits else None
+        _copies[predictor] = NumpyKriging(predictor) if fits else None
     return _copies[predictor]
 
 
@@ -60,7 +60,7 @@ class Sharing(NamedTuple):
         return cls(process, members, to_mean.numpy(), offset, np.sqrt(ratio))
 
 
-class HostKriging:
+class NumpyKriging:
     """The tables of m processes with n runs, d inputs and t basis functions.
 
     Features are the n correlations and then the basis. Lengths are in lengthscales.
@@ -80,18 +80,18 @@ class HostKriging:
         self.input_warp = _in_numpy(predictor.process_warp)
         self.output_warp = _in_numpy(model.output_warp)
         self.sharing = Sharing.of(model) if isinstance(model, SharedPredictor) else None
-        solver, polisher = predictor.solver, predictor.solver.polisher
+        solver, precision = predictor.solver, predictor.solver.precision
         assert predictor.width is not None
-        self.polisher, self.signs = polisher, solver.signs.numpy()
+        self.precision, self.signs = precision, solver.signs.numpy()
         self.centre, self.offset = predictor.centre.numpy(), predictor.offset.numpy()
         self.lengthscale = predictor.lengthscale.numpy()
         self.variance = predictor.variance.numpy()
         rows: list[Any] = [members.numpy() for members in solver.correlation.members]
         self.families = dict(zip(solver.correlation.names, rows or [...], strict=True))
 
-        self.grid = polisher.grid.numpy()
-        self.exact_runs = polisher.runs.map(lambda part: part.numpy())
-        self.exact_matrix = Matrix(*(part.numpy() for part in polisher.from_features))
+        self.grid = precision.grid.numpy()
+        self.exact_runs = precision.runs.map(lambda part: part.numpy())
+        self.exact_matrix = Matrix(*(part.numpy() for part in precision.from_features))
         head, middle, rest = self.exact_matrix
         self.runs, self.matrix = self.exact_runs.rounded, head + (middle + rest)
         self.squared_norms = transposed(total(self.runs * self.runs))

@@ -8,8 +8,8 @@ from botorch_nested.numerics import extended
 from botorch_nested.numerics.arrays import total, transposed
 from botorch_nested.numerics.extended import Extended, extend
 from botorch_nested.numerics.gaussian import safe_sqrt
-from botorch_nested.numerics.gp.polish import POLISH_BELOW, VARIANCE_FLOOR
-from botorch_nested.posteriors.host.tables import HostKriging
+from botorch_nested.numerics.gp.precision import EXTEND_BELOW, VARIANCE_FLOOR
+from botorch_nested.posteriors.numpy_backend.tables import NumpyKriging
 
 # Polishing takes a hundred temporaries, which are far cheaper while they fit the cache.
 _CHUNK_FEATURES = 2**13
@@ -25,7 +25,7 @@ class Moments:
         deviation: `outputs x N`.
     """
 
-    def __init__(self, model: HostKriging, Z: np.ndarray) -> None:
+    def __init__(self, model: NumpyKriging, Z: np.ndarray) -> None:
         self.model, self.Z, self.points = model, Z, model.scaled(Z)
         squares = (-2 * self.points) @ transposed(model.runs)
         squares += total(self.points * self.points) + model.squared_norms
@@ -43,11 +43,11 @@ class Moments:
         return error / np.sqrt(self.deviation * self.deviation + error)
 
     def polish(
-        self, wanted: np.ndarray | bool = True, below: float = POLISH_BELOW
+        self, wanted: np.ndarray | bool = True, below: float = EXTEND_BELOW
     ) -> None:
         """Add digits at the points of an `N` mask, if a variance's share is `below`."""
         (rows,) = ((self.share.min(0) < below) & wanted).nonzero()
-        if len(rows) and self.model.polisher.applies:
+        if len(rows) and self.model.precision.applies:
             size = max(_CHUNK_FEATURES // self.model.size, 16)
             for start in range(0, len(rows), size):
                 self._polish_rows(rows[start : start + size])

@@ -7,13 +7,13 @@ import numpy as np
 from botorch_nested.numerics import extended
 from botorch_nested.numerics.arrays import total, transposed
 from botorch_nested.numerics.extended import Extended, extend
-from botorch_nested.numerics.gp.polish import POLISH_BELOW, VARIANCE_FLOOR
-from botorch_nested.posteriors.host.tables import HostKriging
+from botorch_nested.numerics.gp.precision import EXTEND_BELOW, VARIANCE_FLOOR
+from botorch_nested.posteriors.numpy_backend.tables import NumpyKriging
 
 _FIVE_THIRDS = extend(5 / 3)
 
 
-class Tangents:
+class Jacobians:
     """A model's moments and their slopes at `N x d` points in the user's units.
 
     The moments are on its warped scale.
@@ -24,7 +24,7 @@ class Tangents:
         slopes: `m x N x 2 x d`, of the mean and then of the variance.
     """
 
-    def __init__(self, model: HostKriging, Z: np.ndarray) -> None:
+    def __init__(self, model: NumpyKriging, Z: np.ndarray) -> None:
         self.model, self.Z, points = model, Z, model.scaled(Z)
         self.gaps = points[..., None] - _across(model.runs)
         squares = (self.gaps * self.gaps).sum(-2)
@@ -39,7 +39,7 @@ class Tangents:
         self.projections = (_flat(features) @ model.matrix).reshape(m, N, 1 + d, -1)
         products = (self.projections * self.projections[:, :, :1]) @ model.signs
         share = 1 + products[..., 0]
-        if share.min() < POLISH_BELOW and model.polisher.applies:
+        if share.min() < EXTEND_BELOW and model.precision.applies:
             self.projections, products = self._polished(points, features)
             share = products[..., 0]
         means = self.projections[..., -1]

@@ -23,13 +23,13 @@ from botorch_nested.numerics.gp.kernels import Correlation
 # Below this, a variance is the factorisation's rounding error.
 VARIANCE_FLOOR = 1e-15
 # Above this, a variance keeps enough digits by itself.
-POLISH_BELOW = 1e-4
+EXTEND_BELOW = 1e-4
 
 _is_wanted = ContextVar("polish", default=True)
 
 
 @contextmanager
-def unpolished() -> Iterator[None]:
+def plain_precision() -> Iterator[None]:
     """Save the cost of the extra digits, for an optimiser without a line search."""
     token = _is_wanted.set(False)
     try:
@@ -38,7 +38,7 @@ def unpolished() -> Iterator[None]:
         _is_wanted.reset(token)
 
 
-class Polisher:
+class ExtendedPrecision:
     """Extended-precision predictions of a `KrigingSolver`, whose tables it takes."""
 
     def __init__(
@@ -128,9 +128,9 @@ class Polisher:
 
 
 def _cancelling(variance: Tensor) -> Tensor:
-    return (variance < POLISH_BELOW).nonzero()[:, 0]
+    return (variance < EXTEND_BELOW).nonzero()[:, 0]
 
 
-def with_digits(value: Tensor, better: Tensor) -> Tensor:
+def with_value_of(value: Tensor, better: Tensor) -> Tensor:
     """Return a more exact evaluation of a value, with that value's gradient."""
     return value if better is value else better + (value - value.detach())

@@ -22,13 +22,13 @@ from botorch_nested.graph import Stage
 from botorch_nested.models.kriging import KrigingModel
 from botorch_nested.models.network import NetworkModel
 from botorch_nested.numerics.gaussian import log_unit_improvement, safe_sqrt
-from botorch_nested.numerics.gp.polish import POLISH_BELOW
+from botorch_nested.numerics.gp.precision import EXTEND_BELOW
 from botorch_nested.numerics.quadrature import Integral
 from botorch_nested.numerics.warped_improvement import MeanSlope
 from botorch_nested.numerics.warps import Warp
-from botorch_nested.posteriors.host.moments import Moments
-from botorch_nested.posteriors.host.slopes import Tangents
-from botorch_nested.posteriors.host.tables import HostKriging, on_host
+from botorch_nested.posteriors.numpy_backend.jacobians import Jacobians
+from botorch_nested.posteriors.numpy_backend.moments import Moments
+from botorch_nested.posteriors.numpy_backend.tables import NumpyKriging, as_numpy
 
 # With more features than this in all, arithmetic outweighs PyTorch's overhead.
 _MOST_FEATURES = 2**18
@@ -51,7 +51,7 @@ Terms = Callable[[np.ndarray, np.ndarray], Logs]
 
 
 @dataclass(frozen=True)
-class Shortcut:
+class FastPath:
     """Two stages with a single objective, whose loss is `sign` times the output.
 
     Its methods map the `batch x 1 x d` points to `batch` log improvements on `best`.
@@ -64,8 +64,8 @@ class Shortcut:
 
     X: Tensor
     stages: tuple[Stage, ...]
-    inner: HostKriging
-    outer: HostKriging
+    inner: NumpyKriging
+    outer: NumpyKriging
     sign: float
     best: float
     root: np.ndarray | None
@@ -74,14 +74,14 @@ class Shortcut:
     @classmethod
     def find(
         cls, model: NetworkModel, X: Tensor, sign: float, best: Tensor, draws: int
-    ) -> Shortcut | None:
-        """Return the shortcut if there is one, and it pays at so many draws a point."""
+    ) -> FastPath | None:
+        """Return the fast path if there is one, and it pays at so many draws a point."""
         is_searched = X.requires_grad and torch.is_grad_enabled() and X.is_cpu
         is_fixed = best.numel() == 1 and not best.requires_grad
         is_single = X.numel() > 0 and X.shape[-2:] == (1, model.dim)
         if not (is_searched and is_fixed and is_single and _is_plain_pair(model)):
             return None
-        inner, outer = (on_host(member.predictor) for member in model.models)
+        inner, outer = (as_numpy(member.predictor) for member in model.models)
         if inner is None or outer is None:
             return None
         if X.shape[:-1].numel() * (inner.size + draws * outer.size) > _MOST_FEATURES:
@@ -121,7 +121,7 @@ class Shortcut:
     def _first_order(self, X: np.ndarray) -> Scores:
         h = self._inner_moments(X)
         H, rate = self._unwarped(h.mean.T)
-        g = Tangents(self.outer, self._outer_inputs(H, X))
+        g = Jacobians(self.outer, self._outer_inputs(H, X))
         spread, c_g, p = h.deviation.T * rate, safe_sqrt(g.variance[0]), len(h.mean)
         # From the slopes of g's mean and variance to those of the loss and of c_g.
         units = np.empty((len(X), 2, 1))
@@ -160,7 +160,7 @@ class Shortcut:
             gain = self.warped_best - self.sign * g.mean + shift
             return terms(gain.reshape(shape), g.deviation.reshape(shape))
 
-        if g.share.min() < POLISH_BELOW:
+        if g.share.min() < EXTEND_BELOW:
             rounding = _MOST_DEVIATIONS * g.rounding
             most, least = read(rounding)[0], read(-rounding)[0]
             g.polish((most > least.max(0) - _NEGLIGIBLE).ravel())
