@@ -76,7 +76,7 @@ class _NestedImprovement(SinglePointAcquisition):
         if type(self) not in (NestedAnalyticEI, LogNestedAnalyticEI):
             return None  # A subclass may have a posterior of its own.
         best, p = self.loss_to_beat(self.best_f), self.model.widths[0]
-        # A slope in each of g's inputs costs the exact form as much as a draw.
+        # A derivative in each input costs the exact form as much as a draw.
         draws = self.nodes if self.form == "full" else p + X.shape[-1]
         fast_path = FastPath.find(self.believer, X, self.sign, best, draws)
         if fast_path is None:

@@ -24,7 +24,7 @@ from botorch_nested.models.network import NetworkModel
 from botorch_nested.numerics.gaussian import log_unit_improvement, safe_sqrt
 from botorch_nested.numerics.gp.precision import EXTEND_BELOW
 from botorch_nested.numerics.quadrature import Integral
-from botorch_nested.numerics.warped_improvement import MeanSlope
+from botorch_nested.numerics.warped_improvement import MeanDerivative
 from botorch_nested.numerics.warps import Warp
 from botorch_nested.posteriors.numpy_backend.jacobians import Jacobians
 from botorch_nested.posteriors.numpy_backend.moments import Moments
@@ -133,7 +133,7 @@ class FastPath:
         integral = Integral(self.warped_best - self.sign * g.mean[0], c_h, c_g, c_hg)
         value = integral.value
         if self.warp is not None:
-            value = value - np.log(self.warp.slope(self.best).item())
+            value = value - np.log(self.warp.derivative(self.best).item())
 
         d_gain, d_c_h, d_c_g, d_c_hg = integral.gradients()
         d_c_g = d_c_g - (d_c_hg * c_hg).sum(-1) / c_g
@@ -145,7 +145,7 @@ class FastPath:
         d_inputs += g.through_slopes((units * d_slopes)[None])[0]
         d_spread = d_c_h * slopes[:, 0, :p] + d_c_hg * slopes[:, 1, :p]
         if (warp := self.inner.output_warp) is not None:
-            d_inputs[:, :p] -= d_spread * spread * warp.bend(H)
+            d_inputs[:, :p] -= d_spread * spread * warp.relative_curvature(H)
         d_inputs[:, :p] *= rate
         return value, self._gradient(X, h, d_inputs, d_spread * rate)
 
@@ -188,7 +188,7 @@ class FastPath:
         d_gain, d_deviation = slopes / deviation, (1 - slopes * u) / deviation
         if self.warp is None:
             return logs, d_gain, d_deviation
-        factor = MeanSlope(self.warp, self.warped_best, gain, deviation)
+        factor = MeanDerivative(self.warp, self.warped_best, gain, deviation)
         in_gain, in_deviation = factor.gradients()
         return logs + factor.log_value, d_gain + in_gain, d_deviation + in_deviation
 
@@ -198,7 +198,7 @@ class FastPath:
         gain, rate = gain + deviation * normals, 1.0
         if self.warp is not None:
             loss = self.warp.invert(self.warped_best - gain)
-            gain, rate = self.best - loss, 1 / self.warp.slope(loss)
+            gain, rate = self.best - loss, 1 / self.warp.derivative(loss)
         x = gain / tau
         bell = 1 / (1 + x * x)
         smoothed = np.logaddexp(x, 0) + _TAIL * bell
@@ -209,7 +209,7 @@ class FastPath:
         """Return `... x p` inner outputs in the user's units, and their slopes."""
         if (warp := self.inner.output_warp) is None:
             return warped, 1.0
-        return (H := warp.invert(warped)), 1 / warp.slope(H)
+        return (H := warp.invert(warped)), 1 / warp.derivative(H)
 
     def _inner_moments(self, X: np.ndarray) -> Moments:
         h = Moments(self.inner, X.take(self.stages[0].inputs, -1))

@@ -11,7 +11,7 @@ from torch import Tensor
 from botorch_nested.acquisition.front import Front
 from botorch_nested.numerics.gaussian import log_cdf, log_improvement, safe_sqrt
 from botorch_nested.numerics.mixture import GaussianMixture
-from botorch_nested.numerics.warped_improvement import MeanSlope
+from botorch_nested.numerics.warped_improvement import MeanDerivative
 from botorch_nested.numerics.warps import Warp
 
 # The log improvement, in spreads, below which a run is hopeless.
@@ -77,17 +77,17 @@ class Improvement(NamedTuple):
         if self.warp is None:
             return log_improvement(self.best - means, deviations)
         best = self.warp.apply(self.best)
-        slope = MeanSlope(self.warp, best, best - means, deviations)
-        return log_improvement(best - means, deviations) + slope.log_value
+        factor = MeanDerivative(self.warp, best, best - means, deviations)
+        return log_improvement(best - means, deviations) + factor.log_value
 
 
 def first_order_improvement(
     log_value: Callable[[Tensor], Tensor], best: Tensor, warp: Warp | None
 ) -> Tensor:
-    """Convert a log improvement of a warped loss by the warp's slope at `best`."""
+    """Convert a log improvement of a warped loss by the warp's derivative."""
     if warp is None:
         return log_value(best)
-    return log_value(warp.apply(best)) - warp.slope(best).log()
+    return log_value(warp.apply(best)) - warp.derivative(best).log()
 
 
 def bounded_log(value: Tensor, knee: float = LOWEST_LOG) -> Tensor:

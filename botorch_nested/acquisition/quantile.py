@@ -66,7 +66,7 @@ class LogNestedQuantileImprovement(SinglePointAcquisition):
     quantile to mean + z s t / sqrt(s^2 + t^2), give or take s^2 / sqrt(s^2 + t^2).
     Here that move has the shape of the first-order distribution instead of a Gaussian.
     With t = 0 this is `LogNestedAnalyticEI`. A transformed objective is treated on the
-    transformed scale, whose slope at the best quantile converts t and the improvement.
+    transformed scale, whose derivative at the best quantile converts t and the improvement.
 
     Args:
         model: A fitted `NestedModel` or `NetworkModel`.
@@ -119,7 +119,7 @@ class LogNestedQuantileImprovement(SinglePointAcquisition):
         (loss, warp), best = self.warped_loss(X), self.loss_to_beat(self.best_quantile)
         noise = self.noise_variance[..., None, None]
         if warp is not None:
-            noise = noise * warp.slope(best).square()
+            noise = noise * warp.derivative(best).square()
         shrink = safe_sqrt(loss.variance) / safe_sqrt(loss.variance + noise)
         moved = FirstOrderDistribution(
             loss.mean + self.z * shrink * noise.sqrt(),

@@ -20,7 +20,7 @@ Function = Callable[[Tensor], Tensor]
 
 _RELATIVE_STEP = 1e-7
 # Central differences, which are differenced again, need a longer step.
-_SLOPE_STEP = 1e-4
+_JACOBIAN_STEP = 1e-4
 
 
 class CheapModel(DeterministicModel):
@@ -43,8 +43,8 @@ class CheapModel(DeterministicModel):
         return differenced(self._call, X, _RELATIVE_STEP * _sizes(X))
 
     def jacobian(self, X: Tensor, columns: int) -> Tensor:
-        """Return `... x m x columns` slopes in the first inputs, with a gradient."""
-        return _Jacobian.apply(X, _SLOPE_STEP * _sizes(X), columns, self._call)
+        """Return `... x m x columns` Jacobians in the first inputs, with a gradient."""
+        return _Jacobian.apply(X, _JACOBIAN_STEP * _sizes(X), columns, self._call)
 
     def _call(self, Z: Tensor) -> Tensor:
         table = Z.detach().cpu().double().numpy().reshape(-1, Z.shape[-1])
@@ -59,25 +59,27 @@ class _Jacobian(torch.autograd.Function):
     ) -> Tensor:
         ctx.function = function
         ctx.save_for_backward(Z, step)
-        return _central_slopes(function, Z, step, columns)
+        return _central_jacobian(function, Z, step, columns)
 
     @staticmethod
     @once_differentiable
-    def backward(ctx: Any, d_slopes: Tensor) -> tuple[Tensor, None, None, None]:
-        """Difference each output's whole gradient along that output's `d_slopes`."""
+    def backward(ctx: Any, d_jacobian: Tensor) -> tuple[Tensor, None, None, None]:
+        """Difference each output's whole gradient along that output's `d_jacobian`."""
         Z, step = ctx.saved_tensors
         k, total = Z.shape[-1], torch.zeros_like(Z)
-        directions = pad(d_slopes, (0, k - d_slopes.shape[-1]))
+        directions = pad(d_jacobian, (0, k - d_jacobian.shape[-1]))
         for output, direction in enumerate(directions.unbind(-2)):
             length = (direction / step).norm(dim=-1, keepdim=True)
             shift = direction / length.where(length > 0, 1)
             sides = torch.stack([Z + shift, Z - shift])
-            above, below = _central_slopes(ctx.function, sides, step, k)[..., output, :]
+            above, below = _central_jacobian(ctx.function, sides, step, k)[
+                ..., output, :
+            ]
             total += (above - below) * length / 2
         return total, None, None, None
 
 
-def _central_slopes(
+def _central_jacobian(
     function: Function, Z: Tensor, step: Tensor, columns: int
 ) -> Tensor:
     shifts = step.diag()[:columns]

@@ -162,7 +162,7 @@ class KrigingModel(GPyTorchModel, GP, FantasizeMixin):
         noise = self.likelihood.noise.detach().mT.expand_as(self.train_Y)
         if not self.learns_noise or (warp := self.predictor.output_warp) is None:
             return noise
-        return noise / warp.slope(self.train_Y).square()
+        return noise / warp.derivative(self.train_Y).square()
 
     @property
     def predictor(self) -> KrigingPredictor | SharedPredictor:

@@ -34,7 +34,7 @@ def warped_data(
     """Return outputs on their warped scale, and their known noise to first order."""
     if warp is None:
         return Y, noise
-    return warp.apply(Y), None if noise is None else noise * warp.slope(Y).square()
+    return warp.apply(Y), None if noise is None else noise * warp.derivative(Y).square()
 
 
 def more_rows(old: Tensor, new: Tensor) -> Tensor:

@@ -103,12 +103,12 @@ class KrigingView(StageView):
         self, Z: Tensor, columns: int, weights: Tensor
     ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         predictor = self.predictor
-        if not (isinstance(predictor, KrigingPredictor) and predictor.has_slopes):
+        if not (isinstance(predictor, KrigingPredictor) and predictor.has_gradients):
             return super().linearised_readout(Z, columns, weights)
-        mean, variance, slopes = predictor.slopes(Z, self.fused)
+        mean, variance, jacobians = predictor.gradients(Z, self.fused)
         if self.added is not None:
             variance = variance + self.added.warped(predictor, Z)
-        of_mean, of_variance = slopes[..., :columns, :].unbind(-3)
+        of_mean, of_variance = jacobians[..., :columns, :].unbind(-3)
         mean, variance = _combine(mean, variance, weights)
         of_mean, of_variance = _combine(of_mean, of_variance, weights)
         deviation = safe_sqrt(variance)
@@ -193,8 +193,8 @@ class WarpedView(StageView):
 class _MedianView(WarpedView):
     def mean_and_root(self, Z: Tensor) -> tuple[Tensor, Tensor]:
         mean, variance = self.view.moments(Z)
-        median, slope = self.warp.linearised(mean, variance)
-        return median, self.view.root_of(variance * slope.square())
+        median, derivative = self.warp.linearised(mean, variance)
+        return median, self.view.root_of(variance * derivative.square())
 
 
 class KnownView(StageView):
@@ -234,8 +234,8 @@ class CheapView(KnownView):
         self, Z: Tensor, columns: int, weights: Tensor
     ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         mean, variance = self.moments(Z, weights)
-        slopes = weights.mT @ self.model.jacobian(Z, columns)
-        return mean, safe_sqrt(variance), slopes, torch.zeros_like(slopes)
+        jacobians = weights.mT @ self.model.jacobian(Z, columns)
+        return mean, safe_sqrt(variance), jacobians, torch.zeros_like(jacobians)
 
 
 class PosteriorView(StageView):

@@ -15,7 +15,7 @@ from botorch_nested.numerics.linalg import identity_like
 def differenced(
     function: Callable[[Tensor], Tensor], Z: Tensor, step: Tensor
 ) -> Tensor:
-    """Evaluate a pointwise map from `... x k` to `... x m`, and difference its slopes.
+    """Evaluate a pointwise function, with a gradient by finite differences.
 
     The backward pass makes one call, on k shifted copies of Z stacked in front. `step`
     broadcasts to Z, and its sign says to which side.

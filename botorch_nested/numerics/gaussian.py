@@ -76,7 +76,7 @@ def _normal_nodes(count: int, dimension: int, seed: int) -> np.ndarray:
 
 
 def log_unit_improvement(u: Array) -> tuple[Array, Array]:
-    """Return log(phi(u) + u Phi(u)) and its slope, from the Mills ratio at -|u|."""
+    """Return log(phi(u) + u Phi(u)) and its derivative, from the Mills ratio at -|u|."""
     do, x = operations(u), abs(u)
     mills = math.sqrt(math.pi / 2) * do.erfcx(x / math.sqrt(2))
     # 1 - x * mills cancels for large x, where its series takes over.
@@ -87,15 +87,15 @@ def log_unit_improvement(u: Array) -> tuple[Array, Array]:
     phi = do.exp(do.at_least(log_phi, -80))
     positive = u > 0
     factor = do.where(positive, x + phi * ratio, ratio)
-    slope = do.where(positive, 1 - phi * mills, mills) / factor
-    return do.log(factor) + do.where(positive, 0, log_phi), slope
+    derivative = do.where(positive, 1 - phi * mills, mills) / factor
+    return do.log(factor) + do.where(positive, 0, log_phi), derivative
 
 
 class _LogUnitImprovement(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, u: Tensor) -> Tensor:
-        value, slope = log_unit_improvement(u)
-        ctx.save_for_backward(slope)
+        value, derivative = log_unit_improvement(u)
+        ctx.save_for_backward(derivative)
         return value
 
     @staticmethod

@@ -117,7 +117,7 @@ class Integral:
         self.t, terms = self.given.quadrature()
         mean, self.deviation = self.given.at(self.t)
         self.u = mean / self.deviation
-        log_values, self.slopes = log_unit_improvement(self.u)
+        log_values, self.derivatives = log_unit_improvement(self.u)
         terms += log_values + do.log(self.deviation)
         top = do.largest(terms)
         # The floor keeps clear of denormal numbers, which slow a CPU down.
@@ -129,7 +129,7 @@ class Integral:
         """Return those of each value in gain, c_h, c_g and c_hg."""
         do, given, t = operations(self.t), self.given, self.t
         d_terms = self.shares / self.deviation / (self.size * given.unit)
-        d_mean = d_terms * self.slopes
+        d_mean = d_terms * self.derivatives
         # Twice the gradient in the variance given t.
         d_variance = (d_terms - d_mean * self.u) / self.deviation
         d_outer = d_variance * (given.c + given.s * t)

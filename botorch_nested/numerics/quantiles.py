@@ -26,15 +26,15 @@ def invert_cdf(
         low, high = mean - deviation / odds, mean + deviation * odds
         z = (mean + deviation * normal_quantile(level)).clamp(low, high)
         for _ in range(80):
-            excess, slope = cdf(z) - level, density(z)
+            excess, pdf = cdf(z) - level, density(z)
             settled = excess.abs() <= 1e-9 * torch.minimum(level, 1 - level)
             settled |= high - low <= 1e-9 * deviation + 4e-16 * z.abs()
             if settled.all():
                 break
             low, high = low.where(excess > 0, z), high.where(excess < 0, z)
-            newton = z - excess / slope
+            newton = z - excess / pdf
             step = newton.where((newton > low) & (newton < high), (low + high) / 2)
             z = z.where(settled, step)
     # The implicit function theorem gives the gradient; the value stays z.
     probability = cdf(z)
-    return z - (probability - probability.detach()) / slope.clamp_min(1e-12 / deviation)
+    return z - (probability - probability.detach()) / pdf.clamp_min(1e-12 / deviation)

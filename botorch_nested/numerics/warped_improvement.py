@@ -13,10 +13,10 @@ _FRACTIONS, _LOG_WEIGHTS = (1 + _ABSCISSAE) / 2, np.log(_WEIGHTS)
 _DEVIATIONS = 6.5
 
 
-class MeanSlope:
+class MeanDerivative:
     """The factor from the expected improvement of the warped loss to that of the loss.
 
-    It is the mean slope of the inverse warp over a gain, where each gain counts by its
+    It is the mean derivative of the inverse warp over a gain, where each gain counts by its
     size and its probability. That varies slowly, even far into the tail, so a few
     Gauss-Legendre nodes find it.
 
@@ -62,7 +62,9 @@ class MeanSlope:
         u, deviation = self.u, self.deviation
         ends = self.warp.invert(self.best - deviation * self.gains)
         of_weight = self.weights * (self.secants / self.value - 1)
-        of_step = self.weights * (1 / self.warp.slope(ends) - self.secants) / self.value
+        of_step = (
+            self.weights * (1 / self.warp.derivative(ends) - self.secants) / self.value
+        )
         of_node = of_weight * (self.below - self.offsets)
         of_node = of_node + (of_weight + of_step) / self.gains
         of_first = (of_node * (1 - self.fractions)).sum(0)

@@ -114,7 +114,7 @@ class Warp:
         return self.low + shift / self.rate
 
     def secant(self, start: Array, step: Array) -> Array:
-        """Return the mean slope of `invert` over a step, however short."""
+        """Return the mean derivative of `invert` over a step, however short."""
         do, length = self.do, step / self.gain
         first = (start - self.low) / self.gain
         last = first + length
@@ -138,47 +138,51 @@ class Warp:
             secant = do.where(self.is_square, of_square, secant)
         return secant / self.rate
 
-    def slope(self, values: Array) -> Array:
+    def derivative(self, values: Array) -> Array:
         """Return the derivative of `apply`."""
         shift = self.rate * (values - self.low)
-        slope = self.gain / (1 + self.do.clip(shift, *self.knots))
+        derivative = self.gain / (1 + self.do.clip(shift, *self.knots))
         if self.is_square is not None:
             of_square = 2 * self.square_gain * self.do.at_least(abs(1 + shift), 1e-15)
-            slope = self.do.where(self.is_square, of_square, slope)
-        return self.rate * slope
+            derivative = self.do.where(self.is_square, of_square, derivative)
+        return self.rate * derivative
+
+    slope = derivative  # The released name.
 
     def log_jacobian(self, table: Tensor) -> Tensor:
-        """Return the `... x k` weighted sums of log slopes at `... x n x k` runs."""
-        return (self.slope(table).log() * jacobian_weights(table)).sum(-2)
+        """Return the `... x k` weighted sums of log derivatives at `... x n x k` runs."""
+        return (self.derivative(table).log() * jacobian_weights(table)).sum(-2)
 
-    def bend(self, values: Array) -> Array:
-        """Return the derivative of the log of a logarithm's slope."""
+    def relative_curvature(self, values: Array) -> Array:
+        """Return a logarithm's second derivative over its first."""
         shift = self.rate * (values - self.low)
         held = self.do.clip(shift, *self.knots)
         return (held == shift) * -self.rate / (1 + held)
 
     def skew_derivatives(self, values: Array) -> tuple[Array, Array]:
-        """Return those of a logarithm and of its log slope, within the range."""
+        """Return those of a logarithm and of its log derivative, within the range."""
         share, growth = (values - self.low) / self.width, self.do.expm1(self.skew)
         of_log = (1 + growth) * share / (1 + growth * share)
         of_map = self.gain * (of_log - self.do.log1p(growth * share) / self.skew)
-        of_slope = 1 + 1 / growth - 1 / self.skew - of_log
+        of_log_derivative = 1 + 1 / growth - 1 / self.skew - of_log
         # Both cancel near the identity, where their limits take over.
         is_flat = abs(self.skew) < self.do.finfo(self.skew.dtype).eps ** 0.5
         return (
             self.do.where(is_flat, self.width * share * (1 - share) / 2, of_map),
-            self.do.where(is_flat, 0.5 - share, of_slope),
+            self.do.where(is_flat, 0.5 - share, of_log_derivative),
         )
 
     def linearised(self, mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the medians of warped Gaussians, and the slopes of `invert` there."""
+        """Return the medians of warped Gaussians, and the derivatives of `invert` there."""
         median = self.invert(mean)
-        slope = self.slope(median)
+        derivative = self.derivative(median)
         if self.is_square is not None:
             # A root is vertical at 0, which a draw would rarely come close to.
             blur = 16 * variance * (self.square_gain * self.rate**2) ** 2
-            slope = (slope**4 + blur).pow(0.25).where(self.is_square, slope)
-        return median, 1 / slope
+            derivative = (
+                (derivative**4 + blur).pow(0.25).where(self.is_square, derivative)
+            )
+        return median, 1 / derivative
 
     def moments(self, mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
         """Return the means and variances of warped Gaussians, in the user's units."""

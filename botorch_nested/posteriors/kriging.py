@@ -30,7 +30,7 @@ class AddedNoise(NamedTuple):
         warp = predictor.output_warp
         if warp is None or self.is_warped:
             return self.variance
-        return self.variance * warp.slope(warp.invert(predictor.means(X))).square()
+        return self.variance * warp.derivative(warp.invert(predictor.means(X))).square()
 
 
 def warped_moments(
@@ -153,7 +153,7 @@ class WarpedPosterior(KrigingPosterior):
             return torch.stack([self.density(one) for one in value])
         (mean, deviation), value = self._marginals, value.to(self._X)
         density = log_density((self._warp.apply(value) - mean) / deviation).exp()
-        return (density * self._warp.slope(value) / deviation).to(self.dtype)
+        return (density * self._warp.derivative(value) / deviation).to(self.dtype)
 
     @cached_property
     def _warp(self) -> Warp:

@@ -80,7 +80,7 @@ class NestedPosterior(Posterior):
 
     @property
     def warp(self) -> Warp | None:
-        """The last stage's transform, with the methods `apply`, `invert` and `slope`.
+        """The last stage's transform, with the methods `apply`, `invert` and `derivative`.
 
         It is None if there is none, or if an output is a sum of several.
         """
@@ -138,7 +138,9 @@ class NestedPosterior(Posterior):
         density, warp = self._fine.smoothed(0.1).density, self.warp
         if warp is None:
             return self._for_each(density, value)
-        return self._for_each(lambda v: density(warp.apply(v)) * warp.slope(v), value)
+        return self._for_each(
+            lambda v: density(warp.apply(v)) * warp.derivative(v), value
+        )
 
     def quantile(self, value: Tensor | float) -> Tensor:
         """Return the quantile at the level `value`; a 1-d `value` stacks."""

@@ -131,22 +131,24 @@ class Propagator:
             inherited = of_parents(stage)
             Z = stage.gather(X, means)
             if stage.parents:
-                mean, root, slope = view.linearised(Z, inherited.shape[-2])
+                mean, root, jacobian = view.linearised(Z, inherited.shape[-2])
             else:
                 mean, root = view.mean_and_root(Z)
             if view.normals < total:
                 root = pad(root, (start, total - start - view.normals))
             means[stage.name] = mean
-            loadings[stage.name] = slope @ inherited + root if stage.parents else root
+            loadings[stage.name] = (
+                jacobian @ inherited + root if stage.parents else root
+            )
             start += view.normals
 
         stage, view = self.stages[-1], self.views[-1]
         early, last = self._split(readout)
         inherited = of_parents(stage)
-        mean, c_g, *slopes = view.linearised_readout(
+        mean, c_g, *jacobians = view.linearised_readout(
             stage.gather(X, means), inherited.shape[-2], last
         )
-        c_h, c_hg = (slope @ inherited for slope in slopes)
+        c_h, c_hg = (jacobian @ inherited for jacobian in jacobians)
         if early is not None:
             mean = mean + torch.cat(list(means.values()), -1) @ early
             c_h = c_h + early.mT @ torch.cat(list(loadings.values()), -2)

@@ -67,8 +67,8 @@ class StageView(ABC):
 
         They are with respect to the first columns of Z.
         """
-        (mean, root), (slope,) = _with_jacobians(self.mean_and_root, Z, columns, 1)
-        return mean, root, slope
+        (mean, root), (jacobian,) = _with_jacobians(self.mean_and_root, Z, columns, 1)
+        return mean, root, jacobian
 
     def linearised_readout(
         self, Z: Tensor, columns: int, weights: Tensor
@@ -79,8 +79,10 @@ class StageView(ABC):
             mean, variance = self.moments(Z, weights.clone())  # Out of inference mode.
             return mean, safe_sqrt(variance)
 
-        (mean, deviation), slopes = _with_jacobians(mean_and_deviation, Z, columns, 2)
-        return mean, deviation, slopes[0], slopes[1]
+        (mean, deviation), jacobians = _with_jacobians(
+            mean_and_deviation, Z, columns, 2
+        )
+        return mean, deviation, jacobians[0], jacobians[1]
 
 
 def _with_jacobians(

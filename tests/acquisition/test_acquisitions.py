@@ -69,7 +69,7 @@ def test_each_form_matches_sampling_its_own_distribution(maximize, transform):
     }
     for form, values in draws.items():
         if warp and form != "full":  # These linearise the transform at best_f.
-            values = best + (values - warp.apply(best)) / warp.slope(best)
+            values = best + (values - warp.apply(best)) / warp.derivative(best)
         expected = (sign * (values - TYPICAL)).clamp_min(0).mean(0).flatten()
         value = NestedAnalyticEI(model, TYPICAL, maximize, form, nodes=8192)(TEST_X)
         assert ((value - expected).abs() < 0.01 * Z.variance.sqrt().flatten()).all(), (

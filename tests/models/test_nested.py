@@ -72,7 +72,7 @@ def test_samples_moments_and_quantiles_follow_the_definition(model):
     assert (below - levels[:, None, None]).abs().max() < 0.015
 
 
-def test_density_is_the_slope_of_the_cdf(model):
+def test_density_is_the_derivative_of_the_cdf(model):
     posterior = model.posterior(TEST_X[:1])
     grid = (
         posterior.mean.item()
@@ -91,15 +91,20 @@ def test_first_order_coefficients_match_differences(model):
         )
         return torch.stack([g.mean, g.variance.sqrt()])
 
-    slopes = torch.stack(
+    derivatives = torch.stack(
         [(outer_at(e) - outer_at(-e)) / 2e-3 for e in 1e-3 * torch.eye(2).double()], -1
     )
     posterior = model.posterior(TEST_X)
     first = posterior.first_order
     assert_close(torch.stack([first.mean, first.c_g]), outer_at(0))
-    assert_close(torch.stack([first.c_h, first.c_hg]), slopes, rtol=1e-3, atol=1e-7)
     assert_close(
-        posterior.variance_parts.inner, slopes[0].square().sum(-1), rtol=1e-3, atol=0
+        torch.stack([first.c_h, first.c_hg]), derivatives, rtol=1e-3, atol=1e-7
+    )
+    assert_close(
+        posterior.variance_parts.inner,
+        derivatives[0].square().sum(-1),
+        rtol=1e-3,
+        atol=0,
     )
     with torch.inference_mode():
         assert_close(model.posterior(TEST_X.clone()).first_order.c_h, first.c_h)

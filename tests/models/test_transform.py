@@ -140,7 +140,7 @@ def test_every_reading_of_the_posterior_agrees_with_its_samples(model, weights):
         assert_close(posterior.cdf(quantiles[1]), torch.full((3, 1), 0.5).double())
 
 
-def test_the_density_is_the_slope_of_the_cdf(model):
+def test_the_density_is_the_derivative_of_the_cdf(model):
     posterior = model.posterior(TEST_X[:1])
     grid = torch.linspace(*posterior.quantile(tensor([0.1, 0.9])).flatten(), 200)
     area = torch.trapezoid(posterior.density(grid.double()).flatten(), grid)

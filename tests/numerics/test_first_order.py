@@ -114,8 +114,8 @@ def test_the_normal_cdf_and_quantile_match_scipy():
     u = tensor([-1e6, -40, -5, -0.3, 0, 0.3, 5, 30]).requires_grad_()
     value, at = log_cdf(u), u.detach().numpy()
     assert value.tolist() == pytest.approx(special.log_ndtr(at), rel=1e-12, abs=0)
-    slope = math.sqrt(2 / math.pi) / special.erfcx(-at / math.sqrt(2))
-    assert torch.autograd.grad(value.sum(), u)[0].tolist() == pytest.approx(slope)
+    derivative = math.sqrt(2 / math.pi) / special.erfcx(-at / math.sqrt(2))
+    assert torch.autograd.grad(value.sum(), u)[0].tolist() == pytest.approx(derivative)
     levels = [1e-9, 0.025, 0.5, 0.9]
     found = normal_quantile(tensor(levels))
     assert found.tolist() == pytest.approx(special.ndtri(levels))

@@ -85,7 +85,7 @@ def test_jitter_grows_only_for_the_matrix_that_needs_it():
     torch.testing.assert_close(added, tensor([1e-10, 1e-6]), rtol=1e-4, atol=0)
 
 
-def test_a_matrix_that_no_jitter_can_mend_is_an_error():
+def test_a_matrix_that_no_jitter_can_fix_is_an_error():
     with pytest.raises(torch.linalg.LinAlgError, match="NaN or inf"):
         jittered_cholesky(tensor([[1, 0], [0, 1]]), math.nan)
 

@@ -1,4 +1,4 @@
-"""Extended precision against mpmath, and hand-written slopes against differences."""
+"""Extended precision against mpmath, and hand-written derivatives against differences."""
 
 import mpmath
 import pytest
@@ -85,17 +85,17 @@ def test_tiny_variances_keep_their_digits(kernel):
 
 @pytest.mark.parametrize("trend", ["constant", "linear", "squares", "quadratic"])
 @pytest.mark.parametrize("family", [[0, 4], [1, 3], [2, 2]])
-def test_slopes_and_their_gradients_match_differences(family, trend):
+def test_gradients_and_their_derivatives_match_differences(family, trend):
     X, H, _ = runs(15)
     model = KrigingModel(X, H, trend=trend).set_hyperparameters(family=family)
     predictor, x = model.predictor, points(4, seed=1).view(2, 2, 3).requires_grad_()
-    assert torch.autograd.gradcheck(predictor.slopes, x, fast_mode=True)
+    assert torch.autograd.gradcheck(predictor.gradients, x, fast_mode=True)
     assert torch.autograd.gradgradcheck(predictor.moments, x, fast_mode=True)
-    slopes = predictor.slopes(x)[2]
+    derivatives = predictor.gradients(x)[2]
     for column, step in enumerate(1e-5 * torch.eye(3).double()):
         above, below = (
             torch.stack(predictor.moments(x + s), -2) for s in (step, -step)
         )
         assert_close(
-            slopes[..., column, :], (above - below) / 2e-5, rtol=1e-5, atol=1e-7
+            derivatives[..., column, :], (above - below) / 2e-5, rtol=1e-5, atol=1e-7
         )

@@ -12,7 +12,7 @@ from scipy import integrate, stats
 from torch.testing import assert_close
 
 from botorch_nested.numerics.gaussian import log_improvement
-from botorch_nested.numerics.warped_improvement import MeanSlope
+from botorch_nested.numerics.warped_improvement import MeanDerivative
 from botorch_nested.numerics.warps import Warp
 
 skews = st.floats(0.1, 8) | st.floats(-8, -0.1)
@@ -45,7 +45,7 @@ def test_a_warp_maps_all_numbers_in_order_and_back(skew, is_square):
     warped = warp.apply(y)
     assert (warped.diff() > 0).all()
     assert_close(warp.invert(warped), y)
-    assert_close(warp.slope(y), torch.autograd.grad(warped.sum(), y)[0])
+    assert_close(warp.derivative(y), torch.autograd.grad(warped.sum(), y)[0])
     assert_close(warp.rescaled(-2.0, 1.0).apply(1 - 2 * y), 1 - 2 * warped)
 
 
@@ -56,7 +56,7 @@ def test_a_secant_is_a_difference_that_does_not_cancel(skew, is_square, start, s
     step = tensor(step if abs(step) > 0.1 else 0.1)
     difference = warp.invert(start + step) - warp.invert(start)
     assert_close(warp.secant(start, step), difference / step, rtol=1e-6, atol=0)
-    tangent = 1 / warp.slope(warp.invert(start))
+    tangent = 1 / warp.derivative(warp.invert(start))
     assert_close(warp.secant(start, 1e-15 * step), tangent, rtol=1e-6, atol=0)
 
 
@@ -64,7 +64,10 @@ def test_a_secant_is_a_difference_that_does_not_cancel(skew, is_square, start, s
 def test_the_derivatives_in_the_skew_match_differences(skew):
     y = tensor([2.0, 2.2, 3.7, 5.0])
     above, below = warp_of(skew + 1e-4), warp_of(skew - 1e-4)
-    expected = above.apply(y) - below.apply(y), (above.slope(y) / below.slope(y)).log()
+    expected = (
+        above.apply(y) - below.apply(y),
+        (above.derivative(y) / below.derivative(y)).log(),
+    )
     found = warp_of(skew).skew_derivatives(y)
     assert_close(found, tuple(part / 2e-4 for part in expected), rtol=0, atol=1e-7)
 
@@ -95,7 +98,7 @@ def test_the_improvement_matches_integration(u, deviation, skew, is_square):
     span = max(u - 10, 0), max(u, 0) + 10 / max(-u / 4, 1)
     expected = math.log(integrate.quad(integrand, *span, limit=200)[0]) + top
     gain, deviations = tensor([u * deviation]), tensor([deviation])
-    factor = MeanSlope(warp_of(skew, is_square), tensor(best), gain, deviations)
+    factor = MeanDerivative(warp_of(skew, is_square), tensor(best), gain, deviations)
     found = log_improvement(gain, deviations) + factor.log_value
     # The nodes do not know where a square's cusp or a logarithm's knots lie.
     tolerance = 1e-7 if deviation < 0.01 else 2e-2 if is_square else 2e-3
@@ -107,6 +110,6 @@ def test_the_improvement_matches_integration(u, deviation, skew, is_square):
 def test_its_gradients_are_those_of_autograd(skew, is_square, u, deviation):
     warp = warp_of(skew, is_square)
     inputs = [tensor([value]).requires_grad_() for value in (u * deviation, deviation)]
-    factor = MeanSlope(warp, tensor(3.0), *inputs)
+    factor = MeanDerivative(warp, tensor(3.0), *inputs)
     expected = torch.autograd.grad(factor.log_value, inputs)
     assert_close(factor.gradients(), expected, rtol=1e-6, atol=1e-8)

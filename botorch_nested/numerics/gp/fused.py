@@ -31,7 +31,7 @@ class Solver(Protocol):
     def read_variance(self, projection: Tensor) -> Tensor: ...
 
 
-class Slopes(NamedTuple):
+class MomentGradients(NamedTuple):
     """`P x N` moments, and the partial derivatives of the mean and then the variance.
 
     `in_points` is `P x N x 2 x d`, and `in_basis` is `P x N x 2 x t`.
@@ -50,54 +50,54 @@ class FusedMoments(torch.autograd.Function):
     def forward(
         ctx: Any, points: Tensor, basis: Tensor, solver: Solver, precise: bool
     ) -> tuple[Tensor, Tensor]:
-        k, slope = solver.correlation.evaluate(points, solver.points, slope=True)
+        k, dk = solver.correlation.evaluate(points, solver.points, order=1)
         projection, variance = _predict(solver, points, basis, k, precise)
         ctx.solver = solver
-        ctx.save_for_backward(points, basis, slope, projection, variance)
+        ctx.save_for_backward(points, basis, dk, projection, variance)
         return projection[..., -1].clone(), variance
 
     @staticmethod
     def backward(
         ctx: Any, d_mean: Tensor, d_variance: Tensor
     ) -> tuple[Tensor, Tensor | None, None, None]:
-        points, basis, slope, projection, variance = ctx.saved_tensors
-        solver, n = ctx.solver, slope.shape[-1]
+        points, basis, dk, projection, variance = ctx.saved_tensors
+        solver, n = ctx.solver, dk.shape[-1]
         if torch.is_grad_enabled():
             # A second derivative needs to know how these two depend on the points.
-            k, slope = solver.correlation.evaluate(points, solver.points, slope=True)
+            k, dk = solver.correlation.evaluate(points, solver.points, order=1)
             projection = solver.project(k, basis)
         d_variance = 2 * d_variance * (variance > VARIANCE_FLOOR)
         d_projection = (projection * solver.signs).mul_(d_variance.unsqueeze(-1))
         d_projection[..., -1] = d_mean
-        d_squares = torch.bmm(d_projection, solver.from_kernel.mT).mul_(slope)
+        d_squares = torch.bmm(d_projection, solver.from_kernel.mT).mul_(dk)
         d_basis = None
         if ctx.needs_input_grad[1]:
             d_basis = torch.bmm(d_projection[..., n:], solver.from_basis.mT)
         return _through_distances(d_squares, points, solver.points), d_basis, None, None
 
 
-class FusedSlopes(torch.autograd.Function):
-    """Maps points and their basis to the fields of `Slopes`."""
+class FusedGradients(torch.autograd.Function):
+    """Maps points and their basis to the fields of `MomentGradients`."""
 
     @staticmethod
     def forward(
         ctx: Any, points: Tensor, basis: Tensor, solver: Solver, precise: bool
     ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        k, slope, bend = solver.correlation.evaluate(points, solver.points, True, True)
+        k, dk, d2k = solver.correlation.evaluate(points, solver.points, order=2)
         projection, variance = _predict(solver, points, basis, k, precise)
         curve = 2 * solver.signs * (variance > VARIANCE_FLOOR).unsqueeze(-1)
         # The derivatives of the mean and of the variance in the projection.
-        rates = torch.stack([torch.zeros_like(projection), curve * projection], -2)
-        rates[..., 0, -1] = 1
-        in_k = _each(rates, solver.from_kernel.mT)
-        in_basis = _each(rates[..., k.shape[-1] :], solver.from_basis.mT)
-        in_squares = in_k * slope.unsqueeze(-2)
+        jacobian = torch.stack([torch.zeros_like(projection), curve * projection], -2)
+        jacobian[..., 0, -1] = 1
+        in_k = _each(jacobian, solver.from_kernel.mT)
+        in_basis = _each(jacobian[..., k.shape[-1] :], solver.from_basis.mT)
+        in_squares = in_k * dk.unsqueeze(-2)
         totals = in_squares.sum(-1, keepdim=True)
         in_points = 2 * (
             points.unsqueeze(-2) * totals - _each(in_squares, solver.points)
         )
         ctx.solver = solver
-        ctx.save_for_backward(points, slope, bend, curve, rates, in_k, totals)
+        ctx.save_for_backward(points, dk, d2k, curve, jacobian, in_k, totals)
         return projection[..., -1].clone(), variance, in_points, in_basis
 
     @staticmethod
@@ -109,18 +109,18 @@ class FusedSlopes(torch.autograd.Function):
         d_in_points: Tensor,
         d_in_basis: Tensor,
     ) -> tuple[Tensor, Tensor, None, None]:
-        points, slope, bend, curve, rates, in_k, totals = ctx.saved_tensors
-        solver, n = ctx.solver, slope.shape[-1]
+        points, dk, d2k, curve, jacobian, in_k, totals = ctx.saved_tensors
+        solver, n = ctx.solver, dk.shape[-1]
         along = (d_in_points * points.unsqueeze(-2)).sum(-1, keepdim=True)
         d_in_squares = 2 * (along - _each(d_in_points, solver.points.mT))
-        # Only the variance's rates depend on the projection.
-        d_rates = solver.project(d_in_squares[..., 1, :] * slope, d_in_basis[..., 1, :])
-        d_projection = (d_rates * curve).addcmul_(
-            rates[..., 1, :], d_variance[..., None]
+        # Only the variance's row of the Jacobian depends on the projection.
+        d_jacobian = solver.project(d_in_squares[..., 1, :] * dk, d_in_basis[..., 1, :])
+        d_projection = (d_jacobian * curve).addcmul_(
+            jacobian[..., 1, :], d_variance[..., None]
         )
         d_projection[..., -1] = d_mean
-        d_squares = torch.bmm(d_projection, solver.from_kernel.mT).mul_(slope)
-        d_squares.addcmul_((d_in_squares * in_k).sum(-2), bend)
+        d_squares = torch.bmm(d_projection, solver.from_kernel.mT).mul_(dk)
+        d_squares.addcmul_((d_in_squares * in_k).sum(-2), d2k)
         d_points = _through_distances(d_squares, points, solver.points)
         d_points.add_((d_in_points * totals).sum(-2), alpha=2)
         d_basis = torch.bmm(d_projection[..., n:], solver.from_basis.mT)
@@ -139,8 +139,8 @@ def _predict(
 
 def _through_distances(d_squares: Tensor, points: Tensor, runs: Tensor) -> Tensor:
     """Carry a gradient in the `P x N x n` squared distances back to the points."""
-    pull = points * d_squares.sum(-1, keepdim=True)
-    return torch.baddbmm(pull, d_squares, runs, beta=2, alpha=-2)
+    weighted = points * d_squares.sum(-1, keepdim=True)
+    return torch.baddbmm(weighted, d_squares, runs, beta=2, alpha=-2)
 
 
 def _each(pairs: Tensor, matrices: Tensor) -> Tensor:

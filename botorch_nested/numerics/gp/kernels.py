@@ -60,19 +60,22 @@ class Correlation:
 
         Coordinates are in lengthscales. Returns `P x ... x a x b`.
         """
-        return self.evaluate(A, B, slope=False)[0]
+        return self.evaluate(A, B, order=0)[0]
 
-    def evaluate(
-        self, A: Tensor, B: Tensor, slope: bool, bend: bool = False
-    ) -> list[Tensor]:
-        """Return the correlation and, if asked, its slope in the squared distance.
+    def evaluate(self, A: Tensor, B: Tensor, order: int) -> list[Tensor]:
+        """Return the correlation and its derivatives in the squared distance.
 
-        `bend` adds the second derivative, after the slope.
+        Args:
+            A: `P x ... x a x d` points, in lengthscales.
+            B: `P x ... x b x d` points, likewise.
+            order: The highest derivative, at most 2.
+
+        Returns:
+            `1 + order` tensors of shape `P x ... x a x b`.
         """
         squares = squared_distances(A, B, self.exact)
         power = self.power.view(-1, *[1] * (squares.dim() - 1))
-        count = 1 + slope + bend
-        return self.by_family(partial(_profile, count=count), squares, power)
+        return self.by_family(partial(_profile, count=1 + order), squares, power)
 
     def by_family(
         self, function: Callable[..., Sequence[Tensor]], *tables: Tensor
@@ -103,11 +106,11 @@ def _derivatives(name: str, squares: Tensor, power: Tensor) -> Iterator[Tensor]:
     clamped = squares.clamp_min(_TINY)
     if name in _CUSPED:
         half_power = power / 2 if name == "powexp" else 0.5
-        # At the cusp itself, zero is the one slope that favours no direction.
+        # At the cusp itself, zero is the one derivative that favours no direction.
         exponent = clamped.pow(half_power) * (squares > _TINY)
         yield (value := _decay(exponent, 1))
-        yield (slope := -half_power * value * exponent / clamped)
-        yield slope * (half_power * (1 - exponent) - 1) / clamped
+        yield (derivative := -half_power * value * exponent / clamped)
+        yield derivative * (half_power * (1 - exponent) - 1) / clamped
         return
     rate = math.sqrt(5 if name == "matern5_2" else 3)
     distance = clamped * clamped.rsqrt()  # Faster than sqrt on a CPU.

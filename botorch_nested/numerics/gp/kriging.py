@@ -5,7 +5,11 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from botorch_nested.numerics.gp.fused import FusedMoments, FusedSlopes, Slopes
+from botorch_nested.numerics.gp.fused import (
+    FusedGradients,
+    FusedMoments,
+    MomentGradients,
+)
 from botorch_nested.numerics.gp.kernels import Correlation
 from botorch_nested.numerics.gp.precision import (
     VARIANCE_FLOOR,
@@ -110,9 +114,11 @@ class KrigingSolver:
         better = self.precision.moments(points, basis, projection, variance)
         return with_value_of(projection, better[0]), with_value_of(variance, better[1])
 
-    def slopes(self, points: Tensor, basis: Tensor, precise: bool) -> Slopes:
+    def gradients(
+        self, points: Tensor, basis: Tensor, precise: bool
+    ) -> MomentGradients:
         """Return the moments with their gradients, which can be differentiated once."""
-        return Slopes(*FusedSlopes.apply(points, basis, self, precise))
+        return MomentGradients(*FusedGradients.apply(points, basis, self, precise))
 
     def joint(self, points: Tensor, basis: Tensor) -> tuple[Tensor, Tensor]:
         """Return `P x E x q` means and `P x E x q x q` covariances.

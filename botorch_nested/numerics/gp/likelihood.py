@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from botorch_nested.numerics.gp.kernels import Correlation, squared_distances
-from botorch_nested.numerics.gp.trends import polynomial_basis, polynomial_slopes
+from botorch_nested.numerics.gp.trends import polynomial_basis, polynomial_gradients
 from botorch_nested.numerics.linalg import (
     add_diagonal,
     inverse_from_root,
@@ -103,7 +103,7 @@ class Observations:
         """Return the data with its values, and any known noise, on another scale."""
         noise = self.known_noise
         if noise is not None:
-            noise = noise * warp.slope(self.values).square().view_as(noise)
+            noise = noise * warp.derivative(self.values).square().view_as(noise)
         return replace(self, values=warp.apply(self.values), known_noise=noise)
 
     def with_inputs_warped(self, warp: Warp) -> Observations:
@@ -130,7 +130,7 @@ class Likelihood:
     """The likelihood at one set of hyperparameters for each fit.
 
     The trend's coefficients and the process variance take their best values in closed
-    form. Of several trends the best counts, after a charge for each coefficient.
+    form. Of several trends the best counts, after a penalty for each coefficient.
 
     Args:
         data: The observations.
@@ -172,7 +172,7 @@ class Likelihood:
         The curvature is the average information of Gilmour, Thompson and Cullis
         (1995): positive, close to the Hessian near the optimum, and nearly free.
         """
-        C, slope = self.correlation.evaluate(self.points, self.points, slope=True)
+        C, dC = self.correlation.evaluate(self.points, self.points, order=1)
         score = self._solve(C)
         n, X = C.shape[-1], self.points
         in_trend = torch.arange(self.Q.shape[-1], device=C.device) < score.trend_size
@@ -184,58 +184,60 @@ class Likelihood:
         # Each parameter's gradient is half the sum of this times dK/dparameter.
         G = inverse_from_root(self.L).mT.addcmul_(alpha, alpha.mT, value=-1)
 
-        slope.diagonal(dim1=-2, dim2=-1).zero_()
-        weighted = G * slope
-        pull = X * weighted.sum(-1, keepdim=True) - weighted @ X
-        gradient = [-2 * (X * pull).sum(-2)]
-        sums = slope @ torch.cat([X * alpha, X.square() * alpha, alpha], -1)
+        dC.diagonal(dim1=-2, dim2=-1).zero_()
+        weighted = G * dC
+        in_points = X * weighted.sum(-1, keepdim=True) - weighted @ X
+        gradient = [-2 * (X * in_points).sum(-2)]
+        sums = dC @ torch.cat([X * alpha, X.square() * alpha, alpha], -1)
         first, second, zeroth = sums.split([X.shape[-1], X.shape[-1], 1], -1)
-        moved = [-2 * (X.square() * zeroth - 2 * X * first + second)]  # dK alpha
+        dK_alpha = [-2 * (X.square() * zeroth - 2 * X * first + second)]
         if (ties := self.data.ties) is not None:
-            gradient, moved = [gradient[0] @ ties], [moved[0] @ ties]
+            gradient, dK_alpha = [gradient[0] @ ties], [dK_alpha[0] @ ties]
 
         diagonal = G.diagonal(dim1=-2, dim2=-1)
         if (inputs := self.data.warped_inputs) is not None:
             shift = self.of_inputs.skew_derivatives(self.raw.points)[0]
             V = shift * self.inverse
-            crossed, lone = (slope @ torch.cat([X * V * alpha, V * alpha], -1)).chunk(
+            crossed, lone = (dC @ torch.cat([X * V * alpha, V * alpha], -1)).chunk(
                 2, -1
             )
             of_kernel = 2 * (X * V * zeroth - X * lone - V * first + crossed)
-            of_residual = -unit * shift * self._trend_slopes(explained)
-            gradient.append(((2 * V * pull + alpha * of_residual) @ inputs).sum(-2))
+            of_residual = -unit * shift * self._trend_gradients(explained)
+            gradient.append(
+                ((2 * V * in_points + alpha * of_residual) @ inputs).sum(-2)
+            )
             # The root makes the residual's share of the curvature that of Gauss-Newton.
-            moved.append((of_kernel - math.sqrt(2) * of_residual) @ inputs)
+            dK_alpha.append((of_kernel - math.sqrt(2) * of_residual) @ inputs)
             of_output = self._output_skew_derivatives(alpha, unit, diagonal)
-            gradient, moved = [*gradient, of_output[0]], [*moved, of_output[1]]
+            gradient, dK_alpha = [*gradient, of_output[0]], [*dK_alpha, of_output[1]]
         gradient.append(0.5 * (diagonal * self.noise).sum(-1, keepdim=True))
-        moved.append(self.noise.unsqueeze(-1) * alpha)
+        dK_alpha.append(self.noise.unsqueeze(-1) * alpha)
         if self.data.known_noise is not None:
             gradient[-1] += 0.5 * (residual.square().sum(-2) - n)
-            moved[-1] -= self.L @ residual
+            dK_alpha[-1] -= self.L @ residual
 
         if "powexp" in self.correlation.names:
             squares = squared_distances(X, X, exact=True)
             power = self.correlation.power[:, None, None]
-            dK = slope * torch.xlogy(squares, squares) / power
+            dK = dC * torch.xlogy(squares, squares) / power
             gradient.append(0.5 * (G * dK).sum((-2, -1)).unsqueeze(-1))
-            moved.append(dK @ alpha)
+            dK_alpha.append(dK @ alpha)
         else:
             gradient.append(torch.zeros_like(self.ratio))
-            moved.append(torch.zeros_like(alpha))
+            dK_alpha.append(torch.zeros_like(alpha))
 
-        directions = solve_lower(self.L, torch.cat(moved, -1))
+        directions = solve_lower(self.L, torch.cat(dK_alpha, -1))
         if self.data.known_noise is None:
             Q = torch.cat([Q, residual / math.sqrt(n)], -1)
         directions = directions - Q @ (Q.mT @ directions)
         return score, torch.cat(gradient, -1), 0.5 * directions.mT @ directions
 
-    def _trend_slopes(self, explained: Tensor) -> Tensor | float:
+    def _trend_gradients(self, explained: Tensor) -> Tensor | float:
         """Return the `P x n x d` gradients of the fitted trend in the warped points."""
         if not self.data.is_polynomial or explained.shape[-2] == 1:
             return 0.0
         coefficients = torch.linalg.solve_triangular(self.R, explained, upper=True)
-        return polynomial_slopes(self.data.points, coefficients.mT)
+        return polynomial_gradients(self.data.points, coefficients.mT)
 
     def _output_skew_derivatives(
         self, alpha: Tensor, unit: Tensor, diagonal: Tensor
@@ -243,15 +245,15 @@ class Likelihood:
         """Return the `P x 1` gradient, and the `P x n x 1` direction of curvature."""
         assert self.data.warped_outputs is not None
         is_free = self.data.warped_outputs[:, None]
-        of_values, of_log_slope = self.of_outputs.skew_derivatives(self.raw.values)
+        of_values, of_log_derivative = self.of_outputs.skew_derivatives(self.raw.values)
         gradient = alpha * unit * of_values
-        gradient = gradient - of_log_slope * jacobian_weights(self.raw.values)
-        moved = -math.sqrt(2) * unit * of_values
+        gradient = gradient - of_log_derivative * jacobian_weights(self.raw.values)
+        dK_alpha = -math.sqrt(2) * unit * of_values
         if self.data.known_noise is not None:
-            of_noise = 2 * self.noise.unsqueeze(-1) * of_log_slope
+            of_noise = 2 * self.noise.unsqueeze(-1) * of_log_derivative
             gradient = gradient + 0.5 * diagonal.unsqueeze(-1) * of_noise
-            moved = moved + of_noise * alpha
-        return (gradient * is_free).sum(-2), moved * is_free
+            dK_alpha = dK_alpha + of_noise * alpha
+        return (gradient * is_free).sum(-2), dK_alpha * is_free
 
     def _solve(self, C: Tensor) -> Score:
         data, n = self.data, C.shape[-1]
@@ -269,16 +271,16 @@ class Likelihood:
         unexplained = (self.whitened - self.Q @ explained).square().sum(-2, True)
         squares = unexplained + left_out @ explained.square()  # P x trends x r
         count = (1 - left_out) @ data.active.to(C).unsqueeze(-1)
-        spare = (n - count).clamp_min(1)
+        freedom = (n - count).clamp_min(1)
         if data.known_noise is None:
             likeliest = squares / n + SMALLEST_VARIANCE
-            variance, misfit = likeliest * n / spare, likeliest.log() + 1
+            variance, misfit = likeliest * n / freedom, likeliest.log() + 1
         else:
             likeliest = variance = (1 / self.ratio).unsqueeze(-1).expand_as(squares)
             misfit = likeliest.log() + squares / (n * likeliest)
-        # Twice Schwarz's charge, plus a term that grows as the trend uses up the runs.
-        charge = (count - 1) * (math.log(n) + count / spare)
-        loss, best = (0.5 * n * misfit + charge).min(-2, keepdim=True)
+        # Twice the BIC penalty, plus a term that grows as the trend uses up the runs.
+        penalty = (count - 1) * (math.log(n) + count / freedom)
+        loss, best = (0.5 * n * misfit + penalty).min(-2, keepdim=True)
         half_log_det = self.L.diagonal(dim1=-2, dim2=-1).log().sum(-1, keepdim=True)
         loss = loss[:, 0] + half_log_det - self.log_jacobian
         loss = loss.masked_fill(failures[:, None] > 0, math.inf)

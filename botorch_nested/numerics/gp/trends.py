@@ -28,17 +28,19 @@ def polynomial_basis(U: Tensor, size: int) -> Tensor:
     return torch.cat(blocks, -1)
 
 
-def polynomial_slopes(U: Tensor, coefficients: Tensor) -> Tensor:
+def polynomial_gradients(U: Tensor, coefficients: Tensor) -> Tensor:
     """Return the `... x d` gradients of trends with `... x t` coefficients, t > 1."""
     d, size = U.shape[-1], coefficients.shape[-1]
-    _, slopes, squares, crossed = coefficients.tensor_split([1, 1 + d, 1 + 2 * d], -1)
+    _, gradients, squares, crossed = coefficients.tensor_split(
+        [1, 1 + d, 1 + 2 * d], -1
+    )
     if size > 1 + d:
-        slopes = slopes.addcmul(squares, U, value=2)
+        gradients = gradients.addcmul(squares, U, value=2)
     if size > 1 + 2 * d:
         rows, columns = torch.triu_indices(d, d, 1, device=U.device)
-        slopes = slopes.index_add(-1, rows, crossed * U.index_select(-1, columns))
-        slopes = slopes.index_add(-1, columns, crossed * U.index_select(-1, rows))
-    return slopes
+        gradients = gradients.index_add(-1, rows, crossed * U.index_select(-1, columns))
+        gradients = gradients.index_add(-1, columns, crossed * U.index_select(-1, rows))
+    return gradients
 
 
 def independent_columns(basis: Tensor) -> Tensor:

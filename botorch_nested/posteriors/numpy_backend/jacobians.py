@@ -34,7 +34,7 @@ class Jacobians:
         features = np.empty((m, N, 1 + d, model.matrix.shape[1]))
         features[:, :, 0, :n], features[:, :, 0, n:] = k, model.basis(points)
         features[:, :, 1:, :n] = self.gaps * (2 * self.slope[:, :, None])
-        features[:, :, 1:, n:] = model.basis_slopes(points)
+        features[:, :, 1:, n:] = model.basis_gradients(points)
 
         self.projections = (_flat(features) @ model.matrix).reshape(m, N, 1 + d, -1)
         products = (self.projections * self.projections[:, :, :1]) @ model.signs
@@ -51,7 +51,7 @@ class Jacobians:
         self.slopes[:, :, 1] = self.curve * products[..., 1:]
         # The slopes of the scaled points in the user's.
         warp = model.input_warp
-        self.rate = (1 if warp is None else warp.slope(Z)) / model.lengthscale
+        self.rate = (1 if warp is None else warp.derivative(Z)) / model.lengthscale
         self.slopes *= self.rate[:, :, None]
 
     def through_slopes(self, d_slopes: np.ndarray) -> np.ndarray:
@@ -59,7 +59,9 @@ class Jacobians:
         model, n = self.model, self.model.n
         of_warp: np.ndarray | float = 0.0
         if model.input_warp is not None:
-            of_warp = (d_slopes * self.slopes).sum(-2) * model.input_warp.bend(self.Z)
+            of_warp = (d_slopes * self.slopes).sum(
+                -2
+            ) * model.input_warp.relative_curvature(self.Z)
         d_slopes = d_slopes * self.rate[:, :, None]
         projection, moves = self.projections[:, :, 0], self.projections[:, :, 1:]
         curve = self.curve * model.signs
@@ -84,7 +86,7 @@ class Jacobians:
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return the projections, and the variance's share followed by half its slopes.
 
-        Slopes get the digits too, or their rounding would be in the improvement.
+        MomentGradients get the digits too, or their rounding would be in the improvement.
         """
         model, n = self.model, self.model.n
         x, features = extend(points, model.grid), extend(plain)

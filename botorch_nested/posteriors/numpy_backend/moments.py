@@ -85,10 +85,10 @@ class Moments:
         pulls = d_features[..., :n] * self.slope
         gradient = 2 * (self.points * total(pulls) - pulls @ model.runs)
         if d_features.shape[-1] > n + 1:
-            slopes = model.basis_slopes(self.points)
+            slopes = model.basis_gradients(self.points)
             gradient += (slopes @ d_features[..., n:, None])[..., 0]
         if model.input_warp is not None:
-            gradient *= model.input_warp.slope(self.Z)
+            gradient *= model.input_warp.derivative(self.Z)
         return (gradient / model.lengthscale).sum(0)
 
     def _read(self) -> None:

@@ -27,7 +27,7 @@ def as_numpy(predictor: KrigingPredictor | SharedPredictor) -> NumpyKriging | No
     """Return a predictor's NumPy form, if it is one smooth model on the CPU."""
     if predictor not in _copies:
         core = _core(predictor)
-        is_smooth = core.has_slopes and not core.solver.correlation.exact
+        is_smooth = core.has_gradients and not core.solver.correlation.exact
         is_small = max(predictor.m, core.centre.shape[-1]) <= _MOST_COLUMNS
         fits = is_smooth and is_small and not core.batch and core.offset.is_cpu
         _copies[predictor] = NumpyKriging(predictor) if fits else None
@@ -130,7 +130,7 @@ class NumpyKriging:
         terms = _after(1.0, points * self.stretch)
         return terms.take(self.factors[0], -1) * terms.take(self.factors[1], -1)
 
-    def basis_slopes(self, points: np.ndarray) -> np.ndarray:
+    def basis_gradients(self, points: np.ndarray) -> np.ndarray:
         """Return its `m x N x d x t` slopes."""
         terms = _after(1.0, points * self.stretch)
         slopes = terms @ self.bends.reshape(terms.shape[-1], -1)

@@ -113,7 +113,7 @@ class Shell:
 
 
 def _kinematics(radius: float) -> np.ndarray:
-    """Return the `8 x fields x 3` weights of values and slopes in each strain."""
+    """Return the `8 x fields x 3` weights of values and derivatives in each strain."""
     k = 1 / radius
     strains: list[dict[tuple[int, int], float]] = [
         {(AXIAL, D_X): 1},
