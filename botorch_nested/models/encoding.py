@@ -1,43 +1,52 @@
-"""A learned stage that reads labels, which have no order and no distance but one."""
+"""A learned stage that reads categorical variables, by a simplex encoding."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from functools import cache
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from botorch_nested.graph import Stage
+from botorch_nested.moved import with_new_names
 
 
 @dataclass(frozen=True)
 class EncodedStage(Stage):
-    """A stage whose model gets each label as a corner of a regular simplex.
+    """A stage whose model gets each category as a corner of a regular simplex.
 
-    The corners of one variable share a lengthscale, so any two labels are equally
-    alike, and a linear trend gives each label an offset of its own. A variable with a
+    The corners of one variable share a lengthscale, so any two categories are equally
+    alike, and a linear trend gives each category an offset of its own. A variable with a
     single value has a single corner, and so drops out. The choice of a trend allows
     for redundant inputs, such as those that an equality ties together.
 
     Attributes:
-        labels: The values that some columns of X take, with those that have runs first.
+        categories: The values that some columns of X take, with those that have runs first.
     """
 
-    labels: Mapping[int, Sequence[float]] = field(default_factory=dict, kw_only=True)
+    categories: Mapping[int, Sequence[float]] = field(
+        default_factory=dict, kw_only=True
+    )
 
     @classmethod
-    def of(cls, stage: Stage, labels: Mapping[int, Sequence[float]]) -> EncodedStage:
-        """Return the stage with these labels."""
+    def of(
+        cls, stage: Stage, categories: Mapping[int, Sequence[float]]
+    ) -> EncodedStage:
+        """Return the stage with these categories."""
         settings = {item.name: getattr(stage, item.name) for item in fields(Stage)}
-        return cls(**settings, labels=labels)
+        return cls(**settings, categories=categories)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(with_new_names(state, labels="categories"))
 
     @property
     def sources(self) -> list[int]:
         """The column of X behind each of the model's own inputs."""
-        counts = {column: len(values) - 1 for column, values in self.labels.items()}
+        counts = {column: len(values) - 1 for column, values in self.categories.items()}
         sources = [c for c in self.inputs for _ in range(counts.get(c, 1))]
         # A model has to read something, even if that is a constant.
         return sources if sources or self.parents else [self.inputs[0]]
@@ -51,7 +60,7 @@ class EncodedStage(Stage):
         parts = [Z[..., :inherited]]
         for position, column in enumerate(self.inputs, inherited):
             x = Z[..., position, None]
-            if (values := self.labels.get(column)) is not None:
+            if (values := self.categories.get(column)) is not None:
                 nearest = (x - x.new_tensor(values)).abs().argmin(-1)
                 # The product keeps x in the graph, with a gradient of 0.
                 x = x.new_tensor(corners(len(values)))[nearest] + 0 * x
@@ -61,9 +70,11 @@ class EncodedStage(Stage):
 
     def encoded_bounds(self, bounds: Tensor) -> Tensor:
         """Map `... x 2 x d` bounds of X to those of the model's own inputs."""
-        is_label = bounds.new_tensor([c in self.labels for c in self.sources]).bool()
+        is_categorical = bounds.new_tensor(
+            [c in self.categories for c in self.sources]
+        ).bool()
         unit = bounds.new_tensor([[-0.5], [0.5]])
-        return torch.where(is_label, unit, bounds[..., self.sources])
+        return torch.where(is_categorical, unit, bounds[..., self.sources])
 
 
 @cache
@@ -71,7 +82,7 @@ def corners(count: int) -> np.ndarray:
     """Return `count x (count - 1)` points, each at a distance of 1 from all others.
 
     Each lies over the centre of those before it, along an axis of its own. So a trend
-    puts a label without runs at the mean of the others, and not at one of them.
+    puts a category without runs at the mean of the others, and not at one of them.
     """
     points = np.zeros((count, count - 1))
     for k in range(1, count):

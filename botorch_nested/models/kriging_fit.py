@@ -137,18 +137,18 @@ def _warped_inputs(points: Tensor, inherited: int, sources: Sequence[int]) -> Te
 
 
 def _ties(points: Tensor, inherited: int, sources: Sequence[int]) -> Tensor | None:
-    """Group the inputs that are one choice, or a curve that runs cannot tell apart."""
-    has_choice = len(set(sources)) < len(sources)
-    if inherited <= MOST_UNTIED and not has_choice:
+    """Tie the lengthscales within a categorical variable, and along a long curve."""
+    has_categorical = len(set(sources)) < len(sources)
+    if inherited <= MOST_UNTIED and not has_categorical:
         return None
     groups = torch.arange(inherited, device=points.device)
     if inherited > MOST_UNTIED:
         groups = similar_groups(points[..., :inherited].flatten(0, 1), INPUT_GROUPS)
     own = torch.arange(points.shape[-1] - inherited, device=points.device)
-    if has_choice:
+    if has_categorical:
         own = own.new_tensor(sources)
-    labels = torch.cat([groups, inherited + own])
-    return (labels[:, None] == labels.unique()).to(points)
+    groups = torch.cat([groups, inherited + own])
+    return (groups[:, None] == groups.unique()).to(points)
 
 
 def _fit_rows(points: Tensor, trend_size: int) -> Tensor:

@@ -57,7 +57,7 @@ class TrendBasis(Module):
     def admit_redundant(self, train_X: Tensor) -> None:
         """Also try the trends that fit once their redundant functions are left out.
 
-        Labels and the shares of a mixture make many of a polynomial's terms redundant.
+        Categories and mixture fractions make many of a polynomial's terms redundant.
         """
         n, d = train_X.shape[-2:]
         tried = [size for size in _sizes(d) if size <= max(2 * n, _FEWEST_TRIED)]

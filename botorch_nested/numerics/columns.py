@@ -41,7 +41,7 @@ def representatives(table: Tensor, count: int) -> tuple[Tensor, Tensor]:
 
 
 def similar_groups(table: Tensor, count: int) -> Tensor:
-    """Label each of m columns by which of `count` representatives it is most like."""
+    """Assign each of m columns to the most correlated of `count` representatives."""
     columns = unit_columns(table - table.mean(0))
     picks, _ = representatives(columns, count)
     return (columns.T @ columns[:, picks]).abs().argmax(-1)

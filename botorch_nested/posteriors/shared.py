@@ -34,25 +34,25 @@ class SharedPredictor:
 
     Args:
         state: The whole model.
-        group: The `m` labels of the outputs.
+        group: The `m` group indices of the outputs.
         count: G.
     """
 
     def __init__(self, state: KrigingState, group: Tensor, count: int) -> None:
         self.group, self.m, self.batch = group, len(group), state.X.shape[:-2]
-        self.members = [(group == label).nonzero()[:, 0] for label in range(count)]
+        self.members = [(group == index).nonzero()[:, 0] for index in range(count)]
         self.order = torch.cat(self.members).argsort()
         # The smoothest output of a group sets its nugget, which is the smallest.
         smoothness = (state.variance / state.spread[..., 0].square()).view(-1, self.m)[
             0
         ]
-        leaders = torch.stack(
+        smoothest = torch.stack(
             [rows[smoothness[rows].argmax()] for rows in self.members]
         )
-        self.core = KrigingPredictor(state.of_outputs(leaders))
+        self.core = KrigingPredictor(state.of_outputs(smoothest))
         self.offset, self.noise = state.offset.mT, state.noise.mT
         self.input_warp, self.output_warp = state.input_warp, state.output_warp
-        self.ratio = (state.variance / state.variance[..., leaders[group]]).unsqueeze(
+        self.ratio = (state.variance / state.variance[..., smoothest[group]]).unsqueeze(
             -2
         )
 

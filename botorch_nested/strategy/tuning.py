@@ -72,7 +72,7 @@ class Tuning:
     # Up close a simulator is smooth, so lengthscales are long and warps slight. A
     # strong logarithm would turn the bowl around an optimum into a funnel.
     local_prior: Prior = Prior(
-        lengthscale=1.2, precision=0.6, gaussian_charge=0.0, skew_precision=4.0
+        lengthscale=1.2, precision=0.6, gaussian_penalty=0.0, skew_precision=4.0
     )
     # Local steps shrink every deviation by this factor: they trust the mean.
     local_deviation: float = 0.2

@@ -103,12 +103,12 @@ def test_it_stops_when_told(limit):
 
 def test_what_it_cannot_honour_is_refused(model):
     acquisition = LogNestedAnalyticEI(model, 1.5)
-    rule = [(torch.tensor([0, 1]), tensor([1, 1]), 0.5)]
+    constraint = [(torch.tensor([0, 1]), tensor([1, 1]), 0.5)]
     for name, generator in OURS.items():
         for kind in ("inequality_constraints", "equality_constraints"):
             with pytest.raises(UnsupportedError, match=f"leave out {name}"):
                 optimize_acqf(
-                    acquisition, BOUNDS, 1, 2, 8, **{name: generator, kind: rule}
+                    acquisition, BOUNDS, 1, 2, 8, **{name: generator, kind: constraint}
                 )
     with pytest.raises(UnsupportedError, match="no options"):
         optimize_acqf(acquisition, BOUNDS, 1, 2, 8, {"ftol": 1e-3}, **OURS)

@@ -1,4 +1,4 @@
-"""Maximum likelihood: screen a grid of starts, refine the best, keep the winner."""
+"""Maximum likelihood: screen a grid of starts, refine the best, keep the likeliest."""
 
 from __future__ import annotations
 
@@ -34,7 +34,7 @@ WARPED_INFLATION = 0.6
 # More rows than this barely move the hyperparameters. Predictions use every row.
 MAX_FIT_ROWS = 400
 MAX_ITERATIONS = 30
-RACE_ITERATIONS = 3
+MULTISTART_ITERATIONS = 3
 MAX_STEP = 1.5
 
 
@@ -44,7 +44,7 @@ class Prior(NamedTuple):
     Attributes:
         lengthscale: The typical one, over the root of the number of inputs.
         precision: That of the log lengthscales.
-        gaussian_charge: The log likelihood that the Gaussian kernel must gain, since
+        gaussian_penalty: The log likelihood that the Gaussian kernel must gain, since
             its intervals are the narrowest.
         inflation: The variance grows by this for each hyperparameter per run.
         tolerance: A gain in log likelihood that is not worth another step.
@@ -54,13 +54,13 @@ class Prior(NamedTuple):
 
     lengthscale: float = TYPICAL_LENGTHSCALE
     precision: float = 1 / 1.5**2
-    gaussian_charge: float = 4.0
+    gaussian_penalty: float = 4.0
     inflation: float = 5.0
     tolerance: float = 0.25
     skew_precision: float = 1 / 2.0**2
 
 
-NO_PRIOR = Prior(precision=0.0, gaussian_charge=0.0, inflation=0.0, tolerance=1e-3)
+NO_PRIOR = Prior(precision=0.0, gaussian_penalty=0.0, inflation=0.0, tolerance=1e-3)
 
 
 def as_prior(choice: bool | Prior) -> Prior:
@@ -154,20 +154,20 @@ def estimate(
     family = torch.tensor(listed, device=starts.device)
     parameters, score = _refine(fits, listed, starts.flatten(0, 2), space, per_output)
 
-    winner = score.loss.view(B * m, per_output).argmin(-1)
-    winner = (winner + per_output * torch.arange(B * m, device=winner.device)).view(
+    chosen = score.loss.view(B * m, per_output).argmin(-1)
+    chosen = (chosen + per_output * torch.arange(B * m, device=chosen.device)).view(
         B, m
     )
-    best, variance = parameters[winner], score.variance[winner, 0]
+    best, variance = parameters[chosen], score.variance[chosen, 0]
     if free is not None:
         skew = skew.where(is_square, best[:, None, :, -3])
     return Estimate(
-        family=family[winner],
+        family=family[chosen],
         lengthscale=best[..., :d].exp(),
         power=best[..., -1],
         variance=variance * variance_inflation(data, prior),
         noise=variance * best[..., -2].exp() * learn_noise,
-        trend_size=score.trend_size[winner, 0],
+        trend_size=score.trend_size[chosen, 0],
         input_skew=best[..., d:-3],
         output_skew=skew[:, 0],
         is_square=is_square[:, 0],
@@ -246,14 +246,14 @@ def _refine(
     listed: list[int],
     start: Tensor,
     space: _ParameterSpace,
-    rivals: int,
+    per_output: int,
 ) -> tuple[Tensor, Score]:
     """Take damped Newton steps. Each fit stops by itself, whatever shares its batch.
 
     `listed` holds the index into `KERNELS` of each fit.
     """
     is_gaussian = start.new_tensor([[KERNELS[index] == "gauss"] for index in listed])
-    charge = space.prior.gaussian_charge * is_gaussian
+    penalty = space.prior.gaussian_penalty * is_gaussian
 
     def evaluate(rows: Tensor, families: list[int], at: Tensor) -> _Iterate:
         score, gradient, curvature = Likelihood(data[rows], families, at).derivatives()
@@ -261,7 +261,7 @@ def _refine(
             at,
             (gradient + space.precision * (at - space.centre)).nan_to_num(0, 0, 0),
             (curvature + space.precision.diag()).nan_to_num(0, 0, 0),
-            (score.loss + space.penalty(at) + charge[rows]).nan_to_num(
+            (score.loss + space.penalty(at) + penalty[rows]).nan_to_num(
                 math.inf, math.inf
             ),
             score.variance,
@@ -278,25 +278,29 @@ def _refine(
         system = curvature * free[:, None] * free[..., None]
         system = system + torch.diag_embed(damping.expand_as(free))
         step = -torch.linalg.solve_ex(system, gradient * free).result
-        promised = -0.5 * (step * gradient).sum(-1, keepdim=True)
+        decrease = -0.5 * (step * gradient).sum(-1, keepdim=True)
         # With the prior, only the start that looks best after a few steps goes on.
-        late = space.prior.precision > 0 and iteration >= RACE_ITERATIONS
-        outlook = loss - promised if late else loss
-        leader = outlook.view(-1, rivals).amin(-1).repeat_interleave(rivals)[:, None]
-        in_the_race = outlook - leader <= (0 if late else 2 + 3 * promised)
+        late = space.prior.precision > 0 and iteration >= MULTISTART_ITERATIONS
+        predicted = loss - decrease if late else loss
+        lowest = (
+            predicted.view(-1, per_output)
+            .amin(-1)
+            .repeat_interleave(per_output)[:, None]
+        )
+        is_competitive = predicted - lowest <= (0 if late else 2 + 3 * decrease)
         # The one read from the device in a round.
-        going_on = ((promised > space.prior.tolerance) & in_the_race)[:, 0].tolist()
-        if not any(going_on):
+        is_active = ((decrease > space.prior.tolerance) & is_competitive)[:, 0].tolist()
+        if not any(is_active):
             break
         rows = torch.tensor(
-            list(compress(range(len(start)), going_on)), device=start.device
+            list(compress(range(len(start)), is_active)), device=start.device
         )
         step = step * (MAX_STEP / step.abs().amax(-1, keepdim=True)).clamp_max(1)
         moved = (parameters + step).clamp(space.low, space.high)
-        trial = evaluate(rows, list(compress(listed, going_on)), moved[rows])
+        trial = evaluate(rows, list(compress(listed, is_active)), moved[rows])
         better = trial.loss < loss[rows]
-        # After a miss, add about the curvature along the step, which halves it.
-        along = 2 * promised / step.square().sum(-1, keepdim=True)
+        # After a rejected step, add about the curvature along it, which halves it.
+        along = 2 * decrease / step.square().sum(-1, keepdim=True)
         damping[rows] = torch.where(
             better, damping[rows] / 3, (3 * damping + along)[rows]
         )

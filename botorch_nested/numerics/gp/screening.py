@@ -21,7 +21,7 @@ from botorch_nested.numerics.warps import Warp
 LOG_SKEWS = (0.0, -2.0, 2.0, -5.0, 5.0)
 SQUARE_SKEWS = (-4.0, -2.4, -1.25, 1.25, 2.4, 4.0)
 # The log likelihood that a square must gain, since it has several chances to.
-SQUARE_CHARGE = 5.0
+SQUARE_PENALTY = 5.0
 LENGTHSCALES = (0.12, 0.4, 1.5)
 _NEAREST_PIVOT = 1e-9
 
@@ -45,7 +45,7 @@ def screen_output_warps(
     warp = Warp.over(data.values, skews, is_square)
     loss = _losses(data, warp.apply(data.values))
     loss -= warp.log_jacobian(data.values).unsqueeze(-2)
-    loss += torch.where(is_square, SQUARE_CHARGE, 0.5 * precision * skews.square())
+    loss += torch.where(is_square, SQUARE_PENALTY, 0.5 * precision * skews.square())
     choice = loss.nan_to_num(math.inf).argmin(0) * data.warped_outputs[:, None]
     return skews.gather(0, choice[None])[0], choice >= len(LOG_SKEWS)
 

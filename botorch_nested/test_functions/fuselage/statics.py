@@ -35,9 +35,9 @@ class Supports:
         motions = sparse.eye_array(n_dofs, format="lil")
         free = np.ones(n_dofs, dtype=bool)
         free[self.fixed] = False
-        for follower, leader, ratio in self.ties:
-            motions[follower, leader] = ratio
-            free[follower] = False
+        for dependent, independent, ratio in self.ties:
+            motions[dependent, independent] = ratio
+            free[dependent] = False
         return motions.tocsc()[:, free]
 
 
