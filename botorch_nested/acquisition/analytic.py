@@ -7,7 +7,11 @@ from botorch.acquisition.objective import PosteriorTransform
 from botorch.utils.transforms import t_batch_mode_transform
 from torch import Tensor
 
-from botorch_nested.acquisition.base import SinglePointAcquisition, precise
+from botorch_nested.acquisition.base import (
+    SinglePointAcquisition,
+    objective_scale,
+    precise,
+)
 from botorch_nested.acquisition.fast_path import FastPath
 from botorch_nested.acquisition.improvement import (
     Improvement,
@@ -20,6 +24,9 @@ from botorch_nested.numerics.mixture import GaussianMixture
 
 FORMS = ("exact", "product", "gaussian", "full")
 FULL_FORM_NODES = 256
+# The width of the full form's fat tail, over the objective's scale. A Gaussian tail
+# would lead a search from a hopeless start to the largest variance, at some corner.
+RELATIVE_TAU = 1e-12
 
 
 class _NestedImprovement(SinglePointAcquisition):
@@ -44,6 +51,10 @@ class _NestedImprovement(SinglePointAcquisition):
         self.form, self.nodes = form, nodes
         self.register_buffer("best_f", precise(best_f, model))
 
+    @property
+    def _tau(self) -> float:
+        return RELATIVE_TAU * objective_scale(self.model, self.best_f)
+
     def _log_value(self, X: Tensor) -> Tensor:
         value = self._by_fast_path(X)
         return self._by_posterior(X) if value is None else value
@@ -57,7 +68,9 @@ class _NestedImprovement(SinglePointAcquisition):
             means, variances = posterior.warped.mixture(self.nodes)
             losses = GaussianMixture(self.sign * means, variances)
             warp = self.loss_warp(posterior)
-            improvement = Improvement(best, posterior.ends_uncertain, warp=warp)
+            improvement = Improvement(
+                best, posterior.ends_uncertain, warp=warp, tau=self._tau
+            )
             return log_mean_exp(improvement.terms(losses))[..., 0, 0]
         loss, warp = self.warped_loss(X)
         if self.form == "product":
@@ -84,7 +97,7 @@ class _NestedImprovement(SinglePointAcquisition):
         if self.form == "exact":
             return fast_path.first_order(self._by_posterior)
         nodes = normal_nodes(draws, fast_path.normals, best)
-        return fast_path.full(nodes, self._by_posterior)
+        return fast_path.full(nodes, self._tau, self._by_posterior)
 
 
 # BoTorch's initialiser tells non-negative acquisitions by this second base class.

@@ -35,6 +35,17 @@ def precise(value: float | Tensor, model: NetworkModel) -> Tensor:
     return torch.as_tensor(value, dtype=working_dtype(device), device=device)
 
 
+def objective_scale(model: NetworkModel, best_f: Tensor) -> float:
+    """Return the standard deviation of the observed objective, or else |best_f|."""
+    last = model.models[-1]
+    spread = getattr(last, "Y_spread", None)
+    if spread is None:
+        spread = getattr(
+            getattr(last, "outcome_transform", None), "stdvs", best_f.abs()
+        )
+    return spread.min().item() or 1.0
+
+
 def believe(model: NetworkModel, X: Tensor) -> NetworkModel:
     """Return the model as if `batch x q x d` runs had come out as predicted."""
     model.check_points(X)

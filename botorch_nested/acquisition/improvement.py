@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -18,6 +19,8 @@ from botorch_nested.numerics.warps import Warp
 _HOPELESS = -40
 # Logs below this are compressed, so that they fit any float type.
 LOWEST_LOG = -1e12
+# The weight of the tail in BoTorch's `fatplus`.
+TAIL_WEIGHT = 0.1
 
 
 class Improvement(NamedTuple):
@@ -33,6 +36,8 @@ class Improvement(NamedTuple):
         front: With several losses, the front to add volume to, in place of `best`.
         warp: That of a single loss, if its Gaussians are on a warped scale. `best` and
             the improvement stay in the loss's own units.
+        tau: If positive, the width of a fat tail that is added to the improvement of
+            a single loss, as in BoTorch's `fatplus`.
     """
 
     best: Tensor | None
@@ -43,6 +48,7 @@ class Improvement(NamedTuple):
     shrink: float = 1.0
     front: Front | None = None
     warp: Warp | None = None
+    tau: float = 0.0
 
     def terms(self, mixture: GaussianMixture) -> Tensor:
         """Map `S x ... x 1 x (losses + limits)` Gaussians to `S x ... x 1 x 1`."""
@@ -74,11 +80,15 @@ class Improvement(NamedTuple):
             return self.front.log_expected_gain(means, deviations)
         if self.best is None:
             return torch.zeros_like(means[..., :1])
-        if self.warp is None:
-            return log_improvement(self.best - means, deviations)
-        best = self.warp.apply(self.best)
-        factor = MeanDerivative(self.warp, best, best - means, deviations)
-        return log_improvement(best - means, deviations) + factor.log_value
+        best = self.best if self.warp is None else self.warp.apply(self.best)
+        gain = best - means
+        logs = log_improvement(gain, deviations)
+        if self.warp is not None:
+            logs = logs + MeanDerivative(self.warp, best, gain, deviations).log_value
+        if not self.tau:
+            return logs
+        distance = (gain / self.tau).hypot(gain.new_ones(()))
+        return logs.logaddexp(math.log(TAIL_WEIGHT * self.tau) - 2 * distance.log())
 
 
 def first_order_improvement(

@@ -16,7 +16,7 @@ from botorch.acquisition.objective import (
 from botorch.sampling import IIDNormalSampler, MCSampler, SobolQMCNormalSampler
 from torch import Tensor
 
-from botorch_nested.acquisition.base import precise, require_network
+from botorch_nested.acquisition.base import objective_scale, precise, require_network
 from botorch_nested.acquisition.fast_path import FastPath
 from botorch_nested.models.network import NetworkModel
 from botorch_nested.numerics.linalg import working_dtype
@@ -32,16 +32,6 @@ def _or_default(sampler: MCSampler | None) -> MCSampler:
     if sampler is None:
         return SobolQMCNormalSampler(torch.Size([DEFAULT_DRAWS]))
     return sampler
-
-
-def _output_spread(model: NetworkModel, best_f: Tensor) -> float:
-    last = model.models[-1]
-    spread = getattr(last, "Y_spread", None)
-    if spread is None:
-        spread = getattr(
-            getattr(last, "outcome_transform", None), "stdvs", best_f.abs()
-        )
-    return spread.min().item() or 1.0
 
 
 class qNestedExpectedImprovement(qExpectedImprovement):
@@ -112,7 +102,7 @@ class qLogNestedExpectedImprovement(qLogExpectedImprovement):
     ) -> None:
         require_network(model, self)
         best_f = precise(best_f, model)
-        smoothing.setdefault("tau_relu", _RELATIVE_TAU * _output_spread(model, best_f))
+        smoothing.setdefault("tau_relu", _RELATIVE_TAU * objective_scale(model, best_f))
         super().__init__(
             model,
             best_f,

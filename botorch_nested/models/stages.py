@@ -99,20 +99,33 @@ class KrigingView(StageView):
         added = self.added and self.added.warped(self.predictor, Z)
         return correlate(*self.predictor.joint_root(Z, added), normals)
 
+    def linearised(self, Z: Tensor, columns: int) -> tuple[Tensor, Tensor, Tensor]:
+        if (found := self._gradients(Z)) is None:
+            return super().linearised(Z, columns)
+        mean, variance, jacobians = found
+        return mean, self.root_of(variance), jacobians[..., 0, :columns, :].mT
+
     def linearised_readout(
         self, Z: Tensor, columns: int, weights: Tensor
     ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        predictor = self.predictor
-        if not (isinstance(predictor, KrigingPredictor) and predictor.has_gradients):
+        if (found := self._gradients(Z)) is None:
             return super().linearised_readout(Z, columns, weights)
-        mean, variance, jacobians = predictor.gradients(Z, self.fused)
-        if self.added is not None:
-            variance = variance + self.added.warped(predictor, Z)
+        mean, variance, jacobians = found
         of_mean, of_variance = jacobians[..., :columns, :].unbind(-3)
         mean, variance = _combine(mean, variance, weights)
         of_mean, of_variance = _combine(of_mean, of_variance, weights)
         deviation = safe_sqrt(variance)
         return mean, deviation, of_mean.mT, of_variance.mT / (2 * deviation[..., None])
+
+    def _gradients(self, Z: Tensor) -> tuple[Tensor, Tensor, Tensor] | None:
+        """Return the moments and their gradients in closed form, if there is one."""
+        predictor = self.predictor
+        if not (isinstance(predictor, KrigingPredictor) and predictor.has_gradients):
+            return None
+        mean, variance, gradients = predictor.gradients(Z, self.fused)
+        if self.added is not None:
+            variance = variance + self.added.warped(predictor, Z)
+        return mean, variance, gradients
 
 
 class WideView(KrigingView):
@@ -195,6 +208,11 @@ class _MedianView(WarpedView):
         mean, variance = self.view.moments(Z)
         median, derivative = self.warp.linearised(mean, variance)
         return median, self.view.root_of(variance * derivative.square())
+
+    def linearised(self, Z: Tensor, columns: int) -> tuple[Tensor, Tensor, Tensor]:
+        mean, root, jacobian = self.view.linearised(Z, columns)
+        median, derivative = self.warp.linearised(mean, root.square().sum(-1))
+        return median, derivative[..., None] * root, derivative[..., None] * jacobian
 
 
 class KnownView(StageView):

@@ -172,17 +172,33 @@ class Warp:
             self.do.where(is_flat, 0.5 - share, of_log_derivative),
         )
 
-    def linearised(self, mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the medians of warped Gaussians, and the derivatives of `invert` there."""
+    def linearised(self, mean: Array, variance: Array) -> tuple[Array, Array]:
+        """Return the medians of warped Gaussians, and the derivatives of `invert`."""
         median = self.invert(mean)
         derivative = self.derivative(median)
         if self.is_square is not None:
             # A root is vertical at 0, which a draw would rarely come close to.
             blur = 16 * variance * (self.square_gain * self.rate**2) ** 2
-            derivative = (
-                (derivative**4 + blur).pow(0.25).where(self.is_square, derivative)
-            )
+            blurred = (derivative**4 + blur) ** 0.25
+            derivative = self.do.where(self.is_square, blurred, derivative)
         return median, 1 / derivative
+
+    def linearised_gradients(self, mean: Array, deviation: Array) -> list[Array]:
+        """Differentiate the results of `linearised`.
+
+        Returns:
+            The median's derivative in the mean, then those of the log of the second
+            result in the mean and in the standard deviation.
+        """
+        median = self.invert(mean)
+        of_median = 1 / self.derivative(median)
+        of_log = [-of_median * self.relative_curvature(median), 0 * deviation]
+        if self.is_square is not None:
+            gap = mean - self.low + self.square_gain
+            scale = -0.5 / (gap * gap + deviation * deviation)
+            pairs = zip((gap, deviation), of_log, strict=True)
+            of_log = [self.do.where(self.is_square, scale * a, b) for a, b in pairs]
+        return [of_median, *of_log]
 
     def moments(self, mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
         """Return the means and variances of warped Gaussians, in the user's units."""

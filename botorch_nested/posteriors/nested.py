@@ -20,8 +20,9 @@ from botorch_nested.posteriors.propagation import Propagator
 
 MOMENT_NODES = 128
 QUANTILE_NODES = 1024
-# Bounds the memory of one pass over the draws, and keeps it near the CPU's cache.
-_CHUNK_POINTS, _CHUNK_VALUES = 2**18, 2**20
+# A pass over the draws is quickest with about so many values, which fit the CPU's
+# cache. But each pass predicts the first stages again, so it takes a few draws at least.
+_CHUNK_VALUES, _FEWEST_DRAWS, _MOST_VALUES = 2**18, 4, 2**20
 
 
 class NestedPosterior(Posterior):
@@ -177,8 +178,9 @@ class NestedPosterior(Posterior):
 
     @property
     def _draws_in_a_pass(self) -> int:
-        points = min(_CHUNK_POINTS, _CHUNK_VALUES // self._propagator.outputs)
-        return max(points // max(self._X.shape[:-1].numel(), 1), 1)
+        size = max(self._X.shape[:-1].numel(), 1) * self._propagator.outputs
+        quickest = _CHUNK_VALUES if self._X.is_cpu else _MOST_VALUES
+        return max(quickest // size, min(_FEWEST_DRAWS, _MOST_VALUES // size), 1)
 
     @cached_property
     def _coarse(self) -> GaussianMixture:

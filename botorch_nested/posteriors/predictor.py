@@ -120,6 +120,7 @@ class KrigingPredictor:
             self._per_process(state.active, 1),
             self._per_process(state.noise, 1) / self.variance,
             self.nugget[:, 0],
+            self.variance,
         )
 
     @property

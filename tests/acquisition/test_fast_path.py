@@ -19,6 +19,9 @@ from botorch_nested import (
     LogNestedAnalyticEI,
     NestedAnalyticEI,
     NestedModel,
+    NetworkModel,
+    Stage,
+    fit_nested_model,
     qLogNestedExpectedImprovement,
 )
 from botorch_nested.acquisition import fast_path
@@ -97,9 +100,33 @@ def test_transformed_and_wide_stages_agree_too(p, trend, maximize, form):
     H = torch.exp(t * torch.sin(4 * X[:, :1] * t) + t * X[:, 1:2])
     trends = {"inner": trend, "outer": trend if p == 2 else "constant"}
     model = fitted(X, H, Y.exp(), trend=trends)
-    model.inner.warps.output[-1] = 0  # The first-order form leaves out squares.
     acquisition = FORMS[form](model, Y.exp().median(), maximize=maximize)
     assert_routes_agree(acquisition, points(3, seed=1)[:, None], rtol=1e-4)
+
+
+@pytest.mark.parametrize("form", list(FORMS))
+@pytest.mark.parametrize("maximize", [False, True])
+@pytest.mark.parametrize("warp", [None, "log", "square"])
+def test_a_network_with_a_middle_stage_and_two_branches_agrees_too(
+    warp, maximize, form
+):
+    X, H, Y = runs(20)
+    side = torch.cos(3 * X[:, 2:])
+    middle = torch.cat([(H[:, :1] * side).exp(), H[:, 1:] + X[:, :1] ** 2], -1)
+    stages = [
+        Stage("first", [0, 1]),
+        Stage("side", [2]),
+        Stage("middle", [0], ["side", "first"]),
+        Stage("last", [2], ["middle", "first"]),
+    ]
+    outputs = {"first": H, "side": side, "middle": middle, "last": Y * middle[:, :1]}
+    model = NetworkModel(stages, X, outputs, transform=warp and "auto")
+    fit_nested_model(model)
+    for name in ("first", "middle") if warp else ():
+        model[name].warps.output[2] = tensor([1.5, -2.0])
+        model[name].warps.output[-1] = tensor([warp == "square", False])
+    acquisition = FORMS[form](model, outputs["last"].median(), maximize=maximize)
+    assert_routes_agree(acquisition, points(3, seed=1)[:, None], rtol=1e-5)
 
 
 @pytest.mark.parametrize("form", list(FORMS))
@@ -178,7 +205,8 @@ def test_float32_points_get_float32_results(model, form):
 def test_pending_points_and_hopeless_ones_agree_too(model, form):
     x = points(3, seed=1)[:, None]
     assert_routes_agree(FORMS[form](model, 0.3, X_pending=points(2, seed=2)), x)
-    assert (assert_routes_agree(FORMS[form](model, 1e16), x) < LOWEST_LOG).all()
+    hopeless = assert_routes_agree(FORMS[form](model, 1e16), x)
+    assert (hopeless < (LOWEST_LOG if form == "exact" else -150)).all()
 
 
 def test_the_users_sampler_and_smoothing_are_honoured(model):

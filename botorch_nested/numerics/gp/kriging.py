@@ -42,6 +42,7 @@ class KrigingSolver:
         active: `P x t`, the basis functions that each process uses.
         noise: `P x n` noise variances, relative to the process variance.
         nugget: `P` starting values of the jitter, likewise relative.
+        variance: The `P x 1` process variances, in the units of `values`.
     """
 
     def __init__(
@@ -53,6 +54,7 @@ class KrigingSolver:
         active: Tensor,
         noise: Tensor,
         nugget: Tensor,
+        variance: Tensor,
     ) -> None:
         self.correlation, self.points = correlation, points
         n, t = basis.shape[-2:]
@@ -76,7 +78,7 @@ class KrigingSolver:
             [-points.new_ones(n), points.new_ones(t), points.new_zeros(1)]
         )
         self.precision = ExtendedPrecision(
-            correlation, points, self.from_kernel, self.from_basis, self.signs
+            correlation, points, self.from_kernel, self.from_basis, self.signs, variance
         )
 
     @property

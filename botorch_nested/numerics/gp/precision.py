@@ -1,9 +1,10 @@
-"""Recomputes, with more digits, the predictions that rounding would make jagged.
+"""Recomputes, in extended precision, the predictions that rounding makes noisy.
 
 Between clustered runs, a variance of 1e-12 is 1 less a sum of squares, and so keeps
-three or four digits. That is plenty for a decision. But a line search compares values
-that differ in the ninth digit, and fails on the noise. Extended precision gives the
-same function of the same factorisation, and it is smooth.
+three or four digits. A mean loses as many where its weights are huge and cancel, as on
+a kink. That is plenty for a decision. But a line search compares values that differ in
+the ninth digit, and fails on the noise. Extended precision gives the same function of
+the same factorisation, and it is smooth.
 """
 
 from __future__ import annotations
@@ -23,9 +24,11 @@ from botorch_nested.numerics.gp.kernels import Correlation
 # Below this, a variance is the factorisation's rounding error.
 VARIANCE_FLOOR = 1e-15
 # Above this, a variance keeps enough digits by itself.
-EXTEND_BELOW = 1e-4
+_EXTEND_BELOW = 1e-4
+# The rounding error that a mean may have, in posterior standard deviations.
+_MEAN_ERROR = 2e-10
 
-_is_wanted = ContextVar("polish", default=True)
+_is_wanted = ContextVar("extended_precision", default=True)
 
 
 @contextmanager
@@ -39,7 +42,19 @@ def plain_precision() -> Iterator[None]:
 
 
 class ExtendedPrecision:
-    """Extended-precision predictions of a `KrigingSolver`, whose tables it takes."""
+    """Extended-precision predictions of a `KrigingSolver`, whose tables it takes.
+
+    Args:
+        correlation: The correlation functions of P processes.
+        points: `P x n x d` runs, in lengthscales.
+        from_kernel: `P x n x w`, from correlations to a projection.
+        from_basis: `P x t x w`, from the trend's basis to a projection.
+        signs: The `w` signs of a projection's squares in the variance.
+        variance: The `P x 1` process variances.
+
+    Attributes:
+        threshold: The `P x 1` relative variances below which a point is recomputed.
+    """
 
     def __init__(
         self,
@@ -48,9 +63,15 @@ class ExtendedPrecision:
         from_kernel: Tensor,
         from_basis: Tensor,
         signs: Tensor,
+        variance: Tensor,
     ) -> None:
         self.correlation, self.points, self.signs = correlation, points, signs
         self.from_kernel, self.from_basis = from_kernel, from_basis
+        weights = (
+            from_kernel.detach()[..., -1].square().sum(-1, keepdim=True) / variance
+        )
+        scale = torch.finfo(points.dtype).eps / _MEAN_ERROR
+        self.threshold = (scale**2 * weights).clamp_min(_EXTEND_BELOW)
         # A kernel with a cusp has a variance that rises too fast to cancel.
         self._can_help = points.dtype == torch.float64 and not correlation.exact
 
@@ -63,16 +84,16 @@ class ExtendedPrecision:
         self, points: Tensor, basis: Tensor, projection: Tensor, variance: Tensor
     ) -> tuple[Tensor, Tensor]:
         """Improve the `P x N x w` projection and `P x N` variances of some points."""
-        rows = _cancelling(variance.amin(0))
+        rows = self._imprecise(variance)
         if not len(rows):
             return projection, variance
         with torch.inference_mode():
             better = self._project(*(t.index_select(1, rows) for t in (points, basis)))
             head, tail = better.square().map(lambda part: part @ self.signs)
-            polished = (head + 1).add_(tail).clamp_min_(VARIANCE_FLOOR)
+            precise = (head + 1).add_(tail).clamp_min_(VARIANCE_FLOOR)
         return (
             projection.index_copy(1, rows, better.rounded),
-            variance.index_copy(1, rows, polished),
+            variance.index_copy(1, rows, precise),
         )
 
     @torch.no_grad()
@@ -80,7 +101,7 @@ class ExtendedPrecision:
         self, points: Tensor, basis: Tensor, mean: Tensor, covariance: Tensor
     ) -> tuple[Tensor, Tensor]:
         """Improve the `P x E x q` means and `P x E x q x q` covariances likewise."""
-        rows = _cancelling(covariance.diagonal(dim1=-2, dim2=-1).amin((0, 2)))
+        rows = self._imprecise(covariance.diagonal(dim1=-2, dim2=-1).amin(-1))
         if not len(rows):
             return mean, covariance
         points, basis = points.index_select(1, rows), basis.index_select(1, rows)
@@ -89,11 +110,14 @@ class ExtendedPrecision:
         update = better.scaled(self.signs).matmul(better.map(lambda part: part.mT))
         own = extend(points, self.grid.unsqueeze(-1))
         prior = self._correlate(own, own)
-        polished = (prior.head + update.head) + (prior.tail + update.tail)
+        precise = (prior.head + update.head) + (prior.tail + update.tail)
         return (
             mean.index_copy(1, rows, better.rounded[..., -1]),
-            covariance.index_copy(1, rows, polished),
+            covariance.index_copy(1, rows, precise),
         )
+
+    def _imprecise(self, variance: Tensor) -> Tensor:
+        return (variance < self.threshold).any(0).nonzero()[:, 0]
 
     def _project(self, points: Tensor, basis: Tensor) -> Extended:
         k = self._correlate(extend(points, self.grid), self.runs)
@@ -125,10 +149,6 @@ class ExtendedPrecision:
         n = self.points.shape[-2]
         below = torch.nn.functional.pad(self.from_basis, (n, 0))
         return Matrix.of(torch.cat([self.from_kernel, below], -2))
-
-
-def _cancelling(variance: Tensor) -> Tensor:
-    return (variance < EXTEND_BELOW).nonzero()[:, 0]
 
 
 def with_value_of(value: Tensor, better: Tensor) -> Tensor:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from itertools import islice
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -72,6 +73,7 @@ class NumpyKriging:
         size: How many features a point has, over all processes.
         input_warp: The `m x 1 x d` warps of the inputs, if any.
         output_warp: The `1 x outputs` warps of the outputs, if any.
+        threshold: The `m x 1` relative variances below which rounding would show.
         sharing: If there are more outputs than processes, how they share them.
     """
 
@@ -89,6 +91,7 @@ class NumpyKriging:
         rows: list[Any] = [members.numpy() for members in solver.correlation.members]
         self.families = dict(zip(solver.correlation.names, rows or [...], strict=True))
 
+        self.threshold = precision.threshold.numpy()
         self.grid = precision.grid.numpy()
         self.exact_runs = precision.runs.map(lambda part: part.numpy())
         self.exact_matrix = Matrix(*(part.numpy() for part in precision.from_features))
@@ -104,20 +107,23 @@ class NumpyKriging:
         self.exact_stretch = extend(self.stretch, grid_for(stretch).numpy())
         self.factors = _factors(d)[:, : predictor.size]
         first, second = np.eye(1 + d)[:, self.factors].swapaxes(0, 1)
+        self.selectors = first[1:].T, second[1:].T
         # `(1 + d) x d x t`, the second derivatives of the basis in the terms.
-        self.bends = first[:, None] * second[1:] + second[:, None] * first[1:]
+        self.hessians = first[:, None] * second[1:] + second[:, None] * first[1:]
 
     def scaled(self, Z: np.ndarray) -> np.ndarray:
         """Map `N x d` points in the user's units to `m x N x d`."""
         warped = Z if self.input_warp is None else self.input_warp.apply(Z)
         return (warped - self.centre) / self.lengthscale
 
-    def correlations(self, squares: np.ndarray, order: int) -> np.ndarray:
+    def correlations(self, squares: np.ndarray, order: int) -> list[np.ndarray]:
         """Return the kernels of `m x N x n` squared distances, and their derivatives.
 
-        The result is `(1 + order) x m x N x n`.
+        The result has `1 + order` such arrays.
         """
-        result = np.empty((1 + order, *squares.shape))
+        if len(self.families) == 1:
+            return list(islice(_profile(next(iter(self.families)), squares), 1 + order))
+        result = list(np.empty((1 + order, *squares.shape)))
         for name, rows in self.families.items():
             for table, values in zip(
                 result, _profile(name, squares[rows]), strict=False
@@ -131,10 +137,16 @@ class NumpyKriging:
         return terms.take(self.factors[0], -1) * terms.take(self.factors[1], -1)
 
     def basis_gradients(self, points: np.ndarray) -> np.ndarray:
-        """Return its `m x N x d x t` slopes."""
+        """Return its `m x N x d x t` gradients."""
         terms = _after(1.0, points * self.stretch)
-        slopes = terms @ self.bends.reshape(terms.shape[-1], -1)
-        return slopes.reshape(*points.shape, -1) * self.stretch[..., None]
+        gradients = terms @ self.hessians.reshape(terms.shape[-1], -1)
+        return gradients.reshape(*points.shape, -1) * self.stretch[..., None]
+
+    def trend_gradients(self, points: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """Return the `m x N x d` gradients of its sums with `m x N x t` weights."""
+        terms = _after(1.0, points * self.stretch)
+        first, second = (weights * terms.take(factor, -1) for factor in self.factors)
+        return (second @ self.selectors[0] + first @ self.selectors[1]) * self.stretch
 
     def exact_basis(self, points: Extended) -> Extended:
         """Return it with more digits, since its part cancels that of the kernel."""
