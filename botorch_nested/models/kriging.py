@@ -224,6 +224,7 @@ class KrigingModel(GPyTorchModel, GP, FantasizeMixin):
         with torch.inference_mode():
             fitted, rows = fit_kriging(problem)
             values = fitted._asdict()
+            del values["inflation"]
             skews = [values.pop(k) for k in ("input_skew", "output_skew", "is_square")]
             self.set_hyperparameters(**values)
             self.warps.set_inputs(self.train_X.take_along_dim(rows, -2), skews[0])

@@ -122,6 +122,7 @@ def fit_kriging(problem: FitProblem) -> tuple[Estimate, Tensor]:
         input_skew=input_skew.view(*shape, -1),
         output_skew=fitted.output_skew.view(shape),
         is_square=fitted.is_square.view(shape),
+        inflation=fitted.inflation.view(shape),
     )
     return hyperparameters, rows.view(*shape[:-1], -1, 1)
 

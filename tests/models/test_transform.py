@@ -203,6 +203,20 @@ def test_any_best_f_gives_finite_values_and_gradients(model, form, best_f):
         assert value.isfinite().all() and ((value > 0) == (best_f > 0)).all()
 
 
+def test_intervals_cover_where_many_parameters_are_tuned():
+    def f(X):
+        a, b, c, d, e, g = X.unbind(-1)
+        return ((1 + a * b) / (0.5 + c) + torch.sin(2 * d + e) * g.exp())[:, None]
+
+    T, covered = points(300, 6, seed=99), []
+    for seed in range(8):
+        X = points(36, 6, seed)
+        posterior = KrigingModel(X, f(X), transform="auto").fit().posterior(T[:, None])
+        low, high = posterior.quantile(tensor([0.025, 0.975]))[..., 0]
+        covered.append((low < f(T)) & (f(T) < high))
+    assert 0.9 < torch.cat(covered).double().mean() < 0.99
+
+
 def test_a_posterior_pickles(model):
     posterior = model.posterior(TEST_X[:2])
     assert torch.equal(pickle.loads(pickle.dumps(posterior)).mean, posterior.mean)

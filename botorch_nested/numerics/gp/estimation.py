@@ -16,9 +16,9 @@ from botorch_nested.numerics.gp.likelihood import (
     NO_NOISE,
     Likelihood,
     Observations,
-    Score,
 )
 from botorch_nested.numerics.gp.screening import screen_output_warps
+from botorch_nested.numerics.linalg import add_diagonal
 from botorch_nested.numerics.warps import Warp
 
 # Lengthscales are in units of an input's range, and the starts grow with sqrt(d).
@@ -31,6 +31,10 @@ POWER_LIMITS = (0.2, 2.0)
 SKEW_LIMITS = (-12.0, 12.0)
 # On learned scales errors have lighter tails, and need this share of the inflation.
 WARPED_INFLATION = 0.6
+# Where overfit is measured, the Gaussian kernel needs this many times the inflation.
+GAUSSIAN_INFLATION = 4
+# Keeps a parameter that is fixed, or has no prior, from making a curvature singular.
+_RIDGE = 1e-3
 # More rows than this barely move the hyperparameters. Predictions use every row.
 MAX_FIT_ROWS = 400
 MAX_ITERATIONS = 30
@@ -46,10 +50,12 @@ class Prior(NamedTuple):
         precision: That of the log lengthscales.
         gaussian_penalty: The log likelihood that the Gaussian kernel must gain, since
             its intervals are the narrowest.
-        inflation: The variance grows by this for each hyperparameter per run.
+        inflation: How strongly the variance grows with the hyperparameters per run.
         tolerance: A gain in log likelihood that is not worth another step.
         skew_precision: That of the skews of learned logarithms. It is never 0, since a
             pivot at a run has an infinite likelihood.
+        measures_overfit: Whether the inflation of a noise-free fit with warps follows
+            its effective number of parameters, and not its number of lengthscales.
     """
 
     lengthscale: float = TYPICAL_LENGTHSCALE
@@ -58,6 +64,7 @@ class Prior(NamedTuple):
     inflation: float = 5.0
     tolerance: float = 0.25
     skew_precision: float = 1 / 2.0**2
+    measures_overfit: bool = False
 
 
 NO_PRIOR = Prior(precision=0.0, gaussian_penalty=0.0, inflation=0.0, tolerance=1e-3)
@@ -67,7 +74,7 @@ def as_prior(choice: bool | Prior) -> Prior:
     """Return the weak prior for True, and plain maximum likelihood for False."""
     if isinstance(choice, Prior):
         return choice
-    return Prior() if choice else NO_PRIOR
+    return Prior(measures_overfit=True) if choice else NO_PRIOR
 
 
 class Estimate(NamedTuple):
@@ -85,6 +92,7 @@ class Estimate(NamedTuple):
     input_skew: Tensor
     output_skew: Tensor
     is_square: Tensor
+    inflation: Tensor
 
     def of_outputs(self, outputs: Tensor | int) -> Estimate:
         """Return those of some outputs, or of one without its dimension."""
@@ -152,32 +160,52 @@ def estimate(
     )
     listed = [f for f in families for _ in range(per_output // len(kernels))] * (B * m)
     family = torch.tensor(listed, device=starts.device)
-    parameters, score = _refine(fits, listed, starts.flatten(0, 2), space, per_output)
+    fit = _refine(fits, listed, starts.flatten(0, 2), space, per_output)
 
-    chosen = score.loss.view(B * m, per_output).argmin(-1)
+    chosen = fit.loss.view(B * m, per_output).argmin(-1)
     chosen = (chosen + per_output * torch.arange(B * m, device=chosen.device)).view(
         B, m
     )
-    best, variance = parameters[chosen], score.variance[chosen, 0]
+    best, variance = fit.parameters[chosen], fit.variance[chosen, 0]
     if free is not None:
         skew = skew.where(is_square, best[:, None, :, -3])
+    inflation = _inflation(data, space, fit, family)[chosen]
     return Estimate(
         family=family[chosen],
         lengthscale=best[..., :d].exp(),
         power=best[..., -1],
-        variance=variance * variance_inflation(data, prior),
+        variance=variance * inflation,
         noise=variance * best[..., -2].exp() * learn_noise,
-        trend_size=score.trend_size[chosen, 0],
+        trend_size=fit.trend_size[chosen, 0],
         input_skew=best[..., d:-3],
         output_skew=skew[:, 0],
         is_square=is_square[:, 0],
+        inflation=inflation,
     )
 
 
-def variance_inflation(data: Observations, prior: Prior) -> float:
-    """Return the factor by which the prior widens a variance."""
-    inflation = prior.inflation * (WARPED_INFLATION if data.skews else 1)
-    return 1 + inflation * (data.lengthscales + 1) / data.values.shape[1]
+def _inflation(
+    data: Observations, space: _ParameterSpace, fit: _Iterate, family: Tensor
+) -> Tensor:
+    """Return the `P` factors by which the prior widens the fitted variances.
+
+    A likelihood overrates a fit by more, the more parameters it has tuned. With warps
+    that number varies widely, so it is measured: the effective number of parameters is
+    the trace of the likelihood's curvature over the posterior's (MacKay, 1992).
+    """
+    n, strength = data.values.shape[1], space.prior.inflation
+    if space.is_noisy or not (data.skews and space.prior.measures_overfit):
+        strength *= WARPED_INFLATION if data.skews else 1
+        return torch.full_like(
+            fit.loss[:, 0], 1 + strength * (data.lengthscales + 1) / n
+        )
+    system = add_diagonal(fit.curvature, torch.full_like(space.precision, _RIDGE))
+    variances = torch.linalg.inv_ex(system).inverse.diagonal(dim1=-2, dim2=-1)
+    effective = (1 - variances * (space.precision + _RIDGE)).nan_to_num(0).clamp(0, 1)
+    # The terms of a trend that was chosen count too, as do the mean and the variance.
+    count = effective.sum(-1) + (fit.trend_size[:, 0] - data.trend_sizes[0]) + 2
+    factor = 1 + (GAUSSIAN_INFLATION - 1) * (family == KERNELS.index("gauss"))
+    return 1 + strength * (count / n).square() * factor
 
 
 class _ParameterSpace:
@@ -205,7 +233,7 @@ class _ParameterSpace:
         self.precision = new(
             [prior.precision] * d + [prior.skew_precision] * skews + [0, 0]
         )
-        noisy = learn_noise or data.known_noise is not None
+        self.is_noisy = noisy = learn_noise or data.known_noise is not None
         ratios = list(map(math.log, START_NOISE_RATIOS)) if noisy else [NO_NOISE]
         stretch = math.sqrt(d) * prior.lengthscale / TYPICAL_LENGTHSCALE
         self.grid = new(
@@ -247,7 +275,7 @@ def _refine(
     start: Tensor,
     space: _ParameterSpace,
     per_output: int,
-) -> tuple[Tensor, Score]:
+) -> _Iterate:
     """Take damped Newton steps. Each fit stops by itself, whatever shares its batch.
 
     `listed` holds the index into `KERNELS` of each fit.
@@ -308,4 +336,4 @@ def _refine(
         for current, new in zip(state, trial, strict=True):
             improved = better.view(-1, *[1] * (new.dim() - 1))
             current[rows] = new.where(improved, current[rows])
-    return parameters, Score(loss, state.variance, state.trend_size)
+    return state

@@ -13,7 +13,6 @@ from botorch_nested.numerics.gp.estimation import (
     Estimate,
     Prior,
     estimate,
-    variance_inflation,
 )
 from botorch_nested.numerics.gp.likelihood import NO_NOISE, Likelihood, Observations
 from botorch_nested.numerics.gp.screening import screen_output_warps
@@ -47,7 +46,6 @@ def estimate_shared(
     will factorise, of which `data` may hold only some.
     """
     most = min(MOST_KERNELS, _MOST_ELEMENTS // runs**2)
-    inflation = variance_inflation(data, prior)
     picks = data.trend_sizes[:0]
     shared: list[_SharedKernel] = []
     batches: list[Estimate] = []
@@ -67,7 +65,7 @@ def estimate_shared(
         if len(picks) == data.values.shape[-1] == len(picks.unique()):
             return fitted.of_outputs(picks.argsort())
         shared += [
-            _SharedKernel(data, fitted.of_outputs(k), picks[k], inflation)
+            _SharedKernel(data, fitted.of_outputs(k), picks[k])
             for k in range(len(shared), len(picks))
         ]
         losses = torch.stack([kernel.losses for kernel in shared])
@@ -84,7 +82,7 @@ def estimate_shared(
                 members, prior
             )
     ratio = torch.stack([kernel.ratio for kernel in shared], -1)[:, choice]
-    noise, variance = variance * ratio * learn_noise, variance * inflation
+    noise, variance = variance * ratio * learn_noise, variance * followed.inflation
     if data.known_noise is not None:
         variance = _with_round_ratio(variance, data.known_noise.mean(-2))
     return followed._replace(variance=variance, noise=noise, output_skew=skew)
@@ -99,12 +97,10 @@ class _SharedKernel:
         variances: The `B x m` process variances that give them.
     """
 
-    def __init__(
-        self, data: Observations, fitted: Estimate, output: Tensor, inflation: float
-    ) -> None:
+    def __init__(self, data: Observations, fitted: Estimate, output: Tensor) -> None:
         known = data.known_noise
         noise = fitted.noise if known is None else known[..., output].mean(-1)
-        self.ratio, self.fitted = noise / fitted.variance * inflation, fitted
+        self.ratio, self.fitted = noise / fitted.variance * fitted.inflation, fitted
         rest = torch.stack([self.ratio.log().clamp_min(NO_NOISE), fitted.power], -1)
         self.parameters = torch.cat([fitted.lengthscale.log(), rest], -1)
         if data.warped_inputs is not None:
