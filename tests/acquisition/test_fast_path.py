@@ -54,11 +54,11 @@ def reading(acquisition, X):
 
 
 def assert_routes_agree(acquisition, X, rtol=1e-6):
-    value, gradient, is_short = reading(acquisition, X)
+    value, gradient, is_fast = reading(acquisition, X)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(fast_path, "_MOST_FEATURES", 0)
-        expected, expected_gradient, is_also_short = reading(acquisition, X)
-    assert is_short and not is_also_short
+        expected, expected_gradient, is_also_fast = reading(acquisition, X)
+    assert is_fast and not is_also_fast
     assert_close(value, expected, rtol=rtol, atol=1e-12)
     scale = expected_gradient.abs().amax(-1, keepdim=True) + 1e-12
     assert_close(gradient / scale, expected_gradient / scale, rtol=0, atol=100 * rtol)
@@ -181,8 +181,8 @@ def test_a_draw_that_gains_less_than_its_rounding_error_still_counts():
     model = fitted(X, H, g_of(torch.cat([H, X[:, 2:]], -1)), kernel="gauss")
     x = 0.4 + 0.004 * points(1, seed=2)
     line = x + 1e-16 * torch.arange(12).double()[:, None, None]
-    polished = draws(model.posterior(line.clone().requires_grad_())).detach()
-    best = polished[:, 0].flatten().sort().values[-2] - 1e-11
+    precise = draws(model.posterior(line.clone().requires_grad_())).detach()
+    best = precise[:, 0].flatten().sort().values[-2] - 1e-11
     acquisition = qLogNestedExpectedImprovement(model, best, draws, tau_relu=1e-15)
     assert_routes_agree(acquisition, line, rtol=1e-8)
 

@@ -5,6 +5,7 @@ import pytest
 import torch
 from botorch.models import GenericDeterministicModel
 from helpers import fitted, g_of, h_of, points, runs
+from scipy.stats import spearmanr
 from torch.testing import assert_close
 
 from botorch_nested import (
@@ -28,9 +29,36 @@ def test_values_are_smooth_among_clustered_runs(kind, q):
     acquisition = kind(model, model.posterior(x).mean.max())
     line = x + 1e-13 * torch.arange(30).double()[:, None, None]
     plain = acquisition(line)
-    polished = acquisition(line.requires_grad_())
-    assert polished.diff(n=2).abs().max() < 2e-8 < 1e-5 < plain.diff(n=2).abs().max()
-    assert_close(polished, plain, rtol=0, atol=0.02)
+    precise = acquisition(line.requires_grad_())
+    assert precise.diff(n=2).abs().max() < 2e-8 < 1e-5 < plain.diff(n=2).abs().max()
+    assert_close(precise, plain, rtol=0, atol=0.02)
+
+
+@pytest.mark.parametrize("is_subclass", [False, True])
+def test_values_are_smooth_where_huge_weights_cancel(is_subclass):
+    """Close runs with unlike outputs, seen from afar, where the variance is large."""
+    X = torch.cat([points(12), 0.4 + 1e-3 * points(8, seed=1)])
+    H = h_of(X)
+    Y = g_of(torch.cat([H, X[:, 2:]], -1)) + 1e-3 * (-1) ** torch.arange(20)[:, None]
+    model = NestedModel(X, H, Y, [0, 1], kernel="gauss", transform=None)
+    model.inner.set_hyperparameters(lengthscale=0.1)
+    model.outer.set_hyperparameters(lengthscale=0.5, variance=1e3)
+    kind = (
+        type("Own", (LogNestedAnalyticEI,), {}) if is_subclass else LogNestedAnalyticEI
+    )
+    x = points(1, seed=2)
+    acquisition = kind(model, model.posterior(x).mean.max(), form="full", nodes=16)
+    line = x + 1e-13 * torch.arange(30).double()[:, None, None]
+    plain, precise = acquisition(line), acquisition(line.requires_grad_())
+    assert precise.diff(n=2).abs().max() < 1e-11 < 1e-9 < plain.diff(n=2).abs().max()
+
+
+def test_the_full_form_leads_from_a_hopeless_point_to_better_means():
+    model = fitted(*runs(40))
+    X = points(200, seed=1)[:, None]
+    means = model.posterior(X).warped.mixture(16).means.mean(0).ravel()
+    values = LogNestedAnalyticEI(model, 100.0, form="full", nodes=16)(X)
+    assert spearmanr(means, values).statistic > 0.99
 
 
 @pytest.mark.parametrize("form", ["exact", "product", "full"])
