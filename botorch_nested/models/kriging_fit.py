@@ -5,19 +5,18 @@ from __future__ import annotations
 import math
 import warnings
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from botorch_nested.checks import ConflictingRunsWarning, conflicting_rows
+from botorch_nested.models.kriging_base import KrigingBase
 from botorch_nested.models.scaling import is_constant, order_along_line
-from botorch_nested.models.trend import RUNS_PER_COEFFICIENT, TrendBasis
+from botorch_nested.models.trend import RUNS_PER_COEFFICIENT
 from botorch_nested.numerics.columns import similar_groups
 from botorch_nested.numerics.gp.estimation import (
     MAX_FIT_ROWS,
-    Estimate,
-    Prior,
+    as_prior,
     estimate,
 )
 from botorch_nested.numerics.gp.likelihood import Observations
@@ -28,64 +27,52 @@ from botorch_nested.posteriors.shared import WIDE
 MOST_UNTIED, INPUT_GROUPS = 20, 8
 
 
-class FitProblem(NamedTuple):
-    """What `KrigingModel` was given, and the `batch x 1 x m` scaling of its outputs."""
+def fit_kriging(model: KrigingBase) -> dict[str, Tensor]:
+    """Estimate a model's hyperparameters, and set its warps.
 
-    X: Tensor
-    Y: Tensor
-    known_noise: Tensor | None
-    Y_centre: Tensor
-    Y_spread: Tensor
-    trend: TrendBasis
-    kernels: Sequence[str]
-    learn_noise: bool
-    prior: Prior
-    label: str
-    inherited: int
-    sources: Sequence[int]
-    warps_inputs: bool
-    warps_outputs: bool
-    base_skew: Tensor | None
+    Args:
+        model: A model of `batch x m` processes.
 
-
-def fit_kriging(problem: FitProblem) -> tuple[Estimate, Tensor]:
-    """Return the hyperparameters of the `batch x m` processes, in the user's units.
-
-    Also return the `batch x rows x 1` runs that were used, whose ranges the warps span.
+    Returns:
+        The arguments of `set_hyperparameters`, in the user's units.
     """
-    trend, spread = problem.trend, problem.Y_spread
+    X, Y, noise, warps = model.train_X, model.train_Y, model.known_noise, model.warps
+    trend, spread = model.trend_basis, model.Y_spread
+    if model.transform == "log":
+        warps.set_logarithms(Y)
+        if (logarithm := warps.build()[1]) is not None:
+            Y, noise = logarithm.apply_with_noise(Y, noise)
 
     def flat(table: Tensor) -> Tensor:
         return table.reshape(-1, *table.shape[-2:])
 
-    points = flat((problem.X - trend.centre) / trend.width)
-    values = flat((problem.Y - problem.Y_centre) / spread)
-    constant = is_constant(flat(problem.Y))
+    points = flat((X - trend.centre) / trend.width)
+    values = flat((Y - model.Y_centre) / spread)
+    constant = is_constant(flat(Y))
     values = values.masked_fill(constant, 0)
-    known = (
-        None if problem.known_noise is None else flat(problem.known_noise / spread**2)
-    )
-    learn_noise = problem.learn_noise
+    known = None if noise is None else flat(noise / spread**2)
+    learn_noise = model.learns_noise
     if not learn_noise and known is None:
-        learn_noise = _warn_of_conflicts(points, values, problem.label)
+        learn_noise = _warn_of_conflicts(points, values, model.label)
 
     rows = _fit_rows(points, trend.sizes[-1])
-    ties = _ties(points, problem.inherited, problem.sources)
+    ties = _ties(points, model.inherited, model.sources)
     stretch: Tensor | float = 1.0
     if ties is not None:
         # A group of inherited inputs weighs as much as a lone one, whatever its size.
         stretch = (ties @ ties.sum(0)).sqrt()
-        stretch[problem.inherited :] = 1
+        stretch[model.inherited :] = 1
     warped_inputs = warped_outputs = None
-    if problem.warps_inputs:
-        warped_inputs = _warped_inputs(points, problem.inherited, problem.sources)
+    if model.transform != "none":
+        warped_inputs = _warped_inputs(points, model.inherited, model.sources)
         # Known noise would differ on each output's scale, so that none could share.
-        may_warp = problem.warps_outputs and (known is None or values.shape[-1] <= WIDE)
+        may_warp = model.transform == "auto" and model.learns_output_warps
+        may_warp &= known is None or values.shape[-1] <= WIDE
         warped_outputs = ~constant[:, 0] & may_warp
     data = Observations(
         points.take_along_dim(rows, 1),
         values.take_along_dim(rows, 1),
-        flat(trend(problem.X, trend.sizes[-1])).take_along_dim(rows, 1),
+        flat(trend(X, trend.sizes[-1])).take_along_dim(rows, 1),
         trend.active.reshape(len(points), -1),
         torch.tensor(trend.sizes, device=points.device),
         None if known is None else known.take_along_dim(rows, 1),
@@ -93,10 +80,10 @@ def fit_kriging(problem: FitProblem) -> tuple[Estimate, Tensor]:
         stretch,
         warped_inputs,
         warped_outputs,
-        None if problem.base_skew is None else flat(problem.base_skew).to(points),
+        None if model.base_skew is None else flat(model.base_skew).to(points),
         is_polynomial=trend.function is None,
     )
-    arguments = data, problem.kernels, learn_noise, problem.prior
+    arguments = data, model.kernel_choices, learn_noise, as_prior(model.prior)
     if values.shape[-1] > WIDE:
         fitted = estimate_shared(*arguments, runs=points.shape[-2])
     else:
@@ -112,19 +99,21 @@ def fit_kriging(problem: FitProblem) -> tuple[Estimate, Tensor]:
     input_skew = torch.zeros_like(lengthscale)
     if warped_inputs is not None:
         input_skew = data.input_skews(fitted.input_skew) * ~constant.unsqueeze(-1)
-    hyperparameters = Estimate(
-        lengthscale=lengthscale.view(*shape, -1) * trend.width,
-        variance=fitted.variance.masked_fill(constant, 1).view(shape) * squared_spread,
-        noise=fitted.noise.masked_fill(constant, 0).view(shape) * squared_spread,
-        power=fitted.power.view(shape),
-        family=fitted.family.view(shape),
-        trend_size=fitted.trend_size.view(shape),
-        input_skew=input_skew.view(*shape, -1),
-        output_skew=fitted.output_skew.view(shape),
-        is_square=fitted.is_square.view(shape),
-        inflation=fitted.inflation.view(shape),
-    )
-    return hyperparameters, rows.view(*shape[:-1], -1, 1)
+    # The warps span the ranges of the runs that were used.
+    rows = rows.view(*shape[:-1], -1, 1)
+    warps.set_inputs(X.take_along_dim(rows, -2), input_skew.view(*shape, -1))
+    if model.transform != "log":
+        skew, is_square = fitted.output_skew.view(shape), fitted.is_square.view(shape)
+        warps.set_outputs(Y.take_along_dim(rows, -2), skew, is_square)
+    variance = fitted.variance.masked_fill(constant, 1)
+    return {
+        "lengthscale": lengthscale.view(*shape, -1) * trend.width,
+        "variance": variance.view(shape) * squared_spread,
+        "noise": fitted.noise.masked_fill(constant, 0).view(shape) * squared_spread,
+        "power": fitted.power.view(shape),
+        "family": fitted.family.view(shape),
+        "trend_size": fitted.trend_size.view(shape),
+    }
 
 
 def _warped_inputs(points: Tensor, inherited: int, sources: Sequence[int]) -> Tensor:

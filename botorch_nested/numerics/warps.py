@@ -101,6 +101,14 @@ class Warp:
             warped = self.do.where(self.is_square, squared, warped)
         return self.low + warped
 
+    def apply_with_noise(
+        self, values: Tensor, noise: Tensor | None
+    ) -> tuple[Tensor, Tensor | None]:
+        """Warp observations, and to first order any noise variance for each."""
+        if noise is not None:
+            noise = noise * self.derivative(values).square().reshape_as(noise)
+        return self.apply(values), noise
+
     def invert(self, warped: Array) -> Array:
         """Undo `apply`."""
         log = (warped - self.low) / self.gain

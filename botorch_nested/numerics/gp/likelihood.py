@@ -101,10 +101,8 @@ class Observations:
 
     def with_outputs_warped(self, warp: Warp) -> Observations:
         """Return the data with its values, and any known noise, on another scale."""
-        noise = self.known_noise
-        if noise is not None:
-            noise = noise * warp.derivative(self.values).square().view_as(noise)
-        return replace(self, values=warp.apply(self.values), known_noise=noise)
+        values, noise = warp.apply_with_noise(self.values, self.known_noise)
+        return replace(self, values=values, known_noise=noise)
 
     def with_inputs_warped(self, warp: Warp) -> Observations:
         """Return the data with its points, and a polynomial basis, on another scale."""
