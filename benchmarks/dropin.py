@@ -2,6 +2,9 @@
 
 The methods take their steps in turn, so that a busy machine slows them alike. A step
 is a fit from a cold start and a search. Finished loops are kept, and not run again.
+
+With `--states`, the README's loop runs alone on each real simulator, and every method
+is timed on its runs at a few steps.
 """
 
 import argparse
@@ -22,7 +25,9 @@ from torch import Tensor
 
 import botorch_nested as nested
 from benchmarks import records
-from benchmarks.arena.problems import TUNED
+from benchmarks.arena import botorch_loops
+from benchmarks.arena.meter import Meter
+from benchmarks.arena.problems import SEEN, TUNED, UNSEEN
 from benchmarks.baselines import STOCK_SEARCH, stock_gp
 from benchmarks.problems import PROBLEMS
 
@@ -30,6 +35,8 @@ NAMES = ("camel4d", "ackley6d", "rankine", "solar")
 METHODS = ("ei-gp", "full", "analytic", "monte-carlo", "our-search")
 STEPS, STARTS_PER_VARIABLE, GAP_FLOOR = 30, 5, 1e-12
 RESULTS = records.RESULTS / "dropin.jsonl"
+STATE_RESULTS = records.RESULTS / "dropin_states.jsonl"
+REAL, TIMED_EVERY = SEEN | UNSEEN, 10
 
 
 class Runs(NamedTuple):
@@ -118,6 +125,56 @@ def run_loops(name: str, seed: int, methods: Sequence[str], steps: int) -> dict:
     return loops
 
 
+def _stock_policy(runs: botorch_loops.Runs) -> tuple[AcquisitionFunction, Tensor]:
+    model = stock_gp(runs.X, runs.Y, interpolate=False)
+    return LogExpectedImprovement(model, runs.Y.min(), maximize=False), runs.cube
+
+
+def time_states(name: str, seed: int, methods: Sequence[str], steps: int) -> dict:
+    """Return each method's seconds and warnings on some states of the README's loop."""
+    chain, policies = REAL[name](), {"ei-gp": _stock_policy} | botorch_loops.POLICIES
+    size = botorch_loops.design_size(chain)
+    runs = botorch_loops.Runs(Meter(chain, size + steps, seed), size, seed)
+    loops = {method: {"seconds": [], "warned": 0} for method in methods}
+
+    def search(method: str) -> Tensor:
+        return optimize_acqf(*policies[method](runs), **STOCK_SEARCH)[0]
+
+    with warnings.catch_warnings(action="ignore"):
+        search("ei-gp")  # The first one loads what BoTorch imports late.
+    # These lie in the middle of equal parts of the loop.
+    timed = range(min(TIMED_EVERY, steps) // 2, steps, TIMED_EVERY)
+    for step in range(timed[-1] + 1):
+        for method, loop in loops.items() if step in timed else ():
+            torch.manual_seed(1000 * seed + step)
+            with warnings.catch_warnings(record=True, action="always") as caught:
+                began = time.process_time()
+                search(method)
+                loop["seconds"].append(round(time.process_time() - began, 3))
+            loop["warned"] += bool(caught)
+        if step < timed[-1]:
+            torch.manual_seed(1000 * seed + step)
+            runs.add(search("full")[0].numpy())
+    return loops
+
+
+def state_summary(trials: Sequence[dict]) -> list[dict]:
+    """Return a row for each problem, with each method's time over that of `ei-gp`."""
+    rows = []
+    for name in dict.fromkeys(trial["problem"] for trial in trials):
+        own = [trial["loops"] for trial in trials if trial["problem"] == name]
+        row = {"problem": name}
+        for method in METHODS[1:]:
+            if together := [loops for loops in own if method in loops]:
+                ours, stock = (
+                    sum(sum(loops[key]["seconds"]) for loops in together)
+                    for key in (method, "ei-gp")
+                )
+                row[method] = f"{ours / stock:.2f}"
+        rows.append(row)
+    return rows
+
+
 def summary(trials: Sequence[dict]) -> list[dict]:
     """Return a row for each problem and method, with times over those of `ei-gp`."""
     rows = []
@@ -147,14 +204,20 @@ def _row(trials: Sequence[dict], method: str) -> dict:
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--problems", nargs="+", choices=NAMES, default=NAMES)
-    parser.add_argument(
-        "--methods", nargs="+", choices=METHODS[1:], default=METHODS[1:]
-    )
+    parser = argparse.ArgumentParser(description=__doc__, add_help=False)
+    parser.add_argument("--states", action="store_true")
+    if parser.parse_known_args(arguments)[0].states:
+        names, methods, output = list(REAL), METHODS[1:-1], STATE_RESULTS
+        measure, summarise = time_states, state_summary
+    else:
+        names, methods, output = NAMES, METHODS[1:], RESULTS
+        measure, summarise = run_loops, summary
+    parser.add_argument("-h", "--help", action="help")
+    parser.add_argument("--problems", nargs="+", choices=names, default=names)
+    parser.add_argument("--methods", nargs="+", choices=methods, default=methods)
     parser.add_argument("--seeds", type=int, default=1)
     parser.add_argument("--steps", type=int, default=STEPS)
-    parser.add_argument("--output", type=Path, default=RESULTS)
+    parser.add_argument("--output", type=Path, default=output)
     options = parser.parse_args(arguments)
     torch.set_num_threads(1)
 
@@ -167,11 +230,11 @@ def main(arguments: Sequence[str] | None = None) -> None:
             same = [t for t in stored() if (t["problem"], t["seed"]) == (name, seed)]
             done = {method for trial in same for method in trial["loops"]}
             if wanted := [method for method in options.methods if method not in done]:
-                loops = run_loops(name, seed, ["ei-gp", *wanted], options.steps)
+                loops = measure(name, seed, ["ei-gp", *wanted], options.steps)
                 trial = {"problem": name, "seed": seed, "steps": options.steps}
                 record = trial | {"loops": loops} | records.environment()
                 records.append(options.output, record)
-    print(records.markdown(summary(stored())))
+    print(records.markdown(summarise(stored())))
 
 
 if __name__ == "__main__":

@@ -28,3 +28,12 @@ def test_finished_loops_are_not_run_again(tmp_path, capsys):
         assert "| camel4d | our-search |" in capsys.readouterr().out
     (trial,) = records.load(path)
     assert list(trial["loops"]) == ["ei-gp", "our-search"]
+
+
+def test_every_method_is_timed_on_the_same_states(tmp_path, capsys):
+    path = tmp_path / "states.jsonl"
+    options = ["--problems=anhydride", "--methods=full", "--steps=1", "--output"]
+    dropin.main(["--states", *options, str(path)])
+    (trial,) = records.load(path)
+    (stock,), (ours,) = (loop["seconds"] for loop in trial["loops"].values())
+    assert f"| anhydride | {ours / stock:.2f} |" in capsys.readouterr().out
