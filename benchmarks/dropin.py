@@ -88,7 +88,7 @@ def acquisition_of(method: str, task: Task, runs: Runs) -> AcquisitionFunction:
     if method == "monte-carlo":
         return nested.qLogNestedExpectedImprovement(model, best, maximize=False)
     if method == "full":
-        return nested.LogNestedAnalyticEI(model, best, False, "full", nodes=16)
+        return nested.LogNestedAnalyticEI(model, best, False, **botorch_loops.FULL_FORM)
     return nested.LogNestedAnalyticEI(model, best, maximize=False)
 
 

@@ -25,6 +25,7 @@ from benchmarks.arena.ours import stages_of
 from benchmarks.baselines import STOCK_SEARCH
 
 STEPS = 30
+FULL_FORM = {"form": "full", "nodes": 16, "sd_scale": 0.4}
 
 
 class Runs:
@@ -92,7 +93,7 @@ def drop_in(
 
 
 POLICIES: dict[str, Policy] = {
-    "full": partial(drop_in, nested.LogNestedAnalyticEI, form="full", nodes=16),
+    "full": partial(drop_in, nested.LogNestedAnalyticEI, **FULL_FORM),
     "analytic": partial(drop_in, nested.LogNestedAnalyticEI),
     "monte-carlo": partial(drop_in, nested.qLogNestedExpectedImprovement),
     "turbo-log": turbo_log,

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 from botorch.acquisition import ExpectedImprovement
 from botorch.acquisition.objective import PosteriorTransform
 from botorch.utils.transforms import t_batch_mode_transform
@@ -31,7 +33,7 @@ RELATIVE_TAU = 1e-12
 
 class _NestedImprovement(SinglePointAcquisition):
     best_f: Tensor
-    nodes = FULL_FORM_NODES
+    nodes, sd_scale = FULL_FORM_NODES, 1.0
 
     def __init__(
         self,
@@ -42,13 +44,18 @@ class _NestedImprovement(SinglePointAcquisition):
         posterior_transform: PosteriorTransform | None = None,
         X_pending: Tensor | None = None,
         nodes: int = FULL_FORM_NODES,
+        sd_scale: float = 1.0,
     ) -> None:
         if form not in FORMS:
             raise ValueError(f"Unknown form {form!r}. Use one of {FORMS}.")
         if not isinstance(nodes, int) or nodes < 2 or nodes.bit_count() != 1:
             raise ValueError(f"nodes is {nodes!r}. Give a power of 2, such as 16.")
+        if not 0 < sd_scale < math.inf:
+            raise ValueError(f"sd_scale is {sd_scale!r}. Give a positive number.")
+        if sd_scale != 1 and form != "full":
+            raise ValueError("sd_scale applies to form='full' only. Add that form.")
         super().__init__(model, maximize, posterior_transform, X_pending)
-        self.form, self.nodes = form, nodes
+        self.form, self.nodes, self.sd_scale = form, nodes, sd_scale
         self.register_buffer("best_f", precise(best_f, model))
 
     @property
@@ -69,7 +76,11 @@ class _NestedImprovement(SinglePointAcquisition):
             losses = GaussianMixture(self.sign * means, variances)
             warp = self.loss_warp(posterior)
             improvement = Improvement(
-                best, posterior.ends_uncertain, warp=warp, tau=self._tau
+                best,
+                posterior.ends_uncertain,
+                shrink=self.sd_scale,
+                warp=warp,
+                tau=self._tau,
             )
             return log_mean_exp(improvement.terms(losses))[..., 0, 0]
         loss, warp = self.warped_loss(X)
@@ -97,7 +108,7 @@ class _NestedImprovement(SinglePointAcquisition):
         if self.form == "exact":
             return fast_path.first_order(self._by_posterior)
         nodes = normal_nodes(draws, fast_path.normals, best)
-        return fast_path.full(nodes, self._tau, self._by_posterior)
+        return fast_path.full(nodes, self.sd_scale, self._tau, self._by_posterior)
 
 
 # BoTorch's initialiser tells non-negative acquisitions by this second base class.
@@ -118,6 +129,8 @@ class NestedAnalyticEI(_NestedImprovement, ExpectedImprovement):
         posterior_transform: A `ScalarizedPosteriorTransform`, for several outputs.
         X_pending: `q x d` points under evaluation, taken to come out as predicted.
         nodes: How many draws the full form takes, a power of 2. The loop takes 16.
+        sd_scale: A factor on the last stage's standard deviation, in the full form.
+            Below 1 the search explores less; 0.4 suits a few dozen steps.
 
     Example:
         >>> acqf = NestedAnalyticEI(model, best_f=train_Y.max())

@@ -33,9 +33,12 @@ from botorch_nested.posteriors.numpy_backend.tables import as_numpy
 
 # With more features than this in all, arithmetic outweighs PyTorch's overhead.
 _MOST_FEATURES = 2**20
-# A draw whose log lies this far below the largest needs no extra digits, unless
-# rounding may have moved that log by the second number. At the third it has no gradient.
-_NEGLIGIBLE, _UNRELIABLE, _VANISHING = 20, 0.1, 30
+# A draw whose log lies this far below the largest needs no extra digits.
+_NEGLIGIBLE = 20
+# It does if rounding may have moved its log by this much.
+_UNRELIABLE = 0.1
+# This far below the largest, it is left out of the sum and the gradient.
+_VANISHING = 30
 
 # An acquisition's general route from points to values.
 Route = Callable[[Tensor], Tensor]
@@ -72,7 +75,7 @@ class FastPath:
     def find(
         cls, model: NetworkModel, X: Tensor, sign: float, best: Tensor, draws: int
     ) -> FastPath | None:
-        """Return the fast path, if there is one and it pays at so many draws a point."""
+        """Return the fast path if there is one that pays at so many draws a point."""
         is_searched = X.requires_grad and torch.is_grad_enabled() and X.is_cpu
         is_fixed = best.numel() == 1 and not best.requires_grad
         is_single = X.numel() > 0 and X.shape[-2:] == (1, model.dim)
@@ -96,9 +99,11 @@ class FastPath:
             return None
         return _WithGradient.apply(self.X, self._first_order, general)
 
-    def full(self, normals: Tensor, tau: float, general: Route) -> Tensor:
+    def full(
+        self, normals: Tensor, sd_scale: float, tau: float, general: Route
+    ) -> Tensor:
         """Average the last stage's improvement over `S x normals` draws of h."""
-        terms = partial(self._expected, tau=tau)
+        terms = partial(self._expected, sd_scale=sd_scale, tau=tau)
         average = partial(self._average, normals=normals.numpy(), terms=terms)
         return _WithGradient.apply(self.X, average, general)
 
@@ -141,7 +146,10 @@ class FastPath:
         )
         return top + np.log(size / len(normals)), gradient
 
-    def _expected(self, gain: np.ndarray, deviation: np.ndarray, tau: float) -> Logs:
+    def _expected(
+        self, gain: np.ndarray, deviation: np.ndarray, sd_scale: float, tau: float
+    ) -> Logs:
+        deviation = sd_scale * deviation
         u = gain / deviation
         logs, in_u = log_unit_improvement(u)
         logs += np.log(deviation)
@@ -151,13 +159,11 @@ class FastPath:
             in_gain, in_deviation = factor.gradients()
             logs += factor.log_value
             d_gain, d_deviation = d_gain + in_gain, d_deviation + in_deviation
-        if not tau:
-            return logs, d_gain, d_deviation
         distance = np.hypot(1, gain / tau)
         tail = np.log(TAIL_WEIGHT * tau) - 2 * np.log(distance)
         weight, in_tail = expit(logs - tail), -2 * gain / (tau * distance) ** 2
         d_gain = weight * d_gain + expit(tail - logs) * in_tail
-        return np.logaddexp(logs, tail), d_gain, weight * d_deviation
+        return np.logaddexp(logs, tail), d_gain, sd_scale * weight * d_deviation
 
     def _sampled(
         self, gain: np.ndarray, deviation: np.ndarray, normals: np.ndarray, tau: float

@@ -116,6 +116,7 @@ def _improvement_inputs(
     objective: MCAcquisitionObjective | None = None,
     constraints: Constraints = None,
     nodes: int = FULL_FORM_NODES,
+    sd_scale: float = 1.0,
 ) -> dict[str, Any]:
     _refuse_sampled_arguments(objective, constraints)
     if best_f is None:
@@ -126,6 +127,7 @@ def _improvement_inputs(
         "maximize": maximize,
         "form": form,
         "nodes": nodes,
+        "sd_scale": sd_scale,
         "posterior_transform": posterior_transform,
         "X_pending": X_pending,
     }

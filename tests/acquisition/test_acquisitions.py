@@ -6,6 +6,7 @@ from botorch.acquisition.input_constructors import get_acqf_input_constructor
 from botorch.models import SingleTaskGP
 from botorch.optim import optimize_acqf_discrete
 from botorch.utils.datasets import SupervisedDataset
+from botorch.utils.sampling import draw_sobol_normal_samples
 from helpers import (
     assert_gradient_matches_differences,
     fitted,
@@ -218,3 +219,23 @@ def test_misuse_names_the_alternative(model):
         NestedAnalyticEI(SingleTaskGP(X, Y), 0.0)
     with pytest.raises(ValueError, match="'exact', 'product'"):
         NestedAnalyticEI(model, 0.0, form="paper")
+
+
+def test_sd_scale_is_the_improvement_of_draws_with_a_narrower_last_stage():
+    X, H, Y = runs()
+    model, x, best = fitted(X, H, Y.exp()), points(4, seed=1)[:, None], Y.exp().median()
+    posterior = model.posterior(x)
+    normals = draw_sobol_normal_samples(3, 2**14, dtype=torch.double, seed=0)
+    normals = (normals * normals.new_tensor([1, 1, 0.4]))[:, None, None]
+    draws = posterior.rsample_from_base_samples(torch.Size([2**14]), normals)
+    expected = (draws - best).clamp_min(0).mean(0).ravel()
+    value = NestedAnalyticEI(model, best, form="full", nodes=4096, sd_scale=0.4)(x)
+    assert_close(value, expected, rtol=0.01, atol=1e-4)
+    plain = NestedAnalyticEI(model, best, form="full", nodes=4096)(x)
+    assert not torch.allclose(plain, expected, rtol=0.01, atol=1e-4)
+
+
+@pytest.mark.parametrize("form, sd_scale", [("exact", 0.4), ("full", 0), ("full", -1)])
+def test_an_sd_scale_that_cannot_apply_is_refused(form, sd_scale):
+    with pytest.raises(ValueError, match="sd_scale"):
+        LogNestedAnalyticEI(fitted(*runs()), 0.0, form=form, sd_scale=sd_scale)

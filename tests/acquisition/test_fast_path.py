@@ -35,6 +35,9 @@ FORMS = {
     "full": lambda *args, **more: LogNestedAnalyticEI(
         *args, form="full", nodes=16, **more
     ),
+    "scaled": lambda *args, **more: LogNestedAnalyticEI(
+        *args, form="full", nodes=16, sd_scale=0.4, **more
+    ),
     "sampled": qLogNestedExpectedImprovement,
 }
 

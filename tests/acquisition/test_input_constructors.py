@@ -52,8 +52,9 @@ def test_every_argument_of_the_class_is_passed_on(model, kind):
     choices = {
         "best_f": 0.4,
         "maximize": False,
-        "form": "gaussian",
+        "form": "full",
         "nodes": 16,
+        "sd_scale": 0.4,
         "posterior_transform": ScalarizedPosteriorTransform(tensor([2.0])),
         "X_pending": points(2, seed=3),
         "beta": 3.0,
