@@ -44,7 +44,13 @@ def conflicting_rows(points: Tensor, values: Tensor) -> list[tuple[int, int]]:
 def check_table(
     name: str, table: Any, rows_of: tuple[str, Tensor] | None = None
 ) -> None:
-    """Require a finite `... x n x k` tensor, with as many rows as `rows_of`."""
+    """Require a finite `... x n x k` tensor.
+
+    Args:
+        name: What messages call the table.
+        table: The value to check.
+        rows_of: The name and value of a table whose rows and device it must match.
+    """
     if not isinstance(table, Tensor):
         raise TypeError(
             f"{name} must be a tensor, not {type(table).__name__}. Pass "
@@ -98,7 +104,13 @@ def check_output_count(stage: str, count: int) -> None:
 
 
 def as_bounds(bounds: Any, d: int | None = None, may_be_fixed: bool = False) -> Tensor:
-    """Return `2 x d` bounds from such a tensor, a list of pairs or a map to pairs."""
+    """Return `2 x d` bounds.
+
+    Args:
+        bounds: Such a tensor, a list of `(low, high)` pairs, or a mapping to pairs.
+        d: The number of columns that they must cover, if known.
+        may_be_fixed: Whether low may equal high.
+    """
     if isinstance(bounds, np.ndarray) and bounds.shape == (2, 2):
         raise ValueError(
             "bounds is a 2 x 2 array, which could hold a pair in each row or in each "

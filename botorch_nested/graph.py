@@ -72,7 +72,12 @@ class Stage:
             )
 
     def gather(self, X: Tensor, outputs: Mapping[str, Tensor]) -> Tensor:
-        """Return the stage's `... x k` inputs from `... x d` X and earlier outputs."""
+        """Return the stage's `... x k` inputs.
+
+        Args:
+            X: `... x d` points.
+            outputs: The `... x m` outputs of its parents at least, by name.
+        """
         parts = [outputs[parent] for parent in self.parents]
         if self.inputs == tuple(range(X.shape[-1])):
             parts.append(X)
@@ -103,7 +108,13 @@ def transform_name(transform: Any) -> str:
 def two_stages(
     d: int, inner_dims: Sequence[int] | None, outer_dims: Sequence[int] | None
 ) -> list[Stage]:
-    """Return the stages "inner" and "outer" of f(x, x') = g(h(x), x')."""
+    """Return the stages "inner" and "outer" of f(x, x') = g(h(x), x').
+
+    Args:
+        d: The number of columns of X.
+        inner_dims: Those that h reads; by default all.
+        outer_dims: Those that g reads directly; by default the remaining ones.
+    """
     inner = _columns(range(d) if inner_dims is None else inner_dims, d, "inner_dims")
     if not inner:
         raise ValueError("inner_dims is empty. List the columns that h depends on.")

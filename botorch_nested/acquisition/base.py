@@ -47,7 +47,12 @@ def objective_scale(model: NetworkModel, best_f: Tensor) -> float:
 
 
 def believe(model: NetworkModel, X: Tensor) -> NetworkModel:
-    """Return the model as if `batch x q x d` runs had come out as predicted."""
+    """Condition on runs that come out as predicted: the kriging believer.
+
+    Args:
+        model: A fitted network.
+        X: `batch x q x d` pending points.
+    """
     model.check_points(X)
     X = X.detach().to(working_dtype(X.device))
     propagator = model.propagator()

@@ -75,7 +75,15 @@ class FastPath:
     def find(
         cls, model: NetworkModel, X: Tensor, sign: float, best: Tensor, draws: int
     ) -> FastPath | None:
-        """Return the fast path if there is one that pays at so many draws a point."""
+        """Return the fast path, if there is one and it pays.
+
+        Args:
+            model: The network.
+            X: `batch x q x d` points.
+            sign: The loss is this times the objective.
+            best: The loss to beat.
+            draws: How many predictions of each later stage a point costs.
+        """
         is_searched = X.requires_grad and torch.is_grad_enabled() and X.is_cpu
         is_fixed = best.numel() == 1 and not best.requires_grad
         is_single = X.numel() > 0 and X.shape[-2:] == (1, model.dim)

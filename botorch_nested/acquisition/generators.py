@@ -45,8 +45,18 @@ def gen_nested_initial_conditions(
 
     Late in a search the highest peaks lie beside the best runs, and are too narrow for
     an even sample to find. So a third of the samples, and up to four of the starts,
-    are taken there. It reads the options `seed`, `init_batch_limit` and `batch_limit`,
-    and refuses constraints and one-shot acquisitions.
+    are taken there.
+
+    Args:
+        acq_function: Any acquisition but a one-shot one.
+        bounds: `2 x d` finite bounds.
+        q: The number of points in a start.
+        num_restarts: The number of starts.
+        raw_samples: How many samples they are picked from.
+        fixed_features: Values of the columns that are not searched.
+        options: `seed`, `init_batch_limit` and `batch_limit` are read.
+        inequality_constraints: Must be empty.
+        equality_constraints: Likewise.
 
     Example:
         >>> optimize_acqf(acqf, bounds, q=1, num_restarts=16, raw_samples=384,
@@ -98,12 +108,23 @@ def gen_nested_candidates(
     fixed_features: FixedFeatures = None,
     timeout_sec: float | None = None,
 ) -> tuple[Tensor, Tensor]:
-    """Climb from `b x q x d` starts; a `gen_candidates` for `optimize_acqf`.
+    """Maximise from many starts; a `gen_candidates` for `optimize_acqf`.
 
     All starts take one BFGS step in each evaluation, without line searches. The worse
     ones stop early, and all stop once a log acquisition promises less than 1e-3, so
-    only the best results are peaks. Its one option is `maxiter`, by default 50 q. It
-    needs finite bounds, and refuses constraints.
+    only the best results are local maxima.
+
+    Args:
+        initial_conditions: `b x q x d` starts.
+        acquisition_function: What to maximise.
+        lower_bounds: A finite number, or `d` of them.
+        upper_bounds: Likewise.
+        inequality_constraints: Must be empty.
+        equality_constraints: Likewise.
+        nonlinear_inequality_constraints: Likewise.
+        options: Only `maxiter`, by default 50 q.
+        fixed_features: Values of the columns that are not searched.
+        timeout_sec: Stop after so many seconds.
 
     Returns:
         The `b x q x d` candidates and their `b` values.

@@ -15,8 +15,8 @@ from botorch_nested.numerics.mixture import GaussianMixture
 from botorch_nested.numerics.warped_improvement import MeanDerivative
 from botorch_nested.numerics.warps import Warp
 
-# The log improvement, in spreads, below which a run is hopeless.
-_HOPELESS = -40
+# The log improvement, in standard deviations, below which it is compressed.
+_NEGLIGIBLE_LOG = -40
 # Logs below this are compressed, so that they fit any float type.
 LOWEST_LOG = -1e12
 # The weight of the tail in BoTorch's `fatplus`.
@@ -24,16 +24,16 @@ TAIL_WEIGHT = 0.1
 
 
 class Improvement(NamedTuple):
-    """The expected decrease of a loss, where other quantities keep below limits.
+    """The expected decrease of a loss, where other quantities meet constraints.
 
     Attributes:
-        best: The `... x 1 x 1` loss to beat. With None, only the limits count.
+        best: The `... x 1 x 1` loss to beat. With None, only feasibility counts.
         is_learned: Whether the last stage has an uncertainty of its own.
         limits: The `... x c` upper limits of the quantities after the losses, if any.
         spread: The `... x 1 x 1` deviation of the losses, which limits need.
         blur: The share of their spread by which certain outputs are blurred.
         shrink: A factor on the last stage's deviation.
-        front: With several losses, the front to add volume to, in place of `best`.
+        front: With several losses, the Pareto front of the EHVI, in place of `best`.
         warp: That of a single loss, if its Gaussians are on a warped scale. `best` and
             the improvement stay in the loss's own units.
         tau: If positive, the width of a fat tail that is added to the improvement of
@@ -62,14 +62,14 @@ class Improvement(NamedTuple):
         count = means.shape[-1] - (0 if self.limits is None else self.limits.shape[-1])
         terms = self._of_loss(means[..., :count], variances[..., :count])
         if self.limits is not None:
-            # A hopeless run must still beat an infeasible one.
+            # A feasible run that cannot improve must still beat an infeasible one.
             if self.front is not None:
-                terms = bounded_log(terms, knee=_HOPELESS)
+                terms = bounded_log(terms, knee=_NEGLIGIBLE_LOG)
             elif self.best is not None and self.spread is not None:
                 scale = self.spread.log()
-                terms = bounded_log(terms - scale, knee=_HOPELESS) + scale
-            room = self.limits - means[..., count:]
-            slack = (room / safe_sqrt(variances[..., count:])).clamp(-1e6, 30)
+                terms = bounded_log(terms - scale, knee=_NEGLIGIBLE_LOG) + scale
+            margin = self.limits - means[..., count:]
+            slack = (margin / safe_sqrt(variances[..., count:])).clamp(-1e6, 30)
             terms = terms + log_cdf(slack).sum(-1, keepdim=True)
         # A known function may be undefined at some draws.
         return bounded_log(terms.nan_to_num(-1e30))

@@ -37,9 +37,19 @@ def _or_default(sampler: MCSampler | None) -> MCSampler:
 class qNestedExpectedImprovement(qExpectedImprovement):
     """E[max_j max(f(x_j) - best_f, 0)], with every stage sampled jointly over j.
 
-    It takes the arguments of BoTorch's `qExpectedImprovement`, and `maximize`. It keeps
-    `best_f` in full precision, and by default takes 128 draws. Constraints can read h
-    if the model is `model.with_intermediates()`.
+    Unlike BoTorch's `qExpectedImprovement`, it keeps `best_f` in full precision.
+
+    Args:
+        model: A fitted `NestedModel` or `NetworkModel`.
+        best_f: The best value so far.
+        sampler: By default 128 Sobol draws.
+        objective: Maps `S x batch x q x m` draws to `S x batch x q`.
+        posterior_transform: A transform of the posterior, as in BoTorch.
+        X_pending: `q x d` points under evaluation, which are sampled jointly.
+        constraints: Functions of the draws that are feasible at or below 0. They can
+            read h if the model is `model.with_intermediates()`.
+        eta: The width of the constraints' sigmoid.
+        maximize: If False, improvement is a decrease.
 
     Example:
         >>> acqf = qNestedExpectedImprovement(model, best_f=train_Y.max())
@@ -80,8 +90,20 @@ class qNestedExpectedImprovement(qExpectedImprovement):
 class qLogNestedExpectedImprovement(qLogExpectedImprovement):
     """The smoothed logarithm of `qNestedExpectedImprovement`.
 
-    It takes the arguments of BoTorch's `qLogExpectedImprovement`, and `maximize`. By
-    default `tau_relu` follows the spread of the outputs, so their units do not matter.
+    Args:
+        model: A fitted `NestedModel` or `NetworkModel`.
+        best_f: The best value so far.
+        sampler: By default 128 Sobol draws.
+        objective: Maps `S x batch x q x m` draws to `S x batch x q`.
+        posterior_transform: A transform of the posterior, as in BoTorch.
+        X_pending: `q x d` points under evaluation, which are sampled jointly.
+        constraints: Functions of the draws that are feasible at or below 0. They can
+            read h if the model is `model.with_intermediates()`.
+        eta: The width of the constraints' sigmoid.
+        maximize: If False, improvement is a decrease.
+        **smoothing: `fat`, `tau_max` and `tau_relu`, as in `qLogExpectedImprovement`.
+            By default `tau_relu` follows the scale of the outputs, so their units do
+            not matter.
 
     Example:
         >>> acqf = qLogNestedExpectedImprovement(model, train_Y.min(), maximize=False)

@@ -35,6 +35,13 @@ class NestedConfidenceBound(SinglePointAcquisition):
     larger is still better. A transformed objective has its bound taken on the
     transformed scale, and brought back to the user's units.
 
+    Args:
+        model: A fitted `NestedModel` or `NetworkModel`.
+        beta: The weight of the variance, at least 0.
+        maximize: If False, lower values are better.
+        posterior_transform: A `ScalarizedPosteriorTransform`, for several outputs.
+        X_pending: `q x d` points under evaluation, taken to come out as predicted.
+
     Example:
         >>> acqf = NestedConfidenceBound(model, beta=4.0, maximize=False)
     """
@@ -66,7 +73,7 @@ class LogNestedQuantileImprovement(SinglePointAcquisition):
     quantile to mean + z s t / sqrt(s^2 + t^2), give or take s^2 / sqrt(s^2 + t^2).
     Here that move has the shape of the first-order distribution instead of a Gaussian.
     With t = 0 this is `LogNestedAnalyticEI`. A transformed objective is treated on the
-    transformed scale, whose derivative at the best quantile converts t and the improvement.
+    transformed scale, whose derivative at the best quantile converts t and the result.
 
     Args:
         model: A fitted `NestedModel` or `NetworkModel`.

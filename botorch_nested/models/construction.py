@@ -35,7 +35,14 @@ def collect_stage_data(
     outputs: Mapping[str, Tensor],
     extra: Mapping[str, StageData],
 ) -> dict[str, StageData]:
-    """Return each stage's inputs and outputs: the whole runs, then its extra ones."""
+    """Return each stage's inputs and outputs: the whole runs, then its extra ones.
+
+    Args:
+        stages: The stages, each after its parents.
+        X: `batch x n x d` inputs of the whole runs.
+        outputs: Each learned stage's `batch x n x m` outputs, by name.
+        extra: Further `(inputs, outputs)` of single stages, by name.
+    """
     names = [stage.name for stage in stages]
     if unknown := [name for name in (*outputs, *extra) if name not in names]:
         raise ValueError(f"There is no stage {unknown[0]!r}. Use the names {names}.")
@@ -72,7 +79,15 @@ def stage_model(
     bounds: Tensor | None,
     prior: bool | Prior = True,
 ) -> Model:
-    """Return a stage's unfitted model, given `batch x 2 x d` bounds of all of X."""
+    """Return a stage's unfitted model.
+
+    Args:
+        stage: The stage, with its options filled in.
+        Z: Its `batch x n x k` inputs.
+        Y: Its `batch x n x m` outputs.
+        bounds: The `batch x 2 x d` bounds of all of X, if known.
+        prior: As in `KrigingModel`.
+    """
     if stage.function is not None:
         return known_model(stage, Z.shape[-1], Y.shape[-1])
     sources = list(stage.inputs)
@@ -139,7 +154,15 @@ def conditioned(
     outputs: Mapping[str, Tensor],
     last_noise: Tensor | None,
 ) -> list[Model]:
-    """Condition each stage's model on its part of `batch x q` new runs."""
+    """Condition each stage's model on its part of some new runs.
+
+    Args:
+        stages: The stages, each after its parents.
+        models: Their models, in that order.
+        X: `batch x q x d` inputs.
+        outputs: Each learned stage's `batch x q x m` outputs, by name.
+        last_noise: Known variances of the last stage's outputs, if any.
+    """
     seen, results = dict(outputs), []
     for stage, model in zip(stages, models, strict=True):
         Z = stage.gather(X, seen)

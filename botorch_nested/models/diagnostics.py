@@ -93,8 +93,11 @@ def leave_one_out_errors(model: NetworkModel, of_mean: bool = False) -> Tensor:
     """Return the `batch x n x m` errors of predicting each run from the others.
 
     A stage's prediction at its parents' predictions is taken to be its full mean there,
-    less its own leave-one-out error, both on its warped scale. That gives a median;
-    `of_mean` takes the last stage's mean instead.
+    less its own leave-one-out error, both on its warped scale.
+
+    Args:
+        model: A fitted network of built-in stages.
+        of_mean: Whether to predict the last stage's mean, and not its median.
     """
     X = model.train_X
     n = X.shape[-2]

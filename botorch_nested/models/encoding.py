@@ -20,12 +20,12 @@ class EncodedStage(Stage):
     """A stage whose model gets each category as a corner of a regular simplex.
 
     The corners of one variable share a lengthscale, so any two categories are equally
-    alike, and a linear trend gives each category an offset of its own. A variable with a
+    alike, and a linear trend gives each an offset of its own. A variable with a
     single value has a single corner, and so drops out. The choice of a trend allows
     for redundant inputs, such as those that an equality ties together.
 
     Attributes:
-        categories: The values that some columns of X take, with those that have runs first.
+        categories: The values that some columns of X take; those with runs first.
     """
 
     categories: Mapping[int, Sequence[float]] = field(

@@ -155,8 +155,9 @@ class KrigingModel(KrigingBase, FantasizeMixin):
     def set_hyperparameters(self, **values: Any) -> Self:
         """Fix hyperparameters by hand, in the user's units.
 
-        Takes `lengthscale` (broadcast to `m x d`), and `variance`, `power` and `noise`
-        (to `m`).
+        Args:
+            **values: `lengthscale`, which broadcasts to `m x d`; `variance`, `power`
+                and `noise`, which broadcast to `m`.
         """
         kernel = self.covar_module
         targets = {
@@ -202,7 +203,15 @@ class KrigingModel(KrigingBase, FantasizeMixin):
         observation_noise: bool | Tensor = False,
         posterior_transform: PosteriorTransform | None = None,
     ) -> KrigingPosterior:
-        """Return the posterior at `batch x q x d` points: Gaussian, unless warped."""
+        """Return the posterior, which is Gaussian unless the outputs are warped.
+
+        Args:
+            X: `batch x q x d` points.
+            output_indices: The outputs to keep; by default all m.
+            observation_noise: Whether to add the noise, or variances that broadcast to
+                `batch x q x m`.
+            posterior_transform: A transform of the posterior, as in BoTorch.
+        """
         if X.shape[-1] != self.train_X.shape[-1]:
             raise ValueError(
                 f"X has {X.shape[-1]} columns, but the model was built on "
@@ -236,7 +245,14 @@ class KrigingModel(KrigingBase, FantasizeMixin):
     def condition_on_observations(
         self, X: Tensor, Y: Tensor, noise: Tensor | None = None, **_: Any
     ) -> Self:
-        """Add `batch x q x d` and `batch x q x m` runs, keeping the hyperparameters."""
+        """Return a model that has also seen these runs, with the same hyperparameters.
+
+        Args:
+            X: `batch x q x d` inputs.
+            Y: `batch x q x m` outputs.
+            noise: Their known variances, which broadcast to Y. By default they are the
+                mean of the earlier ones.
+        """
         if X.numel():
             check_table("X", X)
             check_table("Y", Y, ("X", X))
@@ -253,7 +269,11 @@ class KrigingModel(KrigingBase, FantasizeMixin):
         )
 
     def with_rows(self, rows: Tensor) -> Self:
-        """Return a model of only some runs, with a copy of these hyperparameters."""
+        """Return a model of only some runs, with a copy of these hyperparameters.
+
+        Args:
+            rows: An `n` mask, or indices.
+        """
         known = None if self.known_noise is None else self.known_noise[..., rows, :]
         model = self._with_data(
             self.train_X[..., rows, :], self.train_Y[..., rows, :], known
@@ -262,7 +282,11 @@ class KrigingModel(KrigingBase, FantasizeMixin):
         return model
 
     def subset_output(self, idcs: list[int]) -> Self:
-        """Return a model of only some outputs, with a copy of their hyperparameters."""
+        """Return a model of only some outputs, with a copy of their hyperparameters.
+
+        Args:
+            idcs: The indices of the outputs to keep.
+        """
         known = None if self.known_noise is None else self.known_noise[..., idcs]
         model = self._with_data(self.train_X, self.train_Y[..., idcs], known)
         kernel, noise = model.covar_module, model.likelihood.noise_covar

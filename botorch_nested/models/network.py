@@ -97,9 +97,12 @@ class NetworkModel(Model, GP, FantasizeMixin):
         models: Mapping[str, Model],
         train_X: Tensor | None = None,
     ) -> Self:
-        """Join existing BoTorch models, one for each stage, by name.
+        """Join existing BoTorch models, one for each stage.
 
-        `train_X`, if given, holds the whole runs, which lead every stage's data.
+        Args:
+            stages: The stages, with the objective last.
+            models: Each stage's model of its outputs on its inputs, by name.
+            train_X: The `batch x n x d` whole runs, which lead every stage's data.
         """
         d = 1 + max((column for stage in stages for column in stage.inputs), default=0)
         ordered = sorted_stages(stages, d)
@@ -163,7 +166,12 @@ class NetworkModel(Model, GP, FantasizeMixin):
     def propagator(
         self, noise: bool | Tensor = False, fused: bool = False
     ) -> Propagator:
-        """Return the engine behind `posterior`. A noise tensor is the last stage's."""
+        """Return the engine behind `posterior`.
+
+        Args:
+            noise: As `observation_noise` in `posterior`.
+            fused: Whether to skip extended precision, which only a line search needs.
+        """
         *early, last = self.models
         views = [stage_view(model, noise is True, fused) for model in early]
         return Propagator(self.stages, [*views, stage_view(last, noise, fused)])
@@ -175,10 +183,15 @@ class NetworkModel(Model, GP, FantasizeMixin):
         observation_noise: bool | Tensor = False,
         posterior_transform: PosteriorTransform | None = None,
     ) -> NestedPosterior:
-        """Return the posterior at `batch x q x d` points.
+        """Return the posterior, whose moments are `batch x q x m`.
 
-        With `observation_noise=True` every noisy stage adds its noise and passes it
-        on, as in a new run.
+        Args:
+            X: `batch x q x d` points.
+            output_indices: The outputs to keep; by default all.
+            observation_noise: If True, every noisy stage adds its noise and passes it
+                on, as in a new run. A tensor holds the last stage's variances, and
+                broadcasts to `batch x q x m`.
+            posterior_transform: A transform of the posterior, as in BoTorch.
         """
         self.check_points(X)
         points = X.to(working_dtype(X.device))
@@ -260,9 +273,15 @@ class NetworkModel(Model, GP, FantasizeMixin):
         observation_noise: Tensor | None = None,
         **_: Any,
     ) -> Self:
-        """Condition on draws of every stage at `batch x q x d` points.
+        """Condition on draws of every stage.
 
-        The result has the batch shape `sampler.sample_shape x batch`.
+        Args:
+            X: `batch x q x d` points.
+            sampler: Draws the outcomes.
+            observation_noise: The last stage's known variances, `batch x q x m`.
+
+        Returns:
+            A model with the batch shape `sampler.sample_shape x batch`.
         """
         self.check_points(X)
         noise = True if observation_noise is None else observation_noise
@@ -312,7 +331,11 @@ class NetworkModel(Model, GP, FantasizeMixin):
 
 
 def fit_nested_model(model: Network) -> Network:
-    """Fit every stage of a `NestedModel` or `NetworkModel` in place, and return it."""
+    """Fit every stage in place, parents first, and return the model.
+
+    Args:
+        model: A `NestedModel` or `NetworkModel`. Known stages are left as they are.
+    """
     if not isinstance(model, NetworkModel):
         raise TypeError(
             f"fit_nested_model takes a NestedModel or a NetworkModel, not "

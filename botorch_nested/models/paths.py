@@ -30,6 +30,11 @@ class NetworkPath(SamplePath):
 
     As in BoTorch, `q x d` points give `sample_shape x q` values, or
     `sample_shape x o x q` for several outputs.
+
+    Args:
+        model: A fitted network.
+        sample_shape: The shape of the batch of functions.
+        **options: Passed to `draw_matheron_paths`, for stages that are BoTorch's own.
     """
 
     def __init__(

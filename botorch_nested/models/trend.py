@@ -25,6 +25,11 @@ _FEWEST_TRIED = 90
 class TrendBasis(Module):
     """The basis functions of the trends that a model may choose among.
 
+    Args:
+        trend: As in `KrigingModel`.
+        train_X: `batch x n x d` inputs.
+        bounds: `2 x k` ranges of the last k inputs, if known.
+
     Attributes:
         sizes: Each candidate trend, as its number of leading basis functions.
         centre: The `batch x 1 x d` midpoints of the inputs.

@@ -26,12 +26,12 @@ def representatives(table: Tensor, count: int) -> tuple[Tensor, Tensor]:
     """
     left = unit_columns(table)
     picks, loadings = [], []
-    for turn in range(count):
-        merit = left.square().sum(0)
-        if turn % 2 == 0:
+    for index in range(count):
+        score = left.square().sum(0)
+        if index % 2 == 0:
             explained = ((left @ left.T) @ left * left).sum(0)
-            merit = explained / merit.clamp_min(1e-20)
-        pick = merit.argmax(keepdim=True)
+            score = explained / score.clamp_min(1e-20)
+        pick = score.argmax(keepdim=True)
         axis = unit_columns(left[:, pick])
         loading = axis.T @ left
         left = left - axis * loading

@@ -17,8 +17,12 @@ def differenced(
 ) -> Tensor:
     """Evaluate a pointwise function, with a gradient by finite differences.
 
-    The backward pass makes one call, on k shifted copies of Z stacked in front. `step`
-    broadcasts to Z, and its sign says to which side.
+    The backward pass makes one call, on k shifted copies of Z stacked in front.
+
+    Args:
+        function: Maps `... x k` to `... x m`.
+        Z: `... x k` points.
+        step: Broadcasts to Z, and its sign says to which side.
     """
     return _Differenced.apply(Z, step, function)
 

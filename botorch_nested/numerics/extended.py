@@ -127,7 +127,7 @@ def correlation(name: str, squares: Extended) -> Extended:
 
 
 def profile(name: str, squares: Extended) -> Iterator[Extended]:
-    """Yield a correlation, then its derivative in the squared distance over that at 0."""
+    """Yield a correlation, then its derivative in the squared distance, scaled to 1."""
     if name == "gauss":
         yield (decay := _decay(squares.scaled(0.5)))
         yield decay

@@ -56,6 +56,12 @@ def normal_nodes(count: int, dimension: int, like: Tensor, seed: int = 0) -> Ten
 
     They come in opposite pairs, and have exactly unit covariance if there are enough.
     An average over them is then exact for polynomials up to the third degree.
+
+    Args:
+        count: An even number of nodes.
+        dimension: Their dimension.
+        like: Gives the dtype and the device.
+        seed: That of the Sobol scrambling.
     """
     nodes = _normal_nodes(count, dimension, seed)
     return torch.tensor(nodes, dtype=like.dtype, device=like.device)
@@ -76,7 +82,7 @@ def _normal_nodes(count: int, dimension: int, seed: int) -> np.ndarray:
 
 
 def log_unit_improvement(u: Array) -> tuple[Array, Array]:
-    """Return log(phi(u) + u Phi(u)) and its derivative, from the Mills ratio at -|u|."""
+    """Return log(phi(u) + u Phi(u)) and its derivative, from the Mills ratio."""
     do, x = operations(u), abs(u)
     mills = math.sqrt(math.pi / 2) * do.erfcx(x / math.sqrt(2))
     # 1 - x * mills cancels for large x, where its series takes over.

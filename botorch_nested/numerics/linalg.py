@@ -34,10 +34,12 @@ def add_diagonal(matrix: Tensor, diagonal: Tensor) -> Tensor:
 
 
 def jittered_cholesky(matrix: Tensor, jitter: Tensor | float) -> Tensor:
-    """Factorise `... x n x n` matrices whose scale is about 1.
+    """Return lower Cholesky factors.
 
-    Each matrix gets `jitter` (a number, or one for each) on its diagonal, and ten
-    times more for as long as that matrix fails.
+    Args:
+        matrix: `... x n x n`, with a scale of about 1.
+        jitter: What to add to the diagonals: a number, or `...`. It grows tenfold for
+            as long as a matrix fails.
     """
     jitter = matrix.new_zeros(matrix.shape[:-2]) + jitter
     for _ in range(20):

@@ -105,7 +105,13 @@ class Conditional(NamedTuple):
 
 
 class Integral:
-    """log E[max(z - Z, 0)], from the arguments of `Conditional.of`.
+    """log E[max(z - Z, 0)].
+
+    Args:
+        gain: `...`, z less the mean of Z.
+        c_h: `... x p`, as in `FirstOrderDistribution`.
+        c_g: `...`, likewise.
+        c_hg: `... x p`, likewise.
 
     Attributes:
         value: The `...` results.

@@ -17,7 +17,15 @@ def invert_cdf(
     mean: Tensor,
     deviation: Tensor,
 ) -> Tensor:
-    """Solve cdf(z) = level by Newton's method, kept inside a shrinking bracket."""
+    """Solve cdf(z) = level by Newton's method, kept inside a shrinking bracket.
+
+    Args:
+        cdf: Maps `...` values to probabilities.
+        density: Its derivative.
+        level: Probabilities that broadcast to `...`.
+        mean: The `...` means, for the first bracket.
+        deviation: The `...` standard deviations, likewise.
+    """
     if not ((level > 0) & (level < 1)).all():
         raise ValueError("A quantile's level must lie strictly between 0 and 1.")
     with torch.no_grad():

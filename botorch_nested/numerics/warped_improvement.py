@@ -16,7 +16,7 @@ _DEVIATIONS = 6.5
 class MeanDerivative:
     """The factor from the expected improvement of the warped loss to that of the loss.
 
-    It is the mean derivative of the inverse warp over a gain, where each gain counts by its
+    It is the mean derivative of the inverse warp over a gain, each weighted by its
     size and its probability. That varies slowly, even far into the tail, so a few
     Gauss-Legendre nodes find it.
 

@@ -158,7 +158,7 @@ class Warp:
     slope = derivative  # The released name.
 
     def log_jacobian(self, table: Tensor) -> Tensor:
-        """Return the `... x k` weighted sums of log derivatives at `... x n x k` runs."""
+        """Return the `... x k` weighted log Jacobians at `... x n x k` runs."""
         return (self.derivative(table).log() * jacobian_weights(table)).sum(-2)
 
     def relative_curvature(self, values: Array) -> Array:

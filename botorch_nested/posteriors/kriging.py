@@ -58,6 +58,12 @@ class KrigingPosterior(GPyTorchPosterior):
     """A `GPyTorchPosterior` without GPyTorch's floors, which are in raw output units.
 
     The joint covariance is only formed if `distribution` or a sample needs it.
+
+    Args:
+        predictor: The factorised model.
+        X: `batch x q x d` points.
+        noise: Observation noise to add, if any.
+        output_indices: The outputs to keep; by default all.
     """
 
     def __init__(

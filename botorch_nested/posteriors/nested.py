@@ -21,7 +21,7 @@ from botorch_nested.posteriors.propagation import Propagator
 MOMENT_NODES = 128
 QUANTILE_NODES = 1024
 # A pass over the draws is quickest with about so many values, which fit the CPU's
-# cache. But each pass predicts the first stages again, so it takes a few draws at least.
+# cache. But each pass predicts the first stages again, so it takes at least a few.
 _CHUNK_VALUES, _FEWEST_DRAWS, _MOST_VALUES = 2**18, 4, 2**20
 
 
@@ -33,6 +33,13 @@ class NestedPosterior(Posterior):
     stage exactly and the earlier ones over fixed nodes, so they are deterministic and
     differentiable. `first_order` is the paper's approximation. All are `batch x q x o`,
     in the user's units.
+
+    Args:
+        propagator: The network.
+        X: `batch x q x d` points.
+        readout: `total outputs x o` weights.
+        offset: What is added to the o outputs.
+        dtype: That of the results.
     """
 
     def __init__(
@@ -81,7 +88,7 @@ class NestedPosterior(Posterior):
 
     @property
     def warp(self) -> Warp | None:
-        """The last stage's transform, with the methods `apply`, `invert` and `derivative`.
+        """The last stage's transform, with `apply`, `invert` and `derivative`.
 
         It is None if there is none, or if an output is a sum of several.
         """

@@ -87,6 +87,9 @@ class KrigingPredictor:
 
     Leading dimensions that the model lacks are folded into the points, so that no
     `n x n` matrix is ever copied to match them.
+
+    Args:
+        state: The data and hyperparameters of `batch x m` processes.
     """
 
     def __init__(self, state: KrigingState) -> None:
@@ -183,13 +186,15 @@ class KrigingPredictor:
     ) -> tuple[Tensor, Tensor]:
         """Return `... x q x m` means and `... x m x q x q` roots of the covariances.
 
-        `noise` holds variances to add, and broadcasts to the means.
+        Args:
+            X: `... x q x d` points.
+            noise: Variances to add, which broadcast to the means.
         """
         mean, covariance = self.covariance(X)
         return mean, self.root(covariance, self.process_variance, noise)
 
     def covariance(self, X: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the means, and the covariances as shares of the process variances."""
+        """Return the means, and the covariances relative to the process variances."""
         folded, batch = self.fold(X)
         q = X.shape[-2]
         grouped = (
@@ -202,7 +207,7 @@ class KrigingPredictor:
 
     @staticmethod
     def root(covariance: Tensor, variance: Tensor, noise: Tensor | None) -> Tensor:
-        """Return roots of such shares of `batch x 1 x m` variances, plus the noise."""
+        """Return roots of those, given `batch x 1 x m` variances and the noise."""
         if noise is not None:
             share = (noise / variance).mT.expand(covariance.shape[:-1])
             covariance = covariance + torch.diag_embed(share)

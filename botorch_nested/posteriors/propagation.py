@@ -44,6 +44,10 @@ class Propagator:
         one of them adds another output to one of the last stage's, there is no such
         warp, and the last stage stays in the user's units. Either way, the first-order
         form of the result linearises the earlier stages at their medians.
+
+        Args:
+            readout: `total outputs x o` weights.
+            offset: What is added to the o quantities.
         """
         *early, view = self.views
         early, last = [view.at_medians for view in early], readout[-view.outputs :]
@@ -58,7 +62,12 @@ class Propagator:
     def sample(self, X: Tensor, normals: Tensor) -> Tensor:
         """Draw every stage's outputs jointly over the q points.
 
-        Maps `S x batch x q x sum(normals)` normals to `S x batch x q x total outputs`.
+        Args:
+            X: `batch x q x d` points.
+            normals: `S x batch x q x sum(normals)` standard normals.
+
+        Returns:
+            `S x batch x q x total outputs` draws.
         """
         draws: dict[str, Tensor] = {}
         parts = normals.split(self.normals, -1)
@@ -84,7 +93,11 @@ class Propagator:
     ) -> dict[str, Tensor]:
         """Draw `S x batch x q x m` outputs of all stages but the last, point by point.
 
-        `given` holds outputs that are already known, and NaN where they are not.
+        Args:
+            X: `batch x q x d` points.
+            nodes: `S x K` normals, as from `nodes`.
+            given: `batch x q x m` outputs that are already known, by stage, and NaN
+                where they are not.
         """
         nodes = nodes.view(len(nodes), *[1] * (X.dim() - 1), nodes.shape[-1])
         parts = nodes.split(self.normals[:-1], -1) if len(self.views) > 1 else ()
@@ -103,7 +116,15 @@ class Propagator:
         readout: Tensor,
         given: Mapping[str, Tensor] | None = None,
     ) -> GaussianMixture:
-        """Return the `S x batch x q x o` Gaussians given each draw of `upstream`."""
+        """Return the `S x batch x q x o` Gaussians given each draw of `upstream`.
+
+        Args:
+            X: `batch x q x d` points.
+            nodes: `S x K` normals, as from `nodes`.
+            readout: `total outputs x o` weights.
+            given: `batch x q x m` outputs that are already known, by stage, and NaN
+                where they are not.
+        """
         draws = self.upstream(X, nodes, given)
         early, last = self._split(readout)
         mean, variance = self.views[-1].moments(self.stages[-1].gather(X, draws), last)
@@ -118,6 +139,10 @@ class Propagator:
 
         Each output is tracked as a mean and its loadings on all earlier normals, so
         branches that share an ancestor stay correlated.
+
+        Args:
+            X: `batch x q x d` points.
+            readout: `total outputs x o` weights.
         """
         means: dict[str, Tensor] = {}
         loadings: dict[str, Tensor] = {}

@@ -16,6 +16,10 @@ from botorch_nested.numerics.warps import Warp
 class StageView(ABC):
     """Predictions of one stage at `... x q x k` inputs Z.
 
+    Args:
+        model: The stage's model.
+        noise: Whether to add observation noise, or its variances.
+
     Attributes:
         outputs: The number of outputs, m.
         normals: How many standard normals a draw takes at each point.

@@ -1,4 +1,4 @@
-"""Extended precision against mpmath, and hand-written derivatives against differences."""
+"""Extended precision against mpmath, and hand-written gradients against differences."""
 
 import mpmath
 import pytest

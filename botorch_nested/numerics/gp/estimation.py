@@ -278,7 +278,12 @@ def _refine(
 ) -> _Iterate:
     """Take damped Newton steps. Each fit stops by itself, whatever shares its batch.
 
-    `listed` holds the index into `KERNELS` of each fit.
+    Args:
+        data: `P` fits of one output each.
+        listed: The index into `KERNELS` of each.
+        start: Their `P x parameters` starting values.
+        space: The limits and the prior.
+        per_output: How many consecutive fits compete for one output.
     """
     is_gaussian = start.new_tensor([[KERNELS[index] == "gauss"] for index in listed])
     penalty = space.prior.gaussian_penalty * is_gaussian

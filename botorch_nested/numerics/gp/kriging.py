@@ -89,10 +89,13 @@ class KrigingSolver:
     def moments(
         self, points: Tensor, basis: Tensor, fused: bool = False
     ) -> tuple[Tensor, Tensor]:
-        """Return `P x N` means and variances at `P x N x d` points.
+        """Return `P x N` means and variances.
 
-        `basis` is `P x N x t`. Points that need a gradient are taken to be those of a
-        line search, and get the extra digits of `ExtendedPrecision`. `fused` saves their cost.
+        Args:
+            points: `P x N x d`, in lengthscales. If they need a gradient, they are
+                taken to be those of a line search, and get extended precision.
+            basis: `P x N x t`, the trend basis there.
+            fused: Whether to skip extended precision.
         """
         if points.requires_grad and not self.from_kernel.requires_grad:
             return FusedMoments.apply(points, basis, self, not fused)
@@ -125,7 +128,9 @@ class KrigingSolver:
     def joint(self, points: Tensor, basis: Tensor) -> tuple[Tensor, Tensor]:
         """Return `P x E x q` means and `P x E x q x q` covariances.
 
-        `points` is `P x E x q x d`, and `basis` is `P x E x q x t`.
+        Args:
+            points: `P x E x q x d`, in lengthscales.
+            basis: `P x E x q x t`, the trend basis there.
         """
         k = self.correlation(points.flatten(1, 2), self.points)
         projection = self.project(k, basis.flatten(1, 2)).unflatten(

@@ -31,8 +31,11 @@ def screen_output_warps(
 ) -> tuple[Tensor, Tensor]:
     """Return the `B x 1 x m` skews of the likeliest warps, and which are squares.
 
-    `precision` is that of the prior on a logarithm's skew. Outputs that
-    `data.warped_outputs` leaves out get the identity.
+    Args:
+        data: `B` data sets of m outputs. Those that `data.warped_outputs` leaves out
+            get the identity.
+        precision: That of the prior on a logarithm's skew.
+        squares: Whether to try squares as well as logarithms.
     """
     assert data.warped_outputs is not None
     B, _, m = data.values.shape

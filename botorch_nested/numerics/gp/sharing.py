@@ -42,11 +42,17 @@ def estimate_shared(
     """Like `estimate`, but with only as many different kernels as the outputs need.
 
     Each output takes the kernel and trend of the fitted output under which it is
-    likeliest, and keeps a variance and a warp of its own. `runs` is how many the model
-    will factorise, of which `data` may hold only some.
+    likeliest, and keeps a variance and a warp of its own.
+
+    Args:
+        data: `B` data sets of m outputs.
+        kernels: The kernels that each output chooses among.
+        learn_noise: Whether to estimate a noise variance.
+        prior: The prior.
+        runs: How many the model will factorise, of which `data` may hold only some.
     """
     most = min(MOST_KERNELS, _MOST_ELEMENTS // runs**2)
-    picks = data.trend_sizes[:0]
+    selected = data.trend_sizes[:0]
     shared: list[_SharedKernel] = []
     batches: list[Estimate] = []
     new = representatives(data.values.flatten(0, 1), FIRST_KERNELS)[0]
@@ -61,15 +67,15 @@ def estimate_shared(
         few = data.of_outputs(new)
         batches.append(estimate(few, kernels, learn_noise, prior, squares=False))
         fitted = Estimate(*(torch.cat(part, 1) for part in zip(*batches, strict=True)))
-        picks = torch.cat([picks, new])
-        if len(picks) == data.values.shape[-1] == len(picks.unique()):
-            return fitted.of_outputs(picks.argsort())
+        selected = torch.cat([selected, new])
+        if len(selected) == data.values.shape[-1] == len(selected.unique()):
+            return fitted.of_outputs(selected.argsort())
         shared += [
-            _SharedKernel(data, fitted.of_outputs(k), picks[k])
-            for k in range(len(shared), len(picks))
+            _SharedKernel(data, fitted.of_outputs(k), selected[k])
+            for k in range(len(shared), len(selected))
         ]
         losses = torch.stack([kernel.losses for kernel in shared])
-        new = _next_picks(data, picks, losses, len(new), most)
+        new = _next_selection(data, selected, losses, len(new), most)
 
     choice = losses.argmin(0)
     followed = fitted.of_outputs(choice)
@@ -142,34 +148,34 @@ class _SharedKernel:
         return score.loss - log_jacobian, score.variance
 
 
-def _next_picks(
-    data: Observations, picks: Tensor, losses: Tensor, newest: int, most: int
+def _next_selection(
+    data: Observations, selected: Tensor, losses: Tensor, newest: int, most: int
 ) -> Tensor:
     """Return more outputs to fit, if the newest gained enough from their own kernels.
 
-    `losses` holds those of the m outputs under the kernel of each pick.
+    `losses` holds those of the m outputs under the kernel of each selected one.
     """
     table = data.values.flatten(0, 1)
-    among_picks = losses[:, picks]
-    own = among_picks.diagonal()
-    others = (among_picks + torch.full_like(own, torch.inf).diag()).amin(0)
+    among_selected = losses[:, selected]
+    own = among_selected.diagonal()
+    others = (among_selected + torch.full_like(own, torch.inf).diag()).amin(0)
     gain = (others - own)[-newest:].quantile(0.5) / len(table)
-    may_be_field = len(picks) == FIRST_KERNELS and table.shape[-1] > FIELD
-    is_field = may_be_field and _unexplained(table, picks) < UNEXPLAINED
-    if is_field or len(picks) >= most or not gain > WORTHWHILE_GAIN:
-        return picks[:0]
-    rest = torch.ones_like(losses[0]).index_fill(0, picks, 0).nonzero()[:, 0]
+    may_be_field = len(selected) == FIRST_KERNELS and table.shape[-1] > FIELD
+    is_field = may_be_field and _unexplained(table, selected) < UNEXPLAINED
+    if is_field or len(selected) >= most or not gain > WORTHWHILE_GAIN:
+        return selected[:0]
+    rest = torch.ones_like(losses[0]).index_fill(0, selected, 0).nonzero()[:, 0]
     batch = max(_BATCH_ELEMENTS // (len(table) * data.values.shape[-2]), 1)
-    count = min(GROWTH * len(picks), most - len(picks), batch)
+    count = min(GROWTH * len(selected), most - len(selected), batch)
     if count < len(rest):
         return rest[representatives(table[:, rest], count)[0].unique()]
     return rest
 
 
-def _unexplained(table: Tensor, picks: Tensor) -> Tensor:
-    """Return the mean share of the columns' variance that the picked ones leave."""
+def _unexplained(table: Tensor, selected: Tensor) -> Tensor:
+    """Return the mean share of the columns' variance that the selected ones leave."""
     columns = unit_columns(table)
-    Q = torch.linalg.qr(columns[:, picks]).Q
+    Q = torch.linalg.qr(columns[:, selected]).Q
     return (columns - Q @ (Q.T @ columns)).square().sum(0).mean()
 
 

@@ -39,7 +39,13 @@ class Node(NamedTuple):
 def connect(
     stages: Sequence[Stage], models: Sequence[NumpyKriging], roots: Sequence[np.ndarray]
 ) -> list[Node]:
-    """Return the nodes, given the `m x normals` correlation root of each stage."""
+    """Return a node for each stage.
+
+    Args:
+        stages: The stages, each after its parents.
+        models: Their tables.
+        roots: The `m x normals` root of the correlation of each one's outputs.
+    """
     width, K = (sum(root.shape[axis] for root in roots[:-1]) for axis in (0, 1))
     nodes, start, normal = [], 0, 0
     columns: dict[str, range] = {}
