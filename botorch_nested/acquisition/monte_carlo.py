@@ -16,8 +16,8 @@ from botorch.acquisition.objective import (
 from botorch.sampling import IIDNormalSampler, MCSampler, SobolQMCNormalSampler
 from torch import Tensor
 
-from botorch_nested.acquisition.base import precise, require_network
-from botorch_nested.acquisition.shortcut import Shortcut
+from botorch_nested.acquisition.base import objective_scale, precise, require_network
+from botorch_nested.acquisition.fast_path import FastPath
 from botorch_nested.models.network import NetworkModel
 from botorch_nested.numerics.linalg import working_dtype
 
@@ -34,22 +34,22 @@ def _or_default(sampler: MCSampler | None) -> MCSampler:
     return sampler
 
 
-def _output_spread(model: NetworkModel, best_f: Tensor) -> float:
-    last = model.models[-1]
-    spread = getattr(last, "Y_spread", None)
-    if spread is None:
-        spread = getattr(
-            getattr(last, "outcome_transform", None), "stdvs", best_f.abs()
-        )
-    return spread.min().item() or 1.0
-
-
 class qNestedExpectedImprovement(qExpectedImprovement):
     """E[max_j max(f(x_j) - best_f, 0)], with every stage sampled jointly over j.
 
-    It takes the arguments of BoTorch's `qExpectedImprovement`, and `maximize`. It keeps
-    `best_f` in full precision, and by default takes 128 draws. Constraints can read h
-    if the model is `model.with_intermediates()`.
+    Unlike BoTorch's `qExpectedImprovement`, it keeps `best_f` in full precision.
+
+    Args:
+        model: A fitted `NestedModel` or `NetworkModel`.
+        best_f: The best value so far.
+        sampler: By default 128 Sobol draws.
+        objective: Maps `S x batch x q x m` draws to `S x batch x q`.
+        posterior_transform: A transform of the posterior, as in BoTorch.
+        X_pending: `q x d` points under evaluation, which are sampled jointly.
+        constraints: Functions of the draws that are feasible at or below 0. They can
+            read h if the model is `model.with_intermediates()`.
+        eta: The width of the constraints' sigmoid.
+        maximize: If False, improvement is a decrease.
 
     Example:
         >>> acqf = qNestedExpectedImprovement(model, best_f=train_Y.max())
@@ -90,8 +90,20 @@ class qNestedExpectedImprovement(qExpectedImprovement):
 class qLogNestedExpectedImprovement(qLogExpectedImprovement):
     """The smoothed logarithm of `qNestedExpectedImprovement`.
 
-    It takes the arguments of BoTorch's `qLogExpectedImprovement`, and `maximize`. By
-    default `tau_relu` follows the spread of the outputs, so their units do not matter.
+    Args:
+        model: A fitted `NestedModel` or `NetworkModel`.
+        best_f: The best value so far.
+        sampler: By default 128 Sobol draws.
+        objective: Maps `S x batch x q x m` draws to `S x batch x q`.
+        posterior_transform: A transform of the posterior, as in BoTorch.
+        X_pending: `q x d` points under evaluation, which are sampled jointly.
+        constraints: Functions of the draws that are feasible at or below 0. They can
+            read h if the model is `model.with_intermediates()`.
+        eta: The width of the constraints' sigmoid.
+        maximize: If False, improvement is a decrease.
+        **smoothing: `fat`, `tau_max` and `tau_relu`, as in `qLogExpectedImprovement`.
+            By default `tau_relu` follows the scale of the outputs, so their units do
+            not matter.
 
     Example:
         >>> acqf = qLogNestedExpectedImprovement(model, train_Y.min(), maximize=False)
@@ -112,7 +124,7 @@ class qLogNestedExpectedImprovement(qLogExpectedImprovement):
     ) -> None:
         require_network(model, self)
         best_f = precise(best_f, model)
-        smoothing.setdefault("tau_relu", _RELATIVE_TAU * _output_spread(model, best_f))
+        smoothing.setdefault("tau_relu", _RELATIVE_TAU * objective_scale(model, best_f))
         super().__init__(
             model,
             best_f,
@@ -128,22 +140,22 @@ class qLogNestedExpectedImprovement(qLogExpectedImprovement):
 
     def forward(self, X: Tensor) -> Tensor:
         """Map `batch x q x d` points to `batch` values."""
-        value = self._by_shortcut(X)
+        value = self._by_fast_path(X)
         return super().forward(X) if value is None else value.to(X)
 
-    def _by_shortcut(self, X: Tensor) -> Tensor | None:
+    def _by_fast_path(self, X: Tensor) -> Tensor | None:
         if X.dim() < 3 or not self._is_plain:
             return None
         # The sampler's normals serve if it drew them for points of this shape.
         normals, draws = self.sampler.base_samples, self.sample_shape.numel()
         sign = -1.0 if self.maximize else 1.0
         best = sign * self.best_f.to(working_dtype(X.device))
-        shortcut = Shortcut.find(self.model, X, sign, best, draws)
-        if shortcut is None or normals is None:
+        fast_path = FastPath.find(self.model, X, sign, best, draws)
+        if fast_path is None or normals is None:
             return None
-        if normals.shape != (draws, *[1] * (X.dim() - 1), shortcut.normals + 1):
+        if normals.shape != (draws, *[1] * (X.dim() - 1), fast_path.normals + 1):
             return None
-        return shortcut.sampled(
+        return fast_path.sampled(
             normals.flatten(1), float(self.tau_relu), super().forward
         )
 

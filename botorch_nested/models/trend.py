@@ -25,6 +25,11 @@ _FEWEST_TRIED = 90
 class TrendBasis(Module):
     """The basis functions of the trends that a model may choose among.
 
+    Args:
+        trend: As in `KrigingModel`.
+        train_X: `batch x n x d` inputs.
+        bounds: `2 x k` ranges of the last k inputs, if known.
+
     Attributes:
         sizes: Each candidate trend, as its number of leading basis functions.
         centre: The `batch x 1 x d` midpoints of the inputs.
@@ -57,7 +62,7 @@ class TrendBasis(Module):
     def admit_redundant(self, train_X: Tensor) -> None:
         """Also try the trends that fit once their redundant functions are left out.
 
-        Labels and the shares of a mixture make many of a polynomial's terms redundant.
+        Categories and mixture fractions make many of a polynomial's terms redundant.
         """
         n, d = train_X.shape[-2:]
         tried = [size for size in _sizes(d) if size <= max(2 * n, _FEWEST_TRIED)]

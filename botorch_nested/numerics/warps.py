@@ -101,6 +101,14 @@ class Warp:
             warped = self.do.where(self.is_square, squared, warped)
         return self.low + warped
 
+    def apply_with_noise(
+        self, values: Tensor, noise: Tensor | None
+    ) -> tuple[Tensor, Tensor | None]:
+        """Warp observations, and to first order any noise variance for each."""
+        if noise is not None:
+            noise = noise * self.derivative(values).square().reshape_as(noise)
+        return self.apply(values), noise
+
     def invert(self, warped: Array) -> Array:
         """Undo `apply`."""
         log = (warped - self.low) / self.gain
@@ -114,7 +122,7 @@ class Warp:
         return self.low + shift / self.rate
 
     def secant(self, start: Array, step: Array) -> Array:
-        """Return the mean slope of `invert` over a step, however short."""
+        """Return the mean derivative of `invert` over a step, however short."""
         do, length = self.do, step / self.gain
         first = (start - self.low) / self.gain
         last = first + length
@@ -138,47 +146,67 @@ class Warp:
             secant = do.where(self.is_square, of_square, secant)
         return secant / self.rate
 
-    def slope(self, values: Array) -> Array:
+    def derivative(self, values: Array) -> Array:
         """Return the derivative of `apply`."""
         shift = self.rate * (values - self.low)
-        slope = self.gain / (1 + self.do.clip(shift, *self.knots))
+        derivative = self.gain / (1 + self.do.clip(shift, *self.knots))
         if self.is_square is not None:
             of_square = 2 * self.square_gain * self.do.at_least(abs(1 + shift), 1e-15)
-            slope = self.do.where(self.is_square, of_square, slope)
-        return self.rate * slope
+            derivative = self.do.where(self.is_square, of_square, derivative)
+        return self.rate * derivative
+
+    slope = derivative  # The released name.
 
     def log_jacobian(self, table: Tensor) -> Tensor:
-        """Return the `... x k` weighted sums of log slopes at `... x n x k` runs."""
-        return (self.slope(table).log() * jacobian_weights(table)).sum(-2)
+        """Return the `... x k` weighted log Jacobians at `... x n x k` runs."""
+        return (self.derivative(table).log() * jacobian_weights(table)).sum(-2)
 
-    def bend(self, values: Array) -> Array:
-        """Return the derivative of the log of a logarithm's slope."""
+    def relative_curvature(self, values: Array) -> Array:
+        """Return a logarithm's second derivative over its first."""
         shift = self.rate * (values - self.low)
         held = self.do.clip(shift, *self.knots)
         return (held == shift) * -self.rate / (1 + held)
 
     def skew_derivatives(self, values: Array) -> tuple[Array, Array]:
-        """Return those of a logarithm and of its log slope, within the range."""
+        """Return those of a logarithm and of its log derivative, within the range."""
         share, growth = (values - self.low) / self.width, self.do.expm1(self.skew)
         of_log = (1 + growth) * share / (1 + growth * share)
         of_map = self.gain * (of_log - self.do.log1p(growth * share) / self.skew)
-        of_slope = 1 + 1 / growth - 1 / self.skew - of_log
+        of_log_derivative = 1 + 1 / growth - 1 / self.skew - of_log
         # Both cancel near the identity, where their limits take over.
         is_flat = abs(self.skew) < self.do.finfo(self.skew.dtype).eps ** 0.5
         return (
             self.do.where(is_flat, self.width * share * (1 - share) / 2, of_map),
-            self.do.where(is_flat, 0.5 - share, of_slope),
+            self.do.where(is_flat, 0.5 - share, of_log_derivative),
         )
 
-    def linearised(self, mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the medians of warped Gaussians, and the slopes of `invert` there."""
+    def linearised(self, mean: Array, variance: Array) -> tuple[Array, Array]:
+        """Return the medians of warped Gaussians, and the derivatives of `invert`."""
         median = self.invert(mean)
-        slope = self.slope(median)
+        derivative = self.derivative(median)
         if self.is_square is not None:
             # A root is vertical at 0, which a draw would rarely come close to.
             blur = 16 * variance * (self.square_gain * self.rate**2) ** 2
-            slope = (slope**4 + blur).pow(0.25).where(self.is_square, slope)
-        return median, 1 / slope
+            blurred = (derivative**4 + blur) ** 0.25
+            derivative = self.do.where(self.is_square, blurred, derivative)
+        return median, 1 / derivative
+
+    def linearised_gradients(self, mean: Array, deviation: Array) -> list[Array]:
+        """Differentiate the results of `linearised`.
+
+        Returns:
+            The median's derivative in the mean, then those of the log of the second
+            result in the mean and in the standard deviation.
+        """
+        median = self.invert(mean)
+        of_median = 1 / self.derivative(median)
+        of_log = [-of_median * self.relative_curvature(median), 0 * deviation]
+        if self.is_square is not None:
+            gap = mean - self.low + self.square_gain
+            scale = -0.5 / (gap * gap + deviation * deviation)
+            pairs = zip((gap, deviation), of_log, strict=True)
+            of_log = [self.do.where(self.is_square, scale * a, b) for a, b in pairs]
+        return [of_median, *of_log]
 
     def moments(self, mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
         """Return the means and variances of warped Gaussians, in the user's units."""

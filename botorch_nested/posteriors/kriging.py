@@ -30,7 +30,7 @@ class AddedNoise(NamedTuple):
         warp = predictor.output_warp
         if warp is None or self.is_warped:
             return self.variance
-        return self.variance * warp.slope(warp.invert(predictor.means(X))).square()
+        return self.variance * warp.derivative(warp.invert(predictor.means(X))).square()
 
 
 def warped_moments(
@@ -58,6 +58,12 @@ class KrigingPosterior(GPyTorchPosterior):
     """A `GPyTorchPosterior` without GPyTorch's floors, which are in raw output units.
 
     The joint covariance is only formed if `distribution` or a sample needs it.
+
+    Args:
+        predictor: The factorised model.
+        X: `batch x q x d` points.
+        noise: Observation noise to add, if any.
+        output_indices: The outputs to keep; by default all.
     """
 
     def __init__(
@@ -153,7 +159,7 @@ class WarpedPosterior(KrigingPosterior):
             return torch.stack([self.density(one) for one in value])
         (mean, deviation), value = self._marginals, value.to(self._X)
         density = log_density((self._warp.apply(value) - mean) / deviation).exp()
-        return (density * self._warp.slope(value) / deviation).to(self.dtype)
+        return (density * self._warp.derivative(value) / deviation).to(self.dtype)
 
     @cached_property
     def _warp(self) -> Warp:

@@ -20,8 +20,9 @@ from botorch_nested.posteriors.propagation import Propagator
 
 MOMENT_NODES = 128
 QUANTILE_NODES = 1024
-# Bounds the memory of one pass over the draws, and keeps it near the CPU's cache.
-_CHUNK_POINTS, _CHUNK_VALUES = 2**18, 2**20
+# A pass over the draws is quickest with about so many values, which fit the CPU's
+# cache. But each pass predicts the first stages again, so it takes at least a few.
+_CHUNK_VALUES, _FEWEST_DRAWS, _MOST_VALUES = 2**18, 4, 2**20
 
 
 class NestedPosterior(Posterior):
@@ -32,6 +33,13 @@ class NestedPosterior(Posterior):
     stage exactly and the earlier ones over fixed nodes, so they are deterministic and
     differentiable. `first_order` is the paper's approximation. All are `batch x q x o`,
     in the user's units.
+
+    Args:
+        propagator: The network.
+        X: `batch x q x d` points.
+        readout: `total outputs x o` weights.
+        offset: What is added to the o outputs.
+        dtype: That of the results.
     """
 
     def __init__(
@@ -80,7 +88,7 @@ class NestedPosterior(Posterior):
 
     @property
     def warp(self) -> Warp | None:
-        """The last stage's transform, with the methods `apply`, `invert` and `slope`.
+        """The last stage's transform, with `apply`, `invert` and `derivative`.
 
         It is None if there is none, or if an output is a sum of several.
         """
@@ -138,7 +146,9 @@ class NestedPosterior(Posterior):
         density, warp = self._fine.smoothed(0.1).density, self.warp
         if warp is None:
             return self._for_each(density, value)
-        return self._for_each(lambda v: density(warp.apply(v)) * warp.slope(v), value)
+        return self._for_each(
+            lambda v: density(warp.apply(v)) * warp.derivative(v), value
+        )
 
     def quantile(self, value: Tensor | float) -> Tensor:
         """Return the quantile at the level `value`; a 1-d `value` stacks."""
@@ -175,8 +185,9 @@ class NestedPosterior(Posterior):
 
     @property
     def _draws_in_a_pass(self) -> int:
-        points = min(_CHUNK_POINTS, _CHUNK_VALUES // self._propagator.outputs)
-        return max(points // max(self._X.shape[:-1].numel(), 1), 1)
+        size = max(self._X.shape[:-1].numel(), 1) * self._propagator.outputs
+        quickest = _CHUNK_VALUES if self._X.is_cpu else _MOST_VALUES
+        return max(quickest // size, min(_FEWEST_DRAWS, _MOST_VALUES // size), 1)
 
     @cached_property
     def _coarse(self) -> GaussianMixture:

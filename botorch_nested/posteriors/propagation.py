@@ -44,6 +44,10 @@ class Propagator:
         one of them adds another output to one of the last stage's, there is no such
         warp, and the last stage stays in the user's units. Either way, the first-order
         form of the result linearises the earlier stages at their medians.
+
+        Args:
+            readout: `total outputs x o` weights.
+            offset: What is added to the o quantities.
         """
         *early, view = self.views
         early, last = [view.at_medians for view in early], readout[-view.outputs :]
@@ -58,7 +62,12 @@ class Propagator:
     def sample(self, X: Tensor, normals: Tensor) -> Tensor:
         """Draw every stage's outputs jointly over the q points.
 
-        Maps `S x batch x q x sum(normals)` normals to `S x batch x q x total outputs`.
+        Args:
+            X: `batch x q x d` points.
+            normals: `S x batch x q x sum(normals)` standard normals.
+
+        Returns:
+            `S x batch x q x total outputs` draws.
         """
         draws: dict[str, Tensor] = {}
         parts = normals.split(self.normals, -1)
@@ -84,7 +93,11 @@ class Propagator:
     ) -> dict[str, Tensor]:
         """Draw `S x batch x q x m` outputs of all stages but the last, point by point.
 
-        `given` holds outputs that are already known, and NaN where they are not.
+        Args:
+            X: `batch x q x d` points.
+            nodes: `S x K` normals, as from `nodes`.
+            given: `batch x q x m` outputs that are already known, by stage, and NaN
+                where they are not.
         """
         nodes = nodes.view(len(nodes), *[1] * (X.dim() - 1), nodes.shape[-1])
         parts = nodes.split(self.normals[:-1], -1) if len(self.views) > 1 else ()
@@ -103,7 +116,15 @@ class Propagator:
         readout: Tensor,
         given: Mapping[str, Tensor] | None = None,
     ) -> GaussianMixture:
-        """Return the `S x batch x q x o` Gaussians given each draw of `upstream`."""
+        """Return the `S x batch x q x o` Gaussians given each draw of `upstream`.
+
+        Args:
+            X: `batch x q x d` points.
+            nodes: `S x K` normals, as from `nodes`.
+            readout: `total outputs x o` weights.
+            given: `batch x q x m` outputs that are already known, by stage, and NaN
+                where they are not.
+        """
         draws = self.upstream(X, nodes, given)
         early, last = self._split(readout)
         mean, variance = self.views[-1].moments(self.stages[-1].gather(X, draws), last)
@@ -118,6 +139,10 @@ class Propagator:
 
         Each output is tracked as a mean and its loadings on all earlier normals, so
         branches that share an ancestor stay correlated.
+
+        Args:
+            X: `batch x q x d` points.
+            readout: `total outputs x o` weights.
         """
         means: dict[str, Tensor] = {}
         loadings: dict[str, Tensor] = {}
@@ -131,22 +156,24 @@ class Propagator:
             inherited = of_parents(stage)
             Z = stage.gather(X, means)
             if stage.parents:
-                mean, root, slope = view.linearised(Z, inherited.shape[-2])
+                mean, root, jacobian = view.linearised(Z, inherited.shape[-2])
             else:
                 mean, root = view.mean_and_root(Z)
             if view.normals < total:
                 root = pad(root, (start, total - start - view.normals))
             means[stage.name] = mean
-            loadings[stage.name] = slope @ inherited + root if stage.parents else root
+            loadings[stage.name] = (
+                jacobian @ inherited + root if stage.parents else root
+            )
             start += view.normals
 
         stage, view = self.stages[-1], self.views[-1]
         early, last = self._split(readout)
         inherited = of_parents(stage)
-        mean, c_g, *slopes = view.linearised_readout(
+        mean, c_g, *jacobians = view.linearised_readout(
             stage.gather(X, means), inherited.shape[-2], last
         )
-        c_h, c_hg = (slope @ inherited for slope in slopes)
+        c_h, c_hg = (jacobian @ inherited for jacobian in jacobians)
         if early is not None:
             mean = mean + torch.cat(list(means.values()), -1) @ early
             c_h = c_h + early.mT @ torch.cat(list(loadings.values()), -2)

@@ -16,6 +16,10 @@ from botorch_nested.numerics.warps import Warp
 class StageView(ABC):
     """Predictions of one stage at `... x q x k` inputs Z.
 
+    Args:
+        model: The stage's model.
+        noise: Whether to add observation noise, or its variances.
+
     Attributes:
         outputs: The number of outputs, m.
         normals: How many standard normals a draw takes at each point.
@@ -67,8 +71,8 @@ class StageView(ABC):
 
         They are with respect to the first columns of Z.
         """
-        (mean, root), (slope,) = _with_jacobians(self.mean_and_root, Z, columns, 1)
-        return mean, root, slope
+        (mean, root), (jacobian,) = _with_jacobians(self.mean_and_root, Z, columns, 1)
+        return mean, root, jacobian
 
     def linearised_readout(
         self, Z: Tensor, columns: int, weights: Tensor
@@ -79,8 +83,10 @@ class StageView(ABC):
             mean, variance = self.moments(Z, weights.clone())  # Out of inference mode.
             return mean, safe_sqrt(variance)
 
-        (mean, deviation), slopes = _with_jacobians(mean_and_deviation, Z, columns, 2)
-        return mean, deviation, slopes[0], slopes[1]
+        (mean, deviation), jacobians = _with_jacobians(
+            mean_and_deviation, Z, columns, 2
+        )
+        return mean, deviation, jacobians[0], jacobians[1]
 
 
 def _with_jacobians(

@@ -140,7 +140,7 @@ def test_every_reading_of_the_posterior_agrees_with_its_samples(model, weights):
         assert_close(posterior.cdf(quantiles[1]), torch.full((3, 1), 0.5).double())
 
 
-def test_the_density_is_the_slope_of_the_cdf(model):
+def test_the_density_is_the_derivative_of_the_cdf(model):
     posterior = model.posterior(TEST_X[:1])
     grid = torch.linspace(*posterior.quantile(tensor([0.1, 0.9])).flatten(), 200)
     area = torch.trapezoid(posterior.density(grid.double()).flatten(), grid)
@@ -201,6 +201,20 @@ def test_any_best_f_gives_finite_values_and_gradients(model, form, best_f):
         value = acquisition(x)
         assert torch.autograd.grad(value.sum(), x)[0].isfinite().all()
         assert value.isfinite().all() and ((value > 0) == (best_f > 0)).all()
+
+
+def test_intervals_cover_where_many_parameters_are_tuned():
+    def f(X):
+        a, b, c, d, e, g = X.unbind(-1)
+        return ((1 + a * b) / (0.5 + c) + torch.sin(2 * d + e) * g.exp())[:, None]
+
+    T, covered = points(300, 6, seed=99), []
+    for seed in range(8):
+        X = points(36, 6, seed)
+        posterior = KrigingModel(X, f(X), transform="auto").fit().posterior(T[:, None])
+        low, high = posterior.quantile(tensor([0.025, 0.975]))[..., 0]
+        covered.append((low < f(T)) & (f(T) < high))
+    assert 0.9 < torch.cat(covered).double().mean() < 0.99
 
 
 def test_a_posterior_pickles(model):

@@ -1,4 +1,4 @@
-"""Maximum likelihood: screen a grid of starts, refine the best, keep the winner."""
+"""Maximum likelihood: screen a grid of starts, refine the best, keep the likeliest."""
 
 from __future__ import annotations
 
@@ -16,9 +16,9 @@ from botorch_nested.numerics.gp.likelihood import (
     NO_NOISE,
     Likelihood,
     Observations,
-    Score,
 )
 from botorch_nested.numerics.gp.screening import screen_output_warps
+from botorch_nested.numerics.linalg import add_diagonal
 from botorch_nested.numerics.warps import Warp
 
 # Lengthscales are in units of an input's range, and the starts grow with sqrt(d).
@@ -31,10 +31,14 @@ POWER_LIMITS = (0.2, 2.0)
 SKEW_LIMITS = (-12.0, 12.0)
 # On learned scales errors have lighter tails, and need this share of the inflation.
 WARPED_INFLATION = 0.6
+# Where overfit is measured, the Gaussian kernel needs this many times the inflation.
+GAUSSIAN_INFLATION = 4
+# Keeps a parameter that is fixed, or has no prior, from making a curvature singular.
+_RIDGE = 1e-3
 # More rows than this barely move the hyperparameters. Predictions use every row.
 MAX_FIT_ROWS = 400
 MAX_ITERATIONS = 30
-RACE_ITERATIONS = 3
+MULTISTART_ITERATIONS = 3
 MAX_STEP = 1.5
 
 
@@ -44,30 +48,33 @@ class Prior(NamedTuple):
     Attributes:
         lengthscale: The typical one, over the root of the number of inputs.
         precision: That of the log lengthscales.
-        gaussian_charge: The log likelihood that the Gaussian kernel must gain, since
+        gaussian_penalty: The log likelihood that the Gaussian kernel must gain, since
             its intervals are the narrowest.
-        inflation: The variance grows by this for each hyperparameter per run.
+        inflation: How strongly the variance grows with the hyperparameters per run.
         tolerance: A gain in log likelihood that is not worth another step.
         skew_precision: That of the skews of learned logarithms. It is never 0, since a
             pivot at a run has an infinite likelihood.
+        measures_overfit: Whether the inflation of a noise-free fit with warps follows
+            its effective number of parameters, and not its number of lengthscales.
     """
 
     lengthscale: float = TYPICAL_LENGTHSCALE
     precision: float = 1 / 1.5**2
-    gaussian_charge: float = 4.0
+    gaussian_penalty: float = 4.0
     inflation: float = 5.0
     tolerance: float = 0.25
     skew_precision: float = 1 / 2.0**2
+    measures_overfit: bool = False
 
 
-NO_PRIOR = Prior(precision=0.0, gaussian_charge=0.0, inflation=0.0, tolerance=1e-3)
+NO_PRIOR = Prior(precision=0.0, gaussian_penalty=0.0, inflation=0.0, tolerance=1e-3)
 
 
 def as_prior(choice: bool | Prior) -> Prior:
     """Return the weak prior for True, and plain maximum likelihood for False."""
     if isinstance(choice, Prior):
         return choice
-    return Prior() if choice else NO_PRIOR
+    return Prior(measures_overfit=True) if choice else NO_PRIOR
 
 
 class Estimate(NamedTuple):
@@ -85,6 +92,7 @@ class Estimate(NamedTuple):
     input_skew: Tensor
     output_skew: Tensor
     is_square: Tensor
+    inflation: Tensor
 
     def of_outputs(self, outputs: Tensor | int) -> Estimate:
         """Return those of some outputs, or of one without its dimension."""
@@ -152,32 +160,52 @@ def estimate(
     )
     listed = [f for f in families for _ in range(per_output // len(kernels))] * (B * m)
     family = torch.tensor(listed, device=starts.device)
-    parameters, score = _refine(fits, listed, starts.flatten(0, 2), space, per_output)
+    fit = _refine(fits, listed, starts.flatten(0, 2), space, per_output)
 
-    winner = score.loss.view(B * m, per_output).argmin(-1)
-    winner = (winner + per_output * torch.arange(B * m, device=winner.device)).view(
+    chosen = fit.loss.view(B * m, per_output).argmin(-1)
+    chosen = (chosen + per_output * torch.arange(B * m, device=chosen.device)).view(
         B, m
     )
-    best, variance = parameters[winner], score.variance[winner, 0]
+    best, variance = fit.parameters[chosen], fit.variance[chosen, 0]
     if free is not None:
         skew = skew.where(is_square, best[:, None, :, -3])
+    inflation = _inflation(data, space, fit, family)[chosen]
     return Estimate(
-        family=family[winner],
+        family=family[chosen],
         lengthscale=best[..., :d].exp(),
         power=best[..., -1],
-        variance=variance * variance_inflation(data, prior),
+        variance=variance * inflation,
         noise=variance * best[..., -2].exp() * learn_noise,
-        trend_size=score.trend_size[winner, 0],
+        trend_size=fit.trend_size[chosen, 0],
         input_skew=best[..., d:-3],
         output_skew=skew[:, 0],
         is_square=is_square[:, 0],
+        inflation=inflation,
     )
 
 
-def variance_inflation(data: Observations, prior: Prior) -> float:
-    """Return the factor by which the prior widens a variance."""
-    inflation = prior.inflation * (WARPED_INFLATION if data.skews else 1)
-    return 1 + inflation * (data.lengthscales + 1) / data.values.shape[1]
+def _inflation(
+    data: Observations, space: _ParameterSpace, fit: _Iterate, family: Tensor
+) -> Tensor:
+    """Return the `P` factors by which the prior widens the fitted variances.
+
+    A likelihood overrates a fit by more, the more parameters it has tuned. With warps
+    that number varies widely, so it is measured: the effective number of parameters is
+    the trace of the likelihood's curvature over the posterior's (MacKay, 1992).
+    """
+    n, strength = data.values.shape[1], space.prior.inflation
+    if space.is_noisy or not (data.skews and space.prior.measures_overfit):
+        strength *= WARPED_INFLATION if data.skews else 1
+        return torch.full_like(
+            fit.loss[:, 0], 1 + strength * (data.lengthscales + 1) / n
+        )
+    system = add_diagonal(fit.curvature, torch.full_like(space.precision, _RIDGE))
+    variances = torch.linalg.inv_ex(system).inverse.diagonal(dim1=-2, dim2=-1)
+    effective = (1 - variances * (space.precision + _RIDGE)).nan_to_num(0).clamp(0, 1)
+    # The terms of a trend that was chosen count too, as do the mean and the variance.
+    count = effective.sum(-1) + (fit.trend_size[:, 0] - data.trend_sizes[0]) + 2
+    factor = 1 + (GAUSSIAN_INFLATION - 1) * (family == KERNELS.index("gauss"))
+    return 1 + strength * (count / n).square() * factor
 
 
 class _ParameterSpace:
@@ -205,7 +233,7 @@ class _ParameterSpace:
         self.precision = new(
             [prior.precision] * d + [prior.skew_precision] * skews + [0, 0]
         )
-        noisy = learn_noise or data.known_noise is not None
+        self.is_noisy = noisy = learn_noise or data.known_noise is not None
         ratios = list(map(math.log, START_NOISE_RATIOS)) if noisy else [NO_NOISE]
         stretch = math.sqrt(d) * prior.lengthscale / TYPICAL_LENGTHSCALE
         self.grid = new(
@@ -246,14 +274,19 @@ def _refine(
     listed: list[int],
     start: Tensor,
     space: _ParameterSpace,
-    rivals: int,
-) -> tuple[Tensor, Score]:
+    per_output: int,
+) -> _Iterate:
     """Take damped Newton steps. Each fit stops by itself, whatever shares its batch.
 
-    `listed` holds the index into `KERNELS` of each fit.
+    Args:
+        data: `P` fits of one output each.
+        listed: The index into `KERNELS` of each.
+        start: Their `P x parameters` starting values.
+        space: The limits and the prior.
+        per_output: How many consecutive fits compete for one output.
     """
     is_gaussian = start.new_tensor([[KERNELS[index] == "gauss"] for index in listed])
-    charge = space.prior.gaussian_charge * is_gaussian
+    penalty = space.prior.gaussian_penalty * is_gaussian
 
     def evaluate(rows: Tensor, families: list[int], at: Tensor) -> _Iterate:
         score, gradient, curvature = Likelihood(data[rows], families, at).derivatives()
@@ -261,7 +294,7 @@ def _refine(
             at,
             (gradient + space.precision * (at - space.centre)).nan_to_num(0, 0, 0),
             (curvature + space.precision.diag()).nan_to_num(0, 0, 0),
-            (score.loss + space.penalty(at) + charge[rows]).nan_to_num(
+            (score.loss + space.penalty(at) + penalty[rows]).nan_to_num(
                 math.inf, math.inf
             ),
             score.variance,
@@ -278,25 +311,29 @@ def _refine(
         system = curvature * free[:, None] * free[..., None]
         system = system + torch.diag_embed(damping.expand_as(free))
         step = -torch.linalg.solve_ex(system, gradient * free).result
-        promised = -0.5 * (step * gradient).sum(-1, keepdim=True)
+        decrease = -0.5 * (step * gradient).sum(-1, keepdim=True)
         # With the prior, only the start that looks best after a few steps goes on.
-        late = space.prior.precision > 0 and iteration >= RACE_ITERATIONS
-        outlook = loss - promised if late else loss
-        leader = outlook.view(-1, rivals).amin(-1).repeat_interleave(rivals)[:, None]
-        in_the_race = outlook - leader <= (0 if late else 2 + 3 * promised)
+        late = space.prior.precision > 0 and iteration >= MULTISTART_ITERATIONS
+        predicted = loss - decrease if late else loss
+        lowest = (
+            predicted.view(-1, per_output)
+            .amin(-1)
+            .repeat_interleave(per_output)[:, None]
+        )
+        is_competitive = predicted - lowest <= (0 if late else 2 + 3 * decrease)
         # The one read from the device in a round.
-        going_on = ((promised > space.prior.tolerance) & in_the_race)[:, 0].tolist()
-        if not any(going_on):
+        is_active = ((decrease > space.prior.tolerance) & is_competitive)[:, 0].tolist()
+        if not any(is_active):
             break
         rows = torch.tensor(
-            list(compress(range(len(start)), going_on)), device=start.device
+            list(compress(range(len(start)), is_active)), device=start.device
         )
         step = step * (MAX_STEP / step.abs().amax(-1, keepdim=True)).clamp_max(1)
         moved = (parameters + step).clamp(space.low, space.high)
-        trial = evaluate(rows, list(compress(listed, going_on)), moved[rows])
+        trial = evaluate(rows, list(compress(listed, is_active)), moved[rows])
         better = trial.loss < loss[rows]
-        # After a miss, add about the curvature along the step, which halves it.
-        along = 2 * promised / step.square().sum(-1, keepdim=True)
+        # After a rejected step, add about the curvature along it, which halves it.
+        along = 2 * decrease / step.square().sum(-1, keepdim=True)
         damping[rows] = torch.where(
             better, damping[rows] / 3, (3 * damping + along)[rows]
         )
@@ -304,4 +341,4 @@ def _refine(
         for current, new in zip(state, trial, strict=True):
             improved = better.view(-1, *[1] * (new.dim() - 1))
             current[rows] = new.where(improved, current[rows])
-    return parameters, Score(loss, state.variance, state.trend_size)
+    return state

@@ -5,9 +5,17 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from botorch_nested.numerics.gp.fused import FusedMoments, FusedSlopes, Slopes
+from botorch_nested.numerics.gp.fused import (
+    FusedGradients,
+    FusedMoments,
+    MomentGradients,
+)
 from botorch_nested.numerics.gp.kernels import Correlation
-from botorch_nested.numerics.gp.polish import VARIANCE_FLOOR, Polisher, with_digits
+from botorch_nested.numerics.gp.precision import (
+    VARIANCE_FLOOR,
+    ExtendedPrecision,
+    with_value_of,
+)
 from botorch_nested.numerics.linalg import (
     add_diagonal,
     identity_like,
@@ -34,6 +42,7 @@ class KrigingSolver:
         active: `P x t`, the basis functions that each process uses.
         noise: `P x n` noise variances, relative to the process variance.
         nugget: `P` starting values of the jitter, likewise relative.
+        variance: The `P x 1` process variances, in the units of `values`.
     """
 
     def __init__(
@@ -45,6 +54,7 @@ class KrigingSolver:
         active: Tensor,
         noise: Tensor,
         nugget: Tensor,
+        variance: Tensor,
     ) -> None:
         self.correlation, self.points = correlation, points
         n, t = basis.shape[-2:]
@@ -67,8 +77,8 @@ class KrigingSolver:
         self.signs = torch.cat(
             [-points.new_ones(n), points.new_ones(t), points.new_zeros(1)]
         )
-        self.polisher = Polisher(
-            correlation, points, self.from_kernel, self.from_basis, self.signs
+        self.precision = ExtendedPrecision(
+            correlation, points, self.from_kernel, self.from_basis, self.signs, variance
         )
 
     @property
@@ -79,10 +89,13 @@ class KrigingSolver:
     def moments(
         self, points: Tensor, basis: Tensor, fused: bool = False
     ) -> tuple[Tensor, Tensor]:
-        """Return `P x N` means and variances at `P x N x d` points.
+        """Return `P x N` means and variances.
 
-        `basis` is `P x N x t`. Points that need a gradient are taken to be those of a
-        line search, and get the extra digits of `Polisher`. `fused` saves their cost.
+        Args:
+            points: `P x N x d`, in lengthscales. If they need a gradient, they are
+                taken to be those of a line search, and get extended precision.
+            basis: `P x N x t`, the trend basis there.
+            fused: Whether to skip extended precision.
         """
         if points.requires_grad and not self.from_kernel.requires_grad:
             return FusedMoments.apply(points, basis, self, not fused)
@@ -101,19 +114,23 @@ class KrigingSolver:
         """Return the projection and the variances, for autograd to differentiate."""
         projection = self.project(self.correlation(points, self.points), basis)
         variance = self.read_variance(projection)
-        if fused or not (points.requires_grad and self.polisher.applies):
+        if fused or not (points.requires_grad and self.precision.applies):
             return projection, variance
-        better = self.polisher.moments(points, basis, projection, variance)
-        return with_digits(projection, better[0]), with_digits(variance, better[1])
+        better = self.precision.moments(points, basis, projection, variance)
+        return with_value_of(projection, better[0]), with_value_of(variance, better[1])
 
-    def slopes(self, points: Tensor, basis: Tensor, precise: bool) -> Slopes:
+    def gradients(
+        self, points: Tensor, basis: Tensor, precise: bool
+    ) -> MomentGradients:
         """Return the moments with their gradients, which can be differentiated once."""
-        return Slopes(*FusedSlopes.apply(points, basis, self, precise))
+        return MomentGradients(*FusedGradients.apply(points, basis, self, precise))
 
     def joint(self, points: Tensor, basis: Tensor) -> tuple[Tensor, Tensor]:
         """Return `P x E x q` means and `P x E x q x q` covariances.
 
-        `points` is `P x E x q x d`, and `basis` is `P x E x q x t`.
+        Args:
+            points: `P x E x q x d`, in lengthscales.
+            basis: `P x E x q x t`, the trend basis there.
         """
         k = self.correlation(points.flatten(1, 2), self.points)
         projection = self.project(k, basis.flatten(1, 2)).unflatten(
@@ -124,10 +141,10 @@ class KrigingSolver:
             projection[..., -1],
             self.correlation(points, points) + update,
         )
-        if not (points.requires_grad and self.polisher.applies):
+        if not (points.requires_grad and self.precision.applies):
             return mean, covariance
-        better = self.polisher.joint(points, basis, mean, covariance)
-        return with_digits(mean, better[0]), with_digits(covariance, better[1])
+        better = self.precision.joint(points, basis, mean, covariance)
+        return with_value_of(mean, better[0]), with_value_of(covariance, better[1])
 
     def weights(self, points: Tensor, basis: Tensor) -> Tensor:
         """Return the `P x N x n` weights of the observations in the means."""

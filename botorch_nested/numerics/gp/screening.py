@@ -21,7 +21,7 @@ from botorch_nested.numerics.warps import Warp
 LOG_SKEWS = (0.0, -2.0, 2.0, -5.0, 5.0)
 SQUARE_SKEWS = (-4.0, -2.4, -1.25, 1.25, 2.4, 4.0)
 # The log likelihood that a square must gain, since it has several chances to.
-SQUARE_CHARGE = 5.0
+SQUARE_PENALTY = 5.0
 LENGTHSCALES = (0.12, 0.4, 1.5)
 _NEAREST_PIVOT = 1e-9
 
@@ -31,8 +31,11 @@ def screen_output_warps(
 ) -> tuple[Tensor, Tensor]:
     """Return the `B x 1 x m` skews of the likeliest warps, and which are squares.
 
-    `precision` is that of the prior on a logarithm's skew. Outputs that
-    `data.warped_outputs` leaves out get the identity.
+    Args:
+        data: `B` data sets of m outputs. Those that `data.warped_outputs` leaves out
+            get the identity.
+        precision: That of the prior on a logarithm's skew.
+        squares: Whether to try squares as well as logarithms.
     """
     assert data.warped_outputs is not None
     B, _, m = data.values.shape
@@ -45,7 +48,7 @@ def screen_output_warps(
     warp = Warp.over(data.values, skews, is_square)
     loss = _losses(data, warp.apply(data.values))
     loss -= warp.log_jacobian(data.values).unsqueeze(-2)
-    loss += torch.where(is_square, SQUARE_CHARGE, 0.5 * precision * skews.square())
+    loss += torch.where(is_square, SQUARE_PENALTY, 0.5 * precision * skews.square())
     choice = loss.nan_to_num(math.inf).argmin(0) * data.warped_outputs[:, None]
     return skews.gather(0, choice[None])[0], choice >= len(LOG_SKEWS)
 

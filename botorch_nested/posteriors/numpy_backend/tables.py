@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from itertools import islice
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -20,17 +21,17 @@ from botorch_nested.posteriors.shared import SharedPredictor
 _LEAST_EXPONENT = -55
 # With more inputs or outputs, arithmetic outweighs PyTorch's overhead.
 _MOST_COLUMNS = 256
-_copies: WeakKeyDictionary[object, HostKriging | None] = WeakKeyDictionary()
+_copies: WeakKeyDictionary[object, NumpyKriging | None] = WeakKeyDictionary()
 
 
-def on_host(predictor: KrigingPredictor | SharedPredictor) -> HostKriging | None:
+def as_numpy(predictor: KrigingPredictor | SharedPredictor) -> NumpyKriging | None:
     """Return a predictor's NumPy form, if it is one smooth model on the CPU."""
     if predictor not in _copies:
         core = _core(predictor)
-        is_smooth = core.has_slopes and not core.solver.correlation.exact
+        is_smooth = core.has_gradients and not core.solver.correlation.exact
         is_small = max(predictor.m, core.centre.shape[-1]) <= _MOST_COLUMNS
         fits = is_smooth and is_small and not core.batch and core.offset.is_cpu
-        _copies[predictor] = HostKriging(predictor) if fits else None
+        _copies[predictor] = NumpyKriging(predictor) if fits else None
     return _copies[predictor]
 
 
@@ -60,7 +61,7 @@ class Sharing(NamedTuple):
         return cls(process, members, to_mean.numpy(), offset, np.sqrt(ratio))
 
 
-class HostKriging:
+class NumpyKriging:
     """The tables of m processes with n runs, d inputs and t basis functions.
 
     Features are the n correlations and then the basis. Lengths are in lengthscales.
@@ -72,6 +73,7 @@ class HostKriging:
         size: How many features a point has, over all processes.
         input_warp: The `m x 1 x d` warps of the inputs, if any.
         output_warp: The `1 x outputs` warps of the outputs, if any.
+        threshold: The `m x 1` relative variances below which rounding would show.
         sharing: If there are more outputs than processes, how they share them.
     """
 
@@ -80,18 +82,19 @@ class HostKriging:
         self.input_warp = _in_numpy(predictor.process_warp)
         self.output_warp = _in_numpy(model.output_warp)
         self.sharing = Sharing.of(model) if isinstance(model, SharedPredictor) else None
-        solver, polisher = predictor.solver, predictor.solver.polisher
+        solver, precision = predictor.solver, predictor.solver.precision
         assert predictor.width is not None
-        self.polisher, self.signs = polisher, solver.signs.numpy()
+        self.precision, self.signs = precision, solver.signs.numpy()
         self.centre, self.offset = predictor.centre.numpy(), predictor.offset.numpy()
         self.lengthscale = predictor.lengthscale.numpy()
         self.variance = predictor.variance.numpy()
         rows: list[Any] = [members.numpy() for members in solver.correlation.members]
         self.families = dict(zip(solver.correlation.names, rows or [...], strict=True))
 
-        self.grid = polisher.grid.numpy()
-        self.exact_runs = polisher.runs.map(lambda part: part.numpy())
-        self.exact_matrix = Matrix(*(part.numpy() for part in polisher.from_features))
+        self.threshold = precision.threshold.numpy()
+        self.grid = precision.grid.numpy()
+        self.exact_runs = precision.runs.map(lambda part: part.numpy())
+        self.exact_matrix = Matrix(*(part.numpy() for part in precision.from_features))
         head, middle, rest = self.exact_matrix
         self.runs, self.matrix = self.exact_runs.rounded, head + (middle + rest)
         self.squared_norms = transposed(total(self.runs * self.runs))
@@ -104,20 +107,23 @@ class HostKriging:
         self.exact_stretch = extend(self.stretch, grid_for(stretch).numpy())
         self.factors = _factors(d)[:, : predictor.size]
         first, second = np.eye(1 + d)[:, self.factors].swapaxes(0, 1)
+        self.selectors = first[1:].T, second[1:].T
         # `(1 + d) x d x t`, the second derivatives of the basis in the terms.
-        self.bends = first[:, None] * second[1:] + second[:, None] * first[1:]
+        self.hessians = first[:, None] * second[1:] + second[:, None] * first[1:]
 
     def scaled(self, Z: np.ndarray) -> np.ndarray:
         """Map `N x d` points in the user's units to `m x N x d`."""
         warped = Z if self.input_warp is None else self.input_warp.apply(Z)
         return (warped - self.centre) / self.lengthscale
 
-    def correlations(self, squares: np.ndarray, order: int) -> np.ndarray:
+    def correlations(self, squares: np.ndarray, order: int) -> list[np.ndarray]:
         """Return the kernels of `m x N x n` squared distances, and their derivatives.
 
-        The result is `(1 + order) x m x N x n`.
+        The result has `1 + order` such arrays.
         """
-        result = np.empty((1 + order, *squares.shape))
+        if len(self.families) == 1:
+            return list(islice(_profile(next(iter(self.families)), squares), 1 + order))
+        result = list(np.empty((1 + order, *squares.shape)))
         for name, rows in self.families.items():
             for table, values in zip(
                 result, _profile(name, squares[rows]), strict=False
@@ -130,11 +136,17 @@ class HostKriging:
         terms = _after(1.0, points * self.stretch)
         return terms.take(self.factors[0], -1) * terms.take(self.factors[1], -1)
 
-    def basis_slopes(self, points: np.ndarray) -> np.ndarray:
-        """Return its `m x N x d x t` slopes."""
+    def basis_gradients(self, points: np.ndarray) -> np.ndarray:
+        """Return its `m x N x d x t` gradients."""
         terms = _after(1.0, points * self.stretch)
-        slopes = terms @ self.bends.reshape(terms.shape[-1], -1)
-        return slopes.reshape(*points.shape, -1) * self.stretch[..., None]
+        gradients = terms @ self.hessians.reshape(terms.shape[-1], -1)
+        return gradients.reshape(*points.shape, -1) * self.stretch[..., None]
+
+    def trend_gradients(self, points: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """Return the `m x N x d` gradients of its sums with `m x N x t` weights."""
+        terms = _after(1.0, points * self.stretch)
+        first, second = (weights * terms.take(factor, -1) for factor in self.factors)
+        return (second @ self.selectors[0] + first @ self.selectors[1]) * self.stretch
 
     def exact_basis(self, points: Extended) -> Extended:
         """Return it with more digits, since its part cancels that of the kernel."""

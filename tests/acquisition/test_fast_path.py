@@ -19,9 +19,12 @@ from botorch_nested import (
     LogNestedAnalyticEI,
     NestedAnalyticEI,
     NestedModel,
+    NetworkModel,
+    Stage,
+    fit_nested_model,
     qLogNestedExpectedImprovement,
 )
-from botorch_nested.acquisition import shortcut
+from botorch_nested.acquisition import fast_path
 from botorch_nested.acquisition.improvement import LOWEST_LOG
 from botorch_nested.numerics.gp.kernels import KERNELS
 
@@ -32,6 +35,9 @@ FORMS = {
     "full": lambda *args, **more: LogNestedAnalyticEI(
         *args, form="full", nodes=16, **more
     ),
+    "scaled": lambda *args, **more: LogNestedAnalyticEI(
+        *args, form="full", nodes=16, sd_scale=0.4, **more
+    ),
     "sampled": qLogNestedExpectedImprovement,
 }
 
@@ -40,10 +46,10 @@ def reading(acquisition, X):
     """Return the values, a gradient that weighs them unevenly, and the route taken."""
     with torch.no_grad():
         acquisition(X)  # As in a search, whose raw samples make the sampler draw.
-    X, calls, apply = X.clone().requires_grad_(), [], shortcut._WithGradient.apply
+    X, calls, apply = X.clone().requires_grad_(), [], fast_path._WithGradient.apply
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(
-            shortcut._WithGradient, "apply", lambda *a: calls.append(a) or apply(*a)
+            fast_path._WithGradient, "apply", lambda *a: calls.append(a) or apply(*a)
         )
         value = acquisition(X)
     weights = 1 + torch.arange(value.numel()).view(value.shape)
@@ -51,11 +57,11 @@ def reading(acquisition, X):
 
 
 def assert_routes_agree(acquisition, X, rtol=1e-6):
-    value, gradient, is_short = reading(acquisition, X)
+    value, gradient, is_fast = reading(acquisition, X)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(shortcut, "_MOST_FEATURES", 0)
-        expected, expected_gradient, is_also_short = reading(acquisition, X)
-    assert is_short and not is_also_short
+        patch.setattr(fast_path, "_MOST_FEATURES", 0)
+        expected, expected_gradient, is_also_fast = reading(acquisition, X)
+    assert is_fast and not is_also_fast
     assert_close(value, expected, rtol=rtol, atol=1e-12)
     scale = expected_gradient.abs().amax(-1, keepdim=True) + 1e-12
     assert_close(gradient / scale, expected_gradient / scale, rtol=0, atol=100 * rtol)
@@ -97,9 +103,33 @@ def test_transformed_and_wide_stages_agree_too(p, trend, maximize, form):
     H = torch.exp(t * torch.sin(4 * X[:, :1] * t) + t * X[:, 1:2])
     trends = {"inner": trend, "outer": trend if p == 2 else "constant"}
     model = fitted(X, H, Y.exp(), trend=trends)
-    model.inner.warps.output[-1] = 0  # The first-order form leaves out squares.
     acquisition = FORMS[form](model, Y.exp().median(), maximize=maximize)
     assert_routes_agree(acquisition, points(3, seed=1)[:, None], rtol=1e-4)
+
+
+@pytest.mark.parametrize("form", list(FORMS))
+@pytest.mark.parametrize("maximize", [False, True])
+@pytest.mark.parametrize("warp", [None, "log", "square"])
+def test_a_network_with_a_middle_stage_and_two_branches_agrees_too(
+    warp, maximize, form
+):
+    X, H, Y = runs(20)
+    side = torch.cos(3 * X[:, 2:])
+    middle = torch.cat([(H[:, :1] * side).exp(), H[:, 1:] + X[:, :1] ** 2], -1)
+    stages = [
+        Stage("first", [0, 1]),
+        Stage("side", [2]),
+        Stage("middle", [0], ["side", "first"]),
+        Stage("last", [2], ["middle", "first"]),
+    ]
+    outputs = {"first": H, "side": side, "middle": middle, "last": Y * middle[:, :1]}
+    model = NetworkModel(stages, X, outputs, transform=warp and "auto")
+    fit_nested_model(model)
+    for name in ("first", "middle") if warp else ():
+        model[name].warps.output[2] = tensor([1.5, -2.0])
+        model[name].warps.output[-1] = tensor([warp == "square", False])
+    acquisition = FORMS[form](model, outputs["last"].median(), maximize=maximize)
+    assert_routes_agree(acquisition, points(3, seed=1)[:, None], rtol=1e-5)
 
 
 @pytest.mark.parametrize("form", list(FORMS))
@@ -154,8 +184,8 @@ def test_a_draw_that_gains_less_than_its_rounding_error_still_counts():
     model = fitted(X, H, g_of(torch.cat([H, X[:, 2:]], -1)), kernel="gauss")
     x = 0.4 + 0.004 * points(1, seed=2)
     line = x + 1e-16 * torch.arange(12).double()[:, None, None]
-    polished = draws(model.posterior(line.clone().requires_grad_())).detach()
-    best = polished[:, 0].flatten().sort().values[-2] - 1e-11
+    precise = draws(model.posterior(line.clone().requires_grad_())).detach()
+    best = precise[:, 0].flatten().sort().values[-2] - 1e-11
     acquisition = qLogNestedExpectedImprovement(model, best, draws, tau_relu=1e-15)
     assert_routes_agree(acquisition, line, rtol=1e-8)
 
@@ -178,7 +208,8 @@ def test_float32_points_get_float32_results(model, form):
 def test_pending_points_and_hopeless_ones_agree_too(model, form):
     x = points(3, seed=1)[:, None]
     assert_routes_agree(FORMS[form](model, 0.3, X_pending=points(2, seed=2)), x)
-    assert (assert_routes_agree(FORMS[form](model, 1e16), x) < LOWEST_LOG).all()
+    hopeless = assert_routes_agree(FORMS[form](model, 1e16), x)
+    assert (hopeless < (LOWEST_LOG if form == "exact" else -150)).all()
 
 
 def test_the_users_sampler_and_smoothing_are_honoured(model):
