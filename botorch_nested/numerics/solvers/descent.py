@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-import itertools
 import warnings
 from collections.abc import Callable
 from contextlib import suppress
+from itertools import compress, count
 
 import numpy as np
 from scipy import optimize
@@ -15,9 +15,12 @@ from botorch_nested.numerics.solvers.bundle import follow_kinks
 # Maps `n x d` points to `n x (1 + c)`: the loss, then quantities to keep at or below 0.
 Measure = Callable[[np.ndarray], np.ndarray]
 
-_STEP = 1e-7
+# A model's rounding would swamp short differences, but only those resolve a kink.
+_STEP, _STEP_AT_KINKS = 1e-4, 1e-7
 _UNDEFINED = 1e6
 _PENALTY = 10.0
+_ACTIVE, _STATIONARY = 1e-5, 1e-3
+_SLACK_PENALTY = 100.0
 
 
 class _OutOfCalls(Exception):
@@ -41,38 +44,46 @@ def descend(
     """Return the best point seen in a `2 x d` box, and its measures.
 
     Sequential quadratic programming goes first, since it is quick in smooth valleys and
-    exact on limits. It stalls at kinks, so a bundle method goes on from its result.
+    exact on constraints. It stalls at kinks, so a bundle method goes on from there.
     `tolerance` is a share of what the measures vary by over the box.
     """
     path = _Path(measure, start, box)
     if np.isnan(path.best_measures).any() or not path.moving.any():
         return path.best_point, path.best_measures
     path.set_scale()
-    limits = {
-        "type": "ineq",
-        # A hair inside, since SLSQP approaches a limit from outside.
-        "fun": lambda t: -path.values(t)[1:] - 1e-9 - tolerance,
-        "jac": lambda t: -path.slopes(t)[1:],
-    }
-    calls = itertools.count()
+    calls, d = count(), len(path.position)
+    # A hair inside, since SLSQP approaches a constraint from outside.
+    inset = 1e-9 + tolerance
 
-    def loss(position: np.ndarray) -> float:
+    def loss(z: np.ndarray) -> float:
         if next(calls) > iterations:
             raise _OutOfCalls
-        return path.values(position)[0]
+        return path.values(z[:d])[0] + _SLACK_PENALTY * z[d]
 
+    # The last unknown is a slack for all constraints, so that they can always be met.
+    # Those that no linear change within the box would reach are left out.
+    (rows,) = np.nonzero(path.values(path.position)[1:] > -np.sqrt(d))
+    constraints = {
+        "type": "ineq",
+        "fun": lambda z: z[d] - path.values(z[:d])[1 + rows] - inset,
+        "jac": lambda z: np.pad(
+            -path.slopes(z[:d])[1 + rows], [(0, 0), (0, 1)], constant_values=1
+        ),
+    }
+    slack = (path.values(path.position)[1:] + inset).max(initial=0)
     with warnings.catch_warnings(), suppress(_OutOfCalls):
         warnings.filterwarnings("ignore", "Values in x were outside bounds")
         optimize.minimize(
             loss,
-            path.best_position,
-            jac=lambda t: path.slopes(t)[0],
+            np.append(path.position, slack),
+            jac=lambda z: np.append(path.slopes(z[:d])[0], _SLACK_PENALTY),
             method="SLSQP",
-            bounds=[(0, 1)] * len(path.best_position),
-            constraints=[limits] if len(path.scale) > 1 else [],
+            bounds=[(0, 1)] * d + [(0, None if len(rows) else 0)],
+            constraints=[constraints] if len(rows) else [],
             options={"maxiter": iterations, "ftol": tolerance},
         )
-    follow_kinks(path.tangent, path.best_position, iterations, tolerance)
+    if not path.is_stationary():
+        follow_kinks(path.tangent, path.best_position, iterations, max(tolerance, 1e-9))
     return path.best_point, path.best_measures
 
 
@@ -123,7 +134,10 @@ class _Path:
         axes = np.eye(len(self.position)) / 2
         probes = self._at((self.position + np.vstack([axes, -axes])).clip(0, 1))
         changes = np.ma.masked_equal(np.nan_to_num(np.abs(probes - self.measures)), 0)
-        self.scale = 4 * np.ma.filled(np.ma.median(changes, 0), 1.0)
+        # The smaller side of each axis, since a function may blow up on the other.
+        by_axis = changes.reshape(2, len(axes), -1).min(0).filled(0)
+        size = np.linalg.norm(by_axis, axis=0)
+        self.scale = np.where(size > 0, 2 * size, 1.0)
         self.origin[0] = self.measures[0]
 
     def values(self, position: np.ndarray) -> np.ndarray:
@@ -142,10 +156,27 @@ class _Path:
             self.jacobian = np.nan_to_num(rise / self.scale).T / step
         return np.ascontiguousarray(self.jacobian)
 
+    def is_stationary(self) -> bool:
+        """Whether the best point meets the Karush-Kuhn-Tucker conditions.
+
+        On a kink it does not, since the gradient of one side is no descent's.
+        """
+        position = self.best_position
+        values, (gradient, *normals) = self.values(position), self.slopes(position)
+        axes, is_active = np.eye(len(position)), values[1:] > -_ACTIVE
+        active = [
+            *compress(normals, is_active),
+            *axes[position > 1 - _ACTIVE],
+            *-axes[position < _ACTIVE],
+            0 * gradient,
+        ]
+        residual = optimize.nnls(np.transpose(active), -gradient)[1]
+        return bool((values[1:] <= 0).all() and residual < _STATIONARY)
+
     def tangent(self, position: np.ndarray) -> tuple[float, float, np.ndarray]:
         """Return the loss with an exact penalty, and a tangent plane of that."""
         # Differences across a kink mix its two slopes, so they are taken beside it.
-        inward = np.where(position < 0.5, _STEP, -_STEP)
+        inward = np.where(position < 0.5, _STEP_AT_KINKS, -_STEP_AT_KINKS)
         offset = 30 * inward * self.rng.random(len(position))
         beside = position + offset
         measures = self._at(np.vstack([position, beside, beside + np.diag(inward)]))
@@ -157,7 +188,7 @@ class _Path:
 
     def _note(self, position: np.ndarray, measures: np.ndarray) -> None:
         pair = np.stack([self.best_measures, measures])
-        if self.tracks_best and best_first(pair)[0] == 1:
+        if self.tracks_best and best_first(pair / self.scale)[0] == 1:
             self.best_position, self.best_measures = position, measures
 
     def _at(self, positions: np.ndarray) -> np.ndarray:
