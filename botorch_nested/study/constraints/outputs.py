@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import operator
 from collections.abc import Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass, replace
+from dataclasses import KW_ONLY, InitVar, dataclass, replace
 from difflib import get_close_matches
 from typing import Any, NamedTuple
 
@@ -15,6 +15,7 @@ from botorch_nested.study.names import Layout
 ANY_STAGE = ""
 # Names are this alike if they differ by one letter in five, or by two that are swapped.
 _ALIKE = 0.8
+EQUALITY_TOLERANCE = 1e-4
 
 
 @dataclass(frozen=True)
@@ -30,10 +31,13 @@ class Constraint:
             its elements.
         low: The lower bound, if any.
         high: The upper bound, if any.
+        equals: A value to meet, in place of bounds. It sets `low` and `high`.
+        tolerance: How closely; by default to 1e-4 of that value, or to 1e-4 if it is 0.
 
     Example:
         >>> Constraint("inner", "mass", high=3.1)
         >>> Constraint("inner", 2, low=-0.1, high=0.1)
+        >>> Constraint("inner", "lift", equals=0.9, tolerance=1e-4)
     """
 
     stage: str
@@ -41,8 +45,12 @@ class Constraint:
     _: KW_ONLY
     low: float | None = None
     high: float | None = None
+    equals: InitVar[float | None] = None
+    tolerance: InitVar[float | None] = None
 
-    def __post_init__(self) -> None:
+    def __post_init__(self, equals: float | None, tolerance: float | None) -> None:
+        if equals is not None or tolerance is not None:
+            self._set_band(equals, tolerance)
         is_named = isinstance(self.index, str)
         if not is_named:
             object.__setattr__(self, "index", operator.index(self.index))
@@ -57,6 +65,22 @@ class Constraint:
                 f"{self} constrains nothing or allows nothing. Give a name or an index "
                 "from 0, and low, high, or both with low below high."
             )
+
+    def _set_band(self, equals: float | None, tolerance: float | None) -> None:
+        if equals is None or not (self.low is None and self.high is None):
+            raise ValueError(
+                "A Constraint takes either low and high, or equals with its tolerance. "
+                "Give one of the two."
+            )
+        if tolerance is None:
+            tolerance = EQUALITY_TOLERANCE * (abs(equals) or 1)
+        if not (math.isfinite(equals) and 0 < tolerance < math.inf):
+            raise ValueError(
+                f"A Constraint has equals={equals} and tolerance={tolerance}. Give "
+                "finite numbers, with a positive tolerance: no run is exactly equal."
+            )
+        object.__setattr__(self, "low", equals - tolerance)
+        object.__setattr__(self, "high", equals + tolerance)
 
     @property
     def limits(self) -> tuple[float, float]:

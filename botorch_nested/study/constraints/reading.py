@@ -236,13 +236,14 @@ def _on_output(
     text: str, name: Name, affine: Affine | None, sense: str, stages: Sequence[str]
 ) -> Constraint:
     """Return an output constraint: "gap", "shape.gap", "gap[2]" or "shape[2]"."""
-    if affine is None or sense == "==" or not (weight := affine.weights.get(name)):
+    if affine is None or not (weight := affine.weights.get(name)):
         raise ValueError(
             f"The constraint {text} reads {name.text!r}, which is no variable. If it "
             f"is an output, compare it alone with numbers, as in '0 <= {name.text} <= "
-            "1': no run would meet an equality."
+            "1'."
         )
-    side = {"high" if weight > 0 else "low": -affine.constant / weight + 0.0}
+    key = "equals" if sense == "==" else "high" if weight > 0 else "low"
+    side = {key: -affine.constant / weight + 0.0}
     for stage in stages:
         if index := re.fullmatch(rf"{re.escape(stage)}\[(\d+)\]", name.text):
             return Constraint(stage, int(index[1]), **side)
