@@ -109,8 +109,15 @@ def _walked(
     logged = space.log & ~constraints.equalities.any(0)
     anchors = np.where(logged, np.log(np.where(logged, X, 1)), X)
 
+    # A log variable in an equality stays, since a walk would forget its low decades.
+    along = np.eye(space.dim)
+    if (stays := space.log & ~logged).any():
+        walks = ~(stays | space.unordered | space.fixed)
+        basis = constraints.directions(walks) / space.ranges[:, None]
+        along = basis @ np.linalg.pinv(basis) * space.ranges / space.ranges[:, None]
+
     def moved(moves: np.ndarray) -> np.ndarray:
-        moves = moves * ~(space.unordered | space.fixed)
+        moves = (moves * ~(space.unordered | space.fixed)) @ along
         trial = np.where(logged, X * np.exp(moves * logged), X + moves)
         is_kept = ((trial >= space.low) & (trial <= space.high)).all(-1)
         is_kept[is_kept] = constraints.allows(trial[is_kept])
