@@ -17,6 +17,7 @@ from botorch_nested.study.constraints.inputs import InputConstraints
 MARGIN = 1e-10
 _NEWTON_STEPS = 25
 _EPSILON = 1e-15
+_ROUNDING = 5e-14
 
 
 def nearest_allowed(
@@ -66,6 +67,10 @@ def project(
     # There may be no room for a margin, as when two inequalities make an equality.
     for margin in (MARGIN, 0.0):
         moved = _newton(constraints, X[rows], low[rows], high[rows], margin)
+        # An amount that is switched off is to be exactly 0, and not 1e-14.
+        for side in (low[rows], high[rows]):
+            rounding = _ROUNDING * constraints.space.unit_lengths(side)
+            moved = np.where(np.abs(moved - side) <= rounding, side, moved)
         allowed = constraints.allows(moved)
         found[rows[allowed]] = moved[allowed]
         if not len(rows := rows[~allowed]):
