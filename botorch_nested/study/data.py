@@ -10,6 +10,7 @@ import torch
 from scipy.spatial.distance import cdist
 
 from botorch_nested.checks import (
+    LARGEST_VALUE,
     MAX_RUNS,
     ConflictingRunsWarning,
     check_output_count,
@@ -28,6 +29,9 @@ from botorch_nested.study.tables import as_array
 
 # Closer than this, in the unit cube, two points count as the same run.
 SAME_POINT = 1e-7
+
+# From so many runs on, an output with at most two values is taken for pass/fail.
+_FEWEST_FOR_CLASSES = 4
 
 Rows = tuple[np.ndarray, np.ndarray]
 
@@ -95,15 +99,44 @@ class StudyData:
                 )
 
     @cached_property
+    def excess(self) -> np.ndarray:
+        """By how much the `n` runs pass each of the `c` sides of the constraints.
+
+        It is NaN where a run has no value. A failed run may have some.
+        """
+        self.check_constraints()
+        sides = self.settings.output_bounds
+        table = np.full((len(self.runs), len(sides)), np.nan)
+        reported = {stage: self._reported(stage) for stage in {s.stage for s in sides}}
+        for column, side in enumerate(sides):
+            if side.column < reported[side.stage].shape[-1]:
+                table[:, column] = side.excess(reported[side.stage])
+        return table
+
+    @cached_property
+    def is_explained(self) -> np.ndarray:
+        """The `n` mask of the failed runs that report a violated constraint."""
+        return self.having("failed") & (self.excess > 0).any(-1)
+
+    @cached_property
+    def modelled_bounds(self) -> np.ndarray:
+        """The `c` bounds for a model: midway between the classes of a pass/fail output.
+
+        An output that has passed with one value in every run bounds nothing yet.
+        """
+        bounds = np.array([side.bound for side in self.settings.output_bounds])
+        if len(excess := self.excess[self.done]) < _FEWEST_FOR_CLASSES:
+            return bounds
+        low, high = excess.min(0), excess.max(0)
+        is_class = ((excess == low) | (excess == high)).all(0) & (low <= 0)
+        shift = np.where(high > 0, (low + high) / 2, 1 + np.abs(bounds))
+        return bounds + shift * is_class
+
+    @cached_property
     def violation(self) -> np.ndarray:
         """The `n` output constraint violations, in the outputs' standard deviations."""
-        self.check_constraints()
-        total = np.zeros(len(self.runs))
-        for constraint in self.settings.output_constraints if self.done.any() else ():
-            table = self.outputs[constraint.stage]
-            values, (low, high) = table[:, constraint.index], constraint.limits
-            total += np.abs(values - values.clip(low, high)) / (np.nanstd(values) or 1)
-        return total
+        spreads = np.ma.masked_invalid(self.excess).std(0).filled(0)
+        return (self.excess.clip(min=0) / np.where(spreads > 0, spreads, 1)).sum(-1)
 
     @property
     def objectives(self) -> np.ndarray:
@@ -169,6 +202,13 @@ class StudyData:
     def is_noisy(self) -> bool:
         """Whether any stage was declared noisy, or was told with noise."""
         return any(map(self._has_noise, self.settings.stages))
+
+    def is_noisy_output(self, name: str) -> bool:
+        """Whether a stage, or one that feeds it, has noise."""
+        upstream = self.settings.upstream(name) if self.is_noisy else ()
+        return any(
+            self._has_noise(s) for s in self.settings.stages if s.name in upstream
+        )
 
     def stage_noise(self, stage: Stage) -> np.ndarray | None:
         """Return the `n x m` variances of `stage_rows`, or None if none was told.
@@ -280,6 +320,20 @@ class StudyData:
         candidates = self.open_candidates
         is_repeating = candidates is not None and not len(candidates) and self.is_noisy
         return self.settings.candidates if is_repeating else candidates
+
+    def _reported(self, stage: str) -> np.ndarray:
+        """Return a stage's outputs, with the finite ones of runs that it failed."""
+        partial = {
+            row: run.outputs[stage]
+            for row, run in enumerate(self.runs)
+            if stage in run.outputs and not (run.has(stage) or run.marked)
+        }
+        width = self.study.width(stage) or max(map(len, partial.values()), default=0)
+        table = np.full((len(self.runs), width), np.nan)
+        table[:] = self.outputs[stage][:, :width]
+        for row, values in partial.items():
+            table[row] = values if len(values) == width else np.nan
+        return np.where(np.abs(table) <= LARGEST_VALUE, table, np.nan)
 
     def _alone(self, stage: Stage) -> list[StageRun]:
         sentinels = self.sentinels.values.get(stage.name, np.empty(0))

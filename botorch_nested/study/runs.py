@@ -167,6 +167,12 @@ class Study:
                 stage is read by position from then on.
         """
         layout = self.layouts.get(stage)
+        # The names of runs that partly failed hold only until others differ.
+        is_provisional = self.width(stage) is None and np.isfinite(table.values).any()
+        labels = set(table.layout.labels) if table.layout else None
+        if layout and is_provisional and labels != set(layout.labels):
+            del self.layouts[stage]
+            layout = None
         if needs_names and table.layout is not None and table.layout.is_positional:
             raise OutputShapeError(
                 f"{name} has other labels in some runs than in others, but they are "
@@ -176,7 +182,8 @@ class Study:
             layout = replace(layout, is_positional=True)
         width = layout.width if layout else self.width(stage)
         values = aligned(name, table, layout, width)
-        if table.layout is not None and any(map(usable, values)):
+        is_informative = any(map(usable, values)) or (is_provisional and not layout)
+        if table.layout is not None and is_informative:
             if layout is None:
                 layout = table.layout
             elif table.layout.is_mapping and not layout.is_mapping:

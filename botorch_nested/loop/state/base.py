@@ -136,7 +136,7 @@ class OptimizerBase(StudyStore):
         failed = [run for run in study.runs if run.status == "failed"]
         failures = failed[self._earlier_failures :]
         enough = max(self._settings.n_init, _FEWEST_FAILURES)
-        if len(failures) >= enough and not data.done.any():
+        if len(failures) >= enough and not (data.done.any() or data.is_explained.any()):
             # Raised once, so that the study can go on after a fix to the simulator.
             self._earlier_failures = len(failed)
             raise AllRunsFailedError.of(failures)
