@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -16,6 +17,20 @@ from botorch_nested.numerics.warps import Warp
 from botorch_nested.posteriors.view import StageView
 
 _CHUNK_ELEMENTS = 2**22
+
+
+class Picks(NamedTuple):
+    """A readout of single outputs, whose cost grows only linearly with their number.
+
+    Attributes:
+        columns: The `o` positions among the outputs of all stages.
+        signs: Their `o` factors, 1 or -1.
+        reads_early: Whether any of them is of a stage before the last.
+    """
+
+    columns: Tensor
+    signs: Tensor
+    reads_early: bool
 
 
 class Propagator:
@@ -36,7 +51,7 @@ class Propagator:
         self._last_readout: tuple[Tensor, Tensor | None, Tensor] | None = None
 
     def warped(
-        self, readout: Tensor, offset: Tensor | float = 0.0
+        self, readout: Tensor | Picks, offset: Tensor | float = 0.0
     ) -> tuple[Propagator, Warp | None]:
         """Return the network with its last stage on the scale where it is Gaussian.
 
@@ -50,14 +65,20 @@ class Propagator:
             offset: What is added to the o quantities.
         """
         *early, view = self.views
-        early, last = [view.at_medians for view in early], readout[-view.outputs :]
-        is_last = last.any(0)
-        if view.warp is None or (is_last & ((readout != 0).sum(0) > 1)).any():
+        early, start = [view.at_medians for view in early], self.outputs - view.outputs
+        if isinstance(readout, Picks):
+            is_last = readout.columns >= start
+            rows, factor = (readout.columns - start).clamp_min(0), readout.signs
+        else:
+            last = readout[start:]
+            is_last, rows, factor = last.any(0), last.abs().argmax(0), last.sum(0)
+            if (is_last & ((readout != 0).sum(0) > 1)).any():
+                return Propagator(self.stages, [*early, view]), None
+        if view.warp is None:
             return Propagator(self.stages, [*early, view]), None
-        rows, factor = last.abs().argmax(0), last.sum(0).where(is_last, 1)
         warp = view.warp.map(lambda part: part.index_select(-1, rows))
         propagator = Propagator(self.stages, [*early, view.warped])
-        return propagator, warp.rescaled(factor, offset, is_last)
+        return propagator, warp.rescaled(factor.where(is_last, 1), offset, is_last)
 
     def sample(self, X: Tensor, normals: Tensor) -> Tensor:
         """Draw every stage's outputs jointly over the q points.
@@ -113,7 +134,7 @@ class Propagator:
         self,
         X: Tensor,
         nodes: Tensor,
-        readout: Tensor,
+        readout: Tensor | Picks,
         given: Mapping[str, Tensor] | None = None,
     ) -> GaussianMixture:
         """Return the `S x batch x q x o` Gaussians given each draw of `upstream`.
@@ -126,11 +147,20 @@ class Propagator:
                 where they are not.
         """
         draws = self.upstream(X, nodes, given)
-        early, last = self._split(readout)
+        early, last = (
+            (None, None) if isinstance(readout, Picks) else self._split(readout)
+        )
         mean, variance = self.views[-1].moments(self.stages[-1].gather(X, draws), last)
         if mean.dim() == X.dim():
             mean, variance = mean.unsqueeze(0), variance.unsqueeze(0)
-        if early is not None:
+        if isinstance(readout, Picks):
+            columns = readout.columns - (self.outputs - mean.shape[-1])
+            if readout.reads_early:
+                variance = pad(variance, (self.outputs - mean.shape[-1], 0))
+                mean = _side_by_side([*draws.values(), mean], mean.shape[:-1])
+                columns = readout.columns
+            mean, variance = readout.signs * mean[..., columns], variance[..., columns]
+        elif early is not None:
             mean = mean + _side_by_side(list(draws.values()), mean.shape[:-1]) @ early
         return GaussianMixture(mean, variance)
 

@@ -48,8 +48,7 @@ class Acquisition:
         step: The first of the steps.
         pending: The `R x k x d` pending points in their boxes.
         spread: The `R` standard deviations of the observed first loss.
-        readout: Weights on all outputs that give the signed objectives, and then the
-            `c` constrained quantities.
+        readout: The signed objectives, and then the `c` constrained quantities.
         bounds: The `c` upper bounds of those.
         thresholds: 0 for each objective and then `bounds`, on `propagator`'s scale.
         nodes: The `S x K` normals behind the draws of the upstream stages.
@@ -69,7 +68,8 @@ class Acquisition:
             self.model = believe(self.model, torch.cat([self.pending, failed], -2))
         self.propagator = self.model.propagator(fused=True)
         self.values_per_draw = self.propagator.outputs
-        self.readout, self.bounds = self._readout()
+        self.readout = surrogate.readout
+        self.bounds = step.data.modelled_bounds.tolist()
         self.spread = safe_sqrt(surrogate.observed_losses().var(-1))
         count = self.settings.objectives
         self.thresholds = self.spread.new_tensor([0] * count + self.bounds)
@@ -132,13 +132,3 @@ class Acquisition:
             # Each draw is a whole curve, and its first few normals say nearly all.
             return nodes // 2 if self.step.is_local else nodes
         return nodes if sum(upstream) <= nodes // 2 else 2 * nodes
-
-    def _readout(self) -> tuple[Tensor, list[float]]:
-        column, sides = self.surrogate.column, self.settings.output_bounds
-        last, signs = self.model.stages[-1].name, self.settings.signs.tolist()
-        picks = [(column(last, index), sign) for index, sign in enumerate(signs)]
-        picks += [(column(side.stage, side.column), side.sign) for side in sides]
-        readout = self.pending.new_zeros(sum(self.model.widths), len(picks))
-        for position, (row, weight) in enumerate(picks):
-            readout[row, position] = weight
-        return readout, [side.bound for side in sides]

@@ -5,6 +5,8 @@ from __future__ import annotations
 import warnings
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cached_property
+from itertools import accumulate
 
 import torch
 from botorch.models import GenericDeterministicModel
@@ -19,6 +21,7 @@ from botorch_nested.models.encoding import encoded
 from botorch_nested.models.kriging import KrigingModel
 from botorch_nested.models.network import NetworkModel, fit_nested_model
 from botorch_nested.numerics.gaussian import safe_sqrt
+from botorch_nested.posteriors.propagation import Picks
 from botorch_nested.strategy.step import Step, stack
 
 
@@ -76,10 +79,25 @@ class Surrogate:
         y = stack(self.steps, lambda t: t.data.objectives[t.data.done, 0])
         return self.steps[0].data.settings.sign * y
 
-    def column(self, stage: str, index: int) -> int:
-        """Return an output's position among the outputs of all stages."""
-        names = [s.name for s in self.model.stages]
-        return sum(self.model.widths[: names.index(stage)]) + index
+    @cached_property
+    def readout(self) -> Picks:
+        """The signed objectives, and then the `c` constrained quantities."""
+        settings = self.steps[0].data.settings
+        names = [stage.name for stage in self.model.stages]
+        starts = dict(zip(names, accumulate([0, *self.model.widths]), strict=False))
+        last, sides = starts[names[-1]], settings.output_bounds
+        columns = [*range(last, last + settings.objectives)]
+        columns += [starts[side.stage] + side.column for side in sides]
+        signs = settings.space.tensor([*settings.signs, *(side.sign for side in sides)])
+        return Picks(
+            torch.tensor(columns, device=signs.device), signs, min(columns) < last
+        )
+
+    def means(self, U: Tensor) -> Tensor:
+        """Return the `R x n x o` means of `readout` at `R x n x d` unit points."""
+        propagator = self.model.propagator()
+        nodes = propagator.nodes(self.steps[0].tuning.nodes, U)
+        return propagator.mixture(U, nodes, self.readout).mean
 
     def cross_validation_error(self) -> Tensor:
         """Return the `R` mean leave-one-out errors, in deviations of the objectives."""
