@@ -32,7 +32,7 @@ def front_charts(subject: Subject) -> list[Chart]:
     if goal.incumbent is None:
         return []
     Y, charts = subject.data.objectives, []
-    groups = front_groups(Y, subject.data.is_feasible, goal.best_rows, goal.incumbent)
+    groups = front_groups(Y, subject.goal.is_feasible, goal.best_rows, goal.incumbent)
     for pair, axes in front_axes(names, subject.settings.maximize):
         chart = Chart(f"{names[pair[1]]} against {names[pair[0]]}", *axes)
         x, y = Y[:, pair].T

@@ -90,16 +90,23 @@ class Goal(ABC):
         if len(data.runs) < self.settings.n_init or len(losses) < 2:
             return False
         is_constant = np.ptp(losses, 0) <= 1e-14 * np.abs(losses).max(0)
-        is_flat = is_constant.all() and len(self.feasible)
+        is_flat = is_constant.all() and data.is_feasible.any()
+        # No model can tell where a constraint is met whose output has never changed.
+        excess = data.excess[data.done]
+        is_flat |= ((excess > 0) & (excess == excess[0])).all(0).any()
         mostly_pending = data.having("pending").sum() > 3 * len(losses)
         is_exhausted = candidates is not None and not len(candidates)
         return not (is_flat or mostly_pending or is_exhausted) and data.trends_fit()
 
     @cached_property
-    def model(self) -> NetworkModel:
+    def surrogate(self) -> Surrogate:
         """A batch of one model of all runs, on the unit cube."""
         self.data.require_success()
-        return Surrogate([self.step(Tuning())]).model
+        return Surrogate([Goal.step(self, Tuning())])
+
+    @property
+    def model(self) -> NetworkModel:
+        return self.surrogate.model
 
     @cached_property
     def losses(self) -> np.ndarray:
@@ -114,21 +121,35 @@ class Goal(ABC):
         return rows[np.lexsort((self.losses[rows, 0], data.violation[rows]))]
 
     @cached_property
+    @torch.no_grad()
+    def is_feasible(self) -> np.ndarray:
+        """The `n` mask of the feasible runs; of noisy outputs, by the model's mean."""
+        data, sides = self.data, self.settings.output_bounds
+        is_noisy = [data.is_noisy_output(side.stage) for side in sides]
+        if not (self.is_model_judged and any(is_noisy)):
+            return data.is_feasible
+        rows, is_met = self.ranking, np.zeros(len(data.runs), bool)
+        means = self.surrogate.means(self.settings.space.tensor([data.U[rows]]))
+        excess = means[0, :, -len(sides) :].cpu().numpy() - data.modelled_bounds
+        is_met[rows] = (np.where(is_noisy, excess, data.excess[rows]) <= 0).all(-1)
+        return is_met
+
+    @cached_property
     def feasible(self) -> np.ndarray:
-        """The part of `ranking` that meets every constraint."""
-        return self.ranking[self.data.violation[self.ranking] == 0]
+        """The part of `ranking` that `is_feasible`."""
+        return self.ranking[self.is_feasible[self.ranking]]
 
     @cached_property
     def is_model_judged(self) -> bool:
         """Whether the model picks the incumbent, since a run may have been lucky."""
-        return self.data.is_noisy and len(self.feasible) > 1 and self.data.trends_fit()
+        return self.data.is_noisy and len(self.ranking) > 1 and self.data.trends_fit()
 
     @cached_property
     @torch.no_grad()
     def judged_objectives(self) -> np.ndarray:
         """The `n x objectives` values that count: with noise, the model's means."""
         values, rows = self.data.objectives.copy(), self.feasible
-        if self.is_model_judged:
+        if self.is_model_judged and len(rows):
             U = self.settings.space.tensor(self.data.U[rows])
             posterior = self.model.posterior(U, list(range(values.shape[-1])))
             # Each node is a call of a cheap stage for every run.
@@ -142,7 +163,7 @@ class Goal(ABC):
     def judged_losses(self) -> np.ndarray:
         """The `n x k` losses of `judged_objectives`, with NaN unless feasible."""
         losses = self.loss_of(self.judged_objectives)
-        return np.where(self.data.is_feasible[:, None], losses, np.nan)
+        return np.where(self.is_feasible[:, None], losses, np.nan)
 
     @cached_property
     def judged_ranking(self) -> np.ndarray:
@@ -195,7 +216,7 @@ class Goal(ABC):
     def has_reached(self, target: list[float]) -> bool:
         """Whether one feasible run is as good as the target in every objective."""
         bound = self.loss_of(np.array(target))
-        is_met = self.data.is_feasible & (self.losses <= bound).all(-1)
+        is_met = self.is_feasible & (self.losses <= bound).all(-1)
         if is_met.any() and self.data.is_noisy:
             # A run may only have been lucky, so the model has to agree.
             is_met &= (self.judged_losses <= bound).all(-1)
@@ -216,7 +237,7 @@ class Goal(ABC):
 
     def _at_best_so_far(self, objectives: np.ndarray, rows: np.ndarray) -> np.ndarray:
         """Return, for each loss, its objective at the best of the rows up to each."""
-        values = np.where(self.data.is_feasible[:, None], objectives, np.nan)[rows]
+        values = np.where(self.is_feasible[:, None], objectives, np.nan)[rows]
         losses = self.loss_of(values)
         is_record = losses == np.fmin.accumulate(losses)
         latest = np.maximum.accumulate(is_record * np.arange(len(rows))[:, None])
