@@ -6,6 +6,7 @@ fail, so it soon outweighs any factor.
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -14,6 +15,7 @@ import torch
 from torch import Tensor
 
 from botorch_nested.acquisition.improvement import bounded_log
+from botorch_nested.checks import ConflictingRunsWarning
 from botorch_nested.graph import Stage
 from botorch_nested.models.encoding import EncodedStage
 from botorch_nested.models.kriging import KrigingModel
@@ -35,7 +37,9 @@ class FailureBarrier:
         self.safe_level, self.width = step.tuning.safe_level, np.ptp(step.box, 0).max()
         self.predictor, self.edge = None, None
         self.reader = _reader(step.data)
-        if not step.data.having("failed").any():
+        is_reported = step.data.is_explained.any()
+        self.reported = ReportedConstraints(step.data) if is_reported else None
+        if not _unexplained(step.data).any():
             return
         if step.is_local:
             self.edge = _local_edge(step)
@@ -47,11 +51,15 @@ class FailureBarrier:
 
     @property
     def exists(self) -> bool:
-        return self.edge is not None or self.predictor is not None
+        parts = self.edge, self.predictor, self.reported
+        return any(part is not None for part in parts)
 
     def room(self, U: Tensor) -> Tensor:
         """Map `N x R x d` unit points to `N x R` values, positive where safe."""
-        U = self.reader.gather(U, {})
+        room = self._room_by_status(self.reader.gather(U, {}))
+        return room if self.reported is None else room.minimum(self.reported.room(U))
+
+    def _room_by_status(self, U: Tensor) -> Tensor:
         if self.edge is not None:
             return (self.edge.offset - U @ U.new_tensor(self.edge.normal)) / self.width
         if self.predictor is None:
@@ -69,6 +77,31 @@ class FailureBarrier:
         return torch.where(room > 0, bounded_log(score) + barrier, 1e16 * (room - 1))
 
 
+class ReportedConstraints:
+    """A model of the output constraints that failed runs have reported as broken.
+
+    Many simulators check a margin first, and give nothing else if it is not met.
+    """
+
+    def __init__(self, data: StudyData) -> None:
+        columns = (data.excess[data.is_explained] > 0).any(0)
+        excess, tensor = data.excess[:, columns], data.settings.space.tensor
+        rows = np.isfinite(excess).any(-1)
+        # Where a run stopped before it reached a check, the others' mean stands in.
+        excess = np.where(np.isnan(excess), np.nanmean(excess, 0), excess)[rows]
+        self.reader = _reader(data)
+        U = self.reader.gather(tensor(data.U[rows]), {})
+        trend = "linear" if len(U) > U.shape[-1] + 1 else "constant"
+        scaled = tensor(excess / np.abs(excess).max(0))
+        with warnings.catch_warnings(action="ignore", category=ConflictingRunsWarning):
+            self.predictor = KrigingModel(U, scaled, trend=trend).fit().predictor
+
+    def room(self, U: Tensor) -> Tensor:
+        """Map `N x R x d` unit points to `N x R` values, positive where all are met."""
+        Z = self.reader.gather(U, {}).unsqueeze(-2)
+        return -self.predictor.moments(Z, fused=True)[0][..., 0, :].amax(-1)
+
+
 class _Plane(NamedTuple):
     """Unit points u are safe while u . normal stays below the offset."""
 
@@ -79,7 +112,7 @@ class _Plane(NamedTuple):
 def _local_edge(step: Step) -> _Plane | None:
     """Return the widest plane between the nearest successes and failures, if any."""
     data, reader = step.data, _reader(step.data)
-    failed, columns = data.having("failed"), _suspect_columns(data)
+    failed, columns = _unexplained(data), _suspect_columns(data)
     U, centre = (
         reader.gather(torch.from_numpy(points), {}).numpy()
         for points in (data.U, step.anchors[0])
@@ -99,6 +132,10 @@ def _local_edge(step: Step) -> _Plane | None:
             return _Plane(normal, normal @ centre - weights[-1] * unit / size)
         near = near[: 3 * len(near) // 4]
     return None
+
+
+def _unexplained(data: StudyData) -> np.ndarray:
+    return data.having("failed") & ~data.is_explained
 
 
 def _reader(data: StudyData) -> Stage:
@@ -125,5 +162,5 @@ def _suspect_columns(data: StudyData) -> np.ndarray:
 
 def _with_status(step: Step) -> np.ndarray:
     data = step.data
-    ended = data.done | data.having("failed")
+    ended = data.done | _unexplained(data)
     return np.column_stack([data.U, 2.0 * data.done - 1])[ended]

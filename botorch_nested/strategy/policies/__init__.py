@@ -3,6 +3,10 @@
 from botorch_nested.strategy.policies.categories import search_other_categories
 from botorch_nested.strategy.policies.global_search import search_globally
 from botorch_nested.strategy.policies.initial_design import next_design_point
+from botorch_nested.strategy.policies.restoration import (
+    meet_reported_constraints,
+    step_out,
+)
 from botorch_nested.strategy.policies.space_filling import fill_largest_gap
 from botorch_nested.strategy.policies.trust_region import search_trust_region
 from botorch_nested.strategy.proposal import Policy
@@ -10,6 +14,8 @@ from botorch_nested.strategy.proposal import Policy
 # In the order in which they are asked. The last one always has an answer.
 POLICIES: list[Policy] = [
     next_design_point,
+    meet_reported_constraints,
+    step_out,
     search_trust_region,
     search_other_categories,
     search_globally,

@@ -12,6 +12,8 @@ from botorch_nested.strategy.tuning import Tuning
 from botorch_nested.study.constraints.sampling import even_sample, every_point
 from botorch_nested.study.data import SAME_POINT, StudyData
 
+_CAUTIOUS_SAMPLES = 8
+
 
 class SearchExhaustedError(RuntimeError):
     """Every candidate, or every allowed point of a discrete space, has been run."""
@@ -25,7 +27,13 @@ def fill_largest_gap(goal: Goal, tuning: Tuning) -> Proposal:
     elif not len(X):
         raise SearchExhaustedError("Every candidate has been run. Add more to go on.")
     U, fixed = space.to_unit(X), ~settings.free_columns
-    row = farthest(space.features(U, fixed), space.features(data.U, fixed))
+    places, runs = space.features(U, fixed), space.features(data.U, fixed)
+    rows, failed = np.arange(len(U)), data.having("failed")
+    if failed.any() and data.done.any():
+        # The largest gaps are in corners, where runs fail most.
+        is_safe = ~failed[cdist(places, runs).argmin(-1)] & data.is_new(U)
+        rows = rows[is_safe][:_CAUTIOUS_SAMPLES] if is_safe.any() else rows
+    row = rows[farthest(places[rows], runs)]
     if data.is_new(U[row, None])[0]:
         return Proposal(X[row], "fill")
     if not data.is_noisy:
