@@ -43,7 +43,7 @@ def best_free_inputs(goal: Goal, tuning: Tuning, row: int) -> np.ndarray:
         measure, domain, tuning.descent_iterations, tuning.rough_tolerance
     )
     best = maximize(rough, domain, [(samples, tuning.free_starts)], held=~free)[:1]
-    fine = replace(rough, tolerance=tuning.free_tolerance)
+    fine = replace(rough, tolerance=tuning.fine_tolerance)
     polished = refine(fine, domain, best, ~free | space.discrete)
     best = fine.best_first(np.vstack([best, polished]))[:1]
     x = np.where(free, space.from_unit(best), data.X[row])

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 
 from botorch_nested.graph import Stage
@@ -53,6 +54,7 @@ class Step:
         deviation_scale: The factor on every standard deviation. Below 1, the step is to
             gain at once more than to learn.
         margin: The improvement that does not count, in deviations of the objective.
+        penalty: What the merit function adds to the loss of the first of `ranking`.
         is_local: Whether it is within a trust region.
         trusts_mean: Whether known stages are first searched at the prediction alone.
         may_be_noisy: Whether the nearest runs disagree, as if by a solver's noise.
@@ -73,6 +75,7 @@ class Step:
     anchor_rows: np.ndarray | None = None
     deviation_scale: float = 1.0
     margin: float = 0.0
+    penalty: float = 0.0
     is_local: bool = False
     trusts_mean: bool = False
     may_be_noisy: bool = False
@@ -120,6 +123,7 @@ class Step:
             settings.costs
             or settings.space.levels
             or settings.input_constraints
+            or settings.output_constraints
             or settings.candidates is not None
             or settings.acquisition == "paper"
             or data.is_noisy
@@ -136,7 +140,7 @@ class Step:
         return repr((options, counts, sizes, trends, settings.space.device))
 
 
-def stack(steps: Sequence[Step], read: Callable[[Step], np.ndarray]) -> Tensor:
+def stack(steps: Sequence[Step], read: Callable[[Step], ArrayLike]) -> Tensor:
     """Stack one array of each step on the study's device."""
     return steps[0].data.settings.space.tensor([read(step) for step in steps])
 

@@ -44,6 +44,14 @@ class Tuning:
     # Free inputs get a wider box, since they have to follow the others.
     free_reach: float = 5.0
 
+    # The merit function weighs a violation by this many times its Lagrange multiplier,
+    # plus a floor; and by `escalation` more for each d + 1 runs that stay infeasible.
+    penalty_factor: float = 2.0
+    penalty_floor: float = 0.5
+    escalation: float = 3.0
+    # A local step keeps this many of the model's deviations inside each constraint.
+    constraint_margin: float = 1.0
+
     # A search is over below this radius, or once `stall_window` (d + 1) steps gained
     # under `stall_share` of its lead on the design; or d + 1 steps changed as little.
     smallest_radius: float = 1e-6
@@ -109,7 +117,8 @@ class Tuning:
     free_starts: int = 3
     # They are compared roughly, and only the best is refined in full.
     rough_tolerance: float = 1e-3
-    free_tolerance: float = 1e-9
+    # That, and any descent under output constraints, goes to this tolerance.
+    fine_tolerance: float = 1e-9
 
     # With several objectives, one step in so many weighs the whole uncertainty. The
     # others trust the mean, as local steps do.

@@ -55,25 +55,20 @@ class ExpectedImprovement(Acquisition):
 
     def _best_loss(self) -> Tensor | None:
         steps, first = self.surrogate.steps, self.step
-        if not first.data.is_feasible.any():
+        if not (first.data.is_feasible.any() or first.is_local):
             return None if self.bounds else self.surrogate.observed_losses().amax(-1)
         if first.data.is_noisy or first.may_be_noisy:
             # The best run may only have been lucky.
-            means = self._predict(stack(steps, _contenders))[..., 0]
+            means = self.surrogate.means(stack(steps, _contenders))[..., 0]
             best = means.nan_to_num(math.inf).amin(-1)
         else:
             y = stack(steps, lambda step: step.data.objectives[step.ranking[0], 0])
-            best = self.settings.sign * y
+            best = self.settings.sign * y + stack(steps, lambda step: step.penalty)
         if self.pending.numel():
-            predicted = self._predict(self.pending)
+            predicted = self.surrogate.means(self.pending)
             allowed = (predicted[..., 1:] <= predicted.new_tensor(self.bounds)).all(-1)
             best = best.minimum(predicted[..., 0].where(allowed, math.inf).amin(-1))
         return best
-
-    def _predict(self, U: Tensor) -> Tensor:
-        propagator = self.surrogate.model.propagator()
-        nodes = propagator.nodes(self.tuning.nodes, U)
-        return propagator.mixture(U, nodes, self.readout).mean
 
 
 class PublishedAcquisition(ExpectedImprovement):

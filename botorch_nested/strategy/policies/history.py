@@ -18,6 +18,7 @@ from botorch_nested.strategy.policies.distances import (
     kth_smallest,
     separations,
 )
+from botorch_nested.strategy.policies.merit import merits
 from botorch_nested.strategy.tuning import Tuning
 
 # A step to the very edge of the box is inside it, even if it was told rounded.
@@ -42,7 +43,7 @@ def history_of(goal: Goal, tuning: Tuning) -> History | None:
     """Return the history of the local searches, if the study is to have any now."""
     settings = goal.settings
     is_wanted = settings.acquisition == "auto" and tuning.local_steps and goal.is_scalar
-    is_possible = settings.candidates is None and len(goal.feasible) and goal.can_guide
+    is_possible = settings.candidates is None and len(goal.ranking) and goal.can_guide
     return History(goal, tuning) if is_wanted and is_possible else None
 
 
@@ -68,9 +69,10 @@ class History:
         # By how much each step's loss differed from the centre's.
         self.changes: list[float] = []
         self.d = data.settings.dimension
-        self.loss = goal.losses[:, 0]
+        self.loss = merits(goal, tuning)
         self.rank = np.full(len(data.runs), np.inf)
-        self.rank[goal.ranking] = range(len(goal.ranking))
+        order = self.loss[goal.ranking].argsort(kind="stable")
+        self.rank[goal.ranking[order]] = range(len(order))
         self.pending = data.having("pending")
         self.longest_wait = max(int(tuning.longest_wait * (self.d - 2)), 1)
         self.first_wait = min(tuning.first_wait, max(self.d - 1, 1), self.longest_wait)
@@ -165,14 +167,14 @@ class History:
             len(self.progress) > steps
             and abs(self.progress[-1 - steps] - loss) < negligible
         )
-        return is_flat or has_stalled
+        return is_flat or (has_stalled and region.radius < tuning.crowded)
 
     def _restart(self, row: int) -> None:
         """Begin a search at a global step, if that looks good and is in a new place."""
         is_best = self.rank[row] < self.rank[self.solved].min()
         gap = separations(self.data, row)[self.solved].min()
         is_apart = gap > self.tuning.apart
-        is_usable = np.isfinite(self.rank[row]) and self.data.violation[row] == 0
+        is_usable = np.isfinite(self.rank[row])
         if is_best or (is_apart and is_usable and self.loss[row] < self.typical):
             self._begin(row, known=row + 1)
 

@@ -28,7 +28,8 @@ def search_trust_region(goal: Goal, tuning: Tuning) -> Step | None:
     if goal.data.is_noisy and goal.incumbent is not None:
         # The centre is then the model's best run, and not the luckiest.
         region = region._replace(centre=goal.incumbent)
-    return local_step(goal.step(tuning), 1, region)
+    penalty = history.loss[region.centre] - goal.losses[region.centre, 0]
+    return replace(local_step(goal.step(tuning), 1, region), penalty=penalty)
 
 
 def local_step(step: Step, widening: int, region: TrustRegion) -> Step:
@@ -64,6 +65,11 @@ def local_step(step: Step, widening: int, region: TrustRegion) -> Step:
         step, distance[near], secant[near]
     )
     is_steep = secant > tuning.steepness * np.nanmedian(secant[near])
+    rises = np.abs(data.excess - data.excess[region.centre])
+    rises /= distance.clip(min=1e-12)[:, None]
+    # One of many constraints is more often steep by chance.
+    most = 3 * tuning.steepness * np.median(rises[near & data.done], 0)
+    is_steep |= ((data.excess > 0) & (most > 0) & (rises > most)).any(-1)
     # A category may jump, and the model would go back to one that it was not shown.
     is_steep &= ~has_other_category(data, region.centre)
     near &= ~is_steep | (reach <= radius) | data.is_noisy | may_be_noisy
