@@ -14,14 +14,39 @@ from botorch_nested.known import Misfit
 from botorch_nested.numerics.gaussian import safe_sqrt
 from botorch_nested.numerics.solvers.descent import Measure, best_first
 from botorch_nested.strategy.acquisition import Acquisition, first_loss, with_one_loss
+from botorch_nested.strategy.maximize.driver import maximize
 from botorch_nested.strategy.maximize.nonsmooth import NonsmoothSolver
 from botorch_nested.strategy.maximize.smooth import SmoothSolver
 
 
-def prediction_solver(acquisition: Acquisition) -> NonsmoothSolver:
-    """Return a solver for the best prediction, whatever its variance."""
-    draw = _Draws(acquisition, torch.zeros_like(acquisition.nodes[:1]), optimism=0.0)
-    return draw.solver(acquisition.tuning.descent_iterations)
+def predicted_optimum(acquisition: Acquisition) -> np.ndarray:
+    """Return the `1 x d` unit point with the best prediction, if any is allowed.
+
+    This is the trust region's subproblem. It is solved once more with each output
+    constraint tightened by the model's error there, so that the run is feasible.
+    """
+    step, tuning = acquisition.step, acquisition.tuning
+    mean = _Draws(acquisition, torch.zeros_like(acquisition.nodes[:1]), optimism=0.0)
+
+    def solved(start: np.ndarray) -> np.ndarray:
+        solver = mean.solver(tuning.descent_iterations)
+        return maximize(solver, step.domain, [(start, 1)], step.seed)[:1]
+
+    point = solved(step.anchors[:1])
+    if acquisition.bounds and len(point):
+        mean.tighten(tuning.constraint_margin * _deviations(acquisition, point))
+        if (mean.measures(point)[0, 0, 1:] > 0).any():
+            point = solved(point)
+    return point
+
+
+def _deviations(acquisition: Acquisition, U: np.ndarray) -> np.ndarray:
+    """Return the `c` deviations of the constrained quantities at a `1 x d` point."""
+    points = acquisition.settings.space.tensor(U)[None]
+    nodes = acquisition.nodes / acquisition.step.deviation_scale
+    mixture = acquisition.propagator.mixture(points, nodes, acquisition.readout)
+    variance = mixture.variance[0, 0, -len(acquisition.bounds) :]
+    return variance.nan_to_num().sqrt().cpu().numpy()
 
 
 class DrawSolver:
@@ -66,6 +91,18 @@ class _Draws:
     ) -> None:
         self.acquisition, self.nodes, self.optimism = acquisition, nodes, optimism
         self.settings, self.propagator = acquisition.settings, acquisition.propagator
+        count = self.settings.objectives
+        self.bounds = acquisition.thresholds.flatten()[count:].cpu().double().numpy()
+        self.margins = np.zeros_like(self.bounds)
+
+    def tighten(self, margins: np.ndarray) -> None:
+        """Move the `c` bounds inwards, but leave the middle tenth of a band."""
+        sides = self.settings.output_bounds
+        bounds = {
+            side[:3]: bound for side, bound in zip(sides, self.bounds, strict=True)
+        }
+        opposite = [bounds.get((s.stage, s.column, -s.sign), np.inf) for s in sides]
+        self.margins = np.minimum(margins, 0.45 * (self.bounds + opposite))
 
     def measures(self, U: np.ndarray) -> np.ndarray:
         """Return `S x n x (1 + c)`: the loss, then what must stay at or below 0."""
@@ -73,7 +110,7 @@ class _Draws:
         points = self.settings.space.tensor(U)[None]
         mixture = self.propagator.mixture(points, self.nodes, acquisition.readout)
         values, variances = mixture.means[:, 0].clone(), mixture.variances[:, 0]
-        values[..., count:] -= acquisition.thresholds.flatten()[count:]
+        values[..., count:] -= values.new_tensor(self.bounds - self.margins)
         values[..., :count] -= self.optimism * safe_sqrt(variances[..., :count])
         if acquisition.barrier.exists:
             room = acquisition.barrier.room(points.transpose(0, 1))
@@ -83,12 +120,13 @@ class _Draws:
 
     def solver(self, iterations: int) -> NonsmoothSolver:
         """Return a solver for the first draw."""
-        step = self.acquisition.step
+        step, tuning = self.acquisition.step, self.acquisition.tuning
+        is_constrained = bool(self.acquisition.bounds)
         return NonsmoothSolver(
             lambda U: self.measures(U)[0],
             step.domain,
             iterations,
-            step.tuning.descent_tolerance,
+            tuning.fine_tolerance if is_constrained else tuning.descent_tolerance,
             self._residuals(),
         )
 

@@ -16,7 +16,7 @@ from botorch_nested.acquisition.search import (
     usual_restarts,
 )
 from botorch_nested.strategy.acquisition import Acquisition
-from botorch_nested.strategy.maximize.draws import DrawSolver, prediction_solver
+from botorch_nested.strategy.maximize.draws import DrawSolver, predicted_optimum
 from botorch_nested.strategy.maximize.driver import maximize
 from botorch_nested.strategy.maximize.smooth import SmoothSolver
 from botorch_nested.strategy.step import Step
@@ -32,6 +32,9 @@ def ranked_points(acquisition: Acquisition) -> Iterator[np.ndarray]:
     domain, space, tuning = step.domain, step.domain.space, step.tuning
     if len(steps) > 1:
         domain = replace(step, box=np.stack([s.box for s in steps], 1)).domain
+    is_subproblem = acquisition.bounds or not acquisition.is_smooth
+    if is_subproblem and step.trusts_mean and not acquisition.pending.numel():
+        yield predicted_optimum(acquisition)
     smooth = SmoothSolver(acquisition.in_chunks, domain)
     if (listed := _listed_points(step, acquisition.is_smooth)) is not None:
         yield smooth.best_first(listed) if len(listed) else listed
@@ -41,9 +44,6 @@ def ranked_points(acquisition: Acquisition) -> Iterator[np.ndarray]:
         groups = [(spread, restarts), (nearby, NEARBY_RESTARTS)]
         yield maximize(smooth, domain, groups, step.seed)
     else:
-        if step.trusts_mean and not acquisition.pending.numel():
-            solver = prediction_solver(acquisition)
-            yield maximize(solver, domain, [(step.anchors[:1], 1)], step.seed)[:1]
         starts = 1 if step.is_local else 2
         every = (SPREAD_SAMPLES + NEARBY_SAMPLES) // (starts * tuning.draw_samples)
         groups = [(np.vstack(samples(steps, every)), starts)]
