@@ -8,6 +8,8 @@ from dataclasses import replace
 from typing import Any
 
 from botorch_nested.programs.reading.cells import name_key
+from botorch_nested.study.constraints.combined import Vocabulary
+from botorch_nested.study.constraints.outputs import Constraint
 from botorch_nested.study.constraints.reading import read_constraints
 from botorch_nested.study.space import Space
 from botorch_nested.study.variables.kinds import Choice, Variable
@@ -61,13 +63,17 @@ def parse_constraints(options: argparse.Namespace, space: Space) -> list[Any]:
         for stage, names in stages.items()
         for index, name in enumerate(names)
     }
-    if unknown := [c.index for c in on_outputs if name_key(str(c.index)) not in places]:
-        raise ValueError(
-            f"A constraint reads {unknown[0]!r}, which is none of "
-            f"{[*space.names, *options.intermediates, *options.objective]}. Correct "
-            "it, or add that column to --intermediates."
-        )
-    tied = [replace(c, **places[name_key(str(c.index))]) for c in on_outputs]
+
+    def tie(constraint: Constraint) -> Constraint:
+        if (key := name_key(str(constraint.index))) not in places:
+            raise ValueError(
+                f"A constraint reads {constraint.index!r}, which is none of "
+                f"{[*space.names, *options.intermediates, *options.objective]}. "
+                "Correct it, or add that column to --intermediates."
+            )
+        return replace(constraint, **places[key])
+
+    tied = [Vocabulary(space, ()).tied(constraint, tie) for constraint in on_outputs]
     return [*tied, *on_inputs.stated]
 
 

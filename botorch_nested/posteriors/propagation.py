@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 import torch
@@ -11,7 +11,7 @@ from torch.nn.functional import pad
 
 from botorch_nested.graph import Stage
 from botorch_nested.numerics.first_order import FirstOrderDistribution
-from botorch_nested.numerics.gaussian import normal_nodes
+from botorch_nested.numerics.gaussian import normal_nodes, safe_sqrt
 from botorch_nested.numerics.mixture import GaussianMixture
 from botorch_nested.numerics.warps import Warp
 from botorch_nested.posteriors.view import StageView
@@ -23,14 +23,20 @@ class Picks(NamedTuple):
     """A readout of single outputs, whose cost grows only linearly with their number.
 
     Attributes:
-        columns: The `o` positions among the outputs of all stages.
+        columns: The `o` positions among the outputs of all stages, and then those of
+            `combine`.
         signs: Their `o` factors, 1 or -1.
         reads_early: Whether any of them is of a stage before the last.
+        combine: Maps the stages' outputs by name, and X, to further quantities.
+        combined_last: The groups of the last stage's columns that it reads. Each moves
+            as one when the variance of those quantities is linearised.
     """
 
     columns: Tensor
     signs: Tensor
     reads_early: bool
+    combine: Callable[[Mapping[str, Tensor], Tensor], Tensor] | None = None
+    combined_last: Sequence[list[int]] = ()
 
 
 class Propagator:
@@ -67,14 +73,16 @@ class Propagator:
         *early, view = self.views
         early, start = [view.at_medians for view in early], self.outputs - view.outputs
         if isinstance(readout, Picks):
-            is_last = readout.columns >= start
-            rows, factor = (readout.columns - start).clamp_min(0), readout.signs
+            is_last = (readout.columns >= start) & (readout.columns < self.outputs)
+            rows, factor = (readout.columns - start) * is_last, readout.signs
+            is_mixed = bool(readout.combined_last)
         else:
             last = readout[start:]
             is_last, rows, factor = last.any(0), last.abs().argmax(0), last.sum(0)
-            if (is_last & ((readout != 0).sum(0) > 1)).any():
-                return Propagator(self.stages, [*early, view]), None
-        if view.warp is None:
+            is_mixed = view.warp is not None and bool(
+                (is_last & ((readout != 0).sum(0) > 1)).any()
+            )
+        if view.warp is None or is_mixed:
             return Propagator(self.stages, [*early, view]), None
         warp = view.warp.map(lambda part: part.index_select(-1, rows))
         propagator = Propagator(self.stages, [*early, view.warped])
@@ -154,15 +162,33 @@ class Propagator:
         if mean.dim() == X.dim():
             mean, variance = mean.unsqueeze(0), variance.unsqueeze(0)
         if isinstance(readout, Picks):
-            columns = readout.columns - (self.outputs - mean.shape[-1])
-            if readout.reads_early:
-                variance = pad(variance, (self.outputs - mean.shape[-1], 0))
-                mean = _side_by_side([*draws.values(), mean], mean.shape[:-1])
-                columns = readout.columns
-            mean, variance = readout.signs * mean[..., columns], variance[..., columns]
-        elif early is not None:
+            return self._picked(readout, X, draws, GaussianMixture(mean, variance))
+        if early is not None:
             mean = mean + _side_by_side(list(draws.values()), mean.shape[:-1]) @ early
         return GaussianMixture(mean, variance)
+
+    def _picked(
+        self, picks: Picks, X: Tensor, draws: dict[str, Tensor], last: GaussianMixture
+    ) -> GaussianMixture:
+        (mean, variance), batch = last, last.means.shape[:-1]
+        means, variances, start = [mean], [variance], self.outputs - mean.shape[-1]
+        if (combine := picks.combine) is not None:
+            name = self.stages[-1].name
+            means.append(combine(draws | {name: mean}, X).expand(*batch, -1))
+            variances.append(torch.zeros_like(means[-1]))
+            for group in picks.combined_last:
+                moved = mean.clone()
+                moved[..., group] += safe_sqrt(variance[..., group])
+                change = combine(draws | {name: moved}, X) - means[-1]
+                variances[-1] = variances[-1] + change.square()
+        if picks.reads_early:
+            means = [*draws.values(), *means]
+            variances, start = [mean.new_zeros(start), *variances], 0
+        mean, variance = (
+            _side_by_side(tables, batch)[..., picks.columns - start]
+            for tables in (means, variances)
+        )
+        return GaussianMixture(picks.signs * mean, variance)
 
     def first_order(self, X: Tensor, readout: Tensor) -> FirstOrderDistribution:
         """Linearise every stage in its parents' outputs; the result is `batch x q x o`.

@@ -70,11 +70,6 @@ class Labels:
             for stage, layout in self.layouts.items()
         }
 
-    def owner(self, stage: str, column: int) -> str:
-        """Return the name of the number or array that a stage's column belongs to."""
-        places = self.layouts[stage].places.items()
-        return next(name for name, (columns, _) in places if column < columns.stop)
-
     def value(self, column: int, value: float) -> str:
         """Write a category, or a value finely enough to tell designs apart."""
         space = self._space

@@ -18,6 +18,7 @@ from botorch_nested.strategy.goals import Goal
 from botorch_nested.strategy.maximize.driver import maximize, refine
 from botorch_nested.strategy.maximize.nonsmooth import NonsmoothSolver
 from botorch_nested.strategy.tuning import Tuning
+from botorch_nested.study.constraints.combined import COMBINED
 from botorch_nested.study.constraints.domain import Domain, distinct
 from botorch_nested.study.formulas import on_plain_arrays
 
@@ -66,7 +67,9 @@ def _closing_measure(goal: Goal, row: int, samples: np.ndarray) -> Measure:
     closing = [on_plain_arrays(settings, study, s) for s in settings.closing_stages]
     names, free = [stage.name for stage in closing], settings.free_columns
     simulated = {n: v for n, v in data.runs[row].arrays.items() if n not in names}
-    sides = [side for side in settings.output_bounds if side.stage in names]
+    sides = [
+        side for side in settings.output_bounds if side.stage in (*names, COMBINED)
+    ]
     widths = {name: study.width(name) for name in names}
 
     def evaluate(stage: Stage, Z: np.ndarray) -> np.ndarray:
@@ -84,6 +87,8 @@ def _closing_measure(goal: Goal, row: int, samples: np.ndarray) -> Measure:
             parts = [outputs[parent] for parent in stage.parents]
             Z = np.hstack([*parts, X[:, list(stage.inputs)]])
             outputs[stage.name] = evaluate(stage, Z)
+        if settings.combinations is not None:
+            outputs[COMBINED] = settings.combinations.table(outputs, X)
         losses = goal.loss_of(outputs[names[-1]][:, : settings.objectives])
         excesses = [side.excess(outputs[side.stage]) for side in sides]
         return np.column_stack([losses, *excesses])

@@ -23,6 +23,7 @@ from botorch_nested.models.network import NetworkModel, fit_nested_model
 from botorch_nested.numerics.gaussian import safe_sqrt
 from botorch_nested.posteriors.propagation import Picks
 from botorch_nested.strategy.step import Step, stack
+from botorch_nested.study.constraints.combined import COMBINED
 
 
 class Surrogate:
@@ -83,14 +84,22 @@ class Surrogate:
     def readout(self) -> Picks:
         """The signed objectives, and then the `c` constrained quantities."""
         settings = self.steps[0].data.settings
-        names = [stage.name for stage in self.model.stages]
-        starts = dict(zip(names, accumulate([0, *self.model.widths]), strict=False))
-        last, sides = starts[names[-1]], settings.output_bounds
+        space, names = settings.space, [stage.name for stage in self.model.stages]
+        starts = accumulate([0, *self.model.widths])
+        start = dict(zip([*names, COMBINED], starts, strict=True))
+        last, sides = start[names[-1]], settings.output_bounds
         columns = [*range(last, last + settings.objectives)]
-        columns += [starts[side.stage] + side.column for side in sides]
-        signs = settings.space.tensor([*settings.signs, *(side.sign for side in sides)])
-        return Picks(
+        columns += [start[side.stage] + side.column for side in sides]
+        signs = space.tensor([*settings.signs, *(side.sign for side in sides)])
+        picks = Picks(
             torch.tensor(columns, device=signs.device), signs, min(columns) < last
+        )
+        if (formulas := settings.combinations) is None:
+            return picks
+        every = list(range(space.dim))
+        return picks._replace(
+            combine=lambda outputs, U: formulas(outputs, space.stretch(U, every)),
+            combined_last=[c for s, c in formulas.sources.values() if s == names[-1]],
         )
 
     def means(self, U: Tensor) -> Tensor:

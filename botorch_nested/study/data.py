@@ -20,6 +20,7 @@ from botorch_nested.graph import Stage, is_default
 from botorch_nested.models.encoding import EncodedStage, encoded
 from botorch_nested.models.scaling import input_scaling, output_scaling
 from botorch_nested.models.trend import coefficient_count
+from botorch_nested.study.constraints.combined import COMBINED
 from botorch_nested.study.constraints.outputs import ANY_STAGE, check_owner
 from botorch_nested.study.runs import StageRun, Study
 from botorch_nested.study.sentinels import Sentinels
@@ -54,7 +55,7 @@ class StudyData:
     """
 
     def __init__(self, settings: Settings, study: Study) -> None:
-        self._stated_constraints = settings.output_constraints
+        self._stated_constraints = settings.constrained_outputs
         self.study = study
         self.X = np.array([run.x for run in study.runs]).reshape(-1, settings.space.dim)
         self.settings = settings.resolved(self.X, study.layouts)
@@ -107,11 +108,22 @@ class StudyData:
         self.check_constraints()
         sides = self.settings.output_bounds
         table = np.full((len(self.runs), len(sides)), np.nan)
-        reported = {stage: self._reported(stage) for stage in {s.stage for s in sides}}
         for column, side in enumerate(sides):
-            if side.column < reported[side.stage].shape[-1]:
-                table[:, column] = side.excess(reported[side.stage])
-        return table
+            if side.column < self.reported[side.stage].shape[-1]:
+                table[:, column] = side.excess(self.reported[side.stage])
+        # A formula that is not defined at a finished run is broken there.
+        is_undefined = self.done[:, None] & np.isnan(table)
+        worst = np.nan_to_num(np.abs(table)).max(0, initial=0)
+        return np.where(is_undefined, np.where(worst > 0, worst, 1), table)
+
+    @cached_property
+    def reported(self) -> dict[str, np.ndarray]:
+        """`outputs` with what failed runs have given, and the constraints' formulas."""
+        tables = {stage: self._reported(stage) for stage in self.settings.names}
+        if (formulas := self.settings.combinations) is not None:
+            values = formulas.table(tables, self.X)
+            tables[COMBINED] = np.where(np.abs(values) <= LARGEST_VALUE, values, np.nan)
+        return tables
 
     @cached_property
     def is_explained(self) -> np.ndarray:
@@ -205,7 +217,8 @@ class StudyData:
 
     def is_noisy_output(self, name: str) -> bool:
         """Whether a stage, or one that feeds it, has noise."""
-        upstream = self.settings.upstream(name) if self.is_noisy else ()
+        names = self.settings.names if name == COMBINED else [name]
+        upstream = self.settings.upstream(*names) if self.is_noisy else ()
         return any(
             self._has_noise(s) for s in self.settings.stages if s.name in upstream
         )

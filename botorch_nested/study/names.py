@@ -74,6 +74,12 @@ class Layout:
             for k in range(math.prod(shape))
         ]
 
+    @cached_property
+    def owners(self) -> list[str]:
+        """The name of the output that each column belongs to."""
+        sizes = zip(self.names, map(math.prod, self.shapes), strict=True)
+        return [name for name, size in sizes for _ in range(size)]
+
     @property
     def width(self) -> int:
         return len(self.labels)

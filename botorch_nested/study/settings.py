@@ -13,9 +13,11 @@ import numpy as np
 from botorch_nested.graph import DEFAULT, Stage, sorted_stages, with_options
 from botorch_nested.moved import with_new_names
 from botorch_nested.options import StudyOptions, declared, whole_number
+from botorch_nested.study.constraints.combined import COMBINED, Combinations, Vocabulary
 from botorch_nested.study.constraints.inputs import InputConstraints
 from botorch_nested.study.constraints.outputs import (
     ANY_STAGE,
+    Constraint,
     OutputBound,
     by_column,
 )
@@ -53,10 +55,12 @@ class Settings(StudyOptions):
         stages: In the order in which they run, each with its own model options.
         output_constraints: The `Constraint`s.
         input_constraints: Those that no run breaks.
+        combinations: The formulas among the output constraints, once `resolved`.
         candidates: Those that meet the input constraints.
     """
 
     n_init: int
+    combinations: Combinations | None = None
     acquisition: str
 
     def __init__(
@@ -154,6 +158,11 @@ class Settings(StudyOptions):
         ]
 
     @property
+    def constrained_outputs(self) -> list[Constraint]:
+        """The output constraints, with one on each output in place of a formula's."""
+        return Vocabulary(self.space, self.names).single(self.output_constraints)
+
+    @property
     def closing_stages(self) -> list[Stage]:
         """The known stages that no simulator waits for, and that so finish a run."""
         awaited = self.upstream(*self.simulated)
@@ -189,7 +198,18 @@ class Settings(StudyOptions):
         """
         resolved = copy.copy(self)
         resolved.space = self.space.reaching(X)
-        resolved.output_constraints = by_column(self.output_constraints, layouts)
+        constraints = self.output_constraints
+        resolved.output_constraints = by_column(
+            [c for c in constraints if c.stage != COMBINED], layouts
+        )
+        if combined := [c for c in constraints if c.stage == COMBINED]:
+            vocabulary = Vocabulary(self.space, self.names)
+            resolved.combinations = formulas = Combinations(
+                combined, vocabulary, layouts
+            )
+            resolved.output_constraints += by_column(
+                combined, {COMBINED: formulas.layout}
+            )
         return resolved
 
     def describe(self) -> dict[str, Any]:
@@ -282,7 +302,7 @@ class Settings(StudyOptions):
             raise ValueError(
                 "Partial runs cannot use candidates. Leave out one of the two."
             )
-        for given in self.output_constraints:
+        for given in self.constrained_outputs:
             if given.stage not in (*self.names, ANY_STAGE):
                 raise ValueError(f"{given} names no stage. Use one of {self.names}.")
 

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import re
 from dataclasses import dataclass, replace
+from functools import partial
 from graphlib import CycleError, TopologicalSorter
 from typing import Any
 
 from botorch_nested.cli.config.document import check_keys, get, get_names
 from botorch_nested.cli.config.variables import unread_variable_error
 from botorch_nested.programs.errors import OptionError, did_you_mean, within
+from botorch_nested.study.constraints.combined import Vocabulary
 from botorch_nested.study.constraints.outputs import ANY_STAGE, Constraint
 from botorch_nested.study.constraints.reading import read_constraints
 from botorch_nested.study.space import Space
@@ -106,8 +108,13 @@ class Graph:
         for text in get_names(document, "constraints"):
             with within("constraints"):
                 found, _ = read_constraints([text], self.space, list(self.nodes))
-                constraints += [self._with_stage(c, text) for c in found] or [text]
+                tie = partial(self._with_stage, text=text)
+                constraints += [self.vocabulary.tied(c, tie) for c in found] or [text]
         return constraints
+
+    @property
+    def vocabulary(self) -> Vocabulary:
+        return Vocabulary(self.space, list(self.nodes))
 
     def _with_stage(self, constraint: Constraint, text: str) -> Constraint:
         name = re.sub(r"\[\d+\]$", "", str(constraint.index))

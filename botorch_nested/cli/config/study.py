@@ -129,7 +129,8 @@ class StudyConfig:
                 _warn(f"The study keeps the {key} that it was last run with.")
 
     def _check_all_used(self, constraints: list[str | Constraint]) -> None:
-        constrained = {c.stage for c in constraints if isinstance(c, Constraint)}
+        on_outputs = [c for c in constraints if isinstance(c, Constraint)]
+        constrained = {c.stage for c in self.graph.vocabulary.single(on_outputs)}
         optimised = {self.graph.owners[name] for name in self.objectives}
         if idle := [s for s in self.graph.sinks if s not in constrained | optimised]:
             raise OptionError(

@@ -62,7 +62,7 @@ class OptimizerBase(StudyStore):
         if settings.candidates is None:
             check_allows_something(settings.input_constraints)
         if not draft.layouts:
-            constraints, variables = settings.output_constraints, settings.space.names
+            constraints, variables = settings.constrained_outputs, settings.space.names
             for message in likely_typos(constraints, variables, settings.names[0]):
                 warnings.warn(message, stacklevel=3)
         if draft != self._study or not self._is_stored:

@@ -20,7 +20,9 @@ from botorch_nested.report.wording import (
     listed,
     number,
 )
+from botorch_nested.study.constraints.combined import COMBINED
 from botorch_nested.study.constraints.outputs import Constraint
+from botorch_nested.study.names import Layout
 
 # Within this share of its range, a variable or an output counts as at its bound.
 _CLOSE = 1e-3
@@ -181,24 +183,34 @@ def _checks(subject: Subject, row: int) -> list[Check]:
     """Check each constraint; one on a whole array, at its worst element."""
     alike: dict[tuple[object, ...], list[Constraint]] = {}
     for constraint in subject.data.settings.output_constraints:
-        owner = subject.labels.owner(constraint.stage, constraint.index)
-        is_named = constraint.stage in subject.data.study.layouts
+        layout = _layout(subject, constraint.stage)
+        is_named = constraint.stage in (*subject.data.study.layouts, COMBINED)
+        owner = layout.owners[constraint.index]
         key = constraint.stage, owner if is_named else constraint.index
         alike.setdefault((key, constraint.limits), []).append(constraint)
     return [_check(subject, row, constraints) for constraints in alike.values()]
 
 
+def _layout(subject: Subject, stage: str) -> Layout:
+    formulas = subject.data.settings.combinations
+    if formulas is not None and stage == COMBINED:
+        return formulas.layout
+    return subject.labels.layouts[stage]
+
+
 def _check(subject: Subject, row: int, constraints: list[Constraint]) -> Check:
     stage, (low, high) = constraints[0].stage, constraints[0].limits
     columns = [constraint.index for constraint in constraints]
-    table = subject.data.outputs[stage][:, columns]
+    table = subject.data.reported[stage][:, columns]
     margins = np.minimum(table[row] - low, high - table[row])
     worst = int(margins.argmin())
     value, margin = table[row, worst], margins[worst]
-    name = subject.labels.layouts[stage].labels[columns[worst]]
+    name = _layout(subject, stage).labels[columns[worst]]
     if len(columns) > 1:
         name += f" (the worst of {len(columns):,})"
-    if margin < 0:
+    if np.isnan(margin):
+        state = "not defined here"
+    elif margin < 0:
         state = f"broken by {number(-margin, 3)}"
     elif margin <= _CLOSE * np.nanstd(table[:, worst]):
         state = _ACTIVE

@@ -112,6 +112,18 @@ def names_in(tree: Tree) -> Iterator[Name]:
             yield from names_in(operand)
 
 
+def renamed(tree: Tree, names: Mapping[Name, Name]) -> Tree:
+    """Return a tree with some of its names replaced."""
+    if isinstance(tree, Operation):
+        return Operation(tree.function, tuple(renamed(t, names) for t in tree.operands))
+    return names.get(tree, tree) if isinstance(tree, Name) else tree
+
+
+def as_text(tree: Tree) -> str:
+    """Return the text that `parse` reads as a tree."""
+    return ast.unparse(_node(tree))
+
+
 def value_of(tree: Tree, look_up: Callable[[Name], Any]) -> Any:
     """Compute a tree on arrays. It is NaN where it is not defined."""
     if isinstance(tree, Operation):
@@ -147,6 +159,29 @@ def as_affine(tree: Tree, constants: Mapping[Name, float]) -> Affine | None:
             return first.scaled(float(function(1, last.constant)))
     is_scaling = function is np.multiply and not first.weights
     return last.scaled(first.constant) if is_scaling else None
+
+
+def _node(tree: Tree) -> ast.expr:
+    if isinstance(tree, Name):
+        is_plain = re.fullmatch(r"[^\W\d]\w*(\.[^\W\d]\w*)?(\[\d+\])?", tree.text)
+        text = tree.text if is_plain else f"`{tree.text}`"
+        if tree.category is None:
+            return ast.Name(text)
+        quote = '"' if "'" in tree.category else "'"
+        return ast.Name(f"({text} == {quote}{tree.category}{quote})")
+    if not isinstance(tree, Operation):
+        return ast.Name(repr(tree).removesuffix(".0"))
+    parts = [_node(operand) for operand in tree.operands]
+    spellings: dict[np.ufunc, Any] = {
+        f: s for s, f in (_FUNCTIONS | _OPERATORS).items()
+    }
+    if isinstance(sign := spellings[tree.function], str):
+        return ast.Call(ast.Name(sign), parts, [])
+    return (
+        ast.BinOp(parts[0], sign(), parts[1])
+        if parts[1:]
+        else ast.UnaryOp(sign(), parts[0])
+    )
 
 
 def _placeholder(token: re.Match[str], leaves: dict[str, Tree]) -> str:

@@ -138,15 +138,21 @@ def likely_typos(
         variables: The variables' names.
         stage: A stage to use as the example in the message.
     """
-    spellings = {name.casefold(): name for name in variables}
     names = dict.fromkeys(c.index for c in constraints if c.stage == ANY_STAGE)
     return [
         f"A constraint reads {name!r}, which is no variable, and so is taken for an "
-        f"output. Did you mean {spellings[match]!r}? If it is an output, name its "
+        f"output. Did you mean {match!r}? If it is an output, name its "
         f"stage, as in '{stage}.{name}'."
         for name in names
-        for match in get_close_matches(name.casefold(), spellings, 1, _ALIKE)
+        for match in resembled(name, variables)
     ]
+
+
+def resembled(name: str, variables: Sequence[str]) -> list[str]:
+    """Return the variable whose name is nearly this one, if there is any."""
+    spellings = {variable.casefold(): variable for variable in variables}
+    matches = get_close_matches(name.casefold(), spellings, 1, _ALIKE)
+    return [spellings[match] for match in matches]
 
 
 def check_owner(

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import re
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from typing import Any
@@ -12,11 +11,15 @@ import numpy as np
 from scipy.optimize import LinearConstraint, NonlinearConstraint
 from scipy.sparse import issparse
 
+from botorch_nested.study.constraints.combined import COMBINED, PI, Vocabulary
 from botorch_nested.study.constraints.expressions import (
     Affine,
+    Comparison,
     Name,
     Operation,
+    Tree,
     as_affine,
+    as_text,
     names_in,
     parse,
 )
@@ -26,16 +29,15 @@ from botorch_nested.study.constraints.inputs import (
     InputConstraints,
     probes,
 )
-from botorch_nested.study.constraints.outputs import ANY_STAGE, Constraint
+from botorch_nested.study.constraints.outputs import Constraint, resembled
 from botorch_nested.study.runs import json_numbers
 from botorch_nested.study.space import Space
 
 # All that a study file can hold of a function, such as a `NonlinearConstraint`.
 FUNCTION = "<function>"
-_PI = Name("pi")
 _LINEAR_ONLY = (
-    "An equality must be linear. Solve it for one variable inside the simulator, or "
-    "allow a band with two inequalities."
+    "An equality between variables must be linear. Solve it for one variable inside "
+    "the simulator, or have a stage return it as an output, and constrain that."
 )
 
 
@@ -65,9 +67,14 @@ def read_constraints(
         if isinstance(given, Constraint):
             found.append(given)
         elif isinstance(given, str):
-            found += _from_text(given, space, stages)
-            # One text is all on the inputs, or all on an output.
-            if not isinstance(found[-1], Constraint):
+            parts = list(_from_text(given, Vocabulary(space, stages)))
+            found += parts
+            if len(kinds := {isinstance(part, Constraint) for part in parts}) > 1:
+                raise ValueError(
+                    f"Only part of the constraint {given!r} reads an output. Write "
+                    "its comparisons as separate constraints."
+                )
+            if kinds == {False}:
                 stated.append(" ".join(given.split()))
         elif isinstance(given, LinearConstraint):
             found += _from_matrix(given, space, len(stated))
@@ -177,34 +184,40 @@ def _check_not_categorical(text: str, columns: Sequence[int], space: Space) -> N
 
 
 def _from_text(
-    text: str, space: Space, stages: Sequence[str]
+    text: str, vocabulary: Vocabulary
 ) -> Iterator[InputConstraint | Constraint]:
-    comparisons = parse(text)
+    comparisons, space = parse(text), vocabulary.space
     trees = [tree for left, _, right in comparisons for tree in (left, right)]
     names = dict.fromkeys(name for tree in trees for name in names_in(tree))
-    columns = {n: c for n in names if (c := _column(n.text, space)) is not None}
-    constants = {_PI: math.pi} if _PI not in columns else {}
-    unknown = [name for name in names if name not in columns and name not in constants]
-    is_output = len(unknown) == 1 and not columns and unknown[0].category is None
-    if (unknown or not columns) and not is_output:
-        found = f"reads {unknown[0].text!r}" if unknown else "reads no variable"
+    columns = {n: c for n in names if (c := vocabulary.column(n)) is not None}
+    constants = {PI: math.pi} if PI not in columns else {}
+    outputs = [name for name in names if vocabulary.is_output(name)]
+    if not (columns or outputs):
         raise ValueError(
-            f"The constraint {text!r} {found}. An input constraint may use the "
-            f"variables {space.names}. An output constraint compares one output with a "
-            "number, so have a stage return any combination that is to be constrained."
+            f"The constraint {text!r} reads no variable and no output. The variables "
+            f"are {space.names}."
         )
+    for name in outputs:
+        is_alike = columns and resembled(name.text, space.names)
+        if name.category is not None or is_alike:
+            raise ValueError(
+                f"The constraint {text!r} reads {name.text!r}, which is none of the "
+                f"variables {space.names}. Correct it. If it is a numeric output, name "
+                f"its stage, as in 'inner.{name.text}'."
+            )
     text = repr(text)
     as_numbers = [column for name, column in columns.items() if name.category is None]
     _check_not_categorical(text, as_numbers, space)
     tests = {n: _position(text, n, space) for n in columns if n.category is not None}
     for comparison in comparisons:
         left, sense, right = comparison
-        affine = as_affine(Operation(np.subtract, (left, right)), constants)
+        difference = Operation(np.subtract, (left, right))
+        affine = as_affine(difference, constants)
         terms = [affine.constant, *affine.weights.values()] if affine else []
         if not np.isfinite(terms).all():
             raise ValueError(f"The constraint {text} is not finite. Check its numbers.")
-        if is_output:
-            yield _on_output(text, unknown[0], affine, sense, stages)
+        if any(map(vocabulary.is_output, names_in(difference))):
+            yield _on_outputs(comparison, affine, constants, vocabulary)
         elif affine is not None and not tests:
             weights = np.zeros(space.dim)
             for name, weight in affine.weights.items():
@@ -214,12 +227,6 @@ def _from_text(
             raise ValueError(f"The constraint {text} is nonlinear. {_LINEAR_ONLY}")
         else:
             yield Formula(text, comparison, columns, constants | tests)
-
-
-def _column(name: str, space: Space) -> int | None:
-    if not space.is_named:
-        name = re.sub(r"^x\[(\d+)\]$", r"x\1", name)
-    return space.names.index(name) if name in space.names else None
 
 
 def _position(text: str, name: Name, space: Space) -> float:
@@ -232,21 +239,32 @@ def _position(text: str, name: Name, space: Space) -> float:
     return space.encode(name.text, name.category)
 
 
-def _on_output(
-    text: str, name: Name, affine: Affine | None, sense: str, stages: Sequence[str]
+def _on_outputs(
+    comparison: Comparison,
+    affine: Affine | None,
+    constants: Mapping[Name, float],
+    vocabulary: Vocabulary,
 ) -> Constraint:
-    """Return an output constraint: "gap", "shape.gap", "gap[2]" or "shape[2]"."""
-    if affine is None or not (weight := affine.weights.get(name)):
-        raise ValueError(
-            f"The constraint {text} reads {name.text!r}, which is no variable. If it "
-            f"is an output, compare it alone with numbers, as in '0 <= {name.text} <= "
-            "1'."
+    """Return the bound on one output, or else on a formula."""
+    left, sense, right = comparison
+    if affine is not None and len(affine.weights) == 1:
+        ((name, weight),) = affine.weights.items()
+        if not weight:
+            raise ValueError(
+                f"{name.text!r} cancels out of its constraint. Check the numbers."
+            )
+        place, bound, is_upper = (
+            vocabulary.place(name),
+            -affine.constant / weight,
+            weight > 0,
         )
-    key = "equals" if sense == "==" else "high" if weight > 0 else "low"
-    side = {key: -affine.constant / weight + 0.0}
-    for stage in stages:
-        if index := re.fullmatch(rf"{re.escape(stage)}\[(\d+)\]", name.text):
-            return Constraint(stage, int(index[1]), **side)
-        if name.text.startswith(f"{stage}."):
-            return Constraint(stage, name.text.removeprefix(f"{stage}."), **side)
-    return Constraint(ANY_STAGE, name.text, **side)
+    else:
+        formula: Tree = Operation(np.subtract, (left, right))
+        bound, is_upper = 0.0, True
+        for side, other in ((left, right), (right, left)):
+            number = as_affine(side, constants)
+            if number is not None and not number.weights:
+                formula, bound, is_upper = other, number.constant, side is right
+        place = {"stage": COMBINED, "index": as_text(formula)}
+    key = "equals" if sense == "==" else "high" if is_upper else "low"
+    return Constraint(**place, **{key: bound + 0.0})

@@ -222,7 +222,7 @@ class Ledger:
 
     def learn_names(self, position: int) -> None:
         """Try a run's closing stages, if a constraint names an output not yet seen."""
-        constraints = self.settings.output_constraints
+        constraints = self.settings.constrained_outputs
         named = [c for c in constraints if isinstance(c.index, str)]
         if not all(stages_with(c, self.study.layouts) for c in named):
             self._advanced(self.runs[position], closing=True)

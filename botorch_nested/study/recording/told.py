@@ -38,7 +38,7 @@ class Told(NamedTuple):
 
 def needs_names(settings: Settings, stage: str) -> bool:
     """Whether a constraint or a known stage counts on which output is which."""
-    named = {c.stage for c in settings.output_constraints if isinstance(c.index, str)}
+    named = {c.stage for c in settings.constrained_outputs if isinstance(c.index, str)}
     return bool(named & {stage, ANY_STAGE}) or any(
         stage in child.parents and isinstance(child.function, Cheap | Misfit)
         for child in settings.stages
