@@ -52,7 +52,7 @@ def test_a_formula_marks_the_runs_that_numpy_would(text, holds, tmp_path):
     assert 0 < expected.sum() < 30
     for opened in (optimizer, NestedOptimizer.open(tmp_path / "study.json")):
         result = opened.result()
-        assert result.to_dataframe()["feasible"].tolist() == expected.tolist()
+        assert result._is_feasible.tolist() == expected.tolist()
         assert result.fun == values["cost"][expected].min()
 
 

@@ -69,8 +69,8 @@ def test_text_is_never_run(tmp_path):
         ("a <= 9**9**9", "not finite"),
         ("a/0 <= 1", "not finite"),
         ("1 <= 2", "reads no variable"),
-        ("a + gpa <= 1", "reads 'gpa'"),
-        ("gap == 1", "no run would meet"),
+        ("a + A <= 1", "reads 'A'"),
+        ("gap - gap <= 1", "cancels out"),
         ("a*b == 0.1", "must be linear"),
         ("a + resin <= 1", "arithmetic on the categories"),
         ("a <= (resin == 'wood')", "no category of 'resin'"),
@@ -303,3 +303,19 @@ def test_an_output_with_a_name_of_its_own_or_a_stage_is_not_questioned(tmp_path)
         optimizer = NestedOptimizer(bounds, constraints="widths <= 1", path=path)
     optimizer.tell([0.5, 0.5], {"widths": 0.3}, 1.0)
     assert len(NestedOptimizer.open(path).runs) == 1
+
+
+def test_a_log_variable_in_a_mixture_is_designed_over_all_its_decades():
+    bounds = {"a": (0, 1), "b": (0, 1), "c": Variable(1e-6, 1e-1, log=True)}
+    X = NestedOptimizer(bounds, constraints=MIXTURE, n_init=20).ask(20).numpy()
+    assert X.sum(-1) == pytest.approx(1)
+    assert (X[:, 2] < 1e-3).sum() >= 8  # An even design has 12 there.
+
+
+def test_an_amount_that_is_switched_off_is_exactly_zero():
+    bounds = dict.fromkeys("abcd", (0, 100))
+    bounds |= {f"use_{name}": Variable(0, 1, integer=True) for name in "abcd"}
+    constraints = ["a + b + c + d == 100", "use_a + use_b + use_c + use_d <= 2"]
+    constraints += [f"{name} <= 100 * use_{name}" for name in "abcd"]
+    X = NestedOptimizer(bounds, constraints=constraints).ask(6).numpy()
+    assert not X[:, :4][X[:, 4:] == 0].any()
