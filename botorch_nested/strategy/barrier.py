@@ -43,7 +43,8 @@ class FailureBarrier:
             return
         if step.is_local:
             self.edge = _local_edge(step)
-        if not step.is_local or (self.edge is None and len(step.points("failed"))):
+        is_near = step.contains(step.data.U[_unexplained(step.data)]).all(-1).any()
+        if not step.is_local or (self.edge is None and is_near):
             U, status = stack(steps, _with_status).tensor_split([-1], -1)
             U = self.reader.gather(U, {})
             model = KrigingModel(U, status, kernel="exp", trend="constant", noise=1e-6)
@@ -135,7 +136,8 @@ def _local_edge(step: Step) -> _Plane | None:
 
 
 def _unexplained(data: StudyData) -> np.ndarray:
-    return data.having("failed") & ~data.is_explained
+    """Mark the runs that failed, or failed a pass/fail output, and give no margin."""
+    return (data.having("failed") & ~data.is_explained) | data.is_rejected
 
 
 def _reader(data: StudyData) -> Stage:
@@ -152,7 +154,7 @@ def _reader(data: StudyData) -> Stage:
 def _suspect_columns(data: StudyData) -> np.ndarray:
     """Mark the variables that some run had read by the time it failed."""
     columns = np.zeros(data.settings.space.dim, bool)
-    for row in np.flatnonzero(data.having("failed")):
+    for row in np.flatnonzero(_unexplained(data)):
         for stage in data.settings.stages:
             columns[list(stage.inputs)] = True
             if np.isnan(data.outputs[stage.name][row, 0]):
@@ -163,4 +165,4 @@ def _suspect_columns(data: StudyData) -> np.ndarray:
 def _with_status(step: Step) -> np.ndarray:
     data = step.data
     ended = data.done | _unexplained(data)
-    return np.column_stack([data.U, 2.0 * data.done - 1])[ended]
+    return np.column_stack([data.U, 1 - 2.0 * _unexplained(data)])[ended]

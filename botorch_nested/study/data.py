@@ -131,18 +131,33 @@ class StudyData:
         return self.having("failed") & (self.excess > 0).any(-1)
 
     @cached_property
-    def modelled_bounds(self) -> np.ndarray:
-        """The `c` bounds for a model: midway between the classes of a pass/fail output.
+    def is_pass_fail(self) -> np.ndarray:
+        """The `c` mask of the sides whose output has one value that passes, or two."""
+        if len(excess := self.excess[self.done]) < _FEWEST_FOR_CLASSES:
+            return np.zeros(self.excess.shape[-1], bool)
+        low, high = excess.min(0), excess.max(0)
+        return ((excess == low) | (excess == high)).all(0) & (low <= 0)
 
-        An output that has passed with one value in every run bounds nothing yet.
+    @cached_property
+    def is_rejected(self) -> np.ndarray:
+        """The `n` mask of the runs that fail a pass/fail output, if any passes all."""
+        fails = self.done & (self.excess[:, self.is_pass_fail] > 0).any(-1)
+        return fails & (self.done & self.allowed & ~fails).any()
+
+    @cached_property
+    def modelled_bounds(self) -> np.ndarray:
+        """The `c` bounds for a regression, which cannot place a pass/fail edge.
+
+        It only has to lead to a run that passes them all, with a bound between the two
+        values. From then on the failure barrier takes over.
         """
         bounds = np.array([side.bound for side in self.settings.output_bounds])
-        if len(excess := self.excess[self.done]) < _FEWEST_FOR_CLASSES:
+        if not self.is_pass_fail.any():
             return bounds
-        low, high = excess.min(0), excess.max(0)
-        is_class = ((excess == low) | (excess == high)).all(0) & (low <= 0)
-        shift = np.where(high > 0, (low + high) / 2, 1 + np.abs(bounds))
-        return bounds + shift * is_class
+        low, high = self.excess[self.done].min(0), self.excess[self.done].max(0)
+        is_sought = (high > 0) & ~self.is_rejected.any()
+        far = 10 * (high - low) + 1 + np.abs(bounds)
+        return bounds + np.where(is_sought, (low + high) / 2, far) * self.is_pass_fail
 
     @cached_property
     def violation(self) -> np.ndarray:

@@ -73,17 +73,18 @@ class History:
         self.rank = np.full(len(data.runs), np.inf)
         order = self.loss[goal.ranking].argsort(kind="stable")
         self.rank[goal.ranking[order]] = range(len(order))
+        self.rank[data.is_rejected] = np.inf
         self.pending = data.having("pending")
         self.longest_wait = max(int(tuning.longest_wait * (self.d - 2)), 1)
         self.first_wait = min(tuning.first_wait, max(self.d - 1, 1), self.longest_wait)
         self.since_global, self.wait = 0, self.first_wait
         if not len(goal.ranking):
             return
-        start = max(data.settings.n_init, goal.ranking.min() + 1)
+        start = max(data.settings.n_init, np.isfinite(self.rank).argmax() + 1)
         if start >= tuning.neighbours * (self.d + 1):
             # A design this large has more to say than where to begin.
             self.since_global = self.wait
-        design = self.loss[:start][data.done[:start]]
+        design = self.loss[:start][np.isfinite(self.loss[:start])]
         self.typical = np.median(design)
         self._begin(int(self.rank[:start].argmin()), known=start)
         for row in range(start, len(data.runs)):
@@ -135,7 +136,7 @@ class History:
             self.region = TrustRegion(row, min(radius, tuning.largest_radius), misses=0)
             self.reach = distances(self.data, row)
         else:
-            weight = 1 if self.data.done[row] else tuning.weak_miss
+            weight = 1 if np.isfinite(self.loss[row]) else tuning.weak_miss
             shrink = 0.5 ** (weight / (1 + tuning.misses_per_variable * self.d))
             radius = np.clip(tuning.reach * length, region.radius / 2, region.radius)
             self.region = TrustRegion(region.centre, shrink * radius, region.misses + 1)

@@ -21,17 +21,19 @@ _RIDGE = 0.01
 def merits(goal: Goal, tuning: Tuning) -> np.ndarray:
     """Return the `n` losses plus their weighted violations; NaN for unfinished runs.
 
-    The weights are those that suit the best run by this very measure.
+    That of a run which fails a pass/fail output is infinite. The weights are
+    those that suit the best run by this very measure.
     """
     losses, excess, rows = goal.losses[:, 0], goal.data.excess, goal.ranking
-    if goal.data.is_feasible[rows].all():
+    losses = np.where(goal.data.is_rejected, np.inf, losses)
+    if (goal.data.is_feasible | goal.data.is_rejected)[rows].all():
         return losses
     violations = excess.clip(min=0)
     start = np.flatnonzero(goal.data.done)[: goal.settings.n_init]
     # Weights only hold nearby, so gross violations also count by the design's scale.
     typical = np.median(np.abs(excess[start]), 0)
     gross = (violations / np.where(typical > 0, typical, np.inf)).max(-1)
-    base = losses + iqr(losses[start]) * gross**2
+    base = losses + iqr(goal.losses[start, 0]) * gross**2
     rounds = _runs_without_restoration(goal) / (goal.settings.dimension + 1)
     growth = tuning.escalation ** min(rounds, _MOST_ESCALATIONS)
     visited, weights = [rows[0]], np.zeros(excess.shape[-1])
