@@ -23,7 +23,7 @@ def ours(meter: Meter, seed: int, **options: Any) -> None:
     problem, tolerance = meter.problem, meter.problem.violation / 2
     rows = np.arange(1, 1 + problem.inequalities + problem.equalities).tolist()
     constraints = [
-        Constraint("inner", row, low=-tolerance, high=tolerance)
+        Constraint("inner", row, equals=0, tolerance=tolerance)
         if row > problem.inequalities
         else Constraint("inner", row, high=tolerance)
         for row in rows

@@ -170,7 +170,8 @@ class Study:
         # The names of runs that partly failed hold only until others differ.
         is_provisional = self.width(stage) is None and np.isfinite(table.values).any()
         labels = set(table.layout.labels) if table.layout else None
-        if layout and is_provisional and labels != set(layout.labels):
+        is_other = layout is not None and labels != set(layout.labels)
+        if is_provisional and is_other and any(stage in r.outputs for r in self.runs):
             del self.layouts[stage]
             layout = None
         if needs_names and table.layout is not None and table.layout.is_positional:

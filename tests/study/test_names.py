@@ -135,3 +135,11 @@ def test_noise_follows_the_names():
     )
     optimizer.tell(0.2, {"mass": 2, "gap": 1}, 0, noise={"inner": [4, 3]})
     assert [run.noise["inner"] for run in optimizer.runs] == [(3, 4), (3, 4)]
+
+
+def test_the_names_of_a_run_that_partly_failed_give_way_to_those_of_a_whole_one():
+    optimizer = NestedOptimizer([(0, 1)])
+    optimizer.tell([[0.1]], {"margin": [2.0], "error": [np.nan]}, [np.nan])
+    optimizer.tell([[0.2]], {"margin": [-1.0], "mass": [3.0], "gap": [4.0]}, [5.0])
+    last = optimizer.result().to_dataframe().iloc[-1]
+    assert last[["margin", "mass", "gap"]].tolist() == [-1, 3, 4]
