@@ -199,14 +199,14 @@ class Settings(StudyOptions):
         resolved = copy.copy(self)
         resolved.space = self.space.reaching(X)
         constraints = self.output_constraints
+        combined = [c for c in constraints if c.stage == COMBINED]
         resolved.output_constraints = by_column(
             [c for c in constraints if c.stage != COMBINED], layouts
         )
-        if combined := [c for c in constraints if c.stage == COMBINED]:
+        if combined:
             vocabulary = Vocabulary(self.space, self.names)
-            resolved.combinations = formulas = Combinations(
-                combined, vocabulary, layouts
-            )
+            formulas = self.combinations or Combinations(combined, vocabulary, layouts)
+            resolved.combinations = formulas
             resolved.output_constraints += by_column(
                 combined, {COMBINED: formulas.layout}
             )

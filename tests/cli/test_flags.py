@@ -61,6 +61,15 @@ def test_it_suggests_what_the_loop_would(suggest):
     ]
 
 
+def test_a_constraint_may_combine_columns(suggest):
+    # Only the second run has so low a sum, and it has reached the target.
+    formula = ["--constraints", "a + b == 1", "Gap + stress - a <= 1.9", "gap <= 0.6"]
+    with warnings.catch_warnings(action="default", category=UserWarning):
+        assert "target of 2" in suggest(TABLE, *formula, "--target=2")
+    formula[2] = "Gap + stress - a <= 1.7"
+    assert len(suggest(TABLE, *formula, "--target=2")) == 1
+
+
 @pytest.mark.parametrize(
     "option, message",
     [("--target=2", "target of 2"), ("--patience=1", "gained nothing")],

@@ -163,6 +163,14 @@ def test_objectives_may_come_from_any_stage(capsys):
     assert "The front has" in capsys.readouterr().out
 
 
+def test_a_constraint_may_combine_the_outputs_of_two_stages(capsys):
+    head = "budget = 7\nmaximize = 'gap'\nconstraints = 'stress + mass + a <= 0.09'"
+    study = run(head, ECHO, SQUARE)
+    (constraint,) = study["settings"]["constraints"]
+    assert constraint["index"] == "join.stress + shape.mass + a"
+    assert re.search(r"a = 0\.5(49|5)", capsys.readouterr().out)
+
+
 def test_a_function_runs_in_the_folder_and_an_objective_is_one_number(here, capsys):
     (here / "deck").write_text("{{a}} {{n}} end")
     stages = """

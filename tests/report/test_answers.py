@@ -47,6 +47,14 @@ def test_a_constraint_on_an_array_is_checked_at_its_worst_element(findings_of):
     assert float(design.inputs[0].value) == pytest.approx(1000.0001234, abs=1e-6)
 
 
+def test_a_formula_is_checked_as_it_was_written(findings_of):
+    optimizer = NestedOptimizer({"x": (0, 9)}, constraints="heat - 2 * x >= 1.5")
+    optimizer.tell([1.0], {"heat": [4, 3, 5]}, 5.0)
+    (check,) = findings_of(optimizer).design.checks
+    assert check[:3] == ("(heat - 2 * x)[1] (the worst of 3)", "≥ 1.5", "1")
+    assert check.state == "broken by 0.5"
+
+
 def test_with_noise_the_best_run_is_not_the_luckiest(history, findings_of, page_of):
     values = 4 * (np.linspace(0, 1, 21) - 0.5) ** 2
     values[3] = -0.1

@@ -205,7 +205,10 @@ def _check(subject: Subject, row: int, constraints: list[Constraint]) -> Check:
     margins = np.minimum(table[row] - low, high - table[row])
     worst = int(margins.argmin())
     value, margin = table[row, worst], margins[worst]
-    name = _layout(subject, stage).labels[columns[worst]]
+    layout = _layout(subject, stage)
+    name = layout.labels[columns[worst]]
+    if stage == COMBINED and len(columns) > 1:
+        name = f"({layout.owners[columns[0]]})[{worst}]"
     if len(columns) > 1:
         name += f" (the worst of {len(columns):,})"
     if np.isnan(margin):
