@@ -144,7 +144,7 @@ class StudyOptions(_Checked):
         None,
         'Input constraints, which no run breaks: text such as "a + b <= 1", or '
         "SciPy's `LinearConstraint` or `NonlinearConstraint`. Also output constraints: "
-        '`Constraint`s, or text such as "gap <= 0.6".',
+        '`Constraint`s, or text such as "gap <= 0.6" or "lift == 0.9 * weight".',
         toml="constraints",
         flag="--constraints",
     )
