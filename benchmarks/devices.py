@@ -95,10 +95,9 @@ def main(arguments: Sequence[str] | None = None) -> None:
         row = {
             f"reads, {kind}": _spread(reads.get(kind)) for kind in ("global", "local")
         }
-        row["CPU seconds"] = cpu = seconds_a_step(size, options.seeds, "cpu")
         if has_gpu:
-            gpu = seconds_a_step(size, options.seeds, "cuda")
-            row |= {"GPU seconds": gpu, "CPU / GPU": cpu / gpu}
+            cpu, gpu = (seconds_a_step(size, options.seeds, d) for d in ("cpu", "cuda"))
+            row["CPU / GPU"] = cpu / gpu
         rows.append({"size": size} | row)
     records.report("devices", rows)
 

@@ -1,0 +1,68 @@
+"""Time a step under many output constraints, beside LogEI on the objective alone."""
+
+import argparse
+import statistics
+import warnings
+from collections.abc import Sequence
+from concurrent.futures import ProcessPoolExecutor
+
+import numpy as np
+import torch
+from botorch.acquisition import LogExpectedImprovement
+from botorch.optim import optimize_acqf
+
+from benchmarks import records
+from benchmarks.baselines import STOCK_SEARCH, stock_gp
+from benchmarks.scale import peak_gigabytes
+from benchmarks.speed import seconds
+from botorch_nested import Cheap, NestedOptimizer
+
+# Variables, constraints and runs.
+CASES = [(20, 1000, 100), (20, 10_000, 100), (100, 1000, 500)]
+STEPS = 3
+
+
+def simulate(X: np.ndarray, count: int) -> dict[str, np.ndarray]:
+    """Return a smooth mass and `count` stresses at `n x d` unit points."""
+    d = X.shape[-1]
+    weights = np.random.default_rng(0).normal(0, 2 / d**0.5, (d, count))
+    mass = (1 + X) ** 2 @ np.linspace(1, 2, d)
+    return {"mass": mass, "stress": np.sin((X - 0.5) @ weights)}
+
+
+def stock_step(X: np.ndarray, y: np.ndarray) -> None:
+    U, Y = torch.from_numpy(X), torch.from_numpy(y)[:, None]
+    acquisition = LogExpectedImprovement(stock_gp(U, Y, False), Y.min(), maximize=False)
+    cube = torch.stack([torch.zeros_like(U[0]), torch.ones_like(U[0])])
+    optimize_acqf(acquisition, cube, **STOCK_SEARCH)
+
+
+def measure(case: tuple[int, int, int]) -> dict:
+    """The runs are a design over the whole box, and a cloud about its middle."""
+    torch.set_num_threads(1)
+    torch.manual_seed(0)
+    warnings.simplefilter("ignore")
+    (d, count, n), rng = case, np.random.default_rng(1)
+    X = np.vstack([rng.random((d + 1, d)), rng.uniform(0.35, 0.65, (n - d - 1, d))])
+    mass = Cheap(lambda h, _: h["mass"], vectorized=True)
+    optimizer = NestedOptimizer([(0, 1)] * d, outer=mass, constraints="stress <= 0.6")
+    optimizer.tell(X, simulate(X, count))
+    times = []
+    for _ in range(STEPS):
+        times.append(seconds(optimizer.ask))
+        x = optimizer.pending.numpy()
+        optimizer.tell(x, simulate(x, count))
+    ours, peak = statistics.fmean(times), peak_gigabytes()
+    stock = seconds(stock_step, X, simulate(X, count)["mass"])
+    row = {"d": d, "constraints": count, "runs": n, "seconds": ours}
+    return row | {"over ei-gp's": ours / stock, "peak GB": peak}
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    argparse.ArgumentParser(description=__doc__).parse_args(arguments)
+    with ProcessPoolExecutor(1, max_tasks_per_child=1) as pool:
+        records.report("many_constraints", list(pool.map(measure, CASES)))
+
+
+if __name__ == "__main__":
+    main()
