@@ -3,17 +3,16 @@
 from collections.abc import Callable
 from functools import partial
 
-from benchmarks.arena import (
-    cycles,
+from benchmarks.arena import cycles, tuned
+from benchmarks.arena.chain import Chain
+from benchmarks.arena.simulators import (
     devices,
     held_out,
-    large,
     plants,
+    steering,
     synthetic,
-    tuned,
     untouched,
 )
-from benchmarks.arena.chain import Chain
 
 Problems = dict[str, Callable[[], Chain]]
 
@@ -35,7 +34,7 @@ DEVELOPMENT: Problems = {
     "heatsink": devices.heatsink,
     "tandem": devices.tandem,
 }
-LARGE: Problems = {"steering": large.steering}
+LARGE: Problems = {"steering": steering.steering}
 HELD_OUT: Problems = {"module": held_out.module, "engine": held_out.engine}
 MORE_WILD: Problems = {
     name: partial(synthetic.more_wild, name) for name in synthetic.MORE_WILD

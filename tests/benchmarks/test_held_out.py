@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from benchmarks.arena import held_out
 from benchmarks.arena.problems import CHAINS
+from benchmarks.arena.simulators import held_out
 
 BEST = {
     "module": ("pvlib", [9.110967, 38.192671, 1.096809, 0.3386012, 281.1943, 1.120578]),

@@ -5,8 +5,8 @@ import math
 import numpy as np
 import pytest
 
-from benchmarks.arena import devices, large, plants
 from benchmarks.arena.problems import CHAINS
+from benchmarks.arena.simulators import devices, plants, steering
 
 YAWS = [22.423918, 23.365503, 22.870785, 23.232932, 22.368602]
 YAWS += [13.820392, 12.741305, 12.169553, 12.000912, 13.362176]
@@ -71,7 +71,7 @@ def test_a_tandem_without_layers_reflects_as_bare_silicon():
 
 def test_upwind_turbines_take_a_usual_share_of_the_wind_and_shade_the_rest():
     pytest.importorskip("floris")
-    powers = large.steering_farm(np.zeros(25))
+    powers = steering.steering_farm(np.zeros(25))
     wind = 0.5 * 1.225 * math.pi * 63.0**2 * 8.0**3 / 1e6
     assert powers[:5] / wind == pytest.approx(0.45, abs=0.02)
     assert powers[5:].max() < 0.5 * powers[0]

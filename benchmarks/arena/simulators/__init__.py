@@ -1,0 +1,1 @@
+"""The simulators of the arena's problems, with their best known minima."""
