@@ -17,7 +17,8 @@ class Meter:
         runs: How many times the first simulator was called.
         failed: How many runs failed.
         scores: After each run that has ended, the noise-free objective of the point
-            that the method would report then.
+            that the method would report then. With constraints, it is that of the best
+            feasible run.
     """
 
     def __init__(
@@ -28,10 +29,11 @@ class Meter:
         self.scores: list[float] = []
         # A stream of its own, so that noise is independent of the method's draws.
         self._noise = np.random.default_rng([seed, 1])
-        self._noisy = any(link.noise for link in chain.links)
         self._values: dict[tuple[float, ...], float] = {}
         self._observed: list[float] = []
         self._best: np.ndarray | None = None
+        self._least = np.inf
+        self._answers: dict[bytes, tuple[float, np.ndarray] | None] = {}
 
     def simulate(self, position: int, *arguments: np.ndarray) -> np.ndarray:
         """Run one link, with its noise. Raises if it fails."""
@@ -61,11 +63,16 @@ class Meter:
         return outputs
 
     def report(self, x: np.ndarray | None) -> None:
-        """End a run with the method's choice so far. Its own value is not trusted."""
+        """End a run with the method's choice so far. Its own value is not trusted.
+
+        With constraints, the best point of all those reported is kept."""
         if x is not None and tuple(x) not in self._values:
             self._values[tuple(x)] = self.chain.value(x)
-        self.scores.append(np.inf if x is None else self._values[tuple(x)])
-        if self.scores[-1] <= self.enough and not self._noisy:
+        score = np.inf if x is None else self._values[tuple(x)]
+        if self.chain.constraints:
+            score = min([score, *self.scores[-1:]])
+        self.scores.append(score)
+        if score <= self.enough and not self.chain.is_noisy:
             raise BudgetSpent
 
     def objective(self, u: np.ndarray) -> float:
@@ -74,7 +81,23 @@ class Meter:
         A failure counts as the worst value so far, as users of these peers arrange.
         """
         outputs = self.run_for_peer(u)
-        return outputs[-1].item() if outputs else max(self._observed, default=1e6)
+        return outputs[-1].item() if outputs else self._worst
+
+    def attempt(self, u: np.ndarray) -> tuple[float, np.ndarray] | None:
+        """Return the objective and the constraints' excess, or None for a failure.
+
+        A repeated point is free, since peers ask for the two in separate calls.
+        """
+        u = np.clip(u, 0.0, 1.0)
+        if (key := u.tobytes()) not in self._answers:
+            self._answers[key] = None
+            if outputs := self.run_for_peer(u):
+                self._answers[key] = outputs[-1].item(), self.chain.excess(outputs[0])
+        return self._answers[key]
+
+    def answer(self, u: np.ndarray) -> tuple[float, np.ndarray]:
+        """As `attempt`, but a failure is the worst value, and breaks every bound."""
+        return self.attempt(u) or (self._worst, np.ones(self.chain.sides.shape[1]))
 
     def residuals(self, u: np.ndarray) -> np.ndarray:
         """Run a least-squares peer's point of the unit cube."""
@@ -84,14 +107,18 @@ class Meter:
         return self.chain.measurements.residuals(outputs[-2])
 
     def run_for_peer(self, u: np.ndarray) -> list[np.ndarray] | None:
-        """Make a run, and report the best observed one."""
+        """Make a run, and report the best feasible one observed."""
         x = self.chain.from_unit(u)
         if outputs := self.run(x):
             value = outputs[-1].item()
-            if value < min(self._observed, default=np.inf):
-                self._best = x
             self._observed.append(value)
-            if not self._noisy:
-                self._values[tuple(x)] = value
+            if value < self._least and self.chain.is_feasible(outputs[0]):
+                self._best, self._least = x, value
+                if not self.chain.is_noisy:
+                    self._values[tuple(x)] = value
         self.report(self._best)
         return outputs
+
+    @property
+    def _worst(self) -> float:
+        return max(self._observed, default=1e6)

@@ -8,7 +8,15 @@ import numpy as np
 
 from benchmarks.arena.chain import Chain
 from benchmarks.arena.meter import Meter
-from botorch_nested import Cheap, Misfit, NestedOptimizer, Stage, minimize_network
+from botorch_nested import (
+    Cheap,
+    Constraint,
+    Misfit,
+    NestedOptimizer,
+    OptimizationResult,
+    Stage,
+    minimize_network,
+)
 
 
 def stages_of(chain: Chain) -> list[Stage]:
@@ -20,6 +28,13 @@ def stages_of(chain: Chain) -> list[Stage]:
         parents = [stage.name for stage in stages[-1:]]
         stages.append(Stage(name, columns, parents, noise=noise))
     return stages
+
+
+def constraints_of(chain: Chain) -> list[Constraint]:
+    return [
+        Constraint("inner", index, low=low, high=high)
+        for index, low, high in chain.constraints
+    ]
 
 
 def learned(meter: Meter, seed: int, **options: Any) -> None:
@@ -40,21 +55,29 @@ def misfit(meter: Meter, seed: int) -> None:
 
 
 def without_h(meter: Meter, seed: int) -> None:
-    """The same loop on one stage, from x to the objective."""
+    """The same loop on one stage, from x to the objective and what is constrained."""
+    bounds = meter.chain.constraints
+    constrained = [bound.index for bound in bounds]
 
     def objective(x: np.ndarray) -> np.ndarray | float:
         outputs = meter.run(x)
-        return outputs[-1] if outputs else np.nan
+        return np.append(outputs[-1], outputs[0][constrained]) if outputs else np.nan
 
     noise = "learn" if meter.chain.declares_noise else None
     stage = Stage("whole", range(meter.chain.dim), noise=noise)
-    _minimize(meter, seed, [stage], [objective])
+    constraints = [
+        Constraint("whole", column, low=bound.low, high=bound.high)
+        for column, bound in enumerate(bounds, 1)
+    ]
+    _minimize(meter, seed, [stage], [objective], constraints=constraints)
 
 
 def asynchronous(workers: int, meter: Meter, seed: int) -> None:
     """Keep so many runs pending, and always finish the oldest."""
-    stages = stages_of(meter.chain)
-    optimizer = NestedOptimizer(meter.chain.limits, stages=stages, seed=seed)
+    stages, constraints = stages_of(meter.chain), constraints_of(meter.chain)
+    optimizer = NestedOptimizer(
+        meter.chain.limits, stages=stages, constraints=constraints, seed=seed
+    )
     pending: deque[np.ndarray] = deque()
     while meter.runs < meter.budget:
         while len(pending) < min(workers, meter.budget - meter.runs):
@@ -70,7 +93,7 @@ def asynchronous(workers: int, meter: Meter, seed: int) -> None:
         else:
             objective = outputs.pop(stages[-1].name)
             optimizer.tell(x[None], outputs, objective)
-        meter.report(optimizer.result().x)
+        meter.report(x if constraints else optimizer.result().x)
 
 
 def _simulators(meter: Meter) -> list[Any]:
@@ -80,6 +103,11 @@ def _simulators(meter: Meter) -> list[Any]:
 def _minimize(
     meter: Meter, seed: int, stages: list[Stage], simulators: list[Any], **options: Any
 ) -> None:
+    def report(result: OptimizationResult) -> None:
+        # The meter forgives a slight violation, which `result.x` would not.
+        meter.report(result.X[-1].numpy() if meter.chain.constraints else result.x)
+
+    options.setdefault("constraints", constraints_of(meter.chain))
     result = minimize_network(
         {stage.name: f for stage, f in zip(stages, simulators, strict=True)},
         stages,
@@ -87,7 +115,7 @@ def _minimize(
         meter.budget,
         seed=seed,
         progress=False,
-        callback=lambda result: meter.report(result.x),
+        callback=report,
         **options,
     )
     if result.stopped_by == "interrupt":

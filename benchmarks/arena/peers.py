@@ -1,7 +1,8 @@
 """What a user would pick instead. Each works on the unit cube until it is stopped.
 
 They are SciPy's COBYQA (Ragonneau and Zhang), lq-CMA-ES (Hansen), DFO-LS (Cartis et
-al.) and Optuna's GP sampler. Only DFO-LS sees more than the objective.
+al.) and Optuna's GP sampler. Only DFO-LS sees more than the objective and the
+constraints.
 """
 
 from collections.abc import Callable
@@ -14,6 +15,8 @@ from benchmarks.arena.meter import Meter
 
 Method = Callable[[Meter, int], None]
 LocalSolver = Callable[[Meter, np.ndarray, np.random.Generator], None]
+# What breaking a constraint by its scale costs, in sizes of the objective at the start.
+PENALTY = 3.0
 
 
 def from_random_starts(
@@ -27,21 +30,37 @@ def from_random_starts(
             return
 
 
+def scipy_constraints(meter: Meter) -> list[scipy.optimize.NonlinearConstraint]:
+    bounded = scipy.optimize.NonlinearConstraint(
+        lambda u: meter.answer(u)[1], -np.inf, 0.0
+    )
+    return [bounded] if meter.chain.constraints else []
+
+
 def cobyqa(meter: Meter, start: np.ndarray, rng: np.random.Generator) -> None:
+    constraints = scipy_constraints(meter)
     scipy.optimize.minimize(
-        meter.objective,
+        (lambda u: meter.answer(u)[0]) if constraints else meter.objective,
         start,
         method="COBYQA",
         bounds=[(0, 1)] * len(start),
+        constraints=constraints,
         options={"initial_tr_radius": 0.25, "final_tr_radius": 1e-5},
     )
 
 
 def lq_cma(meter: Meter, start: np.ndarray, rng: np.random.Generator) -> None:
+    """It gets constraints as an exact penalty, which its surrogate can model."""
     import cma
 
+    def penalised(u: np.ndarray) -> float:
+        value, excess = meter.answer(u)
+        weight = PENALTY * abs((meter.attempt(start) or (value,))[0])
+        return value + weight * excess.clip(0).sum()
+
+    objective = penalised if meter.chain.constraints else meter.objective
     options = {"bounds": [0, 1], "verbose": -9, "seed": int(rng.integers(1, 2**31))}
-    cma.fmin_lq_surr2(meter.objective, start, 0.25, options)
+    cma.fmin_lq_surr2(objective, start, 0.25, options)
 
 
 def dfo_ls(meter: Meter, start: np.ndarray, rng: np.random.Generator) -> None:
@@ -59,7 +78,12 @@ def optuna_gp(meter: Meter, seed: int) -> None:
 
     def objective(trial: optuna.Trial) -> float:
         u = [trial.suggest_float(f"{i:02}", 0, 1) for i in range(meter.chain.dim)]
-        return meter.objective(np.array(u))
+        if not meter.chain.constraints:
+            return meter.objective(np.array(u))
+        value, excess = meter.answer(np.array(u))
+        for side, amount in enumerate(excess):
+            trial.set_constraint(str(side), amount)
+        return value
 
     optuna.logging.set_verbosity(optuna.logging.ERROR)
     sampler = optuna.samplers.GPSampler(

@@ -2,12 +2,13 @@
 
 A gap is log10 of (objective - minimum) / (first decile of random points - minimum).
 It is floored at -6: an engineer cares for the first few digits, and how soon they come.
-A trial without noise stops there.
+A trial without noise stops there. Until a run is feasible, the gap is 3.
 """
 
 import time
 import warnings
 from contextlib import suppress
+from dataclasses import replace
 from functools import cache, partial
 
 import numpy as np
@@ -68,9 +69,17 @@ def packages(problem: str, method: str) -> list[str]:
 
 
 def first_decile(chain: Chain) -> float:
-    """Return the noise-free objective that a tenth of random points beat."""
+    """Return the noise-free objective that a tenth of random points beat.
+
+    If under a fifth of them are feasible, it is the median of those that are. If none
+    is, the constraints are left out.
+    """
     points = np.random.default_rng(0).random((RANDOM_POINTS, chain.dim))
-    return sorted(chain.value(chain.from_unit(u)) for u in points)[RANDOM_POINTS // 10]
+    values = np.sort([chain.value(chain.from_unit(u)) for u in points])
+    feasible = np.isfinite(values).sum()
+    if chain.constraints and not feasible:
+        return first_decile(replace(chain, constraints=()))
+    return values[min(RANDOM_POINTS // 10, feasible // 2)].item()
 
 
 def log_gaps(scores: list[float], minimum: float, decile: float) -> list[float]:
