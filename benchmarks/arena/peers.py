@@ -1,12 +1,13 @@
 """What a user would pick instead. Each works on the unit cube until it is stopped.
 
-They are SciPy's COBYQA (Ragonneau and Zhang), lq-CMA-ES (Hansen), DFO-LS (Cartis et
-al.) and Optuna's GP sampler. Only DFO-LS sees more than the objective and the
-constraints.
+They are SciPy's COBYQA (Ragonneau and Zhang), COBYLA (Powell) and SLSQP (Kraft),
+lq-CMA-ES (Hansen), NOMAD 4 (Audet et al.), DFO-LS (Cartis et al.) and Optuna's GP
+sampler. Only DFO-LS sees more than the objective and the constraints.
 """
 
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import numpy as np
 import scipy.optimize
@@ -47,6 +48,65 @@ def cobyqa(meter: Meter, start: np.ndarray, rng: np.random.Generator) -> None:
         constraints=constraints,
         options={"initial_tr_radius": 0.25, "final_tr_radius": 1e-5},
     )
+
+
+def cobyla(meter: Meter, start: np.ndarray, rng: np.random.Generator) -> None:
+    scipy.optimize.minimize(
+        lambda u: meter.answer(u)[0],
+        start,
+        method="COBYLA",
+        bounds=[(0, 1)] * len(start),
+        constraints=scipy_constraints(meter),
+        options={"rhobeg": 0.25, "tol": 1e-5},
+    )
+
+
+def slsqp(meter: Meter, start: np.ndarray, rng: np.random.Generator) -> None:
+    """It takes forward differences, on an objective whose first gradient has norm 1."""
+    step = 1e-3 if meter.chain.is_rough or meter.chain.is_noisy else 1e-6
+    gradient = scipy.optimize.approx_fprime(start, lambda u: meter.answer(u)[0], step)
+    scale = np.linalg.norm(gradient) or 1.0
+    # In this form, the constraints are differenced at the objective's points.
+    room = {"type": "ineq", "fun": lambda u: -meter.answer(u)[1]}
+    scipy.optimize.minimize(
+        lambda u: meter.answer(u)[0] / scale,
+        start,
+        method="SLSQP",
+        bounds=[(0, 1)] * len(start),
+        constraints=[room] if meter.chain.constraints else [],
+        options={"eps": step, "ftol": 1e-9},
+    )
+
+
+def nomad(meter: Meter, start: np.ndarray, rng: np.random.Generator) -> None:
+    """It gets constraints by its progressive barrier, and is told which runs fail."""
+    import PyNomad
+
+    raised: list[BaseException] = []
+
+    def blackbox(point: Any) -> int:
+        u = np.array([point.get_coord(k) for k in range(len(start))])
+        try:
+            answer = None if raised else meter.attempt(u)
+        except BaseException as error:  # No exception can pass through NOMAD.
+            raised.append(error)
+            return 0
+        if answer:
+            point.setBBO(" ".join(f"{v:.17g}" for v in np.append(*answer)).encode())
+        return int(bool(answer))
+
+    seed = int(rng.integers(1, 10**4))
+    PyNomad.setSeed(seed)  # The setting alone does not reset its global generator.
+    settings = [
+        f"BB_OUTPUT_TYPE OBJ{' PB' * meter.chain.sides.shape[1]}",
+        f"MAX_BB_EVAL {meter.budget - meter.runs + 1}",  # The last one stops the trial.
+        f"SEED {seed}",
+        "DISPLAY_DEGREE 0",
+    ]
+    box = [0.0] * len(start), [1.0] * len(start)
+    PyNomad.optimize(blackbox, start.tolist(), *box, settings)
+    if raised:
+        raise raised[0]
 
 
 def lq_cma(meter: Meter, start: np.ndarray, rng: np.random.Generator) -> None:
@@ -94,7 +154,10 @@ def optuna_gp(meter: Meter, seed: int) -> None:
 
 PEERS: dict[str, Method] = {
     "cobyqa": partial(from_random_starts, cobyqa),
+    "cobyla": partial(from_random_starts, cobyla),
+    "slsqp": partial(from_random_starts, slsqp),
     "lq-cma": partial(from_random_starts, lq_cma),
+    "nomad": partial(from_random_starts, nomad),
     "optuna-gp": optuna_gp,
 }
 LEAST_SQUARES_PEERS: dict[str, Method] = {

@@ -189,7 +189,7 @@ def tables(results: Results) -> dict[str, list[Row]]:
 
     variants = ["ours", "ours-without-h"]
     return {
-        "real": real(results, [*variants, *PEERS], to_match),
+        "real": real(results, [*variants, "cobyqa", "lq-cma", "optuna-gp"], to_match),
         "botorch_loops": botorch_loops(results),
         "large": gaps(results, list(LARGE), ["ours"]),
         "cheap": real(results, ["ours", "ours-cheap"], to_two_digits),
@@ -198,7 +198,9 @@ def tables(results: Results) -> dict[str, list[Row]]:
         "multimodal": [
             multimodal(results, m) for m in ("ours-misfit", *LEAST_SQUARES_PEERS)
         ],
-        "rugged": gaps(results, list(RUGGED), ["ours", "released", *PEERS]),
+        "rugged": gaps(
+            results, list(RUGGED), ["ours", "released", "cobyqa", "lq-cma", "optuna-gp"]
+        ),
         "solver_noise": gaps(
             results, list(CAMELS), ["ours", "no-nugget", "cobyqa", "lq-cma"]
         ),

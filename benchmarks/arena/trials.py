@@ -40,6 +40,7 @@ PACKAGES = {
     **dict.fromkeys(MORE_WILD, "optimagic"),
     **dict.fromkeys(RUGGED, "coco-experiment"),
     "lq-cma": "cma",
+    "nomad": "PyNomadBBO",
     "optuna-gp": "optuna",
     **dict.fromkeys(LEAST_SQUARES_PEERS, "dfo-ls"),
 }

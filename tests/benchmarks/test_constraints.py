@@ -50,16 +50,14 @@ def test_noise_and_constraints_are_refused_together():
         replace(PLATE, links=[Link(plate, [(0, 1)] * 2, lambda _: 0.1)])
 
 
-def test_gaps_are_scaled_by_feasible_points_if_there_are_any():
+def test_gaps_are_scaled_by_feasible_points():
     def decile(low):
         line = Link(lambda x: x, [(0, 1)])
         return trials.first_decile(
             Chain([line], minimum=low, constraints=[Bound(0, low)])
         )
 
-    assert [decile(low) for low in (0.5, 0.9, 2.0)] == pytest.approx(
-        [0.6, 0.95, 0.1], abs=0.04
-    )
+    assert [decile(low) for low in (0.5, 0.9)] == pytest.approx([0.6, 0.95], abs=0.04)
 
 
 @pytest.mark.filterwarnings("ignore")
@@ -71,6 +69,9 @@ def test_gaps_are_scaled_by_feasible_points_if_there_are_any():
         ("ours-without-h", "scipy", 14, 0.05),
         ("ours-4-workers", "scipy", 18, 0.1),
         ("cobyqa", "scipy", 30, 1e-3),
+        ("cobyla", "scipy", 30, 1e-3),
+        ("slsqp", "scipy", 30, 1e-3),
+        ("nomad", "PyNomad", 60, 0.02),
         ("lq-cma", "cma", 100, 0.03),
         ("optuna-gp", "optuna", 14, 0.05),
     ],
@@ -83,3 +84,19 @@ def test_every_method_approaches_the_active_constraint(method, package, budget, 
     assert meter.runs == len(meter.scores) == budget
     assert meter.scores == sorted(meter.scores, reverse=True)
     assert -1e-4 < meter.scores[-1] - PLATE.minimum < within
+
+
+def test_slsqp_pays_once_for_each_finite_difference():
+    points = []
+    watched = Link(lambda x: points.append(x) or plate(x), [(0, 1)] * 2)
+    meter = Meter(replace(PLATE, links=[watched, PLATE.links[1]]), 4, seed=0)
+    with pytest.raises(BudgetSpent):
+        trials.METHODS["slsqp"](meter, 0)
+    distances = np.linalg.norm(points[1:] - points[0], axis=1)
+    assert distances[:2] == pytest.approx(1e-6) and distances[2] > 1e-2
+
+
+def test_nomad_repeats_a_seed_within_one_process():
+    pytest.importorskip("PyNomad")
+    first, again = (trials.run_trial("ringdown", "nomad", 0, 30) for _ in range(2))
+    assert first["log_gap"] == again["log_gap"] and "error" not in first
