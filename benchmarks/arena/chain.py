@@ -62,6 +62,8 @@ class Chain:
         minimum: The best known noise-free objective of a point that meets the
             constraints exactly.
         constraints: The output constraints. A chain that has any must have no noise.
+        decile: Where hardly any random point is feasible, the objective that a tenth
+            of them beat, feasible or not. It is then the unit of gaps.
         measurements: What the last link compares h with, if it is a sum of squares.
         declares_noise: Whether our loop is told which links are noisy.
         is_rough: Whether a solver's tolerance or mesh shows in the outputs, so that a
@@ -73,6 +75,7 @@ class Chain:
     _: KW_ONLY
     minimum: float
     constraints: Sequence[Bound] = ()
+    decile: float | None = None
     measurements: Measurements | None = None
     declares_noise: bool = False
     is_rough: bool = False

@@ -8,11 +8,13 @@ from benchmarks.arena.chain import Chain
 from benchmarks.arena.simulators import (
     devices,
     held_out,
+    pipes,
     plants,
     steering,
     synthetic,
     untouched,
 )
+from benchmarks.arena.simulators.constrained import tower
 
 Problems = dict[str, Callable[[], Chain]]
 
@@ -34,7 +36,12 @@ DEVELOPMENT: Problems = {
     "heatsink": devices.heatsink,
     "tandem": devices.tandem,
 }
-LARGE: Problems = {"steering": steering.steering}
+LARGE: Problems = {
+    "steering": steering.steering,
+    "tower": tower.tower,
+    "pipes": pipes.pipes,
+    "pipes-timed": partial(pipes.pipes, timed=True),
+}
 HELD_OUT: Problems = {"module": held_out.module, "engine": held_out.engine}
 MORE_WILD: Problems = {
     name: partial(synthetic.more_wild, name) for name in synthetic.MORE_WILD
@@ -58,4 +65,4 @@ CHAINS: Problems = {
     **RUGGED,
     **CAMELS,
 }
-LEAST_SQUARES = ("kinetics", *MORE_WILD, "ringdown")
+LEAST_SQUARES = ("kinetics", *MORE_WILD, "ringdown", "pipes", "pipes-timed")

@@ -8,7 +8,6 @@ A trial without noise stops there. Until a run is feasible, the gap is 3.
 import time
 import warnings
 from contextlib import suppress
-from dataclasses import replace
 from functools import cache, partial
 
 import numpy as np
@@ -35,6 +34,8 @@ PACKAGES = {
     "heatsink": "scikit-fem",
     "tandem": "tmm",
     "steering": "floris",
+    "pipes": "wntr",
+    "pipes-timed": "wntr",
     "module": "pvlib",
     "engine": "cantera",
     **dict.fromkeys(MORE_WILD, "optimagic"),
@@ -72,14 +73,13 @@ def packages(problem: str, method: str) -> list[str]:
 def first_decile(chain: Chain) -> float:
     """Return the noise-free objective that a tenth of random points beat.
 
-    If under a fifth of them are feasible, it is the median of those that are. If none
-    is, the constraints are left out.
+    If under a fifth of them are feasible, it is the median of those that are.
     """
+    if chain.decile is not None:
+        return chain.decile
     points = np.random.default_rng(0).random((RANDOM_POINTS, chain.dim))
     values = np.sort([chain.value(chain.from_unit(u)) for u in points])
     feasible = np.isfinite(values).sum()
-    if chain.constraints and not feasible:
-        return first_decile(replace(chain, constraints=()))
     return values[min(RANDOM_POINTS // 10, feasible // 2)].item()
 
 

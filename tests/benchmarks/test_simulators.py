@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from benchmarks.arena.problems import CHAINS
-from benchmarks.arena.simulators import devices, plants, steering
+from benchmarks.arena.simulators import devices, pipes, plants, steering
 
 YAWS = [22.423918, 23.365503, 22.870785, 23.232932, 22.368602]
 YAWS += [13.820392, 12.741305, 12.169553, 12.000912, 13.362176]
@@ -79,3 +79,26 @@ def test_upwind_turbines_take_a_usual_share_of_the_wind_and_shade_the_rest():
 
 def test_steering_has_half_the_usual_budget():
     assert CHAINS["steering"]().budget == 6 * 26
+
+
+ROUGHNESSES = {
+    "pipes": """104.51706 122.28192 63.54535 108.48728 137.37554 143.38707 97.19715
+        100.93337 91.46858 119.6496 80.87208 108.97744 131.85655 64.17664 104.88756
+        115.10287 81.82011 113.49471 95.50968 104.60048""",
+    "pipes-timed": """104.4948 122.42875 64.34556 109.57746 137.02398 143.00833 96.93853
+        100.39908 89.47542 127.29465 80.93824 108.70714 133.95641 64.95019 105.00147
+        115.0388 82.00197 113.48084 95.46576 103.79725""",
+}
+
+
+@pytest.mark.parametrize("name", ROUGHNESSES)
+def test_a_fit_of_the_pipes_attains_the_minimum_within_the_floor_of_gaps(name):
+    pytest.importorskip("wntr")
+    chain, x = CHAINS[name](), np.array(ROUGHNESSES[name].split(), float)
+    assert chain.value(x) == pytest.approx(chain.minimum, abs=0.05)
+
+
+def test_the_pump_log_replays_the_day_of_the_true_pipes():
+    pytest.importorskip("wntr")
+    timed = pipes.pipes_readings(pipes.TRUE_ROUGHNESS, timed=True)
+    assert timed == pytest.approx(pipes.pipes_readings(pipes.TRUE_ROUGHNESS), abs=0.1)

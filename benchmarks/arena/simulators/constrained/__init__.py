@@ -1,0 +1,1 @@
+"""Design problems with output constraints, one to a module."""
