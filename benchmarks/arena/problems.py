@@ -14,7 +14,15 @@ from benchmarks.arena.simulators import (
     synthetic,
     untouched,
 )
-from benchmarks.arena.simulators.constrained import tower
+from benchmarks.arena.simulators.constrained import (
+    autopilot,
+    combustor,
+    flywheel,
+    frame,
+    heatpump,
+    tower,
+    waterworks,
+)
 
 Problems = dict[str, Callable[[], Chain]]
 
@@ -43,6 +51,14 @@ LARGE: Problems = {
     "pipes-timed": partial(pipes.pipes, timed=True),
 }
 HELD_OUT: Problems = {"module": held_out.module, "engine": held_out.engine}
+CONSTRAINED: Problems = {
+    "heatpump": heatpump.heatpump,
+    "combustor": combustor.combustor,
+    "flywheel": flywheel.flywheel,
+    "autopilot": autopilot.autopilot,
+    "waterworks": waterworks.waterworks,
+    "frame": frame.frame,
+}
 MORE_WILD: Problems = {
     name: partial(synthetic.more_wild, name) for name in synthetic.MORE_WILD
 }
@@ -60,6 +76,7 @@ CHAINS: Problems = {
     **DEVELOPMENT,
     **LARGE,
     **HELD_OUT,
+    **CONSTRAINED,
     **MORE_WILD,
     "ringdown": synthetic.ringdown,
     **RUGGED,

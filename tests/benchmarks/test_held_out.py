@@ -5,8 +5,11 @@ import pytest
 
 from benchmarks.arena.problems import CHAINS
 from benchmarks.arena.simulators import held_out
+from benchmarks.arena.simulators.constrained import waterworks
 
+MAINS = [13.0118603, 9.78852733, 7.95167471, 11.5316779, 8.30851429, 9.3665794]
 BEST = {
+    "waterworks": ("wntr", [*MAINS, 0.811874448, 94.2780035, 33.5462037, 5.9841677]),
     "module": ("pvlib", [9.110967, 38.192671, 1.096809, 0.3386012, 281.1943, 1.120578]),
     "engine": (
         "cantera",
@@ -37,3 +40,18 @@ def test_engine_respects_its_balances():
     moles = 2e5 * held_out.SWEPT / (8.31446 * 320.0)
     assert fuel == pytest.approx(802.3 * moles * 0.7 / (0.7 + 9.52), rel=1e-3)
     assert 0.3 < shaft / fuel < 1 - 12.0**-0.4
+
+
+def test_waterworks_with_wide_mains_has_the_static_pressure_and_energy_of_its_tank():
+    pytest.importorskip("wntr")
+    h = waterworks.waterworks_day(np.array([*[60.0] * 6, 0.8, 100.0, 2000.0, 6.0]))
+    # The water stands at 820 ft: 110 ft above the first junction, 20 above the source.
+    assert h[[0, 8]] == pytest.approx(0.4333 * np.array([110, 130]), rel=1e-3)
+    flow = 3000.0 * (0.8**2 - 20.0 / (4 / 3 * 250.0)) ** 0.5  # gpm, on the pump's curve
+    assert h[14] == pytest.approx(18 * 1.886e-4 * flow * 20.0 / 0.75, rel=0.02)
+
+
+def test_waterworks_fails_when_its_tank_runs_dry():
+    pytest.importorskip("wntr")
+    with pytest.raises(ValueError, match="negative pressures"):
+        waterworks.waterworks_day(np.array([*MAINS, 0.7, 180.0, 30.0, 6.0]))
