@@ -30,6 +30,8 @@ PROBLEM_GROUPS = {
     "development": list(arena_problems.DEVELOPMENT),
     "held-out": list(arena_problems.HELD_OUT),
     "real": [*arena_problems.SEEN, *arena_problems.UNSEEN],
+    "real-tuning": list(arena_problems.REAL_TUNING),
+    "real-held-out": list(arena_problems.REAL_HELD_OUT),
     "more-wild": list(arena_problems.MORE_WILD),
     "rugged": list(arena_problems.RUGGED),
 }

@@ -23,6 +23,7 @@ from benchmarks.arena.simulators.constrained import (
     tower,
     waterworks,
 )
+from benchmarks.profiles.sets import is_held_out
 
 Problems = dict[str, Callable[[], Chain]]
 
@@ -70,13 +71,16 @@ CAMELS: Problems = {
 # The real problems that guided the model, and those that were run only to publish.
 SEEN: Problems = TUNED | DEVELOPMENT
 UNSEEN: Problems = UNTOUCHED | HELD_OUT
+# All the real problems. Run our loop on the held-out ones only to publish results.
+REAL: Problems = SEEN | LARGE | UNSEEN | CONSTRAINED
+REAL_HELD_OUT: Problems = UNSEEN | {
+    name: load for name, load in CONSTRAINED.items() if is_held_out(name)
+}
+REAL_TUNING: Problems = {
+    name: load for name, load in REAL.items() if name not in REAL_HELD_OUT
+}
 CHAINS: Problems = {
-    **TUNED,
-    **UNTOUCHED,
-    **DEVELOPMENT,
-    **LARGE,
-    **HELD_OUT,
-    **CONSTRAINED,
+    **REAL,
     **MORE_WILD,
     "ringdown": synthetic.ringdown,
     **RUGGED,

@@ -68,6 +68,16 @@ def test_groups_expand_and_least_squares_methods_keep_to_their_problems():
     assert ("kinetics", "ours-misfit") in options.pairings
 
 
+def test_the_real_problems_are_either_for_tuning_or_held_out():
+    tuning, held_out, older = (
+        set(run.parse(["--problems", group, "--methods", "ours"]).problems)
+        for group in ("real-tuning", "real-held-out", "real")
+    )
+    assert not tuning & held_out and len(tuning | held_out) == 24
+    assert held_out - older == {"waterworks"} and len(held_out & older) == 5
+    assert len(older) == 14
+
+
 def test_a_method_that_fits_no_problem_is_refused(capsys):
     with pytest.raises(SystemExit):
         run.parse(["--problems", "solar", "--methods", "ours", "dfols"])
