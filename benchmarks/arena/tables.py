@@ -1,17 +1,21 @@
 """Summaries of the arena's trials. A method that was not run leaves its cell blank."""
 
+import math
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
 from benchmarks.ablations import ABLATIONS
 from benchmarks.arena.botorch_loops import LOOPS
+from benchmarks.arena.chain import Chain
 from benchmarks.arena.peers import LEAST_SQUARES_PEERS, PEERS
 from benchmarks.arena.problems import (
     CAMELS,
     LARGE,
     MORE_WILD,
+    REAL_HELD_OUT,
+    REAL_TUNING,
     RUGGED,
     SEEN,
     TUNED,
@@ -20,7 +24,9 @@ from benchmarks.arena.problems import (
 )
 
 Row = dict[str, str]
-REAL = {"tuned": list(TUNED), "untouched": list(UNTOUCHED)}
+OURS = ["ours", "ours-without-h"]
+# A data profile counts the trials that reach this gap in so many runs for each input.
+PROFILE_GAP, PROFILE_BUDGETS = -2.0, (3, 6, 9, 12)
 # A fit whose gap is lower has left every other local minimum behind.
 SOLVED = -4.0
 
@@ -54,9 +60,25 @@ class Results:
         reached = curves <= gap + 1e-9  # A mean of equal gaps may round below them.
         return np.median(np.where(reached.any(1), reached.argmax(1) + 1, np.inf))
 
+    def best_peer(self, problem: str) -> str:
+        """Return the peer with the lowest final gap, or "" if none was run."""
+        run = [p for p in PEERS | LEAST_SQUARES_PEERS if self._records[problem, p]]
+        return min(run, key=lambda peer: self.final_gap(problem, peer), default="")
+
+    def share_solved(self, problem: str, method: str, runs_per_input: int) -> float:
+        """Return the share of seeds at `PROFILE_GAP` after so many times d + 1 runs.
+
+        The problem must have the usual budget. Its d is read from the curves, so that
+        the tables need no simulator."""
+        curves = self.curves(problem, method)
+        if not len(curves):
+            return np.nan
+        runs = math.ceil(runs_per_input * curves.shape[1] / Chain.runs_per_input)
+        return np.mean(curves[:, runs - 1] <= PROFILE_GAP)
+
     def share_to_match(self, problem: str) -> float:
         """Return the share of the budget in which ours reaches the best peer's gap."""
-        target = np.fmin.reduce([self.final_gap(problem, peer) for peer in PEERS])
+        target = self.final_gap(problem, self.best_peer(problem))
         runs = self.runs_to(target, problem, "ours")
         return runs if np.isnan(runs) else runs / self.curves(problem, "ours").shape[1]
 
@@ -96,13 +118,46 @@ def gaps(
     return [*rows, seeds_row(results, problems, methods)]
 
 
-def real(
-    results: Results, methods: Sequence[str], extra: Callable[[str], Row]
-) -> list[Row]:
-    """Final gaps on the real problems, with the mean of each kind under its rows."""
-    rows = []
-    for kind, problems in REAL.items():
-        rows += [gap_row(results, p, [p], methods) | extra(p) for p in problems]
+def real(results: Results, problems: Sequence[str]) -> list[Row]:
+    """Final gaps beside that of the peer which does best on each problem."""
+    rows, best = [], []
+    for problem in problems:
+        peer = results.best_peer(problem)
+        best.append(results.final_gap(problem, peer))
+        cells = {
+            "best peer": peer and f"{text(best[-1])} ({peer})",
+            "budget to match it": text(results.share_to_match(problem), ".0%"),
+        }
+        rows.append(gap_row(results, problem, [problem], OURS) | cells)
+    mean = gap_row(results, "**mean**", problems, OURS)
+    mean["best peer"] = text(np.mean(best))
+    return [*rows, mean, seeds_row(results, problems, OURS)]
+
+
+def real_profile(results: Results) -> list[Row]:
+    """The data profile on the held-out problems, which all weigh the same.
+
+    It is blank unless a method was run on them all."""
+
+    def share(method: str, runs: int) -> float:
+        return np.mean([results.share_solved(p, method, runs) for p in REAL_HELD_OUT])
+
+    return [
+        {"method": method}
+        | {f"{k} (d + 1)": text(share(method, k), ".0%") for k in PROFILE_BUDGETS}
+        | {"seeds": results.seeds(list(REAL_HELD_OUT), method)}
+        for method in (*OURS, *PEERS)
+    ]
+
+
+def cheap(results: Results) -> list[Row]:
+    """Final gaps with a learned and a cheap last stage, and the mean of each kind."""
+    rows, methods = [], ["ours", "ours-cheap"]
+    for kind, problems in {"tuned": list(TUNED), "untouched": list(UNTOUCHED)}.items():
+        for problem in problems:
+            runs = text(results.runs_to(-2, problem, "ours-cheap"), "g")
+            row = gap_row(results, problem, [problem], methods)
+            rows.append(row | {"runs to -2, ours-cheap": runs})
         rows.append(gap_row(results, f"**mean, {kind}**", problems, methods))
     return [*rows, seeds_row(results, [*TUNED, *UNTOUCHED], methods)]
 
@@ -166,14 +221,6 @@ def ablation(results: Results, method: str) -> Row:
 def tables(results: Results) -> dict[str, list[Row]]:
     """Return the rows of each table, by the name of its marker in the docs."""
 
-    def to_match(problem: str) -> Row:
-        share = results.share_to_match(problem)
-        return {"budget to match the best peer": text(share, ".0%")}
-
-    def to_two_digits(problem: str) -> Row:
-        runs = results.runs_to(-2, problem, "ours-cheap")
-        return {"runs to -2, ours-cheap": text(runs, "g")}
-
     def in_parallel(problem: str) -> Row:
         """The runs in which both reach the worse of their two final gaps."""
         methods = "ours", "ours-4-workers"
@@ -187,19 +234,20 @@ def tables(results: Results) -> dict[str, list[Row]]:
             "runs to the same gap, four over one": text(four / alone, ".2f"),
         }
 
-    variants = ["ours", "ours-without-h"]
     return {
-        "real": real(results, [*variants, "cobyqa", "lq-cma", "optuna-gp"], to_match),
+        "real": real(results, list(REAL_HELD_OUT)),
+        "real_tuning": real(results, list(REAL_TUNING)),
+        "real_profile": real_profile(results),
         "botorch_loops": botorch_loops(results),
         "large": gaps(results, list(LARGE), ["ours"]),
-        "cheap": real(results, ["ours", "ours-cheap"], to_two_digits),
+        "cheap": cheap(results),
         "workers": [in_parallel(problem) for problem in TUNED],
         "misfit": misfit(results),
         "multimodal": [
             multimodal(results, m) for m in ("ours-misfit", *LEAST_SQUARES_PEERS)
         ],
         "rugged": gaps(
-            results, list(RUGGED), ["ours", "released", "cobyqa", "lq-cma", "optuna-gp"]
+            results, list(RUGGED), ["ours", "cobyqa", "lq-cma", "optuna-gp"]
         ),
         "solver_noise": gaps(
             results, list(CAMELS), ["ours", "no-nugget", "cobyqa", "lq-cma"]
