@@ -3,17 +3,27 @@
 from collections.abc import Callable
 from functools import partial
 
-from benchmarks.arena import (
-    cycles,
+from benchmarks.arena import cycles, tuned
+from benchmarks.arena.chain import Chain
+from benchmarks.arena.simulators import (
     devices,
     held_out,
-    large,
+    pipes,
     plants,
+    steering,
     synthetic,
-    tuned,
     untouched,
 )
-from benchmarks.arena.chain import Chain
+from benchmarks.arena.simulators.constrained import (
+    autopilot,
+    combustor,
+    flywheel,
+    frame,
+    heatpump,
+    tower,
+    waterworks,
+)
+from benchmarks.profiles.sets import is_held_out
 
 Problems = dict[str, Callable[[], Chain]]
 
@@ -35,8 +45,21 @@ DEVELOPMENT: Problems = {
     "heatsink": devices.heatsink,
     "tandem": devices.tandem,
 }
-LARGE: Problems = {"steering": large.steering}
+LARGE: Problems = {
+    "steering": steering.steering,
+    "tower": tower.tower,
+    "pipes": pipes.pipes,
+    "pipes-timed": partial(pipes.pipes, timed=True),
+}
 HELD_OUT: Problems = {"module": held_out.module, "engine": held_out.engine}
+CONSTRAINED: Problems = {
+    "heatpump": heatpump.heatpump,
+    "combustor": combustor.combustor,
+    "flywheel": flywheel.flywheel,
+    "autopilot": autopilot.autopilot,
+    "waterworks": waterworks.waterworks,
+    "frame": frame.frame,
+}
 MORE_WILD: Problems = {
     name: partial(synthetic.more_wild, name) for name in synthetic.MORE_WILD
 }
@@ -48,15 +71,19 @@ CAMELS: Problems = {
 # The real problems that guided the model, and those that were run only to publish.
 SEEN: Problems = TUNED | DEVELOPMENT
 UNSEEN: Problems = UNTOUCHED | HELD_OUT
+# All the real problems. Run our loop on the held-out ones only to publish results.
+REAL: Problems = SEEN | LARGE | UNSEEN | CONSTRAINED
+REAL_HELD_OUT: Problems = UNSEEN | {
+    name: load for name, load in CONSTRAINED.items() if is_held_out(name)
+}
+REAL_TUNING: Problems = {
+    name: load for name, load in REAL.items() if name not in REAL_HELD_OUT
+}
 CHAINS: Problems = {
-    **TUNED,
-    **UNTOUCHED,
-    **DEVELOPMENT,
-    **LARGE,
-    **HELD_OUT,
+    **REAL,
     **MORE_WILD,
     "ringdown": synthetic.ringdown,
     **RUGGED,
     **CAMELS,
 }
-LEAST_SQUARES = ("kinetics", *MORE_WILD, "ringdown")
+LEAST_SQUARES = ("kinetics", *MORE_WILD, "ringdown", "pipes", "pipes-timed")

@@ -2,7 +2,7 @@
 
 A gap is log10 of (objective - minimum) / (first decile of random points - minimum).
 It is floored at -6: an engineer cares for the first few digits, and how soon they come.
-A trial without noise stops there.
+A trial without noise stops there. Until a run is feasible, the gap is 3.
 """
 
 import time
@@ -34,11 +34,19 @@ PACKAGES = {
     "heatsink": "scikit-fem",
     "tandem": "tmm",
     "steering": "floris",
+    "pipes": "wntr",
+    "pipes-timed": "wntr",
     "module": "pvlib",
     "engine": "cantera",
+    "heatpump": "CoolProp",
+    "combustor": "cantera",
+    "flywheel": "scikit-fem",
+    "autopilot": "control",
+    "waterworks": "wntr",
     **dict.fromkeys(MORE_WILD, "optimagic"),
     **dict.fromkeys(RUGGED, "coco-experiment"),
     "lq-cma": "cma",
+    "nomad": "PyNomadBBO",
     "optuna-gp": "optuna",
     **dict.fromkeys(LEAST_SQUARES_PEERS, "dfo-ls"),
 }
@@ -68,9 +76,16 @@ def packages(problem: str, method: str) -> list[str]:
 
 
 def first_decile(chain: Chain) -> float:
-    """Return the noise-free objective that a tenth of random points beat."""
+    """Return the noise-free objective that a tenth of random points beat.
+
+    If under a fifth of them are feasible, it is the median of those that are.
+    """
+    if chain.decile is not None:
+        return chain.decile
     points = np.random.default_rng(0).random((RANDOM_POINTS, chain.dim))
-    return sorted(chain.value(chain.from_unit(u)) for u in points)[RANDOM_POINTS // 10]
+    values = np.sort([chain.value(chain.from_unit(u)) for u in points])
+    feasible = np.isfinite(values).sum()
+    return values[min(RANDOM_POINTS // 10, feasible // 2)].item()
 
 
 def log_gaps(scores: list[float], minimum: float, decile: float) -> list[float]:
