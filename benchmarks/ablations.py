@@ -7,7 +7,6 @@ from botorch_nested.strategy.tuning import Tuning
 ABLATIONS: dict[str, dict[str, Any]] = {
     "no-local-steps": {"tuning": Tuning(local_steps=False)},
     "no-global-steps": {"tuning": Tuning(global_steps=False)},
-    "no-nugget": {"tuning": Tuning(nugget=False)},
     "no-transform": {"transform": None},
     "no-fallback": {"tuning": Tuning(fallback=False)},
 }

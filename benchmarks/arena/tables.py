@@ -249,10 +249,6 @@ def tables(results: Results) -> dict[str, list[Row]]:
         "rugged": gaps(
             results, list(RUGGED), ["ours", "cobyqa", "lq-cma", "optuna-gp"]
         ),
-        "solver_noise": gaps(
-            results, list(CAMELS), ["ours", "no-nugget", "cobyqa", "lq-cma"]
-        ),
-        "real_ablation": [
-            ablation(results, m) for m in ("ours", *ABLATIONS) if m != "no-nugget"
-        ],
+        "solver_noise": gaps(results, list(CAMELS), ["ours", "cobyqa", "lq-cma"]),
+        "real_ablation": [ablation(results, m) for m in ("ours", *ABLATIONS)],
     }

@@ -57,7 +57,6 @@ class Step:
         penalty: What the merit function adds to the loss of the first of `ranking`.
         is_local: Whether it is within a trust region.
         trusts_mean: Whether known stages are first searched at the prediction alone.
-        may_be_noisy: Whether the nearest runs disagree, as if by a solver's noise.
         warps_objectives: Whether the last stage may learn a scale for its outputs.
         widening: The factor on the number of runs that a local model knows.
         restricted: Narrows another global step, given a widening, as this one was.
@@ -78,7 +77,6 @@ class Step:
     penalty: float = 0.0
     is_local: bool = False
     trusts_mean: bool = False
-    may_be_noisy: bool = False
     warps_objectives: bool = True
     widening: int = 1
     restricted: Callable[[Step, int], Step] = lambda step, _: step
@@ -134,7 +132,7 @@ class Step:
             return id(self)
         options = {**data.study.settings, "seed": None}
         counts = [data.done.sum(), len(self.shared), data.is_feasible.sum()]
-        counts += [len(self.points("pending")), self.is_local, self.may_be_noisy]
+        counts += [len(self.points("pending")), self.is_local]
         sizes = [(rows.Z.shape, rows.Y.shape) for rows in self.training.values()]
         trends = [id(stage.trend) for stage in settings.stages if callable(stage.trend)]
         return repr((options, counts, sizes, trends, settings.space.device))

@@ -57,8 +57,6 @@ class Surrogate:
         stage = first.data.as_modelled(stage, rows=rows)
         if told is not None and told.any():
             stage = replace(stage, noise=Y.new_tensor(told))
-        if first.may_be_noisy and stage.noise is None:
-            stage = replace(stage, noise="learn")
         extent = stack(steps, lambda step: step.extent)
         prior = first.tuning.local_prior if first.is_local else True
         model = stage_model(stage, encoded(stage, Z), Y, extent, prior)
@@ -68,7 +66,7 @@ class Surrogate:
     def dominated_by_noise(self) -> list[int]:
         """Return the positions of the local steps whose runs differ mostly by noise."""
         first = self.steps[0]
-        if not first.is_local or not (first.may_be_noisy or first.data.is_noisy):
+        if not (first.is_local and first.data.is_noisy):
             return []
         learned = [m for m in self.model.models if isinstance(m, KrigingModel)]
         shares = [m.predictor.noise.mean(-2) / m.Y_spread[:, 0] ** 2 for m in learned]

@@ -18,7 +18,6 @@ class Tuning:
     local_steps: bool = True
     global_steps: bool = True
     fallback: bool = True
-    nugget: bool = True
     category_steps: bool = True
 
     # The smallest design keeps to this middle share of each range.
@@ -84,9 +83,7 @@ class Tuning:
     )
     # Local steps shrink every deviation by this factor: they trust the mean.
     local_deviation: float = 0.2
-    # It learns a nugget if the closest runs rise this many times as fast as far ones.
-    disagreement: float = 2.0
-    # It looks further afield if noise is over this share of its outputs' variance.
+    # A local model looks further afield if noise is over this share of its outputs' variance.
     noise_share: float = 0.2
 
     # One GP on x is tried if the network's error is above `fallback_from` of the

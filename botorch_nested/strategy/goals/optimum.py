@@ -57,7 +57,7 @@ class ExpectedImprovement(Acquisition):
         steps, first = self.surrogate.steps, self.step
         if not (first.data.is_feasible.any() or first.is_local):
             return None if self.bounds else self.surrogate.observed_losses().amax(-1)
-        if first.data.is_noisy or first.may_be_noisy:
+        if first.data.is_noisy:
             # The best run may only have been lucky.
             means = self.surrogate.means(stack(steps, _contenders))[..., 0]
             best = means.nan_to_num(math.inf).amin(-1)

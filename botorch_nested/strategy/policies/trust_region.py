@@ -61,9 +61,6 @@ def local_step(step: Step, widening: int, region: TrustRegion) -> Step:
     # One run in a corner where the simulator blows up would bend the whole model.
     secant = np.abs(data.objectives[:, 0] - data.objectives[region.centre, 0])
     secant /= distance.clip(min=1e-12)
-    may_be_noisy = widening > 1 or _close_runs_disagree(
-        step, distance[near], secant[near]
-    )
     is_steep = secant > tuning.steepness * np.nanmedian(secant[near])
     rises = np.abs(data.excess - data.excess[region.centre])
     rises /= distance.clip(min=1e-12)[:, None]
@@ -72,7 +69,7 @@ def local_step(step: Step, widening: int, region: TrustRegion) -> Step:
     is_steep |= ((data.excess > 0) & (most > 0) & (rises > most)).any(-1)
     # A category may jump, and the model would go back to one that it was not shown.
     is_steep &= ~has_other_category(data, region.centre)
-    near &= ~is_steep | (reach <= radius) | data.is_noisy | may_be_noisy
+    near &= ~is_steep | (reach <= radius) | data.is_noisy
     if near[step.shared].sum() < 3:
         near[:] = True
     training = {
@@ -99,26 +96,12 @@ def local_step(step: Step, widening: int, region: TrustRegion) -> Step:
         # The mean leads while it is right. After a miss, a step that weighs the
         # variance finds out what the model has wrong.
         trusts_mean=region.misses % 2 == 0,
-        may_be_noisy=may_be_noisy,
         widening=widening,
         restricted=partial(local_step, region=region),
     )
     rows = step.ranking[(step.ranking == region.centre).argmax() :]
     is_inside = step.contains(data.U[rows]).all(-1) | (rows == rows[0])
     return replace(step, ranking=rows[is_inside])
-
-
-def _close_runs_disagree(step: Step, distance: np.ndarray, secant: np.ndarray) -> bool:
-    """Whether the objective's secants from the centre grow as runs come closer to it.
-
-    Near an optimum they fall, and at a kink they stay. Only noise makes them grow.
-    """
-    usable = np.isfinite(secant) & (distance > 0)
-    secants = secant[usable][distance[usable].argsort()]
-    if not step.tuning.nugget or len(secants) < 6:
-        return False
-    closest, *_, farthest = map(np.median, np.array_split(secants, 3))
-    return bool(closest > step.tuning.disagreement * farthest)
 
 
 def _near_rows(step: Step, stage: Stage, near: np.ndarray) -> StageData:
