@@ -15,6 +15,7 @@ from torch import Tensor
 from botorch_nested.graph import Stage
 from botorch_nested.known import Cheap
 from botorch_nested.models.cheap import known_model
+from botorch_nested.numerics.gp.estimation import Prior
 from botorch_nested.posteriors.shared import WIDE
 from botorch_nested.strategy.tuning import Tuning
 from botorch_nested.study.constraints.domain import Domain
@@ -55,6 +56,7 @@ class Step:
             gain at once more than to learn.
         margin: The improvement that does not count, in deviations of the objective.
         penalty: What the merit function adds to the loss of the first of `ranking`.
+        prior: That of the learned stages, as in `KrigingModel`.
         is_local: Whether it is within a trust region.
         trusts_mean: Whether known stages are first searched at the prediction alone.
         warps_objectives: Whether the last stage may learn a scale for its outputs.
@@ -75,6 +77,7 @@ class Step:
     deviation_scale: float = 1.0
     margin: float = 0.0
     penalty: float = 0.0
+    prior: Prior | bool = True
     is_local: bool = False
     trusts_mean: bool = False
     warps_objectives: bool = True

@@ -58,8 +58,7 @@ class Surrogate:
         if told is not None and told.any():
             stage = replace(stage, noise=Y.new_tensor(told))
         extent = stack(steps, lambda step: step.extent)
-        prior = first.tuning.local_prior if first.is_local else True
-        model = stage_model(stage, encoded(stage, Z), Y, extent, prior)
+        model = stage_model(stage, encoded(stage, Z), Y, extent, first.prior)
         model.learns_output_warps = not is_last or first.warps_objectives
         return stage, model
 

@@ -8,6 +8,7 @@ from functools import partial
 import numpy as np
 
 from botorch_nested.graph import Stage
+from botorch_nested.numerics.gp.estimation import Prior
 from botorch_nested.strategy.goals import Goal
 from botorch_nested.strategy.policies.distances import (
     discrete_steps,
@@ -80,7 +81,10 @@ def local_step(step: Step, widening: int, region: TrustRegion) -> Step:
     widths = np.ptp(data.U[near][:, ~(free | space.unordered)], 0)
     span = max(widths.max(initial=0) / 2, radius)
     shared = step.shared[near[step.shared]]
-    seen = data.U[[region.centre, *shared]]
+    seen, prior = data.U[[region.centre, *shared]], tuning.local_prior
+    if data.settings.output_constraints:
+        # Constraints such as a stress over an area are straightened by free scales.
+        prior = prior._replace(skew_precision=Prior().skew_precision)
     step = replace(
         step,
         training=training,
@@ -92,6 +96,7 @@ def local_step(step: Step, widening: int, region: TrustRegion) -> Step:
             for column, values in step.categories.items()
         },
         deviation_scale=tuning.local_deviation,
+        prior=prior,
         is_local=True,
         # The mean leads while it is right. After a miss, a step that weighs the
         # variance finds out what the model has wrong.
