@@ -27,6 +27,8 @@ class Tuning:
     # nothing, up to `longest_wait` (d - 2): a few runs can only cover a few variables.
     first_wait: int = 4
     longest_wait: float = 2
+    # They alternate once two local steps changed under this share of the lead.
+    converged_share: float = 1e-5
 
     # The trust region's radius starts at the neighbours of its centre, within these.
     first_radius: float = 0.3
@@ -83,7 +85,7 @@ class Tuning:
     )
     # Local steps shrink every deviation by this factor: they trust the mean.
     local_deviation: float = 0.2
-    # A local model looks further afield if noise is over this share of its outputs' variance.
+    # A local model takes more runs while noise is over this share of their variance.
     noise_share: float = 0.2
 
     # One GP on x is tried if the network's error is above `fallback_from` of the

@@ -6,6 +6,7 @@ import torch
 from helpers import PAIRS, advance, inner, outer, points, simulate
 
 from botorch_nested import NestedOptimizer, Variable, minimize
+from botorch_nested.strategy.policies import search_trust_region
 from botorch_nested.strategy.policies.history import History
 from botorch_nested.strategy.tuning import Tuning
 
@@ -76,6 +77,20 @@ def test_an_optimum_on_the_edge_of_a_failing_region_is_approached():
 
     result = minimize(fragile, bowl, PAIRS[:2], 45, progress=False)
     assert result.fun == pytest.approx(0.08, abs=3e-3)
+
+
+@pytest.mark.parametrize("gain, least, most", [(1e-2, 1, 3), (1e-6, 5, 6)])
+def test_global_steps_alternate_with_local_ones_that_only_add_digits(gain, least, most):
+    X = np.vstack([np.full(6, 0.5), 0.5 + 0.2 * np.eye(6)])
+    optimizer = NestedOptimizer([(0, 1)] * 6)
+    optimizer.tell(X, X[:, :1], [0.0] + [1.0] * 6)
+    global_steps = 0
+    for k in range(1, 14):
+        is_local = search_trust_region(optimizer._goal(), Tuning()) is not None
+        x = np.full(6, 0.5 + 1e-3 * k if is_local else 0.05 * k**0.5)
+        optimizer.tell(x, x[:1], -gain * k if is_local else 1.0)
+        global_steps += not is_local
+    assert least <= global_steps <= most
 
 
 def test_undeclared_noise_does_not_stop_the_search_short():

@@ -92,16 +92,20 @@ class History:
 
     @property
     def global_is_due(self) -> bool:
-        wait = 1 if self._has_stalled() and self.categories.due else self.wait
+        wait = 1 if self._has_stalled() else self.wait
         is_due = self.tuning.global_steps and self.since_global >= wait
         return self.region is None or is_due
 
     def _has_stalled(self) -> bool:
-        """Whether local improvement has stalled, where another category may gain."""
-        if len(self.progress) <= self.d:
+        """Whether local improvement has stalled; sooner, if a category may gain."""
+        tuning, progress = self.tuning, self.progress
+        if not (recent := np.array(self.changes[-2:])).size:
             return False
-        gain, loss = self.progress[-1 - self.d] - self.progress[-1], self.progress[-1]
-        return gain < self.tuning.settled_share * abs(self.typical - loss)
+        lead = abs(self.typical - progress[-1])
+        if (recent < tuning.converged_share * lead).sum() == 2:
+            return True
+        gain = progress[-1 - self.d] - progress[-1] if progress[self.d :] else np.inf
+        return gain < tuning.settled_share * lead and self.categories.due is not None
 
     def _enter(self, row: int) -> None:
         if self.region is None:
