@@ -102,6 +102,7 @@ def nomad(meter: Meter, seed: int) -> None:
         f"SEED {seed}",
         "DISPLAY_DEGREE 0",
     ]
+    PyNomad.setSeed(seed)  # The setting alone does not reset its generator.
     limits = [0.0] * problem.dim, [1.0] * problem.dim
     PyNomad.optimize(blackbox, problem.start.tolist(), *limits, settings)
 

@@ -267,4 +267,4 @@ def _on_outputs(
                 formula, bound, is_upper = other, number.constant, side is right
         place = {"stage": COMBINED, "index": as_text(formula)}
     key = "equals" if sense == "==" else "high" if is_upper else "low"
-    return Constraint(**place, **{key: bound + 0.0})
+    return Constraint(place["stage"], place["index"], **{key: bound + 0.0})
