@@ -46,10 +46,9 @@ class Tuning:
     free_reach: float = 5.0
 
     # The merit function weighs a violation by this many times its Lagrange multiplier,
-    # plus a floor; and by `escalation` more for each d + 1 runs that stay infeasible.
+    # plus this share of the ratio of the loss's gradient to the constraint's.
     penalty_factor: float = 2.0
     penalty_floor: float = 0.5
-    escalation: float = 3.0
     # A local step keeps this many of the model's deviations inside each constraint.
     constraint_margin: float = 1.0
 

@@ -8,12 +8,11 @@ from __future__ import annotations
 
 import numpy as np
 from scipy.optimize import lsq_linear
-from scipy.stats import iqr
 
 from botorch_nested.strategy.goals import Goal
 from botorch_nested.strategy.tuning import Tuning
 
-_MOST_MOVES, _MOST_ESCALATIONS = 4, 10
+_MOST_MOVES = 4
 # Keeps the multipliers of nearly parallel constraints finite.
 _RIDGE = 0.01
 
@@ -29,28 +28,14 @@ def merits(goal: Goal, tuning: Tuning) -> np.ndarray:
     if (goal.data.is_feasible | goal.data.is_rejected)[rows].all():
         return losses
     violations = excess.clip(min=0)
-    start = np.flatnonzero(goal.data.done)[: goal.settings.n_init]
-    # Weights only hold nearby, so gross violations also count by the design's scale.
-    typical = np.median(np.abs(excess[start]), 0)
-    gross = (violations / np.where(typical > 0, typical, np.inf)).max(-1)
-    base = losses + iqr(goal.losses[start, 0]) * gross**2
-    rounds = _runs_without_restoration(goal) / (goal.settings.dimension + 1)
-    growth = tuning.escalation ** min(rounds, _MOST_ESCALATIONS)
     visited, weights = [rows[0]], np.zeros(excess.shape[-1])
     for _ in range(_MOST_MOVES):
         weights = np.maximum(weights, _weights(goal, tuning, visited[-1]))
-        merit = base + growth * violations @ weights
+        merit = losses + violations @ weights
         if (best := rows[merit[rows].argmin()]) in visited:
             break
         visited.append(best)
     return merit
-
-
-def _runs_without_restoration(goal: Goal) -> int:
-    """Count the runs since one was feasible, or halved the least violation."""
-    violation = goal.data.violation[np.sort(goal.ranking)]
-    least = np.minimum.accumulate(np.append(np.inf, violation))[:-1]
-    return len(violation) - 1 - np.flatnonzero(violation <= least / 2)[-1]
 
 
 def _weights(goal: Goal, tuning: Tuning, row: int) -> np.ndarray:

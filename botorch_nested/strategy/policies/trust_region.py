@@ -63,11 +63,6 @@ def local_step(step: Step, widening: int, region: TrustRegion) -> Step:
     secant = np.abs(data.objectives[:, 0] - data.objectives[region.centre, 0])
     secant /= distance.clip(min=1e-12)
     is_steep = secant > tuning.steepness * np.nanmedian(secant[near])
-    rises = np.abs(data.excess - data.excess[region.centre])
-    rises /= distance.clip(min=1e-12)[:, None]
-    # One of many constraints is more often steep by chance.
-    most = 3 * tuning.steepness * np.median(rises[near & data.done], 0)
-    is_steep |= ((data.excess > 0) & (most > 0) & (rises > most)).any(-1)
     # A category may jump, and the model would go back to one that it was not shown.
     is_steep &= ~has_other_category(data, region.centre)
     near &= ~is_steep | (reach <= radius) | data.is_noisy
