@@ -41,11 +41,11 @@ def test_global_steps_thin_out_while_they_miss():
 
 
 def test_a_flat_search_ends_and_a_good_point_elsewhere_begins_the_next():
-    flat = [(1e-4 * (-0.9) ** k / 2**k, 1 + 1e-12) for k in range(6)]
+    flat = [(1e-4 * (-0.9) ** k / 2**k, 1 + 1e-12) for k in range(8)]
     assert history(flat).region is None and history(flat).solved == [4]
     assert history([*flat, (0.01, 1.1)]).region is None
     assert history([*flat, (0.4, 50)]).region is None
-    assert history([*flat, (0.4, 1.1)]).region.centre == 11
+    assert history([*flat, (0.4, 1.1)]).region.centre == 13
 
 
 @pytest.mark.parametrize("budget", [30, 31])
