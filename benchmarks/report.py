@@ -16,6 +16,7 @@ from benchmarks.baselines import BASELINES
 from benchmarks.design_problem import trials as design_problem
 from benchmarks.methods import PAPER_METHODS
 from benchmarks.problems import PROBLEMS
+from benchmarks.profiles import trials as profiles
 from benchmarks.records import markdown
 
 DOCS = Path(__file__).parents[1] / "docs"
@@ -35,11 +36,12 @@ STORED = (
     "predictions",
     "gaussianity",
     "mixed_search",
+    "many_constraints",
     "report_costs",
     "report_grades",
 )
 # The tables that compare with `records.REFERENCE`. Drop a name once it is run afresh.
-OF_VERSION_0_2 = "cheap", "workers", "real_ablation", "ablation", "networks", "partial"
+OF_VERSION_0_2 = "cheap", "workers", "real_ablation", "ablation", "partial"
 
 
 class Trials:
@@ -240,6 +242,8 @@ def stored_tables() -> dict[str, list[dict]]:
         **current,
         **{name: older[name] for name in OF_VERSION_0_2},
         "dropin": dropin.summary(records.load(dropin.RESULTS)),
+        "dropin_states": dropin.state_summary(records.load(dropin.STATE_RESULTS)),
+        "profiles": profiles.profiles(records.load(profiles.PATH), held_out=True),
         "options": options.rows(),
         **{
             name: design_problem.table(records.load(design_problem.PATH), name)

@@ -12,7 +12,6 @@ from benchmarks.arena.chain import Chain
 from benchmarks.arena.peers import LEAST_SQUARES_PEERS, PEERS
 from benchmarks.arena.problems import (
     CAMELS,
-    LARGE,
     MORE_WILD,
     REAL_HELD_OUT,
     REAL_TUNING,
@@ -239,7 +238,6 @@ def tables(results: Results) -> dict[str, list[Row]]:
         "real_tuning": real(results, list(REAL_TUNING)),
         "real_profile": real_profile(results),
         "botorch_loops": botorch_loops(results),
-        "large": gaps(results, list(LARGE), ["ours"]),
         "cheap": cheap(results),
         "workers": [in_parallel(problem) for problem in TUNED],
         "misfit": misfit(results),

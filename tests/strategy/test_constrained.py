@@ -5,7 +5,13 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from botorch_nested import Cheap, Constraint, NestedOptimizer, minimize
+from botorch_nested import (
+    AllRunsFailedError,
+    Cheap,
+    Constraint,
+    NestedOptimizer,
+    minimize,
+)
 from botorch_nested.strategy.policies.history import History
 from botorch_nested.strategy.policies.merit import merits
 from botorch_nested.strategy.tuning import Tuning
@@ -88,6 +94,14 @@ def test_a_margin_that_failed_runs_report_leads_to_runs_that_work():
     result = solved(simulator, 4, 10, "margin <= 0")
     assert result.feasible
     assert result.runs[0].status == "failed"
+
+
+def test_runs_that_fail_within_their_margin_still_end_the_study():
+    def simulator(x):
+        return {"cost": np.nan, "margin": x[0] - 0.5}
+
+    with pytest.raises(AllRunsFailedError):
+        solved(simulator, 2, 20, "margin <= 0")
 
 
 def test_a_flag_that_every_run_has_broken_is_searched_for():

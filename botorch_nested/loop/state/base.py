@@ -134,9 +134,11 @@ class OptimizerBase(StudyStore):
         data.check_size()
         data.check_constraints()
         failed = [run for run in study.runs if run.status == "failed"]
-        failures = failed[self._earlier_failures :]
+        # A run that reports a broken constraint shows that the simulator works.
+        explained = {data.runs[row].x for row in data.is_explained.nonzero()[0]}
+        failures = [r for r in failed[self._earlier_failures :] if r.x not in explained]
         enough = max(self._settings.n_init, _FEWEST_FAILURES)
-        if len(failures) >= enough and not (data.done.any() or data.is_explained.any()):
+        if len(failures) >= enough and not data.done.any():
             # Raised once, so that the study can go on after a fix to the simulator.
             self._earlier_failures = len(failed)
             raise AllRunsFailedError.of(failures)
