@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections import Counter
 from dataclasses import replace
 from typing import Any
@@ -12,6 +13,7 @@ from botorch_nested.loop.optimizer import NestedOptimizer
 from botorch_nested.loop.result import OptimizationResult
 from botorch_nested.study.outputs import Table
 from botorch_nested.study.recording.ledger import Ledger
+from botorch_nested.study.recording.refresh import refresh_known_stages
 from botorch_nested.study.recording.told import read_told
 from botorch_nested.study.runs import Run, StageJob
 from botorch_nested.study.space import Space, text_choices
@@ -35,6 +37,9 @@ def warm_start(
             _enter_tables(ledger, *initial)
         else:
             return _enter_points(ledger, initial, budget)
+        messages = refresh_known_stages(ledger.settings, ledger.study)
+    for message in messages:
+        warnings.warn(message, stacklevel=3)
     return []
 
 

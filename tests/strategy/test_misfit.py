@@ -47,7 +47,7 @@ def test_a_nonlinear_fit_matches_scipy_and_is_stored_whole(tmp_path):
     errors = np.sqrt(covariance.diagonal())
     assert result.fit.standard_errors == pytest.approx(errors, rel=0.05)
     with pytest.raises(ValueError, match="other stages"):
-        minimize(decay, Misfit(measured + 1), bounds, 21, path=path)
+        minimize(decay, lambda h, _: h[0], bounds, 21, path=path)
 
 
 def test_parameters_that_the_data_cannot_separate_have_no_finite_error():

@@ -27,6 +27,7 @@ from botorch_nested.study.costs import spent
 from botorch_nested.study.data import StudyData
 from botorch_nested.study.formulas import check_misfits
 from botorch_nested.study.recording.ledger import Ledger
+from botorch_nested.study.recording.refresh import refresh_known_stages
 from botorch_nested.study.runs import StageJob, Study
 from botorch_nested.study.settings import Settings
 
@@ -65,9 +66,13 @@ class OptimizerBase(StudyStore):
             constraints, variables = settings.constrained_outputs, settings.space.names
             for message in likely_typos(constraints, variables, settings.names[0]):
                 warnings.warn(message, stacklevel=3)
+        messages = refresh_known_stages(settings, draft)
         if draft != self._study or not self._is_stored:
             with self._editing() as study:
                 self._settings = continued(study, fresh, stated, revise, path)
+                messages = messages and refresh_known_stages(self._settings, study)
+        for message in messages:
+            warnings.warn(message, stacklevel=3)
         self._earlier_failures = sum(run.status == "failed" for run in self._study.runs)
 
     def __setstate__(self, state: dict[str, Any]) -> None:

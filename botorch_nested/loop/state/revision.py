@@ -34,6 +34,7 @@ def continued(
     stored, fresh = study.settings, given.describe()
     if stored == fresh and not revise:
         return given
+    stored = _with_measurements_of(fresh, stored)
     open_to_change = ("rules", "variables") if revise else ("rules",)
     check_same_problem(stored, fresh, path, ignoring=open_to_change)
     kept = stored_options(stored)
@@ -54,11 +55,24 @@ def continued(
     settings = Settings(space, given.stages, given.maximize, **options)
     if not revise:
         check_same_problem(stored, settings.describe(), path)
+        if stored["constraints"] != settings.describe()["constraints"]:
+            settings.revised_after = len(study.runs)
     elif _may_differ(stored, settings.describe()):
         _carry_over(study, old, settings)
         settings.revised_after = len(study.runs)
     study.settings = settings.describe()
     return settings
+
+
+def _with_measurements_of(
+    fresh: Mapping[str, Any], stored: Mapping[str, Any]
+) -> dict[str, Any]:
+    """Take over the data of each `Misfit`, since runs can be scored against any."""
+    stages = {name: dict(stage) for name, stage in stored["stages"].items()}
+    for name, stage in stages.items():
+        if "misfit" in stage and "misfit" in fresh["stages"].get(name, ()):
+            stage["misfit"] = fresh["stages"][name]["misfit"]
+    return {**stored, "stages": stages}
 
 
 def _may_differ(stored: Mapping[str, Any], revised: Mapping[str, Any]) -> bool:
