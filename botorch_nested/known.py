@@ -2,8 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import copy
+from collections import Counter, defaultdict
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import cycle
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
@@ -97,19 +101,30 @@ class Misfit:
     `... x p` tensors to `... x 1`, so it serves as a stage of a BoTorch model.
 
     Args:
-        target: The measurements, which broadcast to the p outputs.
-        sd: Their standard deviations, which do so too.
+        target: The measurements, which broadcast to the p outputs. A mapping, a
+            DataFrame or a Series is matched by name to outputs that have its names.
+        sd: Their standard deviations, likewise.
 
     Example:
         >>> result = minimize(simulate, Misfit(measured, sd=0.2), bounds, budget=30)
         >>> result.fit.curve, result.fit.standard_errors
     """
 
+    # For `target` and `sd` if they were labelled, the output that each value is of.
+    _labels: Mapping[str, list[str]] = MappingProxyType({})
+
     def __init__(self, target: Any, sd: Any = 1.0) -> None:
-        self.target, self.sd = _vector("target", target), _vector("sd", sd)
+        self.target, labels = _read("target", target)
+        self.sd, sd_labels = _read("sd", sd)
+        if labels:
+            if (order := _order("sd", sd_labels, labels)) is not None:
+                self.sd = self.sd[order]
+            sd_labels = labels if len(self.sd) == len(labels) else []
+        if labels or sd_labels:
+            self._labels = {"target": labels, "sd": sd_labels}
         if not (self.sd > 0).all():
             raise ValueError(f"sd holds {self.sd.min()}. Make every value positive.")
-        if len({len(self.target), len(self.sd)} - {1}) > 1:
+        if len({len(self.target), len(self.sd)} - {1}) > 1 and not sd_labels:
             raise ValueError(
                 f"target has {len(self.target)} values but sd has {len(self.sd)}. Give "
                 "one sd, or one for each value."
@@ -125,10 +140,19 @@ class Misfit:
         self.check_width(H.shape[-1])
         return (H - H.new_tensor(self.target)) / H.new_tensor(self.sd)
 
+    def _matched(self, names: Sequence[str], elements: Sequence[str]) -> Misfit:
+        """Return it in the order of p columns, given their outputs and labels."""
+        matched = copy.copy(self)
+        for key, labels in self._labels.items():
+            wanted = elements if set(labels) == set(elements) else names
+            if (order := _order(f"The Misfit's {key}", labels, wanted)) is not None:
+                setattr(matched, key, getattr(self, key)[order])
+        matched._labels = {}
+        return matched
+
     def check_width(self, p: int) -> None:
         """Require that the measurements broadcast to p outputs."""
-        count = max(len(self.target), len(self.sd))
-        if count not in (1, p):
+        for count in {len(self.target), len(self.sd)} - {1, p}:
             raise ValueError(
                 f"The Misfit has {count} measurements, but h has {p} values. Return "
                 "one value for each measurement."
@@ -136,6 +160,48 @@ class Misfit:
 
     def __repr__(self) -> str:
         return f"Misfit({self.target!r}, sd={self.sd!r})"
+
+
+def _read(name: str, values: Any) -> tuple[np.ndarray, list[str]]:
+    """Return measurements as a vector, and the label of each if they have any."""
+    if isinstance(values, Mapping):
+        parts = [_vector(f"{name}[{key!r}]", part) for key, part in values.items()]
+        keys = np.repeat(list(map(str, values)), list(map(len, parts))).tolist()
+        return _vector(name, np.concatenate([[], *parts])), keys
+    vector, labels = _vector(name, values), getattr(values, "_fields", ())
+    if hasattr(values, "iloc"):
+        labels = tuple(values.index if values.ndim == 1 else values.columns)
+    if not labels or not all(isinstance(label, str) for label in labels):
+        return vector, []
+    # A table is flattened row by row, and a named tuple field by field.
+    spread = np.tile if hasattr(values, "iloc") else np.repeat
+    return vector, spread(labels, len(vector) // len(labels)).tolist()
+
+
+def _order(name: str, given: Sequence[str], wanted: Sequence[str]) -> list[int] | None:
+    """Return the position in `given` of each wanted label, or None to go by position.
+
+    One value under a label serves all the wanted ones that have it.
+    """
+    places, counts = defaultdict(list), Counter(wanted)
+    for position, label in enumerate(given):
+        places[label].append(position)
+    if places.keys() == counts.keys():
+        for label, count in counts.items():
+            if len(places[label]) not in (1, count):
+                raise ValueError(
+                    f"{name} has {len(places[label])} values of {label!r}, where "
+                    f"{count} are needed. Give one for each, or one for all."
+                )
+        sources = {label: cycle(found) for label, found in places.items()}
+        return [next(sources[label]) for label in wanted]
+    pairs = zip(given, wanted, strict=False)
+    if any(label in counts and label != other for label, other in pairs):
+        raise ValueError(
+            f"{name} has the labels {list(places)!s:.200}, which only partly match "
+            f"{list(counts)!s:.200}. Use the same names, or plain numbers in order."
+        )
+    return None
 
 
 def _vector(name: str, values: Any) -> np.ndarray:

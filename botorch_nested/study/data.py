@@ -58,7 +58,7 @@ class StudyData:
         self._stated_constraints = settings.constrained_outputs
         self.study = study
         self.X = np.array([run.x for run in study.runs]).reshape(-1, settings.space.dim)
-        self.settings = settings.resolved(self.X, study.layouts)
+        self.settings = settings.resolved(self.X, study)
         self.U = self.settings.space.to_unit(self.X)
         self.outputs = {name: study.table(name) for name in settings.names}
         self.sentinels = Sentinels(settings, self.X, self.outputs)

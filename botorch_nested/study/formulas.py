@@ -22,6 +22,7 @@ from botorch_nested.study.outputs import (
 from botorch_nested.study.runs import Run, StageJob, Study
 from botorch_nested.study.sentinels import TOLERANCE
 from botorch_nested.study.settings import Settings
+from botorch_nested.study.stages import with_matched_misfit
 from botorch_nested.study.tables import as_array, labels_of
 
 
@@ -75,7 +76,8 @@ def check_misfits(settings: Settings, study: Study) -> None:
     for stage in settings.stages:
         widths = [study.width(parent) or 0 for parent in stage.parents]
         if isinstance(stage.function, Misfit) and all(widths):
-            stage.function.check_width(sum(widths))
+            matched = with_matched_misfit(stage, study.inherited(stage.parents))
+            matched.function.check_width(sum(widths))  # type: ignore[union-attr]
 
 
 def on_plain_arrays(settings: Settings, study: Study, stage: Stage) -> Stage:
@@ -147,11 +149,13 @@ def _read(result: Any, n: int | None) -> Table:
 
 
 def _call(settings: Settings, study: Study, run: Run, stage: Stage) -> Any:
-    function, arguments = stage.function, list(stage_job(0, run, stage).arguments)
+    layout = study.inherited(stage.parents)
+    function = with_matched_misfit(stage, layout).function
+    arguments = list(stage_job(0, run, stage).arguments)
     if not isinstance(function, Cheap):
         return function(settings.space.tensor([np.concatenate(arguments)]))  # type: ignore[misc]
     if function.vectorized:
         arguments = [argument[None] for argument in arguments]
-    if (layout := study.inherited(stage.parents)) is not None:
+    if layout is not None:
         arguments[0] = layout.for_child(arguments[0])
     return function(*arguments)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 import math
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import asdict, replace
 from typing import Any
 
@@ -22,13 +23,14 @@ from botorch_nested.study.constraints.outputs import (
     by_column,
 )
 from botorch_nested.study.constraints.reading import as_list, read_constraints
-from botorch_nested.study.names import Layout
+from botorch_nested.study.runs import Study
 from botorch_nested.study.space import Space
 from botorch_nested.study.stages import (
     check_stage,
     described_stage,
     has_noise,
     plain_option,
+    with_matched_misfit,
 )
 from botorch_nested.study.tables import as_points
 from botorch_nested.study.variables.kinds import described
@@ -188,15 +190,20 @@ class Settings(StudyOptions):
         stages = self.upstream(*names)
         return sorted({c for s in self.stages if s.name in stages for c in s.inputs})
 
-    def resolved(self, X: np.ndarray, layouts: Mapping[str, Layout]) -> Settings:
+    def resolved(self, X: np.ndarray, study: Study) -> Settings:
         """Return a copy that is completed with what only the runs can show.
 
         Args:
             X: The `n x d` runs, whose spread gives fixed variables a scale.
-            layouts: The names of the outputs. A constraint on a name becomes one for
-                each of its columns, or none until a run has given that name.
+            study: Holds the names of the outputs. A constraint on a name becomes one
+                for each of its columns, or none until a run has given that name.
         """
-        resolved = copy.copy(self)
+        resolved, layouts = copy.copy(self), study.layouts
+        with suppress(ValueError):  # It fails the runs, and stops the study itself.
+            resolved.stages = tuple(
+                with_matched_misfit(stage, study.inherited(stage.parents))
+                for stage in self.stages
+            )
         resolved.space = self.space.reaching(X)
         constraints = self.output_constraints
         combined = [c for c in constraints if c.stage == COMBINED]

@@ -13,6 +13,7 @@ from botorch_nested.known import Cheap, Misfit
 from botorch_nested.numerics.gp.kernels import KERNELS
 from botorch_nested.numerics.gp.trends import TRENDS
 from botorch_nested.study.constraints.reading import FUNCTION
+from botorch_nested.study.names import Layout
 from botorch_nested.study.space import Space
 from botorch_nested.study.tables import as_array
 
@@ -98,8 +99,16 @@ def described_stage(stage: Stage) -> dict[str, Any]:
         described["misfit"] = {
             "target": misfit.target.tolist(),
             "sd": misfit.sd.tolist(),
+            **({"labels": dict(misfit._labels)} if misfit._labels else {}),
         }
     return described
+
+
+def with_matched_misfit(stage: Stage, h: Layout | None) -> Stage:
+    """Put labelled measurements in the order of the named outputs in h."""
+    if h is None or not (isinstance(stage.function, Misfit) and stage.function._labels):
+        return stage
+    return replace(stage, function=stage.function._matched(h.owners, h.labels))
 
 
 def plain_option(option: Any) -> Any:

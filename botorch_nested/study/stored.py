@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Collection, Mapping
 from typing import Any, NoReturn
 
+import numpy as np
+
 from botorch_nested.graph import Stage
 from botorch_nested.known import Cheap, Misfit
 from botorch_nested.study.constraints.reading import FUNCTION
@@ -54,13 +56,19 @@ def stored_problem(stored: Mapping[str, Any], missing: Any = None) -> dict[str, 
     for name, stage in stored["stages"].items():
         function = missing if stage["known"] else None
         if "misfit" in stage:
-            function = Misfit(**stage["misfit"])
+            function = _stored_misfit(**stage["misfit"])
         stages.append(Stage(name, stage["inputs"], stage["parents"], function=function))
     return {
         "bounds": {n: stored_variable(v) for n, v in stored["variables"].items()},
         "stages": stages,
         "maximize": stored["maximize"],
     }
+
+
+def _stored_misfit(target: Any, sd: Any, labels: Any = None) -> Misfit:
+    misfit = Misfit(target)
+    misfit.sd, misfit._labels = np.array(sd, float), labels or {}
+    return misfit
 
 
 def stored_options(stored: Mapping[str, Any]) -> dict[str, Any]:

@@ -1,6 +1,7 @@
 import pickle
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from helpers import points
@@ -35,6 +36,44 @@ def test_the_linear_case_matches_weighted_least_squares():
     assert result.fun == pytest.approx(misfit, rel=1e-6)
     assert result.fit.curve == pytest.approx(A @ result.x, abs=1e-12)
     assert result.fit.covariance == pytest.approx(covariance, rel=1e-3)
+
+
+CURVES = {"temp": [1.0, 2.0], "flow": [3.0, 5.0]}
+
+
+@pytest.mark.parametrize(
+    "target, sd, expected",
+    [
+        (pd.DataFrame(CURVES), 1.0, 1 + 4 + 9 + 25),
+        (pd.DataFrame(CURVES)[["flow", "temp"]], {"temp": 1, "flow": 0.5}, 5 + 136),
+        ({"flow": [3, 5], "temp": 2}, 1.0, 4 + 4 + 9 + 25),
+        ([1, 2, 3, 5], {"flow": [1, 5], "temp": [1, 2]}, 1 + 1 + 9 + 1),
+        (pd.Series({"flow[1]": 5, "flow[0]": 3, "temp[0]": 1, "temp[1]": 2}), 1.0, 39),
+        (pd.Series([1, 2, 3, 5], index=list("abcd")), 1.0, 39),
+    ],
+)
+def test_labelled_measurements_are_matched_by_name(target, sd, expected, tmp_path):
+    path = tmp_path / "fit.json"
+    optimizer = NestedOptimizer([(0, 1)], outer=Misfit(target, sd), path=path)
+    optimizer.tell([0.1], {"temp": [0, 0], "flow": [0, 0]})
+    optimizer.tell([0.2], {"temp": [9, 9], "flow": [9, 9]})
+    result = NestedOptimizer.open(path).result()
+    assert result.Y[0].item() == expected
+    assert (result.fit.residuals**2).sum() == result.fun
+    assert result.fit.target[2:].tolist() == [3, 5]
+
+
+@pytest.mark.parametrize(
+    "target, message",
+    [
+        ({"flow": [1, 2], "tmp": [1, 2]}, "only partly match"),
+        ({"flow": [1, 2, 3], "temp": 1}, "3 values of 'flow', where 2"),
+    ],
+)
+def test_labels_that_do_not_fit_stop_the_study_at_its_first_run(target, message):
+    with pytest.raises(ValueError, match=message) as caught:
+        minimize(lambda x: CURVES, Misfit(target), [(0, 1)], progress=False)
+    assert len(caught.value.result.runs) == 1
 
 
 def test_a_nonlinear_fit_matches_scipy_and_is_stored_whole(tmp_path):
