@@ -70,10 +70,14 @@ def test_labelled_measurements_are_matched_by_name(target, sd, expected, tmp_pat
         ({"flow": [1, 2, 3], "temp": 1}, "3 values of 'flow', where 2"),
     ],
 )
-def test_labels_that_do_not_fit_stop_the_study_at_its_first_run(target, message):
-    with pytest.raises(ValueError, match=message) as caught:
-        minimize(lambda x: CURVES, Misfit(target), [(0, 1)], progress=False)
-    assert len(caught.value.result.runs) == 1
+def test_labels_that_do_not_fit_stop_the_study_at_its_first_run(
+    target, message, tmp_path
+):
+    path = tmp_path / "fit.json"
+    with pytest.raises(ValueError, match=message):
+        minimize(lambda x: CURVES, Misfit(target), [(0, 1)], path=path, progress=False)
+    optimizer = NestedOptimizer([(0, 1)], outer=Misfit(CURVES), path=path)
+    assert [run.outputs["inner"] for run in optimizer.runs] == [(1, 2, 3, 5)]
 
 
 def test_a_nonlinear_fit_matches_scipy_and_is_stored_whole(tmp_path):
