@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import inspect
+import math
 import os
+import warnings
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack, suppress
 from dataclasses import replace
@@ -12,6 +14,7 @@ from typing import Any
 from filelock import Timeout
 from tqdm import tqdm
 
+from botorch_nested.checks import MAX_RUNS
 from botorch_nested.graph import Stage
 from botorch_nested.known import Cheap, Misfit
 from botorch_nested.loop.jobs.campaign import Campaign, Simulator
@@ -109,6 +112,16 @@ def minimize_network(
             options["n_init"] = max(int(runs // 2), 2)
     pool, workers = resolve_executor(run.executor, run.workers)
     optimizer = NestedOptimizer(bounds, stages=stages, **options)
+    prices = optimizer._settings.costs
+    if (
+        budget > MAX_RUNS * (sum(prices.values()) if prices else 1)
+        and budget < math.inf
+    ):
+        warnings.warn(
+            f"A budget of {budget:g} pays for more than {MAX_RUNS} runs, the limit of "
+            "the exact model. The study will end there, with an error.",
+            stacklevel=3,
+        )
     campaign = Campaign(optimizer, simulators, pool, run.timeout, run.callback)
     if run.initial is not None:
         campaign.queue = warm_start(optimizer, run.initial, budget)

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from botorch_nested.checks import as_bounds
+from botorch_nested.checks import as_bounds, check_variable_count
 from botorch_nested.numerics.linalg import working_dtype
 from botorch_nested.study.variables.kinds import (
     Choice,
@@ -49,6 +49,7 @@ class Space:
         names = [str(name) for name in bounds] if isinstance(bounds, Mapping) else []
         if isinstance(bounds, Mapping | list | tuple):
             given = list(bounds.values() if isinstance(bounds, Mapping) else bounds)
+            check_variable_count(len(given))
             _refuse_bare_choices(given)
             pairs = [bounds_of(variable) for variable in given]
             bounds = dict(zip(names, pairs, strict=True)) if names else pairs

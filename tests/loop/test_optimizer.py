@@ -254,3 +254,10 @@ def test_the_papers_algorithm_is_untransformed_and_a_wrong_name_is_refused():
     assert [member.transform for member in optimizer.model().models] == ["none"] * 2
     with pytest.raises(ValueError, match="Unknown transform 'ln'"):
         NestedOptimizer(PAIRS, transform="ln")
+
+
+def test_a_design_past_the_limit_on_runs_is_refused_and_such_a_budget_warns():
+    with pytest.raises(ValueError, match="n_init is 6000"):
+        NestedOptimizer([(0, 1)], n_init=6000)
+    with pytest.warns(UserWarning, match="more than 5000 runs"):
+        minimize(np.sin, lambda h, _: h[0], [(0, 1)], 6000, target=2, progress=False)

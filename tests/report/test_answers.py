@@ -47,6 +47,13 @@ def test_a_constraint_on_an_array_is_checked_at_its_worst_element(findings_of):
     assert float(design.inputs[0].value) == pytest.approx(1000.0001234, abs=1e-6)
 
 
+@pytest.mark.parametrize("requirement", ["> 0", "< 2.5", "≥ 0", "≤ 0.3"])
+def test_a_requirement_is_shown_as_it_was_stated(findings_of, requirement):
+    optimizer = NestedOptimizer({"x": (0, 9)}, constraints=f"heat {requirement}")
+    optimizer.tell([1.0], {"heat": 0.1}, 5.0)
+    assert findings_of(optimizer).design.checks[0].requirement == requirement
+
+
 def test_a_formula_is_checked_as_it_was_written(findings_of):
     optimizer = NestedOptimizer({"x": (0, 9)}, constraints="heat - 2 * x >= 1.5")
     optimizer.tell([1.0], {"heat": [4, 3, 5]}, 5.0)

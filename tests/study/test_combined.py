@@ -158,6 +158,41 @@ def test_a_free_input_is_chosen_to_meet_a_formula():
     assert result.Y[:, 0].numpy() == pytest.approx(result.H[:, 0].numpy() / 0.8)
 
 
+@pytest.mark.parametrize(
+    "text, met",
+    [
+        ("passed > 0", [False, True, True]),
+        ("passed >= 0", [True, True, True]),
+        ("0 < passed < 2", [False, True, False]),
+        ("passed * 1e30 < a * 2e30", [True, False, False]),
+    ],
+)
+def test_a_strict_inequality_is_strict(text, met):
+    optimizer = NestedOptimizer({"a": (0, 1)}, constraints=text)
+    optimizer.tell([[0.1], [0.5], [1.0]], {"passed": [0, 1, 2]}, [0.0, 1.0, 2.0])
+    assert optimizer.result()._is_feasible.tolist() == met
+
+
+@pytest.mark.parametrize(
+    "constraints",
+    [
+        ["gap >= 2", "gap <= 1"],
+        ["gap > 1", "inner.gap <= 1"],
+        ["gap[3] == 2", "gap <= 1"],
+        ["2 <= a - gap <= 1"],
+        [Constraint("outer", 1, low=2), "outer[1] <= 1"],
+    ],
+)
+def test_constraints_that_contradict_each_other_are_refused(constraints):
+    with pytest.raises(ValueError, match="no run can meet"):
+        NestedOptimizer(BOUNDS, constraints=constraints)
+
+
+def test_other_outputs_and_elements_do_not_contradict_each_other():
+    constraints = ["gap[0] >= 2", "gap[1] <= 1", "inner.t >= 2", "outer.t <= 1"]
+    assert len(NestedOptimizer(BOUNDS, constraints=constraints).ask()) == 1
+
+
 def test_an_equality_is_a_band_of_its_tolerance():
     assert Constraint("inner", 0, equals=2, tolerance=0.5).limits == (1.5, 2.5)
     assert Constraint("inner", 0, equals=-200).limits == (-200.02, -199.98)

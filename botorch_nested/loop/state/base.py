@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from botorch_nested.checks import MAX_RUNS
 from botorch_nested.loop.outcomes import AllRunsFailedError
 from botorch_nested.loop.state.revision import continued
 from botorch_nested.loop.state.store import StudyStore
@@ -21,7 +22,7 @@ from botorch_nested.strategy.policies import POLICIES
 from botorch_nested.strategy.policies.cost_aware import next_stage
 from botorch_nested.strategy.proposal import propose
 from botorch_nested.strategy.tuning import Tuning
-from botorch_nested.study.constraints.outputs import likely_typos
+from botorch_nested.study.constraints.outputs import check_compatible, likely_typos
 from botorch_nested.study.constraints.sampling import check_allows_something
 from botorch_nested.study.costs import spent
 from botorch_nested.study.data import StudyData
@@ -60,6 +61,14 @@ class OptimizerBase(StudyStore):
         draft = self._study.copy()
         self._settings = settings = continued(draft, fresh, stated, revise, path)
         goal_class(settings).check(settings)
+        # What is only stored is not checked, so that every study still opens.
+        if "constraints" in stated:
+            check_compatible(settings.output_constraints)
+        if "n_init" in stated and settings.n_init > MAX_RUNS:
+            raise ValueError(
+                f"n_init is {settings.n_init}, and the limit of the exact model is "
+                f"{MAX_RUNS} runs. Lower it."
+            )
         if settings.candidates is None:
             check_allows_something(settings.input_constraints)
         if not draft.layouts:

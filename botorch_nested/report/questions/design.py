@@ -21,7 +21,7 @@ from botorch_nested.report.wording import (
     number,
 )
 from botorch_nested.study.constraints.combined import COMBINED
-from botorch_nested.study.constraints.outputs import Constraint
+from botorch_nested.study.constraints.outputs import Constraint, just_beyond
 from botorch_nested.study.names import Layout
 
 # Within this share of its range, a variable or an output counts as at its bound.
@@ -221,9 +221,10 @@ def _check(subject: Subject, row: int, constraints: list[Constraint]) -> Check:
         state = f"met, with {number(margin, 3)} to spare"
     requirement = f"between {number(low, 12)} and {number(high, 12)}"
     if np.isinf([low, high]).any():
-        requirement = (
-            f"≤ {number(high, 12)}" if np.isinf(low) else f"≥ {number(low, 12)}"
-        )
+        bound, sign = (high, -1) if np.isinf(low) else (low, 1)
+        written = round(float(f"{bound:.15g}"), 100) + 0.0
+        signs = "<>" if bound == just_beyond(written, sign) else "≤≥"
+        requirement = f"{signs[sign > 0]} {number(written, 12)}"
     digits = digits_apart(value, np.clip(value, low, high))
     return Check(name, requirement, number(value, digits), state, bool(margin >= 0))
 

@@ -89,6 +89,30 @@ class Constraint:
         return low, math.inf if self.high is None else self.high
 
 
+def just_beyond(bound: float, sign: float) -> float:
+    """Return the bound that makes an inequality strict, above it for a `sign` of 1."""
+    # Far from the smallest float, so that a scaled excess does not round to 0.
+    return math.nextafter(bound, sign * math.inf) if bound else sign * 1e-200
+
+
+def check_compatible(constraints: Sequence[Constraint]) -> None:
+    """Refuse two constraints on one output that no value could meet together."""
+    alike: dict[Any, list[Constraint]] = {}
+    for constraint in constraints:
+        name = constraint.index
+        array = name.partition("[")[0] if isinstance(name, str) else name
+        for other in alike.setdefault(array, []):
+            is_one_stage = len({other.stage, constraint.stage} - {ANY_STAGE}) < 2
+            overlaps = name == other.index or array in (name, other.index)
+            lows, highs = zip(other.limits, constraint.limits, strict=True)
+            if is_one_stage and overlaps and max(lows) > min(highs):
+                raise ValueError(
+                    f"The constraints on {name!r} ask for at least {max(lows):g} and "
+                    f"at most {min(highs):g}, which no run can meet. Correct one."
+                )
+        alike[array].append(constraint)
+
+
 class OutputBound(NamedTuple):
     """One side of a `Constraint`: `sign` times an output stays at or below `bound`."""
 

@@ -29,7 +29,7 @@ from botorch_nested.study.constraints.inputs import (
     InputConstraints,
     probes,
 )
-from botorch_nested.study.constraints.outputs import Constraint, resembled
+from botorch_nested.study.constraints.outputs import Constraint, just_beyond, resembled
 from botorch_nested.study.runs import json_numbers
 from botorch_nested.study.space import Space
 
@@ -45,8 +45,8 @@ def as_list(constraints: Any) -> list[Any]:
     """Return constraints as a list, with a lone one as a list of one."""
     if constraints is None:
         return []
-    kinds = str | Mapping | Constraint | LinearConstraint | NonlinearConstraint
-    return [constraints] if isinstance(constraints, kinds) else list(constraints)
+    is_lone = isinstance(constraints, str | Mapping) or not np.iterable(constraints)
+    return [constraints] if is_lone else list(constraints)
 
 
 def read_constraints(
@@ -267,4 +267,6 @@ def _on_outputs(
                 formula, bound, is_upper = other, number.constant, side is right
         place = {"stage": COMBINED, "index": as_text(formula)}
     key = "equals" if sense == "==" else "high" if is_upper else "low"
+    if sense == "<":
+        bound = just_beyond(bound, -1 if is_upper else 1)
     return Constraint(place["stage"], place["index"], **{key: bound + 0.0})
