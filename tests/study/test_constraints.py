@@ -319,3 +319,15 @@ def test_an_amount_that_is_switched_off_is_exactly_zero():
     constraints += [f"{name} <= 100 * use_{name}" for name in "abcd"]
     X = NestedOptimizer(bounds, constraints=constraints).ask(6).numpy()
     assert not X[:, :4][X[:, 4:] == 0].any()
+
+
+def test_a_sum_of_many_terms_is_read_and_a_deep_product_refused():
+    signs = np.random.default_rng(0).choice([1, -1], 900)
+    text = "a*b " + " ".join(f"{sign:+}*a*c" for sign in signs)
+    constraints = parsed(CUBE, f"max({', '.join(['c'] * 1200)}, {text}) <= 0.6")
+    X = np.random.default_rng(1).random((200, 3))
+    a, b, c = X.T
+    expected = np.maximum(c, a * b + signs.sum() * a * c) <= 0.6
+    assert 0 < expected.sum() < 200 and (constraints.allows(X) == expected).all()
+    with pytest.raises(ValueError, match="Cannot read"):
+        parsed(CUBE, "*".join("a" * 300) + " <= 1")

@@ -27,6 +27,8 @@ _OPERATORS: dict[type, np.ufunc] = {
 _SENSES = {ast.Eq: "==", ast.LtE: "<=", ast.Lt: "<", ast.GtE: "<=", ast.Gt: "<"}
 _SPELLINGS = {"≤": "<=", "≥": ">=", "−": "-", "^": "**", "=": "=="}
 
+_LONGEST_CHAIN, _LONGEST_TEXT, _DEEPEST = 32, 200_000, 250
+
 _NAME = r"`[^`]+`|[^\W\d]\w*"
 _TOKEN = re.compile(
     rf"""(?P<number>(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?)
@@ -81,6 +83,11 @@ class Affine(NamedTuple):
 
 def parse(text: str) -> list[Comparison]:
     """Return the comparisons in a text: two for a chain such as "0 <= a - b <= 1"."""
+    if len(text) > _LONGEST_TEXT:
+        raise ValueError(
+            f"A constraint has {len(text):,} characters, and the limit is "
+            f"{_LONGEST_TEXT:,}. Give it as a LinearConstraint or NonlinearConstraint."
+        )
     leaves: dict[str, Tree] = {}
     # With placeholders, a name may be a word of Python's own, such as "yield".
     source = _TOKEN.sub(lambda token: _placeholder(token, leaves), text)
@@ -89,6 +96,8 @@ def parse(text: str) -> list[Comparison]:
         if not isinstance(node, ast.Compare):
             raise SyntaxError
         sides = [_tree(side, leaves) for side in (node.left, *node.comparators)]
+        if max(map(_depth, sides)) > _DEEPEST:
+            raise RecursionError
         return [
             Comparison(right, _SENSES[type(sign)], left)
             if isinstance(sign, ast.Gt | ast.GtE)
@@ -161,6 +170,10 @@ def as_affine(tree: Tree, constants: Mapping[Name, float]) -> Affine | None:
     return last.scaled(first.constant) if is_scaling else None
 
 
+def _depth(tree: Tree) -> int:
+    return 1 + max(map(_depth, tree.operands)) if isinstance(tree, Operation) else 0
+
+
 def _node(tree: Tree) -> ast.expr:
     if isinstance(tree, Name):
         is_plain = re.fullmatch(r"[^\W\d]\w*(\.[^\W\d]\w*)?(\[\d+\])?", tree.text)
@@ -208,6 +221,8 @@ def _tree(node: ast.expr, leaves: Mapping[str, Tree]) -> Tree:
                 return leaf
         case ast.UnaryOp(sign, operand):
             return Operation(_OPERATORS[type(sign)], (_tree(operand, leaves),))
+        case ast.BinOp(_, ast.Add() | ast.Sub(), _):
+            return _sum(node, leaves)
         case ast.BinOp(left, sign, right):
             operands = _tree(left, leaves), _tree(right, leaves)
             return Operation(_OPERATORS[type(sign)], operands)
@@ -216,5 +231,23 @@ def _tree(node: ast.expr, leaves: Mapping[str, Tree]) -> Tree:
             if function.nin == len(parts) == 1:
                 return Operation(function, (parts[0],))
             if function.nin == 2 <= len(parts):
-                return reduce(lambda a, b: Operation(function, (a, b)), parts)
+                return _joined([(function, part) for part in parts])
     raise SyntaxError
+
+
+def _sum(node: ast.expr, leaves: Mapping[str, Tree]) -> Tree:
+    terms = []
+    while isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add | ast.Sub):
+        terms.append((_OPERATORS[type(node.op)], _tree(node.right, leaves)))
+        node = node.left
+    return _joined([(np.add, _tree(node, leaves)), *terms[::-1]])
+
+
+def _joined(terms: list[tuple[np.ufunc, Tree]]) -> Tree:
+    """Apply each term's function in turn; to long lists by halves, to stay shallow."""
+    if len(terms) > _LONGEST_CHAIN:
+        head, tail = terms[: len(terms) // 2], terms[len(terms) // 2 :]
+        if (sign := tail[0][0]) is np.subtract:
+            tail = [(np.add if f is sign else sign, term) for f, term in tail]
+        return Operation(sign, (_joined(head), _joined(tail)))
+    return reduce(lambda a, b: Operation(b[0], (a, b[1])), terms[1:], terms[0][1])
