@@ -203,6 +203,9 @@ class NestedSampler(BaseSampler):
                 "report_intermediates(trial, h) in every trial of the study."
             )
         if can_stop(self._options):
+            if hasattr(study, "_bracket_id"):  # Hyperband shows only one bracket.
+                study = study._study  # type: ignore[attr-defined]
+                trials = study.get_trials(deepcopy=False)
             ended = copy.copy(trial)
             ended.state, ended.values = state, values
             trials = [ended if t.number == trial.number else t for t in trials]

@@ -45,3 +45,16 @@ def test_a_trial_without_h_is_named():
     study = optuna.create_study(sampler=NestedSampler())
     with pytest.raises(ValueError, match="Trial 0 .* report_intermediates"):
         study.optimize(lambda trial: trial.suggest_float("x", 0, 1), n_trials=2)
+
+
+def test_a_target_stops_a_study_that_hyperband_prunes():
+    def objective(trial):
+        report_intermediates(trial, [gap := trial.suggest_float("a", 0, 1)])
+        return gap
+
+    study = optuna.create_study(
+        sampler=NestedSampler(["a"], target=5.0),
+        pruner=optuna.pruners.HyperbandPruner(1, 9),
+    )
+    study.optimize(objective, n_trials=4)
+    assert len(study.trials) == 1 and list(study.user_attrs.values()) == ["target"]
