@@ -62,6 +62,9 @@ class Labels:
             stage: Layout(tuple(next(names) for _ in layout.names), layout.shapes)
             for stage, layout in given.items()
         }
+        if not set(given[last.name].names) & set(self._space.names):
+            # An objective keeps its name, also if an earlier stage has passed it on.
+            self.layouts[last.name] = given[last.name]
         self.objectives = self.layouts[last.name].labels[: settings.objectives]
         self.parts = {
             stage: _parts(stage, layout, settings.objectives * (stage == last.name))

@@ -59,7 +59,7 @@ def judge_progress(subject: Subject) -> Progress:
     judge = _of_measure if goal.progress_name else _of_objective
     answer = judge(subject, rows, best, recent)
     if (failed := (~data.done[rows[-recent:]]).sum()) > recent / 2:
-        grounds = f"{answer.grounds} But {failed} of those runs failed."
+        grounds = f"{answer.grounds} But {failed} of the last {recent} runs failed."
         answer = Answer(answer.verdict, grounds, "poor")
     return Progress(answer, rows, best, recent)
 
