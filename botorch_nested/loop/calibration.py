@@ -14,9 +14,13 @@ from botorch_nested.known import Misfit
 from botorch_nested.strategy.goals import Goal, goal_of
 from botorch_nested.strategy.policies.history import TrustRegion
 from botorch_nested.strategy.policies.trust_region import local_step
+from botorch_nested.strategy.step import Step
 from botorch_nested.strategy.surrogate import Surrogate
 from botorch_nested.strategy.tuning import Tuning
 from botorch_nested.study.data import StudyData
+
+# Runs that spread this little in one direction, against the widest, show no slope.
+_FLAT = 0.1
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -68,8 +72,9 @@ class Fit:
         size[size == 0] = 1
         _, singular, axes = np.linalg.svd(jacobian / size, full_matrices=False)
         determined = singular > 1e-7
+        rank = determined.sum()
         root = axes[determined] / singular[determined, None] / size
-        covariance = root.T @ root * (self.residuals @ self.residuals) / (p - k)
+        covariance = root.T @ root * (self.residuals @ self.residuals) / (p - rank)
         return covariance, (np.abs(axes[~determined]) > 1e-4).any(0)
 
     @property
@@ -108,7 +113,7 @@ def _residual_jacobian(goal: Goal, row: int, stage: Stage) -> np.ndarray:
         return np.full((data.stage_inputs(stage).shape[-1], space.dim), np.nan)
     step = goal.step(tuning)
     if not data.is_noisy:
-        step = local_step(step, 1, TrustRegion(row, tuning.smallest_radius, misses=0))
+        step = _spanning_step(step, TrustRegion(row, tuning.smallest_radius, misses=0))
     propagator = Surrogate([step]).model.propagator()
     offsets = np.diag(1e-4 * np.ptp(step.extent, 0))
     U = space.tensor([np.vstack([centre + offsets, centre - offsets])])
@@ -118,6 +123,22 @@ def _residual_jacobian(goal: Goal, row: int, stage: Stage) -> np.ndarray:
     above, below = residuals.chunk(2)
     high, low = space.stretch(U[0], list(range(space.dim))).chunk(2)
     return ((above - below).T / (high - low).diagonal()).cpu().numpy()
+
+
+def _spanning_step(step: Step, region: TrustRegion) -> Step:
+    """Return a local step whose runs differ in every direction, or else the widest.
+
+    Beside an optimum on a bound, the nearest runs all lie on that bound.
+    """
+    data, settings, widening = step.data, step.data.settings, 1
+    while True:
+        local = local_step(step, widening, region)
+        offsets = data.U[local.shared] - data.U[region.centre]
+        sizes = np.linalg.svd(offsets[:, ~settings.space.unordered], compute_uv=False)
+        is_spanning = (sizes[: settings.dimension] > _FLAT * sizes[:1]).all()
+        if is_spanning or widening * settings.dimension > len(step.shared) / 4:
+            return local
+        widening *= 2
 
 
 class _Slopes:

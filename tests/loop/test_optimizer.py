@@ -15,6 +15,7 @@ from botorch_nested import (
     Stage,
     Variable,
     ask_together,
+    minimize,
 )
 from botorch_nested.strategy.design import maximin_latin_hypercube
 

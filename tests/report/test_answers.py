@@ -122,7 +122,7 @@ def test_a_front_is_listed_and_its_growth_measured(history, findings_of, page_of
         ([1e-3, 4, 4, 4, 1e-5, 4], "Only in the fine detail.", "1e-05"),
         ([1e-14, 4, 4, 4, 1e-16, 4], "Hardly.", "1e-16"),
         ([3, 4, 4, 4, 4, 3, 4], "No.", "run 4 in the 6 runs since"),
-        ([3, 4, 4, *[np.nan] * 3], "No.", "But 3 of those runs failed"),
+        ([3, 4, 4, *[np.nan] * 3], "No.", "But 3 of the last"),
     ],
 )
 def test_progress_is_judged_by_the_latest_runs(

@@ -38,6 +38,24 @@ def test_the_linear_case_matches_weighted_least_squares():
     assert result.fit.covariance == pytest.approx(covariance, rel=1e-3)
 
 
+def test_a_parameter_on_its_bound_has_the_standard_error_that_scipy_gives():
+    measured, bounds = (
+        decay([2, 1.3, -0.1]) + 0.02 * NOISE,
+        [(0.5, 4), (0.2, 3), (0, 1)],
+    )
+    result = minimize(decay, Misfit(measured, 0.02), bounds, 20, progress=False)
+    _, covariance = curve_fit(
+        lambda _, *x: decay(x),
+        TIMES,
+        measured,
+        [2, 1, 0.1],
+        bounds=np.transpose(bounds),
+    )
+    assert result.x[2] == 0
+    errors = np.sqrt(covariance.diagonal())
+    assert result.fit.standard_errors == pytest.approx(errors, rel=0.1)
+
+
 CURVES = {"temp": [1.0, 2.0], "flow": [3.0, 5.0]}
 
 
