@@ -54,6 +54,17 @@ def test_a_requirement_is_shown_as_it_was_stated(findings_of, requirement):
     assert findings_of(optimizer).design.checks[0].requirement == requirement
 
 
+@pytest.mark.parametrize("constraint", ["margin >= 0.3", "power + cap >= 0.5"])
+def test_an_input_that_decides_feasibility_is_not_dismissed(findings_of, constraint):
+    bounds = dict.fromkeys(["bias", "cap", "paint"], (0, 1))
+    optimizer = NestedOptimizer(bounds, constraints=constraint)
+    X = np.random.default_rng(0).random((16, 3))
+    optimizer.tell(X, {"power": X[:, 0], "margin": X[:, :2] @ [0.3, 0.4]}, X[:, 0])
+    grounds = findings_of(optimizer).influence.answer.grounds
+    assert "The constraints depend on cap," in grounds
+    assert "Next to nothing comes from paint." in grounds
+
+
 def test_a_formula_is_checked_as_it_was_written(findings_of):
     optimizer = NestedOptimizer({"x": (0, 9)}, constraints="heat - 2 * x >= 1.5")
     optimizer.tell([1.0], {"heat": [4, 3, 5]}, 5.0)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +23,10 @@ NEGLIGIBLE = 0.005
 MOST_INPUTS = 12
 # The short answer names up to three inputs, from this share of the strongest's index.
 _STRONG = 0.2
+_IDLE = {
+    True: "The constraints depend on {}, though the objective hardly does.",
+    False: "Next to nothing comes from {}.",
+}
 
 
 class Effect(NamedTuple):
@@ -98,7 +103,9 @@ def trace_influence(
     routes = Routes(subject, sobol, targets)
     rankings = _rankings(sample.factors, found, routes, trust)
     notes = [*routes.notes, *sample.notes, *_notes(subject, found.defined.min())]
-    answer = _answer(rankings, routes, subject.goal.is_scalar)
+    answer = _answer(
+        rankings, routes, subject.goal.is_scalar, _constrained(subject, drivers)
+    )
     return Influence(answer, rankings, routes.parts, drivers, notes)
 
 
@@ -169,7 +176,25 @@ def _without_function(subject: Subject, drivers: list[Driver]) -> Answer:
     return Answer(verdict, grounds)
 
 
-def _answer(rankings: list[Ranking], routes: Routes, is_scalar: bool) -> Answer:
+def _constrained(subject: Subject, drivers: list[Driver]) -> set[str]:
+    """Return the inputs on which it depends whether a design is feasible."""
+    settings = subject.settings
+    outputs = {(side.stage, side.column) for side in settings.output_bounds}
+    is_read = settings.input_constraints.columns.copy()
+    if (formulas := settings.combinations) is not None:
+        outputs |= {(s, c) for s, columns in formulas.sources.values() for c in columns}
+        is_read[formulas.variables] = True
+    return {*compress(settings.space.names, is_read)} | {
+        name
+        for part, inputs, _ in drivers
+        if any((part.stage, c) in outputs for c in range(part.start, part.stop))
+        for name, _ in inputs
+    }
+
+
+def _answer(
+    rankings: list[Ranking], routes: Routes, is_scalar: bool, constrained: set[str]
+) -> Answer:
     grades = [ranking.grade for ranking in rankings]
     if max(grades) == Grade.POOR:
         grounds = "That takes more runs spread across the ranges, not only at the best."
@@ -195,8 +220,10 @@ def _answer(rankings: list[Ranking], routes: Routes, is_scalar: bool) -> Answer:
     matter = {e.name for r in rankings for e in r.effects if e.total >= NEGLIGIBLE}
     idle = [effect.name for effect in rankings[0].effects if effect.name not in matter]
     if idle and matter and min(grades) > Grade.POOR:
-        names = listed(idle) if len(idle) <= 3 else f"{len(idle)} of the inputs"
-        sentences.append(f"Next to nothing comes from {names}.")
+        for is_constrained, form in _IDLE.items():
+            if some := [n for n in idle if (n in constrained) == is_constrained]:
+                names = listed(some) if len(some) <= 3 else f"{len(some)} of the inputs"
+                sentences.append(form.format(names))
     if Grade.ROUGH in grades:
         sentences.append("The model is rough, so take the figures as a guide only.")
     return Answer(" ".join(verdicts), " ".join(sentences), min(grades).tone)

@@ -126,6 +126,12 @@ class Combinations:
             shapes[constraint.index] = (max(widths, default=1),)
         self.layout = Layout.of(shapes)
 
+    @property
+    def variables(self) -> list[int]:
+        """The columns of x that the formulas read."""
+        names = (name for tree in self._trees.values() for name in names_in(tree))
+        return [c for c in map(self.vocabulary.column, names) if c is not None]
+
     def __call__(self, outputs: Mapping[str, Tensor], X: Tensor) -> Tensor:
         """Map the stages' `... x m` outputs and `... x d` points to `... x k` values.
 
