@@ -62,7 +62,7 @@ def load(path: Path) -> dict[str, Any]:
     except tomllib.TOMLDecodeError as error:
         raise ValueError(_explained(error, text)) from None
     # An accent in a comment does no harm, but one in a value would have to be guessed.
-    if garbled := re.search(r"[^'\"]*\ufffd[^'\"]*", str(document)):
+    if garbled := re.search(r"[^'\"]{0,30}\ufffd[^'\"]*", str(document)):
         raise ValueError(f"{garbled[0]!r:.60} is not UTF-8. Save the file as UTF-8.")
     return document
 
