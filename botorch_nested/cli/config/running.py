@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import io
 import os
 import shlex
 import sys
@@ -93,6 +94,9 @@ def _minimize(
     config: StudyConfig, programs: dict[str, Any], count: int | None, options: Any
 ) -> OptimizationResult:
     """Run the loop on `count` workers, which SIGTERM closes as Ctrl-C does."""
+    # Redirected on Windows, the output has a code page that may lack a name's letters.
+    if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors == "strict":
+        sys.stdout.reconfigure(errors="backslashreplace")
     threads = torch.get_num_threads()
     # The cores are for the solvers, and threads gain little on matrices this small.
     torch.set_num_threads(threads if "OMP_NUM_THREADS" in os.environ else 1)
