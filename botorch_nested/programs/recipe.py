@@ -40,9 +40,9 @@ class Recipe:
         self.here = Path(options["here"]).expanduser().resolve()
         self.command = _command(command)
         self.outputs = parse_outputs(outputs)
+        self.files = self._sources("files", options["files"])
         sources = self._sources("templates", options["templates"])
         self.decks = {name: _deck(path) for name, path in sources.items()}
-        self.files = self._sources("files", options["files"])
         if shared := [name for name in self.files if name in self.decks]:
             raise OptionError("files", f"{shared[0]!r} is a template too. Keep one.")
         stdin, timeout = options["stdin"], options["timeout"]
@@ -89,6 +89,7 @@ class Recipe:
                 shutil.copy2(source, folder / name)
         for name, (template, encoding, mode) in self.decks.items():
             content = template.filled(values).encode(encoding, _errors(encoding))
+            (folder / name).unlink(missing_ok=True)  # Its folder may have been copied.
             (folder / name).write_bytes(content)
             (folder / name).chmod(mode)
 
@@ -208,6 +209,8 @@ class Recipe:
             expect(isinstance(given, list | tuple), key, given, "a list in [ ]")
             paths = [_text(key, path) for path in given]
             pairs = [(Path(path).name, path) for path in paths]
+            if key == "templates":
+                pairs = self._with_copies(pairs)
         sources: dict[str, Path] = {}
         for name, path in pairs:
             check_inside(key, name)
@@ -217,11 +220,25 @@ class Recipe:
                     f"two files are named {name!r}. Give a table instead, from names "
                     "in the run's folder to files.",
                 )
-            path = path.replace("{{here}}", str(self.here))
-            sources[name] = source = self.here / os.path.expanduser(path)
+            sources[name] = source = self._source(path)
             if not (source.is_file() or (key == "files" and source.is_dir())):
                 raise OptionError(key, f"there is no file {source}. Correct the name.")
         return sources
+
+    def _source(self, path: str) -> Path:
+        return self.here / os.path.expanduser(path.replace("{{here}}", str(self.here)))
+
+    def _with_copies(self, pairs: list[tuple[str, str]]) -> list[tuple[str, str]]:
+        """Fill a template in any copied folder that holds it, and not only on top."""
+        copies = [
+            (f"{name}/{self._source(path).relative_to(folder).as_posix()}", path)
+            for _, path in pairs
+            for name, folder in self.files.items()
+            if folder in self._source(path).parents
+        ]
+        names, copied = [name for name, _ in pairs], {path for _, path in copies}
+        is_free = {n: names.count(n) == 1 and n not in self.files for n in names}
+        return copies + [(n, p) for n, p in pairs if is_free[n] or p not in copied]
 
 
 def _is_number(value: Any) -> bool:

@@ -60,6 +60,16 @@ def test_stages_share_a_folder_with_their_decks_and_logs(in_an_awkward_folder):
         assert inputs == {"n": n, "gap": a}
 
 
+def test_a_template_is_filled_in_the_copy_of_its_folder(tmp_path):
+    for name in ("case/0/U", "case/1/U", "case/deck"):
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text("y = {{a}}\n")
+    options = {"files": ["case"], "templates": ["case/0/U", "case/1/U", "case/deck"]}
+    script = "cat case/*/U case/deck deck"
+    program = sh(script, {"y": {"take": "all"}}, here=tmp_path, **options)
+    assert program({"a": 2})["y"].tolist() == [2] * 4
+
+
 def test_values_stay_text(tmp_path):
     text = "a b; touch pwned $(touch pwned) {{here}} *"
     program = sh('printf %s "$1" > got; echo n = $#', ["n"], "{{label}}")
