@@ -30,6 +30,9 @@ def read(text, **options):
         ("gap = \u22123 mm", -3),
         ("gap = 1.2 +/- 0.1", 1.2),
         ("gap = 1.25.", 1.25),
+        ("Mach = 0.0   gap =  3.000 e 6   Ncrit = 9.0", 3e6),
+        ("gap = 0.3 E = 200", 0.3),
+        ("   gap = -22.61 Ry\n!  gap = -22.6125 Ry", -22.6125),
         ("gap = ****\ngap = 2\nmax gap = 3\nthe_gap = 4\n2gap = 5\ngap == 6", 2),
         ("step = 3, gap = 0.5, mass = 7", 0.5),
         ("step=3 gap=0.5 mass=7", 0.5),
@@ -87,6 +90,8 @@ def test_a_regex_takes_whole_numbers_only():
     for pattern in (r"IS (-?[\d.]+)", r"([\d.]+D-\d+) MM"):
         with pytest.raises(ValueError, match="only part of the number"):
             read(text, regex=pattern)
+    with pytest.raises(ValueError, match="only part of the number"):
+        read("Re = 3.000 e 6", regex=r"Re = (\S+)")
 
 
 def test_json():

@@ -21,9 +21,11 @@ _TOUCHING = re.compile(rf"[+-]?{_REAL}(?:[+-]{_REAL})+", re.IGNORECASE | re.ASCI
 _REPEATED = re.compile(r"([1-9]\d{0,4})\*(.+)")
 _LETTERLESS = re.compile(r"(?<=[\d.])(?=[+-])")
 _BLANK_FOR_PLUS = re.compile(r"(?<=[\d.,][ED]) (?=\d\d)")
+# As XFOIL writes it: 3.000 e 6.
+_SPLIT_EXPONENT = re.compile(r"(?<=[\d.]) ?[eE] +(?=[+-]?\d{1,3}(?![\w.]))")
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}(( \d{3})+[.,]\d|[\u00a0\u202f]\d{3})")
 # After a number, these change its value: 1.2 E-03, 1.2 x 10^3, 1 / 3.
-_FACTOR = re.compile(rf"{_EXPONENT}|[x×*·/^]|[x×*·]10\S*|\*\*+", re.IGNORECASE)
+_FACTOR = re.compile(rf"{_EXPONENT}|e[+-]|[x×*·/^]|[x×*·]10\S*|\*\*+", re.IGNORECASE)
 _CLOSING = {"[": "]", "(": ")", "{": "}"}
 _FULL_WIDTH = {0xFEE0 + code: chr(code) for code in range(33, 127)}
 _SET_DECIMAL = "the option decimal (--decimal in suggest)"
@@ -117,7 +119,7 @@ def leading_numbers(text: str, decimal: str = ".") -> list[float]:
         text: The rest of a printed line. Words may follow the numbers, such as a unit.
         decimal: The decimal mark.
     """
-    text = text.strip()
+    text = _SPLIT_EXPONENT.sub("e", text.strip())
     if text[:1] in _CLOSING:
         return _bracketed(text, decimal)
     if _GROUPED.match(text):

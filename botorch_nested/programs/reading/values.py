@@ -16,8 +16,10 @@ from botorch_nested.programs.reading.numbers import (
 )
 
 # What may stand before a name on its line: other values, as in "step = 3, gap = 0.1".
-_EARLIER_VALUES = re.compile(r"\s*(?:[#>*-]+\s*)?|[^=]+=.*(?:[,;]\s*|[\d.\]]\s+)")
-_MORE_DIGITS = re.compile(r"\d|[.,]\d|[edq][+-]?\d|[+-]\d{3}(?![\d.])", re.IGNORECASE)
+_EARLIER_VALUES = re.compile(r"\s*(?:[#>*!|=-]+\s*)?|[^=]+=.*(?:[,;]\s*|[\d.\]]\s+)")
+_MORE_DIGITS = re.compile(
+    r"[.,]?\d|[edq][+-]?\d| ?e[ +-]+\d+(?![\d.])|[+-]\d{3}(?![\d.])", re.IGNORECASE
+)
 _JSON_TOKEN = re.compile(rf'"(?:\\.|[^"\\])*"|({NUMBER.pattern})', re.IGNORECASE)
 _LINE = re.compile(r".*\n|.*")
 _STEP = re.compile(r"\[(-?\d+)\]|\.?([^.\[]+)")
