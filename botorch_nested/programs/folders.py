@@ -26,6 +26,7 @@ from botorch_nested.programs.supervisor import GRACE_SECONDS
 ATTEMPTS = "earlier-attempts"
 _RECORD, _LOCK = ".run.json", ".run.lock"
 _OWN = {ATTEMPTS, _RECORD, f"{_RECORD}.new", _LOCK, SUPERVISOR_LOCK}
+_LOG = re.compile(r"\.(std(out|err)\.log|(inputs|sources)\.json)$")
 _RUN_NAME = re.compile(r"\d{4,}(-\d+)?")
 
 
@@ -60,6 +61,14 @@ class RunFolder:
         """Whether a stage ran here with these inputs and outputs."""
         entry = self.stages.get(fingerprint.stage, {})
         return (entry.get("inputs"), entry.get("outputs")) == fingerprint[1:]
+
+    def find(self, pattern: str) -> list[Path]:
+        """Return the file of that name, or else the program's files that match it."""
+        if (self.path / pattern).is_file():
+            return [self.path / pattern]
+        names = (path.relative_to(self.path) for path in self.path.glob(pattern))
+        names = (n for n in names if not (n.parts[0] in _OWN or _LOG.search(n.name)))
+        return sorted(filter(Path.is_file, map(self.path.joinpath, names)))
 
     def belongs_to(self, fingerprints: Sequence[Fingerprint]) -> bool:
         """Whether all that ran here had the inputs of these stages."""

@@ -11,6 +11,8 @@ import time
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import cache
+from itertools import chain
 from pathlib import Path
 from subprocess import CalledProcessError
 from typing import Any, NamedTuple
@@ -26,7 +28,8 @@ from botorch_nested.programs.folders import (
 )
 from botorch_nested.programs.outputs import Output
 from botorch_nested.programs.processes import Logs, Outcome, StopFlag, run_program
-from botorch_nested.programs.reading.text import decoded, tail
+from botorch_nested.programs.reading.streams import Section
+from botorch_nested.programs.reading.text import BLOCK, blocks, tail
 from botorch_nested.programs.recipe import Recipe
 
 _POLL_SECONDS = 0.1
@@ -46,6 +49,7 @@ class Snapshot(NamedTuple):
     size: int
     changed: int
     content: bytes
+    lines: int
 
     @classmethod
     def of(cls, path: Path) -> Snapshot:
@@ -54,7 +58,9 @@ class Snapshot(NamedTuple):
         with suppress(OSError):
             earlier = status.st_mtime_ns - _BACKDATE_NANOSECONDS
             os.utime(path, ns=(status.st_atime_ns, earlier))
-        return cls(status.st_size, path.stat().st_mtime_ns, _hash(path.read_bytes()))
+        return cls(
+            status.st_size, path.stat().st_mtime_ns, *_hash(path, status.st_size)
+        )
 
 
 @dataclass(frozen=True)
@@ -134,8 +140,8 @@ class Job:
             _write_json(Path(built_ins["inputs"]), self.values)
             recipe.write_inputs(path, values)
             command = recipe.arguments(values)
-            files = [path / output.file for output in recipe.outputs if output.file]
-            before = {file: Snapshot.of(file) for file in set(files) if file.is_file()}
+            files = {f for o in recipe.outputs if o.file for f in folder.find(o.file)}
+            before = {file: Snapshot.of(file) for file in files}
             outcome = run_program(
                 command,
                 path,
@@ -150,9 +156,7 @@ class Job:
         what = _describe(outcome, timeout)
         if outcome.status == "exited" and outcome.code in recipe.exit_codes:
             try:
-                return {
-                    o.name: self._read(o, path, logs, before) for o in recipe.outputs
-                }
+                return self._read(folder, logs, before)
             except ValueError as error:
                 what += f", but {error}"
         elif (number := _outside_signal(outcome)) is not None:
@@ -176,59 +180,72 @@ class Job:
         return hints
 
     def _read(
-        self, output: Output, folder: Path, logs: Logs, before: Mapping[Path, Snapshot]
-    ) -> Any:
-        where = output.file or logs.stdout.name
-        try:
-            if output.file is not None:
-                value = _from_file(output, folder / output.file, before)
-            else:
-                value = _from_logs(output, logs)
-            if not np.isfinite(value).all():
-                raise ValueError(
-                    f"it holds {np.extract(~np.isfinite(value), value)[0]}"
-                )
-            if output.name in self.recipe.single and np.size(value) > 1:
-                raise ValueError(
-                    f"it is {np.size(value)} numbers, and an objective is one. Choose "
-                    'with take, such as take = "max"'
-                )
-        except (ValueError, OSError) as error:
-            raise ValueError(
-                f"{output.name!r} cannot be read from {where}: {error}"
-            ) from None
-        return value
+        self, folder: RunFolder, logs: Logs, before: Mapping[Path, Snapshot]
+    ) -> dict[str, Any]:
+        """Return the outputs, and record the file and the lines of each."""
+        outputs, values, sources = self.recipe.outputs, {}, {}
 
+        @cache
+        def scan(path: Path, old: Snapshot | None, *options: Any) -> dict[str, Section]:
+            """Read a file once for all its outputs, without any old part."""
+            alike = [o for o in outputs if (o.file, o.encoding) == options]
+            readers = {o.name: o.reader() for o in alike}
+            text = blocks(path.open("rb"), options[1], old.size if old else 0)
+            known = ["\n" * old.lines] if old else []  # For the lines' numbers.
+            for block in chain(filter(None, chain(known, text)), [""]):
+                for reader in readers.values():
+                    reader.feed(block)
+            return readers
 
-def _from_logs(output: Output, logs: Logs) -> Any:
-    try:
-        return output.read(decoded(logs.stdout.read_bytes(), output.encoding))
-    except NotFoundError:
-        with suppress(NotFoundError):
-            return output.read(decoded(logs.stderr.read_bytes(), output.encoding))
-        raise
+        def find(output: Output) -> tuple[Any, str]:
+            errors = []
+            for path, old in _files_of(output, folder, logs, before):
+                readers = scan(path, old, output.file, output.encoding)
+                try:
+                    value, lines = readers[output.name].result()
+                    return value, f"{path.relative_to(folder.path).as_posix()}, {lines}"
+                except NotFoundError as error:
+                    errors.append(error)
+            part = "in the part that the program added, " if old else ""
+            raise ValueError(f"{part}{errors[0]}")
 
-
-def _from_file(output: Output, path: Path, before: Mapping[Path, Snapshot]) -> Any:
-    """Read an output, but only from what the program itself has written."""
-    if not path.is_file():
-        raise ValueError("the program wrote no such file")
-    content = path.read_bytes()
-    if (old := before.get(path)) and _hash(content[: old.size]) == old.content:
-        if len(content) == old.size and path.stat().st_mtime_ns == old.changed:
-            raise ValueError(
-                "the file was there before, and the program did not write it"
-            )
-        if len(content) > old.size and output.method in ("label", "regex"):
-            text = decoded(content, output.encoding)
-            known = decoded(content[: old.size], output.encoding)
+        for output in outputs:
+            name, where = output.name, f"from {output.file or logs.stdout.name}"
             try:
-                return output.read("\n" * known.count("\n") + text[len(known) :])
-            except NotFoundError as error:
-                raise ValueError(
-                    f"in the part that the program added, {error}"
-                ) from None
-    return output.read(decoded(content, output.encoding))
+                values[name], sources[name] = find(output)
+                for number in np.extract(~np.isfinite(value := values[name]), value):
+                    raise ValueError(f"it holds {number}")
+                if name in self.recipe.single and np.size(value) > 1:
+                    raise ValueError(
+                        f"it is {np.size(value)} numbers, and an objective is one. "
+                        'Choose with take, such as take = "max"'
+                    )
+            except (ValueError, OSError) as error:
+                raise ValueError(f"{name!r} cannot be read {where}: {error}") from None
+        _write_json(folder.path / f"{self.fingerprint.stage}.sources.json", sources)
+        return values
+
+
+def _files_of(
+    output: Output, folder: RunFolder, logs: Logs, before: Mapping[Path, Snapshot]
+) -> list[tuple[Path, Snapshot | None]]:
+    """Return the files to try, each with any part that the program did not write."""
+    if output.file is None:
+        return [(log, None) for log in logs]
+    written: list[tuple[Path, Snapshot | None]] = []
+    for path in (paths := folder.find(output.file)):
+        old, status = before.get(path), path.stat()
+        if old is None or _hash(path, old.size)[0] != old.content:
+            written.append((path, None))
+        elif status.st_size > old.size or status.st_mtime_ns != old.changed:
+            is_log = status.st_size > old.size and output.method in ("label", "regex")
+            written.append((path, old if is_log else None))
+    if len(names := [str(path.relative_to(folder.path)) for path, _ in written]) > 1:
+        raise ValueError(f"several files match: {names!s:.300}. Narrow the pattern")
+    if not written:
+        stale = "the file was there before, and the program did not write it"
+        raise ValueError(stale if paths else "the program wrote no such file")
+    return written
 
 
 def _write_json(path: Path, values: Mapping[str, Any]) -> None:
@@ -236,8 +253,14 @@ def _write_json(path: Path, values: Mapping[str, Any]) -> None:
     path.write_text(json.dumps(plain, indent=1) + "\n", encoding="utf-8")
 
 
-def _hash(content: bytes) -> bytes:
-    return hashlib.sha256(content).digest()
+def _hash(path: Path, size: int) -> tuple[bytes, int]:
+    """Return the hash of a file's first bytes, and the number of lines in them."""
+    sha, lines = hashlib.sha256(), 0
+    with path.open("rb") as file:
+        while block := file.read(min(BLOCK, size - file.tell())):
+            sha.update(block)
+            lines += block.count(b"\n")
+    return sha.digest(), lines
 
 
 def _outside_signal(outcome: Outcome) -> int | None:

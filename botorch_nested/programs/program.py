@@ -34,8 +34,8 @@ class Program:
         command: The program and its arguments. There is no shell.
         outputs: Names that it prints as `name = value`; or a mapping from names to
             options. Those are `file`; one of `label`, `regex`, `json` and `column`;
-            and `after`, `before`, `take`, `against`, `at`, `decimal` and `encoding`.
-            The manual's page on programs explains them.
+            and `after`, `before`, `row`, `last`, `take`, `against`, `at`, `decimal` and
+            `encoding`. The manual's page on programs explains them.
         templates: Files to fill and write into the run's folder; or a mapping from
             names there to such files.
         files: Files and folders to copy there as they are, in the same way.

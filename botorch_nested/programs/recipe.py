@@ -6,6 +6,7 @@ import os
 import shutil
 import sys
 from collections.abc import Collection, Mapping, Sequence
+from itertools import product
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -42,6 +43,11 @@ class Recipe:
         self.outputs = parse_outputs(outputs)
         self.files = self._sources("files", options["files"])
         sources = self._sources("templates", options["templates"])
+        # A listed template is filled in any copied folder that holds it, too.
+        listed = [] if isinstance(options["templates"], Mapping) else sources.values()
+        for path, (name, folder) in product(listed, self.files.items()):
+            if folder in path.parents:
+                sources[(name / path.relative_to(folder)).as_posix()] = path
         self.decks = {name: _deck(path) for name, path in sources.items()}
         if shared := [name for name in self.files if name in self.decks]:
             raise OptionError("files", f"{shared[0]!r} is a template too. Keep one.")
@@ -209,8 +215,6 @@ class Recipe:
             expect(isinstance(given, list | tuple), key, given, "a list in [ ]")
             paths = [_text(key, path) for path in given]
             pairs = [(Path(path).name, path) for path in paths]
-            if key == "templates":
-                pairs = self._with_copies(pairs)
         sources: dict[str, Path] = {}
         for name, path in pairs:
             check_inside(key, name)
@@ -220,25 +224,11 @@ class Recipe:
                     f"two files are named {name!r}. Give a table instead, from names "
                     "in the run's folder to files.",
                 )
-            sources[name] = source = self._source(path)
+            path = path.replace("{{here}}", str(self.here))
+            sources[name] = source = self.here / os.path.expanduser(path)
             if not (source.is_file() or (key == "files" and source.is_dir())):
                 raise OptionError(key, f"there is no file {source}. Correct the name.")
         return sources
-
-    def _source(self, path: str) -> Path:
-        return self.here / os.path.expanduser(path.replace("{{here}}", str(self.here)))
-
-    def _with_copies(self, pairs: list[tuple[str, str]]) -> list[tuple[str, str]]:
-        """Fill a template in any copied folder that holds it, and not only on top."""
-        copies = [
-            (f"{name}/{self._source(path).relative_to(folder).as_posix()}", path)
-            for _, path in pairs
-            for name, folder in self.files.items()
-            if folder in self._source(path).parents
-        ]
-        names, copied = [name for name, _ in pairs], {path for _, path in copies}
-        is_free = {n: names.count(n) == 1 and n not in self.files for n in names}
-        return copies + [(n, p) for n, p in pairs if is_free[n] or p not in copied]
 
 
 def _is_number(value: Any) -> bool:

@@ -1,5 +1,6 @@
 """`botorch-nested run` and `init`, on real programs."""
 
+import io
 import json
 import re
 import shutil
@@ -75,6 +76,19 @@ def test_the_study_of_init_is_checked_and_run(tmp_path, capsys):
     assert not file.with_suffix(".json").exists()
     assert main(["run", str(file)]) == 0
     assert "2 run(s) done, 0 failed" in capsys.readouterr().out
+
+
+def test_a_check_shows_files_and_lines_in_any_code_page(here, monkeypatch):
+    monkeypatch.setattr(sys, "stdout", io.TextIOWrapper(io.BytesIO(), "cp1252"))
+    stage = """
+    [stages.s]
+    inputs = ["a"]
+    command = ["sh", "-c", 'printf "node u\\n7 1\\n1042 2\\n" > 1.out', "{{a}}"]
+    outputs."\\u03c3" = { file = "*.out", column = "u", row = { node = 1042 } }
+    """
+    run('minimize = "\\u03c3"', stage, flags=["--check"])
+    sys.stdout.seek(0)
+    assert re.search(r"\\u03c3 = 2 +from 1.out, line 3\n", sys.stdout.read())
 
 
 def test_a_failed_check_shows_what_was_read_and_why_it_stopped(capsys):

@@ -223,6 +223,12 @@ def test_the_decimal_option_settles_it(rows, measured, decimal, value):
     assert measured(table, decimal=decimal) == [value]
 
 
+def test_measurements_may_be_some_of_the_rows(measured):
+    table = "test,y\nA,1\nB,2\nA,3\nB,4"
+    assert measured(table, row={"test": "A"}) == [1, 3]
+    assert measured(table, last=2) == [3, 4]
+
+
 def test_a_workbooks_numbers_say_nothing_of_the_mark_in_its_text(rows, measured):
     mixed = workbook(NAMES, [1, 2, 1.125], [1, 2, "2,5"])
     assert [row[2] for row in rows(mixed)] == measured(mixed) == [1.125, 2.5]

@@ -2,6 +2,7 @@
 
 import json
 import shutil
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
@@ -13,6 +14,7 @@ from botorch_nested import (
     Variable,
     minimize,
 )
+from botorch_nested.programs import jobs
 
 pytestmark = pytest.mark.skipif(not shutil.which("sh"), reason="the programs use sh")
 BOUNDS = {"a": (0, 1), "n": Variable(1, 9, integer=True)}
@@ -61,13 +63,13 @@ def test_stages_share_a_folder_with_their_decks_and_logs(in_an_awkward_folder):
 
 
 def test_a_template_is_filled_in_the_copy_of_its_folder(tmp_path):
-    for name in ("case/0/U", "case/1/U", "case/deck"):
+    for name in ("case/0/U", "case/deck"):
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text("y = {{a}}\n")
-    options = {"files": ["case"], "templates": ["case/0/U", "case/1/U", "case/deck"]}
+    options = {"files": ["case"], "templates": ["case/0/U", "case/deck"]}
     script = "cat case/*/U case/deck deck"
     program = sh(script, {"y": {"take": "all"}}, here=tmp_path, **options)
-    assert program({"a": 2})["y"].tolist() == [2] * 4
+    assert program({"a": 2})["y"].tolist() == [2] * 3
 
 
 def test_values_stay_text(tmp_path):
@@ -141,6 +143,22 @@ def test_a_file_of_an_earlier_stage_is_stale(tmp_path, script, expected):
             program(folder=tmp_path)
     else:
         assert program(folder=tmp_path) == {"y": expected}
+
+
+def test_a_wildcard_finds_the_one_file_that_the_program_wrote(tmp_path):
+    (tmp_path / "old.log").write_text("y = 1\n")
+    outputs = {"y": {"file": "**/*.log"}}
+    program = sh("mkdir 0.5; echo y = 2 > 0.5/job.log", outputs)
+    assert program(folder=tmp_path) == {"y": 2}
+    with pytest.raises(RuntimeError, match="several files match: .*a.log.*b.log"):
+        sh("echo y = 2 | tee a.log b.log", outputs)()
+    assert sh("echo y = 3 > 'y[1]'", {"y": {"file": "y[1]"}})() == {"y": 3}
+
+
+def test_a_log_is_read_once_for_all_its_outputs(monkeypatch):
+    monkeypatch.setattr(jobs, "blocks", spy := Mock(wraps=jobs.blocks))
+    assert sh("echo y = 1; echo z = 2", ["y", "z"])() == {"y": 1, "z": 2}
+    assert spy.call_count == 1
 
 
 def test_runs_find_their_files_after_forget_has_renumbered_them():

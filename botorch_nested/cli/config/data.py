@@ -13,12 +13,12 @@ from botorch_nested.cli.config.document import check_keys, get, get_path
 from botorch_nested.programs.errors import OptionError, within
 from botorch_nested.programs.outputs import Output
 from botorch_nested.programs.reading.files import DataFile
+from botorch_nested.programs.reading.streams import Section
 from botorch_nested.programs.reading.tables import TableReader
-from botorch_nested.programs.reading.text import section
 from botorch_nested.study.space import Space
 
 FILE_KEYS = ("file", "sheet", "encoding", "decimal", "after", "before")
-DATA_KEYS = (*FILE_KEYS, "column", "json")
+DATA_KEYS = (*FILE_KEYS, "column", "json", "row", "last")
 
 
 def read_data(table: dict[str, Any], here: Path) -> np.ndarray:
@@ -74,7 +74,10 @@ def _open(table: dict[str, Any], here: Path) -> tuple[DataFile, Output]:
     if (path := get_path(table, "file", here)) is None:
         raise OptionError("file", "it is missing. Name the file of the numbers.")
     options = {k: value for k, value in table.items() if k not in ("file", "sheet")}
-    output, sheet = Output.of(path.name, options), get(table, "sheet", str)
+    output, sheet = (
+        Output.of(path.name, options | {"take": "all"}),
+        get(table, "sheet", str),
+    )
     with within("file"):
         file = DataFile(path, sheet, output.encoding)
     if sheet is not None and not file.is_workbook:
@@ -91,7 +94,7 @@ def _points_in_file(
     optional = [name for name in (*space.names, *outputs) if name not in free]
     reader = TableReader(free, space.variables, optional, options.decimal)
     with file.text(free, reader.words) as text:
-        points = reader.read(*section(text, options.after, options.before)).values
+        points = reader.read(*Section(options).read(text)).values
         for line, point in points.items():
             has_failed = not all(math.isfinite(point.get(n) or 0) for n in outputs)
             for name in (name for name in point if point[name] is None):

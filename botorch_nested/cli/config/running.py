@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import io
+import json
 import os
 import shlex
 import sys
@@ -78,7 +79,7 @@ def check_one_point(config: StudyConfig) -> int:
     if not result.runs:
         return INTERRUPTED
     (run,) = result.runs
-    _print_run(config, result, run)
+    _print_run(config, result, run, folder / "0000")
     if run.status == "failed":
         sys.stdout.flush()
         print(f"\nThe check failed. {run.reason}", file=sys.stderr)
@@ -151,7 +152,7 @@ def _print_result(config: StudyConfig, result: OptimizationResult) -> None:
         if not result._is_scalar:
             title = f"The front has {len(result.pareto)} run(s). The compromise"
         print(f"{title}{'' if result.feasible else ', though none is feasible'}:")
-        _print_run(config, result, best, with_sources=False)
+        _print_run(config, result, best, None)
         assert result._settings is not None
         stages = fingerprints(result._settings, best, config.network.programs)
         if stages and (folder := find_folder(config.folder, stages, done[0])):
@@ -164,7 +165,7 @@ def _print_result(config: StudyConfig, result: OptimizationResult) -> None:
 
 
 def _print_run(
-    config: StudyConfig, result: OptimizationResult, run: Run, with_sources: bool = True
+    config: StudyConfig, result: OptimizationResult, run: Run, folder: Path | None
 ) -> None:
     """Print a run's variables, and then the outputs of each stage that it finished."""
     for name, value in config.space.named(run.x).items():
@@ -175,9 +176,9 @@ def _print_run(
         row, layout = np.array(run.outputs[stage]), result._layouts.get(stage)
         values = layout.split(row) if layout else {stage: row[0]}
         sources = {}
-        if with_sources and node.kind == "command":
-            outputs = config.network.programs[stage]._recipe.outputs
-            sources = {output.name: f"  from {output.source}" for output in outputs}
+        if folder and node.kind == "command":
+            read = json.loads((folder / f"{stage}.sources.json").read_bytes())
+            sources = {name: f"  from {source}" for name, source in read.items()}
         print(f"Stage {stage}:")
         for name, value in values.items():
             line = f"  {name} = {_formatted(value)}"

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from botorch_nested.cli.config.calls import KeywordCall
-from botorch_nested.cli.config.data import DATA_KEYS, FILE_KEYS, read_data
+from botorch_nested.cli.config.data import DATA_KEYS, read_data
 from botorch_nested.cli.config.document import (
     NUMBER,
     PASSED_ON,
@@ -202,7 +202,7 @@ class Network:
         source = {key: value for key, value in table.items() if key in DATA_KEYS}
         target, sd = read_data(source, self.here), get(table, "sd", *NUMBER, str, dict)
         if isinstance(sd, str | dict):
-            file = {key: value for key, value in table.items() if key in FILE_KEYS}
+            file = {k: v for k, v in source.items() if k not in ("column", "json")}
             method = "json" if "json" in table else "column"
             with within("sd"):
                 sd = read_data(

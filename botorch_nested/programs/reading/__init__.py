@@ -1,5 +1,5 @@
 """The one reader of numbers and tables, for programs' outputs and users' files.
 
-`tables` reads a table of runs, `columns` one column from a solver's listing, and
-`values` a single value. They share `text`, `cells` and `numbers`.
+`tables` reads a table of runs, `listings` one column from a solver's listing, and
+`values` a single value. They share `text`, `streams`, `cells` and `numbers`.
 """

@@ -1,14 +1,16 @@
-"""Decodes files into text, and cuts out parts of it."""
+"""Decodes files into text."""
 
 from __future__ import annotations
 
 import codecs
+import io
 import os
 import re
+from collections.abc import Iterator
 from pathlib import Path
+from typing import BinaryIO
 
-from botorch_nested.programs.errors import NotFoundError
-
+BLOCK = 2**22
 # UTF-32 comes before UTF-16, since its byte-order mark begins with that one's.
 _BOMS = {
     codecs.BOM_UTF8: "utf-8",
@@ -19,6 +21,7 @@ _BOMS = {
 }
 # ANSI colours, byte-order marks, zero-width spaces, padding and DOS's end of file.
 _INVISIBLE = re.compile(r"\x1b\[[0-9;?]*[A-Za-z]|[\ufeff\u200b\x00\x1a]")
+_NOT_UTF8 = re.compile(r"^.*[\udc80-\udcff].*", re.MULTILINE)
 _TAIL_BYTES, _TAIL_LINES, _TAIL_WIDTH = 8192, 8, 200
 
 
@@ -35,60 +38,44 @@ def encoding_of(content: bytes) -> str:
 
 def is_unicode(content: bytes) -> bool:
     """Whether a file is in one of the UTF encodings, and not in a legacy code page."""
-    if encoding_of(content) != "utf-8":
-        return True
-    return content.decode(errors="ignore").encode() == content
+    is_wide = encoding_of(content) != "utf-8"
+    return is_wide or content.decode(errors="ignore").encode() == content
 
 
-def decoded(content: bytes, encoding: str | None = None) -> str:
-    """Return a file's text without invisible characters, and with Unix line ends.
+def blocks(file: BinaryIO, encoding: str | None, start: int = 0) -> Iterator[str]:
+    """Yield a file's text without invisible characters, and with Unix line ends.
 
     Args:
-        content: The file.
+        file: The file, which this closes.
         encoding: Its encoding, unless it has a byte-order mark. By default a line that
             is not Unicode is taken for Windows-1252. That can garble an accent, but
             not a number.
+        start: How many bytes to skip.
     """
-    if encoding is None and not is_unicode(content):
-        return "\n".join(map(_line, re.split(rb"\r\n|\r|\n", content)))
-    if encoding is None or content.startswith(tuple(_BOMS)):
-        encoding = encoding_of(content)
+    head, is_stated = file.read(4096), encoding is not None
+    file.seek(start)
+    if encoding is None or head.startswith(tuple(_BOMS)):
+        encoding = encoding_of(head)
     try:
-        text = _INVISIBLE.sub("", content.decode(encoding, errors="replace"))
+        encoding = re.sub(r"^utf-(16|32)$", r"\g<0>-le", codecs.lookup(encoding).name)
+        errors = "replace" if is_stated or encoding != "utf-8" else "surrogateescape"
+        text = io.TextIOWrapper(file, encoding, errors)
     except LookupError:
         raise ValueError(f"the encoding {encoding!r} is unknown. Try cp1252") from None
-    return text.replace("\r\n", "\n").replace("\r", "\n")
+    with text:
+        while block := text.read(BLOCK) + text.readline(BLOCK):
+            # Line by line, since a log may hold the output of several programs.
+            block = block if block.isascii() else _NOT_UTF8.sub(_from_cp1252, block)
+            yield _INVISIBLE.sub("", block)
 
 
-def _line(content: bytes) -> str:
-    """Decode one line of a log, which may hold the output of several programs."""
-    try:
-        return _INVISIBLE.sub("", content.decode())
-    except UnicodeError:
-        return _INVISIBLE.sub("", content.decode("cp1252", errors="replace"))
+def decoded(content: bytes, encoding: str | None = None) -> str:
+    """Return a file's whole text, as `blocks` decodes it."""
+    return "".join(blocks(io.BytesIO(content), encoding))
 
 
-def section(
-    text: str, after: str | None, before: str | None, whole_lines: bool = False
-) -> tuple[str, int]:
-    """Return a part of a text, and the number of its first line.
-
-    Args:
-        text: The text.
-        after: The part starts after the last occurrence of this.
-        before: It ends at the next occurrence of this.
-        whole_lines: Whether to skip the rest of the line that has `after`.
-    """
-    start, end = 0, len(text)
-    if after is not None:
-        if (start := text.rfind(after)) < 0:
-            raise NotFoundError(f"the text {after!r} of `after` is not there")
-        start += len(after)
-        if whole_lines:
-            start = text.find("\n", start) % (len(text) + 1)
-    if before is not None and (end := text.find(before, start)) < 0:
-        raise NotFoundError(f"the text {before!r} of `before` is not there")
-    return text[start:end], text.count("\n", 0, start) + 1
+def _from_cp1252(line: re.Match[str]) -> str:
+    return line[0].encode(errors="surrogateescape").decode("cp1252", errors="replace")
 
 
 def tail(path: Path) -> str:

@@ -4,8 +4,12 @@ from __future__ import annotations
 
 import json
 import re
+from collections import deque
+from collections.abc import Iterator
 from contextlib import suppress
-from typing import Any, NamedTuple
+from dataclasses import replace
+from itertools import islice
+from typing import Any
 
 from botorch_nested.programs.errors import NotFoundError, did_you_mean
 from botorch_nested.programs.reading.numbers import (
@@ -14,6 +18,7 @@ from botorch_nested.programs.reading.numbers import (
     parse_number,
     split_words,
 )
+from botorch_nested.programs.reading.streams import Query, Section, Series, reduced
 
 # What may stand before a name on its line: other values, as in "step = 3, gap = 0.1".
 _EARLIER_VALUES = re.compile(r"\s*(?:[#>*!|=-]+\s*)?|[^=]+=.*(?:[,;]\s*|[\d.\]]\s+)")
@@ -25,53 +30,107 @@ _LINE = re.compile(r".*\n|.*")
 _STEP = re.compile(r"\[(-?\d+)\]|\.?([^.\[]+)")
 
 
-class Occurrence(NamedTuple):
-    """The text of a value, and where in the file it starts."""
+class Matches(Section):
+    """Collects what follows each `label =`, or the group of each match of a regex."""
 
-    text: str
-    offset: int
+    def __init__(self, query: Query) -> None:
+        super().__init__(query)
+        self.label, self.decimal = query.label or query.name, query.decimal or "."
+        self.words = r"[^\S\n]+".join(map(re.escape, self.label.split()))
+        self.pattern = re.compile(query.regex or rf"{self.words}[^\S\n]*=(?!=)", re.M)
+        # A solver that prints a value at each iteration means the last.
+        self.is_one = query.take in (None, "last", "first") and not query.last
+        self.query = replace(query, take=None) if self.is_one else query
+        self.is_first = self.is_one and query.take == "first"
+        self.begin(0)
 
+    def begin(self, end: int) -> None:
+        super().begin(end)
+        self.series, self.error = Series(self.query), ""
 
-def find_by_label(text: str, label: str, decimal: str) -> list[Occurrence]:
-    """Return what follows each `label =`. "max gap = 1" is not the label "gap"."""
-    words = r"[^\S\n]+".join(map(re.escape, label.split()))
-    found = []
-    for match in re.finditer(rf"{words}[^\S\n]*=(?!=)", text):
-        before = text[text.rfind("\n", 0, match.start()) + 1 : match.start()]
-        if _EARLIER_VALUES.fullmatch(before):
-            found.append(Occurrence(_value_at(text, match.end(), decimal), match.end()))
-    if found:
-        return found
-    message = f"there is no line '{label} = ...'"
-    if near := re.search(rf"^.*{words}.*$", text, re.IGNORECASE | re.MULTILINE):
-        message += (
-            f". The nearest is {near[0].strip()!r:.100}: give the text before its = "
-            "as label, or use a regex"
-        )
-    raise NotFoundError(message)
+    def scan(self, stop: int, end: int) -> int:
+        text, regex, group = self.text[:end], self.query.regex, self.pattern.groups
+        found = self._matches(text, self.position, stop)
+        lines, values = list[int](), list[float]()
+        if self.is_first:
+            found = islice(found, not (self.series.count or self.error))
+        elif self.is_one:  # A label is likely to be near the end.
+            start = stop if regex else max(stop - 4096, self.position)
+            found = iter(deque(self._matches(text, start, stop), 1) or deque(found, 1))
+        for match in found:
+            if self.is_one:
+                self.series, self.error = Series(self.query), ""
+            self.move_to(match.start())
+            line = self.line + text.count("\n", self.position, match.start(group))
+            try:
+                value = _group(match) if regex else _value_at(match, self.decimal)
+                if stop < end and len(value) > 10**5:  # It may go on in the next block.
+                    stop = self.position
+                    break
+                values += leading_numbers(value, self.decimal)
+                lines += [line] * (len(values) - len(lines))
+            except ValueError as error:
+                self.error = self.error or f"line {line}: {error}"
+            stop = max(stop, match.end())
+        self.series.add(lines, values, values)
+        return stop
 
-
-def find_by_regex(text: str, pattern: re.Pattern[str]) -> list[Occurrence]:
-    """Return the group of each match, or the whole match if there is no group."""
-    found = []
-    for match in pattern.finditer(text):
-        start, end = match.span(pattern.groups)
-        if start < 0:
-            continue
-        value = text[start:end]
-        start += len(value) - len(value.lstrip())
-        is_cut = value[-1:].isdigit() and _MORE_DIGITS.match(text, end)
-        lacks_sign = re.fullmatch(r"[\s=:(]-|.?[\d.]", text[max(start - 2, 0) : start])
-        if is_cut or (lacks_sign and re.match(r"[\d.]", text[start : start + 1])):
-            raise ValueError(
-                f"the regex takes {value!r:.40} out of "
-                f"{text[max(start - 8, 0) : end + 8]!r:.60}, which is only part of the "
-                r"number. Let its group be (\S+)"
+    def value(self) -> tuple[Any, str]:
+        if self.error:
+            raise ValueError(self.error)
+        if self.series.count:
+            value, place = self.series.value()
+            return float(value[0]) if self.is_one and len(value) == 1 else value, place
+        if self.query.regex:
+            raise NotFoundError(f"nothing matches the regex '{self.query.regex}'")
+        message = f"there is no line '{self.label} = ...'"
+        if near := re.search(rf"(?im)^.*{self.words}.*", self.text):
+            message += (
+                f". The nearest is {near[0].strip()!r:.100}: give the text before its "
+                "= as label, or use a regex"
             )
-        found.append(Occurrence(value, start))
-    if not found:
-        raise NotFoundError(f"nothing matches the regex '{pattern.pattern}'")
-    return found
+        raise NotFoundError(message)
+
+    def _matches(self, text: str, start: int, stop: int) -> Iterator[re.Match[str]]:
+        """Yield those that start in a range. "max gap = 1" is not the label "gap"."""
+        for match in self.pattern.finditer(text, start):
+            if (first := match.start()) >= stop:
+                return
+            line = first if self.query.regex else text.rfind("\n", 0, first) + 1
+            is_valid = _EARLIER_VALUES.fullmatch(text, line, first)
+            if is_valid and match[self.pattern.groups] is not None:
+                yield match
+
+
+class Document(Section):
+    """Keeps the text from the first block that may open a JSON document."""
+
+    def scan(self, stop: int, end: int) -> int:
+        is_due = self.kept or stop == end or re.search(r"(?m)^[ \t]*[{\[]", self.text)
+        return super().scan(stop, end) if is_due else stop
+
+    def value(self) -> tuple[Any, str]:
+        path = self.query.json or self.query.name
+        found = find_in_json(self.kept, path, self.query.decimal or ".")
+        try:
+            return reduced(found, self.query.take), f"key {path!r}"
+        except ValueError:
+            raise ValueError("its lists differ in length") from None
+
+
+def _group(match: re.Match[str]) -> str:
+    """Return the group of a match, or the whole match if there is no group."""
+    value, end = match[match.re.groups], match.end(match.re.groups)
+    text, start = match.string, end - len(value.lstrip())
+    is_cut = value[-1:].isdigit() and _MORE_DIGITS.match(text, end)
+    lacks_sign = re.fullmatch(r"[\s=:(]-|.?[\d.]", text[max(start - 2, 0) : start])
+    if is_cut or (lacks_sign and re.match(r"[\d.]", text[start : start + 1])):
+        raise ValueError(
+            f"the regex takes {value!r:.40} out of "
+            f"{text[max(start - 8, 0) : end + 8]!r:.60}, which is only part of the "
+            r"number. Let its group be (\S+)"
+        )
+    return value
 
 
 def find_in_json(text: str, path: str, decimal: str) -> Any:
@@ -103,8 +162,9 @@ def find_in_json(text: str, path: str, decimal: str) -> Any:
     return _json_numbers(node, path, decimal)
 
 
-def _value_at(text: str, start: int, decimal: str) -> str:
+def _value_at(label: re.Match[str], decimal: str) -> str:
     """Return the rest of a line, and the further lines over which a list is wrapped."""
+    text, start = label.string, label.end()
     lines = (match[0].removesuffix("\n") for match in _LINE.finditer(text, start))
     parts = [next(lines)]
     if parts[0].lstrip().startswith("["):
