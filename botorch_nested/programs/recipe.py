@@ -6,6 +6,7 @@ import os
 import shutil
 import sys
 from collections.abc import Collection, Mapping, Sequence
+from itertools import product
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -40,9 +41,14 @@ class Recipe:
         self.here = Path(options["here"]).expanduser().resolve()
         self.command = _command(command)
         self.outputs = parse_outputs(outputs)
-        sources = self._sources("templates", options["templates"])
-        self.decks = {name: _deck(path) for name, path in sources.items()}
         self.files = self._sources("files", options["files"])
+        sources = self._sources("templates", options["templates"])
+        # A listed template is filled in any copied folder that holds it, too.
+        listed = [] if isinstance(options["templates"], Mapping) else sources.values()
+        for path, (name, folder) in product(listed, self.files.items()):
+            if folder in path.parents:
+                sources[(name / path.relative_to(folder)).as_posix()] = path
+        self.decks = {name: _deck(path) for name, path in sources.items()}
         if shared := [name for name in self.files if name in self.decks]:
             raise OptionError("files", f"{shared[0]!r} is a template too. Keep one.")
         stdin, timeout = options["stdin"], options["timeout"]
@@ -89,6 +95,7 @@ class Recipe:
                 shutil.copy2(source, folder / name)
         for name, (template, encoding, mode) in self.decks.items():
             content = template.filled(values).encode(encoding, _errors(encoding))
+            (folder / name).unlink(missing_ok=True)  # Its folder may have been copied.
             (folder / name).write_bytes(content)
             (folder / name).chmod(mode)
 

@@ -30,6 +30,9 @@ def read(text, **options):
         ("gap = \u22123 mm", -3),
         ("gap = 1.2 +/- 0.1", 1.2),
         ("gap = 1.25.", 1.25),
+        ("Mach = 0.0   gap =  3.000 e 6   Ncrit = 9.0", 3e6),
+        ("gap = 0.3 E = 200", 0.3),
+        ("   gap = -22.61 Ry\n!  gap = -22.6125 Ry", -22.6125),
         ("gap = ****\ngap = 2\nmax gap = 3\nthe_gap = 4\n2gap = 5\ngap == 6", 2),
         ("step = 3, gap = 0.5, mass = 7", 0.5),
         ("step=3 gap=0.5 mass=7", 0.5),
@@ -87,6 +90,8 @@ def test_a_regex_takes_whole_numbers_only():
     for pattern in (r"IS (-?[\d.]+)", r"([\d.]+D-\d+) MM"):
         with pytest.raises(ValueError, match="only part of the number"):
             read(text, regex=pattern)
+    with pytest.raises(ValueError, match="only part of the number"):
+        read("Re = 3.000 e 6", regex=r"Re = (\S+)")
 
 
 def test_json():
@@ -146,7 +151,7 @@ def test_tables_among_other_text(text, options):
         ("t,v\n0,1\n1,\n2,3", "line 3, column 'v': '' is empty"),
         ("t,v\n0,1\n1,n/a", "line 3, column 'v': 'n/a' is not a number"),
         ("t v\n0 1\n1 *****", "too wide"),
-        ("t v\n0 1\nWARNING: slow\n1 2", "stops at line 3"),
+        ("t v\n0 1\nreactions\n1 2", "stops at line 3"),
         ("t;v\n0;1,500", "could be 1500 or 1.5. Set the option decimal"),
         ("t;v\n0;1.5\n1;2,5", "line 3.*Other cells have that mark"),
         ("t,v\n0,1\n1,failed", "'failed' is not a number"),
@@ -204,6 +209,9 @@ def test_the_end_of_a_long_log(tmp_path):
         ({"take": "maximum"}, "take: no such choice"),
         ({"column": 1, "at": [1]}, "against: it is missing"),
         ({"column": 1, "against": 2, "at": ["1"]}, "at: .*numbers"),
+        ({"column": 1, "row": 1042}, "row: .*node = 1042"),
+        ({"row": {"node": 1}}, "row: .*a column"),
+        ({"column": 1, "last": 0}, "last: "),
         ({"encoding": "latin-99"}, "encoding"),
         ("out.txt", "not a table of options"),
     ],
