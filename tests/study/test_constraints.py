@@ -263,7 +263,8 @@ def test_a_function_has_to_be_passed_again(tmp_path):
     "text, expected",
     [
         ("gap <= 0.6", [Constraint("", "gap", high=0.6)]),
-        ("1 - 2*inner.gap[3] < 0", [Constraint("inner", "gap[3]", low=0.5)]),
+        ("1 - 2*inner.gap[3] <= 0", [Constraint("inner", "gap[3]", low=0.5)]),
+        ("gap > 0.5", [Constraint("", "gap", low=np.nextafter(0.5, 1))]),
         (
             "0 <= outer[1] <= 2",
             [Constraint("outer", 1, low=0), Constraint("outer", 1, high=2)],
