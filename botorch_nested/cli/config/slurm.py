@@ -7,6 +7,7 @@ refused, that ended, or that died before it reached the scheduler.
 from __future__ import annotations
 
 import inspect
+import re
 import shlex
 import shutil
 import subprocess
@@ -19,7 +20,7 @@ from typing import Any
 
 from tqdm import tqdm
 
-from botorch_nested.cli.config.document import check_keys, get
+from botorch_nested.cli.config.document import check_keys, get, get_path
 from botorch_nested.extras import require
 from botorch_nested.programs.errors import OptionError
 from botorch_nested.programs.reading.text import tail
@@ -32,7 +33,7 @@ _LISTS = ("job_extra_directives", "job_script_prologue", "worker_extra_args")
 _RESERVED = {"self", "scheduler", "name", "base_class_kwargs", "cores", "processes"}
 
 
-def slurm_options(table: dict[str, Any]) -> dict[str, Any]:
+def slurm_options(table: dict[str, Any], here: Path) -> dict[str, Any]:
     """Check the table `[slurm]`, whose keys are those of `SLURMCluster`."""
     for key in table.keys() & {"cores", "processes", "n_workers"}:
         raise OptionError(
@@ -54,7 +55,8 @@ def slurm_options(table: dict[str, Any]) -> dict[str, Any]:
         get(table, key, list)
     get(table, "job_cpu", int)
     get(table, "scheduler_options", dict)
-    return table
+    logs = get_path(table, "log_directory", here)
+    return table | ({"log_directory": logs} if logs else {})
 
 
 @contextmanager
@@ -72,6 +74,11 @@ def slurm_client(options: dict[str, Any], count: int, logs: Path) -> Iterator[An
         require(m, "slurm") for m in ("dask_jobqueue", "distributed")
     )
     logs = Path(options.get("log_directory", logs))
+    if re.search(r'["\\\n\r]', str(logs)):
+        raise ValueError(
+            f"A job script cannot name the folder {str(logs)!r}. Set log_directory in "
+            "[slurm] to one without quotes, backslashes or line breaks."
+        )
     logs.mkdir(parents=True, exist_ok=True)
     with jobqueue.SLURMCluster(**_arguments(options, logs)) as cluster:
         _dry_run(cluster.job_script())
@@ -93,6 +100,13 @@ def _arguments(options: dict[str, Any], logs: Path) -> dict[str, Any]:
     # dask-jobqueue quotes neither this path nor Python's.
     output = f'--output="{str(logs).replace("%", "%%")}/%j.log"'
     private = {"dashboard_address": "127.0.0.1:0"}
+    # An argument replaces what the site's jobqueue.yaml has, so that is passed too.
+    section = f"jobqueue.{options.get('config_name', 'slurm')}"
+    site = require("dask", "slurm").config.get(section, {})
+    directives = site.get("job-extra-directives") or site.get("job-extra") or []
+    directives = [*directives, output, *options.get("job_extra_directives", [])]
+    scheduler = private | (site.get("scheduler-options") or {})
+    python = options.get("python") or site.get("python") or shlex.quote(sys.executable)
     return {
         "cores": 1,
         "processes": 1,
@@ -100,10 +114,10 @@ def _arguments(options: dict[str, Any], logs: Path) -> dict[str, Any]:
         "nanny": False,
         **options,
         # Without exec, a worker that hangs on its way out can outlive its job.
-        "python": f"exec {options.get('python', shlex.quote(sys.executable))}",
+        "python": f"exec {python}",
         "log_directory": None,
-        "job_extra_directives": [output, *options.get("job_extra_directives", [])],
-        "scheduler_options": private | options.get("scheduler_options", {}),
+        "job_extra_directives": directives,
+        "scheduler_options": scheduler | options.get("scheduler_options", {}),
     }
 
 

@@ -32,7 +32,7 @@ class Workers:
             self.dask = self.dask and _dask_options(self.dask, here)
         if self.slurm is not None:
             with within("slurm"):
-                self.slurm = slurm_options(self.slurm)
+                self.slurm = slurm_options(self.slurm, here)
         self.count = count or (None if self.dask else 1)
         self.is_local = not self.dask and self.slurm is None
 
