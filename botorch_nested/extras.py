@@ -5,6 +5,7 @@ import re
 import shlex
 import subprocess
 import sys
+from collections.abc import Sequence
 from importlib import import_module
 from importlib.metadata import requires
 from typing import Any
@@ -38,4 +39,10 @@ def install_command(extra: str) -> str:
     if os.name == "nt":
         pip = subprocess.list2cmdline([sys.executable, "-m", "pip", "install"])
         return " ".join([pip, *(f'"{package}"' for package in packages)])
-    return shlex.join([sys.executable, "-m", "pip", "install", *packages])
+    return command_line([sys.executable, "-m", "pip", "install", *packages])
+
+
+def command_line(words: Sequence[object]) -> str:
+    """Return a command as it has to be typed on this platform."""
+    texts = list(map(str, words))
+    return (subprocess.list2cmdline if sys.platform == "win32" else shlex.join)(texts)

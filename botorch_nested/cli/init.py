@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import argparse
-import shlex
 from importlib.resources import files
 from pathlib import Path
+
+from botorch_nested.extras import command_line
 
 _FILES = ("study.toml", "shape.py", "join.py", "joint.inp")
 
@@ -28,7 +29,7 @@ def run(options: argparse.Namespace) -> None:
         (folder / name).write_bytes(
             (files(__package__) / "starter" / name).read_bytes()
         )
-    study, results = (shlex.quote(str(folder / f"study.{e}")) for e in ("toml", "json"))
+    study, results = (command_line([folder / f"study.{e}"]) for e in ("toml", "json"))
     print(f"Wrote {', '.join(_FILES)} in {folder.resolve()}. Next:\n")
     print(f"  botorch-nested run {study} --check")
     print(f"  botorch-nested run {study}")

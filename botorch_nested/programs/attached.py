@@ -15,6 +15,11 @@ import numpy as np
 
 from botorch_nested.graph import Stage
 from botorch_nested.loop.optimizer import NestedOptimizer
+from botorch_nested.programs.commands import (
+    find_on_path,
+    is_batch_file,
+    quoted_for_batch_file,
+)
 from botorch_nested.programs.errors import OptionError, did_you_mean
 from botorch_nested.programs.folders import (
     Fingerprint,
@@ -157,6 +162,8 @@ def check_stage(
             "inputs", f"{shared[0]!r} is also an output of a parent. Rename one."
         )
     known = [*own, *(inherited or ()), *BUILT_INS]
+    programs = [command[0].text for command in recipe.commands]
+    has_batch_file = any(is_batch_file(find_on_path(p, "") or p) for p in programs)
     for key, template, field in recipe.fields:
         start = template.mention(field)
         if field.name in BUILT_INS and known.count(field.name) > 1:
@@ -173,7 +180,9 @@ def check_stage(
             )
         for value in _test_values(space, own[field.name]) if field.name in own else ():
             try:
-                template.written(field, {field.name: value})
+                words = template.written(field, {field.name: value})
+                if key == "command" and has_batch_file:
+                    list(map(quoted_for_batch_file, words))
             except ValueError as error:
                 raise OptionError(key, str(error)) from None
     used = {field.name for *_, field in recipe.fields}

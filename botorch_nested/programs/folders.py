@@ -102,7 +102,7 @@ class RunFolder:
             if original.is_dir() and not original.is_symlink():
                 copy.mkdir(exist_ok=True)
             elif os.path.lexists(original):
-                copy.unlink(missing_ok=True)
+                remove_file(copy)
                 shutil.copy2(original, copy, follow_symlinks=False)
         for fingerprint in fingerprints:
             self._record(fingerprint, source.stages[fingerprint.stage]["files"])
@@ -180,6 +180,15 @@ def find_folder(
 def run_folders(root: Path) -> list[Path]:
     """Return the run folders of a study."""
     return sorted(path for path in root.glob("*") if _RUN_NAME.fullmatch(path.name))
+
+
+def remove_file(path: Path) -> None:
+    """Remove a file if it exists. Windows refuses that while it is read-only."""
+    try:
+        path.unlink(missing_ok=True)
+    except PermissionError:
+        path.chmod(0o600)
+        path.unlink()
 
 
 def unused_path(path: Path) -> Path:

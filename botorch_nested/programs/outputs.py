@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import codecs
+import math
 import re
 from collections.abc import Mapping
 from dataclasses import fields
@@ -63,7 +64,7 @@ class Output(Query):
         """Return the output's number, or its array, from the text of its file."""
         return self.reader().read(text)[0]
 
-    def _check(self) -> None:
+    def _check(self, most_groups: float = 1) -> None:
         for key in ("file", "label", "regex", "json", "after", "before", "encoding"):
             value = getattr(self, key)
             is_text = isinstance(value, str) and value.strip()
@@ -85,7 +86,7 @@ class Output(Query):
             groups = re.compile(self.regex or "").groups
         except re.error as error:
             raise OptionError("regex", f"it is not valid: {error}.") from None
-        if groups > 1:
+        if groups > most_groups:
             raise OptionError(
                 "regex",
                 f"it has {groups} groups. Put only the value in (...), and write the "
@@ -116,6 +117,52 @@ class Output(Query):
         is_numbers = all(isinstance(x, int | float | np.number) for x in at.flat)
         is_valid = at.ndim == 1 and at.size and is_numbers and np.isfinite([*at]).all()
         expect(is_valid, "at", self.at, "a list of finite numbers")
+
+
+class FailureText(Output):
+    """A text that fails a run: its `label` in any case, or a match of its `regex`."""
+
+    def reader(self) -> Section:
+        return _Search(self)
+
+
+class _Search(Section):
+    """Finds the first line that has a `FailureText`."""
+
+    found: tuple[str, str] | None = None
+
+    def scan(self, stop: int, end: int) -> int:
+        words = r"\s+".join(map(re.escape, (self.query.label or "").split()))
+        pattern = re.compile(self.query.regex or f"(?i){words}", re.MULTILINE)
+        match = None if self.found else pattern.search(self.text, self.position, end)
+        if match and match.start() < stop:
+            self.move_to(match.start())
+            start = self.text.rfind("\n", 0, match.start()) + 1
+            line = self.text[start : match.end() + 200].partition("\n")[0]
+            self.found = line.strip(), f"line {self.line}"
+        return stop
+
+    def value(self) -> tuple[Any, Any]:
+        return self.found or (None, None)
+
+
+def parse_failure_texts(given: Any) -> tuple[FailureText, ...]:
+    """Return those of `fail_on`: a text, a table, or a list of either."""
+    texts = []
+    for item in given if isinstance(given, list | tuple) else [given]:
+        options = {"text": item} if isinstance(item, str) else item
+        example = (
+            'a text, or a table such as { text = "not converged", file = "a.msg" }'
+        )
+        is_table = isinstance(options, Mapping)
+        is_valid = is_table and len(options.keys() & {"text", "regex"}) == 1
+        expect(is_valid, "fail_on", item, example)
+        with within("fail_on"):
+            refuse_unknown_keys(options, ("text", "regex", "file", "encoding"))
+            options = {"label" if k == "text" else k: v for k, v in options.items()}
+            texts.append(FailureText("fail_on", **options))
+            texts[-1]._check(most_groups=math.inf)
+    return tuple(texts)
 
 
 def parse_outputs(outputs: Any) -> tuple[Output, ...]:

@@ -89,7 +89,7 @@ class StopFlag:
 
 
 def run_program(
-    command: Sequence[str],
+    command: Sequence[str] | str,
     folder: Path,
     logs: Logs,
     stdin: Path | None,
@@ -100,9 +100,9 @@ def run_program(
     """Run a program to its end. However this call ends, its processes are gone.
 
     Args:
-        command: The program and its arguments.
+        command: The program and its arguments; on Windows also a whole line.
         folder: Its working directory.
-        logs: Where its output goes.
+        logs: The files that its output is added to.
         stdin: A file to be its standard input.
         env: Environment variables to add.
         timeout: The seconds after which it is ended.
@@ -110,7 +110,7 @@ def run_program(
     """
     defaults = {k: value for k, value in _UNBUFFERED.items() if k not in os.environ}
     request = {
-        "command": list(command),
+        "command": command,
         "folder": folder,
         "lock": folder / SUPERVISOR_LOCK,
         "stdin": stdin,

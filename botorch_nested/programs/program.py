@@ -31,7 +31,8 @@ class Program:
     the values.
 
     Args:
-        command: The program and its arguments. There is no shell.
+        command: The program and its arguments, or a list of such commands, which run
+            in turn. There is no shell.
         outputs: Names that it prints as `name = value`; or a mapping from names to
             options. Those are `file`; one of `label`, `regex`, `json` and `column`;
             and `after`, `before`, `row`, `last`, `take`, `against`, `at`, `decimal` and
@@ -39,12 +40,15 @@ class Program:
         templates: Files to fill and write into the run's folder; or a mapping from
             names there to such files.
         files: Files and folders to copy there as they are, in the same way.
-        stdin: A file in the run's folder, to be the program's standard input.
+        stdin: A file in the run's folder, to be the program's standard input. For
+            several commands, a list with a file or "" for each.
         env: Environment variables to add.
         timeout: The seconds that one attempt may take.
         retries: How often to try again after a failure.
         retry_wait: The seconds to wait before each retry.
         exit_codes: Those that mean success.
+        fail_on: Texts that fail a run if it prints them, such as "not converged"; or
+            mappings with `text` or `regex`, and the `file` to look in.
         here: Where relative paths of templates and files start.
         folder: Where the runs' folders go. By default it is `study.runs` for the path
             `study.json`, and without a path a new folder in the working directory.
@@ -57,17 +61,18 @@ class Program:
 
     def __init__(
         self,
-        command: Sequence[Place | float],
+        command: Sequence[Place | float] | Sequence[Sequence[Place | float]],
         outputs: Sequence[str] | Mapping[str, Mapping[str, Any]],
         *,
         templates: Sequence[Place] | Mapping[str, Place] = (),
         files: Sequence[Place] | Mapping[str, Place] = (),
-        stdin: Place | None = None,
+        stdin: Place | Sequence[Place] | None = None,
         env: Mapping[str, Any] | None = None,
         timeout: float | None = None,
         retries: int = 0,
         retry_wait: float = 0,
         exit_codes: Sequence[int] = (0,),
+        fail_on: str | Sequence[str | Mapping[str, str]] = (),
         here: Place = ".",
         folder: Place | None = None,
     ) -> None:
@@ -82,6 +87,7 @@ class Program:
             retries=retries,
             retry_wait=retry_wait,
             exit_codes=exit_codes,
+            fail_on=fail_on,
             here=here,
         )
         self._folder = None if folder is None else Path(folder).expanduser().resolve()
@@ -140,5 +146,6 @@ class Program:
         return AttachedProgram(optimizer, stage, recipes, next(iter(folders), None))
 
     def __repr__(self) -> str:
-        command = [part.text for part in self._recipe.command]
+        commands = [[word.text for word in words] for words in self._recipe.commands]
+        command = commands if commands[1:] else commands[0]
         return f"Program({command}, {[output.name for output in self._recipe.outputs]})"

@@ -10,14 +10,19 @@ from itertools import product
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from botorch_nested.programs.commands import check_findable
 from botorch_nested.programs.errors import OptionError, expect
-from botorch_nested.programs.outputs import check_inside, parse_outputs
+from botorch_nested.programs.folders import remove_file
+from botorch_nested.programs.outputs import (
+    check_inside,
+    parse_failure_texts,
+    parse_outputs,
+)
 from botorch_nested.programs.reading.text import encoding_of
 from botorch_nested.programs.templates import Field, Template
 
 # What every template may use, besides the stage's own values.
 BUILT_INS = ("here", "python", "folder", "inputs")
-_SCRIPTS = (".py", ".sh", ".bash", ".pl", ".r", ".jl", ".m", ".tcl")
 
 
 class Deck(NamedTuple):
@@ -39,8 +44,9 @@ class Recipe:
 
     def __init__(self, command: Any, outputs: Any, **options: Any) -> None:
         self.here = Path(options["here"]).expanduser().resolve()
-        self.command = _command(command)
+        self.commands = _commands(command)
         self.outputs = parse_outputs(outputs)
+        self.fail_on = parse_failure_texts(options["fail_on"])
         self.files = self._sources("files", options["files"])
         sources = self._sources("templates", options["templates"])
         # A listed template is filled in any copied folder that holds it, too.
@@ -51,11 +57,8 @@ class Recipe:
         self.decks = {name: _deck(path) for name, path in sources.items()}
         if shared := [name for name in self.files if name in self.decks]:
             raise OptionError("files", f"{shared[0]!r} is a template too. Keep one.")
-        stdin, timeout = options["stdin"], options["timeout"]
-        self.stdin = None if stdin is None else _text("stdin", stdin)
-        if self.stdin is not None:
-            check_inside("stdin", self.stdin)
-        self.env = _environment(options["env"])
+        self.stdins = _stdins(options["stdin"], len(self.commands))
+        self.env, timeout = _environment(options["env"]), options["timeout"]
         self.timeout = None if timeout is None else _seconds("timeout", timeout)
         self.retry_wait = _seconds(
             "retry_wait", options["retry_wait"], may_be_zero=True
@@ -72,6 +75,12 @@ class Recipe:
         self.single: Collection[str] = ()
         self.fields = self._fields()
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "command" in state:  # Earlier releases had one.
+            lists = {"commands": [state.pop("command")], "stdins": [state.pop("stdin")]}
+            state |= lists | {"fail_on": ()}
+        vars(self).update(state)
+
     def built_ins(self, folder: Path, stage: str) -> dict[str, str]:
         """Return the values of the built-in placeholders, for a stage in a folder."""
         places = self.here, sys.executable, folder, folder / f"{stage}.inputs.json"
@@ -83,7 +92,7 @@ class Recipe:
             (folder / name).parent.mkdir(parents=True, exist_ok=True)
             # An earlier stage's copy may be read-only, or a link to the original.
             if not (folder / name).is_dir():
-                (folder / name).unlink(missing_ok=True)
+                remove_file(folder / name)
         for name, source in self.files.items():
             if folder.is_relative_to(source.resolve()):
                 raise ValueError(
@@ -95,16 +104,9 @@ class Recipe:
                 shutil.copy2(source, folder / name)
         for name, (template, encoding, mode) in self.decks.items():
             content = template.filled(values).encode(encoding, _errors(encoding))
-            (folder / name).unlink(missing_ok=True)  # Its folder may have been copied.
+            remove_file(folder / name)  # Its folder may have been copied.
             (folder / name).write_bytes(content)
             (folder / name).chmod(mode)
-
-    def arguments(self, values: Mapping[str, Any]) -> list[str]:
-        """Return the filled command."""
-        words = [word for part in self.command for word in part.arguments(values)]
-        if not os.path.dirname(words[0]):
-            words[0] = self._executable(words[0], values) or words[0]
-        return words
 
     def check_files(self, earlier: Sequence[Recipe], is_local: bool) -> None:
         """Refuse a command that cannot find its program, script or input.
@@ -118,84 +120,26 @@ class Recipe:
             for recipe in (*earlier, self)
             for name in (*recipe.decks, *recipe.files)
         }
-        if self.stdin and not earlier and Path(self.stdin).parts[0] not in provided:
+        stdin = self.stdins[0]
+        if stdin and not earlier and Path(stdin).parts[0] not in provided:
             raise OptionError(
                 "stdin",
-                f"{self.stdin!r} is not in the run's folder. List it under templates "
-                "or files.",
+                f"{stdin!r} is not in the run's folder. List it under templates or "
+                "files.",
             )
-        known = {"here": str(self.here), "python": sys.executable}
-        for position, part in enumerate(self.command):
-            if any(field.name not in known for field in part.fields):
-                continue
-            word = part.filled(known)
-            is_script = word.lower().endswith(_SCRIPTS) and len(word.split("=")) == 1
-            if position == 0 and not os.path.dirname(word):
-                self._check_on_path(word, known, provided, is_local)
-            elif position == 0 or (is_script and (part.fields or " " not in word)):
-                is_remote = not (is_local or "{{here}}" in part.text)
-                self._check_path(word, position, provided, bool(earlier), is_remote)
-
-    def _check_on_path(
-        self, word: str, known: dict[str, str], provided: set[str], is_local: bool
-    ) -> None:
-        has_own_path = any(field.name not in known for field in self._path.fields)
-        if has_own_path or self._executable(word, known):
-            return
-        if word in provided:
-            fix = f'Write "./{word}".'
-        elif (self.here / word).is_file():
-            fix = f'Write "{{{{here}}}}/{word}".'
-        elif len(word.split()) > 1:
-            fix = f"There is no shell, so make each word an item: {word.split()}."
-        elif is_local:
-            fix = "Install it, or give its whole path."
-        else:
-            return
-        raise OptionError("command", f"there is no program {word!r} on PATH. {fix}")
-
-    def _check_path(
-        self,
-        word: str,
-        position: int,
-        provided: set[str],
-        may_be_made: bool,
-        is_remote: bool,
-    ) -> None:
-        path = Path(word)
-        if path.is_absolute():
-            if not (path.exists() or is_remote):
-                raise OptionError("command", f"there is no file {word}. Correct it.")
-            if position == 0 and path.exists() and not shutil.which(word):
-                raise OptionError(
-                    "command",
-                    f"{word} cannot be executed. Put its interpreter first, such as "
-                    '"{{python}}", or use chmod +x.',
-                )
-        elif path.parts and path.parts[0] not in provided:
-            is_in_here = (self.here / path).exists()
-            if is_in_here or (position == 0 and not may_be_made):
-                raise OptionError(
-                    "command",
-                    f"{word!r} is not in the run's folder, where the command runs. "
-                    f'Write "{{{{here}}}}/{path.as_posix()}", or list it under files.',
-                )
+        for position, command in enumerate(self.commands):
+            is_first = not (earlier or position)
+            check_findable(command, self.here, self.path, provided, is_first, is_local)
 
     @property
-    def _path(self) -> Template:
+    def path(self) -> Template:
+        """The program's own PATH, which may be empty."""
         return self.env.get("PATH", Template("", "env.PATH"))
-
-    def _executable(self, name: str, values: Mapping[str, Any]) -> str | None:
-        """Look on PATH, and then in this environment, which need not be activated."""
-        path = self._path.filled(values) or None
-        own = os.path.dirname(sys.executable)
-        found = shutil.which(name, path=path) or shutil.which(name, path=own)
-        return found and os.path.abspath(found)
 
     def _fields(self) -> list[tuple[str, Template, Field]]:
         """List every placeholder, with the option and the template that hold it."""
         held = {
-            "command": self.command,
+            "command": [word for command in self.commands for word in command],
             "templates": [deck.template for deck in self.decks.values()],
             "env": list(self.env.values()),
         }
@@ -255,12 +199,33 @@ def _word(key: str, value: Any) -> str:
     return str(value) if _is_number(value) else _text(key, value)
 
 
-def _command(command: Any) -> list[Template]:
-    is_valid = isinstance(command, list | tuple) and command and command[0]
-    example = '["solver", "-i", "deck.inp"]. There is no shell'
-    expect(is_valid, "command", command, f"a list such as {example}")
-    words = [_word("command", word) for word in command]
-    return [Template(word, f"the argument {word!r}") for word in words]
+def _commands(given: Any) -> list[list[Template]]:
+    is_nested = _is_list(given) and all(map(_is_list, given))
+    commands = []
+    for command in given if is_nested else [given]:
+        example = '["solver", "-i", "deck.inp"], or a list of those. There is no shell'
+        is_valid = _is_list(command) and command[0]
+        expect(is_valid, "command", command, f"a list such as {example}")
+        words = [_word("command", word) for word in command]
+        commands.append([Template(word, f"the argument {word!r}") for word in words])
+    return commands
+
+
+def _stdins(given: Any, count: int) -> list[str | None]:
+    """Return the standard input of each of `count` commands."""
+    if given is None:
+        return [None] * count
+    is_listed = _is_list(given)
+    is_valid = len(given) == count if is_listed else count == 1
+    expect(is_valid, "stdin", given, 'a list with a file, or "", for each command')
+    names = [_text("stdin", name) for name in (given if is_listed else [given])]
+    for name in filter(None, names) if is_listed else names:
+        check_inside("stdin", name)
+    return [name or None for name in names]
+
+
+def _is_list(value: Any) -> bool:
+    return isinstance(value, list | tuple) and len(value) > 0
 
 
 def _deck(path: Path) -> Deck:

@@ -26,7 +26,7 @@ import psutil
 # Time for a solver to hand back its licence, between SIGTERM and SIGKILL.
 GRACE_SECONDS = 5.0
 _POLL_SECONDS, _SCAN_SECONDS = 0.02, 2.0
-_PR_SET_CHILD_SUBREAPER = 36
+_PR_SET_CHILD_SUBREAPER, _CTRL_BREAK_EVENT = 36, 1
 
 
 class ProcessTree:
@@ -46,13 +46,18 @@ class ProcessTree:
     def end(self, grace: float) -> int:
         """Terminate every process, kill it after `grace` seconds, and count them."""
         deadline, asked = time.monotonic() + grace, set()
+        # On Windows `terminate` kills at once, and Ctrl-Break is the polite request.
+        is_windows = sys.platform == "win32"
+        if is_windows and self.alive():
+            with suppress(OSError):
+                os.kill(self.program.pid, _CTRL_BREAK_EVENT)
         # A process that waits for a dead disk survives even SIGKILL.
         while (members := self.alive()) and time.monotonic() < deadline + GRACE_SECONDS:
             for member in members:
                 with suppress(psutil.Error):
                     if time.monotonic() >= deadline:
                         member.kill()
-                    elif member not in asked:
+                    elif member not in asked and not is_windows:
                         member.terminate()
                         member.resume()
             asked |= members
@@ -115,10 +120,11 @@ def _start(request: dict[str, Any]) -> subprocess.Popen[bytes]:
             cwd=request["folder"],
             env=os.environ | request["env"],
             stdin=files.enter_context(open(request["stdin"] or os.devnull, "rb")),
-            stdout=files.enter_context(open(request["stdout"], "wb")),
-            stderr=files.enter_context(open(request["stderr"], "wb")),
+            stdout=files.enter_context(open(request["stdout"], "ab")),
+            stderr=files.enter_context(open(request["stderr"], "ab")),
             # A script's `kill 0` must not reach this process.
             process_group=None if sys.platform == "win32" else 0,
+            creationflags=getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),
         )
 
 

@@ -14,7 +14,7 @@ from botorch_nested import (
     Variable,
     minimize,
 )
-from botorch_nested.programs import jobs
+from botorch_nested.programs import results
 
 pytestmark = pytest.mark.skipif(not shutil.which("sh"), reason="the programs use sh")
 BOUNDS = {"a": (0, 1), "n": Variable(1, 9, integer=True)}
@@ -156,7 +156,7 @@ def test_a_wildcard_finds_the_one_file_that_the_program_wrote(tmp_path):
 
 
 def test_a_log_is_read_once_for_all_its_outputs(monkeypatch):
-    monkeypatch.setattr(jobs, "blocks", spy := Mock(wraps=jobs.blocks))
+    monkeypatch.setattr(results, "blocks", spy := Mock(wraps=results.blocks))
     assert sh("echo y = 1; echo z = 2", ["y", "z"])() == {"y": 1, "z": 2}
     assert spy.call_count == 1
 
@@ -210,3 +210,56 @@ def test_a_wrong_name_of_a_function_s_output_leaves_its_run_pending():
         run(lambda x: {"gap": x[0]}, sh("", ["y"], "{{n}}", "{{gaps}}"))
     (pending,) = NestedOptimizer.open("study.json").runs
     assert pending.status == "pending" and pending.has("inner")
+
+
+def test_commands_run_in_turn_until_one_fails(in_an_awkward_folder):
+    (in_an_awkward_folder / "deck").write_text("{{a}}")
+    mesh = ["sh", "-c", "cat > mesh; echo cells = 7"]
+    solve = ["sh", "-c", 'test "$(cat mesh)" = 2']
+    extract = ["sh", "-c", "echo y = $(cat mesh)"]
+    options = {"templates": ["deck"], "stdin": ["deck", "", ""]}
+    program = Program([mesh, solve, extract], ["cells", "y"], **options)
+    assert program({"a": 2}) == {"cells": 7, "y": 2}
+    with pytest.raises(RuntimeError, match=r"exit code 1 \(command 2, sh\)") as failure:
+        program({"a": 3})
+    assert "y = 3" not in str(failure.value)
+    with pytest.raises(ValueError, match="stdin.*for each command"):
+        Program([mesh, solve], ["y"], templates=["deck"], stdin="deck")
+
+
+def test_commands_share_one_time_limit():
+    naps = [["sleep", "0.4"]] * 3 + [["echo", "y = 1"]]
+    with pytest.raises(RuntimeError, match="time limit of 1 s"):
+        Program(naps, ["y"], timeout=1)({})
+
+
+@pytest.mark.parametrize(
+    "script, fail_on, found",
+    [
+        ("echo; echo ' * NOT  converged'", "not converged", "stdout.log, line 2"),
+        ("echo 'ERROR (3)' >&2", ["nan", "error (3)"], "stderr.log, line 1"),
+        ("echo E17 > 1.msg", [{"regex": r"^(E|F)(\d+)", "file": "*.msg"}], "1.msg"),
+        ("echo 'not converged' > 1.msg", "not converged", None),
+        ("true", [{"text": "fatal", "file": "errors.txt"}], None),
+    ],
+)
+def test_a_text_fails_a_run(script, fail_on, found):
+    program = sh(f"{script}; echo y = 1", ["y"], fail_on=fail_on)
+    if found is None:
+        assert program({}) == {"y": 1}
+    else:
+        with pytest.raises(RuntimeError, match=f"but it wrote .* in .*{found}"):
+            program({})
+
+
+@pytest.mark.parametrize("given", [3, "", [{"file": "a"}], [{"text": "a", "take": 1}]])
+def test_a_bad_failure_text_is_refused(given):
+    with pytest.raises(ValueError, match="fail_on"):
+        sh("", ["y"], fail_on=given)
+
+
+def test_a_failure_shows_no_escape_codes():
+    script = r"printf '\033]0;title\007\033[31mbad\033c\010\302\233 deck'; exit 1"
+    with pytest.raises(RuntimeError) as failure:
+        sh(script, ["y"])({})
+    assert str(failure.value).endswith("\nbadc deck")

@@ -17,7 +17,15 @@ from botorch_nested.study.constraints.reading import read_constraints
 from botorch_nested.study.space import Space
 
 MODEL_KEYS = ("kernel", "trend", "noise", "transform")
-PROCESS_KEYS = ("templates", "files", "env", "timeout", "retries", "retry_wait")
+PROCESS_KEYS = (
+    "templates",
+    "files",
+    "env",
+    "timeout",
+    "retries",
+    "retry_wait",
+    "fail_on",
+)
 _LINK_KEYS = ("inputs", "parents", "outputs")
 _SIMULATOR_KEYS = (*_LINK_KEYS, *PROCESS_KEYS, *MODEL_KEYS)
 KEYS = {

@@ -6,7 +6,6 @@ import copy
 import io
 import json
 import os
-import shlex
 import sys
 from concurrent.futures import BrokenExecutor, ThreadPoolExecutor
 from pathlib import Path
@@ -17,6 +16,7 @@ import torch
 from tqdm import tqdm
 
 from botorch_nested.cli.config.study import StudyConfig
+from botorch_nested.extras import command_line
 from botorch_nested.loop.driver import minimize_network
 from botorch_nested.loop.optimizer import NestedOptimizer
 from botorch_nested.loop.outcomes import AllRunsFailedError
@@ -160,7 +160,7 @@ def _print_result(config: StudyConfig, result: OptimizationResult) -> None:
     failed = len(_failures(result.runs))
     finished = sum(run.status == "done" for run in result.runs)
     print(f"\n{finished} run(s) done, {failed} failed. {result.message}")
-    path = shlex.quote(_relative(config.path))
+    path = command_line([_relative(config.path)])
     print(f"To see what was learned: botorch-nested report {path} -o report.html")
 
 
