@@ -8,6 +8,7 @@ from functools import partial
 from graphlib import CycleError, TopologicalSorter
 from typing import Any
 
+from botorch_nested.cli.config.calls import FormulaCall
 from botorch_nested.cli.config.document import check_keys, get, get_names
 from botorch_nested.cli.config.variables import unread_variable_error
 from botorch_nested.programs.errors import OptionError, did_you_mean, within
@@ -38,7 +39,7 @@ KEYS = {
 
 @dataclass(frozen=True)
 class Node:
-    """A stage as the file states it. Its `kind` is one of `KEYS`."""
+    """A stage as the file states it. Its `kind` is in `KEYS`, or "formula"."""
 
     name: str
     kind: str
@@ -65,11 +66,13 @@ class Graph:
             raise OptionError("stages", "there are none. Add a table [stages.NAME].")
         self.space, self.nodes = space, {}
         self.owners: dict[str, str] = {}
+        formulas = get(document, "formulas", dict, default={})
         for name in tables:
             with within("stages"):
                 table = get(tables, name, dict)
             with within(f"stages.{name}"):
-                self.nodes[name] = self._node(name, table, list(tables))
+                self.nodes[name] = self._node(name, table, [*tables, *formulas])
+        self._add_formulas(formulas)
         self.nodes = {name: self.nodes[name] for name in self._order()}
         read = {name for node in self.nodes.values() for name in node.inputs}
         if unread := [name for name in space.names if name not in read]:
@@ -162,6 +165,26 @@ class Graph:
                 )
             self.owners[output] = name
         return Node(name, kind, inputs, parents, outputs, table)
+
+    def _add_formulas(self, formulas: dict[str, Any]) -> None:
+        """Make each a cheap stage of its own name, which reads what it names."""
+        for name in formulas:
+            if name in (*self.nodes, *self.owners, *self.space.names):
+                message = "a stage, an output or a variable has this name. Rename one."
+                raise OptionError(f"formulas.{name}", message)
+            self.owners[name] = name
+        for name in formulas:
+            with within("formulas"):
+                text = get(formulas, name, str)
+            with within(f"formulas.{name}"):
+                formula = FormulaCall(text, self.space, self.owners)
+            read = formula.reads
+            inputs = [variable for variable in self.space.names if variable in read]
+            parents = list(
+                dict.fromkeys(s for n, s in self.owners.items() if n in read)
+            )
+            table = {"formula": formula}
+            self.nodes[name] = Node(name, "formula", inputs, parents, [name], table)
 
     def _order(self) -> list[str]:
         """Keep the file's order wherever it is valid, since stages share files."""

@@ -84,7 +84,7 @@ class Network:
         if node.kind == "misfit":
             with within("misfit"):
                 stage = self._misfit(stage, node)
-        elif node.kind == "cheap function":
+        elif node.kind in ("cheap function", "formula"):
             stage = replace(stage, function=self._cheap(stage, node))
         else:
             self.programs[node.name] = self._program(stage, node)
@@ -183,7 +183,8 @@ class Network:
         return function, takes
 
     def _cheap(self, stage: Stage, node: Node) -> Cheap:
-        function, takes = self._function(node)
+        formula = node.table.get("formula")
+        function, takes = (formula, None) if formula else self._function(node)
         call = KeywordCall(
             function,
             takes,
@@ -193,7 +194,7 @@ class Network:
             stage.inputs,
             self.graph.misfits_among(node.parents),
         )
-        return Cheap(call, get(node.table, "vectorized", bool, default=False))
+        return Cheap(call, get(node.table, "vectorized", bool, default=bool(formula)))
 
     def _misfit(self, stage: Stage, node: Node) -> Stage:
         if not isinstance(table := node.table["misfit"], dict):
