@@ -19,6 +19,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 ACQUISITIONS = ("auto", "paper", "full", "exact", "product", "gaussian", "lcb", "eqi")
+OUTDATED = ("reread", "set-aside", "keep")
 DEFAULT_BUDGET = 60
 # Stands for a transform that was left out, since None switches it off.
 DEFAULT = "default"
@@ -86,9 +87,9 @@ def _finite_numbers(name: str, value: Any) -> list[float]:
     return values.astype(float).tolist()
 
 
-def _acquisition(name: str, value: Any) -> str:
-    if value not in ACQUISITIONS:
-        raise ValueError(f"Unknown {name} {value!r}. Use one of {ACQUISITIONS}.")
+def _one_of(choices: Sequence[str], name: str, value: Any) -> str:
+    if value not in choices:
+        raise ValueError(f"Unknown {name} {value!r}. Use one of {choices}.")
     return value
 
 
@@ -126,7 +127,7 @@ class StudyOptions(_Checked):
         None,
         '"auto", the default; "paper" for Algorithm 1 as published; a form of '
         '`NestedAnalyticEI`; "lcb"; or "eqi".',
-        check=_acquisition,
+        check=partial(_one_of, ACQUISITIONS),
         toml=(str,),
     )
     goal: str | None = option(
@@ -262,6 +263,13 @@ class RunOptions(_Checked):
     )
     callback: Callable[[Any], bool | None] | None = option(
         None, "Gets the result so far after each run. Return True to start no more."
+    )
+    outdated: str | None = option(
+        None,
+        'What to do with runs from before a change to a `Program`: "reread" their '
+        'folders, "set-aside" the runs, or "keep" them as valid. By default it warns.',
+        check=partial(_one_of, OUTDATED),
+        toml="run --outdated",
     )
     progress: bool = option(True, "Whether to show a progress bar.", toml=(bool,))
 

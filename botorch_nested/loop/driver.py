@@ -111,6 +111,16 @@ def minimize_network(
         if runs <= 10 * Space(bounds).dim:
             options["n_init"] = max(int(runs // 2), 2)
     pool, workers = resolve_executor(run.executor, run.workers)
+    # Programs lie above the loop, which knows them by their methods alone.
+    programs = [s for s in simulators.values() if hasattr(type(s), "_review")]
+    if run.outdated and not programs:
+        raise ValueError(
+            "outdated needs a Program: a function's changes cannot be seen."
+        )
+    if run.outdated == "reread":
+        if is_new:
+            raise ValueError('outdated="reread" needs the path of a stored study.')
+        programs[0]._read_again(path, simulators)  # type: ignore[attr-defined]
     optimizer = NestedOptimizer(bounds, stages=stages, **options)
     prices = optimizer._settings.costs
     if (
@@ -125,12 +135,14 @@ def minimize_network(
     campaign = Campaign(optimizer, simulators, pool, run.timeout, run.callback)
     if run.initial is not None:
         campaign.queue = warm_start(optimizer, run.initial, budget)
+    campaign.review(run.outdated)
     optimizer._close_runs()
     with ExitStack() as held:
         # Pending runs are orphans, unless another live process drives the study.
         with suppress(Timeout):
             if path is not None:
                 held.enter_context(StudyFile(path).lock("driver", blocking=False))
+            campaign.end_outage()
             campaign.queue = optimizer.pending_jobs()
             campaign.retry_failed_design(budget)
         bar = held.enter_context(

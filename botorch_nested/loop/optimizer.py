@@ -193,8 +193,6 @@ class NestedOptimizer(OptimizerBase):
         """
         with self._ledger() as ledger:
             ledger.forget(X)
-        failures = sum(run.status == "failed" for run in ledger.runs)
-        self._earlier_failures = min(self._earlier_failures, failures)
 
     def fail(self, X: Any, reason: str = "Failed", H: Any = None) -> None:
         """Record that runs failed. Later proposals avoid them.

@@ -19,7 +19,7 @@ from botorch_nested.loop.calibration import Fit, fit_of
 from botorch_nested.strategy.goals import Goal
 from botorch_nested.study.costs import spent
 from botorch_nested.study.names import Layout
-from botorch_nested.study.runs import Run, Study
+from botorch_nested.study.runs import Run, Study, outdated_notice
 from botorch_nested.study.settings import Settings
 from botorch_nested.study.space import text_choices
 
@@ -45,7 +45,7 @@ class OptimizationResult:
         spent: The cost, or without `costs` the number of runs.
         message: Why the study stopped, as a sentence.
         stopped_by: The same as a word: "budget", "target", "patience", "max_seconds",
-            "callback", "interrupt" or "exhausted". None while the study goes on.
+            "callback", "interrupt", "outage" or "exhausted". None while it goes on.
         fit: If the last stage is a `Misfit`, the best run's `Fit`.
         pareto: The rows of the feasible runs that no other beats in every objective,
             from the best in the first. With noise the model judges.
@@ -137,7 +137,8 @@ class OptimizationResult:
 
         Outputs that a Series, a DataFrame or a named tuple has named appear twice: by
         name, and again after "reason" by position, as "inner[0]" and so on. If any
-        stage returns a mapping, no output is repeated.
+        stage returns a mapping, no output is repeated. If a `Program` has changed, the
+        last column, "outdated", names its stage in the runs from before.
         """
         note_names = ["status", "origin", "reason"]
         layouts = {
@@ -162,6 +163,8 @@ class OptimizationResult:
             outputs = pd.DataFrame(numbers[:, len(self.names) :], columns=numbered)
             is_taken = outputs.columns.isin([*self.names, *labels, *note_names])
             frames.append(outputs.loc[:, ~is_taken])
+        if any(marks := [", ".join(run.outdated) for run in self.runs]):
+            frames.append(pd.DataFrame({"outdated": marks}))
         return pd.concat(frames, axis=1).rename_axis("run")
 
     def report(self, path: str | os.PathLike[str]) -> None:
@@ -186,9 +189,16 @@ class OptimizationResult:
                 shown = value if isinstance(value, str) else f"{value:.8g}"
                 lines.append(f"  {name} = {shown}")
         lines.append(f"Runs: {tally or 'none'}")
+        lines += filter(None, [outdated_notice(self.runs, self._best_run)])
         if failures := [run.reason for run in self.runs if run.status == "failed"]:
             lines.append(f"First failure: {failures[0]}")
         return "\n".join([*lines, self.message] if self.message else lines)
+
+    @property
+    def _best_run(self) -> Run | None:
+        x = None if self.x is None else tuple(self.x.tolist())
+        at_best = [run for run in self.runs if run.x == x and run.status == "done"]
+        return next(iter(at_best), None)
 
     def _headline(self) -> str:
         if self._is_scalar:

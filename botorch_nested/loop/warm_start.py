@@ -111,6 +111,8 @@ def _enter_result(ledger: Ledger, result: OptimizationResult) -> None:
     # Only the last stage may go by another name, since nothing reads it.
     stages = dict(zip(result.outputs, result.outputs, strict=True))
     stages[list(stages)[-1]] = settings.names[-1]
+    for name, parts in (result._study.fingerprints if result._study else {}).items():
+        ledger.study.fingerprints.setdefault(stages[name], parts)
     for row in _not_yet_held(ledger, points):
         run = result.runs[row]
         if run.status == "paused":
@@ -121,7 +123,8 @@ def _enter_result(ledger: Ledger, result: OptimizationResult) -> None:
         }
         noise = {stages[name]: [values] for name, values in run.noise.items()}
         told = read_told(settings, ledger.study, points[row, None], H, None, noise)
-        blank = Run((), "paused")
+        marks = {stages[name]: parts for name, parts in run.outdated.items()}
+        blank = Run((), "paused", outdated=marks)
         if run.status == "failed":
             blank = replace(blank, status="failed", reason=run.reason)
         ledger.add(blank, told, 0)

@@ -90,9 +90,7 @@ class AttachedProgram:
         return Job(
             self.recipes[self.stage.name],
             values,
-            Fingerprint(
-                self.stage.name, _inputs_digest(settings, run, self.stage.name)
-            ),
+            fingerprint_of(settings, run, self.stage.name)._replace(outputs=None),
             fingerprints(settings, run, self.recipes),
             self.stop_flag.folder.parent,
             job.run,
@@ -201,25 +199,23 @@ def fingerprints(
     settings: Settings, run: Run, programs: Collection[str]
 ) -> list[Fingerprint]:
     """Return the fingerprints of a run's finished stages that are among `programs`."""
-    return [
-        Fingerprint(
-            name, _inputs_digest(settings, run, name), digest(sorted(run.outputs[name]))
-        )
-        for name in settings.names
-        if name in programs and run.has(name)
-    ]
+    finished = [name for name in settings.names if name in programs and run.has(name)]
+    return [fingerprint_of(settings, run, name) for name in finished]
+
+
+def fingerprint_of(settings: Settings, run: Run, stage: str) -> Fingerprint:
+    """Hash the variables up to a stage, and its outputs if it has any."""
+    # Later variables may still be chosen anew.
+    reached = settings.stages[: settings.names.index(stage) + 1]
+    closing = settings.closing_stages
+    inputs = digest(run.x[c] for s in reached if s not in closing for c in s.inputs)
+    outputs = digest(sorted(run.outputs[stage])) if run.has(stage) else None
+    return Fingerprint(stage, inputs, outputs)
 
 
 def runs_folder(study: Path) -> Path:
     """Return where a study file's runs are, unless a program says otherwise."""
     return study.with_name(f"{study.name.removesuffix('.json')}.runs")
-
-
-def _inputs_digest(settings: Settings, run: Run, stage: str) -> str:
-    """Hash the variables up to a stage; later ones may still be chosen anew."""
-    reached = settings.stages[: settings.names.index(stage) + 1]
-    closing = settings.closing_stages
-    return digest(run.x[c] for s in reached if s not in closing for c in s.inputs)
 
 
 def _test_values(space: Space, column: int) -> list[Any]:

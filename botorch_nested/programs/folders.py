@@ -93,6 +93,12 @@ class RunFolder:
         """Record that a stage has finished, and which files there are now."""
         self._record(fingerprint, self._contents())
 
+    def restate(self, stage: str, outputs: str) -> None:
+        """Record the hash of a stage's outputs after they were read again."""
+        entry = self.stages[stage]
+        files = entry["files"] or self._contents()
+        self._record(Fingerprint(stage, entry["inputs"], outputs), files)
+
     def copy_stages(
         self, source: RunFolder, fingerprints: Sequence[Fingerprint]
     ) -> None:

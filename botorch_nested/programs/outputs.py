@@ -159,8 +159,8 @@ def parse_failure_texts(given: Any) -> tuple[FailureText, ...]:
         expect(is_valid, "fail_on", item, example)
         with within("fail_on"):
             refuse_unknown_keys(options, ("text", "regex", "file", "encoding"))
-            options = {"label" if k == "text" else k: v for k, v in options.items()}
-            texts.append(FailureText("fail_on", **options))
+            named: Any = {"label" if k == "text" else k: v for k, v in options.items()}
+            texts.append(FailureText("fail_on", **named))
             texts[-1]._check(most_groups=math.inf)
     return tuple(texts)
 

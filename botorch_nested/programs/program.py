@@ -9,11 +9,13 @@ from pathlib import Path
 from typing import Any
 
 from botorch_nested.loop.optimizer import NestedOptimizer
-from botorch_nested.programs.attached import AttachedProgram
+from botorch_nested.programs.attached import AttachedProgram, runs_folder
 from botorch_nested.programs.folders import Fingerprint, RunFolder
 from botorch_nested.programs.jobs import Job
+from botorch_nested.programs.outdated import read_again, review
 from botorch_nested.programs.processes import StopFlag
 from botorch_nested.programs.recipe import Recipe
+from botorch_nested.study.storage import StudyFile
 
 Place = str | os.PathLike[str]
 
@@ -135,17 +137,33 @@ class Program:
             stage: The name of the program's stage.
             simulators: The simulators of all stages, by name.
         """
-        programs = {n: s for n, s in simulators.items() if isinstance(s, Program)}
-        folders = {program._folder for program in programs.values()} - {None}
-        if len(folders) > 1:
-            raise ValueError(
-                f"The programs have the folders {sorted(map(str, folders))}, but a "
-                "run's stages share one. Give the same to all, or give it once."
-            )
-        recipes = {name: program._recipe for name, program in programs.items()}
-        return AttachedProgram(optimizer, stage, recipes, next(iter(folders), None))
+        return AttachedProgram(optimizer, stage, *_recipes_and_folder(simulators))
+
+    @staticmethod
+    def _read_again(path: Any, simulators: Mapping[str, Any]) -> None:
+        recipes, folder = _recipes_and_folder(simulators)
+        read_again(path, recipes, folder or runs_folder(StudyFile(path).path))
+
+    @staticmethod
+    def _review(attached: AttachedProgram, action: str | None) -> None:
+        root = attached.stop_flag.folder.parent
+        review(attached.optimizer, attached.recipes, root, action)
 
     def __repr__(self) -> str:
         commands = [[word.text for word in words] for words in self._recipe.commands]
         command = commands if commands[1:] else commands[0]
         return f"Program({command}, {[output.name for output in self._recipe.outputs]})"
+
+
+def _recipes_and_folder(
+    simulators: Mapping[str, Any],
+) -> tuple[dict[str, Recipe], Path | None]:
+    programs = {n: s for n, s in simulators.items() if isinstance(s, Program)}
+    folders = {program._folder for program in programs.values()} - {None}
+    if len(folders) > 1:
+        raise ValueError(
+            f"The programs have the folders {sorted(map(str, folders))}, but a run's "
+            "stages share one. Give the same to all, or give it once."
+        )
+    recipes = {name: program._recipe for name, program in programs.items()}
+    return recipes, next(iter(folders), None)

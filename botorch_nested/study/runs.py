@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -16,6 +16,9 @@ from botorch_nested.study.outputs import Table, aligned, matches_by_position_onl
 from botorch_nested.study.tables import OutputShapeError
 
 STATUSES = ("pending", "paused", "done", "failed")
+# The origins of a run that shows whether the simulator still works, and of one that
+# the user asked for.
+CHECK, CHOSEN = "check", "chosen"
 
 
 def usable(values: Sequence[float] | np.ndarray) -> bool:
@@ -40,6 +43,8 @@ class Run:
         losses: How often the worker or program running its current stage was killed.
         marked: In a result, the stages whose outputs are set aside because of a
             sentinel value such as 1e10.
+        outdated: The stages whose `Program` has changed since the run, each with the
+            parts that differ, such as "template joint.inp", and their old hashes.
     """
 
     x: tuple[float, ...]
@@ -51,6 +56,7 @@ class Run:
     noise: Mapping[str, tuple[float, ...]] = field(default_factory=dict)
     losses: int = 0
     marked: tuple[str, ...] = ()
+    outdated: Mapping[str, Mapping[str, str]] = field(default_factory=dict)
 
     def has(self, stage: str) -> bool:
         """Whether a stage has ended with usable outputs.
@@ -59,6 +65,18 @@ class Run:
             stage: The stage's name.
         """
         return stage in self.arrays
+
+    def with_stages(self, stages: Collection[str]) -> Run:
+        """Return the run without what is known of any other stage.
+
+        Args:
+            stages: The names of those to keep.
+        """
+        kept: dict[str, Any] = {
+            key: {name: v for name, v in getattr(self, key).items() if name in stages}
+            for key in ("outputs", "noise", "outdated")
+        }
+        return replace(self, **kept, marked=())
 
     @cached_property
     def arrays(self) -> dict[str, np.ndarray]:
@@ -81,6 +99,21 @@ class Run:
     def __setstate__(self, state: dict[str, Any]) -> None:
         # Through the constructor, so that fields which a pickle lacks get defaults.
         self.__dict__.update(vars(Run(**state)))
+
+
+def outdated_notice(runs: Sequence[Run], best: Run | None = None) -> str:
+    """Say how many runs come from programs that have changed since, and in what."""
+    changes: dict[str, dict[str, str]] = {}
+    for stage, parts in (item for run in runs for item in run.outdated.items()):
+        changes.setdefault(stage, {}).update(parts)
+    if not changes:
+        return ""
+    what = " and ".join(
+        f"stage {s!r} ({', '.join(p):.300})" for s, p in changes.items()
+    )
+    count = sum(bool(run.outdated) for run in runs)
+    among = ", the best among them," if best and best.outdated else ""
+    return f"{count} run(s){among} date from before a change to {what}."
 
 
 def json_numbers(values: Sequence[float]) -> list[float | str]:
@@ -125,20 +158,22 @@ class StageJob:
 class Study:
     """Everything that is stored. `settings` is `Settings.describe()`.
 
-    `layouts` has the names of outputs, for the stages that gave any.
+    `layouts` has the names of outputs, for the stages that gave any. `fingerprints`
+    has a hash of each part of a stage's `Program`.
     """
 
     settings: dict[str, Any]
     runs: list[Run] = field(default_factory=list)
     stage_runs: list[StageRun] = field(default_factory=list)
     layouts: dict[str, Layout] = field(default_factory=dict)
+    fingerprints: dict[str, dict[str, str]] = field(default_factory=dict)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(vars(Study(**state)))
 
     def copy(self) -> Study:
         parts = list(self.runs), list(self.stage_runs), dict(self.layouts)
-        return Study(self.settings, *parts)
+        return Study(self.settings, *parts, dict(self.fingerprints))
 
     def layout(self, stage: str) -> Layout:
         """Return the names of a stage's outputs, or else the stage's own for all."""

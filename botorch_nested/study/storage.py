@@ -10,6 +10,7 @@ import time
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import asdict
+from itertools import count
 from pathlib import Path
 from typing import Any
 
@@ -90,6 +91,13 @@ class StudyFile:
         self._content = content
         _flush_folder(self.path.parent)
 
+    def back_up(self) -> Path:
+        """Copy the file to a new name beside it, before an edit that drops results."""
+        names = (self.path.with_stem(f"{self.path.stem}-before-{k}") for k in count(1))
+        backup = next(name for name in names if not name.exists())
+        shutil.copy2(self.path, backup)
+        return backup
+
     def _beside(self, suffix: str) -> Path:
         return self.path.with_name(f".{self.path.name}.{suffix}")
 
@@ -151,6 +159,7 @@ def _serialise(study: Study) -> bytes:
         return block([_line(key) + b": " + _line(item) for key, item in items.items()])
 
     layouts = {stage: asdict(layout) for stage, layout in study.layouts.items()}
+    programs = b'  "fingerprints": {', *entries(study.fingerprints), b"},\n"
     runs = [_run_line(run) for run in study.runs]
     stage_runs = [_line(run._asdict()) for run in study.stage_runs]
     return b"".join(
@@ -158,6 +167,7 @@ def _serialise(study: Study) -> bytes:
             f'{{\n  "format": "{FORMAT}",\n  "version": {VERSION},\n'.encode(),
             *(b'  "settings": {', *entries(study.settings), b"},\n"),
             *(b'  "names": {', *entries(layouts), b"},\n"),
+            *(programs if study.fingerprints else ()),
             *(b'  "runs": [', *block(runs), b"],\n"),
             *(b'  "stage_runs": [', *block(stage_runs), b"]\n}\n"),
         ]
@@ -189,6 +199,7 @@ def _record(run: Run) -> dict[str, Any]:
         "reason": reason,
         "noise": _by_stage(run.noise),
         "losses": run.losses,
+        "outdated": run.outdated,
     }
     return record | {key: value for key, value in optional.items() if value}
 
@@ -204,7 +215,7 @@ def _study(document: dict[str, Any]) -> Study:
     """
     stored = document["settings"]
     names = load_settings(stored).names
-    study = Study(stored)
+    study = Study(stored, fingerprints=_hashes(document.get("fingerprints", {})))
     for position, record in enumerate(document["runs"]):
         study.runs.append(run := _run(record))
         sizes = {name: len(values) for name, values in run.arrays.items()}
@@ -244,7 +255,12 @@ def _run(record: Mapping[str, Any]) -> Run:
         reason=str(record.get("reason", "")),
         noise={name: _numbers(v) for name, v in record.get("noise", {}).items()},
         losses=int(record.get("losses", 0)),
+        outdated=_hashes(record.get("outdated", {})),
     )
+
+
+def _hashes(by_stage: Mapping[str, Any]) -> dict[str, dict[str, str]]:
+    return {stage: dict(parts.items()) for stage, parts in by_stage.items()}
 
 
 def _numbers(values: Any) -> tuple[float, ...]:

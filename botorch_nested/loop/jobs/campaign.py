@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import pickle
 import time
+import warnings
 from collections import Counter, defaultdict
 from collections.abc import Callable, Mapping
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future, wait
@@ -17,6 +18,7 @@ import numpy as np
 from tqdm import tqdm
 
 from botorch_nested.loop import outcomes
+from botorch_nested.loop.jobs import outage
 from botorch_nested.loop.jobs.execution import External, attached, check_alive, simulate
 from botorch_nested.loop.optimizer import NestedOptimizer
 from botorch_nested.loop.outcomes import AllRunsFailedError, Cause, JobOutcome
@@ -26,7 +28,7 @@ from botorch_nested.loop.stopping import Stop
 from botorch_nested.strategy.policies.space_filling import SearchExhaustedError
 from botorch_nested.study.outputs import UnreadableOutputError
 from botorch_nested.study.recording.matching import ForgottenRunError
-from botorch_nested.study.runs import Run, StageJob
+from botorch_nested.study.runs import CHECK, Run, StageJob
 from botorch_nested.study.storage import StudyFileError
 from botorch_nested.study.tables import OutputShapeError
 
@@ -73,7 +75,7 @@ class Campaign:
         callback: Callback | None,
     ) -> None:
         self.optimizer, self.executor = optimizer, executor
-        self.simulators = attached(simulators, optimizer)
+        self.stated, self.simulators = simulators, attached(simulators, optimizer)
         self.timeout, self.callback = timeout, callback
         self.queue: list[StageJob] = []
         self.running: dict[Future[JobOutcome], _Attempt] = {}
@@ -101,6 +103,20 @@ class Campaign:
             self.failed_design = failed
             self._reopen(failed[:1])
 
+    def review(self, outdated: str | None) -> None:
+        """Have the programs mark the runs from before they changed."""
+        for name, simulator in self.stated.items():
+            if hasattr(type(simulator), "_review"):
+                return simulator._review(self.simulators[name], outdated)  # type: ignore[attr-defined]
+        return None
+
+    def end_outage(self) -> str | None:
+        """After a failed check, leave its runs pending and return what happened."""
+        if outage.failed_check(self.optimizer._study.runs) is None:
+            return None
+        with self.optimizer._ledger() as ledger:
+            return outage.undo_outage(ledger)
+
     def run(self, budget: float, workers: int, bar: tqdm) -> OptimizationResult:
         """Run until the budget is spent or something stops the study.
 
@@ -127,12 +143,23 @@ class Campaign:
                 with suppress(Exception):
                     error.result = self.optimizer.result()  # type: ignore[attr-defined]
                 raise
+        if message := self.end_outage():
+            self.stop = Stop("outage", message)
+            warnings.warn(message, stacklevel=3)
         result = self.optimizer.result()
         all_failed = {run.status for run in result.runs} == {"failed"}
         if all_failed and self.stop is None:
-            raise AllRunsFailedError.of(result.runs)
+            failure = AllRunsFailedError.of(result.runs)
+            failure.result = result  # type: ignore[attr-defined]
+            raise failure
         stop = self.stop or self._final_stop(budget)
-        return replace(result, stopped_by=stop.reason, message=stop.message)
+        message, failures = (
+            stop.message,
+            outage.streak(self.optimizer._settings, result.runs),
+        )
+        if len(failures) > 2:
+            message += f" The last {len(failures)} runs failed: is the simulator down?"
+        return replace(result, stopped_by=stop.reason, message=message)
 
     def _final_stop(self, budget: float) -> Stop:
         """Return why no job is left. Time only matters while budget is left."""
@@ -155,10 +182,14 @@ class Campaign:
         others = list(self.running.values())
         if len(others) >= workers or any(self._must_run_alone(a.job) for a in others):
             return False
+        # Nothing else starts until a check has shown that the simulator works.
+        is_checking = any(self._run_of(a.job).origin == CHECK for a in others)
+        if is_checking or outage.failed_check(self.optimizer._study.runs) is not None:
+            return False
         waiting = self.queue
         if not self.queue and self.stop is None:
             try:
-                self.queue += filter(None, [self.optimizer.ask_stage(budget)])
+                self.queue += filter(None, [self._ask(budget)])
             except SearchExhaustedError as error:
                 self.stop = Stop("exhausted", str(error))
         elif self.queue and self.optimizer._due_stop() is not None:
@@ -177,6 +208,14 @@ class Campaign:
         for other in others:
             other.ran_alone = False
         return True
+
+    def _ask(self, budget: float) -> StageJob | None:
+        optimizer = self.optimizer
+        x = outage.point_to_check(optimizer._settings, optimizer.runs, budget)
+        if x is None or optimizer._due_stop() is not None:
+            return optimizer.ask_stage(budget)
+        with optimizer._ledger() as ledger:
+            return ledger.start(x, CHECK)
 
     def _run_of(self, job: StageJob) -> Run:
         """Return a job's run, or a blank one if `forget` has shortened the study."""

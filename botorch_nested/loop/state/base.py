@@ -29,7 +29,7 @@ from botorch_nested.study.data import StudyData
 from botorch_nested.study.formulas import check_misfits
 from botorch_nested.study.recording.ledger import Ledger
 from botorch_nested.study.recording.refresh import refresh_known_stages
-from botorch_nested.study.runs import StageJob, Study
+from botorch_nested.study.runs import CHOSEN, StageJob, Study
 from botorch_nested.study.settings import Settings
 
 # A small design may fail throughout by chance, where much of the box is good.
@@ -101,6 +101,9 @@ class OptimizerBase(StudyStore):
         with self._editing() as study:
             ledger = Ledger(self._settings, study)
             yield ledger
+        # Failures may have been forgotten, or be due to be repeated.
+        failures = sum(run.status == "failed" for run in study.runs)
+        self._earlier_failures = min(self._earlier_failures, failures)
         disallowed = ledger.disallowed if self._warns_of_disallowed_runs else []
         for message in ledger.warnings + disallowed:
             warnings.warn(message, stacklevel=4)
@@ -118,7 +121,10 @@ class OptimizerBase(StudyStore):
         for position in ledger.unclosed():
             x = np.array(study.runs[position].x)
             check_misfits(self._settings, study)
-            if self._settings.free_columns.any():
+            if (
+                self._settings.free_columns.any()
+                and study.runs[position].origin != CHOSEN
+            ):
                 ledger.learn_names(position)
                 data = StudyData(self._settings, study)
                 data.check_constraints()

@@ -73,8 +73,15 @@ def next_stage(goal: Goal, tuning: Tuning, allowance: float) -> tuple[int, Run] 
     if explores and gain < margin * acquisition.spread.item():
         return start
     source, kept = runs[found.prefix.run], tuple(settings.names[: found.prefix.length])
-    outputs = {name: source.outputs[name] for name in kept}
-    run = Run(tuple(found.x.tolist()), "pending", origin, outputs, source.reused)
+    source = source.with_stages(kept)
+    run = Run(
+        tuple(found.x.tolist()),
+        "pending",
+        origin,
+        source.outputs,
+        source.reused,
+        outdated=source.outdated,
+    )
     if found.prefix.paused:
         return found.prefix.run, run
     return len(runs), replace(run, reused=kept)

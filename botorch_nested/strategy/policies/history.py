@@ -20,6 +20,7 @@ from botorch_nested.strategy.policies.distances import (
 )
 from botorch_nested.strategy.policies.merit import merits
 from botorch_nested.strategy.tuning import Tuning
+from botorch_nested.study.runs import CHECK
 
 # A step to the very edge of the box is inside it, even if it was told rounded.
 _SLACK = 1.05
@@ -88,7 +89,8 @@ class History:
         self.typical = np.median(design)
         self._begin(int(self.rank[:start].argmin()), known=start)
         for row in range(start, len(data.runs)):
-            self._enter(row)
+            if data.runs[row].origin != CHECK:
+                self._enter(row)
 
     @property
     def global_is_due(self) -> bool:

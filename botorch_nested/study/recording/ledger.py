@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection
 from dataclasses import replace
 from typing import Any
 
@@ -18,9 +19,12 @@ from botorch_nested.study.recording.told import (
     read_stage_runs,
     read_told,
 )
-from botorch_nested.study.runs import Run, StageJob, Study, usable
+from botorch_nested.study.runs import CHECK, CHOSEN, Run, StageJob, Study, usable
 from botorch_nested.study.settings import Settings
 from botorch_nested.study.tables import as_points
+
+# The origins of runs that go through every stage, whatever those cost.
+_WHOLE = (CHECK, CHOSEN)
 
 
 class Ledger:
@@ -117,19 +121,26 @@ class Ledger:
         """Take runs out of the study."""
         points = as_points("X", X, self.settings.space)
         matcher = Matcher(self.settings, self.runs)
-        for position in sorted(matcher.named_by(points, pending_first=True))[::-1]:
-            del self.runs[position]
+        self.remove(matcher.named_by(points, pending_first=True))
+
+    def remove(self, positions: Collection[int]) -> None:
+        """Take the runs at some positions out of the study."""
+        self.runs[:] = [run for k, run in enumerate(self.runs) if k not in positions]
+        if revised_after := self.settings.revised_after:
+            revised_after -= sum(position < revised_after for position in positions)
+            self.settings.revised_after = revised_after
+            self.study.settings = {
+                **self.study.settings,
+                "revised_after": revised_after,
+            }
         for stage in list(self.study.layouts):
             if self.study.width(stage) is None:
                 del self.study.layouts[stage]
 
     def reopen(self, position: int) -> StageJob | None:
         """Make a failed run pending again, with the stages that it did finish."""
-        run = self.runs[position]
-        outputs = {name: run.outputs[name] for name in run.arrays}
-        noise = {name: run.noise[name] for name in run.noise if name in outputs}
-        run = replace(run, outputs=outputs, noise=noise, reason="", losses=0)
-        return self.place(position, replace(run, status="pending"))
+        run = self.runs[position].with_stages(self.runs[position].arrays)
+        return self.place(position, replace(run, status="pending", reason="", losses=0))
 
     def enter_job(
         self, job: StageJob, values: Any, reason: str | None
@@ -157,11 +168,12 @@ class Ledger:
                 return None
             # Another process got there first, and both results are worth keeping.
             earlier = tuple(self.settings.names[: self.settings.names.index(job.stage)])
-            outputs = {name: run.outputs[name] for name in earlier}
-            run = replace(run, outputs=outputs, reused=earlier, noise={})
+            run = replace(run.with_stages(earlier), reused=earlier, noise={})
             position = len(self.runs)
             self.runs.append(run)
-        status = "paused" if self.settings.costs else "pending"
+        status = (
+            "paused" if self.settings.costs and run.origin not in _WHOLE else "pending"
+        )
         outputs = {**run.outputs, job.stage: result}
         self.runs[position] = self._advanced(
             replace(run, status=status, outputs=outputs, reason="", losses=0)
@@ -270,7 +282,8 @@ class Ledger:
         status = "pending" if run.status == "pending" else "paused"
         fresh = replace(self._without_known_stages(run), status=status, reason="")
         fresh = replace(_with_told(fresh, told, row, overwrite=True), x=run.x)
-        fresh = self._advanced(fresh)
+        marks = {s: parts for s, parts in run.outdated.items() if s not in told.outputs}
+        fresh = self._advanced(replace(fresh, outdated=marks))
         # A stage that gave nothing has still failed, whatever else was corrected.
         is_incomplete = fresh.status == "paused" and not self._is_simulated(fresh)
         if run.status == "failed" and is_incomplete and all(map(run.has, told.outputs)):

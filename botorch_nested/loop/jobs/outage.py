@@ -1,0 +1,80 @@
+"""Tells an outage of a simulator, such as a lost licence, from points that fail.
+
+After several failures in a row, a point that worked is run again. If that check fails
+too, the failures say nothing of their points, and those runs become pending again.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from botorch_nested.study.costs import spent
+from botorch_nested.study.recording.ledger import Ledger
+from botorch_nested.study.runs import CHECK, Run
+from botorch_nested.study.settings import Settings
+
+# True failures come in streaks too, so each check that passes doubles this.
+FAILURES_BEFORE_CHECK = 5
+
+
+def streak(settings: Settings, runs: Sequence[Run]) -> list[int]:
+    """Return the positions of the latest runs in a row whose simulator gave nothing."""
+    rows = []
+    for row, run in reversed(list(enumerate(runs))):
+        if run.status in ("pending", "paused"):
+            continue
+        unfinished = (name for name in settings.names if not run.has(name))
+        stage = next(unfinished, None)
+        if (
+            stage not in settings.simulated
+            or np.isfinite(run.outputs.get(stage, ())).any()
+        ):
+            break
+        if run.origin != "told":
+            rows.append(row)
+    return rows[::-1]
+
+
+def point_to_check(
+    settings: Settings, runs: Sequence[Run], budget: float
+) -> np.ndarray | None:
+    """Return a point that has worked, if it is time to run one again."""
+    checks = sum(run.origin == CHECK for run in runs)
+    price = sum(settings.costs.values()) if settings.costs else 1
+    is_due = len(streak(settings, runs)) >= FAILURES_BEFORE_CHECK * 2**checks
+    if not is_due or spent(settings, runs) + price > budget:
+        return None
+    # An imported run may never have worked on this simulator.
+    worked = sorted(
+        (r for r in runs if r.status == "done"), key=lambda r: r.origin != "told"
+    )
+    points = (np.array(run.x) for run in reversed(worked))
+    return next(
+        (x for x in points if settings.input_constraints.admits(x[None])[0]), None
+    )
+
+
+def failed_check(runs: Sequence[Run]) -> int | None:
+    """Return the position of a check that has failed, if any."""
+    has_failed = [(run.origin, run.status) == (CHECK, "failed") for run in runs]
+    return has_failed.index(True) if any(has_failed) else None
+
+
+def undo_outage(ledger: Ledger) -> str | None:
+    """After a failed check, make the outage's runs pending, and say what happened."""
+    if (check := failed_check(ledger.runs)) is None:
+        return None
+    reason, rows = (
+        ledger.runs[check].reason,
+        streak(ledger.settings, ledger.runs[:check]),
+    )
+    for row in rows:
+        ledger.reopen(row)
+    ledger.remove([check])
+    return (
+        f"The simulator seems to be down: after {len(rows)} failures in a row, a point "
+        "that had worked failed too. Those runs are pending again, and are repeated "
+        f"when the study is resumed. The last error: {reason}"
+    )
