@@ -8,6 +8,8 @@ from typing import Any
 
 # Old modules and their successors. A package comes before its modules.
 MOVED = {
+    "cli.plans": "cli.config",
+    "cli.plans.document": "cli.config.document",
     "integrations.axes": "integrations.parameters",
     "integrations.problem": "integrations.framework",
     "loop.policy": "strategy.policies.space_filling",

@@ -9,12 +9,18 @@ from collections.abc import Sequence
 from importlib import import_module
 
 from botorch_nested import __version__
+from botorch_nested.moved import keep_old_paths
+
+keep_old_paths(__name__)
 
 # Each is a module with `add_arguments` and `run`. Only the chosen one is imported, so
 # that the help does not wait for PyTorch.
 COMMANDS = {
     "init": "write a small working study to start from",
     "run": "run or resume the study that a TOML file describes",
+    "retry": "repeat a study's failed runs",
+    "forget": "take runs out of a study",
+    "export": "write a study's runs as CSV or xlsx",
     "status": "print a summary of a study's progress",
     "report": "write what a study has learned as one HTML page",
     "suggest": "print the next runs for a table of the runs so far",

@@ -20,11 +20,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> None:
+    from botorch_nested.cli.config.document import study_path
     from botorch_nested.report.page import checked_destination, write_page
     from botorch_nested.report.subject import Subject
     from botorch_nested.report.wording import printable
 
-    subject = Subject.of_file(options.study)
+    subject = Subject.of_file(study_path(options.study))
     output = options.output
     if output is None:
         output = Path(options.study).with_suffix(".html")

@@ -27,11 +27,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> None:
+    from botorch_nested.cli.config.document import study_path
     from botorch_nested.report.status import status_lines
     from botorch_nested.report.subject import Subject
 
     width = min(shutil.get_terminal_size().columns, _WIDEST)
     encoding = sys.stdout.encoding or "utf-8"
-    for line in status_lines(Subject.of_file(options.study), width, options.quick):
+    for line in status_lines(
+        Subject.of_file(study_path(options.study)), width, options.quick
+    ):
         # A terminal that lacks a character must not end the command.
         print(line.encode(encoding, "backslashreplace").decode(encoding), flush=True)

@@ -6,6 +6,7 @@ import re
 import shutil
 import subprocess
 import sys
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -115,7 +116,7 @@ def test_the_same_command_resumes_and_a_larger_budget_goes_on(here, capsys):
 
     # Another objective would be read from the column of the old one.
     assert run("minimize = 'other'", ECHO, SQUARE, status=2) == study
-    assert "cannot change its outputs or its objectives" in capsys.readouterr().err
+    assert "['stress'] first, not ['other']" in capsys.readouterr().err
     narrow = {"variables": "a = [0.5, 1]"}
     head += str(len(study["runs"]) + 1)
     assert run(head, ECHO, SQUARE, status=2, **narrow) == study
@@ -307,3 +308,53 @@ for command in [[], *([name] for name in {list(COMMANDS)})]:
 
 def test_the_advice_about_an_extra_needs_no_clone():
     assert install_command("fuselage").endswith(" -m pip install 'scikit-fem>=10'")
+
+
+def test_formulas_are_cheap_stages_and_are_computed_again(here):
+    head = "minimize = 'cost'\nbudget = 3\nconstraints = 'both <= 9'"
+    variables = "a = [0, 1]\nresin = ['epoxy', 'peek']"
+    shape = ECHO.replace("gap = $0", "gap = $0 2").replace("= -$0", "= $0")
+    shape = shape.replace('inputs = ["a"]', 'inputs = ["a", "resin"]')
+    shape = shape.replace('"{{a}}"', '"{{a}}", "{{resin}}"')
+    for price in 5, 7:
+        formulas = f"""[formulas]
+        cost = "both[1] + {price} * (resin == 'peek') + pi"
+        both = "gap * mass ^ 2"
+        """
+        with warnings.catch_warnings():
+            warnings.simplefilter("always")
+            study = run(head, shape, formulas, variables=variables)
+        for record in study["runs"]:
+            (a, is_peek), outputs = record["x"], record["outputs"]
+            assert outputs["both"] == pytest.approx([a**3, 2 * a**2])
+            assert outputs["cost"] == pytest.approx(
+                [2 * a**2 + price * is_peek + np.pi]
+            )
+    assert (here / "study.runs" / "calls").read_text() == "\n" * 3
+
+
+@pytest.mark.parametrize(
+    "formula, complaint",
+    [
+        ("y = 'gaps + 1'", "Did you mean 'gap'"),
+        ("y = '__import__(\"os\")'", "cannot read"),
+        ("y = 'gap < 1'", "no comparison"),
+        ("y = 'y + gap'", "cycle"),
+        ("y = \"gap + (a == 'b')\"", "categories"),
+        ("y = 'gap'\nmass = 'gap'", "Rename"),
+    ],
+)
+def test_a_bad_formula_is_refused(formula, complaint, capsys):
+    assert run("minimize = 'y'", ECHO, "[formulas]", formula, status=2) is None
+    assert complaint in capsys.readouterr().err
+
+
+def test_a_job_script_keeps_the_sites_settings(tmp_path):
+    dask, jobqueue = map(pytest.importorskip, ["dask", "dask_jobqueue.slurm"])
+    table = {"memory": "1GB", "walltime": "9", "log_directory": "logs"}
+    options = slurm.slurm_options(table, tmp_path)
+    with dask.config.set({"jobqueue.slurm.job-extra-directives": ["--qos=long"]}):
+        arguments = slurm._arguments(options, options["log_directory"])
+    del arguments["scheduler_options"]
+    script = jobqueue.SLURMJob("scheduler", **arguments).job_script()
+    assert "#SBATCH --qos=long" in script and f'"{tmp_path}/logs/%j.log"' in script

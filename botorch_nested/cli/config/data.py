@@ -13,6 +13,7 @@ from botorch_nested.cli.config.document import check_keys, get, get_path
 from botorch_nested.programs.errors import OptionError, within
 from botorch_nested.programs.outputs import Output
 from botorch_nested.programs.reading.files import DataFile
+from botorch_nested.programs.reading.numbers import parse_number
 from botorch_nested.programs.reading.streams import Section
 from botorch_nested.programs.reading.tables import TableReader
 from botorch_nested.study.space import Space
@@ -67,6 +68,20 @@ def read_points(
         ]
         told = [name for name in outputs if name in points[0]]
         return np.array(X), {n: np.array([p[n] for p in points], float) for n in told}
+
+
+def read_point(assignments: Sequence[str], space: Space) -> np.ndarray:
+    """Return the `d` point that texts such as "width=0.5" state."""
+    point: dict[str, Any] = {}
+    with within("--at"):
+        for name, _, text in (assignment.partition("=") for assignment in assignments):
+            if name in point:
+                raise ValueError(f"{name!r} is there twice. Drop one.")
+            number = None if name in space.categories else parse_number(text)
+            point[name] = text if number is None else number
+    found = read_points({"--at": [point]}, "--at", Path(), space, ())
+    assert found is not None
+    return found[0][0]
 
 
 def _open(table: dict[str, Any], here: Path) -> tuple[DataFile, Output]:

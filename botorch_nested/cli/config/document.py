@@ -9,7 +9,12 @@ from pathlib import Path
 from typing import Any
 
 from botorch_nested.options import OptimizerOptions, RunOptions, declared
-from botorch_nested.programs.errors import OptionError, expect, refuse_unknown_keys
+from botorch_nested.programs.errors import (
+    OptionError,
+    expect,
+    refuse_unknown_keys,
+    within,
+)
 from botorch_nested.programs.reading.text import encoding_of
 
 # The options of `minimize` that go to it as they are, with the types of each.
@@ -22,7 +27,7 @@ NUMBER = (int, float)
 TOP_KEYS = (
     *PASSED_ON,
     *("minimize", "maximize", "constraints", "initial", "candidates", "path", "folder"),
-    *("variables", "stages", "dask", "slurm"),
+    *("variables", "stages", "formulas", "dask", "slurm"),
 )
 _KINDS = {
     float: "a number",
@@ -65,6 +70,15 @@ def load(path: Path) -> dict[str, Any]:
     if garbled := re.search(r"[^'\"]{0,30}\ufffd[^'\"]*", str(document)):
         raise ValueError(f"{garbled[0]!r:.60} is not UTF-8. Save the file as UTF-8.")
     return document
+
+
+def study_path(file: str | Path) -> Path:
+    """Return the study's file, given either that or the config."""
+    if (file := Path(file).expanduser()).suffix.lower() != ".toml":
+        return file
+    with within(str(file)):
+        stated = file.exists() and get_path(load(file), "path", file.parent.resolve())
+    return stated or file.with_suffix(".json")
 
 
 def _explained(error: tomllib.TOMLDecodeError, text: str) -> str:

@@ -7,7 +7,9 @@ import io
 import json
 import os
 import sys
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import BrokenExecutor, ThreadPoolExecutor
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -18,64 +20,96 @@ from tqdm import tqdm
 from botorch_nested.cli.config.study import StudyConfig
 from botorch_nested.extras import command_line
 from botorch_nested.loop.driver import minimize_network
+from botorch_nested.loop.jobs.campaign import Campaign
+from botorch_nested.loop.jobs.execution import resolve_executor
 from botorch_nested.loop.optimizer import NestedOptimizer
 from botorch_nested.loop.outcomes import AllRunsFailedError
-from botorch_nested.loop.result import OptimizationResult
+from botorch_nested.loop.result import OptimizationResult, summarise
 from botorch_nested.loop.signals import SignalWatch
+from botorch_nested.options import STOPPING_RULES
 from botorch_nested.programs.attached import busy_stop_flags, fingerprints
 from botorch_nested.programs.folders import find_folder, unused_path
-from botorch_nested.study.runs import Run
-from botorch_nested.study.storage import StudyFile
+from botorch_nested.programs.program import Program
+from botorch_nested.study.constraints.combined import COMBINED
+from botorch_nested.study.data import StudyData
+from botorch_nested.study.runs import CHOSEN, Run, outdated_notice
+from botorch_nested.study.storage import read_study
 
 INTERRUPTED = 130
+_STATUSES: dict[str | None, int] = {"interrupt": INTERRUPTED, "outage": 3}
 _SHOWN = 3
 _WAITING = "The study stops once its running stages have ended. Ctrl-C ends them now."
 
 
-def run_study(config: StudyConfig, revise: bool) -> int:
+def run_study(config: StudyConfig, outdated: str | None) -> int:
     """Start or resume a study, and return the exit status.
 
     Args:
         config: The study.
-        revise: Whether its bounds or input constraints may have changed.
+        outdated: What to do with the runs from before a change to a program.
     """
+    programs = config.network.programs
+    if outdated == "reread" and config.path.exists():
+        Program._read_again(config.path, programs)
+        outdated = None
     config.check_against_study()
-    options = config.options | {"path": config.path, "revise": revise or config.revise}
-    stored = StudyFile(config.path).read() if config.path.exists() else None
-    if stored is not None:
-        _reopen(config, options)
-    reported = set(_failures(stored.runs if stored else ()))
-
-    def report_failures(so_far: OptimizationResult) -> None:
-        for failure in _failures(so_far.runs):
-            if failure not in reported:
-                reported.add(failure)
-                tqdm.write(f"A run failed. {failure[1]}\n", file=sys.stderr)
-
-    options |= {"budget": config.budget, "initial": config.initial}
-    options |= {"progress": config.progress, "callback": report_failures}
-    result = _minimize(config, config.network.programs, config.workers.count, options)
+    runs = _open(config).runs if config.path.exists() else ()
+    options = {"budget": config.budget, "initial": config.initial, "outdated": outdated}
+    options |= {"progress": config.progress, "callback": _failure_reporter(runs)}
+    result = _minimize(config, programs, config.workers.count, options)
     _print_result(config, result)
-    return INTERRUPTED if result.stopped_by == "interrupt" else 0
+    return _STATUSES.get(result.stopped_by, 0)
 
 
-def check_one_point(config: StudyConfig) -> int:
-    """Run one point in a folder of its own, and show what each stage gave."""
+def retry_runs(config: StudyConfig, numbers: Sequence[int]) -> int:
+    """Repeat some failed runs, or all, from the stages at which they failed."""
+    read_study(config.path)
+    config.check_against_study()
+    with (optimizer := _open(config))._ledger() as ledger:
+        # A sentinel value fails a run only when it is seen among the others.
+        data = StudyData(ledger.settings, ledger.study)
+        failed = np.flatnonzero(data.having("failed") & data.allowed).tolist()
+        if others := [number for number in numbers if number not in failed]:
+            raise ValueError(
+                f"Run {others[0]} is not one of the failed runs, {failed}."
+            )
+        rows = sorted(set(numbers)) or failed
+        for row in rows:
+            ledger.runs[row] = data.runs[row]
+            ledger.reopen(row)
+    if not rows:
+        print("No run has failed.")
+        return 0
+    return _run_only(config, optimizer, rows)
+
+
+def run_point(config: StudyConfig, x: np.ndarray) -> int:
+    """Run the `d` point x, and add it to the study."""
+    config.check_against_study()
+    with (optimizer := _open(config))._ledger() as ledger:
+        if fault := ledger.settings.input_constraints.why_disallowed(x):
+            raise ValueError(f"--at: the point {fault}. Correct it.")
+        row = len(ledger.runs)
+        ledger.start(x, CHOSEN)
+    return _run_only(config, optimizer, [row])
+
+
+def check_one_point(config: StudyConfig, x: np.ndarray | None) -> int:
+    """Run x or the first point in a folder of its own, and show what was read."""
     folder = unused_path(config.folder / "check")
     programs = {stage: copy.copy(p) for stage, p in config.network.programs.items()}
     for program in programs.values():
         program._folder = folder
     first = config.initial[0] if isinstance(config.initial, tuple) else config.initial
-    whole_run = {"path": folder / "check.json", "costs": None, "max_seconds": False}
-    options: dict[str, Any] = config.options | whole_run
+    first = first if x is None else x[None]
+    options = {"path": folder / "check.json", "costs": None, "max_seconds": False}
     one_point = {"budget": 1, "initial": None if first is None else first[:1]}
     try:
         result = _minimize(
             config, programs, 1, options | one_point | {"progress": False}
         )
-    except AllRunsFailedError:
-        stages = config.network.stages
-        result = NestedOptimizer(config.bounds, stages=stages, **options).result()
+    except AllRunsFailedError as error:
+        result = error.result  # type: ignore[attr-defined]
     if not result.runs:
         return INTERRUPTED
     (run,) = result.runs
@@ -84,17 +118,49 @@ def check_one_point(config: StudyConfig) -> int:
         sys.stdout.flush()
         print(f"\nThe check failed. {run.reason}", file=sys.stderr)
         return 1
-    if result._settings and result._settings.output_constraints:
-        verb = "meets" if result.feasible else "violates"
-        print(f"This point {verb} the output constraints.")
+    _print_feasibility(result, 0)
     print(f"\nEvery stage works. Its files are in {_relative(folder / '0000')}.")
     return 0
+
+
+def _run_only(config: StudyConfig, optimizer: NestedOptimizer, rows: list[int]) -> int:
+    """Finish some pending runs, whatever the budget and the stopping rules say."""
+    for rule in STOPPING_RULES:
+        setattr(optimizer._settings, rule, None)
+    report_failures, programs = (
+        _failure_reporter(optimizer.runs),
+        config.network.programs,
+    )
+    with _workers(config, config.workers.count) as executor:
+        pool, workers = resolve_executor(executor, config.workers.count)
+        campaign = Campaign(optimizer, programs, pool, config.timeout, report_failures)
+        campaign.review(None)
+        optimizer._close_runs()
+        campaign.queue = [job for job in optimizer.pending_jobs() if job.run in rows]
+        stopped_by = campaign.run(0, workers, tqdm(disable=True)).stopped_by
+    result = summarise(optimizer._goal(), with_pending=True)
+    for row in rows:
+        print(f"Run {row}, {result.runs[row].status}:")
+        _print_run(config, result, result.runs[row], None)
+        _print_feasibility(result, row)
+    has_failed = any(result.runs[row].status == "failed" for row in rows)
+    return _STATUSES.get(stopped_by, int(has_failed))
 
 
 def _minimize(
     config: StudyConfig, programs: dict[str, Any], count: int | None, options: Any
 ) -> OptimizationResult:
-    """Run the loop on `count` workers, which SIGTERM closes as Ctrl-C does."""
+    options = config.options | {"path": config.path, "revise": config.revise} | options
+    with _workers(config, count) as executor:
+        options |= {"executor": executor, "workers": count, "timeout": config.timeout}
+        return minimize_network(
+            programs, config.network.stages, config.bounds, **options
+        )
+
+
+@contextmanager
+def _workers(config: StudyConfig, count: int | None) -> Iterator[Any]:
+    """Yield an executor of `count` workers, which SIGTERM closes as Ctrl-C does."""
     # Redirected on Windows, the output has a code page that may lack a name's letters.
     if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors == "strict":
         sys.stdout.reconfigure(errors="backslashreplace")
@@ -107,15 +173,7 @@ def _minimize(
             config.workers.started(count, config.folder / "workers") as executor,
         ):
             try:
-                return minimize_network(
-                    programs,
-                    config.network.stages,
-                    config.bounds,
-                    executor=executor,
-                    workers=count,
-                    timeout=config.timeout,
-                    **options,
-                )
+                yield executor
             except Exception as error:
                 if isinstance(executor, ThreadPoolExecutor) and busy_stop_flags():
                     print(f"{error}\n{_WAITING}", file=sys.stderr)
@@ -130,36 +188,52 @@ def _minimize(
         torch.set_num_threads(threads)
 
 
-def _reopen(config: StudyConfig, options: dict[str, Any]) -> None:
+def _open(config: StudyConfig) -> NestedOptimizer:
     """Open the study before any worker is started, in case that is refused."""
+    options: Any = config.options | {"path": config.path, "revise": config.revise}
     try:
-        NestedOptimizer(config.bounds, stages=config.network.stages, **options)
+        return NestedOptimizer(config.bounds, stages=config.network.stages, **options)
     except ValueError as error:
-        if "revise" in str(error) and not options["revise"]:
-            error.add_note("With this command, add --revise to go on with the change.")
+        if "revise" in str(error) and not config.revise:
+            error.add_note("With `botorch-nested run`, add --revise to go on with it.")
         raise
 
 
-def _failures(runs: Any) -> list[tuple[tuple[float, ...], str]]:
+def _failures(runs: Sequence[Run]) -> list[tuple[tuple[float, ...], str]]:
     return [(run.x, run.reason) for run in runs if run.status == "failed"]
 
 
+def _failure_reporter(earlier: Sequence[Run]) -> Callable[[OptimizationResult], None]:
+    """Return a callback that prints each new failure once."""
+    reported = set(_failures(earlier))
+
+    def report(so_far: OptimizationResult) -> None:
+        for failure in _failures(so_far.runs):
+            if failure not in reported:
+                reported.add(failure)
+                tqdm.write(f"A run failed. {failure[1]}\n", file=sys.stderr)
+
+    return report
+
+
 def _print_result(config: StudyConfig, result: OptimizationResult) -> None:
-    rows = np.flatnonzero((result.X.numpy() == result.x).all(-1)).tolist()
-    if done := [row for row in rows if result.runs[row].status == "done"]:
-        best = result.runs[done[0]]
-        title = "The best run"
+    if (best := result._best_run) is not None:
+        title, row = "The best run", result.runs.index(best)
         if not result._is_scalar:
             title = f"The front has {len(result.pareto)} run(s). The compromise"
         print(f"{title}{'' if result.feasible else ', though none is feasible'}:")
         _print_run(config, result, best, None)
         assert result._settings is not None
         stages = fingerprints(result._settings, best, config.network.programs)
-        if stages and (folder := find_folder(config.folder, stages, done[0])):
+        if stages and (folder := find_folder(config.folder, stages, row)):
             print(f"Its files are in {_relative(folder.path)}.")
+    if notice := outdated_notice(result.runs, best):
+        print(f"\nWarning: {notice} See --outdated.")
+    # An outage has been warned of in full.
+    message = result.message.partition(" The last error")[0]
     failed = len(_failures(result.runs))
     finished = sum(run.status == "done" for run in result.runs)
-    print(f"\n{finished} run(s) done, {failed} failed. {result.message}")
+    print(f"\n{finished} run(s) done, {failed} failed. {message}")
     path = command_line([_relative(config.path)])
     print(f"To see what was learned: botorch-nested report {path} -o report.html")
 
@@ -183,6 +257,29 @@ def _print_run(
         for name, value in values.items():
             line = f"  {name} = {_formatted(value)}"
             print(f"{line:28}{sources.get(name, '')}".rstrip())
+
+
+def _print_feasibility(result: OptimizationResult, row: int) -> None:
+    """Say which output constraints a finished run violates."""
+    assert result._settings is not None and result._study is not None
+    data = StudyData(result._settings, result._study)
+    if not (data.done[row] and data.settings.output_bounds):
+        return
+    sides = zip(data.settings.output_bounds, data.excess[row], strict=True)
+    broken = [(side, excess) for side, excess in sides if excess > 0]
+    print(f"This point {'violates' if broken else 'meets'} the output constraints.")
+    for (stage, column, sign, bound), excess in broken[: 3 * _SHOWN]:
+        formulas = data.settings.combinations
+        layout = (
+            formulas.layout
+            if formulas and stage == COMBINED
+            else data.study.layout(stage)
+        )
+        value = sign * (bound + excess)
+        limit = f"at {'most' if sign > 0 else 'least'} {sign * bound:.8g}"
+        print(f"  {layout.labels[column]} is {value:.8g}, and must be {limit}.")
+    if more := len(broken[3 * _SHOWN :]):
+        print(f"  And {more} more.")
 
 
 def _formatted(value: Any) -> str:

@@ -116,8 +116,9 @@ class StudyConfig:
             else:
                 continue
             raise ValueError(
-                f"In {self.path}, stage {stage!r} has {change}. A study cannot change "
-                "its outputs or its objectives. Undo that, or set another path."
+                f"In {self.path}, stage {stage!r} has {change}. Undo that, or set "
+                "another path. To add or drop an output of a command, run it with "
+                "--outdated reread."
             )
         if study.runs and self.options.get("seed", 0) != study.settings["seed"]:
             _warn(f"The study keeps its seed, {study.settings['seed']}.")
@@ -132,7 +133,9 @@ class StudyConfig:
         on_outputs = [c for c in constraints if isinstance(c, Constraint)]
         constrained = {c.stage for c in self.graph.vocabulary.single(on_outputs)}
         optimised = {self.graph.owners[name] for name in self.objectives}
-        if idle := [s for s in self.graph.sinks if s not in constrained | optimised]:
+        formulas = {n.name for n in self.graph.nodes.values() if n.kind == "formula"}
+        used = constrained | optimised | formulas
+        if idle := [stage for stage in self.graph.sinks if stage not in used]:
             raise OptionError(
                 f"stages.{idle[0]}",
                 "nothing uses its outputs. Name it among another stage's parents, "
