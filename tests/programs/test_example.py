@@ -1,4 +1,4 @@
-"""The example runs on the real CalculiX, and agrees with beam theory."""
+"""The examples run on the real CalculiX and ngspice, and agree with theory."""
 
 import json
 import shutil
@@ -6,10 +6,11 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from scipy import signal
 
 from botorch_nested.cli import main
 
-EXAMPLE = Path(__file__).parents[2] / "examples" / "panel"
+EXAMPLES = Path(__file__).parents[2] / "examples"
 STIFFNESS, MODULUS, WEIGHT = 70000 * 1800, 600, 2.7e-9 * 9810 * 600
 BOLTS = np.array([400.0, 800, 1200])
 
@@ -20,18 +21,35 @@ def flexibility(loaded):
     return near**2 * (3 * far - near) / (6 * STIFFNESS)
 
 
-@pytest.mark.skipif(not shutil.which("ccx"), reason="CalculiX is not installed")
-def test_the_panel_is_shaped_and_joined(tmp_path):
-    leftovers = shutil.ignore_patterns("study.json", "study.runs*")
-    file = (
-        shutil.copytree(EXAMPLE, tmp_path / "a panel", ignore=leftovers) / "study.toml"
-    )
+def three_runs(example, folder):
+    leftovers = shutil.ignore_patterns("study*.json", "study.runs*")
+    file = shutil.copytree(EXAMPLES / example, folder, ignore=leftovers) / "study.toml"
     file.write_text(file.read_text().replace("budget = 30", "budget = 3"))
     assert main(["run", str(file)]) == 0
-    sag = WEIGHT * BOLTS**2 * (6 * 1200**2 - 4800 * BOLTS + BOLTS**2) / (24 * STIFFNESS)
     runs = json.loads(file.with_suffix(".json").read_text())["runs"]
     assert len(runs) == 3
-    for run in runs:
+    return runs
+
+
+@pytest.mark.skipif(not shutil.which("ngspice"), reason="ngspice is not installed")
+def test_the_filter_follows_its_transfer_function(tmp_path):
+    for run in three_runs("filter", tmp_path / "a filter"):
+        (r1, r2, c1), c2, lag = run["x"], 1e-9, 1 / (2e6 * np.pi)
+        passive = [r1 * r2 * c1 * c2, r1 * c1 + (r1 + r2) * c2, 1]
+        system = [1], np.polysub(np.polymul(passive, [lag, 1]), [r1 * c1, 0])
+        _, gain = signal.freqs(*system, 2e3 * np.pi * np.array([20, 1, 2]))
+        outputs = run["outputs"]
+        np.testing.assert_allclose(
+            outputs["sweep"], 20 * np.log10(abs(gain)), atol=0.02
+        )
+        peak = signal.step(system, T=np.linspace(0, 0.01, 5000))[1].max()
+        assert outputs["overshoot"] == pytest.approx([100 * (peak - 1)], abs=0.05)
+
+
+@pytest.mark.skipif(not shutil.which("ccx"), reason="CalculiX is not installed")
+def test_the_panel_is_shaped_and_joined(tmp_path):
+    sag = WEIGHT * BOLTS**2 * (6 * 1200**2 - 4800 * BOLTS + BOLTS**2) / (24 * STIFFNESS)
+    for run in three_runs("panel", tmp_path / "a panel"):
         *forces, shim = run["x"]
         gap = flexibility([600, 1000]) @ forces - sag
         np.testing.assert_allclose(run["outputs"]["shape"], gap, atol=0.05)
