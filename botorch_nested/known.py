@@ -103,7 +103,12 @@ class Misfit:
     Args:
         target: The measurements, which broadcast to the p outputs. A mapping, a
             DataFrame or a Series is matched by name to outputs that have its names.
+            Those that are NaN or masked are missing, and are skipped.
         sd: Their standard deviations, likewise.
+        at: Where they were taken, such as their times, for the report's charts: one
+            value for each, one array for every curve, or a mapping by curve. By
+            default it is the numeric index of a Series or a DataFrame. The name of
+            a Series or an index is that of the axis.
 
     Example:
         >>> result = minimize(simulate, Misfit(measured, sd=0.2), bounds, budget=30)
@@ -112,8 +117,11 @@ class Misfit:
 
     # For `target` and `sd` if they were labelled, the output that each value is of.
     _labels: Mapping[str, list[str]] = MappingProxyType({})
+    # The name of each curve's axis, by its label; "" stands for all of them.
+    _axes: Mapping[str, str] = MappingProxyType({})
+    at: np.ndarray | None = None
 
-    def __init__(self, target: Any, sd: Any = 1.0) -> None:
+    def __init__(self, target: Any, sd: Any = 1.0, *, at: Any = None) -> None:
         self.target, labels = _read("target", target)
         self.sd, sd_labels = _read("sd", sd)
         if labels:
@@ -122,23 +130,30 @@ class Misfit:
             sd_labels = labels if len(self.sd) == len(labels) else []
         if labels or sd_labels:
             self._labels = {"target": labels, "sd": sd_labels}
-        if not (self.sd > 0).all():
-            raise ValueError(f"sd holds {self.sd.min()}. Make every value positive.")
+        if np.isnan(self.target).all():
+            raise ValueError("Every value of target is missing. Give a measurement.")
+        abscissae, axes = _abscissae(at, target, labels or [""] * len(self.target))
+        if axes:
+            self.at, self._axes = abscissae, axes
         if len({len(self.target), len(self.sd)} - {1}) > 1 and not sd_labels:
             raise ValueError(
                 f"target has {len(self.target)} values but sd has {len(self.sd)}. Give "
                 "one sd, or one for each value."
             )
+        # Until the outputs give their order, it is unknown which values are needed.
+        is_unordered = sd_labels and not labels
+        _check_sd(self.sd, np.isnan(self.sd if is_unordered else self.target))
 
     def __call__(self, H: Tensor) -> Tensor:
         """Map `... x p` outputs to their `... x 1` misfit."""
         return self.residuals(H).square().sum(-1, keepdim=True)
 
     def residuals(self, H: Tensor) -> Tensor:
-        """Return (H - target) / sd for `... x p` outputs."""
+        """Return (H - target) / sd for `... x p` outputs; 0 without a measurement."""
         H = H if isinstance(H, Tensor) else torch.tensor(H, dtype=torch.double)
         self.check_width(H.shape[-1])
-        return (H - H.new_tensor(self.target)) / H.new_tensor(self.sd)
+        sd = np.where(np.isnan(self.target), np.inf, self.sd)
+        return (H - H.new_tensor(np.nan_to_num(self.target))) / H.new_tensor(sd)
 
     def _matched(self, names: Sequence[str], elements: Sequence[str]) -> Misfit:
         """Return it in the order of p columns, given their outputs and labels."""
@@ -147,6 +162,8 @@ class Misfit:
             wanted = elements if set(labels) == set(elements) else names
             if (order := _order(f"The Misfit's {key}", labels, wanted)) is not None:
                 setattr(matched, key, getattr(self, key)[order])
+                if key == "target" and self.at is not None:
+                    matched.at = self.at[order]
         matched._labels = {}
         return matched
 
@@ -157,9 +174,56 @@ class Misfit:
                 f"The Misfit has {count} measurements, but h has {p} values. Return "
                 "one value for each measurement."
             )
+        _check_sd(self.sd, np.isnan(self.target))
 
     def __repr__(self) -> str:
         return f"Misfit({self.target!r}, sd={self.sd!r})"
+
+
+def _check_sd(sd: np.ndarray, is_missing: np.ndarray) -> None:
+    if (is_bad := ~((sd > 0) | is_missing)).any():
+        position = is_bad.argmax()
+        raise ValueError(
+            f"sd holds {sd[position % len(sd)]} at position {position}. Give every "
+            "measurement a positive one."
+        )
+
+
+def _abscissae(
+    at: Any, target: Any, labels: list[str]
+) -> tuple[np.ndarray, dict[str, str]]:
+    """Return where each labelled measurement was taken, or NaN, and the axes' names."""
+    if isinstance(at, Mapping):
+        sources = {str(label): values for label, values in at.items()}
+    elif at is not None:
+        is_whole = len(_vector("at", at)) == len(labels)
+        sources = dict.fromkeys([""] if is_whole else labels, at)
+    elif isinstance(target, Mapping):
+        sources = {str(label): _numeric_index(part) for label, part in target.items()}
+    else:
+        sources = dict.fromkeys(labels, _numeric_index(target))
+    abscissae, axes = np.full(len(labels), np.nan), {}
+    for label, source in sources.items():
+        if source is None:
+            continue
+        values, rows = _vector("at", source), np.isin(labels, label or labels)
+        if len(values) != rows.sum():
+            raise ValueError(
+                f"at has {len(values)} values for {label or 'target'}, which has "
+                f"{rows.sum()} measurements. Give one for each, under the same names."
+            )
+        abscissae[rows], axes[label] = values, str(getattr(source, "name", "") or "at")
+    return abscissae, axes
+
+
+def _numeric_index(values: Any) -> Any:
+    """Return the index of a Series or a table of curves, unless it only counts rows."""
+    if not hasattr(values, "iloc") or values.index.dtype.kind not in "fiu":
+        return None
+    index = values.index
+    is_count = index.name is None and np.array_equal(index, range(len(index)))
+    is_unnamed = values.ndim > 1 and not all(isinstance(c, str) for c in values.columns)
+    return None if is_count else index.repeat(values.shape[1] if is_unnamed else 1)
 
 
 def _read(name: str, values: Any) -> tuple[np.ndarray, list[str]]:
@@ -208,6 +272,8 @@ def _vector(name: str, values: Any) -> np.ndarray:
     if isinstance(values, Tensor):
         values = values.detach().cpu().numpy()
     try:
+        if hasattr(values, "iloc"):  # NumPy cannot convert pandas' own NA.
+            values = values.to_numpy(float, na_value=np.nan)
         vector: np.ndarray = np.ma.filled(
             np.ma.array(values, dtype=float), np.nan
         ).flatten()
@@ -215,9 +281,9 @@ def _vector(name: str, values: Any) -> np.ndarray:
         raise ValueError(f"{name} must be numbers, not {values!r:.200}.") from None
     if not len(vector):
         raise ValueError(f"{name} is empty. Give a number, or one for each output.")
-    if not np.isfinite(vector).all():
+    if np.isinf(vector).any():
         raise ValueError(
-            f"{name} has no finite value at position {np.isfinite(vector).argmin()}. "
-            "Drop that measurement, from the simulator's outputs as well."
+            f"{name} is infinite at position {np.isinf(vector).argmax()}. Correct it, "
+            "or make it NaN to skip that measurement."
         )
     return vector

@@ -96,11 +96,13 @@ def described_stage(stage: Stage) -> dict[str, Any]:
         "known": stage.function is not None,
     }
     if isinstance(misfit := stage.function, Misfit):
+        arrays = {"target": misfit.target, "sd": misfit.sd, "at": misfit.at}
+        names = {"labels": misfit._labels, "axes": misfit._axes}
         described["misfit"] = {
-            "target": misfit.target.tolist(),
-            "sd": misfit.sd.tolist(),
-            **({"labels": dict(misfit._labels)} if misfit._labels else {}),
-        }
+            key: [None if np.isnan(value) else value for value in values.tolist()]
+            for key, values in arrays.items()
+            if values is not None
+        } | {key: dict(values) for key, values in names.items() if values}
     return described
 
 

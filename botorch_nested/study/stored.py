@@ -65,9 +65,12 @@ def stored_problem(stored: Mapping[str, Any], missing: Any = None) -> dict[str, 
     }
 
 
-def _stored_misfit(target: Any, sd: Any, labels: Any = None) -> Misfit:
-    misfit = Misfit(target)
-    misfit.sd, misfit._labels = np.array(sd, float), labels or {}
+def _stored_misfit(
+    target: Any, sd: Any, labels: Any = None, at: Any = None, axes: Any = None
+) -> Misfit:
+    misfit = Misfit(target, at=at)
+    misfit.sd = np.array(sd, float)
+    misfit._labels, misfit._axes = labels or {}, axes or {}
     return misfit
 
 

@@ -15,6 +15,7 @@ from botorch_nested import (
     Variable,
     minimize,
 )
+from botorch_nested.report.subject import Subject
 
 TIMES = np.linspace(0, 2, 30)
 NOISE = np.random.default_rng(0).normal(size=30)
@@ -146,8 +147,9 @@ def test_it_is_the_outer_stage_of_a_botorch_model():
 @pytest.mark.parametrize(
     "arguments, message",
     [
-        (([1, np.nan],), "position 1"),
-        ((np.ma.masked_equal([1, -999], -999),), "position 1"),
+        (([1, np.inf],), "infinite at position 1"),
+        (([np.nan, np.nan],), "Every value of target is missing"),
+        (([1, 2], [1, np.nan]), "sd holds nan at position 1"),
         (([1, 2], 0), "positive"),
         (([1, 2], [1, 1, 1]), "2 values but sd has 3"),
         (("data.csv",), "must be numbers"),
@@ -156,6 +158,63 @@ def test_it_is_the_outer_stage_of_a_botorch_model():
 def test_bad_measurements_are_refused(arguments, message):
     with pytest.raises(ValueError, match=message):
         Misfit(*arguments)
+
+
+@pytest.mark.parametrize(
+    "target",
+    [
+        [1, np.nan, 3],
+        np.ma.masked_equal([1, -999, 3], -999),
+        pd.Series([1, pd.NA, 3], dtype="Int64"),
+    ],
+)
+def test_a_missing_measurement_adds_nothing_to_the_misfit_or_its_gradient(target):
+    H = torch.tensor([2.0, 7.0, 7.0], requires_grad=True)
+    value = Misfit(target, [0.5, np.nan, 2])(H)
+    assert value.item() == 4 + 4
+    assert torch.autograd.grad(value, H)[0].tolist() == [8, 0, 2]
+
+
+def test_a_missing_sd_is_refused_once_the_outputs_show_that_it_is_needed():
+    misfit = Misfit([1, np.nan, 3, 5], {"flow": [1, np.nan], "temp": 1})
+    with pytest.raises(ValueError, match="sd holds nan at position 3"):
+        NestedOptimizer([(0, 1)], outer=misfit).tell([0.5], CURVES)
+
+
+SECONDS = pd.Index([5, 7], name="time")
+
+
+@pytest.mark.parametrize(
+    "target, at, expected, names",
+    [
+        ([1, 2, 3, 5], [9, 8, 7, 6], [9, 8, 7, 6], {"at"}),
+        (pd.Series([1, 2, 3, 5], [9, 8, 7, 6]), None, [9, 8, 7, 6], {"at"}),
+        (pd.DataFrame(CURVES, SECONDS), None, [5, 7, 5, 7], {"time"}),
+        (pd.DataFrame(CURVES), SECONDS, [5, 7, 5, 7], {"time"}),
+        (
+            {"flow": pd.Series([3, 5], SECONDS), "temp": [1, 2]},
+            None,
+            [np.nan, np.nan, 5, 7],
+            {"time"},
+        ),
+        (CURVES, {"flow": SECONDS, "temp": [0, 2]}, [0, 2, 5, 7], {"time", "at"}),
+    ],
+)
+def test_the_abscissae_are_stored_and_follow_their_measurements(
+    target, at, expected, names, tmp_path
+):
+    path = tmp_path / "fit.json"
+    NestedOptimizer([(0, 1)], outer=Misfit(target, at=at), path=path).tell([0], CURVES)
+    misfit = Subject.of_file(path).settings.stages[-1].function
+    assert misfit.target.tolist() == [1, 2, 3, 5]
+    np.testing.assert_array_equal(misfit.at, expected)
+    assert set(misfit._axes.values()) == names
+
+
+@pytest.mark.parametrize("at", [[1, 2, 3], {"flwo": [1, 2]}, {"flow": [1]}])
+def test_abscissae_that_do_not_fit_are_refused(at):
+    with pytest.raises(ValueError, match="at has . values for"):
+        Misfit(CURVES, at=at)
 
 
 def test_a_curve_of_another_length_stops_the_study_and_is_kept():
