@@ -34,6 +34,7 @@ outputs = ["stress"]
 SHAPE = 'command = ["python", "{{here}}/shape.py", "{{width}}"]'
 END = 'outputs = ["stress"]'
 FIT = f'{END}\n[stages.fit]\nparents = ["join"]\nmisfit = '
+CURVE = "{ file = 'data.csv', column = 't' }"
 
 
 @pytest.fixture
@@ -134,6 +135,9 @@ def test_mistakes(file, old, new, complaint):
         ("{ file = 'data.csv', column = 'width' }", "misfit: in .*line 3"),
         ("{ file = 'data.csv', column = 't', sd = 't' }", "misfit: sd holds 0"),
         ("{ file = 'data.csv', column = 't', of = 'gap' }", "misfit.of: no parent"),
+        ("[]", "misfit: it is .*or a list of such curves"),
+        ("{ file = 'data.csv', column = 't', at = [1] }", "misfit: at has 1 values"),
+        (f"[{CURVE}, {CURVE}]", r"misfit\[2\].of: give each curve one output"),
     ],
 )
 def test_mistakes_in_a_misfit(file, misfit, complaint):

@@ -237,6 +237,36 @@ def test_a_curve_is_fitted_to_a_data_file(here, others):
     assert a[misfit.argmin()] == pytest.approx(0.6, abs=0.01)
 
 
+def test_several_curves_with_gaps_are_one_misfit(here):
+    (here / "pull.csv").write_text("time,force,sd\n0.5,1,1\n1,,\n,9,1\n2,3,0.5\n")
+    (here / "heat.json").write_text('{"depth": [1, 2, 4], "temp": [null, 2, NaN]}')
+    stages = """
+    [stages.pull]
+    inputs = ["a"]
+    command = ["sh", "-c", "echo temp = 5 $0 5; echo t v; echo 0 0; echo 2 $0", "{{a}}"]
+    [stages.pull.outputs]
+    temp = {}
+    peak = { column = "v", take = "max" }
+    [stages.pull.outputs.force]
+    column = "v"
+    against = "t"
+    at = { file = "pull.csv", column = "time" }
+    [stages.fit]
+    parents = ["pull"]
+    misfit = [
+      { file = "pull.csv", column = "force", sd = "sd", of = "force" },
+      { file = "heat.json", json = "temp", sd = 2, of = "temp", at = "depth" },
+    ]
+    """
+    study = run("minimize = 'fit'\nbudget = 2", stages)
+    a, misfit = np.array([run["x"] + run["outputs"]["fit"] for run in study["runs"]]).T
+    expected = (a / 4 - 1) ** 2 + ((a - 3) / 0.5) ** 2 + ((a - 2) / 2) ** 2
+    np.testing.assert_allclose(misfit, expected)
+    stored = study["settings"]["stages"]["fit"]["misfit"]
+    assert stored["at"] == [1, 2, 4, 0.5, 1, 2]
+    assert stored["axes"] == {"temp": "depth", "force": "time"}
+
+
 def test_earlier_runs_and_candidates_come_from_tables(here):
     import pandas as pd
 

@@ -223,6 +223,15 @@ def test_the_decimal_option_settles_it(rows, measured, decimal, value):
     assert measured(table, decimal=decimal) == [value]
 
 
+def test_blank_measurements_keep_their_places(measured):
+    rows = ("x", "y"), (0, None), (1, 2), (2, "NaN"), (3, 4), (4, None)
+    for table in ("x,y\n0,\n1,2\n2,NaN\n3,4\n4,\n", workbook(*rows)):
+        assert str(measured(table)) == "[nan, 2.0, nan, 4.0, nan]"
+    assert str(measured("x,y\n0,1\n1,\n")) == "[1.0, nan]"
+    with pytest.raises(ValueError, match="every value is blank"):
+        measured("x,y\n0,\n1,\n")
+
+
 def test_measurements_may_be_some_of_the_rows(measured):
     table = "test,y\nA,1\nB,2\nA,3\nB,4"
     assert measured(table, row={"test": "A"}) == [1, 3]

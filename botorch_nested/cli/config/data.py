@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -13,6 +14,7 @@ from botorch_nested.cli.config.document import check_keys, get, get_path
 from botorch_nested.programs.errors import OptionError, within
 from botorch_nested.programs.outputs import Output
 from botorch_nested.programs.reading.files import DataFile
+from botorch_nested.programs.reading.listings import Listing
 from botorch_nested.programs.reading.streams import Section
 from botorch_nested.programs.reading.tables import TableReader
 from botorch_nested.study.space import Space
@@ -24,6 +26,8 @@ DATA_KEYS = (*FILE_KEYS, "column", "json", "row", "last")
 def read_data(table: dict[str, Any], here: Path) -> np.ndarray:
     """Return the numbers that a file has in a column, or under a JSON key.
 
+    An empty cell and JSON's null are NaN.
+
     Args:
         table: A table of the config, with some of `DATA_KEYS`.
         here: The config's folder.
@@ -33,9 +37,14 @@ def read_data(table: dict[str, Any], here: Path) -> np.ndarray:
         raise OptionError("column", "it is missing. Give its name, or a number from 1.")
     file, output = _open(table, here)
     with file.text([output.column] if isinstance(output.column, str) else []) as text:
-        values = np.ravel(output.read(text))
-        if not (is_finite := np.isfinite(values)).all():
-            raise ValueError(f"value {is_finite.argmin() + 1} is not finite. Delete it")
+        if output.method == "column":
+            values = np.ravel(Listing(output, blank="nan").read(text)[0])
+        else:
+            values = np.ravel(output.read(re.sub(r"\bnull(?=\s*[],])", "NaN", text)))
+        if (is_infinite := np.isinf(values)).any():
+            raise ValueError(f"value {is_infinite.argmax() + 1} is infinite. Delete it")
+        if np.isnan(values).all():
+            raise ValueError("every value is blank or NaN. Check the column")
     return values
 
 

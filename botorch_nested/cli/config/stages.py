@@ -10,15 +10,10 @@ from typing import Any
 import numpy as np
 
 from botorch_nested.cli.config.calls import KeywordCall
-from botorch_nested.cli.config.data import DATA_KEYS, read_data
-from botorch_nested.cli.config.document import (
-    NUMBER,
-    PASSED_ON,
-    check_keys,
-    get,
-    get_names,
-)
+from botorch_nested.cli.config.data import read_data
+from botorch_nested.cli.config.document import PASSED_ON, get
 from botorch_nested.cli.config.graph import MODEL_KEYS, PROCESS_KEYS, Graph, Node
+from botorch_nested.cli.config.misfit import Grid, axis_name, read_misfit
 from botorch_nested.graph import Stage
 from botorch_nested.known import Cheap, Misfit
 from botorch_nested.programs import functions
@@ -44,6 +39,7 @@ class Network:
     Attributes:
         stages: For the loop, with parents first.
         programs: The simulator of each stage that is not cheap.
+        grids: Where each interpolated output is read.
         orders: For a stage whose outputs are used by position, how they must begin.
     """
 
@@ -59,6 +55,7 @@ class Network:
         self.here, self.folder, self.is_local = here, folder, is_local
         self.stages: list[Stage] = []
         self.programs: dict[str, Program] = {}
+        self.grids: dict[str, Grid] = {}
         self.orders: dict[str, Sequence[str]] = {}
         for node in graph.nodes.values():
             with within(f"stages.{node.name}"):
@@ -82,8 +79,7 @@ class Network:
             },
         )
         if node.kind == "misfit":
-            with within("misfit"):
-                stage = self._misfit(stage, node)
+            stage = self._misfit(stage, node)
         elif node.kind == "cheap function":
             stage = replace(stage, function=self._cheap(stage, node))
         else:
@@ -139,10 +135,16 @@ class Network:
             return {name: {} for name in node.outputs}
         outputs = dict(given)
         for name, options in given.items():
-            if isinstance(options, dict) and isinstance(options.get("at"), dict):
+            if not (isinstance(options, dict) and "at" in options):
+                continue
+            if isinstance(at := options["at"], dict):
                 with within(f"outputs.{name}.at"):
-                    at = read_data(options["at"], self.here).tolist()
-                outputs[name] = options | {"at": at}
+                    at = read_data(at, self.here)
+                outputs[name] = options | {"at": at[~np.isnan(at)].tolist()}
+            if options.get("take", "all") == "all":
+                self.grids[name] = Grid(
+                    at, axis_name(options["at"], options.get("against"))
+                )
         return outputs
 
     def _function(self, node: Node) -> tuple[Callable[..., Any], list[str] | None]:
@@ -196,50 +198,16 @@ class Network:
         return Cheap(call, get(node.table, "vectorized", bool, default=False))
 
     def _misfit(self, stage: Stage, node: Node) -> Stage:
-        if not isinstance(table := node.table["misfit"], dict):
-            raise ValueError('write { file = "measured.csv", column = "force" }.')
-        check_keys(table, (*DATA_KEYS, "sd", "of"))
-        source = {key: value for key, value in table.items() if key in DATA_KEYS}
-        target, sd = read_data(source, self.here), get(table, "sd", *NUMBER, str, dict)
-        if isinstance(sd, str | dict):
-            file = {k: v for k, v in source.items() if k not in ("column", "json")}
-            method = "json" if "json" in table else "column"
-            with within("sd"):
-                sd = read_data(
-                    file | (sd if isinstance(sd, dict) else {method: sd}), self.here
-                )
-        misfit = Misfit(target, 1.0 if sd is None else sd)
         offered = self.graph.inherited(node)
-        compared = get_names(table, "of") or offered
-        if len(offered) > 1 and "of" not in table:
-            raise OptionError(
-                "of", f"say which of {offered} the data are, in their order."
-            )
-        if unknown := [name for name in compared if name not in offered]:
-            raise OptionError(
-                "of",
-                f"no parent gives {unknown[0]!r}. {did_you_mean(unknown[0], offered)}",
-            )
-        self._check_length(compared, target)
+        misfit, compared = read_misfit(
+            node.table["misfit"], offered, self.grids, self.here
+        )
         has_moved = any(self._objectives_of(self.graph.nodes[p]) for p in node.parents)
         if compared == offered and not (has_moved and len(offered) > 1):
             self.orders |= {p: self.graph.nodes[p].outputs for p in node.parents}
             return replace(stage, function=misfit)
         parent = self._add_selection(f"{node.name}_values", compared, (), node.parents)
         return replace(stage, parents=[parent], function=misfit)
-
-    def _check_length(self, compared: Sequence[str], target: np.ndarray) -> None:
-        grids = [
-            output.at
-            for program in self.programs.values()
-            for output in program._recipe.outputs
-            if output.name in compared and output.at and output.take in (None, "all")
-        ]
-        if len(grids) == len(compared) and sum(map(len, grids)) != len(target):
-            raise ValueError(
-                f"the file has {len(target)} values, but `at` asks for "
-                f"{sum(map(len, grids))}. Take both from the same file."
-            )
 
     def _add_selection(
         self,

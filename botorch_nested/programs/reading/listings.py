@@ -23,12 +23,18 @@ _HEADING_LINES, _BATCH = 12, 20_000
 
 
 class Listing(Section):
-    """Collects a column. Pages that repeat the text of `after` count as one."""
+    """Collects a column. Pages that repeat the text of `after` count as one.
+
+    Args:
+        query: Where the column lies.
+        blank: The text that stands for an empty cell in it.
+    """
 
     search = staticmethod(str.find)
 
-    def __init__(self, query: Query) -> None:
+    def __init__(self, query: Query, blank: str = "") -> None:
         super().__init__(query)
+        self.blank = blank
         self.name = next((key for key in query.keys if isinstance(key, str)), "")
         self.title = ""  # The line that has `after`.
         self._start_table([], [], "")
@@ -46,7 +52,8 @@ class Listing(Section):
         self.decimal = self.query.decimal
         self.y, self.x = list[Cell](), list[Cell]()  # Not yet in the series.
         self.key = self.previous = self.error = self.doubt = ""
-        self.has_cycles = self.has_blanks = self.is_complete = False
+        self.has_cycles = self.is_complete = False
+        self.has_blanks = bool(self.blank)
 
     def begin(self, end: int) -> None:
         start = self.text.rfind("\n", 0, end - 1) + 1
@@ -195,7 +202,7 @@ class Listing(Section):
         self.has_blanks |= is_cut or not y
         # In an array, a blank that was skipped would shift the numbers after it.
         if wanted and (y or (query.at is None and query.take in (None, "all"))):
-            self.y.append(cell := Cell(y, line.number, str(query.column)))
+            self.y.append(cell := Cell(y or self.blank, line.number, str(query.column)))
             self.x.append(Cell(x, line.number, str(query.against)))
             # Without a header to show the delimiter, 0,5 100,5 might be two numbers.
             if " " in y and layout.delimiter == "," and not self.name:
