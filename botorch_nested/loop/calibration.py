@@ -7,20 +7,17 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import torch
+from torch import Tensor
 
 from botorch_nested.graph import Stage
 from botorch_nested.known import Misfit
-from botorch_nested.strategy.goals import Goal, goal_of
-from botorch_nested.strategy.policies.history import TrustRegion
-from botorch_nested.strategy.policies.trust_region import local_step
-from botorch_nested.strategy.step import Step
-from botorch_nested.strategy.surrogate import Surrogate
-from botorch_nested.strategy.tuning import Tuning
+from botorch_nested.loop.gradients import Outputs, jacobians
+from botorch_nested.strategy.goals import goal_of
 from botorch_nested.study.data import StudyData
 
-# Runs that spread this little in one direction, against the widest, show no slope.
-_FLAT = 0.1
+# A direction can be idle only below these shares of the strongest one's effect: if the
+# measurements' noise hides it across the bounds, or if the model's error explains it.
+_HIDDEN, _SPURIOUS = 1e-2, 1e-3
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -29,7 +26,7 @@ class Fit:
 
     Attributes:
         curve: Its `p` simulated outputs.
-        target: The `p` measurements.
+        target: The `p` measurements, with NaN for those that are missing.
         sd: Their `p` standard deviations.
     """
 
@@ -41,7 +38,7 @@ class Fit:
 
     @property
     def residuals(self) -> np.ndarray:
-        """The `p` values of (curve - target) / sd."""
+        """The `p` values of (curve - target) / sd, with NaN for missing ones."""
         return (self.curve - self.target) / self.sd
 
     @cached_property
@@ -49,33 +46,34 @@ class Fit:
         """The parameters' approximate `d x d` covariance, s^2 (J'J)^-1.
 
         J is the model's Jacobian of the residuals at the best run, so it takes no
-        runs. As in SciPy's `curve_fit`, s^2 is the misfit over p - d: `sd` need only
-        be right up to a factor. What the data cannot determine has infinite variance.
-        Fixed and categorical variables have none, and equalities are kept.
+        runs. As in SciPy's `curve_fit`, s^2 is the misfit over p - d, where p counts
+        only real measurements: `sd` need only be right up to a factor. What the data
+        cannot determine within the bounds has infinite variance. Fixed and categorical
+        variables have none, and equalities are kept.
         """
-        jacobian = self._slopes.slopes
-        moves = np.eye(jacobian.shape[1]) if self._moves is None else self._moves
-        covariance, is_undetermined = self._solve(jacobian @ moves)
-        sizes = np.abs(moves)
-        unbounded = (sizes[:, is_undetermined] > 1e-9 * sizes.max(initial=0)).any(-1)
-        covariance = np.where(is_undetermined[:, None] | is_undetermined, 0, covariance)
-        return np.where(
-            unbounded[:, None] | unbounded, np.inf, moves @ covariance @ moves.T
-        )
-
-    def _solve(self, jacobian: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the `k x k` covariance, and a mask of the undetermined parameters."""
-        p, k = jacobian.shape
-        if p <= k or np.isnan(jacobian).any():
-            return np.zeros((k, k)), np.ones(k, bool)
-        size = np.linalg.norm(jacobian, axis=0)
-        size[size == 0] = 1
-        _, singular, axes = np.linalg.svd(jacobian / size, full_matrices=False)
-        determined = singular > 1e-7
-        rank = determined.sum()
-        root = axes[determined] / singular[determined, None] / size
-        covariance = root.T @ root * (self.residuals @ self.residuals) / (p - rank)
-        return covariance, (np.abs(axes[~determined]) > 1e-4).any(0)
+        jacobian, lengths = self._slopes.slopes, self._slopes.lengths
+        # The model errs alike in all directions of the unit cube, so work there.
+        moves = np.diag(lengths) if self._moves is None else self._moves
+        unit_moves = moves / lengths[:, None]
+        moves = moves @ np.linalg.inv(np.linalg.cholesky(unit_moves.T @ unit_moves)).T
+        residuals = self.residuals[~np.isnan(self.target)]
+        if len(residuals) <= moves.shape[1] or np.isnan(jacobian).any():
+            return np.where(moves.any(-1)[:, None] | moves.any(-1), np.inf, 0)
+        _, singular, axes = np.linalg.svd(jacobian @ moves, full_matrices=False)
+        axes, largest = axes @ moves.T, singular.max(initial=0)
+        errors = np.sqrt(np.abs((axes @ self._slopes.errors * axes).sum(-1)))
+        # An idle direction has a gradient all the same, which is the model's error.
+        # That resembles the other gradients, and would inflate their standard errors.
+        hidden = min(np.sqrt(np.mean(residuals**2)) / 2, _HIDDEN * largest)
+        spurious = (3 * errors).clip(1e-7 * largest, _SPURIOUS * largest)
+        is_idle = singular <= np.maximum(hidden, spurious)
+        root = axes[~is_idle] / singular[~is_idle, None]
+        variance = residuals @ residuals / (len(residuals) - len(root))
+        # A parameter is lost if an idle direction moves it by more than its error.
+        blur = np.sqrt(variance + 9 * errors[is_idle, None] ** 2)
+        least = np.maximum(blur * np.linalg.norm(root, axis=0), 1e-3 * lengths)
+        is_lost = (np.abs(axes[is_idle]) > np.minimum(least, 0.1 * lengths)).any(0)
+        return np.where(is_lost[:, None] | is_lost, np.inf, root.T @ root * variance)
 
     @property
     def standard_errors(self) -> np.ndarray:
@@ -105,55 +103,44 @@ def fit_of(data: StudyData, row: int, stage: Stage) -> Fit | None:
     return Fit(curve, target, sd, _Slopes(data, row, stage), moves)
 
 
-def _residual_jacobian(goal: Goal, row: int, stage: Stage) -> np.ndarray:
-    """Return the `p x d` Jacobian of the residuals at a run, in the user's units."""
-    data, settings = goal.data, goal.settings
-    space, tuning, centre = settings.space, Tuning(), data.U[row]
-    if data.whole.sum() <= settings.dimension or not data.trends_fit():
-        return np.full((data.stage_inputs(stage).shape[-1], space.dim), np.nan)
-    step = goal.step(tuning)
-    if not data.is_noisy:
-        step = _spanning_step(step, TrustRegion(row, tuning.smallest_radius, misses=0))
-    propagator = Surrogate([step]).model.propagator()
-    offsets = np.diag(1e-4 * np.ptp(step.extent, 0))
-    U = space.tensor([np.vstack([centre + offsets, centre - offsets])])
-    with torch.no_grad():
-        means = propagator.upstream(U, 0 * propagator.nodes(2, U)[:1])
-        residuals = stage.function.residuals(stage.gather(U, means))[0, 0]  # type: ignore[union-attr]
-    above, below = residuals.chunk(2)
-    high, low = space.stretch(U[0], list(range(space.dim))).chunk(2)
-    return ((above - below).T / (high - low).diagonal()).cpu().numpy()
-
-
-def _spanning_step(step: Step, region: TrustRegion) -> Step:
-    """Return a local step whose runs differ in every direction, or else the widest.
-
-    Beside an optimum on a bound, the nearest runs all lie on that bound.
-    """
-    data, settings, widening = step.data, step.data.settings, 1
-    while True:
-        local = local_step(step, widening, region)
-        offsets = data.U[local.shared] - data.U[region.centre]
-        sizes = np.linalg.svd(offsets[:, ~settings.space.unordered], compute_uv=False)
-        is_spanning = (sizes[: settings.dimension] > _FLAT * sizes[:1]).all()
-        if is_spanning or widening * settings.dimension > len(step.shared) / 4:
-            return local
-        widening *= 2
-
-
 class _Slopes:
     """Computes the Jacobian only when asked, since a result is made after every run.
 
-    Pickles name this class, and its attribute `slopes`.
+    Pickles name this class, and its attributes.
+
+    Attributes:
+        slopes: The `p x d` Jacobian of the residuals, in the user's units.
+        errors: The `d x d` product E'E of its error E.
+        lengths: The `d` derivatives of the variables by their unit coordinates.
     """
 
     def __init__(self, data: StudyData, row: int, stage: Stage) -> None:
         self.data, self.row, self.stage = data, row, stage
+        self.lengths = data.settings.space.unit_lengths(data.X[row])
+
+    @cached_property
+    def _jacobians(self) -> np.ndarray:
+        def read(outputs: Outputs, U: Tensor) -> Tensor:
+            return self.stage.function.residuals(self.stage.gather(U, outputs))  # type: ignore[union-attr]
+
+        found = jacobians(goal_of(self.data), self.row, read)
+        return (np.full((1, 1, 1), np.nan) if found is None else found) / self.lengths
 
     @cached_property
     def slopes(self) -> np.ndarray:
-        return _residual_jacobian(goal_of(self.data), self.row, self.stage)
+        return self._jacobians[0]
+
+    @cached_property
+    def errors(self) -> np.ndarray:
+        differences = np.vstack(self._jacobians - self.slopes)
+        return differences.T @ differences
 
     def __getstate__(self) -> dict[str, Any]:
         # The settings may hold functions that cannot be pickled.
-        return {"slopes": self.slopes}
+        return {key: getattr(self, key) for key in ("slopes", "errors", "lengths")}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # Earlier releases kept only the Jacobian.
+        sizes = np.linalg.norm(state["slopes"], axis=0)
+        self.lengths = 1 / np.where(sizes > 0, sizes, 1)
+        vars(self).update({"errors": np.zeros((len(sizes), len(sizes)))} | state)

@@ -121,6 +121,54 @@ def test_parameters_that_the_data_cannot_separate_have_no_finite_error():
     assert (fit.standard_errors[:2] > 1).all() and fit.standard_errors[2] < 0.01
 
 
+def told_fit(function, measured, bounds, X):
+    optimizer = NestedOptimizer(bounds, outer=Misfit(measured, 0.02))
+    optimizer.tell(X, np.array([function(x) for x in X]))
+    return optimizer.result().fit
+
+
+@pytest.mark.parametrize(
+    "function, lost",
+    [(decay, [3]), (lambda x: decay([x[0] * x[3], x[1], x[2]]), [0, 3])],
+)
+def test_an_unidentifiable_parameter_leaves_the_other_errors_alone(function, lost):
+    measured = decay([2, 1.3, 0.3]) + 0.02 * NOISE
+    measured[5:20] = np.nan  # SciPy counts 15 - 3 degrees of freedom.
+    best, covariance = curve_fit(
+        lambda t, a, b, c: a * np.exp(-b * t) + c,
+        TIMES,
+        measured,
+        [2, 1, 0],
+        nan_policy="omit",
+    )
+    X = np.append(best, 1) + 0.3 * (points(20, 4).numpy() - 0.5)
+    X[0] = *best, 1
+    fit = told_fit(function, measured, [(1, 3), (0.2, 3), (0, 1), (0.5, 2)], X)
+    expected = np.append(np.sqrt(covariance.diagonal()), 0)
+    expected[lost] = np.inf
+    assert fit.standard_errors == pytest.approx(expected, rel=0.02)
+    assert np.isnan(fit.residuals).sum() == 15
+
+
+def test_a_few_far_runs_give_the_error_of_a_parameter_on_its_bound():
+    def curve(x):
+        return x[0] * np.exp(-x[1] * np.linspace(0, 4, 25)) + x[2]
+
+    measured = curve([2, 1.3, -0.1]) + np.random.default_rng(1).normal(0, 0.02, 25)
+    bounds = [(0.5, 4), (0.2, 3), (0, 1)]
+    best, covariance = curve_fit(
+        lambda _, *x: curve(x), 0, measured, [2, 1, 0.1], bounds=np.transpose(bounds)
+    )
+    # As a search leaves them: all that are near the optimum lie on the bound.
+    X = [[1.479, 2.143, 0.313], [1.945, 0.851, 0.641], [3.27, 1.798, 0.465]]
+    X += [[1.734, 2.66, 0.365], [1.703, 1.578, 0.125], [3.742, 0.274, 0.074]]
+    X += [[0.625, 2.927, 0.999], [3.921, 0.618, 0.882], [3.525, 2.803, 0.977]]
+    X += [[3.995, 2.841, 0.007], [1.995, 1.644, 0], [1.975, 1.546, 0], [1.919, 1.53, 0]]
+    near = best + (points(6).numpy() - 0.5) * [1e-3, 1e-3, 0]
+    fit = told_fit(curve, measured, bounds, np.vstack([X, near, best]))
+    assert fit.standard_errors == pytest.approx(covariance.diagonal() ** 0.5, rel=0.05)
+
+
 def test_it_leaves_a_local_minimum():
     def wave(x):
         return np.sin(x[0] * TIMES)

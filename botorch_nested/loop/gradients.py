@@ -1,0 +1,127 @@
+"""The model's gradients at one run, with their errors by the jackknife."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from botorch_nested.graph import Stage
+from botorch_nested.models.kriging import KrigingModel
+from botorch_nested.models.network import NetworkModel
+from botorch_nested.strategy.goals import Goal
+from botorch_nested.strategy.policies.history import TrustRegion
+from botorch_nested.strategy.policies.trust_region import local_step
+from botorch_nested.strategy.step import Step
+from botorch_nested.strategy.surrogate import Surrogate
+from botorch_nested.strategy.tuning import Tuning
+
+FOLDS = 8
+# The Jacobian itself, one without each fold, and that of a second model.
+ESTIMATES = FOLDS + 2
+# Runs that spread this little in one direction, against the widest, show no gradient.
+_FLAT = 0.1
+# A Jacobian with this relative error needs no second opinion.
+_ACCURATE = 1e-3
+
+Outputs = dict[str, Tensor]
+# Maps each stage's `n x m` outputs, and their `n x d` unit points, to `n x q` values.
+Readout = Callable[[Outputs, Tensor], Tensor]
+
+
+@torch.no_grad()
+def medians(model: NetworkModel, U: Tensor, fold: int | None = None) -> Outputs:
+    """Return each stage's `n x m` medians, at its parents' medians.
+
+    Args:
+        model: A batch of one model.
+        U: `n x d` points.
+        fold: Leaves out every `FOLDS`-th training run, from this one on.
+    """
+    outputs: Outputs = {}
+    for stage, member in zip(model.stages, model.models, strict=True):
+        Z = stage.gather(U, outputs)[None]
+        if not isinstance(member, KrigingModel):
+            outputs[stage.name] = member(Z)[0]
+            continue
+        if fold is not None:
+            rows = torch.arange(member.train_X.shape[-2], device=U.device)
+            member = member.with_rows(rows % FOLDS != fold)
+        outputs[stage.name] = member.medians(Z)[0]
+    return outputs
+
+
+def jacobians(goal: Goal, row: int, read: Readout) -> np.ndarray | None:
+    """Return `ESTIMATES x q x d` Jacobians on the unit cube; None with too few runs.
+
+    The first is the one to use. The root of the others' summed squared differences
+    from it is about its error.
+
+    Args:
+        goal: The study's goal.
+        row: The run at which to differentiate.
+        read: Gives the q quantities.
+    """
+    data, tuning = goal.data, Tuning()
+    if data.whole.sum() <= goal.settings.dimension or not data.trends_fit():
+        return None
+    whole = goal.step(tuning)
+    region = TrustRegion(row, tuning.smallest_radius, misses=0)
+    step = whole if data.is_noisy else _spanning_step(whole, region)
+    found = [_differences(step, row, read)]
+    if _error(found[0]) > _ACCURATE:
+        # A few far runs may be all that shows one direction. A plain linear trend
+        # through them then beats scales and lengthscales that were tuned on them.
+        linear = replace(whole, stages=tuple(_with_linear_trends(whole)))
+        with suppress(ValueError):  # Its categories may give it too many terms.
+            found.append(_differences(linear, row, read))
+    best, other = min(found, key=_error), max(found, key=_error)
+    # The folds share their hyperparameters. Only another model shows the error in
+    # those, by as much as it differs beyond its own error.
+    gap, slack = other[0] - best[0], 2 * np.linalg.norm(other - other[0], axis=0)
+    return np.vstack([best, [best[0] + gap - gap.clip(-slack, slack)]])
+
+
+def _differences(step: Step, row: int, read: Readout) -> np.ndarray:
+    model, centre = Surrogate([step]).model, step.data.U[row]
+    sizes = 1e-4 * np.ptp(step.extent, 0)
+    offsets = np.diag(sizes)
+    U = step.data.settings.space.tensor(centre + np.vstack([offsets, -offsets]))
+    tables = [read(medians(model, U, fold), U) for fold in (None, *range(FOLDS))]
+    above, below = torch.stack(tables).mT.cpu().double().chunk(2, -1)
+    return (above - below).numpy() / (2 * sizes)
+
+
+def _error(found: np.ndarray) -> float:
+    """Return the relative error of the first of some Jacobians."""
+    return float(np.linalg.norm(found[1:] - found[0]) / (np.linalg.norm(found[0]) or 1))
+
+
+def _with_linear_trends(step: Step) -> Iterator[Stage]:
+    for stage in step.stages:
+        if stage.function is None and stage.trend in (None, "auto"):
+            runs, inputs = step.training[stage.name].Z.shape
+            transform = "log" if stage.transform == "log" else None
+            if runs > inputs + 3:
+                stage = replace(stage, trend="linear", transform=transform)
+        yield stage
+
+
+def _spanning_step(step: Step, region: TrustRegion) -> Step:
+    """Return a local step whose runs differ in every direction, or else the widest.
+
+    Beside an optimum on a bound, the nearest runs all lie on that bound.
+    """
+    data, settings, widening = step.data, step.data.settings, 1
+    while True:
+        local = local_step(step, widening, region)
+        offsets = data.U[local.shared] - data.U[region.centre]
+        sizes = np.linalg.svd(offsets[:, ~settings.space.unordered], compute_uv=False)
+        is_spanning = (sizes[: settings.dimension] > _FLAT * sizes[:1]).all()
+        if is_spanning or widening * settings.dimension > len(step.shared) / 4:
+            return local
+        widening *= 2
