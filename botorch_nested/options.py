@@ -92,6 +92,18 @@ def _acquisition(name: str, value: Any) -> str:
     return value
 
 
+def _text(name: str, value: Any) -> str:
+    if not isinstance(value, str):
+        raise ValueError(f"{name} is {value!r}. Give text.")
+    return value
+
+
+def _texts_by_name(name: str, value: Any) -> dict[str, str]:
+    if not isinstance(value, Mapping):
+        raise ValueError(f'{name} is {value!r}. Map names to text, such as "mm".')
+    return {str(key): _text(f"{name}[{key!r}]", text) for key, text in value.items()}
+
+
 class _Checked:
     def __post_init__(self: Any) -> None:
         for item in fields(self):
@@ -188,6 +200,16 @@ class StudyOptions(_Checked):
         DEFAULT,
         'As in `NetworkModel`: "auto" by default, but None with `acquisition="paper"`.',
         toml=(str, dict),
+    )
+    title: str | None = option(
+        None, "The heading of the study's report.", check=_text, toml=(str,)
+    )
+    units: Mapping[str, str] | None = option(
+        None,
+        "Text for the report, by the name of a variable, an output or the axis of a "
+        "measured curve. Nothing is converted.",
+        check=_texts_by_name,
+        toml=(dict,),
     )
 
 

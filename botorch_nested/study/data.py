@@ -312,6 +312,11 @@ class StudyData:
                 return ConflictingRunsWarning.about(f"Stage {stage.name!r}", runs)
         return None
 
+    def unknown_units(self) -> str:
+        """Say which names in `units` stand for nothing, once a run has finished."""
+        names = (n for layout in self.study.layouts.values() for n in layout.names)
+        return self.settings.unknown_units(names) if self.done.any() else ""
+
     def is_new(self, U: np.ndarray) -> np.ndarray:
         """Mark the unit points that no run has taken."""
         if not self.runs:

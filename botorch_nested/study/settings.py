@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import copy
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import asdict, replace
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -218,6 +219,30 @@ class Settings(StudyOptions):
                 combined, {COMBINED: formulas.layout}
             )
         return resolved
+
+    def unknown_units(self, outputs: Iterable[str]) -> str:
+        """Say which names in `units` stand for nothing, if any.
+
+        Args:
+            outputs: The names of all the stages' outputs.
+        """
+        axes = [getattr(s.function, "_axes", {}).values() for s in self.stages]
+        known = list(dict.fromkeys(chain(self.space.names, outputs, *axes)))
+        # Outputs without names go by their role or their stage.
+        roles = [
+            "objective",
+            "misfit",
+            *map("objective {}".format, range(MAX_OBJECTIVES)),
+        ]
+        qualified = [f"{stage}.{name}" for stage in self.names for name in known]
+        valid = {*known, *roles, *self.names, *qualified}
+        unknown = [n for n in self.units or () if not {n, n.partition("[")[0]} & valid]
+        if not unknown:
+            return ""
+        return (
+            f"units has {unknown}, which the study does not have. Use the names of its "
+            f"variables and outputs: {known!s:.300}."
+        )
 
     def describe(self) -> dict[str, Any]:
         """Return the settings as plain JSON values."""

@@ -146,6 +146,20 @@ def test_mistakes_in_a_misfit(file, misfit, complaint):
         StudyConfig(file)
 
 
+def test_units_name_variables_and_outputs(file):
+    file.write_text(
+        f"title = 'Joint'\nunits = {{ shim = 'mm', gap = 'µm' }}\n{STUDY}", "utf-8"
+    )
+    options = StudyConfig(file).options
+    assert (options["title"], options["units"]) == (
+        "Joint",
+        {"shim": "mm", "gap": "µm"},
+    )
+    file.write_text(f"units.stres = 'MPa'\n{STUDY}")
+    with pytest.raises(ValueError, match=r"units has \['stres'\].*'stress'"):
+        StudyConfig(file)
+
+
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
 def test_the_file_is_read_however_an_editor_saved_it(file, encoding):
     file.write_text(f"# Größe\n{STUDY}", encoding=encoding, newline="\r\n")

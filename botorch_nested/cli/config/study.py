@@ -98,6 +98,8 @@ class StudyConfig:
         self.initial = self._initial(document, here)
         # A study in memory gets every check of the loop, and leaves no file.
         draft = NestedOptimizer(self.bounds, stages=self.network.stages, **self.options)
+        if complaint := draft._settings.unknown_units(self.graph.owners):
+            raise ValueError(complaint)
         if isinstance(self.initial, np.ndarray):
             warm_start(draft, self.initial, self.budget)
 

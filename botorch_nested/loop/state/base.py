@@ -47,7 +47,7 @@ class OptimizerBase(StudyStore):
 
     # Whether to warn of told runs that break the bounds or the input constraints.
     _warns_of_disallowed_runs = True
-    _warned = _warned_of_sentinels = False
+    _warned = _warned_of_sentinels = _warned_of_units = False
     _tuning = Tuning()
 
     def __init__(
@@ -161,5 +161,8 @@ class OptimizerBase(StudyStore):
             warnings.warn(conflict, stacklevel=4)
         if not self._warned_of_sentinels and (message := data.sentinels.warning()):
             self._warned_of_sentinels = True
+            warnings.warn(message, stacklevel=4)
+        if not self._warned_of_units and (message := data.unknown_units()):
+            self._warned_of_units = True
             warnings.warn(message, stacklevel=4)
         return goal_of(data)
