@@ -22,7 +22,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--quick",
         action="store_true",
-        help="skip the two sections that need a fitted model",
+        help="skip the answers that need a fitted model",
     )
 
 

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from functools import partial
+from typing import Any
+
 import numpy as np
 
 from botorch_nested.plots.studies import front_axes, front_groups
@@ -16,10 +19,12 @@ from botorch_nested.report.charts import (
     mark,
     scale_for,
 )
-from botorch_nested.report.questions.design import Curve
+from botorch_nested.report.questions.fit import Curve
+from botorch_nested.report.questions.nearby import Nearby, Profile
 from botorch_nested.report.questions.progress import Progress
 from botorch_nested.report.questions.trust import Score, Trust
 from botorch_nested.report.subject import Subject
+from botorch_nested.report.wording import digits_apart, number
 
 MOST_STAGE_CHARTS = 8
 # More measurements than this are thinned out, since they would only overlap.
@@ -28,7 +33,8 @@ _MOST_MARKS = 1000
 
 def front_charts(subject: Subject) -> list[Chart]:
     """Draw the runs and their front, for each pair of the objectives."""
-    goal, names = subject.goal, subject.labels.objectives
+    goal = subject.goal
+    names = list(map(subject.labels.heading, subject.labels.objectives))
     if goal.incumbent is None:
         return []
     Y, charts = subject.data.objectives, []
@@ -44,35 +50,97 @@ def front_charts(subject: Subject) -> list[Chart]:
     return charts
 
 
-def curve_charts(curve: Curve) -> list[Chart]:
+def curve_charts(subject: Subject, curve: Curve) -> list[Chart]:
     """Draw a fitted curve through its measurements, and the residuals."""
-    fitted, index = curve.fit, np.arange(len(curve.fit.target))
-    shown = index[:: -(-len(index) // _MOST_MARKS)]
-    measured = "measured" if len(shown) == len(index) else f"measured, 1 in {shown[1]}"
-    fit = Chart("Best run and measurements", "measurement", curve.label)
-    with drawing(fit) as ax:
-        mark(fit, ax, "dot", measured, shown, fitted.target[shown])
-        ax.plot(index, fitted.curve, color=BLUE, marker="_" if len(index) < 3 else "")
+    rows = np.flatnonzero(~np.isnan(curve.measured))
+    stride = -(-len(rows) // _MOST_MARKS)
+    shown, measured = rows[::stride], "measured" + f", 1 in {stride}" * (stride > 1)
+    axis, name = map(subject.labels.heading, (curve.axis or "measurement", curve.label))
+    fit = Chart("Best run and measurements", axis, name)
+    rest = Chart("Residuals", axis, "(simulated − measured) / sd")
+    with drawing(fit) as ax, drawing(rest) as below:
+        mark(fit, ax, "dot", measured, curve.at[shown], curve.measured[shown])
+        ax.plot(curve.at, curve.simulated, color=BLUE, marker="_" * (len(rows) < 3))
         fit.legend["line"] = "simulated"
-        count_along(ax.xaxis)
-    rest = Chart("Residuals", "measurement", "(simulated − measured) / sd")
-    with drawing(rest) as ax:
-        ax.axhline(0, color=GREY, linewidth=0.8)
-        mark(rest, ax, "blue", "", shown, fitted.residuals[shown])
-        count_along(ax.xaxis)
+        below.axhline(0, color=GREY, linewidth=0.8)
+        mark(rest, below, "blue", "", curve.at[shown], curve.residuals[shown])
+        for axes in (ax, below):
+            if not curve.axis:
+                count_along(axes.xaxis)
+            elif np.median(curve.at) < curve.at.max() / 10:  # Such as frequencies.
+                axes.set_xscale(scale_for(curve.at))
     return [fit, rest]
 
 
+def profile_grid(subject: Subject, nearby: Nearby) -> list[dict[str, Any]]:
+    """Lay out each quantity against each input, on one scale for a quantity.
+
+    There are dozens of these small plots, so the page draws them itself. Coordinates
+    run from 0 to 100, and downwards.
+    """
+    rows = []
+    for k, quantity in enumerate(nearby.quantities):
+        values = np.hstack([profile.curves[0, :, k] for profile in nearby.profiles])
+        limits = [limit for limit in quantity.limits if np.isfinite(limit)]
+        values = np.append(values, limits)
+        ends = np.array([np.fmin.reduce(values), np.fmax.reduce(values)])
+        # Only a log scale shows a best value that is tiny, but not 0, beside the rest.
+        is_log = 0 < ends[1] / 1e6 < ends[0] <= values[0] < ends[1] / 200
+        scale = partial(_heights, ends=ends, is_log=is_log)
+        plots = [_plot(subject, p, scale(p.curves[..., k])) for p in nearby.profiles]
+        low, high = (number(end, digits_apart(ends[0], ends[1], 3)) for end in ends)
+        ticks = [low, "log" if is_log else "", high]
+        rows.append({"ticks": ticks, "limits": scale(np.array(limits)), "plots": plots})
+    return rows
+
+
+def _heights(values: np.ndarray, ends: np.ndarray, is_log: bool) -> np.ndarray:
+    if is_log:
+        values, ends = np.log(values.clip(ends[0] / 1e3)), np.log(ends)
+    return (100 * (ends[1] - values) / (np.ptp(ends) or 1)).clip(-999, 999).round(1)
+
+
+def _plot(subject: Subject, profile: Profile, heights: np.ndarray) -> dict[str, Any]:
+    """Return the SVG paths of a profile, from the `3 x n` heights of its curves."""
+    x, order = (100 * profile.places).round(1), profile.places.argsort()
+    order = order[np.isfinite(heights[:, order]).all(0)]
+    middle, low, high = ([f"{x[k]},{y[k]}" for k in order] for y in heights)
+    line, band = "M" + " ".join(middle), "M" + " ".join(low + high[::-1])
+    if subject.settings.space.unordered[profile.column]:
+        line = "".join(f"M{point}m-5,0h10" for point in middle)
+        band = "".join(f"M{a}h-3L{b}h3z" for a, b in zip(low, high, strict=True))
+    return {"line": line, "band": band, "dot": f"M{x[0]},{heights[0, 0]}h0"}
+
+
 def progress_charts(subject: Subject, progress: Progress) -> list[Chart]:
-    """Draw the whole study, and then its second half on a scale of its own."""
-    if not subject.data.done.any():
+    """Draw each run's result, and the best so far."""
+    data, measure = subject.data, subject.goal.progress_name
+    if not data.done.any():
         return []
-    charts = [_progress_chart(subject, progress, 0)]
-    if progress.recent:
-        half = max(len(progress.rows) - 2 * progress.recent - 1, 0)
-        if np.unique(progress.best[half:], equal_nan=True).size > 1:
-            charts.append(_progress_chart(subject, progress, half, is_close=True))
-    return charts
+    rows, best = progress.rows, progress.best
+    objective = subject.labels.heading(subject.labels.objectives[0])
+    name = f"{measure}, % of now" if measure else objective
+    chart = Chart("All runs", "run", name)
+    with drawing(chart) as ax:
+        if not measure:
+            y, feasible = data.objectives[:, 0], subject.goal.feasible
+            infeasible = np.setdiff1d(data.done.nonzero()[0], feasible)
+            ax.set_yscale(scale_for(np.append(y[data.done], best)))
+            mark(chart, ax, "dot", "result", feasible, y[feasible])
+            mark(chart, ax, "ring", "infeasible", infeasible, y[infeasible])
+        if np.isfinite(best).any():
+            ax.step(rows, best * (100 if measure else 1), where="post", color=BLUE)
+            judge = ", by the model" if subject.goal.is_model_judged else ""
+            chart.legend["line"] = f"{measure or 'best'} so far{judge}"
+        failed = rows[~data.done[rows]]
+        on_the_axis = {"transform": ax.get_xaxis_transform(), "clip_on": False}
+        mark(chart, ax, "cross", "failed", failed, 0 * failed, **on_the_axis)
+        if progress.recent:
+            ends = rows[-progress.recent] - 0.5, rows[-1] + 0.5
+            ax.axvspan(*ends, color=SHADE, linewidth=0, zorder=0)
+            chart.legend["band"] = f"last {progress.recent:,}"
+        count_along(ax.xaxis)
+    return [chart]
 
 
 def trust_charts(trust: Trust) -> list[Chart]:
@@ -107,38 +175,6 @@ def failure_chart(subject: Subject, columns: list[int]) -> Chart:
                 count_along(getattr(ax, f"{side}axis"))
         mark(chart, ax, "dot", "did not fail", x[others], y[others])
         mark(chart, ax, "cross", "failed", x[failed], y[failed])
-    return chart
-
-
-def _progress_chart(
-    subject: Subject, progress: Progress, start: int, is_close: bool = False
-) -> Chart:
-    data, measure = subject.data, subject.goal.progress_name
-    rows, best = progress.rows[start:], progress.best[start:]
-    name = f"{measure}, % of now" if measure else subject.labels.objectives[0]
-    chart = Chart("The latest runs, enlarged" if is_close else "All runs", "run", name)
-    with drawing(chart) as ax:
-        if not (measure or is_close):
-            y, feasible = data.objectives[:, 0], subject.goal.feasible
-            infeasible = np.setdiff1d(data.done.nonzero()[0], feasible)
-            ax.set_yscale(scale_for(np.append(y[data.done], best)))
-            mark(chart, ax, "dot", "result", feasible, y[feasible])
-            mark(chart, ax, "ring", "infeasible", infeasible, y[infeasible])
-        elif not measure:
-            ax.set_yscale(scale_for(best))
-        if np.isfinite(best).any():
-            ax.step(rows, best * (100 if measure else 1), where="post", color=BLUE)
-            judge = ", by the model" if subject.goal.is_model_judged else ""
-            chart.legend["line"] = f"{measure or 'best'} so far{judge}"
-        if not is_close:
-            failed = rows[~data.done[rows]]
-            on_the_axis = {"transform": ax.get_xaxis_transform(), "clip_on": False}
-            mark(chart, ax, "cross", "failed", failed, 0 * failed, **on_the_axis)
-        if progress.recent:
-            ends = rows[-progress.recent] - 0.5, rows[-1] + 0.5
-            ax.axvspan(*ends, color=SHADE, linewidth=0, zorder=0)
-            chart.legend["band"] = f"last {progress.recent:,}"
-        count_along(ax.xaxis)
     return chart
 
 

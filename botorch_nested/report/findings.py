@@ -1,63 +1,137 @@
-"""The five questions of a report, each answered when it is first asked."""
+"""The questions of a report, each answered when it is first asked."""
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import cached_property
 
 from botorch_nested.report.questions.design import Design, best_design
-from botorch_nested.report.questions.emulator import NoModelError, fit_emulator
+from botorch_nested.report.questions.emulator import (
+    Emulator,
+    NoModelError,
+    fit_emulator,
+)
 from botorch_nested.report.questions.failures import Failures, explain_failures
+from botorch_nested.report.questions.fit import (
+    Goodness,
+    Parameters,
+    judge_fit,
+    judge_parameters,
+)
 from botorch_nested.report.questions.influence import Influence, trace_influence
+from botorch_nested.report.questions.limits import Limits, find_limits
+from botorch_nested.report.questions.nearby import Nearby, look_nearby
 from botorch_nested.report.questions.progress import Progress, judge_progress
 from botorch_nested.report.questions.sampling import Sample
-from botorch_nested.report.questions.trust import Trust, judge_trust
+from botorch_nested.report.questions.trust import Grade, Trust, judge_trust
 from botorch_nested.report.subject import Subject
 from botorch_nested.report.wording import Answer
 
 # By the attribute of `Findings` that answers each.
 QUESTIONS = {
+    "fit": "How good is the fit?",
+    "parameters": "How well are the parameters determined?",
     "design": "What is the best design?",
+    "limits": "What holds it back?",
+    "nearby": "Which inputs matter there?",
     "progress": "Is it still improving?",
-    "influence": "Which inputs matter, and how?",
     "trust": "Can the model be trusted?",
+    "influence": "Which inputs matter across the ranges?",
     "failures": "What failed, where and why?",
 }
+_NEED_A_MODEL = {"parameters", "nearby", "trust", "influence"}
+_UNKNOWN = Answer("It cannot be said yet.", "That takes a model.")
 
 
 class Findings:
-    """What a study has learned. Only `influence` and `trust` always need a model."""
+    """What a study has learned.
 
-    def __init__(self, subject: Subject, with_errors: bool = True) -> None:
-        self.subject, self._with_errors = subject, with_errors
+    Args:
+        subject: The study.
+        quick: Whether to leave out what takes a model.
+    """
+
+    def __init__(self, subject: Subject, quick: bool = False) -> None:
+        self.subject, self._quick = subject, quick
+
+    @property
+    def questions(self) -> dict[str, str]:
+        """Those of `QUESTIONS` that this study raises."""
+        subject, skipped = self.subject, set(_NEED_A_MODEL if self._quick else ())
+        if not subject.misfits:
+            skipped.add("fit")
+        if subject.settings.names[-1] not in (stage.name for stage in subject.misfits):
+            skipped.add("parameters")
+        elif not (self.design.checks or any(item.note for item in self.design.inputs)):
+            skipped.add("limits")
+        return {key: text for key, text in QUESTIONS.items() if key not in skipped}
+
+    @cached_property
+    def fit(self) -> Goodness:
+        return judge_fit(self.subject)
+
+    @cached_property
+    def parameters(self) -> Parameters:
+        return judge_parameters(self.subject, self.design)
 
     @cached_property
     def design(self) -> Design:
-        return best_design(self.subject, self._with_errors)
+        return best_design(self.subject, with_errors=not self._quick)
+
+    @cached_property
+    def limits(self) -> Limits:
+        return find_limits(self.subject, self.design, with_model=not self._quick)
+
+    @cached_property
+    def nearby(self) -> Nearby:
+        if isinstance(self._emulator, NoModelError):
+            return Nearby(_UNKNOWN)
+        active = [limit.name for limit in self.limits.rows]
+        return look_nearby(self.subject, self._emulator, self.design, active)
 
     @cached_property
     def progress(self) -> Progress:
         return judge_progress(self.subject)
 
-    @property
+    @cached_property
     def influence(self) -> Influence:
-        return self._of_model[0]
+        if isinstance(self._emulator, NoModelError):
+            return Influence(_UNKNOWN)
+        subject, local = self.subject, self.nearby.strong
+        return trace_influence(
+            subject, self._emulator, self._sample, self._overall, local
+        )
 
-    @property
+    @cached_property
     def trust(self) -> Trust:
-        return self._of_model[1]
+        """The model across the ranges, after the verdict at the best design."""
+        if isinstance(self._emulator, NoModelError):
+            return Trust(Answer("There is no model.", str(self._emulator)))
+        trust, grade = self._overall, self.nearby.grade
+        if grade is None or not self.subject.settings.simulated:
+            return trust
+        grounds = " ".join(trust.answer[:2])
+        if grade < Grade.GOOD and not self.subject.goal.is_model_judged:
+            grounds += " The best design does not rest on the model: it was simulated."
+        verdict = f"At the best design it is {grade.word}."
+        return replace(trust, answer=Answer(verdict, grounds, grade.tone))
 
     @cached_property
     def failures(self) -> Failures:
         return explain_failures(self.subject)
 
     @cached_property
-    def _of_model(self) -> tuple[Influence, Trust]:
-        subject = self.subject
+    def _emulator(self) -> Emulator | NoModelError:
         try:
-            emulator = fit_emulator(subject)
+            return fit_emulator(self.subject)
         except NoModelError as error:
-            unknown = Answer("It cannot be said yet.", "That takes a model.")
-            return Influence(unknown), Trust(Answer("There is no model.", str(error)))
-        sample = Sample(subject)
-        trust = judge_trust(subject, emulator, sample)
-        return trace_influence(subject, emulator, sample, trust), trust
+            return error
+
+    @cached_property
+    def _sample(self) -> Sample:
+        return Sample(self.subject)
+
+    @cached_property
+    def _overall(self) -> Trust:
+        assert isinstance(self._emulator, Emulator)
+        return judge_trust(self.subject, self._emulator, self._sample)

@@ -66,12 +66,30 @@ class Labels:
             # An objective keeps its name, also if an earlier stage has passed it on.
             self.layouts[last.name] = given[last.name]
         self.objectives = self.layouts[last.name].labels[: settings.objectives]
+        self._units = units = dict(settings.units or {})
+        for stage, layout in self.layouts.items():
+            for own, name in zip(given[stage].names, layout.names, strict=True):
+                roles = ["objective", "misfit"] * (name in self.objectives)
+                keys = f"{stage}.{own}", own, *roles, stage
+                units.setdefault(name, next((units[k] for k in keys if k in units), ""))
         self.parts = {
             stage: _parts(stage, layout, settings.objectives * (stage == last.name))
             if study.width(stage)
             else []
             for stage, layout in self.layouts.items()
         }
+
+    def unit(self, name: str) -> str:
+        """Return the unit of a variable, an output, an element of one, or an axis."""
+        return self._units.get(name) or self._units.get(name.partition("[")[0], "")
+
+    def heading(self, name: str) -> str:
+        """Return "mass (kg)", or only the name if it has no unit."""
+        return f"{name} ({unit})" if (unit := self.unit(name)) else name
+
+    def amount(self, text: str, name: str) -> str:
+        """Put a quantity's unit after a value of it."""
+        return f"{text} {self.unit(name)}".rstrip()
 
     def value(self, column: int, value: float) -> str:
         """Write a category, or a value finely enough to tell designs apart."""
@@ -95,7 +113,15 @@ class Labels:
         name = self._space.names[column]
         categories = self._space.categories.get(name, {}).items()
         key = ", ".join(f"{position:g} is {text}" for position, text in categories)
-        return f"{name} ({key})" if key else name
+        return f"{name} ({key})" if key else self.heading(name)
+
+    def ticks(self, column: int) -> list[str]:
+        """Return what to write under an axis that spans a variable's range."""
+        space = self._space
+        if space.unordered[column]:
+            return [self.value(column, held) for held in space.levels[column].all()]
+        low, high = (self.value(column, end[column]) for end in (space.low, space.high))
+        return [low, "log" if space.log[column] else "", high]
 
     def is_whole(self, column: int) -> bool:
         """Whether a variable's stored values are whole numbers."""

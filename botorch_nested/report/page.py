@@ -13,9 +13,9 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from botorch_nested.loop.result import OptimizationResult
 from botorch_nested.report import figures, tables, wording
-from botorch_nested.report.findings import QUESTIONS, Findings
+from botorch_nested.report.findings import Findings
 from botorch_nested.report.labels import MOST_NAMES
-from botorch_nested.report.questions import failures, influence, trust
+from botorch_nested.report.questions import failures, influence, nearby, trust
 from botorch_nested.report.subject import Subject
 from botorch_nested.study.storage import FORMAT
 
@@ -102,12 +102,13 @@ def render(findings: Findings) -> str:
     return environment.get_template("report.html").render(
         findings=findings,
         subject=findings.subject,
-        questions=QUESTIONS,
+        questions=findings.questions,
         charts=_charts(findings),
         tables=_tables(findings.subject),
         now=datetime.now().astimezone(),
         good_share=trust.GOOD_SHARE,
         rough_share=trust.ROUGH_SHARE,
+        step=nearby.STEP,
         negligible=influence.NEGLIGIBLE,
         most_outputs=MOST_NAMES,
         most_rows=MOST_ROWS,
@@ -117,9 +118,13 @@ def render(findings: Findings) -> str:
 
 def _charts(findings: Findings) -> dict[str, Any]:
     subject, columns = findings.subject, findings.failures.columns
+    curves = findings.fit.curves if subject.misfits else []
     return {
+        "profiles": figures.profile_grid(subject, findings.nearby),
         "front": [] if subject.goal.is_scalar else figures.front_charts(subject),
-        "curves": [figures.curve_charts(curve) for curve in findings.design.curves],
+        "curves": [
+            figures.curve_charts(subject, curve) for curve in curves[:MOST_ROWS]
+        ],
         "progress": figures.progress_charts(subject, findings.progress),
         "trust": figures.trust_charts(findings.trust),
         "failures": [figures.failure_chart(subject, columns)] if columns else [],

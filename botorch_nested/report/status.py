@@ -5,11 +5,9 @@ from __future__ import annotations
 import textwrap
 from collections.abc import Iterator
 
-from botorch_nested.report.findings import QUESTIONS, Findings
+from botorch_nested.report.findings import Findings
 from botorch_nested.report.subject import Subject
 from botorch_nested.report.wording import printable
-
-_NEED_A_MODEL = ("influence", "trust")
 
 
 def status_lines(
@@ -33,15 +31,15 @@ def status_lines(
             break_on_hyphens=False,
         )
 
-    findings = Findings(subject, with_errors=False)
-    for text in (f"{subject.title}. {subject.tally}.", *subject.remarks):
+    findings = Findings(subject, quick)
+    title = subject.settings.title or ""
+    for text in (title, f"{subject.aim}. {subject.tally}.", *subject.remarks):
         yield from wrapped(text)
-    for topic, question in QUESTIONS.items():
-        if quick and topic in _NEED_A_MODEL:
-            continue
+    for topic, question in findings.questions.items():
         yield from ("", question)
         answer = getattr(findings, topic).answer
         yield from wrapped(f"{answer.verdict} {answer.grounds}", "  ")
         for item in findings.design.inputs if topic == "design" else ():
             note = f" ({item.note})" if item.note else ""
-            yield printable(f"    {item.name} = {item.value}{note}")
+            value = subject.labels.amount(item.value, item.name)
+            yield printable(f"    {item.name} = {value}{note}")

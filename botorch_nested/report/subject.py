@@ -11,6 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
+from botorch_nested.known import Misfit
 from botorch_nested.loop.result import OptimizationResult
 from botorch_nested.loop.stopping import due_stop
 from botorch_nested.report.labels import Labels
@@ -49,6 +50,8 @@ class Subject:
         lost: The known stages whose functions are not at hand.
         hidden: Those of them, and the stages after them, that no model can stand for.
         free: The free inputs that cause that.
+        passing: The known stages of a file that only pass on some of their inputs.
+        misfits: The stages that are a `Misfit`.
         lost_constraints: How many input constraints were functions, which are lost.
     """
 
@@ -59,7 +62,10 @@ class Subject:
         origin: tuple[Path, datetime] | None = None,
         message: str = "",
     ) -> None:
-        settings = settings or _with_pass_throughs(load_settings(study.settings), study)
+        self.passing: list[str] = []
+        if settings is None:
+            settings = load_settings(study.settings)
+            self.passing = _restore_pass_throughs(settings, study)
         self.origin, self.message = origin, message
         self.lost = [s.name for s in settings.stages if s.function is MISSING_FUNCTION]
         is_free = settings.free_columns
@@ -80,6 +86,9 @@ class Subject:
         self.data = StudyData(settings, study)
         self.data.check_constraints()
         self.settings = self.data.settings
+        self.misfits = [
+            s for s in self.settings.stages if isinstance(s.function, Misfit)
+        ]
         self.goal = goal_of(self.data)
         self.labels = Labels(self.goal)
 
@@ -114,6 +123,10 @@ class Subject:
 
     @property
     def title(self) -> str:
+        return self.settings.title or self.aim
+
+    @property
+    def aim(self) -> str:
         """The study's aim: "Minimising mass and maximising range"."""
         aims: dict[str, list[str]] = {}
         for name, sign in zip(self.labels.objectives, self.settings.signs, strict=True):
@@ -148,6 +161,7 @@ class Subject:
         stop = None if self.message else due_stop(self.goal)
         message = stop.message if stop else self.message
         remarks = [message, data.sentinels.warning(), data.conflict()]
+        remarks.append(data.unknown_units())
         if pending := data.having("pending").nonzero()[0].tolist():
             remarks.append(
                 f"The study is running or was interrupted: there is no result yet "
@@ -156,8 +170,8 @@ class Subject:
         return [str(remark) for remark in remarks if remark]
 
 
-def _with_pass_throughs(settings: Settings, study: Study) -> Settings:
-    """Restore the lost stages that in every run only passed on some of their inputs."""
+def _restore_pass_throughs(settings: Settings, study: Study) -> list[str]:
+    """Restore and name the lost stages that only passed on some of their inputs."""
     data, stages = StudyData(settings, study), list(settings.stages)
     for position, stage in enumerate(stages):
         if stage.function is not MISSING_FUNCTION or stage.inputs:
@@ -169,4 +183,4 @@ def _with_pass_throughs(settings: Settings, study: Study) -> Settings:
                 pick = itemgetter((..., [int(columns[0]) for columns in sources]))
                 stages[position] = replace(stage, function=pick)
     settings.stages = tuple(stages)
-    return settings
+    return [stage.name for stage in stages if isinstance(stage.function, itemgetter)]

@@ -61,7 +61,7 @@ def run_tables(
         headers, values = zip(*columns[start : start + size], strict=True)
         lines = zip(rows, *values, strict=True)
         body = [Row(row, states[row], cells) for row, *cells in lines]
-        tables.append(Table(list(headers), body))
+        tables.append(Table(list(map(labels.heading, headers)), body))
     return tables
 
 

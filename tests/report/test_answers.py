@@ -43,7 +43,7 @@ def test_a_constraint_on_an_array_is_checked_at_its_worst_element(findings_of):
     design = findings_of(optimizer).design
     (check,) = design.checks
     assert check.name == "heat[1] (the worst of 3)"
-    assert check[1:] == ("≤ 3.1", "3.1000002", "broken by 2e-07", False)
+    assert check[1:5] == ("≤ 3.1", "3.1000002", "broken by 2e-07", False)
     assert float(design.inputs[0].value) == pytest.approx(1000.0001234, abs=1e-6)
 
 
@@ -100,8 +100,8 @@ def test_a_misfit_has_its_curve_and_standard_errors(
     optimizer = NestedOptimizer([(0, 1)] * 2, outer=Misfit(measured, 0.05), path=path)
     optimizer.tell(X, [line(t, *x) for x in X])
     findings = findings_of(path)
-    (curve,) = findings.design.curves
-    assert curve.fit.residuals == pytest.approx((line(t, *best) - measured) / 0.05)
+    (curve,) = findings.fit.curves
+    assert curve.residuals == pytest.approx((line(t, *best) - measured) / 0.05)
     page = page_of(findings)
     errors = [page.table("Input", "Value")[name][1] for name in ("x0", "x1")]
     assert errors == [f"± {value:.2g}" for value in np.sqrt(covariance.diagonal())]

@@ -56,6 +56,8 @@ def nasty(tmp_path_factory, spread):
         stages=[Stage(first, [x]), Stage("last", ["z"], [first])],
         constraints=[Constraint(first, h, high=0.8)],
         path=path,
+        title=f"t{NASTY}",
+        units={x: f"u{NASTY}", y: f"v{NASTY}"},
     )
     X = spread(14, 2)
     optimizer.tell(X, {first: [{h: a} for a, _ in X]}, [{y: a + b} for a, b in X])
@@ -66,7 +68,7 @@ def nasty(tmp_path_factory, spread):
 
 def test_names_and_messages_stay_text_and_nothing_is_fetched(nasty, page_of):
     page = page_of(nasty)
-    assert all(f"{kind}{SHOWN}" in page.text for kind in "xshy")
+    assert all(f"{kind}{SHOWN}" in page.text for kind in "xshytuv")
     assert "</pre><img src=//example.invalid/x>" in page.text
     assert "<b>study.json" in page.text
     assert not re.search("[\x00-\x08\x0b-\x1f\x7f-\x9f\u202e]", page.html)
@@ -79,7 +81,7 @@ def test_names_and_messages_stay_text_and_nothing_is_fetched(nasty, page_of):
         for text in ElementTree.fromstring(picture).iterfind(".//{*}text"):
             float(text.text)  # A figure holds numbers alone.
     sections = [a["id"] for tag, a in page.tags if tag == "section"]
-    assert sections == ["design", "progress", "influence", "trust", "failures", "runs"]
+    assert sections == [*list(QUESTIONS)[2:], "runs"]
 
 
 def test_status_answers_in_order_and_spares_the_terminal(nasty, monkeypatch):
@@ -88,7 +90,7 @@ def test_status_answers_in_order_and_spares_the_terminal(nasty, monkeypatch):
     command(status, nasty)
     lines = stream.buffer.getvalue().decode().splitlines()
     assert all(line.isprintable() for line in lines)
-    assert [line for line in lines if line.endswith("?")] == list(QUESTIONS.values())
+    assert [line for line in lines if line.endswith("?")] == [*QUESTIONS.values()][2:]
     assert "16 runs: 14 finished, 2 failed." in " ".join(lines)
 
 

@@ -38,9 +38,9 @@ def test_the_stage_that_is_poor_is_named_and_the_indices_flagged(
     X, optimizer = spread(24, 2), NestedOptimizer([(0, 1)] * 2)
     optimizer.tell(X, X**2, np.random.default_rng(0).normal(size=24))
     findings = findings_of(optimizer)
-    verdict = "The model is good for inner; poor for outer."
-    assert findings.trust.answer.verdict == verdict
-    assert findings.influence.answer.verdict == "The model is too poor to say."
+    verdict = "the model is good for inner; poor for outer."
+    assert verdict in findings.trust.answer.grounds
+    assert findings.influence.answer.verdict == "The runs do not show it."
     assert "do not believe these indices" in page_of(findings).text
 
 
@@ -83,7 +83,7 @@ def test_runs_in_part_of_the_ranges_do_not_vouch_for_the_rest(spread, findings_o
     )
     (score,) = findings.trust.objectives
     assert score.explained > 0.99 and score.grade < Grade.GOOD
-    assert findings.trust.answer.verdict.endswith(f"but {score.grade.word} as a whole.")
+    assert f"but {score.grade.word} as a whole." in findings.trust.answer.grounds
     assert "parts of the ranges without runs" in findings.trust.answer.grounds
 
 

@@ -37,7 +37,7 @@ def test_categorical_discrete_and_fixed_variables(
     expected = {name: value / h.var() for name, value in variances.items()}
     assert totals(findings) == pytest.approx(expected, abs=0.01)
     page = page_of(findings)
-    assert {k: row[:2] for k, row in page.table("Input", "Value").items()} == {
+    assert {k: [row[0], row[2]] for k, row in page.table("Input", "Value").items()} == {
         "Input": ["Value", "Allowed"],
         "resin": ["<b>mi", "epoxy, <b>mi, peek or tar"],
         "plies": ["4", "4, 8 or 24"],
@@ -103,7 +103,10 @@ def test_a_constraint_that_is_a_function_cannot_be_checked_from_the_file(
         optimizer.tell(X, X, X)
     live, stored = findings_of(optimizer), findings_of(path)
     assert run_states(live.subject)[:2] == ["infeasible", "best"]
-    assert live.design.answer.grounds == "It is feasible: it meets the constraint."
+    assert live.design.answer.grounds == (
+        "It is feasible: it meets the constraint. Since the starting design, which is "
+        "infeasible, objective went from 0.1 to 0.4 (+300.0%)."
+    )
     assert (
         "does not hold 1 constraint given as a function" in stored.design.answer.grounds
     )

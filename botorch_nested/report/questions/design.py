@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from itertools import compress
 from typing import NamedTuple
 
@@ -38,44 +40,35 @@ class Input(NamedTuple):
     place: float | None
     note: str
     error: str
+    start: str
 
 
 class Check(NamedTuple):
-    """A constraint at the best design."""
+    """A constraint at the best design. On outputs, it has the worst element first."""
 
     name: str
     requirement: str
     value: str
     state: str
     is_met: bool
-
-
-class Curve(NamedTuple):
-    """The fit of a `Misfit` stage, and the names of the outputs that it reads."""
-
-    label: str
-    fit: Fit
+    constraints: Sequence[Constraint] = ()
 
     @property
-    def summary(self) -> str:
-        sizes = np.abs(self.fit.residuals)
-        return (
-            f"The root-mean-square residual is {number(np.sqrt(np.mean(sizes**2)), 3)}"
-            f" standard deviations. The largest is {number(sizes.max(), 3)}, at "
-            f"measurement {sizes.argmax()}."
-        )
+    def is_active(self) -> bool:
+        return self.state == _ACTIVE
 
 
 @dataclass(frozen=True)
 class Design:
-    """The best run. `outputs` pairs labels with values."""
+    """The best run. `outputs` has labels, values, and those of the run `start`."""
 
     answer: Answer
     inputs: list[Input] = field(default_factory=list)
-    outputs: list[tuple[str, str]] = field(default_factory=list)
+    outputs: list[tuple[str, str, str]] = field(default_factory=list)
     checks: list[Check] = field(default_factory=list)
-    curves: list[Curve] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
+    start: int | None = None
+    fit: Fit | None = None
 
 
 def best_design(subject: Subject, with_errors: bool = True) -> Design:
@@ -93,11 +86,42 @@ def best_design(subject: Subject, with_errors: bool = True) -> Design:
         return Design(Answer("There is no design yet.", cause))
     fit = fit_of(data, row, subject.settings.stages[-1]) if with_errors else None
     errors = [None] * len(data.X[row]) if fit is None else fit.standard_errors
-    inputs = [_input(subject, c, x, errors[c]) for c, x in enumerate(data.X[row])]
+    start = int(data.done.argmax())
+    inputs = [
+        _input(subject, c, x, errors[c], start) for c, x in enumerate(data.X[row])
+    ]
     checks = [*_checks(subject, row), *_input_checks(subject, row)]
-    answer, notes = _answer(subject, checks), _notes(subject, inputs)
-    outputs, curves = _outputs(subject, row), _curves(subject, row)
-    return Design(answer, inputs, outputs, checks, curves, notes)
+    answer = _answer(subject, checks)
+    answer = answer._replace(
+        grounds=f"{answer.grounds} {_against(subject, start)}".strip()
+    )
+    pairs = zip(_outputs(subject, row), _outputs(subject, start), strict=True)
+    outputs = [(label, value, first) for (label, value), (_, first) in pairs]
+    notes = _notes(subject)
+    return Design(
+        answer, inputs, outputs, checks, notes, None if start == row else start, fit
+    )
+
+
+def _against(subject: Subject, start: int) -> str:
+    """Compare the best run with the first, which is the user's own if it was given."""
+    goal, labels, last = subject.goal, subject.labels, subject.settings.names[-1]
+    is_given = subject.data.runs[start].origin == "told"
+    if start == goal.incumbent:
+        return "No run has beaten the starting design." * is_given
+    changes = []
+    for k, name in enumerate(labels.objectives):
+        old, new = subject.data.objectives[[start, goal.incumbent or 0], k]
+        change = f"{name} went from {labels.output(last, k, old)} to "
+        change += labels.amount(labels.output(last, k, new), name)
+        # A share of a value that changes its sign, or nearly vanishes, says nothing.
+        is_telling = old and 0.005 < new / old < 10
+        changes.append(
+            change + (f" ({(new - old) / abs(old):+.1%})" if is_telling else "")
+        )
+    which = "the starting design" if is_given else "the first run"
+    fault = "" if goal.is_feasible[start] else ", which is infeasible"
+    return f"Since {which}{fault}, {listed(changes)}."
 
 
 def _answer(subject: Subject, checks: list[Check]) -> Answer:
@@ -106,9 +130,10 @@ def _answer(subject: Subject, checks: list[Check]) -> Answer:
     # As in a result, a known function's value is always that of a simulated h.
     is_known = last.name in subject.lost or isinstance(last.function, Cheap | Misfit)
     observed = subject.data.objectives[goal.incumbent]
+    shown = observed if is_known else np.ravel(goal.value)
     texts = [
-        f"{labels.objectives[k]} = {labels.output(last.name, k, value)}"
-        for k, value in enumerate(observed if is_known else np.ravel(goal.value))
+        labels.amount(f"{name} = {labels.output(last.name, k, shown[k])}", name)
+        for k, name in enumerate(labels.objectives)
     ]
     values = listed(texts)
     if subject.goal.is_model_judged and not is_known:
@@ -144,7 +169,9 @@ def _answer(subject: Subject, checks: list[Check]) -> Answer:
     )
 
 
-def _input(subject: Subject, column: int, x: float, error: float | None) -> Input:
+def _input(
+    subject: Subject, column: int, x: float, error: float | None, start: int
+) -> Input:
     space, labels = subject.settings.space, subject.labels
     name, low, high = space.names[column], space.low[column], space.high[column]
     place, note, spread = None, "", ""
@@ -156,26 +183,29 @@ def _input(subject: Subject, column: int, x: float, error: float | None) -> Inpu
             note = f"at its {'upper' if place > 0.5 else 'lower'} bound"
         if error is not None:
             spread = "not determined" if np.isinf(error) else f"± {number(error, 2)}"
-    value = labels.value(column, x)
-    return Input(name, value, labels.range(column), place, note, spread)
+    value, first = (labels.value(column, v) for v in (x, subject.data.X[start, column]))
+    return Input(name, value, labels.range(column), place, note, spread, first)
 
 
 def _outputs(subject: Subject, row: int) -> list[tuple[str, str]]:
     """List the run's outputs with the last stage's first; of a curve, its range."""
     *early, last = subject.settings.names
     labels, outputs = subject.labels, []
-    for stage in (last, *early):
+    for stage in (last, *(name for name in early if name not in subject.passing)):
         layout, values = labels.layouts[stage], subject.data.outputs[stage][row]
         for name, (columns, _) in layout.places.items():
             part = values[columns]
             if len(part) <= SHORT_ARRAY:
                 outputs += [
-                    (layout.labels[k], labels.output(stage, k, values[k]))
+                    (
+                        labels.heading(layout.labels[k]),
+                        labels.output(stage, k, values[k]),
+                    )
                     for k in range(columns.start, columns.stop)
                 ]
             else:
                 ends = f"{number(part.min(), 4)} to {number(part.max(), 4)}"
-                outputs.append((f"{name} ({len(part):,} values)", ends))
+                outputs.append((f"{labels.heading(name)}, {len(part):,} values", ends))
     return outputs
 
 
@@ -211,22 +241,24 @@ def _check(subject: Subject, row: int, constraints: list[Constraint]) -> Check:
         name = f"({layout.owners[columns[0]]})[{worst}]"
     if len(columns) > 1:
         name += f" (the worst of {len(columns):,})"
+    amount = partial(subject.labels.amount, name=layout.labels[columns[worst]])
     if np.isnan(margin):
         state = "not defined here"
     elif margin < 0:
-        state = f"broken by {number(-margin, 3)}"
+        state = f"broken by {amount(number(-margin, 3))}"
     elif margin <= _CLOSE * np.nanstd(table[:, worst]):
         state = _ACTIVE
     else:
-        state = f"met, with {number(margin, 3)} to spare"
+        state = f"met, with {amount(number(margin, 3))} to spare"
     requirement = f"between {number(low, 12)} and {number(high, 12)}"
     if np.isinf([low, high]).any():
         bound, sign = (high, -1) if np.isinf(low) else (low, 1)
         written = round(float(f"{bound:.15g}"), 100) + 0.0
         signs = "<>" if bound == just_beyond(written, sign) else "≤≥"
         requirement = f"{signs[sign > 0]} {number(written, 12)}"
-    digits = digits_apart(value, np.clip(value, low, high))
-    return Check(name, requirement, number(value, digits), state, bool(margin >= 0))
+    shown = amount(number(value, digits_apart(value, np.clip(value, low, high))))
+    ordered = [constraints.pop(worst), *constraints]
+    return Check(name, amount(requirement), shown, state, bool(margin >= 0), ordered)
 
 
 def _input_checks(subject: Subject, row: int) -> list[Check]:
@@ -241,22 +273,8 @@ def _input_checks(subject: Subject, row: int) -> list[Check]:
     ]
 
 
-def _curves(subject: Subject, row: int) -> list[Curve]:
-    curves = []
-    for stage in subject.settings.stages:
-        if fit := fit_of(subject.data, row, stage):
-            names = [n for p in stage.parents for n in subject.labels.layouts[p].names]
-            curves.append(Curve(listed(names, 3), fit))
-    return curves
-
-
-def _notes(subject: Subject, inputs: list[Input]) -> list[str]:
+def _notes(subject: Subject) -> list[str]:
     data, notes = subject.data, []
-    if at_bounds := [item.name for item in inputs if item.note]:
-        notes.append(
-            f"The design is at a bound of {listed(at_bounds)}. A wider range there may "
-            "allow a better one."
-        )
     if subject.goal.is_model_judged:
         notes.append(
             "The results are noisy, so the model picks the best run: the one with the "
@@ -268,11 +286,6 @@ def _notes(subject: Subject, inputs: list[Input]) -> list[str]:
                 f"That model lacks the function of {listed(subject.lost)}, so its pick "
                 "may differ from that of the running study."
             )
-    if any(item.error for item in inputs):
-        notes.append(
-            "Standard errors are those of the linearised fit, from the model's "
-            "Jacobian. They hold only once the study has stopped improving."
-        )
     if subject.settings.output_constraints or not data.allowed[data.done].all():
         notes.append(
             f"Feasible runs: {len(subject.goal.feasible):,} of the "

@@ -7,14 +7,15 @@ import torch
 from torch import Tensor
 
 from botorch_nested.graph import Stage
+from botorch_nested.loop.gradients import Outputs
 from botorch_nested.models.kriging import KrigingModel
 from botorch_nested.models.network import NetworkModel
+from botorch_nested.numerics.gaussian import normal_nodes
 from botorch_nested.report.subject import Subject
 from botorch_nested.report.wording import counted
+from botorch_nested.study.constraints.combined import COMBINED
 
 FEWEST_RUNS = 4
-
-Outputs = dict[str, Tensor]
 
 
 class NoModelError(Exception):
@@ -72,6 +73,24 @@ class Emulator:
         normals = points.new_tensor(np.random.default_rng(seed).normal(size=shape))
         draws = posterior.rsample_from_base_samples(torch.Size([1]), normals)
         return as_numbers(draws.reshape(len(U), count))
+
+    @torch.no_grad()
+    def draws(self, U: Tensor, count: int) -> Outputs:
+        """Return every stage's `count x n x m` draws, alike at all `n x d` points."""
+        propagator = self.model.propagator()
+        normals = normal_nodes(count, sum(propagator.normals), U, 0)
+        normals = normals[:, None, None, None].expand(-1, len(U), 1, 1, -1)
+        tables = propagator.sample(U[:, None, None], normals)[:, :, 0, 0]
+        names = [stage.name for stage in self.model.stages]
+        return dict(zip(names, tables.split(self.model.widths, -1), strict=True))
+
+
+def with_formulas(subject: Subject, outputs: Outputs, U: Tensor) -> Outputs:
+    """Add the constraints' formulas to the stages' outputs at `n x d` unit points."""
+    if (formulas := subject.settings.combinations) is None:
+        return outputs
+    X = subject.settings.space.stretch(U, list(range(U.shape[-1])))
+    return outputs | {COMBINED: formulas(outputs, X)}
 
 
 def fit_emulator(subject: Subject) -> Emulator:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection
 from dataclasses import dataclass, field
 from itertools import compress
 from typing import NamedTuple
@@ -23,10 +24,9 @@ NEGLIGIBLE = 0.005
 MOST_INPUTS = 12
 # The short answer names up to three inputs, from this share of the strongest's index.
 _STRONG = 0.2
-_IDLE = {
-    True: "The constraints depend on {}, though the objective hardly does.",
-    False: "Next to nothing comes from {}.",
-}
+_CONSTRAINED = "The constraints depend on {}, though the objective hardly does."
+_LOCAL = "The share of {} is small here, but counts at the best design."
+_IDLE = "Next to nothing comes from {}."
 
 
 class Effect(NamedTuple):
@@ -71,7 +71,11 @@ class Influence:
 
 
 def trace_influence(
-    subject: Subject, emulator: Emulator, sample: Sample, trust: Trust
+    subject: Subject,
+    emulator: Emulator,
+    sample: Sample,
+    trust: Trust,
+    local: Collection[str],
 ) -> Influence:
     """Estimate the indices, and say how far to believe them.
 
@@ -80,6 +84,7 @@ def trace_influence(
         emulator: Its fitted model.
         sample: The designs to average over.
         trust: The model's grades.
+        local: The inputs that matter at the best design, which are never dismissed.
     """
     sobol, last = Sobol(emulator, sample), subject.settings.names[-1]
     count = 0 if subject.hidden else subject.settings.objectives
@@ -103,9 +108,9 @@ def trace_influence(
     routes = Routes(subject, sobol, targets)
     rankings = _rankings(sample.factors, found, routes, trust)
     notes = [*routes.notes, *sample.notes, *_notes(subject, found.defined.min())]
-    answer = _answer(
-        rankings, routes, subject.goal.is_scalar, _constrained(subject, drivers)
-    )
+    roles = dict.fromkeys(local, _LOCAL)
+    roles |= dict.fromkeys(_constrained(subject, drivers), _CONSTRAINED)
+    answer = _answer(rankings, routes, subject.goal.is_scalar, roles)
     return Influence(answer, rankings, routes.parts, drivers, notes)
 
 
@@ -193,12 +198,14 @@ def _constrained(subject: Subject, drivers: list[Driver]) -> set[str]:
 
 
 def _answer(
-    rankings: list[Ranking], routes: Routes, is_scalar: bool, constrained: set[str]
+    rankings: list[Ranking], routes: Routes, is_scalar: bool, roles: dict[str, str]
 ) -> Answer:
     grades = [ranking.grade for ranking in rankings]
     if max(grades) == Grade.POOR:
-        grounds = "That takes more runs spread across the ranges, not only at the best."
-        return Answer("The model is too poor to say.", grounds, "poor")
+        grounds = (
+            "That takes more runs across the ranges, which a search does not need."
+        )
+        return Answer("The runs do not show it.", grounds)
     verdicts, sentences = [], []
     for objective, effects, grade, _ in rankings:
         least = max(NEGLIGIBLE, _STRONG * effects[0].total)
@@ -220,10 +227,10 @@ def _answer(
     matter = {e.name for r in rankings for e in r.effects if e.total >= NEGLIGIBLE}
     idle = [effect.name for effect in rankings[0].effects if effect.name not in matter]
     if idle and matter and min(grades) > Grade.POOR:
-        for is_constrained, form in _IDLE.items():
-            if some := [n for n in idle if (n in constrained) == is_constrained]:
+        for form in (_CONSTRAINED, _LOCAL, _IDLE):
+            if some := [name for name in idle if roles.get(name, _IDLE) == form]:
                 names = listed(some) if len(some) <= 3 else f"{len(some)} of the inputs"
                 sentences.append(form.format(names))
     if Grade.ROUGH in grades:
         sentences.append("The model is rough, so take the figures as a guide only.")
-    return Answer(" ".join(verdicts), " ".join(sentences), min(grades).tone)
+    return Answer(" ".join(verdicts), " ".join(sentences))

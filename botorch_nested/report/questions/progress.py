@@ -85,9 +85,10 @@ def _of_objective(
     is_large = gain >= WORTHWHILE_CHANGE * abs(before)
     digits = digits_apart(before, now, least=4)
     estimated = "the model's estimate of " if subject.goal.is_model_judged else ""
+    name = subject.labels.objectives[0]
     change = (
-        f"In {latest}, {estimated}{subject.labels.objectives[0]} went from "
-        f"{number(before, digits)} to {number(now, digits)}."
+        f"In {latest}, {estimated}{name} went from {number(before, digits)} to "
+        f"{subject.labels.amount(number(now, digits), name)}."
     )
     grounds = f"{change} That is {percent(share)} of all that the search has gained."
     if share < WORTHWHILE_SHARE:

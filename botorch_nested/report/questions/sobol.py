@@ -13,8 +13,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.stats import sobol_indices
 
+from botorch_nested.loop.gradients import Outputs
 from botorch_nested.report.labels import Part
-from botorch_nested.report.questions.emulator import Emulator, Outputs, as_numbers
+from botorch_nested.report.questions.emulator import Emulator, as_numbers
 from botorch_nested.report.questions.sampling import Factor, Sample
 
 # So many evenly spaced columns stand for a stretch of a curve.

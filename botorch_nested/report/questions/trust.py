@@ -125,10 +125,8 @@ def judge_trust(subject: Subject, emulator: Emulator, sample: Sample) -> Trust:
     if whole != weakest:
         verdict += f", but {whole.word} as a whole"
     text = _grounds(judged) if judged else ""
-    goal = subject.goal
-    if whole < Grade.GOOD and goal.incumbent is not None and not goal.is_model_judged:
-        text += " The best design does not rest on the model: it was simulated."
-    answer = Answer(f"The model is {verdict}.", text.strip(), min(whole, weakest).tone)
+    # A search needs no good model of the whole ranges, so a poor one is no fault.
+    answer = Answer(f"Across the ranges, the model is {verdict}.", text)
     return Trust(answer, stages, scores, grounds)
 
 
@@ -200,9 +198,9 @@ def _of_objectives(
     judged = []
     for part, share in zip(subject.labels.parts[last][:count], shares, strict=True):
         score = _score(part, seen, predicted, weights, ceiling)
-        caveats = [caveat] if score.grade < _grade(score.explained) else []
-        if _grade(1 - share) < score.grade:
-            score = score._replace(grade=_grade(1 - share))
+        caveats = [caveat] if score.grade < grade_of(score.explained) else []
+        if grade_of(1 - share) < score.grade:
+            score = score._replace(grade=grade_of(1 - share))
             caveats.append("But it is unsure of the parts of the ranges without runs.")
         judged.append((score, caveats))
     return judged
@@ -245,13 +243,14 @@ def _score(
     if variance is not None and varies:
         is_inside = (seen - predicted) ** 2 <= Z95**2 * variance[:, part.columns]
         covered = float(np.average(is_inside.mean(-1), 0, weights))
-    grade, worst = min(_grade(explained), ceiling), errors.argmax()
+    grade, worst = min(grade_of(explained), ceiling), errors.argmax()
     error = np.sqrt(errors.mean()) if varies else 0.0
     charted = seen[:, worst], predicted[:, worst]
     return Score(part.label, explained, error, covered, grade, *charted)
 
 
-def _grade(explained: float) -> Grade:
+def grade_of(explained: float) -> Grade:
+    """Grade a model by the share of the variance that it explains."""
     if explained < ROUGH_SHARE:
         return Grade.POOR
     return Grade.ROUGH if explained < GOOD_SHARE else Grade.GOOD
