@@ -34,6 +34,7 @@ outputs = ["stress"]
 SHAPE = 'command = ["python", "{{here}}/shape.py", "{{width}}"]'
 END = 'outputs = ["stress"]'
 FIT = f'{END}\n[stages.fit]\nparents = ["join"]\nmisfit = '
+CURVE = "{ file = 'data.csv', column = 't' }"
 
 
 @pytest.fixture
@@ -134,11 +135,28 @@ def test_mistakes(file, old, new, complaint):
         ("{ file = 'data.csv', column = 'width' }", "misfit: in .*line 3"),
         ("{ file = 'data.csv', column = 't', sd = 't' }", "misfit: sd holds 0"),
         ("{ file = 'data.csv', column = 't', of = 'gap' }", "misfit.of: no parent"),
+        ("[]", "misfit: it is .*or a list of such curves"),
+        ("{ file = 'data.csv', column = 't', at = [1] }", "misfit: at has 1 values"),
+        (f"[{CURVE}, {CURVE}]", r"misfit\[2\].of: give each curve one output"),
     ],
 )
 def test_mistakes_in_a_misfit(file, misfit, complaint):
     file.write_text(STUDY.replace(END, FIT + misfit).replace('"stress"', '"fit"', 1))
     with pytest.raises(ValueError, match=f"stages.fit.{complaint}"):
+        StudyConfig(file)
+
+
+def test_units_name_variables_and_outputs(file):
+    file.write_text(
+        f"title = 'Joint'\nunits = {{ shim = 'mm', gap = 'µm' }}\n{STUDY}", "utf-8"
+    )
+    options = StudyConfig(file).options
+    assert (options["title"], options["units"]) == (
+        "Joint",
+        {"shim": "mm", "gap": "µm"},
+    )
+    file.write_text(f"units.stres = 'MPa'\n{STUDY}")
+    with pytest.raises(ValueError, match=r"units has \['stres'\].*'stress'"):
         StudyConfig(file)
 
 

@@ -15,6 +15,7 @@ from botorch_nested import (
     Variable,
     minimize,
 )
+from botorch_nested.report.subject import Subject
 
 TIMES = np.linspace(0, 2, 30)
 NOISE = np.random.default_rng(0).normal(size=30)
@@ -120,6 +121,54 @@ def test_parameters_that_the_data_cannot_separate_have_no_finite_error():
     assert (fit.standard_errors[:2] > 1).all() and fit.standard_errors[2] < 0.01
 
 
+def told_fit(function, measured, bounds, X):
+    optimizer = NestedOptimizer(bounds, outer=Misfit(measured, 0.02))
+    optimizer.tell(X, np.array([function(x) for x in X]))
+    return optimizer.result().fit
+
+
+@pytest.mark.parametrize(
+    "function, lost",
+    [(decay, [3]), (lambda x: decay([x[0] * x[3], x[1], x[2]]), [0, 3])],
+)
+def test_an_unidentifiable_parameter_leaves_the_other_errors_alone(function, lost):
+    measured = decay([2, 1.3, 0.3]) + 0.02 * NOISE
+    measured[5:20] = np.nan  # SciPy counts 15 - 3 degrees of freedom.
+    best, covariance = curve_fit(
+        lambda t, a, b, c: a * np.exp(-b * t) + c,
+        TIMES,
+        measured,
+        [2, 1, 0],
+        nan_policy="omit",
+    )
+    X = np.append(best, 1) + 0.3 * (points(20, 4).numpy() - 0.5)
+    X[0] = *best, 1
+    fit = told_fit(function, measured, [(1, 3), (0.2, 3), (0, 1), (0.5, 2)], X)
+    expected = np.append(np.sqrt(covariance.diagonal()), 0)
+    expected[lost] = np.inf
+    assert fit.standard_errors == pytest.approx(expected, rel=0.02)
+    assert np.isnan(fit.residuals).sum() == 15
+
+
+def test_a_few_far_runs_give_the_error_of_a_parameter_on_its_bound():
+    def curve(x):
+        return x[0] * np.exp(-x[1] * np.linspace(0, 4, 25)) + x[2]
+
+    measured = curve([2, 1.3, -0.1]) + np.random.default_rng(1).normal(0, 0.02, 25)
+    bounds = [(0.5, 4), (0.2, 3), (0, 1)]
+    best, covariance = curve_fit(
+        lambda _, *x: curve(x), 0, measured, [2, 1, 0.1], bounds=np.transpose(bounds)
+    )
+    # As a search leaves them: all that are near the optimum lie on the bound.
+    X = [[1.479, 2.143, 0.313], [1.945, 0.851, 0.641], [3.27, 1.798, 0.465]]
+    X += [[1.734, 2.66, 0.365], [1.703, 1.578, 0.125], [3.742, 0.274, 0.074]]
+    X += [[0.625, 2.927, 0.999], [3.921, 0.618, 0.882], [3.525, 2.803, 0.977]]
+    X += [[3.995, 2.841, 0.007], [1.995, 1.644, 0], [1.975, 1.546, 0], [1.919, 1.53, 0]]
+    near = best + (points(6).numpy() - 0.5) * [1e-3, 1e-3, 0]
+    fit = told_fit(curve, measured, bounds, np.vstack([X, near, best]))
+    assert fit.standard_errors == pytest.approx(covariance.diagonal() ** 0.5, rel=0.05)
+
+
 def test_it_leaves_a_local_minimum():
     def wave(x):
         return np.sin(x[0] * TIMES)
@@ -146,8 +195,9 @@ def test_it_is_the_outer_stage_of_a_botorch_model():
 @pytest.mark.parametrize(
     "arguments, message",
     [
-        (([1, np.nan],), "position 1"),
-        ((np.ma.masked_equal([1, -999], -999),), "position 1"),
+        (([1, np.inf],), "infinite at position 1"),
+        (([np.nan, np.nan],), "Every value of target is missing"),
+        (([1, 2], [1, np.nan]), "sd holds nan at position 1"),
         (([1, 2], 0), "positive"),
         (([1, 2], [1, 1, 1]), "2 values but sd has 3"),
         (("data.csv",), "must be numbers"),
@@ -156,6 +206,63 @@ def test_it_is_the_outer_stage_of_a_botorch_model():
 def test_bad_measurements_are_refused(arguments, message):
     with pytest.raises(ValueError, match=message):
         Misfit(*arguments)
+
+
+@pytest.mark.parametrize(
+    "target",
+    [
+        [1, np.nan, 3],
+        np.ma.masked_equal([1, -999, 3], -999),
+        pd.Series([1, pd.NA, 3], dtype="Int64"),
+    ],
+)
+def test_a_missing_measurement_adds_nothing_to_the_misfit_or_its_gradient(target):
+    H = torch.tensor([2.0, 7.0, 7.0], requires_grad=True)
+    value = Misfit(target, [0.5, np.nan, 2])(H)
+    assert value.item() == 4 + 4
+    assert torch.autograd.grad(value, H)[0].tolist() == [8, 0, 2]
+
+
+def test_a_missing_sd_is_refused_once_the_outputs_show_that_it_is_needed():
+    misfit = Misfit([1, np.nan, 3, 5], {"flow": [1, np.nan], "temp": 1})
+    with pytest.raises(ValueError, match="sd holds nan at position 3"):
+        NestedOptimizer([(0, 1)], outer=misfit).tell([0.5], CURVES)
+
+
+SECONDS = pd.Index([5, 7], name="time")
+
+
+@pytest.mark.parametrize(
+    "target, at, expected, names",
+    [
+        ([1, 2, 3, 5], [9, 8, 7, 6], [9, 8, 7, 6], {"at"}),
+        (pd.Series([1, 2, 3, 5], [9, 8, 7, 6]), None, [9, 8, 7, 6], {"at"}),
+        (pd.DataFrame(CURVES, SECONDS), None, [5, 7, 5, 7], {"time"}),
+        (pd.DataFrame(CURVES), SECONDS, [5, 7, 5, 7], {"time"}),
+        (
+            {"flow": pd.Series([3, 5], SECONDS), "temp": [1, 2]},
+            None,
+            [np.nan, np.nan, 5, 7],
+            {"time"},
+        ),
+        (CURVES, {"flow": SECONDS, "temp": [0, 2]}, [0, 2, 5, 7], {"time", "at"}),
+    ],
+)
+def test_the_abscissae_are_stored_and_follow_their_measurements(
+    target, at, expected, names, tmp_path
+):
+    path = tmp_path / "fit.json"
+    NestedOptimizer([(0, 1)], outer=Misfit(target, at=at), path=path).tell([0], CURVES)
+    misfit = Subject.of_file(path).settings.stages[-1].function
+    assert misfit.target.tolist() == [1, 2, 3, 5]
+    np.testing.assert_array_equal(misfit.at, expected)
+    assert set(misfit._axes.values()) == names
+
+
+@pytest.mark.parametrize("at", [[1, 2, 3], {"flwo": [1, 2]}, {"flow": [1]}])
+def test_abscissae_that_do_not_fit_are_refused(at):
+    with pytest.raises(ValueError, match="at has . values for"):
+        Misfit(CURVES, at=at)
 
 
 def test_a_curve_of_another_length_stops_the_study_and_is_kept():
