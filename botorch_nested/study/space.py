@@ -12,11 +12,13 @@ from torch import Tensor
 
 from botorch_nested.checks import as_bounds, check_variable_count
 from botorch_nested.numerics.linalg import working_dtype
+from botorch_nested.study.variables.distributions import Quantiles, Uncertain
 from botorch_nested.study.variables.kinds import (
     Choice,
     Variable,
     bounds_of,
     checked_variable,
+    range_of,
 )
 from botorch_nested.study.variables.levels import (
     is_log_scaled,
@@ -40,17 +42,26 @@ class Space:
         discrete: The mask of the other variables that have `levels`.
         unordered: The mask of the categorical variables.
         is_plain: Whether every variable is a continuous or an integer range.
+        distributions: Those of the `Uncertain`s, whose `variables` are their ranges.
         retired: By name, the values that a revision removed from a `Choice` but that
             runs still have. Their positions follow those of its current values.
     """
 
     def __init__(self, bounds: Any) -> None:
         given: Sequence[Any] = []
+        uncertain: dict[int, Quantiles] = {}
         names = [str(name) for name in bounds] if isinstance(bounds, Mapping) else []
         if isinstance(bounds, Mapping | list | tuple):
             given = list(bounds.values() if isinstance(bounds, Mapping) else bounds)
             check_variable_count(len(given))
             _refuse_bare_choices(given)
+            uncertain = {
+                c: v.quantiles for c, v in enumerate(given) if isinstance(v, Uncertain)
+            }
+            given = [
+                range_of(uncertain[c]) if c in uncertain else v
+                for c, v in enumerate(given)
+            ]
             pairs = [bounds_of(variable) for variable in given]
             bounds = dict(zip(names, pairs, strict=True)) if names else pairs
         table = as_bounds(bounds, may_be_fixed=True)
@@ -66,6 +77,7 @@ class Space:
             name: v if isinstance(v, Choice) else checked_variable(name, v, low, high)
             for name, v, low, high in rows
         }
+        self.distributions = {self.names[c]: found for c, found in uncertain.items()}
         self.retired: Mapping[str, Sequence[Any]] = {}
         self._set_scales(list(self.variables.values()))
 
@@ -92,12 +104,21 @@ class Space:
             rows = zip(*(state[key] for key in keys), strict=True)
             bounds = {n: Variable(a, b, integer=i, log=log) for n, a, b, i, log in rows}
             state = vars(Space(bounds)) | state
-        self.__dict__.update(state)
+        self.__dict__.update({"distributions": {}} | state)
 
     @property
     def is_named(self) -> bool:
         """Whether the user named the variables."""
         return self.names != [f"x{column}" for column in range(self.dim)]
+
+    @property
+    def scattered(self) -> list[int]:
+        """The columns of the `Uncertain`s, and of the variables with an sd."""
+        return [
+            column
+            for column, (name, variable) in enumerate(self.variables.items())
+            if name in self.distributions or getattr(variable, "sd", None)
+        ]
 
     @property
     def choices(self) -> dict[str, dict[float, Any]]:
@@ -351,3 +372,5 @@ def _refuse_bare_choices(given: Sequence[Any]) -> None:
         is_list = isinstance(values, list | tuple) and len(values)
         if is_list and all(isinstance(v, str) and v.isidentifier() for v in values):
             raise ValueError(f"bounds has {values!r}. Write Choice({list(values)!r}).")
+        if hasattr(values, "cdf"):
+            raise ValueError("bounds has a bare distribution. Write Uncertain(...).")

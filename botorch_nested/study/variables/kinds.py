@@ -8,6 +8,8 @@ from dataclasses import KW_ONLY, asdict, dataclass
 from numbers import Real
 from typing import Any
 
+from botorch_nested.study.variables.distributions import Quantiles, Uncertain
+
 
 @dataclass(frozen=True)
 class Variable:
@@ -19,6 +21,7 @@ class Variable:
         integer: Whether it takes whole numbers only.
         log: Whether it is searched and modelled on a log scale.
         step: Makes it discrete, with the values low, low + step, and so on up to high.
+        sd: The deviation of the normal scatter with which a chosen value is made.
 
     Example:
         >>> bounds = [Variable(4, 16, integer=True), Variable(1e-4, 1, log=True)]
@@ -31,6 +34,7 @@ class Variable:
     integer: bool = False
     log: bool = False
     step: float | None = None
+    sd: float | None = None
 
 
 @dataclass(frozen=True)
@@ -113,18 +117,38 @@ def checked_variable(name: str, given: Any, low: float, high: float) -> Variable
         )
     if step is not None:
         step = _checked_step(name, step, low, high, bool(integer))
-    return Variable(low, high, integer=bool(integer), log=bool(log), step=step)
+    if (sd := given.sd if isinstance(given, Variable) else None) is not None:
+        if not (_is_number(sd) and sd > 0):
+            raise ValueError(f"{name!r} has the sd {sd!r}. Give a positive number.")
+        if integer or step or low == high:
+            raise ValueError(
+                f"{name!r} has an sd, but could not be run between its values. Make it "
+                "a continuous range, or give its scatter as an Uncertain of its own."
+            )
+    sd = sd and float(sd)
+    return Variable(low, high, integer=bool(integer), log=bool(log), step=step, sd=sd)
 
 
-def described(variable: Variable | Choice) -> dict[str, Any]:
-    """Return a variable as plain JSON values."""
+def range_of(distribution: Quantiles) -> Variable | Choice:
+    """Return the values at which an `Uncertain` is simulated."""
+    if distribution.cumulative is not None:
+        return Choice([int(v) if v % 1 == 0 else v for v in distribution.values])
+    return Variable(*distribution.limits, log=distribution.is_log_scaled)
+
+
+def described(variable: Variable | Choice | Quantiles) -> dict[str, Any]:
+    """Return a variable, or the distribution of one, as plain JSON values."""
+    if isinstance(variable, Quantiles):
+        return {"distribution": asdict(variable)}
     if isinstance(variable, Choice):
         return {"values": list(variable.values), "ordered": variable.ordered}
     return {key: value for key, value in asdict(variable).items() if value is not None}
 
 
-def stored_variable(stored: Mapping[str, Any]) -> Variable | Choice:
+def stored_variable(stored: Mapping[str, Any]) -> Variable | Choice | Uncertain:
     """Return the variable that `described` wrote as JSON values."""
+    if "distribution" in stored:
+        return Uncertain(Quantiles(**stored["distribution"]))
     return Choice(**stored) if "values" in stored else Variable(**stored)
 
 
