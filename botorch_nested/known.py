@@ -93,6 +93,13 @@ class Cheap:
             return None
 
 
+class _Unstated(float):
+    """A default that can be told from the same number given."""
+
+
+_UNSTATED_SD = _Unstated(1)
+
+
 class Misfit:
     """The sum of ((h - target) / sd)^2, for fitting a simulator to measurements.
 
@@ -104,7 +111,8 @@ class Misfit:
         target: The measurements, which broadcast to the p outputs. A mapping, a
             DataFrame or a Series is matched by name to outputs that have its names.
             Those that are NaN or masked are missing, and are skipped.
-        sd: Their standard deviations, likewise.
+        sd: Their standard deviations, likewise. Left out or None, they count as 1, and
+            a posterior infers their common level.
         at: Where they were taken, such as their times, for the report's charts: one
             value for each, one array for every curve, or a mapping by curve. By
             default it is the numeric index of a Series or a DataFrame. The name of
@@ -120,8 +128,11 @@ class Misfit:
     # The name of each curve's axis, by its label; "" stands for all of them.
     _axes: Mapping[str, str] = MappingProxyType({})
     at: np.ndarray | None = None
+    has_sd = True
 
-    def __init__(self, target: Any, sd: Any = 1.0, *, at: Any = None) -> None:
+    def __init__(self, target: Any, sd: Any = _UNSTATED_SD, *, at: Any = None) -> None:
+        if not (has_sd := sd is not None and not isinstance(sd, _Unstated)):
+            self.has_sd, sd = has_sd, 1.0
         self.target, labels = _read("target", target)
         self.sd, sd_labels = _read("sd", sd)
         if labels:

@@ -87,6 +87,17 @@ def _finite_numbers(name: str, value: Any) -> list[float]:
     return values.astype(float).tolist()
 
 
+def _probability(name: str, value: Any, others: str = "") -> float:
+    if not (isinstance(value, Real) and 1e-4 <= float(value) <= 0.9999):
+        raise ValueError(f"{name} is {value!r}. Give {others}0.0001 to 0.9999.")
+    return float(value)
+
+
+def _risk(name: str, value: Any) -> str | float:
+    is_named = isinstance(value, str) and value in ("mean", "worst")
+    return value if is_named else _probability(name, value, '"mean", "worst", or ')
+
+
 def _one_of(choices: Sequence[str], name: str, value: Any) -> str:
     if value not in choices:
         raise ValueError(f"Unknown {name} {value!r}. Use one of {choices}.")
@@ -144,8 +155,24 @@ class StudyOptions(_Checked):
     )
     goal: str | None = option(
         None,
-        'What to find: the "optimum" of one objective, or the "pareto" front of '
-        "several. By default the number of objectives decides.",
+        'What to find: the "optimum" of one objective, the "pareto" front of several, '
+        'the least "risk" under scatter, an accurate emulator ("explore"), or a '
+        '"posterior". With "auto", the default, the problem decides.',
+        toml=(str,),
+    )
+    risk: str | float | None = option(
+        None,
+        'What to optimise under scatter: the objective\'s "mean", the default; its '
+        '"worst" case; or a quantile such as 0.95, counted from the good end.',
+        check=_risk,
+        toml=(str, float),
+    )
+    reliability: float | None = option(
+        None,
+        "The probability with which each output constraint has to hold under scatter; "
+        "by default 0.95.",
+        check=_probability,
+        toml=_NUMBER,
     )
     candidates: Any = option(
         None,
@@ -175,6 +202,14 @@ class StudyOptions(_Checked):
         check=partial(_positive_and_finite, whole=True),
         toml=(int,),
         flag={"type": int},
+        stops=True,
+    )
+    accuracy: float | None = option(
+        None,
+        "Stop exploring once the cross-validated RMS error of each of the last stage's "
+        "outputs is this share of its standard deviation.",
+        check=_positive_and_finite,
+        toml=_NUMBER,
         stops=True,
     )
     max_seconds: float | None = option(

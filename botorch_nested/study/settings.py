@@ -111,6 +111,20 @@ class Settings(StudyOptions):
         vars(self).update(state, **(vars(stopping) if stopping else {}))
 
     @property
+    def goal_name(self) -> str:
+        """The goal that was named, or else the one that the problem implies."""
+        if self.goal not in (None, "auto"):
+            return self.goal
+        if self.space.scattered:
+            return "risk"
+        return "optimum" if self.objectives == 1 else "pareto"
+
+    @property
+    def seeks_best_run(self) -> bool:
+        """Whether the answer is one of the runs, and not what a model says."""
+        return self.goal_name not in ("risk", "explore", "posterior")
+
+    @property
     def dimension(self) -> int:
         """In how many directions the inputs of the simulators can move."""
         searched = ~(self.free_columns | self.space.fixed)
@@ -175,7 +189,7 @@ class Settings(StudyOptions):
     def free_columns(self) -> np.ndarray:
         """The `d` mask of the variables that can be chosen after the simulators ran."""
         read = self.upstream_columns(*self.simulated)
-        has_choice = self.candidates is None and bool(read)
+        has_choice = self.candidates is None and bool(read) and self.seeks_best_run
         return ~np.isin(range(self.space.dim), read) & ~self.space.fixed & has_choice
 
     def upstream(self, *names: str) -> set[str]:
@@ -247,6 +261,7 @@ class Settings(StudyOptions):
     def describe(self) -> dict[str, Any]:
         """Return the settings as plain JSON values."""
         candidates = self._all_candidates
+        variables = {**self.space.variables, **self.space.distributions}
         transformed = [stage for stage in self.stages if stage.transform != DEFAULT]
         optional = {
             "transform": {stage.name: stage.transform for stage in transformed},
@@ -256,7 +271,7 @@ class Settings(StudyOptions):
         }
         options = {name: vars(self).get(name) for name in declared(StudyOptions)}
         return {
-            "variables": {n: described(v) for n, v in self.space.variables.items()},
+            "variables": {n: described(v) for n, v in variables.items()},
             "stages": {stage.name: described_stage(stage) for stage in self.stages},
             "maximize": self.maximize,
             **{name: value for name, value in options.items() if value is not None},
@@ -275,6 +290,8 @@ class Settings(StudyOptions):
         if self.acquisition != "auto":
             return 10 * int((~self.space.fixed).sum())
         size = max(self.linear_terms + 1, 4)
+        if not self.seeks_best_run:
+            return max(3 * size // 2, 6)
         if self.stages[-1].function is not None:
             # It must still try every category, since no model can predict a new one.
             size = max(3 * size // 4, self.linear_terms - self.dimension + 2)

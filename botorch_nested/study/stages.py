@@ -103,6 +103,7 @@ def described_stage(stage: Stage) -> dict[str, Any]:
             for key, values in arrays.items()
             if values is not None
         } | {key: dict(values) for key, values in names.items() if values}
+        described["misfit"] |= {} if misfit.has_sd else {"has_sd": False}
     return described
 
 

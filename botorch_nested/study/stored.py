@@ -66,10 +66,15 @@ def stored_problem(stored: Mapping[str, Any], missing: Any = None) -> dict[str, 
 
 
 def _stored_misfit(
-    target: Any, sd: Any, labels: Any = None, at: Any = None, axes: Any = None
+    target: Any,
+    sd: Any,
+    labels: Any = None,
+    at: Any = None,
+    axes: Any = None,
+    has_sd: bool = True,
 ) -> Misfit:
     misfit = Misfit(target, at=at)
-    misfit.sd = np.array(sd, float)
+    misfit.sd, misfit.has_sd = np.array(sd, float), has_sd
     misfit._labels, misfit._axes = labels or {}, axes or {}
     return misfit
 

@@ -3,18 +3,26 @@
 from __future__ import annotations
 
 from botorch_nested.strategy.goals.base import Goal
+from botorch_nested.strategy.goals.learning import Exploration
 from botorch_nested.strategy.goals.optimum import Optimum
 from botorch_nested.strategy.goals.pareto import ParetoFront
+from botorch_nested.strategy.goals.posterior import Posterior
+from botorch_nested.strategy.goals.robust import RobustOptimum
 from botorch_nested.study.data import StudyData
 from botorch_nested.study.settings import Settings
 
-GOALS: dict[str, type[Goal]] = {"optimum": Optimum, "pareto": ParetoFront}
+GOALS: dict[str, type[Goal]] = {
+    "optimum": Optimum,
+    "pareto": ParetoFront,
+    "risk": RobustOptimum,
+    "explore": Exploration,
+    "posterior": Posterior,
+}
 
 
 def goal_class(settings: Settings) -> type[Goal]:
-    """Return the goal that a study names, or else the one that its objectives imply."""
-    name = settings.goal or ("optimum" if settings.objectives == 1 else "pareto")
-    if name not in GOALS:
+    """Return the goal that a study names, or else the one that its problem implies."""
+    if (name := settings.goal_name) not in GOALS:
         raise ValueError(f"Unknown goal {name!r}. Use one of {list(GOALS)}.")
     return GOALS[name]
 

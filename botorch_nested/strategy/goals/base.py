@@ -31,6 +31,7 @@ class Goal(ABC):
     `loss_of` makes from the objectives. Runs are referred to by their rows in `data`.
 
     Attributes:
+        refused: The options that mean nothing to it.
         is_scalar: Whether one loss ranks the runs, so that a trust region can follow
             the incumbent. Otherwise `best_rows` is a set of trade-offs.
         can_stack: Whether one acquisition can score the steps of several studies.
@@ -38,6 +39,7 @@ class Goal(ABC):
         progress_name: What `progress` measures, if it is not the objective itself.
     """
 
+    refused: ClassVar[tuple[str, ...]] = ("risk", "reliability", "accuracy")
     is_scalar: ClassVar[bool] = True
     can_stack: ClassVar[bool] = False
     warps_objectives: ClassVar[bool] = True
@@ -51,7 +53,7 @@ class Goal(ABC):
         """Refuse settings that the goal cannot work with, before any run."""
         if cls.is_scalar and settings.objectives > 1:
             raise ValueError(
-                f"The goal {settings.goal!r} has one objective, not "
+                f"The goal {settings.goal_name!r} has one objective, not "
                 f"{settings.objectives}. Turn the others into constraints."
             )
 
@@ -175,6 +177,24 @@ class Goal(ABC):
     def incumbent(self) -> int | None:
         """The best run; if none is feasible, the one that violates least."""
         return int(self.judged_ranking[0]) if len(self.ranking) else None
+
+    @property
+    def recommended(self) -> np.ndarray | None:
+        """The `d` point to report; by default the incumbent's."""
+        return None if self.incumbent is None else self.data.X[self.incumbent].copy()
+
+    @property
+    def is_satisfied(self) -> bool:
+        """Whether that point meets the output constraints."""
+        return bool(len(self.feasible))
+
+    def headline(self) -> str | None:
+        """Return what the study has found, if that is not its best run."""
+        return None
+
+    def is_accurate(self, accuracy: float) -> bool:
+        """Whether the stopping rule `accuracy` is met."""
+        return False
 
     @property
     def best_rows(self) -> np.ndarray:

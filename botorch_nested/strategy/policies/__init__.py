@@ -9,6 +9,7 @@ from botorch_nested.strategy.policies.restoration import (
 )
 from botorch_nested.strategy.policies.space_filling import fill_largest_gap
 from botorch_nested.strategy.policies.trust_region import search_trust_region
+from botorch_nested.strategy.policies.variance_reduction import reduce_variance
 from botorch_nested.strategy.proposal import Policy
 
 # In the order in which they are asked. The last one always has an answer.
@@ -16,6 +17,7 @@ POLICIES: list[Policy] = [
     next_design_point,
     meet_reported_constraints,
     step_out,
+    reduce_variance,
     search_trust_region,
     search_other_categories,
     search_globally,

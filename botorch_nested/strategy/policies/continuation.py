@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +17,8 @@ from botorch_nested.strategy.acquisition import Acquisition
 from botorch_nested.strategy.maximize.driver import maximize
 from botorch_nested.strategy.maximize.smooth import SmoothSolver
 from botorch_nested.study.costs import next_and_later
+from botorch_nested.study.data import StudyData
+from botorch_nested.study.runs import Run
 
 RAW_SAMPLES, RESTARTS = 512, 12
 
@@ -32,6 +35,15 @@ class Prefix(NamedTuple):
     length: int
     paused: bool
     fixed: np.ndarray
+
+    def continued(self, data: StudyData, x: np.ndarray, origin: str) -> tuple[int, Run]:
+        """Return the position and the state of the run that goes on at a `d` point."""
+        kept = tuple(data.settings.names[: self.length])
+        source = data.runs[self.run].with_stages(kept)
+        reused = source.reused if self.paused else kept
+        run = Run(tuple(x.tolist()), "pending", origin, source.outputs, reused)
+        run = replace(run, outdated=source.outdated)
+        return self.run if self.paused else len(data.runs), run
 
 
 class Continuation(NamedTuple):

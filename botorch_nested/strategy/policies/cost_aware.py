@@ -18,11 +18,13 @@ from botorch_nested.models.encoding import encoded
 from botorch_nested.strategy import policies
 from botorch_nested.strategy.design import farthest
 from botorch_nested.strategy.goals import Goal
+from botorch_nested.strategy.goals.learning import Learning
 from botorch_nested.strategy.policies.continuation import (
     Prefix,
     best_continuation,
     rate_of_new_run,
 )
+from botorch_nested.strategy.policies.variance_reduction import most_informative_stage
 from botorch_nested.strategy.proposal import propose
 from botorch_nested.strategy.tuning import Tuning
 from botorch_nested.study.costs import next_and_later, stage_costs
@@ -45,6 +47,9 @@ def next_stage(goal: Goal, tuning: Tuning, allowance: float) -> tuple[int, Run] 
     design_is_out = len(runs) >= settings.n_init or not can_start
     if design_is_out and (row := _design_run_to_finish(data, prefixes)) is not None:
         return row, replace(runs[row], status="pending")
+
+    if isinstance(goal, Learning) and goal.can_guide:
+        return most_informative_stage(goal, prefixes, can_start)
 
     if nearly_done := [p for p in prefixes if _is_nearly_done(data, tuning, p)]:
         prefix = nearly_done[0]
@@ -72,19 +77,7 @@ def next_stage(goal: Goal, tuning: Tuning, allowance: float) -> tuple[int, Run] 
     gain = math.exp(found.rate) * sum(stage_costs(settings, found.prefix.length))
     if explores and gain < margin * acquisition.spread.item():
         return start
-    source, kept = runs[found.prefix.run], tuple(settings.names[: found.prefix.length])
-    source = source.with_stages(kept)
-    run = Run(
-        tuple(found.x.tolist()),
-        "pending",
-        origin,
-        source.outputs,
-        source.reused,
-        outdated=source.outdated,
-    )
-    if found.prefix.paused:
-        return found.prefix.run, run
-    return len(runs), replace(run, reused=kept)
+    return found.prefix.continued(data, found.x, origin)
 
 
 def _should_explore(goal: Goal, tuning: Tuning) -> bool:
