@@ -16,7 +16,8 @@ from botorch_nested.acquisition.quantile import (
 from botorch_nested.checks import ConflictingRunsWarning
 from botorch_nested.graph import Stage
 from botorch_nested.known import Cheap, Misfit
-from botorch_nested.loop.driver import minimize, minimize_network
+from botorch_nested.loop.driver import calibrate, explore, minimize, minimize_network
+from botorch_nested.loop.emulator import Emulator
 from botorch_nested.loop.optimizer import (
     NestedOptimizer,
     ask_together,
@@ -34,6 +35,7 @@ from botorch_nested.strategy.policies.space_filling import SearchExhaustedError
 from botorch_nested.study.constraints.outputs import Constraint
 from botorch_nested.study.outputs import UnreadableOutputError
 from botorch_nested.study.storage import StudyFileError
+from botorch_nested.study.variables.distributions import Uncertain
 from botorch_nested.study.variables.kinds import Choice, Variable
 
 __all__ = [
@@ -42,6 +44,7 @@ __all__ = [
     "Choice",
     "ConflictingRunsWarning",
     "Constraint",
+    "Emulator",
     "FirstOrderDistribution",
     "KrigingModel",
     "LogNestedAnalyticEI",
@@ -59,8 +62,11 @@ __all__ = [
     "Stage",
     "StudyFileError",
     "UnreadableOutputError",
+    "Uncertain",
     "Variable",
     "ask_together",
+    "calibrate",
+    "explore",
     "fit_nested_model",
     "gaussianity_test",
     "gen_nested_candidates",

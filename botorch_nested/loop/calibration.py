@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -11,9 +12,13 @@ from torch import Tensor
 
 from botorch_nested.graph import Stage
 from botorch_nested.known import Misfit
+from botorch_nested.loop.emulator import settings_without_code
 from botorch_nested.loop.gradients import Outputs, jacobians
+from botorch_nested.options import whole_number
 from botorch_nested.strategy.goals import goal_of
+from botorch_nested.strategy.goals.posterior import Posterior, PosteriorSample
 from botorch_nested.study.data import StudyData
+from botorch_nested.study.runs import Study
 
 # A direction can be idle only below these shares of the strongest one's effect: if the
 # measurements' noise hides it across the bounds, or if the model's error explains it.
@@ -80,6 +85,36 @@ class Fit:
         """The `d` roots of the diagonal of `covariance`, in the order of `result.x`."""
         return np.sqrt(self.covariance.diagonal())
 
+    def sample(self, count: int, seed: int = 0) -> np.ndarray:
+        """Return `count x d` draws from the posterior, as `result.x` holds a point.
+
+        The likelihood is that of the emulator, with its error added to the noise. The
+        runs of `calibrate` make that error small. It warns if the chain has not
+        converged, or if the emulator's error shapes the posterior.
+
+        Args:
+            count: The number of draws.
+            seed: Fixes them.
+        """
+        found = self.posterior(count, seed)
+        for doubt in found.doubts:
+            warnings.warn(doubt, stacklevel=2)
+        return found.draws
+
+    def posterior(self, count: int = 4000, seed: int = 0) -> PosteriorSample:
+        """Return the draws of `sample` with their checks, and those of the noise level.
+
+        Args:
+            count: The number of draws.
+            seed: Fixes them.
+        """
+        if (study := self._slopes.study) is None:
+            raise ValueError("This fit is of an earlier release. Open its study again.")
+        data = getattr(self._slopes, "data", None)
+        data = data or StudyData(settings_without_code(study, {}), study)
+        Posterior.check(data.settings)
+        return Posterior(data).draw(whole_number("count", count, 1), seed)
+
     def __repr__(self) -> str:
         return f"Fit(standard_errors={self.standard_errors})"
 
@@ -114,8 +149,11 @@ class _Slopes:
         lengths: The `d` derivatives of the variables by their unit coordinates.
     """
 
+    study: Study | None = None
+
     def __init__(self, data: StudyData, row: int, stage: Stage) -> None:
         self.data, self.row, self.stage = data, row, stage
+        self.study = data.study.copy()
         self.lengths = data.settings.space.unit_lengths(data.X[row])
 
     @cached_property
@@ -137,7 +175,9 @@ class _Slopes:
 
     def __getstate__(self) -> dict[str, Any]:
         # The settings may hold functions that cannot be pickled.
-        return {key: getattr(self, key) for key in ("slopes", "errors", "lengths")}
+        return {
+            key: getattr(self, key) for key in ("slopes", "errors", "lengths", "study")
+        }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # Earlier releases kept only the Jacobian.

@@ -32,7 +32,7 @@ from botorch_nested.options import (
 )
 from botorch_nested.study.space import Space
 from botorch_nested.study.stages import stated_stages
-from botorch_nested.study.storage import StudyFile
+from botorch_nested.study.storage import StudyFile, read_study
 
 
 @with_keywords(RunOptions, OptimizerOptions)
@@ -105,6 +105,8 @@ def minimize_network(
     run = RunOptions(budget=budget, **own)
     costs, path = options.get("costs"), options.get("path")
     is_new = path is None or not os.path.exists(os.path.expanduser(path))
+    if not is_new and read_study(path).settings.get("goal") in ("explore", "posterior"):  # type: ignore[arg-type]
+        options["goal"] = options.get("goal") or "auto"  # This call is to minimise.
     has_large_design = options.get("acquisition") not in (None, "auto")
     if is_new and has_large_design and options.get("n_init") is None:
         runs = budget / sum(costs.values()) if isinstance(costs, Mapping) else budget
@@ -149,6 +151,52 @@ def minimize_network(
             tqdm(total=budget, initial=optimizer.spent, disable=not run.progress)
         )
         return campaign.run(budget, workers, bar)
+
+
+@with_keywords(RunOptions, OptimizerOptions)
+def explore(
+    inner: Simulator,
+    outer: Simulator,
+    bounds: Any,
+    budget: float = DEFAULT_BUDGET,
+    inner_dims: Sequence[int | str] | None = None,
+    outer_dims: Sequence[int | str] | None = None,
+    **options: Any,
+) -> OptimizationResult:
+    """Spend runs on an emulator of outer(inner(x), x') that is accurate everywhere.
+
+    The arguments are those of `minimize`. For a network, give `minimize_network` the
+    goal "explore".
+
+    Example:
+        >>> emulator = explore(inner, outer, bounds, 60, accuracy=0.05).emulator
+        >>> median, low, high = emulator({"width": 0.3, "shim": 0.1})
+    """
+    arguments = inner, outer, bounds, budget, inner_dims, outer_dims
+    return minimize(*arguments, goal="explore", **options)
+
+
+@with_keywords(RunOptions, OptimizerOptions)
+def calibrate(
+    inner: Simulator,
+    outer: Misfit,
+    bounds: Any,
+    budget: float = DEFAULT_BUDGET,
+    inner_dims: Sequence[int | str] | None = None,
+    outer_dims: Sequence[int | str] | None = None,
+    **options: Any,
+) -> OptimizationResult:
+    """Spend runs on the posterior of a simulator's parameters, given measurements.
+
+    The arguments are those of `minimize`. The prior is flat within the bounds, or that
+    of an `Uncertain`. For a network, give `minimize_network` the goal "posterior".
+
+    Example:
+        >>> result = calibrate(simulate, Misfit(measured, sd=0.2), bounds, 60)
+        >>> draws = result.fit.sample(4000)
+    """
+    arguments = inner, outer, bounds, budget, inner_dims, outer_dims
+    return minimize(*arguments, goal="posterior", **options)
 
 
 def _with_function(stage: Stage, simulator: Any) -> Stage:

@@ -16,6 +16,8 @@ from torch import Tensor
 from botorch_nested import hooks
 from botorch_nested.acquisition.front import volumes_so_far
 from botorch_nested.loop.calibration import Fit, fit_of
+from botorch_nested.loop.emulator import Emulator
+from botorch_nested.loop.risk import Risk, risk_of_design
 from botorch_nested.strategy.goals import Goal
 from botorch_nested.study.costs import spent
 from botorch_nested.study.names import Layout
@@ -44,9 +46,12 @@ class OptimizationResult:
         maximize: Whether larger is better; with several objectives, a list.
         spent: The cost, or without `costs` the number of runs.
         message: Why the study stopped, as a sentence.
-        stopped_by: The same as a word: "budget", "target", "patience", "max_seconds",
-            "callback", "interrupt", "outage" or "exhausted". None while it goes on.
+        stopped_by: The same as a word: "budget", "target", "patience", "accuracy",
+            "max_seconds", "callback", "interrupt", "outage" or "exhausted". None
+            while it goes on.
         fit: If the last stage is a `Misfit`, the best run's `Fit`.
+        risk: Under scatter, the `Risk` of x. Then x is a nominal design that need not
+            have been run, and `fun` and `feasible` are the model's estimates.
         pareto: The rows of the feasible runs that no other beats in every objective,
             from the best in the first. With noise the model judges.
         reference: With several objectives, the reference point of the hypervolume.
@@ -67,12 +72,14 @@ class OptimizationResult:
     pareto: np.ndarray = field(default_factory=lambda: np.empty(0, int))
     reference: np.ndarray | None = None
     stopped_by: str | None = None
+    risk: Risk | None = None
     _choices: dict[str, dict[float, Any]] = field(default_factory=dict)
     _is_feasible: np.ndarray | None = None
     _layouts: dict[str, Layout] = field(default_factory=dict)
     _study: Study | None = None
     _settings: Settings | None = None
     _is_scalar: bool = True
+    _finding: str | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         # The settings may hold functions that no pickle can.
@@ -128,6 +135,13 @@ class OptimizationResult:
         gains = np.where(np.c_[self._is_feasible], gains, 0)
         return self.X.new_tensor(volumes_so_far(gains))
 
+    @cached_property
+    def emulator(self) -> Emulator:
+        """The model of every stage, to call or to save."""
+        if self._study is None:
+            raise ValueError("This result is of an earlier release. Load its study.")
+        return Emulator(self._study, self._settings)
+
     def pareto_dataframe(self) -> pd.DataFrame:
         """Return the rows of `to_dataframe` that form the front."""
         return self.to_dataframe().iloc[self.pareto]
@@ -182,12 +196,20 @@ class OptimizationResult:
         lines = ["No run has succeeded yet"]
         if counts["done"]:
             lines = ["No finished run meets the bounds and the input constraints"]
-        if self.x is not None:
-            note = "" if self.feasible else " (no run meets the constraints)"
+        if self._finding is not None:
+            lines = [self._finding]
+        elif self.x is not None:
+            unmet = (
+                "no design was found that is reliable"
+                if self.risk
+                else "no run meets the constraints"
+            )
+            note = "" if self.feasible else f" ({unmet})"
             lines = [f"{self._headline()}{note} at"]
             for name, value in self.params.items():
                 shown = value if isinstance(value, str) else f"{value:.8g}"
                 lines.append(f"  {name} = {shown}")
+        lines += [str(self.risk)] if self.risk else []
         lines.append(f"Runs: {tally or 'none'}")
         lines += filter(None, [outdated_notice(self.runs, self._best_run)])
         if failures := [run.reason for run in self.runs if run.status == "failed"]:
@@ -218,9 +240,9 @@ def summarise(goal: Goal, with_pending: bool = False) -> OptimizationResult:
     study, tensor = data.study, settings.space.tensor
     shown = with_pending | ~data.having("pending")
     return OptimizationResult(
-        x=None if best is None else data.X[best].copy(),
+        x=goal.recommended,
         fun=goal.value,
-        feasible=bool(len(goal.feasible)),
+        feasible=goal.is_satisfied,
         X=tensor(data.X[shown]),
         outputs={name: tensor(table[shown]) for name, table in data.outputs.items()},
         best_so_far=tensor(goal.best_so_far(np.flatnonzero(shown))),
@@ -237,4 +259,6 @@ def summarise(goal: Goal, with_pending: bool = False) -> OptimizationResult:
         _study=study.copy(),
         _settings=settings,
         _is_scalar=goal.is_scalar,
+        risk=risk_of_design(goal),
+        _finding=goal.headline(),
     )

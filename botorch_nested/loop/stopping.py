@@ -1,4 +1,4 @@
-"""The stopping rules: `target`, `patience` and `max_seconds`."""
+"""The stopping rules: `target`, `patience`, `accuracy` and `max_seconds`."""
 
 from __future__ import annotations
 
@@ -28,11 +28,18 @@ def due_stop(
             a table, Ax or Optuna tells every run.
     """
     settings = goal.settings
-    if settings.target is not None and goal.has_reached(settings.target):
-        shown = ", ".join(f"{value:g}" for value in settings.target)
+    # A study may have stored a rule under an earlier goal.
+    target, patience, accuracy = (
+        None if name in goal.refused else getattr(settings, name)
+        for name in ("target", "patience", "accuracy")
+    )
+    if accuracy and goal.is_accurate(accuracy):
+        return Stop("accuracy", f"The accuracy of {accuracy:g} is reached.")
+    if target is not None and goal.has_reached(target):
+        shown = ", ".join(f"{value:g}" for value in target)
         return Stop("target", f"The target of {shown} is reached.")
-    if settings.patience and _stalled_runs(goal, counts_told) >= settings.patience:
-        return Stop("patience", f"The last {settings.patience} runs gained nothing.")
+    if patience and _stalled_runs(goal, counts_told) >= patience:
+        return Stop("patience", f"The last {patience} runs gained nothing.")
     if settings.max_seconds is not None and seconds >= settings.max_seconds:
         return Stop("max_seconds", f"The {settings.max_seconds:g} seconds are up.")
     return None

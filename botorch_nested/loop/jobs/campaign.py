@@ -359,6 +359,7 @@ class Campaign:
         result = self.optimizer.result()
         front = f"{len(result.pareto)} on the front"
         summary = f"best {result.fun:.6g}" if result._is_scalar else front
+        summary = "" if result._finding else summary
         bar.set_postfix_str(summary, refresh=False)
         bar.update(result.spent - bar.n)
         if self.callback is not None and self.callback(result):

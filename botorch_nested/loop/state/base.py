@@ -62,6 +62,12 @@ class OptimizerBase(StudyStore):
         self._settings = settings = continued(draft, fresh, stated, revise, path)
         goal_class(settings).check(settings)
         # What is only stored is not checked, so that every study still opens.
+        for name in goal_class(settings).refused:
+            if name in stated and getattr(settings, name) is not None:
+                raise ValueError(
+                    f"{name} means nothing to the goal {settings.goal_name!r}. Drop "
+                    "it, or change the goal. A risk needs an sd or an Uncertain."
+                )
         if "constraints" in stated:
             check_compatible(settings.output_constraints)
         if "n_init" in stated and settings.n_init > MAX_RUNS:
