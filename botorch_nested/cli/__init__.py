@@ -21,6 +21,7 @@ COMMANDS = {
     "retry": "repeat a study's failed runs",
     "forget": "take runs out of a study",
     "export": "write a study's runs as CSV or xlsx",
+    "predict": "predict a study's outputs at a table of points",
     "status": "print a summary of a study's progress",
     "report": "write what a study has learned as one HTML page",
     "suggest": "print the next runs for a table of the runs so far",

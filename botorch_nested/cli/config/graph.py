@@ -105,7 +105,10 @@ class Graph:
                 if name in objectives:
                     raise OptionError(key, f"{name!r} cannot go both ways. Drop one.")
                 objectives[name] = key == "maximize"
-        if not objectives:
+        misfits = self.misfits_among(self.sinks)
+        if not objectives and document.get("goal") == "posterior" and misfits:
+            return {misfits[-1]: False}
+        if not objectives and document.get("goal") != "explore":
             raise OptionError(
                 "minimize",
                 f"it is missing. Name one of the outputs {list(self.owners)} under "

@@ -55,9 +55,10 @@ def read_misfit(
         return curves[names[0]], names
     # By name, so that a curve of the wrong length cannot shift the others.
     curves = {name: curves[name] for name in offered if name in curves}
+    has_sd = any(curve.has_sd for curve in curves.values())
     misfit = Misfit(
         {name: curve.target for name, curve in curves.items()},
-        {name: curve.sd for name, curve in curves.items()},
+        {name: curve.sd for name, curve in curves.items()} if has_sd else None,
         at={n: pd.Index(c.at, name=c._axes[""]) for n, c in curves.items() if c._axes},
     )
     return misfit, list(curves)
@@ -85,7 +86,7 @@ def _curve(table: dict[str, Any], grids: Sequence[Any], here: Path) -> Misfit:
         with within(key):
             return read_data(file | value, here) if isinstance(value, dict) else value
 
-    target, sd = read_data(source, here), beside("sd", *NUMBER, default=1.0)
+    target, sd = read_data(source, here), beside("sd", *NUMBER)
     at, name = beside("at", list), axis_name(table.get("at"))
     if not all(grids):
         return Misfit(target, sd, at=None if at is None else pd.Index(at, name=name))

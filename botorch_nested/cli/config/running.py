@@ -217,7 +217,15 @@ def _failure_reporter(earlier: Sequence[Run]) -> Callable[[OptimizationResult], 
 
 
 def _print_result(config: StudyConfig, result: OptimizationResult) -> None:
-    if (best := result._best_run) is not None:
+    best = None if result._finding or result.risk else result._best_run
+    if result._finding:
+        print(f"{result._finding}.")
+    elif result.risk:
+        print(f"The best design{'' if result.feasible else ', though unreliable'}:")
+        for name, value in result.params.items():
+            print(f"  {name} = {_formatted(value)}")
+        print(result.risk)
+    elif best is not None:
         title, row = "The best run", result.runs.index(best)
         if not result._is_scalar:
             title = f"The front has {len(result.pareto)} run(s). The compromise"

@@ -63,7 +63,8 @@ class Network:
         sources = {*graph.sinks, *(graph.owners[name] for name in objectives)}
         if len(sources) > 1:
             parents = [name for name in graph.nodes if name in sources]
-            self._add_selection("objectives", objectives, objectives, parents)
+            outputs = objectives or [n for p in parents for n in graph.nodes[p].outputs]
+            self._add_selection("objectives", outputs, objectives, parents)
         if not isinstance(self.stages[-1].function, Misfit):
             self.orders[self.stages[-1].name] = objectives
 

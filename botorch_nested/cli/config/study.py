@@ -35,12 +35,14 @@ from botorch_nested.programs.attached import runs_folder
 from botorch_nested.programs.errors import OptionError, expect, within
 from botorch_nested.study.constraints.outputs import Constraint
 from botorch_nested.study.space import Space
-from botorch_nested.study.storage import StudyFile
+from botorch_nested.study.storage import StudyFile, read_study
 
 # A stopping rule that is deleted from the file is off, whatever the study has stored.
 _SWITCHED_OFF = dict.fromkeys(STOPPING_RULES, False)
 # Any other option stays as it was stored. These always have a value.
-_KEPT = sorted(declared(StudyOptions).keys() - {"seed", "n_init", "constraints"})
+_KEPT = sorted(
+    declared(StudyOptions).keys() - {"seed", "n_init", "constraints", "goal"}
+)
 
 
 class StudyConfig:
@@ -85,12 +87,18 @@ class StudyConfig:
         self.graph = Graph(document, self.space)
         self.objectives = self.graph.objectives(document)
         constraints = self.graph.constraints(document)
-        self._check_all_used(constraints)
+        if self.objectives:
+            self._check_all_used(constraints)
         self.network = Network(
             self.graph, list(self.objectives), here, folder, self.workers.is_local
         )
-        directions = list(self.objectives.values())
-        self.options = {**_SWITCHED_OFF, **options, "constraints": constraints}
+        directions = list(self.objectives.values()) or [False]
+        self.options = {
+            **_SWITCHED_OFF,
+            **_implied_goal(self.path),
+            **options,
+            "constraints": constraints,
+        }
         self.options["maximize"] = directions[0] if len(directions) == 1 else directions
         self.options["objectives"] = len(directions)
         if candidates := read_points(document, "candidates", here, self.space, ()):
@@ -163,6 +171,12 @@ class StudyConfig:
             )
         H = {stage: {n: told[n] for n in names} for stage, names in simulated.items()}
         return X, H, H.pop(self.network.stages[-1].name, None)
+
+
+def _implied_goal(path: Path) -> dict[str, str]:
+    """A goal that is deleted from the file is off too."""
+    has_goal = path.is_file() and read_study(path).settings.get("goal")
+    return {"goal": "auto"} if has_goal else {}
 
 
 def _is_set(stored: Any) -> bool:

@@ -4,10 +4,13 @@ from __future__ import annotations
 
 from typing import Any
 
+from scipy import stats
+
 from botorch_nested.cli.config.document import NUMBER, TOP_KEYS, check_keys, get
-from botorch_nested.programs.errors import OptionError, within
+from botorch_nested.programs.errors import OptionError, did_you_mean, within
 from botorch_nested.programs.reading.numbers import parse_number
 from botorch_nested.study.space import Space
+from botorch_nested.study.variables.distributions import Uncertain
 from botorch_nested.study.variables.kinds import Choice, Variable
 
 _FORMS = (
@@ -16,7 +19,9 @@ _FORMS = (
 )
 
 
-def read_variables(document: dict[str, Any]) -> dict[str, Variable | Choice]:
+def read_variables(
+    document: dict[str, Any],
+) -> dict[str, Variable | Choice | Uncertain]:
     """Return the `bounds` of the study that a config describes."""
     if not (table := get(document, "variables", dict)):
         raise OptionError("variables", "there are none. Add a table [variables].")
@@ -37,9 +42,11 @@ def unread_variable_error(name: str) -> OptionError:
     return OptionError(f"variables.{name}", f"no stage reads it. {fix}")
 
 
-def _variable(given: Any) -> Variable | Choice:
+def _variable(given: Any) -> Variable | Choice | Uncertain:
     if type(given) in NUMBER:
         return Variable(given, given, integer=isinstance(given, int))
+    if isinstance(given, dict) and "distribution" in given:
+        return _uncertain(given)
     if isinstance(given, dict):
         return _choice(given) if "choices" in given else _range(given)
     items = [given] if isinstance(given, str) else given
@@ -61,8 +68,27 @@ def _choice(table: dict[str, Any]) -> Choice:
     return Choice(values, ordered=get(table, "ordered", bool))
 
 
+def _uncertain(table: dict[str, Any]) -> Uncertain:
+    """Read the name of a distribution in `scipy.stats`, and its parameters."""
+    kinds = stats.rv_continuous | stats.rv_discrete
+    families = {
+        n: found for n, found in vars(stats).items() if isinstance(found, kinds)
+    }
+    if (family := families.get(name := get(table, "distribution", str))) is None:
+        fix = did_you_mean(name, families)
+        raise OptionError("distribution", f"scipy.stats has no {name!r}. {fix}")
+    shapes = (family.shapes or "").replace(",", " ").split()
+    check_keys(table, ("distribution", *shapes, "loc", "scale"))
+    for key in (key for key in shapes if key not in table):
+        raise OptionError(
+            key, f"it is missing. {name} takes {[*shapes, 'loc', 'scale']}."
+        )
+    keys = table.keys() - {"distribution"}
+    return Uncertain(family(**{key: get(table, key, *NUMBER) for key in keys}))
+
+
 def _range(table: dict[str, Any]) -> Variable:
-    check_keys(table, ("low", "high", "step", "integer", "log", "choices"))
+    check_keys(table, ("low", "high", "step", "integer", "log", "sd", "choices"))
     low, high, step = (get(table, key, *NUMBER) for key in ("low", "high", "step"))
     if low is None or high is None:
         raise OptionError("low" if low is None else "high", f"it is missing. {_FORMS}")
@@ -73,4 +99,5 @@ def _range(table: dict[str, Any]) -> Variable:
         step=step,
         integer=get(table, "integer", bool, default=is_whole),
         log=get(table, "log", bool, default=False),
+        sd=get(table, "sd", *NUMBER),
     )
