@@ -32,8 +32,6 @@ from botorch_nested.posteriors.kriging import (
     user_moments,
     warped_moments,
 )
-from botorch_nested.posteriors.predictor import KrigingPredictor
-from botorch_nested.posteriors.shared import SharedPredictor
 from botorch_nested.posteriors.view import StageView
 
 
@@ -56,9 +54,9 @@ def stage_view(
 ) -> StageView:
     """Wrap a model. `fused` saves the extra digits that only a line search needs."""
     if isinstance(model, KrigingModel):
-        predictor = model.predictor
         kind = KrigingView if model.output_root is None else WideView
-        view, warp = kind(model, predictor, noise, fused), predictor.output_warp
+        view = kind(model, noise, fused)
+        warp = view.predictor.output_warp
         return view if warp is None else WarpedView(view, warp)
     if isinstance(model, CheapModel):
         return CheapView(model, noise)
@@ -70,15 +68,9 @@ def stage_view(
 class KrigingView(StageView):
     """Answers from a kriging model's cached factorisation, on its warped scale."""
 
-    def __init__(
-        self,
-        model: KrigingModel,
-        predictor: KrigingPredictor | SharedPredictor,
-        noise: bool | Tensor,
-        fused: bool,
-    ) -> None:
+    def __init__(self, model: KrigingModel, noise: bool | Tensor, fused: bool) -> None:
         super().__init__(model, noise)
-        self.predictor, self.fused = predictor, fused
+        self.predictor, self.fused = model.predictor, fused
         self.added = model.added_noise(noise)
 
     def moments(
@@ -99,46 +91,12 @@ class KrigingView(StageView):
         added = self.added and self.added.warped(self.predictor, Z)
         return correlate(*self.predictor.joint_root(Z, added), normals)
 
-    def linearised(self, Z: Tensor, columns: int) -> tuple[Tensor, Tensor, Tensor]:
-        if (found := self._gradients(Z)) is None:
-            return super().linearised(Z, columns)
-        mean, variance, jacobians = found
-        return mean, self.root_of(variance), jacobians[..., 0, :columns, :].mT
-
-    def linearised_readout(
-        self, Z: Tensor, columns: int, weights: Tensor
-    ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        if (found := self._gradients(Z)) is None:
-            return super().linearised_readout(Z, columns, weights)
-        mean, variance, jacobians = found
-        of_mean, of_variance = jacobians[..., :columns, :].unbind(-3)
-        mean, variance = _combine(mean, variance, weights)
-        of_mean, of_variance = _combine(of_mean, of_variance, weights)
-        deviation = safe_sqrt(variance)
-        return mean, deviation, of_mean.mT, of_variance.mT / (2 * deviation[..., None])
-
-    def _gradients(self, Z: Tensor) -> tuple[Tensor, Tensor, Tensor] | None:
-        """Return the moments and their gradients in closed form, if there is one."""
-        predictor = self.predictor
-        if not (isinstance(predictor, KrigingPredictor) and predictor.has_gradients):
-            return None
-        mean, variance, gradients = predictor.gradients(Z, self.fused)
-        if self.added is not None:
-            variance = variance + self.added.warped(predictor, Z)
-        return mean, variance, gradients
-
 
 class WideView(KrigingView):
     """Draws the many outputs of a curve or a field together, from a few normals."""
 
-    def __init__(
-        self,
-        model: KrigingModel,
-        predictor: KrigingPredictor | SharedPredictor,
-        noise: bool | Tensor,
-        fused: bool,
-    ) -> None:
-        super().__init__(model, predictor, noise, fused)
+    def __init__(self, model: KrigingModel, noise: bool | Tensor, fused: bool) -> None:
+        super().__init__(model, noise, fused)
         self.root = cast(Tensor, model.output_root)
         self.normals = self.root.shape[-1]
 
@@ -150,11 +108,6 @@ class WideView(KrigingView):
         if ((weights != 0).sum(0) <= 1).all():
             return _combine(mean, variance, weights)
         return mean @ weights, (weights.mT @ self.root_of(variance)).square().sum(-1)
-
-    def linearised_readout(
-        self, Z: Tensor, columns: int, weights: Tensor
-    ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        return StageView.linearised_readout(self, Z, columns, weights)
 
     def sample_each(self, Z: Tensor, normals: Tensor) -> Tensor:
         return super().sample_each(Z, normals @ self.root.T)

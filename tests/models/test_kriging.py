@@ -47,30 +47,6 @@ def test_kernels_match_gpytorch(name, stock):
     )
 
 
-@pytest.mark.parametrize("trend", ["constant", "quadratic", torch.sin])
-@pytest.mark.parametrize("family", [[0, 4], [1, 3], [2, 2]])
-def test_hand_written_backward_matches_autograd(family, trend):
-    X, H, _ = runs(15)
-    predictor = (
-        KrigingModel(X, H, trend=trend).set_hyperparameters(family=family).predictor
-    )
-    test_X, weights = (
-        points(6, seed=1).view(3, 2, 3).requires_grad_(),
-        torch.randn(2, 3, 2, 2),
-    )
-    solver, (folded, _) = predictor.solver, predictor.fold(test_X)
-    projection, variance = solver.project_points(*folded, fused=True)
-    gradients = [
-        torch.autograd.grad(
-            (torch.stack(moments) * weights.view(2, 2, 6)).sum(),
-            test_X,
-            retain_graph=True,
-        )
-        for moments in (solver.moments(*folded), (projection[..., -1], variance))
-    ]
-    assert_close(*gradients, rtol=1e-7, atol=1e-9)
-
-
 def test_a_given_trend_extrapolates():
     X = points(8, 1)
     model = KrigingModel(X, 2 + 3 * X.exp(), trend=torch.exp).fit()

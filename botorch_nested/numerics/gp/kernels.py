@@ -1,4 +1,4 @@
-"""The five correlation functions, with the derivatives that the fast paths need."""
+"""The five correlation functions, with the derivative that the likelihood needs."""
 
 from __future__ import annotations
 
@@ -63,12 +63,12 @@ class Correlation:
         return self.evaluate(A, B, order=0)[0]
 
     def evaluate(self, A: Tensor, B: Tensor, order: int) -> list[Tensor]:
-        """Return the correlation and its derivatives in the squared distance.
+        """Return the correlation, and with `order=1` its derivative.
 
         Args:
             A: `P x ... x a x d` points, in lengthscales.
             B: `P x ... x b x d` points, likewise.
-            order: The highest derivative, at most 2.
+            order: 1 to add the derivative in the squared distance, and else 0.
 
         Returns:
             `1 + order` tensors of shape `P x ... x a x b`.
@@ -97,11 +97,10 @@ def _profile(name: str, squares: Tensor, power: Tensor, count: int) -> list[Tens
 
 
 def _derivatives(name: str, squares: Tensor, power: Tensor) -> Iterator[Tensor]:
-    """Yield the correlation, then its two derivatives in the squared distance."""
+    """Yield the correlation, then its derivative in the squared distance."""
     if name == "gauss":
         yield (value := _decay(squares, 0.5))
         yield -0.5 * value
-        yield 0.25 * value
         return
     clamped = squares.clamp_min(_TINY)
     if name in _CUSPED:
@@ -109,8 +108,7 @@ def _derivatives(name: str, squares: Tensor, power: Tensor) -> Iterator[Tensor]:
         # At the cusp itself, zero is the one derivative that favours no direction.
         exponent = clamped.pow(half_power) * (squares > _TINY)
         yield (value := _decay(exponent, 1))
-        yield (derivative := -half_power * value * exponent / clamped)
-        yield derivative * (half_power * (1 - exponent) - 1) / clamped
+        yield -half_power * value * exponent / clamped
         return
     rate = math.sqrt(5 if name == "matern5_2" else 3)
     distance = clamped * clamped.rsqrt()  # Faster than sqrt on a CPU.
@@ -119,11 +117,9 @@ def _derivatives(name: str, squares: Tensor, power: Tensor) -> Iterator[Tensor]:
     if name == "matern3_2":
         yield linear
         yield -1.5 * decay
-        yield 0.75 * rate * decay / distance * (squares > _TINY)
         return
     yield torch.addcmul(linear, clamped, decay, value=5 / 3)
     yield linear * (-5 / 6)
-    yield decay * (25 / 12)
 
 
 def _decay(x: Tensor, rate: float) -> Tensor:

@@ -5,17 +5,8 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from botorch_nested.numerics.gp.fused import (
-    FusedGradients,
-    FusedMoments,
-    MomentGradients,
-)
 from botorch_nested.numerics.gp.kernels import Correlation
-from botorch_nested.numerics.gp.precision import (
-    VARIANCE_FLOOR,
-    ExtendedPrecision,
-    with_value_of,
-)
+from botorch_nested.numerics.gp.precision import VARIANCE_FLOOR, ExtendedPrecision
 from botorch_nested.numerics.linalg import (
     add_diagonal,
     identity_like,
@@ -97,8 +88,6 @@ class KrigingSolver:
             basis: `P x N x t`, the trend basis there.
             fused: Whether to skip extended precision.
         """
-        if points.requires_grad and not self.from_kernel.requires_grad:
-            return FusedMoments.apply(points, basis, self, not fused)
         projection, variance = self.project_points(points, basis, fused)
         return projection[..., -1].clone(), variance
 
@@ -111,19 +100,13 @@ class KrigingSolver:
     def project_points(
         self, points: Tensor, basis: Tensor, fused: bool
     ) -> tuple[Tensor, Tensor]:
-        """Return the projection and the variances, for autograd to differentiate."""
+        """Return the `P x N x (n + t + 1)` projection, and the variances."""
         projection = self.project(self.correlation(points, self.points), basis)
-        variance = self.read_variance(projection)
-        if fused or not (points.requires_grad and self.precision.applies):
-            return projection, variance
-        better = self.precision.moments(points, basis, projection, variance)
-        return with_value_of(projection, better[0]), with_value_of(variance, better[1])
-
-    def gradients(
-        self, points: Tensor, basis: Tensor, precise: bool
-    ) -> MomentGradients:
-        """Return the moments with their gradients, which can be differentiated once."""
-        return MomentGradients(*FusedGradients.apply(points, basis, self, precise))
+        variance = 1 + projection.square() @ self.signs
+        if points.requires_grad and self.precision.applies and not fused:
+            better = self.precision.moments(points, basis, projection, variance)
+            projection, variance = better
+        return projection, variance.clamp_min(VARIANCE_FLOOR)
 
     def joint(self, points: Tensor, basis: Tensor) -> tuple[Tensor, Tensor]:
         """Return `P x E x q` means and `P x E x q x q` covariances.
@@ -133,18 +116,13 @@ class KrigingSolver:
             basis: `P x E x q x t`, the trend basis there.
         """
         k = self.correlation(points.flatten(1, 2), self.points)
-        projection = self.project(k, basis.flatten(1, 2)).unflatten(
-            1, points.shape[1:3]
-        )
+        flat = self.project(k, basis.flatten(1, 2))
+        projection = flat.unflatten(1, points.shape[1:3])
         update = (projection * self.signs) @ projection.mT
-        mean, covariance = (
-            projection[..., -1],
-            self.correlation(points, points) + update,
-        )
-        if not (points.requires_grad and self.precision.applies):
-            return mean, covariance
-        better = self.precision.joint(points, basis, mean, covariance)
-        return with_value_of(mean, better[0]), with_value_of(covariance, better[1])
+        covariance = self.correlation(points, points) + update
+        if points.requires_grad and self.precision.applies:
+            return self.precision.joint(points, basis, projection[..., -1], covariance)
+        return projection[..., -1], covariance
 
     def weights(self, points: Tensor, basis: Tensor) -> Tensor:
         """Return the `P x N x n` weights of the observations in the means."""
@@ -165,7 +143,3 @@ class KrigingSolver:
         projection = torch.bmm(k, self.from_kernel)
         projection[..., k.shape[-1] :] += torch.bmm(basis, self.from_basis)
         return projection
-
-    def read_variance(self, projection: Tensor) -> Tensor:
-        """Return the `P x N` variances of a projection."""
-        return (1 + projection.square() @ self.signs).clamp_min(VARIANCE_FLOOR)

@@ -79,7 +79,6 @@ class ExtendedPrecision:
     def applies(self) -> bool:
         return self._can_help and _is_wanted.get()
 
-    @torch.no_grad()
     def moments(
         self, points: Tensor, basis: Tensor, projection: Tensor, variance: Tensor
     ) -> tuple[Tensor, Tensor]:
@@ -90,13 +89,11 @@ class ExtendedPrecision:
         with torch.inference_mode():
             better = self._project(*(t.index_select(1, rows) for t in (points, basis)))
             head, tail = better.square().map(lambda part: part @ self.signs)
-            precise = (head + 1).add_(tail).clamp_min_(VARIANCE_FLOOR)
-        return (
-            projection.index_copy(1, rows, better.rounded),
-            variance.index_copy(1, rows, precise),
-        )
+        projection = _with_rows(projection, rows, better.rounded)
+        # The variance's gradient gains digits from the better projection too.
+        variance = 1 + projection.square() @ self.signs
+        return projection, _with_rows(variance, rows, (head + 1) + tail)
 
-    @torch.no_grad()
     def joint(
         self, points: Tensor, basis: Tensor, mean: Tensor, covariance: Tensor
     ) -> tuple[Tensor, Tensor]:
@@ -104,17 +101,16 @@ class ExtendedPrecision:
         rows = self._imprecise(covariance.diagonal(dim1=-2, dim2=-1).amin(-1))
         if not len(rows):
             return mean, covariance
-        points, basis = points.index_select(1, rows), basis.index_select(1, rows)
-        flat = self._project(points.flatten(1, 2), basis.flatten(1, 2))
-        better = flat.map(lambda part: part.unflatten(1, points.shape[1:3]))
-        update = better.scaled(self.signs).matmul(better.map(lambda part: part.mT))
-        own = extend(points, self.grid.unsqueeze(-1))
-        prior = self._correlate(own, own)
+        with torch.no_grad():
+            points, basis = points.index_select(1, rows), basis.index_select(1, rows)
+            flat = self._project(points.flatten(1, 2), basis.flatten(1, 2))
+            better = flat.map(lambda part: part.unflatten(1, points.shape[1:3]))
+            update = better.scaled(self.signs).matmul(better.map(lambda part: part.mT))
+            own = extend(points, self.grid.unsqueeze(-1))
+            prior = self._correlate(own, own)
         precise = (prior.head + update.head) + (prior.tail + update.tail)
-        return (
-            mean.index_copy(1, rows, better.rounded[..., -1]),
-            covariance.index_copy(1, rows, precise),
-        )
+        mean = _with_rows(mean, rows, better.rounded[..., -1])
+        return mean, _with_rows(covariance, rows, precise)
 
     def _imprecise(self, variance: Tensor) -> Tensor:
         return (variance < self.threshold).any(0).nonzero()[:, 0]
@@ -151,6 +147,7 @@ class ExtendedPrecision:
         return Matrix.of(torch.cat([self.from_kernel, below], -2))
 
 
-def with_value_of(value: Tensor, better: Tensor) -> Tensor:
-    """Return a more exact evaluation of a value, with that value's gradient."""
-    return value if better is value else better + (value - value.detach())
+def _with_rows(table: Tensor, rows: Tensor, better: Tensor) -> Tensor:
+    """Put more exact values in some rows of `P x N x ...`, and keep the gradient."""
+    fixed = table.detach()
+    return fixed.index_copy(1, rows, better) + (table - fixed)
