@@ -33,11 +33,7 @@ from botorch_nested.posteriors.numpy_backend.tables import as_numpy
 
 # With more features than this in all, arithmetic outweighs PyTorch's overhead.
 _MOST_FEATURES = 2**20
-# A draw whose log lies this far below the largest needs no extra digits.
-_NEGLIGIBLE = 20
-# It does if rounding may have moved its log by this much.
-_UNRELIABLE = 0.1
-# This far below the largest, it is left out of the sum and the gradient.
+# A draw whose log lies this far below the largest is left out of sum and gradient.
 _VANISHING = 30
 
 # An acquisition's general route from points to values.
@@ -135,16 +131,8 @@ class FastPath:
 
     def _average(self, X: np.ndarray, normals: np.ndarray, terms: Terms) -> Scores:
         mixture = Mixture(self.nodes, X, normals)
-
-        def read() -> Logs:
-            return terms(self.warped_best - self.sign * mixture.mean, mixture.deviation)
-
-        logs, d_gain, d_deviation = read()
-        if mixture.is_imprecise:
-            error = (abs(d_gain) + abs(d_deviation)) * mixture.rounding
-            matters = logs > logs.max(0) - _NEGLIGIBLE
-            mixture.extend_precision(matters | (error > _UNRELIABLE))
-            logs, d_gain, d_deviation = read()
+        gain = self.warped_best - self.sign * mixture.mean
+        logs, d_gain, d_deviation = terms(gain, mixture.deviation)
         top = logs.max(0)
         weights = np.exp(logs - top) * (logs > top - _VANISHING)
         size = weights.sum(0)

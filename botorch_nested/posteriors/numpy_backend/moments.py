@@ -15,8 +15,6 @@ from botorch_nested.posteriors.numpy_backend.tables import NumpyKriging
 
 # Extended precision takes a hundred temporaries, which are cheap if they fit the cache.
 _CHUNK_FEATURES = 2**13
-# A generous bound on the rounding error of a variance, relative to the process's own.
-_PLAIN_ERROR = 1e-10
 
 
 class Moments:
@@ -41,29 +39,21 @@ class Moments:
         features = np.concatenate([k, model.basis(self.points)], -1)
         self.projection = features @ model.matrix
         self.relative = 1 + (self.projection * self.projection) @ model.signs
-        self._read()
+        if model.precision.applies:
+            (rows,) = (self.relative < model.threshold).any(0).nonzero()
+            size = max(_CHUNK_FEATURES // model.size, 16)
+            for start in range(0, len(rows), size):
+                self._extend_rows(rows[start : start + size])
 
-    @property
-    def is_imprecise(self) -> np.ndarray:
-        """The `N` mask of the points at which a line search would see the rounding."""
-        is_low = (self.relative < self.model.threshold).any(0)
-        return is_low & self.model.precision.applies
-
-    @property
-    def rounding(self) -> np.ndarray:
-        """The `N x m` bounds on the errors of the moments in plain precision."""
-        error = _PLAIN_ERROR * self.model.variance.T
-        return error / np.sqrt(self.deviation * self.deviation + error)
-
-    def extend_precision(self, wanted: np.ndarray | bool = True) -> bool:
-        """Recompute the imprecise points of an `N` mask; tell if there were any."""
-        (rows,) = (self.is_imprecise & wanted).nonzero()
-        size = max(_CHUNK_FEATURES // self.model.size, 16)
-        for start in range(0, len(rows), size):
-            self._extend_rows(rows[start : start + size])
-        if len(rows):
-            self._read()
-        return len(rows) > 0
+        variance = np.maximum(self.relative, VARIANCE_FLOOR) * model.variance
+        deviation = self._of_process = safe_sqrt(variance)
+        if (sharing := model.sharing) is None:
+            mean = self.projection[..., -1] + model.offset
+        else:
+            means = self.projection[sharing.process] @ sharing.to_mean
+            mean = means[..., 0] + sharing.offset
+            deviation = deviation[sharing.process] * sharing.scale
+        self.mean, self.deviation = mean.T, deviation.T
 
     def gradient(
         self, d_mean: np.ndarray, d_deviation: np.ndarray, rows: Any = np.s_[:]
@@ -110,14 +100,3 @@ class Moments:
         head, tail = projection.square()
         self.projection[:, rows] = projection.rounded
         self.relative[:, rows] = (1 + head @ model.signs) + tail @ model.signs
-
-    def _read(self) -> None:
-        variance = np.maximum(self.relative, VARIANCE_FLOOR) * self.model.variance
-        deviation = self._of_process = safe_sqrt(variance)
-        if (sharing := self.model.sharing) is None:
-            mean = self.projection[..., -1] + self.model.offset
-        else:
-            means = self.projection[sharing.process] @ sharing.to_mean
-            mean = means[..., 0] + sharing.offset
-            deviation = deviation[sharing.process] * sharing.scale
-        self.mean, self.deviation = mean.T, deviation.T

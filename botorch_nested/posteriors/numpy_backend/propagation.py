@@ -81,33 +81,17 @@ class Mixture:
         self.normals = [normals @ node.root.T for node in nodes]
         self.values = np.empty((len(normals), len(X), self.width + X.shape[-1]))
         self.values[..., self.width :] = X
-        self.moments: dict[int, Moments] = {}
-        for k, node in enumerate(nodes):
-            self._predict(k)
-            if not node.inherited:
-                self.moments[k].extend_precision()
-            self._draw(k)
-
-    @property
-    def is_imprecise(self) -> bool:
-        """Whether `extend_precision` would change any pair."""
-        later = (self.moments[k] for k, node in enumerate(self.nodes) if node.inherited)
-        return any(moments.is_imprecise.any() for moments in later)
-
-    @property
-    def rounding(self) -> np.ndarray:
-        """The `S x N` bounds on the errors of the last stage's plain moments."""
-        return self.moments[len(self.nodes) - 1].rounding.reshape(self.mean.shape)
-
-    def extend_precision(self, wanted: np.ndarray) -> None:
-        """Recompute the pairs of an `S x N` mask, where rounding would show."""
-        is_stale = False
-        for k, node in enumerate(self.nodes):
-            if node.inherited:
-                if is_stale:
-                    self._predict(k)
-                is_stale |= self.moments[k].extend_precision(wanted.ravel())
-                self._draw(k)
+        self.moments: list[Moments] = []
+        for node, own in zip(nodes, self.normals, strict=True):
+            Z = (self.values if node.inherited else self.values[0]).take(node.reads, -1)
+            moments = Moments(node.model, Z.reshape(-1, Z.shape[-1]))
+            self.moments.append(moments)
+            mean = moments.mean.reshape(-1, len(X), len(node.root))
+            deviation = moments.deviation.reshape(mean.shape)
+            if node is not nodes[-1]:
+                draws, warp = mean + deviation * own[:, None], node.model.output_warp
+                self.values[..., node.writes] = warp.invert(draws) if warp else draws
+        self.mean, self.deviation = mean[..., 0], deviation[..., 0]
 
     def gradient(self, d_mean: np.ndarray, d_deviation: np.ndarray) -> np.ndarray:
         """Carry `S x N` gradients in the last stage's moments to the `N x d` points.
@@ -133,22 +117,6 @@ class Mixture:
                 sums = (np.add.reduceat(part, starts) for part in d_moments)
                 d_values[np.ix_(starts, node.reads)] += self.moments[k].gradient(*sums)
         return np.add.reduceat(d_values[:, self.width :], starts)
-
-    def _predict(self, k: int) -> None:
-        node = self.nodes[k]
-        Z = (self.values if node.inherited else self.values[0]).take(node.reads, -1)
-        self.moments[k] = Moments(node.model, Z.reshape(-1, Z.shape[-1]))
-
-    def _draw(self, k: int) -> None:
-        node, moments = self.nodes[k], self.moments[k]
-        shape = (-1, self.values.shape[1], len(node.root))
-        mean, deviation = moments.mean.reshape(shape), moments.deviation.reshape(shape)
-        if node is self.nodes[-1]:
-            self.mean, self.deviation = mean[..., 0], deviation[..., 0]
-            return
-        draws, warp = deviation * self.normals[k][:, None], node.model.output_warp
-        draws += mean
-        self.values[..., node.writes] = draws if warp is None else warp.invert(draws)
 
 
 class FirstOrder:
@@ -182,7 +150,6 @@ class FirstOrder:
                 inherited = inherited @ self.loadings[:, None, parents]
             else:
                 moments = Moments(node.model, Z)
-                moments.extend_precision()
             self.moments.append(moments)
             if node is nodes[-1]:
                 break
