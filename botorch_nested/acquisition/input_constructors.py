@@ -2,6 +2,7 @@
 
 BoTorch passes on only the arguments that a constructor names. Of the others it drops
 a few in silence, `objective` and `constraints` among them, so those are named too.
+Each constructor begins by handing all of its arguments on, as `locals()`.
 """
 
 from __future__ import annotations
@@ -40,6 +41,8 @@ from botorch_nested.models.network import NetworkModel
 
 TrainingData: TypeAlias = SupervisedDataset | Mapping[Hashable, SupervisedDataset]
 
+_SMOOTHING = ("fat", "tau_max", "tau_relu")
+
 
 @acqf_input_constructor(qNestedExpectedImprovement)
 def _sampled_inputs(
@@ -54,21 +57,7 @@ def _sampled_inputs(
     eta: Tensor | float = 1e-3,
     maximize: bool = True,
 ) -> dict[str, Any]:
-    if best_f is None:
-        best_f = _best_value(
-            model, training_data, maximize, posterior_transform, objective, constraints
-        )
-    return {
-        "model": model,
-        "best_f": best_f,
-        "sampler": sampler,
-        "objective": objective,
-        "posterior_transform": posterior_transform,
-        "X_pending": X_pending,
-        "constraints": constraints,
-        "eta": eta,
-        "maximize": maximize,
-    }
+    return _with_best_value(**locals())
 
 
 @acqf_input_constructor(qLogNestedExpectedImprovement)
@@ -87,21 +76,9 @@ def _log_sampled_inputs(
     tau_max: float | None = None,
     tau_relu: float | None = None,
 ) -> dict[str, Any]:
-    inputs = _sampled_inputs(
-        model,
-        training_data,
-        objective,
-        posterior_transform,
-        X_pending,
-        sampler,
-        best_f,
-        constraints,
-        eta,
-        maximize,
-    )
+    inputs = _with_best_value(**locals())
     # What is left out keeps the class's default, which for tau_relu follows the data.
-    smoothing = {"fat": fat, "tau_max": tau_max, "tau_relu": tau_relu}
-    return inputs | {name: v for name, v in smoothing.items() if v is not None}
+    return {n: v for n, v in inputs.items() if v is not None or n not in _SMOOTHING}
 
 
 @acqf_input_constructor(NestedAnalyticEI, LogNestedAnalyticEI)
@@ -118,19 +95,7 @@ def _improvement_inputs(
     nodes: int = FULL_FORM_NODES,
     sd_scale: float = 1.0,
 ) -> dict[str, Any]:
-    _refuse_sampled_arguments(objective, constraints)
-    if best_f is None:
-        best_f = _best_value(model, training_data, maximize, posterior_transform)
-    return {
-        "model": model,
-        "best_f": best_f,
-        "maximize": maximize,
-        "form": form,
-        "nodes": nodes,
-        "sd_scale": sd_scale,
-        "posterior_transform": posterior_transform,
-        "X_pending": X_pending,
-    }
+    return _with_best_value(**_for_single_point(**locals()))
 
 
 @acqf_input_constructor(NestedConfidenceBound)
@@ -143,14 +108,7 @@ def _bound_inputs(
     objective: MCAcquisitionObjective | None = None,
     constraints: Constraints = None,
 ) -> dict[str, Any]:
-    _refuse_sampled_arguments(objective, constraints)
-    return {
-        "model": model,
-        "beta": beta,
-        "maximize": maximize,
-        "posterior_transform": posterior_transform,
-        "X_pending": X_pending,
-    }
+    return _for_single_point(**locals())
 
 
 @acqf_input_constructor(LogNestedQuantileImprovement)
@@ -166,29 +124,24 @@ def _quantile_inputs(
     objective: MCAcquisitionObjective | None = None,
     constraints: Constraints = None,
 ) -> dict[str, Any]:
-    _refuse_sampled_arguments(objective, constraints)
+    inputs = _for_single_point(**locals())
+    del inputs["training_data"]
     if X_baseline is None:
-        X_baseline = _joined(training_data, instead="X_baseline").X
-    return {
-        "model": model,
-        "X_baseline": X_baseline,
-        "noise_variance": noise_variance,
-        "level": level,
-        "maximize": maximize,
-        "posterior_transform": posterior_transform,
-        "X_pending": X_pending,
-    }
+        inputs["X_baseline"] = _joined(training_data, instead="X_baseline").X
+    return inputs
 
 
-def _refuse_sampled_arguments(
-    objective: MCAcquisitionObjective | None, constraints: Constraints
-) -> None:
+def _for_single_point(
+    objective: MCAcquisitionObjective | None, constraints: Constraints, **inputs: Any
+) -> dict[str, Any]:
+    """Return the inputs without the two that only a sampled acquisition takes."""
     changes_the_goal = not isinstance(objective, IdentityMCObjective | None)
     if changes_the_goal or constraints:
         raise UnsupportedError(
             "A single-point acquisition takes no objective and no constraints. Use "
             "qLogNestedExpectedImprovement, or a ScalarizedPosteriorTransform."
         )
+    return inputs
 
 
 def _joined(training_data: TrainingData | None, instead: str) -> SupervisedDataset:
@@ -210,21 +163,22 @@ def _joined(training_data: TrainingData | None, instead: str) -> SupervisedDatas
     )
 
 
-def _best_value(
-    model: NetworkModel,
-    training_data: TrainingData | None,
-    maximize: bool,
-    posterior_transform: PosteriorTransform | None,
-    objective: MCAcquisitionObjective | None = None,
-    constraints: Constraints = None,
-) -> Tensor:
-    """Return the best feasible value. BoTorch's own search knows only the largest."""
+def _with_best_value(
+    training_data: TrainingData | None, **inputs: Any
+) -> dict[str, Any]:
+    """Return the inputs, with the best feasible value as `best_f` if that is None."""
+    if inputs["best_f"] is not None:
+        return inputs
     data = _joined(training_data, instead="best_f")
-    if objective is None and posterior_transform is None and data.Y.shape[-1] > 1:
+    objective, transform = inputs.get("objective"), inputs["posterior_transform"]
+    if objective is None and transform is None and data.Y.shape[-1] > 1:
         raise UnsupportedError(
             f"The data have {data.Y.shape[-1]} outcomes. Pass a posterior_transform or "
             "an objective that makes one value of them."
         )
-    value, sign = objective or IdentityMCObjective(), 1 if maximize else -1
+    # BoTorch's own search knows only the largest.
+    value, sign = objective or IdentityMCObjective(), 1 if inputs["maximize"] else -1
     upwards = GenericMCObjective(lambda samples, X=None: sign * value(samples, X=X))
-    return sign * get_best_f_mc(data, upwards, posterior_transform, constraints, model)
+    constraints, model = inputs.get("constraints"), inputs["model"]
+    best = get_best_f_mc(data, upwards, transform, constraints, model)
+    return inputs | {"best_f": sign * best}
