@@ -9,12 +9,13 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from types import SimpleNamespace
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from botorch_nested.numerics.arrays import Array, Operations, operations
+from botorch_nested.numerics.arrays import Array, operations
 from botorch_nested.numerics.gaussian import safe_sqrt
 
 # A learned logarithm continues straight once it is this many times nearer to its pivot
@@ -66,7 +67,7 @@ class Warp:
             self.square_gain = width / do.expm1(2 * skew)
 
     @property
-    def do(self) -> Operations:
+    def do(self) -> SimpleNamespace:
         return operations(self.skew)
 
     @classmethod
