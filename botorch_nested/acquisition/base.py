@@ -40,9 +40,8 @@ def objective_scale(model: NetworkModel, best_f: Tensor) -> float:
     last = model.models[-1]
     spread = getattr(last, "Y_spread", None)
     if spread is None:
-        spread = getattr(
-            getattr(last, "outcome_transform", None), "stdvs", best_f.abs()
-        )
+        transform = getattr(last, "outcome_transform", None)
+        spread = getattr(transform, "stdvs", best_f.abs())
     return spread.min().item() or 1.0
 
 

@@ -120,9 +120,8 @@ class FastPath:
 
     def _first_order(self, X: np.ndarray) -> Scores:
         Z, sign = FirstOrder(self.nodes, X), self.sign
-        integral = Integral(
-            self.warped_best - sign * Z.mean, sign * Z.c_h, Z.c_g, Z.c_hg
-        )
+        gain = self.warped_best - sign * Z.mean
+        integral = Integral(gain, sign * Z.c_h, Z.c_g, Z.c_hg)
         value = integral.value
         if self.warp is not None:
             value = value - np.log(self.warp.derivative(self.best).item())
@@ -137,9 +136,8 @@ class FastPath:
         weights = np.exp(logs - top) * (logs > top - _VANISHING)
         size = weights.sum(0)
         weights /= size
-        gradient = mixture.gradient(
-            -self.sign * weights * d_gain, weights * d_deviation
-        )
+        d_mean = -self.sign * weights * d_gain
+        gradient = mixture.gradient(d_mean, weights * d_deviation)
         return top + np.log(size / len(normals)), gradient
 
     def _expected(
@@ -211,7 +209,6 @@ class _WithGradient(torch.autograd.Function):
         X, gradient = ctx.saved_tensors
         if torch.is_grad_enabled():
             # The caller wants to differentiate the gradient, which takes a graph.
-            (gradient,) = torch.autograd.grad(
-                ctx.general(X).sum(), X, create_graph=True
-            )
+            total = ctx.general(X).sum()
+            (gradient,) = torch.autograd.grad(total, X, create_graph=True)
         return d_value[..., None, None] * gradient, None, None

@@ -71,9 +71,8 @@ class Front:
     def cells(self) -> np.ndarray:
         """The `2 x C x m` corners of boxes that fill what the front does not beat."""
         gains = torch.tensor(-self.standardised(self.points))
-        partition = FastNondominatedPartitioning(
-            gains.new_zeros(len(self.scale)), gains
-        )
+        origin = gains.new_zeros(len(self.scale))
+        partition = FastNondominatedPartitioning(origin, gains)
         upper, lower = -partition.get_hypercell_bounds().numpy()
         return np.stack([lower, upper])[:, (upper > lower).all(-1)]
 

@@ -185,9 +185,8 @@ def _batches(
     first = raw_samples(box, anchors, [seed], spread, nearby)
     if q == 1:
         return first
-    others = raw_samples(
-        box.repeat(1, 1, q - 1), anchors.repeat(1, 1, q - 1), [seed + 1], len(first), 0
-    )
+    box, anchors = box.repeat(1, 1, q - 1), anchors.repeat(1, 1, q - 1)
+    others = raw_samples(box, anchors, [seed + 1], len(first), 0)
     others = others.view(len(first), q - 1, -1)
     # Two Sobol sequences in step would pair the same corners over and over.
     order = np.random.default_rng(seed).permutation(len(first))

@@ -155,9 +155,8 @@ class qLogNestedExpectedImprovement(qLogExpectedImprovement):
             return None
         if normals.shape != (draws, *[1] * (X.dim() - 1), fast_path.normals + 1):
             return None
-        return fast_path.sampled(
-            normals.flatten(1), float(self.tau_relu), super().forward
-        )
+        tau = float(self.tau_relu)
+        return fast_path.sampled(normals.flatten(1), tau, super().forward)
 
     @property
     def _is_plain(self) -> bool:
@@ -180,8 +179,6 @@ class qLogNestedExpectedImprovement(qLogExpectedImprovement):
 
 def _upwards(acquisition: SampleReducingMCAcquisitionFunction, obj: Tensor) -> Tensor:
     """Mirror the samples in `best_f` if minimising."""
-    return (
-        obj
-        if acquisition.maximize
-        else 2 * acquisition.best_f.unsqueeze(-1).to(obj) - obj
-    )
+    if acquisition.maximize:
+        return obj
+    return 2 * acquisition.best_f.unsqueeze(-1).to(obj) - obj

@@ -68,13 +68,9 @@ def best_starts(
     """Pick the best of both parts of `raw_samples`, given their `N x R` values."""
     restarts = restarts or usual_restarts(raw.shape[-1])
     nearby = min(NEARBY_RESTARTS, restarts // 2, len(raw) - spread)
-    rows = torch.cat(
-        [
-            values[:spread].topk(restarts - nearby, 0).indices,
-            values[spread:].topk(nearby, 0).indices + spread,
-        ]
-    )
-    return raw.take_along_dim(rows.unsqueeze(-1), 0)
+    of_spread = values[:spread].topk(restarts - nearby, 0).indices
+    of_nearby = values[spread:].topk(nearby, 0).indices + spread
+    return raw.take_along_dim(torch.cat([of_spread, of_nearby]).unsqueeze(-1), 0)
 
 
 def climb(
@@ -97,11 +93,8 @@ def climb(
         points: np.ndarray, wanted: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         rows = np.flatnonzero(wanted.reshape(starts.shape[:2]).any(-1))
-        X = (
-            torch.from_numpy(points.reshape(starts.shape)[rows])
-            .to(starts)
-            .requires_grad_()
-        )
+        X = torch.from_numpy(points.reshape(starts.shape)[rows])
+        X = X.to(starts).requires_grad_()
         with torch.enable_grad(), plain_precision():
             scores = score(X, rows)
             (gradient,) = torch.autograd.grad(scores.sum(), X)

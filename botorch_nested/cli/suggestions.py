@@ -136,12 +136,9 @@ def _record(
             f"{where} has an objective but no {missing[0]!r}. Fill it in, or write "
             f"{FAILED} there."
         )
-    h, y = (
-        [row[n] for n in part] for part in (options.intermediates, options.objective)
-    )
-    return Record(
-        x, h if all(map(_is_known, h)) else None, None if missing else y, failed
-    )
+    h = [row[name] for name in options.intermediates]
+    y = None if missing else [row[name] for name in options.objective]
+    return Record(x, h if all(map(_is_known, h)) else None, y, failed)
 
 
 def _spanning(name: str, rows: list[dict[str, Any]]) -> Variable:
@@ -193,9 +190,8 @@ def _ask(optimizer: NestedOptimizer, records: list[Record], q: int | None) -> Te
         is_conflict = issubclass(note.category, ConflictingRunsWarning)
         notes[_CONFLICT if is_conflict else str(note.message)] = note.category
     if len(X) and 0 < len(records) < n_init:
-        notes[f"The initial design goes on until {n_init} runs; see --n-init."] = (
-            UserWarning
-        )
+        text = f"The initial design goes on until {n_init} runs; see --n-init."
+        notes[text] = UserWarning
     for text, category in notes.items():
         warnings.warn(text, category, stacklevel=1)
     return X
@@ -219,9 +215,8 @@ def _other_columns(
     file: DataFile, table: Table, rows: list[int], used: list[str]
 ) -> pd.DataFrame:
     """Return some candidates' text in the columns whose keys are not `used`."""
-    kept = [
-        k for k, name in enumerate(table.header) if name_key(name) not in ("", *used)
-    ]
+    skipped = ("", *used)
+    kept = [k for k, name in enumerate(table.header) if name_key(name) not in skipped]
     lines = list(table.rows)
     cells = [[original_text(table.cell(lines[row], k)) for k in kept] for row in rows]
     frame = pd.DataFrame(cells, columns=[original_text(table.header[k]) for k in kept])
@@ -240,9 +235,8 @@ def _escaped(cell: Any) -> Any:
     if not isinstance(cell, str):
         return cell
     # To a spreadsheet, Fortran's -1.5D3 and -1.5-3 are formulas.
-    is_number = parse_cell(cell) is not None and not re.search(
-        r"(?i)[dq]|[\d.][+-]", cell
-    )
+    is_fortran = re.search(r"(?i)[dq]|[\d.][+-]", cell)
+    is_number = parse_cell(cell) is not None and not is_fortran
     is_formula = cell.startswith(tuple("=+-@\t\r")) and not is_number
     is_changed = re.fullmatch(r"0\d+|\d{16,}|\d+([-/:]\d+)+", cell)
     return f"'{cell}" if is_formula or is_changed else cell

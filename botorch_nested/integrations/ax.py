@@ -106,10 +106,7 @@ class NestedGenerationNode(ExternalGenerationNode):
         metrics = ax_experiment.read_metrics(
             experiment.optimization_config, self.intermediate_metrics, self._warner
         )
-        constraints = [
-            *metrics.constraints,
-            *ax_experiment.read_input_constraints(space),
-        ]
+        constraints = metrics.constraints + ax_experiment.read_input_constraints(space)
         self._problem = Problem(
             axes,
             held,
@@ -152,10 +149,7 @@ class NestedGenerationNode(ExternalGenerationNode):
 
 def _encode(node: NestedGenerationNode) -> dict[str, Any]:
     fields = ("intermediate_metrics", "inner_parameters", "outer_parameters", "options")
-    return {
-        "__type": type(node).__name__,
-        **{field: getattr(node, field) for field in fields},
-    }
+    return {"__type": type(node).__name__} | {f: getattr(node, f) for f in fields}
 
 
 CORE_ENCODER_REGISTRY[NestedGenerationNode] = _encode

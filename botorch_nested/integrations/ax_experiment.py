@@ -128,10 +128,8 @@ def read_metrics(config: Any, intermediates: Sequence[str], warner: Warner) -> M
         warner: Warns of what is not supported.
     """
     # Past its threshold an objective adds no volume, as with an output constraint.
-    bounded = [
-        *config.outcome_constraints,
-        *getattr(config, "objective_thresholds", ()),
-    ]
+    thresholds = getattr(config, "objective_thresholds", ())
+    bounded = [*config.outcome_constraints, *thresholds]
     objective = config.objective
     combined = any(len(constraint.metric_names) > 1 for constraint in bounded)
     combined |= len(objective.metric_names) != objective.expression.count(",") + 1
@@ -147,13 +145,10 @@ def read_metrics(config: Any, intermediates: Sequence[str], warner: Warner) -> M
         (name,) = constraint.metric_names
         if name not in (*intermediates, *metrics):
             metrics.append(name)
-        stage, names = (
-            ("outer", metrics) if name in metrics else ("inner", intermediates)
-        )
+        stage = "outer" if name in metrics else "inner"
+        index = (metrics if name in metrics else intermediates).index(name)
         side = "high" if constraint.op == ComparisonOp.LEQ else "low"
-        constraints.append(
-            Constraint(stage, names.index(name), **{side: constraint.bound})
-        )
+        constraints.append(Constraint(stage, index, **{side: constraint.bound}))
     maximize = [weight > 0 for _, weight in objective.metric_weights]
     return Metrics(metrics, maximize, constraints)
 
@@ -185,9 +180,8 @@ def read_trials(
         found = observations.get((trial.index, arm.name), {})
         outcome = _outcome(trial, arm, found, intermediates, outer_metrics)
         is_ours = NODE_NAME in trial.generation_method_str.split(", ")
-        trials.append(
-            ExternalTrial(trial.index, backfill | given, is_ours=is_ours, **outcome)
-        )
+        params = backfill | given
+        trials.append(ExternalTrial(trial.index, params, is_ours=is_ours, **outcome))
     _check_reported(trials, intermediates, observations)
     return trials
 
@@ -244,12 +238,8 @@ def _outcome(
         return {"failed": status.is_terminal or arm in trial.abandoned_arms}
     if not status.is_completed:
         # A curve that has not reached its end does not show the stage's output.
-        found = {n: found[n] for n in intermediates if n in found}
-        found = {
-            n: observation
-            for n, observation in found.items()
-            if not observation.is_on_curve
-        }
+        ended = [n for n in intermediates if n in found and not found[n].is_on_curve]
+        found = {name: found[name] for name in ended}
     outcome: dict[str, Any] = {}
     missing = [name for name in (*outer_metrics, *intermediates) if name not in found]
     if not set(missing) & set(intermediates):

@@ -22,16 +22,10 @@ def drop_categoricals_if_needed(
         points: The parameters of the trials so far.
         warner: Warns if any are dropped.
     """
-    names = [
-        name for name, axis in problem.axes.items() if isinstance(axis, Categorical)
-    ]
+    names = [n for n, axis in problem.axes.items() if isinstance(axis, Categorical)]
     listed = [*(problem.inner or ()), *(problem.outer or ())]
     # A random value could break an input constraint.
-    if (
-        not names
-        or problem.has_input_constraints
-        or any(name in listed for name in names)
-    ):
+    if not names or problem.has_input_constraints or any(n in listed for n in names):
         return problem
     numeric = replace(
         problem,

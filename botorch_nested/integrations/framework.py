@@ -102,9 +102,7 @@ class Problem:
         """
         if not self.has_input_constraints:
             dropped = () if self.needs_every_column else self.held
-            axes = {
-                name: axis for name, axis in self.axes.items() if name not in dropped
-            }
+            axes = {n: axis for n, axis in self.axes.items() if n not in dropped}
             return self.optimizer(axes), axes
         axes = {name: in_own_units(axis) for name, axis in self.axes.items()}
         constraints = as_list(self.options["constraints"])
@@ -123,9 +121,7 @@ class Problem:
             # All that h depends on is held, but a stage has to read something.
             inner = outer = list(axes)
         elif inner is not None and outer is not None:
-            unlisted = [
-                name for name in axes if name in self.held and name not in inner
-            ]
+            unlisted = [n for n in axes if n in self.held and n not in inner]
             outer = list(dict.fromkeys([*outer, *unlisted]))
         bounds = {name: axis.variable for name, axis in axes.items()}
         optimizer = NestedOptimizer(bounds, inner, outer, **{**self.options, **options})
@@ -187,9 +183,8 @@ def as_names(names: Sequence[str] | None) -> Any:
 def check_names(names: Sequence[Any] | None, known: Sequence[str]) -> None:
     """Refuse a stage's parameter that the framework does not have."""
     for name in names or ():
-        if name not in (
-            known if isinstance(name, str) else range(-len(known), len(known))
-        ):
+        valid = known if isinstance(name, str) else range(-len(known), len(known))
+        if name not in valid:
             raise ValueError(
                 f"There is no parameter {name!r}. Use one of {list(known)}."
             )

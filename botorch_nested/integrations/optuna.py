@@ -309,18 +309,15 @@ class NestedSampler(BaseSampler):
         if not self._declared:  # A declared space states what is to be modelled.
             points = list(map(expected_params, trials))
             problem = drop_categoricals_if_needed(problem, points, self._warner)
-        return problem, read_trials(
-            trials, sizes, self._warner, problem.reads_h_by_name
-        )
+        earlier = read_trials(trials, sizes, self._warner, problem.reads_h_by_name)
+        return problem, earlier
 
     def _constraints(self, objectives: int, count: int) -> list[Any]:
         """Return the sampler's own constraints, and one for each of the trials'."""
         own = as_list(self._options.get("constraints") or [])
         _, last_stage = stage_names(self._options)
-        of_trials = [
-            Constraint(last_stage, objectives + k, high=0) for k in range(count)
-        ]
-        return [*own, *of_trials]
+        columns = range(objectives, objectives + count)
+        return own + [Constraint(last_stage, column, high=0) for column in columns]
 
     def _draw(self, study: Study, trial: FrozenTrial, name: str, dist: Any) -> Any:
         """Draw at random, differently in each trial whichever worker runs it."""
@@ -334,9 +331,8 @@ def _newly_at(
 ) -> set[int]:
     """Return the numbers of the trials at a point that were not known to be there."""
     now = {t.number for t in trials if params.items() <= expected_params(t).items()}
-    return now - {
-        n for n, earlier in known.items() if params.items() <= earlier.items()
-    }
+    before = {n for n, earlier in known.items() if params.items() <= earlier.items()}
+    return now - before
 
 
 def _is_maximised(study: Study) -> list[bool]:

@@ -49,9 +49,8 @@ def propose(
     if problem.is_fixed:
         return dict(problem.held)
     usable, unusable = _split_off_incomplete(trials, warner)
-    optimizer, axes, held = _replayed(
-        problem.without_stopping_rules(), usable, len(trials), warner
-    )
+    endless = problem.without_stopping_rules()
+    optimizer, axes, held = _replayed(endless, usable, len(trials), warner)
     if skip:
         optimizer.ask(skip)
     taken = [_point(trial.params, axes, held) for trial in unusable]
@@ -160,9 +159,8 @@ def _records(
         elif trial.y is not None:
             left_out[_outside_parameter(trial.params, axes, held)].append(trial.number)
     for name, numbers in left_out.items():
-        warner.warn_of_trials(
-            numbers, f"not modelled, as {name!r} had no value that it can take now."
-        )
+        message = f"not modelled, as {name!r} had no value that it can take now."
+        warner.warn_of_trials(numbers, message)
     return records
 
 

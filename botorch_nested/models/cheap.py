@@ -72,9 +72,8 @@ class _Jacobian(torch.autograd.Function):
             length = (direction / step).norm(dim=-1, keepdim=True)
             shift = direction / length.where(length > 0, 1)
             sides = torch.stack([Z + shift, Z - shift])
-            above, below = _central_jacobian(ctx.function, sides, step, k)[
-                ..., output, :
-            ]
+            jacobians = _central_jacobian(ctx.function, sides, step, k)
+            above, below = jacobians[..., output, :]
             total += (above - below) * length / 2
         return total, None, None, None
 

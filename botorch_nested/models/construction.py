@@ -52,10 +52,8 @@ def collect_stage_data(
     for stage in stages:
         Z = stage.gather(X, seen)
         if stage.function is not None:
-            label, Y = (
-                f"The result of stage {stage.name!r}'s function",
-                known_outputs(stage, Z),
-            )
+            label = f"The result of stage {stage.name!r}'s function"
+            Y = known_outputs(stage, Z)
         elif stage.name in outputs:
             label, Y = f"train_outputs[{stage.name!r}]", outputs[stage.name]
         else:
@@ -124,9 +122,8 @@ def inherit_warps(model: Model, parents: Sequence[Model]) -> None:
     for parent in parents:
         if isinstance(parent, KrigingModel) and parent.batch_shape == model.batch_shape:
             share = 1.0 if parent.transform == "log" else INHERITED_SHARE
-            skew[..., start : start + parent.num_outputs] = (
-                share * parent.warps.log_skew
-            )
+            columns = slice(start, start + parent.num_outputs)
+            skew[..., columns] = share * parent.warps.log_skew
         start += parent.num_outputs
     model.base_skew = skew
 
@@ -199,10 +196,7 @@ def _condition(model: Model, Z: Tensor, Y: Tensor, noise: Tensor | None) -> Mode
 
 
 def _with_extra_rows(name: str, whole: StageData, extra: StageData) -> StageData:
-    labels = [
-        f"The {part} in extra_data[{name!r}]"
-        for part in ("input table", "output table")
-    ]
+    labels = [f"The {io} table in extra_data[{name!r}]" for io in ("input", "output")]
     for label, old, new in zip(labels, whole, extra, strict=True):
         check_table(label, new, (labels[0], extra[0]))
         if new.shape[-1] != old.shape[-1]:
@@ -210,7 +204,6 @@ def _with_extra_rows(name: str, whole: StageData, extra: StageData) -> StageData
                 f"{label} has {new.shape[-1]} columns, but needs {old.shape[-1]}. A "
                 "stage's inputs are its parents' outputs, then its columns of X."
             )
-    Z, Y = (
-        torch.cat([old, new.to(old)], -2) for old, new in zip(whole, extra, strict=True)
-    )
+    pairs = zip(whole, extra, strict=True)
+    Z, Y = (torch.cat([old, new.to(old)], -2) for old, new in pairs)
     return Z, Y

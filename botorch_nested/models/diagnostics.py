@@ -50,11 +50,8 @@ def gaussianity_test(
     """
     X = model.train_X
     usable = KrigingModel | DeterministicModel
-    if (
-        X is None
-        or model.batch_shape.numel() > 1
-        or not all(isinstance(m, usable) for m in model.models)
-    ):
+    is_built_in = all(isinstance(member, usable) for member in model.models)
+    if X is None or model.batch_shape.numel() > 1 or not is_built_in:
         raise ValueError(
             "gaussianity_test needs an unbatched model with built-in stages. Build it "
             "with NestedModel(train_X, train_H, train_Y)."
@@ -79,9 +76,8 @@ def gaussianity_test(
             if isinstance(member, KrigingModel):
                 extra = held_out.new_ones(member.train_X.shape[-2] - n)
                 member = member.with_rows(torch.cat([~held_out, extra]))
-            means[stage.name] = member.posterior(
-                stage.gather(X[..., held_out, :], means)
-            ).mean
+            Z = stage.gather(X[..., held_out, :], means)
+            means[stage.name] = member.posterior(Z).mean
         residuals[held_out] = observed[held_out] - means[stage.name][..., 0].flatten()
     spread = output_scaling(observed[:, None])[1]
     explained = 1 - (residuals / spread).square().mean().item()

@@ -70,9 +70,8 @@ class EncodedStage(Stage):
 
     def encoded_bounds(self, bounds: Tensor) -> Tensor:
         """Map `... x 2 x d` bounds of X to those of the model's own inputs."""
-        is_categorical = bounds.new_tensor(
-            [c in self.categories for c in self.sources]
-        ).bool()
+        marks = [column in self.categories for column in self.sources]
+        is_categorical = bounds.new_tensor(marks).bool()
         unit = bounds.new_tensor([[-0.5], [0.5]])
         return torch.where(is_categorical, unit, bounds[..., self.sources])
 

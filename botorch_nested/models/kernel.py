@@ -50,7 +50,6 @@ class KrigingKernel(Kernel):
         A, B = (x.expand(*batch, -1, -1).reshape(-1, *x.shape[-2:]) for x in (A, B))
         family, power = (x.expand(batch).flatten() for x in (self.family, self.power))
         values = Correlation(family, power)(A, B)
-        values = (
-            values.view(*batch, *values.shape[1:]) * self.outputscale[..., None, None]
-        )
+        scale = self.outputscale[..., None, None]
+        values = values.view(*batch, *values.shape[1:]) * scale
         return values.diagonal(dim1=-2, dim2=-1) if diag else values

@@ -87,10 +87,8 @@ class KrigingModel(KrigingBase, FantasizeMixin):
         self.kernel_choices = AUTO_KERNELS if kernel == "auto" else (kernel,)
         self.learns_noise = isinstance(noise, str) and noise == "learn"
         self.prior, self.label = prior, "The model"
-        X, Y = (
-            t.detach().to(working_dtype(t.device), copy=True)
-            for t in (train_X, train_Y)
-        )
+        dtype = working_dtype(train_X.device)
+        X, Y = (table.detach().to(dtype, copy=True) for table in (train_X, train_Y))
         self._set_data(X, Y, None if self.learns_noise else checked_noise(noise, Y))
         self._num_outputs = Y.shape[-1]
         bounds = None if bounds is None else as_bounds(bounds).to(X)
@@ -174,9 +172,8 @@ class KrigingModel(KrigingBase, FantasizeMixin):
                     f"Unknown hyperparameter {name!r}. Use {list(targets)}."
                 )
             target = targets[name]
-            target.copy_(
-                torch.as_tensor(value, dtype=target.dtype, device=target.device)
-            )
+            value = torch.as_tensor(value, dtype=target.dtype, device=target.device)
+            target.copy_(value)
         return self
 
     def forward(self, X: Tensor) -> MultivariateNormal:
@@ -260,13 +257,11 @@ class KrigingModel(KrigingBase, FantasizeMixin):
                 check_positive(self.label, Y)
         known = None
         if noise is not None or self.known_noise is not None:
-            added = (
-                self.noise_variances.mean(-2, keepdim=True) if noise is None else noise
-            )
-            known = more_rows(self.noise_variances, torch.zeros_like(Y) + added)
-        return self._with_data(
-            more_rows(self.train_X, X), more_rows(self.train_Y, Y), known
-        )
+            earlier = self.noise_variances
+            added = earlier.mean(-2, keepdim=True) if noise is None else noise
+            known = more_rows(earlier, torch.zeros_like(Y) + added)
+        X, Y = more_rows(self.train_X, X), more_rows(self.train_Y, Y)
+        return self._with_data(X, Y, known)
 
     def with_rows(self, rows: Tensor) -> Self:
         """Return a model of only some runs, with a copy of these hyperparameters.
@@ -275,9 +270,8 @@ class KrigingModel(KrigingBase, FantasizeMixin):
             rows: An `n` mask, or indices.
         """
         known = None if self.known_noise is None else self.known_noise[..., rows, :]
-        model = self._with_data(
-            self.train_X[..., rows, :], self.train_Y[..., rows, :], known
-        )
+        X, Y = self.train_X[..., rows, :], self.train_Y[..., rows, :]
+        model = self._with_data(X, Y, known)
         model.trend_basis.identify(model.train_X)
         return model
 

@@ -128,11 +128,8 @@ class KrigingBase(GPyTorchModel, GP):
 
     def _set_data(self, X: Tensor, Y: Tensor, known_noise: Tensor | None) -> None:
         batch = common_shape(X.shape[:-2], Y.shape[:-2])
-        for name, table in (
-            ("train_X", X),
-            ("train_Y", Y),
-            ("known_noise", known_noise),
-        ):
+        tables = {"train_X": X, "train_Y": Y, "known_noise": known_noise}
+        for name, table in tables.items():
             expanded = None if table is None else table.expand(*batch, -1, -1)
             self.register_buffer(name, expanded, persistent=False)
         self._cache = None

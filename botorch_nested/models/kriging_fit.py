@@ -14,11 +14,7 @@ from botorch_nested.models.kriging_base import KrigingBase
 from botorch_nested.models.scaling import is_constant, order_along_line
 from botorch_nested.models.trend import RUNS_PER_COEFFICIENT
 from botorch_nested.numerics.columns import similar_groups
-from botorch_nested.numerics.gp.estimation import (
-    MAX_FIT_ROWS,
-    as_prior,
-    estimate,
-)
+from botorch_nested.numerics.gp.estimation import MAX_FIT_ROWS, as_prior, estimate
 from botorch_nested.numerics.gp.likelihood import Observations
 from botorch_nested.numerics.gp.sharing import estimate_shared
 from botorch_nested.posteriors.shared import WIDE

@@ -95,9 +95,8 @@ class NestedModel(NetworkModel):
             d = max([*inner_dims, *outer_dims], default=0) + 1
         stages = two_stages(d, inner_dims, outer_dims)
         given = (len(stages[0].inputs), inner.num_outputs + len(stages[1].inputs))
-        for stage, reads, count in zip(
-            stages, (reads_inner, reads_outer), given, strict=True
-        ):
+        needed = reads_inner, reads_outer
+        for stage, reads, count in zip(stages, needed, given, strict=True):
             if reads not in (None, count):
                 raise ValueError(
                     f"The {stage.name} model reads {reads} columns but would get "

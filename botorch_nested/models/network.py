@@ -259,9 +259,8 @@ class NetworkModel(Model, GP, FantasizeMixin):
             )
         outputs = {**H, self.stages[-1].name: Y}
         model = self._view(self._columns)
-        model.models = ModuleList(
-            conditioned(self.stages, self.models, X, outputs, noise)
-        )
+        members = conditioned(self.stages, self.models, X, outputs, noise)
+        model.models = ModuleList(members)
         if self.train_X is not None and X.shape[:-2] == self.train_X.shape[:-2]:
             model.train_X = torch.cat([self.train_X, X.detach().to(self.train_X)], -2)
         return model
@@ -296,11 +295,8 @@ class NetworkModel(Model, GP, FantasizeMixin):
         # PyTorch skips the children's overrides, where BoTorch rescales their data.
         for index, model in enumerate(self.models):
             prefix = f"models.{index}."
-            own = {
-                k[len(prefix) :]: v
-                for k, v in state_dict.items()
-                if k.startswith(prefix)
-            }
+            keys = [key for key in state_dict if key.startswith(prefix)]
+            own = {key.removeprefix(prefix): state_dict[key] for key in keys}
             model.load_state_dict(own, strict=strict)
         return super().load_state_dict(state_dict, strict, assign)
 

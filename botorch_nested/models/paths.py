@@ -62,16 +62,12 @@ class _KrigingPath:
     """A prior draw in random Fourier features, plus the kriging of what it misses."""
 
     def __init__(self, model: KrigingModel, sample_shape: torch.Size) -> None:
-        kernel, X = model.covar_module, model.train_X
-        self.model, shape = (
-            model,
-            (*sample_shape, *model.batch_shape, model.num_outputs),
-        )
+        self.model, kernel, X = model, model.covar_module, model.train_X
+        shape = (*sample_shape, *model.batch_shape, model.num_outputs)
         lengthscale = kernel.lengthscale.detach()
         normals = X.new_empty(*shape, X.shape[-1], FREQUENCIES).normal_()
-        radii = _spectral_radii(
-            kernel.family, kernel.power.detach(), normals[..., :1, :]
-        )
+        power = kernel.power.detach()
+        radii = _spectral_radii(kernel.family, power, normals[..., :1, :])
         self.frequencies = normals * radii / lengthscale.mT
         deviation = kernel.outputscale.detach().sqrt()[..., None, None]
         self.weights = X.new_empty(*shape, 2 * FREQUENCIES, 1).normal_() * deviation
@@ -103,15 +99,10 @@ def _spectral_radii(family: Tensor, power: Tensor, like: Tensor) -> Tensor:
             radii = normals.square().mean(0).rsqrt().where(chosen, radii)
         elif name == "powexp":  # A positive stable variable, as in Kanter (1975).
             a = (power / 2).clamp_max(1 - 1e-9)[..., None, None]
-            u, e = (
-                math.pi * torch.rand_like(like),
-                torch.empty_like(like).exponential_(),
-            )
-            stable = (
-                (a * u).sin()
-                / u.sin() ** (1 / a)
-                * (((1 - a) * u).sin() / e) ** (1 / a - 1)
-            )
+            u = math.pi * torch.rand_like(like)
+            e = torch.empty_like(like).exponential_()
+            stable = (a * u).sin() / u.sin() ** (1 / a)
+            stable = stable * (((1 - a) * u).sin() / e) ** (1 / a - 1)
             radii = (2 * stable).sqrt().where(chosen, radii)
     return radii
 
@@ -125,9 +116,7 @@ def _stage_path(
     if isinstance(model, DeterministicModel):
         return lambda Z: model.posterior(Z).mean
     if hasattr(model, "models"):
-        members = [
-            _stage_path(member, sample_shape, options) for member in model.models
-        ]
+        members = [_stage_path(part, sample_shape, options) for part in model.models]
         return lambda Z: torch.cat([member(Z) for member in members], -1)
     path = draw_matheron_paths(model, sample_shape, **options)
     if model.num_outputs == 1:
@@ -147,6 +136,5 @@ def _draw_kriging_paths(
     model: KrigingModel, sample_shape: torch.Size, **_: Any
 ) -> NetworkPath:
     stage = Stage("only", range(model.train_X.shape[-1]))
-    return NetworkPath(
-        NetworkModel.from_stage_models([stage], {"only": model}), sample_shape
-    )
+    network = NetworkModel.from_stage_models([stage], {"only": model})
+    return NetworkPath(network, sample_shape)

@@ -21,10 +21,8 @@ def input_scaling(X: Tensor, bounds: Tensor | None) -> tuple[Tensor, Tensor]:
     `... x 2 x k` bounds stand in for the data in the last k columns.
     """
     low, high = X.aminmax(dim=-2, keepdim=True)
-    centre, width = (
-        (low + high) / 2,
-        torch.where(is_constant(X), _size(high), high - low),
-    )
+    centre = (low + high) / 2
+    width = torch.where(is_constant(X), _size(high), high - low)
     if bounds is not None:
         k = bounds.shape[-1]
         centre[..., -k:] = bounds.mean(-2, keepdim=True)
@@ -41,10 +39,8 @@ def output_scaling(Y: Tensor) -> tuple[Tensor, Tensor]:
 
 def order_along_line(points: Tensor) -> Tensor:
     """Sort `... x n x d` points along an oblique line, whatever their row order."""
-    direction = (
-        torch.arange(2, points.shape[-1] + 2, device=points.device).to(points).sqrt()
-    )
-    return (points @ direction).argsort(-1)
+    squares = torch.arange(2, points.shape[-1] + 2, device=points.device)
+    return (points @ squares.to(points).sqrt()).argsort(-1)
 
 
 def _size(value: Tensor) -> Tensor:

@@ -237,17 +237,13 @@ class PosteriorView(StageView):
         Z = Z.expand(*[1] * (len(batch_shape_of(self.model)) + 2 - Z.dim()), *Z.shape)
         noise = self.noise
         if isinstance(noise, Tensor):
-            noise = (
-                noise.expand(*Z.shape[:-1], self.outputs).unsqueeze(0).transpose(0, -2)
-            )
+            noise = noise.expand(1, *Z.shape[:-1], self.outputs).transpose(0, -2)
         return self._posterior(Z.unsqueeze(0).transpose(0, -2), noise)
 
     def _posterior(self, Z: Tensor, noise: bool | Tensor) -> Posterior:
         # Otherwise BoTorch cuts the gradient through fantasised runs.
         exact_gps = (m for m in self.model.modules() if isinstance(m, ExactGP))
-        data = (
-            table for gp in exact_gps for table in (*gp.train_inputs, gp.train_targets)
-        )
+        data = (t for gp in exact_gps for t in (*gp.train_inputs, gp.train_targets))
         with propagate_grads(any(table.requires_grad for table in data)):
             return self.model.posterior(_cast(Z, self.model), observation_noise=noise)
 

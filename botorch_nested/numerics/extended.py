@@ -113,12 +113,8 @@ def squared_distances(A: Extended, B: Extended) -> Extended:
     """Return `... x a x b` squared distances between rows that are on one grid."""
     left, right = A.square(), B.square()
     cross = A.matmul(B.map(transposed))
-    return Extended(
-        *(
-            total(a) + transposed(total(b)) - 2 * ab
-            for a, b, ab in zip(left, right, cross, strict=True)
-        )
-    )
+    parts = zip(left, right, cross, strict=True)
+    return Extended(*(total(a) + transposed(total(b)) - 2 * ab for a, b, ab in parts))
 
 
 def correlation(name: str, squares: Extended) -> Extended:

@@ -44,9 +44,8 @@ class FirstOrderDistribution:
     @property
     def variance_parts(self) -> VarianceParts:
         """|c_h|^2, c_g^2 and |c_hg|^2, which add up to the variance."""
-        return VarianceParts(
-            self.c_h.square().sum(-1), self.c_g.square(), self.c_hg.square().sum(-1)
-        )
+        inner, combined = self.c_h.square().sum(-1), self.c_hg.square().sum(-1)
+        return VarianceParts(inner, self.c_g.square(), combined)
 
     @property
     def variance(self) -> Tensor:
@@ -84,9 +83,8 @@ class FirstOrderDistribution:
         # Centred, so that a large mean costs no digits.
         zero, deviation = torch.zeros_like(self.mean), safe_sqrt(self.variance)
         centred = replace(self, mean=zero)
-        return self.mean + invert_cdf(
-            centred.cdf, centred.density, level, zero, deviation
-        )
+        offset = invert_cdf(centred.cdf, centred.density, level, zero, deviation)
+        return self.mean + offset
 
     def _log_average(
         self,

@@ -43,9 +43,8 @@ def jittered_cholesky(matrix: Tensor, jitter: Tensor | float) -> Tensor:
     """
     jitter = matrix.new_zeros(matrix.shape[:-2]) + jitter
     for _ in range(20):
-        root, failures = torch.linalg.cholesky_ex(
-            add_diagonal(matrix, jitter[..., None])
-        )
+        jittered = add_diagonal(matrix, jitter[..., None])
+        root, failures = torch.linalg.cholesky_ex(jittered)
         if not failures.any():
             return root
         jitter = torch.where(failures > 0, 10 * jitter, jitter)

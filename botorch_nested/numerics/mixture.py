@@ -38,9 +38,8 @@ class GaussianMixture(NamedTuple):
 
     def density(self, value: Tensor) -> Tensor:
         deviations = safe_sqrt(self.variances)
-        return (log_density((value - self.means) / deviations).exp() / deviations).mean(
-            0
-        )
+        u = (value - self.means) / deviations
+        return (log_density(u).exp() / deviations).mean(0)
 
     def quantile(self, level: Tensor) -> Tensor:
         deviation = safe_sqrt(self.variance)

@@ -85,10 +85,8 @@ class Conditional(NamedTuple):
     def _modes(self, kink: Array, reach: Array, both_tails: bool) -> Array:
         """Return the `2 x ... x 1` peaks of the integrand, below and above the kink."""
         do = operations(kink)
-        low, high = (
-            do.join([first[None], second[None]], 0)
-            for first, second in ((-reach, kink), (kink, reach))
-        )
+        low = do.join([-reach[None], kink[None]], 0)
+        high = do.join([kink[None], reach[None]], 0)
         widest = float(do.where(reach < math.inf, reach, 10).max())
         fractions = do.like(kink, _FRACTIONS)
         # Each round narrows a bracket to two of its gaps.

@@ -62,9 +62,8 @@ class MeanDerivative:
         u, deviation = self.u, self.deviation
         ends = self.warp.invert(self.best - deviation * self.gains)
         of_weight = self.weights * (self.secants / self.value - 1)
-        of_step = (
-            self.weights * (1 / self.warp.derivative(ends) - self.secants) / self.value
-        )
+        of_secant = 1 / self.warp.derivative(ends) - self.secants
+        of_step = self.weights * of_secant / self.value
         of_node = of_weight * (self.below - self.offsets)
         of_node = of_node + (of_weight + of_step) / self.gains
         of_first = (of_node * (1 - self.fractions)).sum(0)

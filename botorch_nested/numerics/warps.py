@@ -88,9 +88,8 @@ class Warp:
         """Return the warp of factor * values + offset; the identity but for `keep`."""
         low, width, skew, reach, is_square = self.arguments
         is_square = None if is_square is None else is_square & keep
-        return Warp(
-            low * factor + offset, width * factor, skew * keep, reach, is_square
-        )
+        low, width = low * factor + offset, width * factor
+        return Warp(low, width, skew * keep, reach, is_square)
 
     def apply(self, values: Array) -> Array:
         """Map values in the user's units to warped ones."""
@@ -135,9 +134,8 @@ class Warp:
         short = do.at_most(do.at_least(length - before - after, -1), 1)
         curved = do.expm1(do.where(abs(length) < 1, short, held_last - held_first))
         rise = before + curved + (1 + curved) * after
-        secant = (
-            do.where(is_straight, 1, rise / length) * do.exp(held_first) / self.gain
-        )
+        mean_rise = do.where(is_straight, 1, rise / length)
+        secant = mean_rise * do.exp(held_first) / self.gain
         if self.is_square is not None:
             first = 1 + (start - self.low) / self.square_gain
             last = first + step / self.square_gain

@@ -98,9 +98,8 @@ class KrigingPosterior(GPyTorchPosterior):
     def distribution(self) -> MultivariateNormal:
         mean, root = (part.to(self.dtype) for part in self._gaussian)
         if not self._is_mt:
-            return MultivariateNormal(
-                mean[..., 0], RootLinearOperator(root[..., 0, :, :])
-            )
+            covariance = RootLinearOperator(root[..., 0, :, :])
+            return MultivariateNormal(mean[..., 0], covariance)
         covariance = BlockDiagLinearOperator(RootLinearOperator(root))
         return MultitaskMultivariateNormal(mean, covariance, interleaved=False)
 

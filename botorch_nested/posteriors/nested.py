@@ -112,9 +112,8 @@ class NestedPosterior(Posterior):
     @property
     def variance_parts(self) -> VarianceParts:
         """The inner, outer and combined parts of the first-order variance."""
-        return VarianceParts(
-            *(v.to(self.dtype) for v in self.first_order.variance_parts)
-        )
+        parts = self.first_order.variance_parts
+        return VarianceParts(*(part.to(self.dtype) for part in parts))
 
     @property
     def distribution(self) -> torch.distributions.Distribution:
@@ -166,9 +165,8 @@ class NestedPosterior(Posterior):
                 f"base_samples has shape {tuple(base_samples.shape)}, which does not "
                 f"begin with sample_shape {tuple(sample_shape)}."
             )
-        normals = base_samples.to(self._X).expand(
-            *sample_shape, *self.base_sample_shape
-        )
+        shape = (*sample_shape, *self.base_sample_shape)
+        normals = base_samples.to(self._X).expand(shape)
         normals = normals[..., : sum(self._propagator.normals)]
         chunks = normals.split(self._draws_in_a_pass) if sample_shape else [normals]
         draws = [self._propagator.sample(self._X, c) @ self._readout for c in chunks]

@@ -139,14 +139,10 @@ class KrigingPredictor:
     def moments(self, X: Tensor, fused: bool = False) -> tuple[Tensor, Tensor]:
         """Return `... x q x m` marginal means and variances at `... x q x d` points."""
         folded, batch = self.fold(X)
-        mean, variance = self._in_chunks(
-            partial(self.solver.moments, fused=fused), *folded
-        )
-        q = X.shape[-2]
-        return (
-            self.unfold(mean + self.offset, batch, q),
-            self.unfold(variance * self.variance, batch, q),
-        )
+        predict = partial(self.solver.moments, fused=fused)
+        mean, variance = self._in_chunks(predict, *folded)
+        mean = self.unfold(mean + self.offset, batch, X.shape[-2])
+        return mean, self.unfold(variance * self.variance, batch, X.shape[-2])
 
     def means(self, X: Tensor) -> Tensor:
         """Return the `... x q x m` means alone, which is far quicker with many runs."""
@@ -170,10 +166,8 @@ class KrigingPredictor:
         """Return the means, and the covariances relative to the process variances."""
         folded, batch = self.fold(X)
         q = X.shape[-2]
-        grouped = (
-            part.unflatten(1, (batch.numel() // self.batch.numel(), q))
-            for part in folded
-        )
+        shape = batch.numel() // self.batch.numel(), q
+        grouped = (part.unflatten(1, shape) for part in folded)
         mean, covariance = self._in_chunks(self.solver.joint, *grouped)
         mean = self.unfold(mean.flatten(1) + self.offset, batch, q)
         return mean, self.unfold(covariance, batch, q, q).movedim(-1, -3)
@@ -201,18 +195,15 @@ class KrigingPredictor:
         """Return the `... x m x q x n` weights of the runs in the means at X."""
         folded, batch = self.fold(X)
         weights = self.solver.weights(*folded)
-        return self.unfold(weights, batch, X.shape[-2], weights.shape[-1]).movedim(
-            -1, -3
-        )
+        q, n = X.shape[-2], weights.shape[-1]
+        return self.unfold(weights, batch, q, n).movedim(-1, -3)
 
     def leave_one_out(self) -> tuple[Tensor, Tensor]:
         """Return `batch x n x m` leave-one-out errors and their variances."""
         error, variance = self.solver.leave_one_out()
         n = error.shape[-1]
-        return (
-            self.unfold(error, self.batch, n),
-            self.unfold(variance * self.variance, self.batch, n),
-        )
+        error = self.unfold(error, self.batch, n)
+        return error, self.unfold(variance * self.variance, self.batch, n)
 
     def fold(self, X: Tensor) -> tuple[tuple[Tensor, Tensor], torch.Size]:
         """Return `P x N x d` scaled points with their basis, and the batch shape."""
@@ -263,9 +254,8 @@ class KrigingPredictor:
     ) -> tuple[Tensor, Tensor]:
         budget = _CHUNK_ELEMENTS.get(points.device.type, _GPU_CHUNK_ELEMENTS)
         P, n = self.solver.points.shape[:2]
-        count = max(
-            budget // (P * n), min(_FEWEST_CHUNK_POINTS, 32 * budget // (P * n))
-        )
+        fewest = min(_FEWEST_CHUNK_POINTS, 32 * budget // (P * n))
+        count = max(budget // (P * n), fewest)
         size = max(count // max(points.shape[2:-1].numel(), 1), 1)
         if size >= points.shape[1]:
             return predict(points, basis)

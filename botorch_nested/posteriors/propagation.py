@@ -106,9 +106,8 @@ class Propagator:
                 draws[stage.name] = view.sample(Z, part)
                 continue
             # Each sample has its own q x q covariance, so take a few at a time.
-            size = max(
-                _CHUNK_ELEMENTS // (Z.shape[1:-1].numel() * (X.shape[-2] + 50) + 1), 1
-            )
+            elements = Z.shape[1:-1].numel() * (X.shape[-2] + 50)
+            size = max(_CHUNK_ELEMENTS // (elements + 1), 1)
             chunks = map(view.sample, Z.split(size), part.split(size))
             draws[stage.name] = torch.cat(list(chunks))
         return _side_by_side(list(draws.values()), normals.shape[:-1])
@@ -155,9 +154,9 @@ class Propagator:
                 where they are not.
         """
         draws = self.upstream(X, nodes, given)
-        early, last = (
-            (None, None) if isinstance(readout, Picks) else self._split(readout)
-        )
+        early = last = None
+        if not isinstance(readout, Picks):
+            early, last = self._split(readout)
         mean, variance = self.views[-1].moments(self.stages[-1].gather(X, draws), last)
         if mean.dim() == X.dim():
             mean, variance = mean.unsqueeze(0), variance.unsqueeze(0)
@@ -217,10 +216,8 @@ class Propagator:
                 mean, root = view.mean_and_root(Z)
             if view.normals < total:
                 root = pad(root, (start, total - start - view.normals))
-            means[stage.name] = mean
-            loadings[stage.name] = (
-                jacobian @ inherited + root if stage.parents else root
-            )
+            loading = jacobian @ inherited + root if stage.parents else root
+            means[stage.name], loadings[stage.name] = mean, loading
             start += view.normals
 
         stage, view = self.stages[-1], self.views[-1]

@@ -43,26 +43,23 @@ class SharedPredictor:
         self.members = [(group == index).nonzero()[:, 0] for index in range(count)]
         self.order = torch.cat(self.members).argsort()
         # The smoothest output of a group sets its nugget, which is the smallest.
-        smoothness = (state.variance / state.spread[..., 0].square()).view(-1, self.m)[
-            0
-        ]
-        smoothest = torch.stack(
-            [rows[smoothness[rows].argmax()] for rows in self.members]
-        )
+        smoothness = state.variance / state.spread[..., 0].square()
+        smoothness = smoothness.view(-1, self.m)[0]
+        smoothest = torch.stack([k[smoothness[k].argmax()] for k in self.members])
         self.core = KrigingPredictor(state.of_outputs(smoothest))
         self.offset, self.noise = state.offset.mT, state.noise.mT
         self.input_warp, self.output_warp = state.input_warp, state.output_warp
-        self.ratio = (state.variance / state.variance[..., smoothest[group]]).unsqueeze(
-            -2
-        )
+        ratio = state.variance / state.variance[..., smoothest[group]]
+        self.ratio = ratio.unsqueeze(-2)
+        self.process_variance = self._each(self.core.process_variance) * self.ratio
 
         B, solver = self.batch.numel(), self.core.solver
-        self.from_kernel = solver.from_kernel.unflatten(0, (B, count)).unbind(1)
+        by_group = solver.from_kernel.unflatten(0, (B, count)).unbind(1)
         centred = (state.values - state.offset).mT.reshape(B, -1, self.m)
         # What turns a group's projection into the means of its outputs.
         self.to_means = [
             -solver.signs[:, None] * (from_kernel.mT @ centred[..., rows])
-            for from_kernel, rows in zip(self.from_kernel, self.members, strict=True)
+            for from_kernel, rows in zip(by_group, self.members, strict=True)
         ]
 
     @property
@@ -74,7 +71,7 @@ class SharedPredictor:
         projection, variance = self.core.solver.project_points(points, basis, fused)
         variance = variance * self.core.variance
         variance = self._each(self.core.unfold(variance, batch, X.shape[-2]))
-        mean = self._outputs(projection, self.to_means, batch)
+        mean = self._outputs(projection, batch)
         return mean + self.offset, variance * self.ratio
 
     def means(self, X: Tensor) -> Tensor:
@@ -85,47 +82,37 @@ class SharedPredictor:
     ) -> tuple[Tensor, Tensor]:
         mean = self.moments(X)[0]
         covariance = self.core.covariance(X)[1].index_select(-3, self.group)
-        variance = self._each(self.core.process_variance) * self.ratio
-        return mean, self.core.root(covariance, variance, noise)
+        return mean, self.core.root(covariance, self.process_variance, noise)
 
     def weighted(self, X: Tensor, values: Tensor) -> Tensor:
-        weights = self.core.weights(X).unbind(-3)
-        parts = [
-            w @ values[..., rows] for w, rows in zip(weights, self.members, strict=True)
-        ]
+        groups = zip(self.core.weights(X).unbind(-3), self.members, strict=True)
+        parts = [weights @ values[..., rows] for weights, rows in groups]
         return torch.cat(parts, -1).index_select(-1, self.order)
 
     def trend_mean(self, X: Tensor) -> Tensor:
         (_, basis), batch = self.core.fold(X)
         solver = self.core.solver
-        projection = solver.project(
-            basis.new_zeros(*basis.shape[:-1], solver.points.shape[1]), basis
-        )
-        return self._outputs(projection, self.to_means, batch) + self.offset
+        no_kernel = basis.new_zeros(*basis.shape[:-1], solver.points.shape[1])
+        projection = solver.project(no_kernel, basis)
+        return self._outputs(projection, batch) + self.offset
 
     def leave_one_out(self) -> tuple[Tensor, Tensor]:
         solver = self.core.solver
-        alpha = self._outputs(solver.from_kernel, self.to_means, self.batch)
+        alpha = self._outputs(solver.from_kernel, self.batch)
         variance = solver.leave_one_out()[1]
-        variance = self._each(
-            self.core.unfold(variance, self.batch, variance.shape[-1])
-        )
-        process = self._each(self.core.process_variance) * self.ratio
-        return alpha * variance, variance * process
+        variance = self._each(self.core.unfold(variance, self.batch, alpha.shape[-2]))
+        return alpha * variance, variance * self.process_variance
 
     def _each(self, by_group: Tensor) -> Tensor:
         return by_group.index_select(-1, self.group)
 
-    def _outputs(
-        self, projection: Tensor, maps: list[Tensor], batch: torch.Size
-    ) -> Tensor:
+    def _outputs(self, projection: Tensor, batch: torch.Size) -> Tensor:
         """Map the core's `P x N x w` projection to `batch x q x m` values."""
         B = self.batch.numel()
         by_group = projection.unflatten(0, (B, -1)).unbind(1)
-        values = torch.cat(list(map(torch.bmm, by_group, maps)), -1)
-        values = values.index_select(-1, self.order).unflatten(
-            1, (batch.numel() // B, -1)
-        )
+        values = torch.cat(list(map(torch.bmm, by_group, self.to_means)), -1)
+        values = values.index_select(-1, self.order)
+        values = values.unflatten(1, (batch.numel() // B, -1))
         return values.transpose(0, 1).reshape(*batch, -1, self.m)
 
 

@@ -85,10 +85,8 @@ class StageView(ABC):
             mean, variance = self.moments(Z, weights.clone())  # Out of inference mode.
             return mean, safe_sqrt(variance)
 
-        (mean, deviation), jacobians = _with_jacobians(
-            mean_and_deviation, Z, columns, 2
-        )
-        return mean, deviation, jacobians[0], jacobians[1]
+        moments, jacobians = _with_jacobians(mean_and_deviation, Z, columns, 2)
+        return moments[0], moments[1], jacobians[0], jacobians[1]
 
 
 def _with_jacobians(
@@ -123,9 +121,7 @@ def _with_jacobians(
             )[0]
 
         jacobians = [
-            torch.stack(
-                [gradient(output)[..., :columns] for output in r.unbind(-1)], -2
-            )
-            for r in results[:count]
+            torch.stack(list(map(gradient, result.unbind(-1))), -2)[..., :columns]
+            for result in results[:count]
         ]
     return (results if keep_graph else [r.detach() for r in results]), jacobians

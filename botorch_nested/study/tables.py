@@ -113,9 +113,8 @@ def as_points(name: str, X: Any, space: Space, one: bool = False) -> np.ndarray:
             f"column for each of {space.names}."
         )
     bad = ~np.isfinite(points) | (space.log & (points <= 0))
-    bad |= space.integer & (
-        np.abs(np.nan_to_num(points) - np.nan_to_num(points).round()) > 1e-6
-    )
+    finite = np.nan_to_num(points)
+    bad |= space.integer & (np.abs(finite - finite.round()) > 1e-6)
     points = space.tidied(points)
     for variable, values in space.choices.items():
         column = space.names.index(variable)

@@ -12,11 +12,7 @@ import torch
 from torch import Tensor
 
 from botorch_nested.numerics.gp.kernels import KERNELS
-from botorch_nested.numerics.gp.likelihood import (
-    NO_NOISE,
-    Likelihood,
-    Observations,
-)
+from botorch_nested.numerics.gp.likelihood import NO_NOISE, Likelihood, Observations
 from botorch_nested.numerics.gp.screening import screen_output_warps
 from botorch_nested.numerics.linalg import add_diagonal
 from botorch_nested.numerics.warps import Warp
@@ -133,10 +129,8 @@ def estimate(
     skew = data.values.new_zeros(B, 1, m)
     is_square, screened = skew > 0, data
     if free is not None:
-        is_exact = not learn_noise and data.known_noise is None
-        skew, is_square = screen_output_warps(
-            data, prior.skew_precision, squares and is_exact
-        )
+        squares = squares and not learn_noise and data.known_noise is None
+        skew, is_square = screen_output_warps(data, prior.skew_precision, squares)
         screened = data.with_outputs_warped(Warp.over(data.values, skew, is_square))
         # A square stays as it is, and a logarithm is refined with the kernel.
         data = replace(data, values=screened.values.where(is_square, data.values))
@@ -162,10 +156,8 @@ def estimate(
     family = torch.tensor(listed, device=starts.device)
     fit = _refine(fits, listed, starts.flatten(0, 2), space, per_output)
 
-    chosen = fit.loss.view(B * m, per_output).argmin(-1)
-    chosen = (chosen + per_output * torch.arange(B * m, device=chosen.device)).view(
-        B, m
-    )
+    firsts = per_output * torch.arange(B * m, device=starts.device)
+    chosen = (firsts + fit.loss.view(B * m, per_output).argmin(-1)).view(B, m)
     best, variance = fit.parameters[chosen], fit.variance[chosen, 0]
     if free is not None:
         skew = skew.where(is_square, best[:, None, :, -3])
@@ -196,9 +188,8 @@ def _inflation(
     n, strength = data.values.shape[1], space.prior.inflation
     if space.is_noisy or not (data.skews and space.prior.measures_overfit):
         strength *= WARPED_INFLATION if data.skews else 1
-        return torch.full_like(
-            fit.loss[:, 0], 1 + strength * (data.lengthscales + 1) / n
-        )
+        inflation = 1 + strength * (data.lengthscales + 1) / n
+        return torch.full_like(fit.loss[:, 0], inflation)
     system = add_diagonal(fit.curvature, torch.full_like(space.precision, _RIDGE))
     variances = torch.linalg.inv_ex(system).inverse.diagonal(dim1=-2, dim2=-1)
     effective = (1 - variances * (space.precision + _RIDGE)).nan_to_num(0).clamp(0, 1)
@@ -230,9 +221,8 @@ class _ParameterSpace:
         self.prior = prior
         typical = math.log(prior.lengthscale * math.sqrt(d))
         self.centre = new([typical] * d + [0] * (skews + 2))
-        self.precision = new(
-            [prior.precision] * d + [prior.skew_precision] * skews + [0, 0]
-        )
+        precisions = [prior.precision] * d + [prior.skew_precision] * skews
+        self.precision = new(precisions + [0, 0])
         self.is_noisy = noisy = learn_noise or data.known_noise is not None
         ratios = list(map(math.log, START_NOISE_RATIOS)) if noisy else [NO_NOISE]
         stretch = math.sqrt(d) * prior.lengthscale / TYPICAL_LENGTHSCALE
@@ -290,13 +280,13 @@ def _refine(
 
     def evaluate(rows: Tensor, families: list[int], at: Tensor) -> _Iterate:
         score, gradient, curvature = Likelihood(data[rows], families, at).derivatives()
+        gradient = gradient + space.precision * (at - space.centre)
+        loss = score.loss + space.penalty(at) + penalty[rows]
         return _Iterate(
             at,
-            (gradient + space.precision * (at - space.centre)).nan_to_num(0, 0, 0),
+            gradient.nan_to_num(0, 0, 0),
             (curvature + space.precision.diag()).nan_to_num(0, 0, 0),
-            (score.loss + space.penalty(at) + penalty[rows]).nan_to_num(
-                math.inf, math.inf
-            ),
+            loss.nan_to_num(math.inf, math.inf),
             score.variance,
             score.trend_size,
         )
@@ -315,28 +305,23 @@ def _refine(
         # With the prior, only the start that looks best after a few steps goes on.
         late = space.prior.precision > 0 and iteration >= MULTISTART_ITERATIONS
         predicted = loss - decrease if late else loss
-        lowest = (
-            predicted.view(-1, per_output)
-            .amin(-1)
-            .repeat_interleave(per_output)[:, None]
-        )
+        lowest = predicted.view(-1, per_output).amin(-1, keepdim=True)
+        lowest = lowest.repeat_interleave(per_output, 0)
         is_competitive = predicted - lowest <= (0 if late else 2 + 3 * decrease)
         # The one read from the device in a round.
         is_active = ((decrease > space.prior.tolerance) & is_competitive)[:, 0].tolist()
         if not any(is_active):
             break
-        rows = torch.tensor(
-            list(compress(range(len(start)), is_active)), device=start.device
-        )
+        active = list(compress(range(len(start)), is_active))
+        rows = torch.tensor(active, device=start.device)
         step = step * (MAX_STEP / step.abs().amax(-1, keepdim=True)).clamp_max(1)
         moved = (parameters + step).clamp(space.low, space.high)
         trial = evaluate(rows, list(compress(listed, is_active)), moved[rows])
         better = trial.loss < loss[rows]
         # After a rejected step, add about the curvature along it, which halves it.
         along = 2 * decrease / step.square().sum(-1, keepdim=True)
-        damping[rows] = torch.where(
-            better, damping[rows] / 3, (3 * damping + along)[rows]
-        )
+        raised = 3 * damping + along
+        damping[rows] = torch.where(better, damping[rows] / 3, raised[rows])
         damping.clamp_(min=1e-3)
         for current, new in zip(state, trial, strict=True):
             improved = better.view(-1, *[1] * (new.dim() - 1))

@@ -42,17 +42,10 @@ class Correlation:
         listed = family.tolist() if isinstance(family, Tensor) else family
         present = sorted(set(listed))
         self.names = [KERNELS[index] for index in present]
-        self.members = (
-            []
-            if len(present) == 1
-            else [
-                torch.tensor(
-                    [row for row, own in enumerate(listed) if own == index],
-                    device=power.device,
-                )
-                for index in present
-            ]
-        )
+        self.members = []
+        for index in present if len(present) > 1 else ():
+            rows = [row for row, own in enumerate(listed) if own == index]
+            self.members.append(torch.tensor(rows, device=power.device))
         self.exact = any(name in _CUSPED for name in self.names)
 
     def __call__(self, A: Tensor, B: Tensor) -> Tensor:

@@ -56,18 +56,12 @@ class KrigingSolver:
         whitened = solve_lower(L, values.unsqueeze(-1))
         explained = Q.mT @ whitened
         right = torch.cat([-Q, whitened - Q @ explained], -1)
-        self.from_kernel = torch.cat(
-            [
-                solve_lower(L, identity_like(L)).mT,
-                torch.linalg.solve_triangular(L.mT, right, upper=True),
-            ],
-            -1,
-        )
+        L_inverse = solve_lower(L, identity_like(L))
+        rest = torch.linalg.solve_triangular(L.mT, right, upper=True)
+        self.from_kernel = torch.cat([L_inverse.mT, rest], -1)
         R_inverse = solve_lower(R.mT, identity_like(R)).mT * active.unsqueeze(-1)
         self.from_basis = torch.cat([R_inverse, R_inverse @ explained], -1)
-        self.signs = torch.cat(
-            [-points.new_ones(n), points.new_ones(t), points.new_zeros(1)]
-        )
+        self.signs = points.new_tensor([-1] * n + [1] * t + [0])
         self.precision = ExtendedPrecision(
             correlation, points, self.from_kernel, self.from_basis, self.signs, variance
         )

@@ -146,9 +146,8 @@ class Likelihood:
         logs, skews = parameters[:, None, :-2].tensor_split([data.lengthscales], -1)
         if data.warped_inputs is not None and data.warped_outputs is not None:
             self.of_inputs = Warp.over(data.points, data.input_skews(skews[..., :-1]))
-            self.of_outputs = Warp.over(
-                data.values, skews[..., -1:] * data.warped_outputs[:, None]
-            )
+            output_skew = skews[..., -1:] * data.warped_outputs[:, None]
+            self.of_outputs = Warp.over(data.values, output_skew)
             self.log_jacobian = self.of_outputs.log_jacobian(data.values)
             data = data.with_inputs_warped(self.of_inputs)
             data = data.with_outputs_warped(self.of_outputs)
@@ -196,14 +195,12 @@ class Likelihood:
         if (inputs := self.data.warped_inputs) is not None:
             shift = self.of_inputs.skew_derivatives(self.raw.points)[0]
             V = shift * self.inverse
-            crossed, lone = (dC @ torch.cat([X * V * alpha, V * alpha], -1)).chunk(
-                2, -1
-            )
+            products = dC @ torch.cat([X * V * alpha, V * alpha], -1)
+            crossed, lone = products.chunk(2, -1)
             of_kernel = 2 * (X * V * zeroth - X * lone - V * first + crossed)
             of_residual = -unit * shift * self._trend_gradients(explained)
-            gradient.append(
-                ((2 * V * in_points + alpha * of_residual) @ inputs).sum(-2)
-            )
+            by_run = (2 * V * in_points + alpha * of_residual) @ inputs
+            gradient.append(by_run.sum(-2))
             # The root makes the residual's share of the curvature that of Gauss-Newton.
             dK_alpha.append((of_kernel - math.sqrt(2) * of_residual) @ inputs)
             of_output = self._output_skew_derivatives(alpha, unit, diagonal)
@@ -256,9 +253,8 @@ class Likelihood:
     def _solve(self, C: Tensor) -> Score:
         data, n = self.data, C.shape[-1]
         nugget = max(NUGGET, 10 * n * torch.finfo(C.dtype).eps)
-        self.L, failures = torch.linalg.cholesky_ex(
-            add_diagonal(C, self.noise + nugget)
-        )
+        K = add_diagonal(C, self.noise + nugget)
+        self.L, failures = torch.linalg.cholesky_ex(K)
         solved = solve_lower(self.L, torch.cat([data.basis, data.values], -1))
         basis, self.whitened = solved.tensor_split([data.basis.shape[-1]], -1)
         self.Q, self.R = masked_qr(basis, data.active)
@@ -283,6 +279,5 @@ class Likelihood:
         loss = loss[:, 0] + half_log_det - self.log_jacobian
         loss = loss.masked_fill(failures[:, None] > 0, math.inf)
         self.likeliest_variance = likeliest.gather(-2, best)[:, 0]
-        return Score(
-            loss, variance.gather(-2, best)[:, 0], data.trend_sizes[best[:, 0]]
-        )
+        variance = variance.gather(-2, best)[:, 0]
+        return Score(loss, variance, data.trend_sizes[best[:, 0]])

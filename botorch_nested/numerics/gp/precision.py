@@ -67,9 +67,8 @@ class ExtendedPrecision:
     ) -> None:
         self.correlation, self.points, self.signs = correlation, points, signs
         self.from_kernel, self.from_basis = from_kernel, from_basis
-        weights = (
-            from_kernel.detach()[..., -1].square().sum(-1, keepdim=True) / variance
-        )
+        alpha = from_kernel.detach()[..., -1]
+        weights = alpha.square().sum(-1, keepdim=True) / variance
         scale = torch.finfo(points.dtype).eps / _MEAN_ERROR
         self.threshold = (scale**2 * weights).clamp_min(_EXTEND_BELOW)
         # A kernel with a cusp has a variance that rises too fast to cancel.

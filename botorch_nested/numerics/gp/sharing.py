@@ -9,11 +9,7 @@ import torch
 from torch import Tensor
 
 from botorch_nested.numerics.columns import representatives, unit_columns
-from botorch_nested.numerics.gp.estimation import (
-    Estimate,
-    Prior,
-    estimate,
-)
+from botorch_nested.numerics.gp.estimation import Estimate, Prior, estimate
 from botorch_nested.numerics.gp.likelihood import NO_NOISE, Likelihood, Observations
 from botorch_nested.numerics.gp.screening import screen_output_warps
 from botorch_nested.numerics.warps import Warp
@@ -57,9 +53,8 @@ def estimate_shared(
     batches: list[Estimate] = []
     new = representatives(data.values.flatten(0, 1), FIRST_KERNELS)[0]
     if data.warped_outputs is not None and data.values.shape[-1] > MOST_KERNELS:
-        skews = screen_output_warps(data.of_outputs(new), prior.skew_precision, False)[
-            0
-        ]
+        first = data.of_outputs(new)
+        skews, _ = screen_output_warps(first, prior.skew_precision, squares=False)
         is_skewed = skews.abs().mean(-1) >= WORTHWHILE_SKEW
         data = replace(data, warped_outputs=data.warped_outputs & is_skewed)
     warps_any = data.warped_outputs is not None and bool(data.warped_outputs.any())
@@ -84,9 +79,8 @@ def estimate_shared(
     skew = followed.output_skew
     for k in choice.unique().tolist() if warps_any else ():
         for members in (choice == k).nonzero()[:, 0].split(MOST_KERNELS):
-            skew[:, members], variance[:, members] = shared[k].best_warps(
-                members, prior
-            )
+            best = shared[k].best_warps(members, prior)
+            skew[:, members], variance[:, members] = best
     ratio = torch.stack([kernel.ratio for kernel in shared], -1)[:, choice]
     noise, variance = variance * ratio * learn_noise, variance * followed.inflation
     if data.known_noise is not None:

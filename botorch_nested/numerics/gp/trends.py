@@ -31,9 +31,8 @@ def polynomial_basis(U: Tensor, size: int) -> Tensor:
 def polynomial_gradients(U: Tensor, coefficients: Tensor) -> Tensor:
     """Return the `... x d` gradients of trends with `... x t` coefficients, t > 1."""
     d, size = U.shape[-1], coefficients.shape[-1]
-    _, gradients, squares, crossed = coefficients.tensor_split(
-        [1, 1 + d, 1 + 2 * d], -1
-    )
+    ends = [1, 1 + d, 1 + 2 * d]
+    _, gradients, squares, crossed = coefficients.tensor_split(ends, -1)
     if size > 1 + d:
         gradients = gradients.addcmul(squares, U, value=2)
     if size > 1 + 2 * d:

@@ -56,9 +56,8 @@ class Ascent:
         first = self.unscaled & better & (bend > 0)
         self.curvature[first] = self._round(bend[first] / length[first] ** 2)
         self.unscaled &= ~first
-        self.curvature[better] = _bfgs(
-            self.curvature[better], step[better], change[better]
-        )
+        learned = _bfgs(self.curvature[better], step[better], change[better])
+        self.curvature[better] = learned
         self.x[better], self.value[better] = trial[better], value[better]
         self.gradient[better] = gradient[better]
 
@@ -76,11 +75,8 @@ def _bfgs(curvature: np.ndarray, step: np.ndarray, change: np.ndarray) -> np.nda
         change = weight * change + (1 - weight) * expected
         gain = change / np.sqrt(_dot(step, change))[:, None]
         loss = expected / np.sqrt(predicted)
-        updated = (
-            curvature
-            + gain[:, None] * gain[..., None]
-            - loss[:, None] * loss[..., None]
-        )
+        updated = curvature + gain[:, None] * gain[..., None]
+        updated -= loss[:, None] * loss[..., None]
     return np.where(np.isfinite(updated).all((1, 2), keepdims=True), updated, curvature)
 
 

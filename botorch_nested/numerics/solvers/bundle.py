@@ -59,10 +59,8 @@ def follow_kinks(
             stiffness *= 2.5
         if np.isfinite(height):
             kept = np.sort(errors.argsort()[:most])
-            points, slopes = (
-                np.vstack([points[kept], trial]),
-                np.vstack([slopes[kept], slope]),
-            )
+            points = np.vstack([points[kept], trial])
+            slopes = np.vstack([slopes[kept], slope])
             heights = np.append(heights[kept], height)
 
 
@@ -72,10 +70,7 @@ def _step(
     """Minimise (1 + t)^2 + stiffness |step|^2, where t lies above every plane."""
     d, root = len(x), stiffness**0.5
     axes = np.eye(d, d + 1)
-    A = np.vstack(
-        [np.column_stack([-slopes / root, np.ones(len(slopes))]), axes, -axes]
-    )
-    solution = shortest_solution(
-        A, np.concatenate([1 - errors, -root * x, root * (x - 1)])
-    )
+    planes = np.column_stack([-slopes / root, np.ones(len(slopes))])
+    b = np.concatenate([1 - errors, -root * x, root * (x - 1)])
+    solution = shortest_solution(np.vstack([planes, axes, -axes]), b)
     return None if solution is None else solution[:-1] / root

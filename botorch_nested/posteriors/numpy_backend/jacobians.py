@@ -48,9 +48,8 @@ class Jacobians:
         deviation = safe_sqrt(np.maximum(relative, VARIANCE_FLOOR) * model.variance)
         self.mean, self.deviation = (means[..., 0] + model.offset).T, deviation.T
         # The deviation's derivative in half of the relative variance.
-        self.scale = (model.variance * (relative > VARIANCE_FLOOR) / deviation)[
-            ..., None
-        ]
+        scale = model.variance * (relative > VARIANCE_FLOOR) / deviation
+        self.scale = scale[..., None]
         jacobian = np.empty((m, N, 2, d))
         jacobian[:, :, 0] = means[..., 1:]
         jacobian[:, :, 1] = self.scale * products[..., 1:]
@@ -105,9 +104,8 @@ class Jacobians:
             k, derivative = extended.profile(name, squares.at(rows))
             weighted = derivative.at(np.s_[:, :, None]).times(gaps.at(rows)).on_grid()
             features.put((rows, np.s_[:], 0, np.s_[:n]), k)
-            features.put(
-                (rows, np.s_[:], np.s_[1:], np.s_[:n]), _gradients(name, weighted)
-            )
+            gradients = _gradients(name, weighted)
+            features.put((rows, np.s_[:], np.s_[1:], np.s_[:n]), gradients)
         features.put(np.s_[:, :, 0, n:], model.exact_basis(x))
         projections = model.exact_matrix.applied_to(features.map(_flat))
         projections = projections.map(lambda part: part.reshape(*plain.shape[:-1], -1))

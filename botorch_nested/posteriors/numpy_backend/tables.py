@@ -128,9 +128,8 @@ class NumpyKriging:
             return list(islice(_profile(next(iter(self.families)), squares), 1 + order))
         result = list(np.empty((1 + order, *squares.shape)))
         for name, rows in self.families.items():
-            for table, values in zip(
-                result, _profile(name, squares[rows]), strict=False
-            ):
+            profile = _profile(name, squares[rows])
+            for table, values in zip(result, profile, strict=False):
                 table[rows] = values
         return result
 

@@ -106,9 +106,7 @@ class Layout(NamedTuple):
     width: int
     columns: list[int]
     is_numbered: bool  # Whether its rows begin with a number.
-    spans: Sequence[
-        tuple[int, int]
-    ] = ()  # Of the names, if the columns have fixed widths.
+    spans: Sequence[tuple[int, int]] = ()  # Of the names, in fixed-width columns.
 
     def fits(self, cells: list[str]) -> bool:
         """Whether there is a cell for each column."""

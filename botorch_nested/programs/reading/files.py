@@ -53,9 +53,8 @@ class DataFile:
             words: Other text that it may have, which also helps with the code page.
         """
         try:
-            yield (
-                self._sheet(names) if self.is_workbook else self._text([*names, *words])
-            )
+            words = [*names, *words]
+            yield self._sheet(names) if self.is_workbook else self._text(words)
         except ValueError as error:
             raise ValueError(f"in {self.path}, {error}.") from None
 

@@ -64,9 +64,8 @@ def parse_cell(text: str, decimal: str = ".") -> float | None:
         text = text.translate(_FULL_WIDTH)
     text = _BLANK_FOR_PLUS.sub("+", text.lstrip("'"))
     separator = "[" + ("," if decimal == "." else ".") + " \u00a0\u202f'\u2019]"
-    if grouped := re.match(
-        rf"[+\u2212-]?[1-9]\d{{0,2}}({separator}\d{{3}})+(?!\d)", text
-    ):
+    thousands = rf"[+\u2212-]?[1-9]\d{{0,2}}({separator}\d{{3}})+(?!\d)"
+    if grouped := re.match(thousands, text):
         text = re.sub(separator, "", grouped[0]) + text[grouped.end() :]
     return parse_number(text, decimal)
 
@@ -81,9 +80,8 @@ def read_numbers(
         decimal: The mark. By default it is the one under which all are numbers.
         points_may_group: Whether 1.250 is as ambiguous as 1,250 if both marks fit.
     """
-    values = {
-        mark: [parse_cell(c.text, mark) for c in cells] for mark in decimal or ".,"
-    }
+    marks = decimal or ".,"
+    values = {mark: [parse_cell(cell.text, mark) for cell in cells] for mark in marks}
     mark = min(values, key=lambda mark: values[mark].count(None))
     if None in values[mark]:
         cell = cells[values[mark].index(None)]
@@ -184,7 +182,7 @@ def _split_list(text: str, decimal: str) -> list[str]:
 
 
 def _bracketed(text: str, decimal: str) -> list[float]:
-    inside, closed, rest = text[1:].partition(_CLOSING[text[0]])
+    inside, closed, _ = text[1:].partition(_CLOSING[text[0]])
     if not closed:
         raise ValueError(f"the bracket of {text!r:.60} is never closed")
     words = split_words(re.sub(r"[,;]" if decimal == "." else r";|,\s", " ", inside))

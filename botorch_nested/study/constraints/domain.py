@@ -75,9 +75,8 @@ class Domain:
         space, bounds = self.space, self.box if bounds is None else bounds
         X = np.where(space.unordered, space.from_unit(U), space.relaxed(U))
         tables = np.broadcast_arrays(X, *self._in_own_units(bounds))
-        X = repair.nearest_allowed(
-            self.constraints, *(t.reshape(-1, space.dim) for t in tables)
-        )
+        flat = (table.reshape(-1, space.dim) for table in tables)
+        X = repair.nearest_allowed(self.constraints, *flat)
         U = space.to_unit(X).reshape(U.shape)
         # A share of a mixture that is left out is to be 0, and not 1e-17.
         return np.where(np.abs(U - U.round()) < 4e-15, U.round(), U)

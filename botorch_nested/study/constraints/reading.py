@@ -253,11 +253,8 @@ def _on_outputs(
             raise ValueError(
                 f"{name.text!r} cancels out of its constraint. Check the numbers."
             )
-        place, bound, is_upper = (
-            vocabulary.place(name),
-            -affine.constant / weight,
-            weight > 0,
-        )
+        place = vocabulary.place(name)
+        bound, is_upper = -affine.constant / weight, weight > 0
     else:
         formula: Tree = Operation(np.subtract, (left, right))
         bound, is_upper = 0.0, True

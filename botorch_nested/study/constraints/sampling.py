@@ -87,9 +87,8 @@ def even_sample(
 
 
 def _repaired(constraints: InputConstraints, X: np.ndarray) -> np.ndarray:
-    found = nearest_allowed(
-        constraints, X, constraints.space.low, constraints.space.high
-    )
+    space = constraints.space
+    found = nearest_allowed(constraints, X, space.low, space.high)
     return found[~np.isnan(found[:, 0])]
 
 

@@ -58,12 +58,9 @@ class Assembly:
         first, second = (w - built @ (gauges[:, edge] @ w) for w in waves)
         first += (built - adjusted) @ INITIAL_DIMENSIONS
         none = np.zeros_like(built)
-        self.edges = np.stack(
-            [
-                np.column_stack([adjusted, none, first]),
-                np.column_stack([none, built, second]),
-            ]
-        )
+        first = np.column_stack([adjusted, none, first])
+        second = np.column_stack([none, built, second])
+        self.edges = np.stack([first, second])
 
         parts = join_and_release(shell, barrel.cradle(shell), *self.edges)
         self._strains = np.concatenate([shell.strains(u) for u in parts], axis=1)
@@ -119,18 +116,16 @@ def mean_stress(strains: Tensor, areas: np.ndarray, wall: Laminate) -> Tensor:
         The `...` mean stress.
     """
     maps, volumes = map(strains.new_tensor, _carbon_plies(areas, wall))
-    stress = torch.linalg.vector_norm(
-        torch.tensordot(strains, maps, ([-1], [-1])), dim=-1
-    )
+    components = torch.tensordot(strains, maps, ([-1], [-1]))
+    stress = torch.linalg.vector_norm(components, dim=-1)
     return (stress * volumes).sum((-2, -1)) / volumes.sum()
 
 
 def _carbon_plies(areas: np.ndarray, wall: Laminate) -> tuple[np.ndarray, np.ndarray]:
     """Return the `plies x 3 x 8` von Mises maps and the `points x plies` volumes."""
     plies = np.array([layer.material != barrel.CORE for layer in wall.layers])
-    return _VON_MISES @ wall.stress_maps()[plies], np.outer(
-        areas, wall.thicknesses[plies]
-    )
+    volumes = np.outer(areas, wall.thicknesses[plies])
+    return _VON_MISES @ wall.stress_maps()[plies], volumes
 
 
 def _waviness(angles: np.ndarray, phases: dict[int, int]) -> np.ndarray:

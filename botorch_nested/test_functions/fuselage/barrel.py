@@ -89,9 +89,8 @@ def push(shell: Shell, angles: Sequence[float]) -> np.ndarray:
 
     holds = feet(AXIAL, SITES)
     loads = np.hstack([feet(RADIAL, angles), holds])
-    pushed, pulled = np.hsplit(
-        solve(shell.stiffness, cradle(shell), loads), [len(angles)]
-    )
+    displacements = solve(shell.stiffness, cradle(shell), loads)
+    pushed, pulled = np.hsplit(displacements, [len(angles)])
     reactions = np.linalg.solve(holds.T @ pulled, holds.T @ pushed)
     return pushed - pulled @ reactions
 

@@ -71,9 +71,8 @@ class Laminate:
         self.thicknesses = np.array([layer.thickness for layer in layers])
         self.thickness = self.thicknesses.sum()
         # Each layer's centre, measured from the mid-surface.
-        self.heights = (
-            self.thicknesses.cumsum() - (self.thicknesses + self.thickness) / 2
-        )
+        tops = self.thicknesses.cumsum()
+        self.heights = tops - (self.thicknesses + self.thickness) / 2
 
     def stiffness(self) -> np.ndarray:
         """Return the `8 x 8` map from shell strains to forces and moments.
