@@ -32,6 +32,7 @@ from botorch_nested.posteriors.kriging import (
     user_moments,
     warped_moments,
 )
+from botorch_nested.posteriors.predictor import KrigingPredictor
 from botorch_nested.posteriors.view import StageView
 
 
@@ -91,6 +92,34 @@ class KrigingView(StageView):
         added = self.added and self.added.warped(self.predictor, Z)
         return correlate(*self.predictor.joint_root(Z, added), normals)
 
+    def linearised(self, Z: Tensor, columns: int) -> tuple[Tensor, Tensor, Tensor]:
+        if (found := self._gradients(Z)) is None:
+            return super().linearised(Z, columns)
+        mean, variance, jacobians = found
+        return mean, self.root_of(variance), jacobians[..., 0, :columns, :].mT
+
+    def linearised_readout(
+        self, Z: Tensor, columns: int, weights: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        if (found := self._gradients(Z)) is None:
+            return super().linearised_readout(Z, columns, weights)
+        mean, variance, jacobians = found
+        of_mean, of_variance = jacobians[..., :columns, :].unbind(-3)
+        mean, variance = _combine(mean, variance, weights)
+        of_mean, of_variance = _combine(of_mean, of_variance, weights)
+        deviation = safe_sqrt(variance)
+        return mean, deviation, of_mean.mT, of_variance.mT / (2 * deviation[..., None])
+
+    def _gradients(self, Z: Tensor) -> tuple[Tensor, Tensor, Tensor] | None:
+        """Return the moments and their gradients in closed form, if there is one."""
+        predictor = self.predictor
+        if not (isinstance(predictor, KrigingPredictor) and predictor.has_gradients):
+            return None
+        mean, variance, gradients = predictor.gradients(Z, self.fused)
+        if self.added is not None:
+            variance = variance + self.added.warped(predictor, Z)
+        return mean, variance, gradients
+
 
 class WideView(KrigingView):
     """Draws the many outputs of a curve or a field together, from a few normals."""
@@ -108,6 +137,11 @@ class WideView(KrigingView):
         if ((weights != 0).sum(0) <= 1).all():
             return _combine(mean, variance, weights)
         return mean @ weights, (weights.mT @ self.root_of(variance)).square().sum(-1)
+
+    def linearised_readout(
+        self, Z: Tensor, columns: int, weights: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        return StageView.linearised_readout(self, Z, columns, weights)
 
     def sample_each(self, Z: Tensor, normals: Tensor) -> Tensor:
         return super().sample_each(Z, normals @ self.root.T)

@@ -13,7 +13,7 @@ from botorch_nested.numerics.gp.kernels import Correlation
 from botorch_nested.numerics.gp.kriging import KrigingSolver
 from botorch_nested.numerics.gp.likelihood import NUGGET
 from botorch_nested.numerics.gp.precision import VARIANCE_FLOOR
-from botorch_nested.numerics.gp.trends import polynomial_basis
+from botorch_nested.numerics.gp.trends import polynomial_basis, polynomial_gradients
 from botorch_nested.numerics.linalg import common_shape, jittered_cholesky
 from botorch_nested.numerics.warps import Warp
 
@@ -149,6 +149,34 @@ class KrigingPredictor:
         folded, batch = self.fold(X)
         mean, _ = self._in_chunks(lambda *at: (self.solver.means(*at),) * 2, *folded)
         return self.unfold(mean + self.offset, batch, X.shape[-2])
+
+    @property
+    def has_gradients(self) -> bool:
+        """Whether `gradients` applies: to polynomial trends, and to fixed runs."""
+        return self.width is not None and not self.solver.from_kernel.requires_grad
+
+    def gradients(
+        self, X: Tensor, fused: bool = False
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """Return `moments`, and their `... x q x 2 x d x m` gradients in the points."""
+        (points, basis), batch = self.fold(X)
+        found = self.solver.gradients(points, basis, fused)
+        mean, variance, in_points, in_basis = found
+        gradients = in_points / self.lengthscale.unsqueeze(1)
+        if self.size > 1 and self.width is not None:
+            U = (points * (self.lengthscale / self.width)).unsqueeze(-2)
+            of_trend = polynomial_gradients(U, in_basis)
+            gradients = gradients.addcdiv(of_trend, self.width.unsqueeze(1))
+        if self.process_warp is not None:
+            of_warp = self.process_warp.derivative(self._for_each_process(X, batch))
+            gradients = gradients * of_warp.unsqueeze(-2)
+        units = torch.cat([torch.ones_like(self.variance), self.variance], -1)
+        q, d = X.shape[-2:]
+        return (
+            self.unfold(mean + self.offset, batch, q),
+            self.unfold(variance * self.variance, batch, q),
+            self.unfold(gradients * units[:, None, :, None], batch, q, 2, d),
+        )
 
     def joint_root(
         self, X: Tensor, noise: Tensor | None = None

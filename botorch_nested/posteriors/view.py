@@ -4,14 +4,12 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from contextlib import nullcontext
 
 import torch
 from botorch.models.model import Model
 from torch import Tensor
 
 from botorch_nested.numerics.gaussian import safe_sqrt
-from botorch_nested.numerics.gp.precision import plain_precision
 from botorch_nested.numerics.warps import Warp
 
 
@@ -105,9 +103,7 @@ def _with_jacobians(
     keep_graph = torch.is_grad_enabled() and Z.requires_grad
     with torch.inference_mode(False), torch.enable_grad():
         Z = Z.clone() if keep_graph else Z.detach().clone().requires_grad_()
-        # Only a line search, which keeps the graph, needs extended precision.
-        with nullcontext() if keep_graph else plain_precision():
-            results = function(Z)
+        results = function(Z)
 
         def gradient(output: Tensor) -> Tensor:
             if not output.requires_grad:

@@ -1,4 +1,4 @@
-"""Extended precision against mpmath, and gradients against differences."""
+"""Extended precision against mpmath, and hand-written gradients against differences."""
 
 import mpmath
 import pytest
@@ -7,7 +7,6 @@ from helpers import points, runs
 from torch.testing import assert_close
 
 from botorch_nested import KrigingModel
-from botorch_nested.models.stages import stage_view
 from botorch_nested.numerics import extended
 
 SMOOTH_KERNELS = ["gauss", "matern3_2", "matern5_2"]
@@ -90,19 +89,13 @@ def test_gradients_and_their_derivatives_match_differences(family, trend):
     X, H, _ = runs(15)
     model = KrigingModel(X, H, trend=trend).set_hyperparameters(family=family)
     predictor, x = model.predictor, points(4, seed=1).view(2, 2, 3).requires_grad_()
-    view, weights = stage_view(model), torch.eye(2).double()
-
-    def linearised(x):
-        return view.linearised_readout(x, 3, weights)
-
-    assert torch.autograd.gradcheck(linearised, x, fast_mode=True)
+    assert torch.autograd.gradcheck(predictor.gradients, x, fast_mode=True)
     assert torch.autograd.gradgradcheck(predictor.moments, x, fast_mode=True)
-    _, deviation, of_mean, of_deviation = linearised(x)
-    derivatives = torch.stack([of_mean, 2 * deviation[..., None] * of_deviation], -3)
+    derivatives = predictor.gradients(x)[2]
     for column, step in enumerate(1e-5 * torch.eye(3).double()):
         above, below = (
             torch.stack(predictor.moments(x + s), -2) for s in (step, -step)
         )
         assert_close(
-            derivatives[..., column], (above - below) / 2e-5, rtol=1e-5, atol=1e-7
+            derivatives[..., column, :], (above - below) / 2e-5, rtol=1e-5, atol=1e-7
         )

@@ -95,12 +95,30 @@ class KrigingSolver:
         self, points: Tensor, basis: Tensor, fused: bool
     ) -> tuple[Tensor, Tensor]:
         """Return the `P x N x (n + t + 1)` projection, and the variances."""
-        projection = self.project(self.correlation(points, self.points), basis)
-        variance = 1 + projection.square() @ self.signs
-        if points.requires_grad and self.precision.applies and not fused:
-            better = self.precision.moments(points, basis, projection, variance)
-            projection, variance = better
-        return projection, variance.clamp_min(VARIANCE_FLOOR)
+        k = self.correlation(points, self.points)
+        return self._predict(points, basis, k, fused)
+
+    def gradients(
+        self, points: Tensor, basis: Tensor, fused: bool
+    ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """Return `moments`, and their partial derivatives in the points and the basis.
+
+        Those are `P x N x 2 x d` and `P x N x 2 x t`, of the mean and then the
+        variance. Autograd would take a pass over all processes for each of them.
+        """
+        k, dk = self.correlation.evaluate(points, self.points, order=1)
+        projection, variance = self._predict(points, basis, k, fused)
+        # The derivatives of both moments in the projection; the mean is its last entry.
+        of_mean = (self.signs == 0).to(projection).expand_as(projection)
+        of_variance = 2 * self.signs * (variance > VARIANCE_FLOOR).unsqueeze(-1)
+        pairs = torch.stack([of_mean, of_variance * projection], -2).flatten(1, 2)
+        in_basis = pairs[..., k.shape[-1] :] @ self.from_basis.mT
+        in_squares = (pairs @ self.from_kernel.mT) * dk.repeat_interleave(2, 1)
+        weighted = points.repeat_interleave(2, 1) * in_squares.sum(-1, keepdim=True)
+        in_points = 2 * (weighted - in_squares @ self.points)
+        shape = points.shape[1], 2
+        in_points, in_basis = (t.unflatten(1, shape) for t in (in_points, in_basis))
+        return projection[..., -1], variance, in_points, in_basis
 
     def joint(self, points: Tensor, basis: Tensor) -> tuple[Tensor, Tensor]:
         """Return `P x E x q` means and `P x E x q x q` covariances.
@@ -137,3 +155,13 @@ class KrigingSolver:
         projection = torch.bmm(k, self.from_kernel)
         projection[..., k.shape[-1] :] += torch.bmm(basis, self.from_basis)
         return projection
+
+    def _predict(
+        self, points: Tensor, basis: Tensor, k: Tensor, fused: bool
+    ) -> tuple[Tensor, Tensor]:
+        projection = self.project(k, basis)
+        variance = 1 + projection.square() @ self.signs
+        if points.requires_grad and self.precision.applies and not fused:
+            better = self.precision.moments(points, basis, projection, variance)
+            projection, variance = better
+        return projection, variance.clamp_min(VARIANCE_FLOOR)

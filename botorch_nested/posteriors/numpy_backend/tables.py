@@ -28,12 +28,9 @@ def as_numpy(predictor: KrigingPredictor | SharedPredictor) -> NumpyKriging | No
     """Return a predictor's NumPy form, if it is one smooth model on the CPU."""
     if predictor not in _copies:
         core = _core(predictor)
-        # Fantasised runs have a gradient, and a trend function has no width.
-        is_fixed = not core.solver.from_kernel.requires_grad
-        is_smooth = core.width is not None and not core.solver.correlation.exact
+        is_smooth = core.has_gradients and not core.solver.correlation.exact
         is_small = max(predictor.m, core.centre.shape[-1]) <= _MOST_COLUMNS
-        is_single = not core.batch and core.offset.is_cpu
-        fits = is_fixed and is_smooth and is_small and is_single
+        fits = is_smooth and is_small and not core.batch and core.offset.is_cpu
         _copies[predictor] = NumpyKriging(predictor) if fits else None
     return _copies[predictor]
 
