@@ -33,11 +33,7 @@ from botorch_nested.posteriors.numpy_backend.tables import as_numpy
 
 # With more features than this in all, arithmetic outweighs PyTorch's overhead.
 _MOST_FEATURES = 2**20
-# A draw whose log lies this far below the largest needs no extra digits.
-_NEGLIGIBLE = 20
-# It does if rounding may have moved its log by this much.
-_UNRELIABLE = 0.1
-# This far below the largest, it is left out of the sum and the gradient.
+# A draw whose log lies this far below the largest is left out of sum and gradient.
 _VANISHING = 30
 
 # An acquisition's general route from points to values.
@@ -124,9 +120,8 @@ class FastPath:
 
     def _first_order(self, X: np.ndarray) -> Scores:
         Z, sign = FirstOrder(self.nodes, X), self.sign
-        integral = Integral(
-            self.warped_best - sign * Z.mean, sign * Z.c_h, Z.c_g, Z.c_hg
-        )
+        gain = self.warped_best - sign * Z.mean
+        integral = Integral(gain, sign * Z.c_h, Z.c_g, Z.c_hg)
         value = integral.value
         if self.warp is not None:
             value = value - np.log(self.warp.derivative(self.best).item())
@@ -135,23 +130,14 @@ class FastPath:
 
     def _average(self, X: np.ndarray, normals: np.ndarray, terms: Terms) -> Scores:
         mixture = Mixture(self.nodes, X, normals)
-
-        def read() -> Logs:
-            return terms(self.warped_best - self.sign * mixture.mean, mixture.deviation)
-
-        logs, d_gain, d_deviation = read()
-        if mixture.is_imprecise:
-            error = (abs(d_gain) + abs(d_deviation)) * mixture.rounding
-            matters = logs > logs.max(0) - _NEGLIGIBLE
-            mixture.extend_precision(matters | (error > _UNRELIABLE))
-            logs, d_gain, d_deviation = read()
+        gain = self.warped_best - self.sign * mixture.mean
+        logs, d_gain, d_deviation = terms(gain, mixture.deviation)
         top = logs.max(0)
         weights = np.exp(logs - top) * (logs > top - _VANISHING)
         size = weights.sum(0)
         weights /= size
-        gradient = mixture.gradient(
-            -self.sign * weights * d_gain, weights * d_deviation
-        )
+        d_mean = -self.sign * weights * d_gain
+        gradient = mixture.gradient(d_mean, weights * d_deviation)
         return top + np.log(size / len(normals)), gradient
 
     def _expected(
@@ -223,7 +209,6 @@ class _WithGradient(torch.autograd.Function):
         X, gradient = ctx.saved_tensors
         if torch.is_grad_enabled():
             # The caller wants to differentiate the gradient, which takes a graph.
-            (gradient,) = torch.autograd.grad(
-                ctx.general(X).sum(), X, create_graph=True
-            )
+            total = ctx.general(X).sum()
+            (gradient,) = torch.autograd.grad(total, X, create_graph=True)
         return d_value[..., None, None] * gradient, None, None

@@ -33,7 +33,6 @@ from botorch_nested.posteriors.kriging import (
     warped_moments,
 )
 from botorch_nested.posteriors.predictor import KrigingPredictor
-from botorch_nested.posteriors.shared import SharedPredictor
 from botorch_nested.posteriors.view import StageView
 
 
@@ -56,9 +55,9 @@ def stage_view(
 ) -> StageView:
     """Wrap a model. `fused` saves the extra digits that only a line search needs."""
     if isinstance(model, KrigingModel):
-        predictor = model.predictor
         kind = KrigingView if model.output_root is None else WideView
-        view, warp = kind(model, predictor, noise, fused), predictor.output_warp
+        view = kind(model, noise, fused)
+        warp = view.predictor.output_warp
         return view if warp is None else WarpedView(view, warp)
     if isinstance(model, CheapModel):
         return CheapView(model, noise)
@@ -70,15 +69,9 @@ def stage_view(
 class KrigingView(StageView):
     """Answers from a kriging model's cached factorisation, on its warped scale."""
 
-    def __init__(
-        self,
-        model: KrigingModel,
-        predictor: KrigingPredictor | SharedPredictor,
-        noise: bool | Tensor,
-        fused: bool,
-    ) -> None:
+    def __init__(self, model: KrigingModel, noise: bool | Tensor, fused: bool) -> None:
         super().__init__(model, noise)
-        self.predictor, self.fused = predictor, fused
+        self.predictor, self.fused = model.predictor, fused
         self.added = model.added_noise(noise)
 
     def moments(
@@ -131,14 +124,8 @@ class KrigingView(StageView):
 class WideView(KrigingView):
     """Draws the many outputs of a curve or a field together, from a few normals."""
 
-    def __init__(
-        self,
-        model: KrigingModel,
-        predictor: KrigingPredictor | SharedPredictor,
-        noise: bool | Tensor,
-        fused: bool,
-    ) -> None:
-        super().__init__(model, predictor, noise, fused)
+    def __init__(self, model: KrigingModel, noise: bool | Tensor, fused: bool) -> None:
+        super().__init__(model, noise, fused)
         self.root = cast(Tensor, model.output_root)
         self.normals = self.root.shape[-1]
 
@@ -284,17 +271,13 @@ class PosteriorView(StageView):
         Z = Z.expand(*[1] * (len(batch_shape_of(self.model)) + 2 - Z.dim()), *Z.shape)
         noise = self.noise
         if isinstance(noise, Tensor):
-            noise = (
-                noise.expand(*Z.shape[:-1], self.outputs).unsqueeze(0).transpose(0, -2)
-            )
+            noise = noise.expand(1, *Z.shape[:-1], self.outputs).transpose(0, -2)
         return self._posterior(Z.unsqueeze(0).transpose(0, -2), noise)
 
     def _posterior(self, Z: Tensor, noise: bool | Tensor) -> Posterior:
         # Otherwise BoTorch cuts the gradient through fantasised runs.
         exact_gps = (m for m in self.model.modules() if isinstance(m, ExactGP))
-        data = (
-            table for gp in exact_gps for table in (*gp.train_inputs, gp.train_targets)
-        )
+        data = (t for gp in exact_gps for t in (*gp.train_inputs, gp.train_targets))
         with propagate_grads(any(table.requires_grad for table in data)):
             return self.model.posterior(_cast(Z, self.model), observation_noise=noise)
 

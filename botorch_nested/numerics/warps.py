@@ -9,12 +9,13 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from types import SimpleNamespace
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from botorch_nested.numerics.arrays import Array, Operations, operations
+from botorch_nested.numerics.arrays import Array, operations
 from botorch_nested.numerics.gaussian import safe_sqrt
 
 # A learned logarithm continues straight once it is this many times nearer to its pivot
@@ -66,7 +67,7 @@ class Warp:
             self.square_gain = width / do.expm1(2 * skew)
 
     @property
-    def do(self) -> Operations:
+    def do(self) -> SimpleNamespace:
         return operations(self.skew)
 
     @classmethod
@@ -87,9 +88,8 @@ class Warp:
         """Return the warp of factor * values + offset; the identity but for `keep`."""
         low, width, skew, reach, is_square = self.arguments
         is_square = None if is_square is None else is_square & keep
-        return Warp(
-            low * factor + offset, width * factor, skew * keep, reach, is_square
-        )
+        low, width = low * factor + offset, width * factor
+        return Warp(low, width, skew * keep, reach, is_square)
 
     def apply(self, values: Array) -> Array:
         """Map values in the user's units to warped ones."""
@@ -134,9 +134,8 @@ class Warp:
         short = do.at_most(do.at_least(length - before - after, -1), 1)
         curved = do.expm1(do.where(abs(length) < 1, short, held_last - held_first))
         rise = before + curved + (1 + curved) * after
-        secant = (
-            do.where(is_straight, 1, rise / length) * do.exp(held_first) / self.gain
-        )
+        mean_rise = do.where(is_straight, 1, rise / length)
+        secant = mean_rise * do.exp(held_first) / self.gain
         if self.is_square is not None:
             first = 1 + (start - self.low) / self.square_gain
             last = first + step / self.square_gain

@@ -5,17 +5,8 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from botorch_nested.numerics.gp.fused import (
-    FusedGradients,
-    FusedMoments,
-    MomentGradients,
-)
 from botorch_nested.numerics.gp.kernels import Correlation
-from botorch_nested.numerics.gp.precision import (
-    VARIANCE_FLOOR,
-    ExtendedPrecision,
-    with_value_of,
-)
+from botorch_nested.numerics.gp.precision import VARIANCE_FLOOR, ExtendedPrecision
 from botorch_nested.numerics.linalg import (
     add_diagonal,
     identity_like,
@@ -65,18 +56,12 @@ class KrigingSolver:
         whitened = solve_lower(L, values.unsqueeze(-1))
         explained = Q.mT @ whitened
         right = torch.cat([-Q, whitened - Q @ explained], -1)
-        self.from_kernel = torch.cat(
-            [
-                solve_lower(L, identity_like(L)).mT,
-                torch.linalg.solve_triangular(L.mT, right, upper=True),
-            ],
-            -1,
-        )
+        L_inverse = solve_lower(L, identity_like(L))
+        rest = torch.linalg.solve_triangular(L.mT, right, upper=True)
+        self.from_kernel = torch.cat([L_inverse.mT, rest], -1)
         R_inverse = solve_lower(R.mT, identity_like(R)).mT * active.unsqueeze(-1)
         self.from_basis = torch.cat([R_inverse, R_inverse @ explained], -1)
-        self.signs = torch.cat(
-            [-points.new_ones(n), points.new_ones(t), points.new_zeros(1)]
-        )
+        self.signs = points.new_tensor([-1] * n + [1] * t + [0])
         self.precision = ExtendedPrecision(
             correlation, points, self.from_kernel, self.from_basis, self.signs, variance
         )
@@ -97,8 +82,6 @@ class KrigingSolver:
             basis: `P x N x t`, the trend basis there.
             fused: Whether to skip extended precision.
         """
-        if points.requires_grad and not self.from_kernel.requires_grad:
-            return FusedMoments.apply(points, basis, self, not fused)
         projection, variance = self.project_points(points, basis, fused)
         return projection[..., -1].clone(), variance
 
@@ -111,19 +94,31 @@ class KrigingSolver:
     def project_points(
         self, points: Tensor, basis: Tensor, fused: bool
     ) -> tuple[Tensor, Tensor]:
-        """Return the projection and the variances, for autograd to differentiate."""
-        projection = self.project(self.correlation(points, self.points), basis)
-        variance = self.read_variance(projection)
-        if fused or not (points.requires_grad and self.precision.applies):
-            return projection, variance
-        better = self.precision.moments(points, basis, projection, variance)
-        return with_value_of(projection, better[0]), with_value_of(variance, better[1])
+        """Return the `P x N x (n + t + 1)` projection, and the variances."""
+        k = self.correlation(points, self.points)
+        return self._predict(points, basis, k, fused)
 
     def gradients(
-        self, points: Tensor, basis: Tensor, precise: bool
-    ) -> MomentGradients:
-        """Return the moments with their gradients, which can be differentiated once."""
-        return MomentGradients(*FusedGradients.apply(points, basis, self, precise))
+        self, points: Tensor, basis: Tensor, fused: bool
+    ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """Return `moments`, and their partial derivatives in the points and the basis.
+
+        Those are `P x N x 2 x d` and `P x N x 2 x t`, of the mean and then the
+        variance. Autograd would take a pass over all processes for each of them.
+        """
+        k, dk = self.correlation.evaluate(points, self.points, order=1)
+        projection, variance = self._predict(points, basis, k, fused)
+        # The derivatives of both moments in the projection; the mean is its last entry.
+        of_mean = (self.signs == 0).to(projection).expand_as(projection)
+        of_variance = 2 * self.signs * (variance > VARIANCE_FLOOR).unsqueeze(-1)
+        pairs = torch.stack([of_mean, of_variance * projection], -2).flatten(1, 2)
+        in_basis = pairs[..., k.shape[-1] :] @ self.from_basis.mT
+        in_squares = (pairs @ self.from_kernel.mT) * dk.repeat_interleave(2, 1)
+        weighted = points.repeat_interleave(2, 1) * in_squares.sum(-1, keepdim=True)
+        in_points = 2 * (weighted - in_squares @ self.points)
+        shape = points.shape[1], 2
+        in_points, in_basis = (t.unflatten(1, shape) for t in (in_points, in_basis))
+        return projection[..., -1], variance, in_points, in_basis
 
     def joint(self, points: Tensor, basis: Tensor) -> tuple[Tensor, Tensor]:
         """Return `P x E x q` means and `P x E x q x q` covariances.
@@ -133,18 +128,13 @@ class KrigingSolver:
             basis: `P x E x q x t`, the trend basis there.
         """
         k = self.correlation(points.flatten(1, 2), self.points)
-        projection = self.project(k, basis.flatten(1, 2)).unflatten(
-            1, points.shape[1:3]
-        )
+        flat = self.project(k, basis.flatten(1, 2))
+        projection = flat.unflatten(1, points.shape[1:3])
         update = (projection * self.signs) @ projection.mT
-        mean, covariance = (
-            projection[..., -1],
-            self.correlation(points, points) + update,
-        )
-        if not (points.requires_grad and self.precision.applies):
-            return mean, covariance
-        better = self.precision.joint(points, basis, mean, covariance)
-        return with_value_of(mean, better[0]), with_value_of(covariance, better[1])
+        covariance = self.correlation(points, points) + update
+        if points.requires_grad and self.precision.applies:
+            return self.precision.joint(points, basis, projection[..., -1], covariance)
+        return projection[..., -1], covariance
 
     def weights(self, points: Tensor, basis: Tensor) -> Tensor:
         """Return the `P x N x n` weights of the observations in the means."""
@@ -166,6 +156,12 @@ class KrigingSolver:
         projection[..., k.shape[-1] :] += torch.bmm(basis, self.from_basis)
         return projection
 
-    def read_variance(self, projection: Tensor) -> Tensor:
-        """Return the `P x N` variances of a projection."""
-        return (1 + projection.square() @ self.signs).clamp_min(VARIANCE_FLOOR)
+    def _predict(
+        self, points: Tensor, basis: Tensor, k: Tensor, fused: bool
+    ) -> tuple[Tensor, Tensor]:
+        projection = self.project(k, basis)
+        variance = 1 + projection.square() @ self.signs
+        if points.requires_grad and self.precision.applies and not fused:
+            better = self.precision.moments(points, basis, projection, variance)
+            projection, variance = better
+        return projection, variance.clamp_min(VARIANCE_FLOOR)
