@@ -150,7 +150,7 @@ def _sides(subject: Subject, design: Design, gradients: np.ndarray) -> Iterator[
             continue
         k = [check.name == f"constraint {text}" for text in inputs.texts]
         if inputs.is_equality[k].any():
-            is_explored = inputs.broken_as_written(data.X[data.done])[:, k].any()
+            is_explored = bool(inputs.broken_as_written(data.X[data.done])[:, k].any())
             found = np.array([1, -1]), np.zeros(2), known[:, k][:, :1] * [[1], [-1]]
             yield _Sides(check.name, "", True, *found, is_explored)
         else:
