@@ -58,11 +58,13 @@ def test_a_requirement_is_shown_as_it_was_stated(findings_of, requirement):
 def test_an_input_that_decides_feasibility_is_not_dismissed(findings_of, constraint):
     bounds = dict.fromkeys(["bias", "cap", "paint"], (0, 1))
     optimizer = NestedOptimizer(bounds, constraints=constraint)
-    X = np.random.default_rng(0).random((16, 3))
+    # The last run is the best, and has either constraint active.
+    cap = 0.75 if "margin" in constraint else 0.5
+    X = np.vstack([np.random.default_rng(0).random((16, 3)), [0, cap + 1e-9, 0.5]])
     optimizer.tell(X, {"power": X[:, 0], "margin": X[:, :2] @ [0.3, 0.4]}, X[:, 0])
     grounds = findings_of(optimizer).influence.answer.grounds
-    assert "The constraints depend on cap," in grounds
-    assert "Next to nothing comes from paint." in grounds
+    assert "The best design also depends on cap." in grounds
+    assert "hardly depends on paint, though a constraint may." in grounds
 
 
 def test_a_formula_is_checked_as_it_was_written(findings_of):

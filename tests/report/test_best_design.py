@@ -154,7 +154,7 @@ def test_the_inputs_that_matter_there_are_not_those_of_the_ranges(
     findings = findings_of(told(simulate, bounds, X, constraints="margin >= 0.6"))
     assert findings.influence.answer.verdict.startswith("Above all a (")
     assert findings.nearby.answer[:2] == ("For y: b.", "For margin: c.")
-    assert "The share of b is small here, but" in findings.influence.answer.grounds
+    assert "design also depends on b and c." in findings.influence.answer.grounds
     profiles = {profile.column: profile for profile in findings.nearby.profiles}
     assert profiles[1].effects[0] == pytest.approx(4 * 0.05**2, rel=0.05)
     places, curves = profiles[0].places, profiles[0].curves

@@ -6,7 +6,6 @@ from hypothesis import strategies as st
 
 from botorch_nested import Cheap, Misfit, NestedOptimizer, Stage, Variable
 from botorch_nested.report.questions.emulator import fit_emulator
-from botorch_nested.report.questions.trust import Grade
 
 
 def effects(findings, objective=0):
@@ -180,9 +179,11 @@ def test_a_lost_function_with_its_own_inputs_is_not_guessed(
     influence = findings.influence
     assert influence.answer.verdict == "For objective, the file alone cannot say."
     assert "only the best trim" in influence.answer.grounds and not influence.rankings
-    (driver,) = influence.drivers
-    assert dict(driver.inputs) == pytest.approx({"b": 0.9, "a": 0.1}, abs=0.01)
-    assert driver.grade == Grade.GOOD
+    assert [quantity.label for quantity in findings.nearby.quantities] == ["inner"]
+    effects = {
+        profile.column: profile.effects[0] for profile in findings.nearby.profiles
+    }
+    assert effects == pytest.approx({0: 0.05, 1: 0.15, 2: 0}, abs=1e-3)
     assert f"{optimizer.result().fun:.6g}" in page_of(findings).text
 
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from botorch_nested.graph import Stage
-from botorch_nested.loop.gradients import Outputs
+from botorch_nested.loop.gradients import Outputs, medians
 from botorch_nested.models.kriging import KrigingModel
 from botorch_nested.models.network import NetworkModel
 from botorch_nested.numerics.gaussian import normal_nodes
@@ -27,19 +27,14 @@ class Emulator:
 
     Args:
         model: A batch of one model on the unit cube.
-        hidden: The stages to leave out.
     """
 
-    def __init__(self, model: NetworkModel, hidden: list[str]) -> None:
-        self.model = model
-        self.stages = [stage for stage in model.stages if stage.name not in hidden]
+    def __init__(self, model: NetworkModel) -> None:
+        self.model, self.stages = model, model.stages
 
     def predict(self, U: np.ndarray) -> Outputs:
         """Return each stage's `n x m` outputs at `n x d` unit points."""
-        outputs: Outputs = {}
-        for stage in self.stages:
-            outputs[stage.name] = self.of_stage(stage, U, outputs)
-        return outputs
+        return medians(self.model, self.model.train_X.new_tensor(U))
 
     def downstream(self, U: np.ndarray, base: Outputs, changed: Outputs) -> Outputs:
         """Return each stage's `n x m` outputs after some were overridden.
@@ -107,7 +102,7 @@ def fit_emulator(subject: Subject) -> Emulator:
             f"{counted(whole, 'run')}."
         )
     try:
-        return Emulator(subject.goal.model, subject.hidden)
+        return Emulator(subject.goal.model)
     except (ValueError, RuntimeError) as error:  # The other answers are still of use.
         raise NoModelError(f"The model could not be fitted: {error}") from error
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Collection
 from dataclasses import dataclass, field
-from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -24,9 +23,6 @@ NEGLIGIBLE = 0.005
 MOST_INPUTS = 12
 # The short answer names up to three inputs, from this share of the strongest's index.
 _STRONG = 0.2
-_CONSTRAINED = "The constraints depend on {}, though the objective hardly does."
-_LOCAL = "The share of {} is small here, but counts at the best design."
-_IDLE = "Next to nothing comes from {}."
 
 
 class Effect(NamedTuple):
@@ -51,22 +47,13 @@ class Ranking(NamedTuple):
     grounds: str
 
 
-class Driver(NamedTuple):
-    """An output, and the inputs with their total indices on it, the strongest first."""
-
-    part: Part
-    inputs: list[tuple[str, float]]
-    grade: Grade
-
-
 @dataclass(frozen=True)
 class Influence:
-    """What drives the objectives, through which `parts`, and what drives the rest."""
+    """What drives the objectives, and through which `parts`."""
 
     answer: Answer
     rankings: list[Ranking] = field(default_factory=list)
     parts: list[Part] = field(default_factory=list)
-    drivers: list[Driver] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
 
 
@@ -86,32 +73,19 @@ def trace_influence(
         trust: The model's grades.
         local: The inputs that matter at the best design, which are never dismissed.
     """
-    sobol, last = Sobol(emulator, sample), subject.settings.names[-1]
-    count = 0 if subject.hidden else subject.settings.objectives
-    targets = subject.labels.parts[last][:count]
-    parts = [p for stage in emulator.stages for p in subject.labels.parts[stage.name]]
-    others = [part for part in parts if part not in targets]
-    if not targets and not others:
-        return Influence(_without_function(subject, []))
-    found = sobol.of_inputs([*targets, *others])
-    drivers = [
-        Driver(part, _by_index(sample.factors, totals), _grade(subject, trust, part))
-        for part, totals in zip(others, found.total[count:], strict=True)
-    ]
     if subject.hidden:
-        answer = _without_function(subject, drivers)
-        return Influence(answer, drivers=drivers, notes=sample.notes)
-    found = Indices(*(table[:count] for table in found))
+        return Influence(_without_function(subject))
+    sobol, last = Sobol(emulator, sample), subject.settings.names[-1]
+    targets = subject.labels.parts[last][: subject.settings.objectives]
+    found = sobol.of_inputs(targets)
     if np.isnan(found.total).any():
         grounds = "A known function gives no value over too much of the ranges."
-        return Influence(Answer("It cannot be said.", grounds), drivers=drivers)
+        return Influence(Answer("It cannot be said.", grounds))
     routes = Routes(subject, sobol, targets)
     rankings = _rankings(sample.factors, found, routes, trust)
     notes = [*routes.notes, *sample.notes, *_notes(subject, found.defined.min())]
-    roles = dict.fromkeys(local, _LOCAL)
-    roles |= dict.fromkeys(_constrained(subject, drivers), _CONSTRAINED)
-    answer = _answer(rankings, routes, subject.goal.is_scalar, roles)
-    return Influence(answer, rankings, routes.parts, drivers, notes)
+    answer = _answer(subject, rankings, routes, local)
+    return Influence(answer, rankings, routes.parts, notes)
 
 
 def _rankings(
@@ -128,19 +102,6 @@ def _rankings(
             effects.append(Effect(factors[i].name, first, total, ways))
         rankings.append(Ranking(score.label, effects, score.grade, trust.grounds[k]))
     return rankings
-
-
-def _by_index(factors: list[Factor], totals: np.ndarray) -> list[tuple[str, float]]:
-    order = np.argsort(-totals, kind="stable")
-    return [(factors[i].name, totals[i]) for i in order if totals[i] >= NEGLIGIBLE]
-
-
-def _grade(subject: Subject, trust: Trust, part: Part) -> Grade:
-    """An output is no better than its own model, or than those of earlier stages."""
-    stages = {stage.name: stage for stage in trust.stages}
-    own = [s.grade for s in stages[part.stage].scores if s.label == part.label]
-    earlier = [stages[name].grade for name in subject.ancestors(part.stage)]
-    return min([*own, *earlier], default=Grade.GOOD)
 
 
 def _notes(subject: Subject, defined: float) -> list[str]:
@@ -167,7 +128,7 @@ def _notes(subject: Subject, defined: float) -> list[str]:
     return notes
 
 
-def _without_function(subject: Subject, drivers: list[Driver]) -> Answer:
+def _without_function(subject: Subject) -> Answer:
     missing = listed([name for name in subject.hidden if name in subject.lost])
     verdict = f"For {listed(subject.labels.objectives)}, the file alone cannot say."
     grounds = (
@@ -175,31 +136,13 @@ def _without_function(subject: Subject, drivers: list[Driver]) -> Answer:
         f"in for that, since each shows only the best {listed(subject.free)}. In "
         "Python, result.report(path) has the function."
     )
-    believed = [d for d in drivers if d.inputs and d.grade > Grade.POOR]
-    if strongest := list(dict.fromkeys(driver.inputs[0][0] for driver in believed)):
-        grounds += f" The outputs before it are driven most by {listed(strongest, 3)}."
     return Answer(verdict, grounds)
 
 
-def _constrained(subject: Subject, drivers: list[Driver]) -> set[str]:
-    """Return the inputs on which it depends whether a design is feasible."""
-    settings = subject.settings
-    outputs = {(side.stage, side.column) for side in settings.output_bounds}
-    is_read = settings.input_constraints.columns.copy()
-    if (formulas := settings.combinations) is not None:
-        outputs |= {(s, c) for s, columns in formulas.sources.values() for c in columns}
-        is_read[formulas.variables] = True
-    return {*compress(settings.space.names, is_read)} | {
-        name
-        for part, inputs, _ in drivers
-        if any((part.stage, c) in outputs for c in range(part.start, part.stop))
-        for name, _ in inputs
-    }
-
-
 def _answer(
-    rankings: list[Ranking], routes: Routes, is_scalar: bool, roles: dict[str, str]
+    subject: Subject, rankings: list[Ranking], routes: Routes, local: Collection[str]
 ) -> Answer:
+    settings, is_scalar = subject.settings, subject.goal.is_scalar
     grades = [ranking.grade for ranking in rankings]
     if max(grades) == Grade.POOR:
         grounds = (
@@ -227,10 +170,15 @@ def _answer(
     matter = {e.name for r in rankings for e in r.effects if e.total >= NEGLIGIBLE}
     idle = [effect.name for effect in rankings[0].effects if effect.name not in matter]
     if idle and matter and min(grades) > Grade.POOR:
-        for form in (_CONSTRAINED, _LOCAL, _IDLE):
-            if some := [name for name in idle if roles.get(name, _IDLE) == form]:
-                names = listed(some) if len(some) <= 3 else f"{len(some)} of the inputs"
-                sentences.append(form.format(names))
+        if some := [name for name in idle if name in local]:
+            sentences.append(f"The best design also depends on {listed(some)}.")
+        if some := [name for name in idle if name not in local]:
+            claim = (
+                "objective hardly depends" if is_scalar else "objectives hardly depend"
+            )
+            is_constrained = settings.output_constraints or settings.input_constraints
+            hedge = ", though a constraint may" if is_constrained else ""
+            sentences.append(f"The {claim} on {listed(some, 3)}{hedge}.")
     if Grade.ROUGH in grades:
         sentences.append("The model is rough, so take the figures as a guide only.")
     return Answer(" ".join(verdicts), " ".join(sentences))

@@ -18,8 +18,6 @@ from botorch_nested.report.labels import Part
 from botorch_nested.report.questions.emulator import Emulator, as_numbers
 from botorch_nested.report.questions.sampling import Factor, Sample
 
-# So many evenly spaced columns stand for a stretch of a curve.
-_PROBES = 16
 # An output that varies less than this, for its size, is constant but for rounding.
 _FLAT = 1e-11
 
@@ -43,7 +41,7 @@ class Sobol:
         self.at_A, self.at_B = emulator.predict(sample.A), emulator.predict(sample.B)
 
     def of_inputs(self, parts: list[Part]) -> Indices:
-        """Return each factor's share in the variance of each of these outputs."""
+        """Return each factor's share in the variance of each of these objectives."""
         crossed = map(self.sample.crossed, self.sample.factors)
         changed = [_read(self.emulator.predict(points), parts) for points in crossed]
         return self._indices(parts, changed)
@@ -87,37 +85,27 @@ class Sobol:
 
 
 def _read(outputs: Outputs, parts: list[Part]) -> list[np.ndarray]:
-    """Return the `s x n` values of each part."""
-    tables = []
-    for part in parts:
-        count = min(part.stop - part.start, _PROBES)
-        columns = np.linspace(part.start, part.stop - 1, count).round().astype(int)
-        tables.append(as_numbers(outputs[part.stage][:, columns.tolist()]).T)
-    return tables
+    """Return the `n` values of each objective."""
+    return [as_numbers(outputs[part.stage][:, part.start]) for part in parts]
 
 
 def _estimate(values: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
-    """Map `(2 + k) x s x n` values at A, B and k crossings to `k` indices of each kind.
-
-    The s outputs are weighted by their variances.
-    """
+    """Map `(2 + k) x n` values at A, B and k crossings to `k` indices of each kind."""
     k, n = len(values) - 2, values.shape[-1]
-    is_finite = np.isfinite(values).all(1)
+    is_finite = np.isfinite(values)
     defined, usable = float(is_finite[:2].mean()), np.flatnonzero(is_finite.all(0))
     if len(usable) < n / 8:
         return np.full(k, np.nan), np.full(k, np.nan), defined
     # SciPy needs a power of two, so designs without a value give way to repeats.
     values = values[..., np.resize(usable, n)]
-    variances = values[:2].var((0, 2))
-    variances[np.sqrt(variances) <= _FLAT * np.abs(values[:2]).max((0, 2))] = 0
-    if not variances.any():
+    if values[:2].std() <= _FLAT * np.abs(values[:2]).max():
         return np.zeros(k), np.zeros(k), defined
     # SciPy squeezes its tables, and then fails on that of one input and one output.
-    values, weights = np.tile(values, (1, 2, 1)), np.tile(variances, 2)
+    values = np.stack([values, values], 1)
     evaluated = {"f_A": values[0], "f_B": values[1], "f_AB": values[2:]}
     found = sobol_indices(func=evaluated, n=n, rng=0)
     first, total = (
-        np.average(table.reshape(-1, k), 0, weights).clip(min=0)
+        table.reshape(-1, k)[0].clip(min=0)
         for table in (found.first_order, found.total_order)
     )
     return np.minimum(first, total), total, defined
