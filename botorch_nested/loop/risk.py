@@ -93,8 +93,8 @@ def risk_of_design(goal: Goal) -> Risk | None:
     reliability = float(levels[0]) if levels else None
 
     doubts, settings = [], goal.settings
-    if goal.data.whole.sum() <= settings.n_init:
-        doubts.append("No run has tested this design yet.")
+    if goal.data.whole.sum() <= settings.n_init + len(goal.scatter.columns):
+        doubts.append("Too few runs have tested the scatter of a design. Add more.")
     if np.ptp(shifts[:, 0]) > max(design.losses[:, 0].std(), _NARROW):
         doubts.append("The runs do not pin down the objective's risk. Add more.")
     for name, (chance, low, _) in probabilities.items():

@@ -1,24 +1,27 @@
-"""Samples a density on the unit cube with emcee, which may have several modes."""
+"""Samples a posterior with emcee, under a standard normal prior on `d` scores."""
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import emcee
 import numpy as np
 from scipy.optimize import brentq
 from scipy.special import softmax
 from scipy.stats import qmc
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.mixture import GaussianMixture
 
-# Maps `n x d` points to `n` log densities.
-LogDensity = Callable[[np.ndarray], np.ndarray]
+# Maps `n x d` scores to `n` log likelihoods.
+LogLikelihood = Callable[[np.ndarray], np.ndarray]
 
 _MOST_TEMPERATURES, _STEPS_A_TEMPERATURE = 60, 3
-_ROUND, _MOST_STEPS = 100, 3000
+_ADAPTATIONS, _COMPONENTS, _ROUND, _MOST_STEPS = 4, 12, 50, 2000
 # A chain has converged once it is this many autocorrelation times long, and its halves
 # agree by the split R-hat of Gelman and Rubin.
-_LENGTH, _R_HAT = 30, 1.05
+_LENGTH, _R_HAT = 40, 1.03
 
 
 class Chain(NamedTuple):
@@ -31,19 +34,19 @@ class Chain(NamedTuple):
 
 
 def tempered(
-    log_density: LogDensity, d: int, count: int, rng: np.random.Generator
+    log_likelihood: LogLikelihood, d: int, count: int, rng: np.random.Generator
 ) -> np.ndarray:
-    """Return `count x d` rough draws, by sequential Monte Carlo from a flat density.
+    """Return `count x d` rough draws, by sequential Monte Carlo from the prior.
 
-    Each rise in the power of the density keeps half of the effective sample, so every
-    mode is reached with about its own weight.
+    Each rise in the power of the likelihood keeps half of the effective sample, so
+    every mode is reached with about its own weight.
     """
-    P = qmc.Sobol(d, rng=rng).random(4 * count)
-    values, power = log_density(P), 0.0
+    Z = qmc.MultivariateNormalQMC(np.zeros(d), rng=rng).random(4 * count)
+    values, power = log_likelihood(Z), 0.0
     if not np.isfinite(values).any():
-        return P[:count]
+        return Z[:count]
     for _ in range(_MOST_TEMPERATURES):
-        P, values = P[np.isfinite(values)], values[np.isfinite(values)]
+        Z, values = Z[np.isfinite(values)], values[np.isfinite(values)]
 
         def surplus(log_rise: float, values: np.ndarray = values) -> float:
             weights = softmax(np.exp(log_rise) * (values - values.max()))
@@ -54,63 +57,94 @@ def tempered(
         rise = np.exp(rest if is_last else brentq(surplus, -600, rest, xtol=0.01))
         weights = softmax(rise * (values - values.max())).cumsum()
         rows = weights[:-1].searchsorted((np.arange(count) + rng.random()) / count)
-        power = 1.0 if is_last else power + rise
-        start = emcee.State(P[rows], log_prob=power * values[rows])
-        state = _sampler(log_density, power, P[rows].shape, rng).run_mcmc(
+        power, rows = 1.0 if is_last else power + rise, rng.permutation(rows)
+        Z, values = Z[rows], values[rows]
+        start = emcee.State(Z, log_prob=power * values + _prior(Z), blobs=values)
+        state = _sampler(log_likelihood, power, Z.shape, rng).run_mcmc(
             start, _STEPS_A_TEMPERATURE, skip_initial_state_check=True, store=False
         )
-        P, values = state.coords, state.log_prob / power
+        Z, values = state.coords, state.blobs
         if power >= 1:
             break
-    return P
+    return Z
 
 
 def sample(
-    log_density: LogDensity, d: int, count: int, rng: np.random.Generator
+    log_likelihood: LogLikelihood, d: int, count: int, rng: np.random.Generator
 ) -> Chain:
     """Run an ensemble until it has converged, and return `count` of its draws."""
-    state = tempered(log_density, d, 2 ** max(9, (8 * d).bit_length()), rng)
-    state = rng.permutation(state)[: len(state) // 2]
-    sampler = _sampler(log_density, 1.0, state.shape, rng)
+    seen = tempered(log_likelihood, d, 2 ** max(10, (16 * d).bit_length()), rng)
+    state = seen[: len(seen) // 4]
+    # The proposal is refitted to its own draws a few times, and then stays as it is.
+    for _ in range(_ADAPTATIONS):
+        sampler = _sampler(log_likelihood, 1.0, state.shape, rng, seen)
+        state = sampler.run_mcmc(
+            state, _ROUND // 2, skip_initial_state_check=True
+        ).coords
+        seen = sampler.get_chain(flat=True, thin=2)
+    sampler = _sampler(log_likelihood, 1.0, state.shape, rng, seen)
     while True:
         state = sampler.run_mcmc(state, _ROUND, skip_initial_state_check=True)
-        chain = sampler.get_chain(discard=sampler.iteration // 4)
-        with np.errstate(
-            invalid="ignore", divide="ignore"
-        ):  # A stuck walker gives NaN.
-            time = np.nan_to_num(
-                emcee.autocorr.integrated_time(chain, tol=0), nan=np.inf
-            ).max()
-        halves = np.hstack(np.split(chain[len(chain) % 2 :], 2))
+        chain = sampler.get_chain()
+        with np.errstate(invalid="ignore", divide="ignore"):  # A walker may be stuck.
+            times = emcee.autocorr.integrated_time(chain, tol=0)
+        time = max(np.nan_to_num(times, nan=np.inf).max(), 1)
+        halves = np.hstack(np.split(chain, 2))
         within = halves.var(0, ddof=1).mean(0) + 1e-300
         r_hat = np.sqrt(1 + halves.mean(0).var(0, ddof=1) / within).max()
-        size = chain[..., 0].size / max(time, 1)
-        has_converged = bool(len(chain) >= _LENGTH * time and r_hat < _R_HAT)
-        is_enough = size >= min(count, 4000) and chain[..., 0].size >= count
-        if (has_converged and is_enough) or sampler.iteration >= _MOST_STEPS:
-            draws = rng.choice(
-                np.vstack(chain), count, replace=chain[..., 0].size < count
+        pool, has_converged = (
+            np.vstack(chain),
+            len(chain) >= _LENGTH * time and r_hat < _R_HAT,
+        )
+        if (has_converged and len(pool) / time >= count) or len(chain) >= _MOST_STEPS:
+            draws = rng.choice(pool, count, replace=len(pool) < count)
+            return Chain(
+                draws, float(len(pool) / time), float(r_hat), bool(has_converged)
             )
-            return Chain(draws, float(size), float(r_hat), has_converged)
 
 
 def _sampler(
-    log_density: LogDensity,
+    log_likelihood: LogLikelihood,
     power: float,
     shape: tuple[int, ...],
     rng: np.random.Generator,
+    seen: np.ndarray | None = None,
 ) -> emcee.EnsembleSampler:
-    def on_cube(P: np.ndarray) -> np.ndarray:
-        values, inside = np.full(len(P), -np.inf), ((P > 0) & (P < 1)).all(-1)
-        if inside.any():
-            values[inside] = power * log_density(P[inside])
-        return values
+    def log_density(Z: np.ndarray) -> np.ndarray:
+        values = log_likelihood(Z)
+        return np.column_stack([power * values + _prior(Z), values])
 
     # Whole differences jump between modes, and short ones follow curved ridges.
     lengths = {None: 0.6, 1.0: 0.2, 0.3 / np.sqrt(shape[1]): 0.2}
-    moves = [
-        (emcee.moves.DEMove(gamma0=gamma), share) for gamma, share in lengths.items()
-    ]
-    sampler = emcee.EnsembleSampler(*shape, on_cube, moves=moves, vectorize=True)
+    moves = [(emcee.moves.DEMove(gamma0=g), share) for g, share in lengths.items()]
+    moves += [] if seen is None else [(_mixture_move(seen, rng), 2.0)]
+    sampler = emcee.EnsembleSampler(*shape, log_density, moves=moves, vectorize=True)
     sampler.random_state = np.random.RandomState(rng.integers(2**32)).get_state()
     return sampler
+
+
+def _mixture_move(seen: np.ndarray, rng: np.random.Generator) -> emcee.moves.MHMove:
+    """Return independent proposals from a Gaussian mixture of `n x d` earlier draws."""
+    centre, spread = seen.mean(0), seen.std(0) + 1e-300
+    random = np.random.RandomState(rng.integers(2**32))
+    count = int(np.clip(len(seen) // (40 * seen.shape[1]), 1, _COMPONENTS))
+    mixture = GaussianMixture(count, reg_covar=1e-9, tol=0.01, random_state=random)
+    # A rough mixture only lowers the rate of acceptance.
+    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+        mixture.fit((seen - centre) / spread)
+    # Somewhat wider, so that a walker in a tail is not left there.
+    mixture.covariances_ *= 1.3**2
+    mixture.precisions_cholesky_ /= 1.3
+
+    def propose(Z: np.ndarray, _: Any) -> tuple[np.ndarray, np.ndarray]:
+        new = rng.permutation(mixture.sample(len(Z))[0])
+        ratio = mixture.score_samples((Z - centre) / spread) - mixture.score_samples(
+            new
+        )
+        return centre + spread * new, ratio
+
+    return emcee.moves.MHMove(propose)
+
+
+def _prior(Z: np.ndarray) -> np.ndarray:
+    return -np.square(Z).sum(-1) / 2

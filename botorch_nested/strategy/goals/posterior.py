@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from scipy.special import logsumexp, ndtri
+from scipy.special import logsumexp, ndtr
 
 from botorch_nested.known import Misfit
 from botorch_nested.numerics import mcmc
@@ -44,7 +44,7 @@ class PosteriorSample(NamedTuple):
 class Posterior(Learning):
     """Puts its runs where the parameters' posterior has mass, or may have.
 
-    The sampler works on the cube of prior probabilities, on which the prior is flat.
+    The sampler works on scores whose prior is the standard normal distribution.
     """
 
     @classmethod
@@ -62,19 +62,19 @@ class Posterior(Learning):
     def focus(self, emulation: Emulation) -> Focus | None:
         # Every third step also counts where the model is only unsure.
         is_bold = len(self.data.runs) % 3 == 0
-        P = mcmc.tempered(
-            lambda P: self.log_likelihood(P, emulation, is_bold),
+        Z = mcmc.tempered(
+            lambda Z: self.log_likelihood(Z, emulation, is_bold),
             self.settings.space.dim,
             _PARTICLES,
             self.rng(),
         )
-        U = self.unit_points(P)
+        U = self.unit_points(Z)
         errors = emulation.linearised(U, self.residuals)[1] / self.noise_level
         variances = np.square(errors).sum(-1)
         # What a run can teach grows only with the logarithm of the error.
         total = variances.sum(-1, keepdims=True) + 1e-300
-        spread = P + 0.5 * (P - self.rng().permutation(P))
-        candidates = np.vstack([U[::2], self.unit_points(spread[1::2].clip(0, 1))])
+        spread = Z + 0.5 * (Z - self.rng().permutation(Z))
+        candidates = np.vstack([U[::2], self.unit_points(spread[1::2])])
         return Focus(U, variances * np.log1p(total) / total, candidates)
 
     def draw(self, count: int, seed: int) -> PosteriorSample:
@@ -120,17 +120,17 @@ class Posterior(Learning):
             return 1.0
         return np.sqrt(np.nanmin(self.data.objectives) / self._count) + 1e-150
 
-    def points(self, P: np.ndarray) -> np.ndarray:
-        """Map `n x d` prior probabilities to points in the user's units."""
-        space, X = self.settings.space, self.settings.space.evenly(P)
+    def points(self, Z: np.ndarray) -> np.ndarray:
+        """Map `n x d` normal scores to points in the user's units."""
+        space, X = self.settings.space, self.settings.space.evenly(ndtr(Z))
         for name, distribution in space.distributions.items():
             column = space.names.index(name)
-            X[:, column] = distribution.at(ndtri(P[:, column]))
+            X[:, column] = distribution.at(Z[:, column])
         return X
 
-    def unit_points(self, P: np.ndarray) -> np.ndarray:
-        """Map `n x d` prior probabilities to the unit cube of the model."""
-        return self.settings.space.to_unit(self.points(P))
+    def unit_points(self, Z: np.ndarray) -> np.ndarray:
+        """Map `n x d` normal scores to the unit cube of the model."""
+        return self.settings.space.to_unit(self.points(Z))
 
     def residuals(self, outputs: Outputs) -> np.ndarray:
         """Map all stages' `S x n x m` outputs to `S x n x p` weighted residuals."""
@@ -140,17 +140,17 @@ class Posterior(Learning):
         return self.misfit.residuals(torch.from_numpy(H)).numpy()
 
     def log_likelihood(
-        self, P: np.ndarray, emulation: Emulation, is_bold: bool = False
+        self, Z: np.ndarray, emulation: Emulation, is_bold: bool = False
     ) -> np.ndarray:
         """Return the `n` log likelihoods, with the model's error added to the noise.
 
         Args:
-            P: `n x d` prior probabilities.
+            Z: `n x d` normal scores.
             emulation: The model.
             is_bold: Whether to leave out the normaliser of the model's error, so that
                 every point which it cannot rule out counts in full.
         """
-        X, result = self.points(P), np.full(len(P), -np.inf)
+        X, result = self.points(Z), np.full(len(Z), -np.inf)
         U = self.settings.space.to_unit(X)
         rows = self.settings.input_constraints.allows(X) & (emulation.room(U) > 0)
         if rows.any():

@@ -1,0 +1,1 @@
+"""Benchmarks of the goals other than an optimum: risks, emulators and posteriors."""

@@ -1,0 +1,3 @@
+from benchmarks.goals.trials import main
+
+main()
