@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from botorch.acquisition import AnalyticAcquisitionFunction
 from botorch.acquisition.objective import PosteriorTransform
+from botorch.exceptions import UnsupportedError
 from torch import Tensor
 
 from botorch_nested.models.network import NetworkModel
@@ -25,6 +26,11 @@ def require_network(model: object, acquisition: object) -> None:
             f"{type(acquisition).__name__} needs a NestedModel or a NetworkModel, not "
             f"{type(model).__name__}. Join your models with NestedModel.from_models, "
             "or use BoTorch's own acquisitions."
+        )
+    if hasattr(model, "perturbation"):
+        raise UnsupportedError(
+            f"{type(acquisition).__name__} takes no input_transform. Use one of "
+            "BoTorch's Monte Carlo acquisitions, with a risk measure as its objective."
         )
 
 
@@ -85,8 +91,16 @@ class SinglePointAcquisition(AnalyticAcquisitionFunction):
             self.sign = -1.0 if self.maximize else 1.0
             self._derive(name)
 
+    def __call__(self, X: Tensor) -> Tensor:
+        # BoTorch's mixed search ends by scoring together the points it made pending.
+        earlier = getattr(self, "_was_pending", None)
+        if earlier is not None and X.dim() == 2 and X.equal(earlier[-len(X) :]):
+            return super().__call__(X[:, None]).amax(0, keepdim=True)
+        return super().__call__(X)
+
     def set_X_pending(self, X_pending: Tensor | None = None) -> None:
         """Tell the acquisition of `q x d` points that are still being evaluated."""
+        self._was_pending = getattr(self, "X_pending", None)
         self.X_pending = None if X_pending is None else X_pending.detach().clone()
 
     def _derive(self, changed: str) -> None:

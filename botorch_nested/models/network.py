@@ -13,6 +13,7 @@ from botorch.acquisition.objective import (
 )
 from botorch.exceptions import UnsupportedError
 from botorch.models.model import FantasizeMixin, Model
+from botorch.models.transforms.input import InputTransform
 from botorch.sampling import MCSampler
 from gpytorch.likelihoods import GaussianLikelihood
 from gpytorch.models import GP, ExactGP
@@ -55,6 +56,8 @@ class NetworkModel(Model, GP, FantasizeMixin):
         transform: Likewise, but "auto" by default: each stage learns a scale for each
             of its outputs and inputs. None gives the paper's model.
         prior: False for plain maximum likelihood, without the weak prior.
+        input_transform: One that acts only on the points of `posterior`, such as
+            `InputPerturbation` or `AppendFeatures`, for BoTorch's risk measures.
 
     Attributes:
         stages: The stages, each after its parents.
@@ -80,6 +83,7 @@ class NetworkModel(Model, GP, FantasizeMixin):
         noise: Any = None,
         transform: Any = "auto",
         prior: bool = True,
+        input_transform: InputTransform | None = None,
     ) -> None:
         check_table("train_X", train_X)
         d = train_X.shape[-1]
@@ -89,6 +93,13 @@ class NetworkModel(Model, GP, FantasizeMixin):
         limits = None if bounds is None else as_bounds(bounds, d).to(train_X.device)
         models = [stage_model(s, *data[s.name], limits, prior) for s in ordered]
         self._assemble(ordered, models, train_X)
+        if input_transform is not None:
+            if input_transform.transform_on_train:
+                raise UnsupportedError(
+                    f"{type(input_transform).__name__} would change the training data, "
+                    "which each stage scales by itself. Drop it, and pass bounds."
+                )
+            self.perturbation = input_transform
 
     @classmethod
     def from_stage_models(
@@ -193,6 +204,8 @@ class NetworkModel(Model, GP, FantasizeMixin):
                 broadcasts to `batch x q x m`.
             posterior_transform: A transform of the posterior, as in BoTorch.
         """
+        if (perturbation := getattr(self, "perturbation", None)) is not None:
+            X = perturbation.transform(X)
         self.check_points(X)
         points = X.to(working_dtype(X.device))
         points = points.expand(*common_shape(X.shape[:-2], self.batch_shape), -1, -1)

@@ -39,6 +39,8 @@ from torch.testing import assert_close
 from botorch_nested import (
     LogNestedAnalyticEI,
     NestedAnalyticEI,
+    NestedModel,
+    fit_nested_model,
     qLogNestedExpectedImprovement,
 )
 
@@ -204,3 +206,14 @@ def test_stock_searches_respect_their_restrictions(model):
         and value
         > single(torch.cat([choices[:, :2], choices[:, 2:].round()], -1)[:, None]).max()
     )
+
+
+def test_a_mixed_search_takes_several_points_of_an_analytic_acquisition():
+    X = torch.rand(10, 2, generator=torch.Generator().manual_seed(0)).double()
+    model = fit_nested_model(NestedModel(X, (3 * X).sin(), (3 * X).sin().sum(-1, True)))
+    acquisition, cube = LogNestedAnalyticEI(model, 1.0), X.new_tensor([[0, 0], [1, 1]])
+    fixed = [{0: 0.3}, {0: 0.6}]
+    points, value = optimize_acqf_mixed(acquisition, cube, 2, 2, fixed, 16)
+    assert points.shape == (2, 2) and value == acquisition(points[:, None]).max()
+    with pytest.raises(AssertionError, match="q=1"):
+        acquisition(X[:2])
