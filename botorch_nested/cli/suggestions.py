@@ -5,7 +5,6 @@ from __future__ import annotations
 import argparse
 import io
 import math
-import re
 import sys
 import warnings
 from collections.abc import Mapping
@@ -18,12 +17,12 @@ from torch import Tensor
 
 from botorch_nested.checks import ConflictingRunsWarning
 from botorch_nested.cli.flags import parse_constraints, parse_variables
+from botorch_nested.cli.spreadsheets import escaped
 from botorch_nested.loop.optimizer import NestedOptimizer
 from botorch_nested.loop.replay import Record, design_size, replay
 from botorch_nested.options import StudyOptions, declared
 from botorch_nested.programs.reading.cells import name_key
 from botorch_nested.programs.reading.files import DataFile
-from botorch_nested.programs.reading.numbers import parse_cell
 from botorch_nested.programs.reading.tables import FAILED, Table, TableReader
 from botorch_nested.programs.reading.workbooks import original_text
 from botorch_nested.study.constraints.sampling import every_point
@@ -73,12 +72,12 @@ def print_suggestions(options: argparse.Namespace) -> None:
         **_study_options(options),
     )
     X = _ask(optimizer, records, options.q)
-    output = pd.DataFrame(space.named(X.numpy() + 0.0)).map(_escaped)
+    output = pd.DataFrame(space.named(X.numpy() + 0.0)).map(escaped)
     if pool:
         chosen = [np.abs(candidates - x).sum(-1).argmin() for x in X.numpy()]
         output = output.join(_other_columns(file, table, chosen, keys))
     output = output.assign(**_predictions(optimizer, X, options.objective))
-    output.columns = output.columns.map(_escaped)
+    output.columns = output.columns.map(escaped)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(encoding="utf-8")
     output.to_csv(sys.stdout, index=False, float_format="%.15g", lineterminator="\n")
@@ -227,16 +226,4 @@ def _other_columns(
             "the right --encoding if their letters look wrong.",
             stacklevel=1,
         )
-    return frame.map(_escaped)
-
-
-def _escaped(cell: Any) -> Any:
-    """Put an apostrophe before text that a spreadsheet would evaluate, or change."""
-    if not isinstance(cell, str):
-        return cell
-    # To a spreadsheet, Fortran's -1.5D3 and -1.5-3 are formulas.
-    is_fortran = re.search(r"(?i)[dq]|[\d.][+-]", cell)
-    is_number = parse_cell(cell) is not None and not is_fortran
-    is_formula = cell.startswith(tuple("=+-@\t\r")) and not is_number
-    is_changed = re.fullmatch(r"0\d+|\d{16,}|\d+([-/:]\d+)+", cell)
-    return f"'{cell}" if is_formula or is_changed else cell
+    return frame.map(escaped)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
@@ -11,6 +12,7 @@ from botorch_nested.plots.studies import front_axes, front_groups
 from botorch_nested.report.charts import (
     BLUE,
     GREY,
+    RED,
     SHADE,
     SQUARE,
     Chart,
@@ -50,8 +52,10 @@ def front_charts(subject: Subject) -> list[Chart]:
     return charts
 
 
-def curve_charts(subject: Subject, curve: Curve) -> list[Chart]:
-    """Draw a fitted curve through its measurements, and the residuals."""
+def curve_charts(
+    subject: Subject, curve: Curve, band: np.ndarray | None = None
+) -> list[Chart]:
+    """Draw a fitted curve with any `2 x n` predictive band, and its residuals."""
     rows = np.flatnonzero(~np.isnan(curve.measured))
     stride = -(-len(rows) // _MOST_MARKS)
     shown, measured = rows[::stride], "measured" + f", 1 in {stride}" * (stride > 1)
@@ -62,6 +66,10 @@ def curve_charts(subject: Subject, curve: Curve) -> list[Chart]:
         mark(fit, ax, "dot", measured, curve.at[shown], curve.measured[shown])
         ax.plot(curve.at, curve.simulated, color=BLUE, marker="_" * (len(rows) < 3))
         fit.legend["line"] = "simulated"
+        if band is not None:
+            ends = band[:, rows]
+            ax.fill_between(curve.at[rows], *ends, color=BLUE, alpha=0.15, linewidth=0)
+            fit.title, fit.legend["band"] = "Predictive band", "95% of new measurements"
         below.axhline(0, color=GREY, linewidth=0.8)
         mark(rest, below, "blue", "", curve.at[shown], curve.residuals[shown])
         for axes in (ax, below):
@@ -70,6 +78,35 @@ def curve_charts(subject: Subject, curve: Curve) -> list[Chart]:
             elif np.median(curve.at) < curve.at.max() / 10:  # Such as frequencies.
                 axes.set_xscale(scale_for(curve.at))
     return [fit, rest]
+
+
+def histogram(name: str, values: np.ndarray, limits: Sequence[float] = ()) -> Chart:
+    """Draw the distribution of `n` values, and any limits that are near."""
+    chart, values = Chart(name, name, ""), values[np.isfinite(values)]
+    with drawing(chart, SQUARE) as ax:
+        ax.hist(values, 30, color=BLUE, alpha=0.8)
+        ax.set_yticks([])
+        for limit in limits:
+            if abs(limit - values.mean()) < 10 * values.std():
+                ax.axvline(limit, color=RED, linestyle="--", linewidth=1)
+    return chart
+
+
+def corner(
+    subject: Subject, draws: np.ndarray, columns: list[int]
+) -> list[list[Chart]]:
+    """Draw `n x d` draws in each pair of some variables, and in each by itself."""
+    names, rows = [subject.labels.axis(column) for column in columns], []
+    for i, row in enumerate(columns):
+        pairs = [
+            Chart(f"{names[i]} against {name}", name, names[i]) for name in names[:i]
+        ]
+        for chart, column in zip(pairs, columns, strict=False):
+            with drawing(chart, SQUARE) as ax:
+                x, y = draws[:_MOST_MARKS, [column, row]].T
+                mark(chart, ax, "blue", "", x, y, markersize=2, alpha=0.35)
+        rows.append([*pairs, histogram(names[i], draws[:, row])])
+    return rows
 
 
 def profile_grid(subject: Subject, nearby: Nearby) -> list[dict[str, Any]]:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import replace
 from functools import cached_property
 
+from botorch_nested.report.questions import uncertainty
 from botorch_nested.report.questions.design import Design, best_design
 from botorch_nested.report.questions.emulator import (
     Emulator,
@@ -30,6 +31,10 @@ from botorch_nested.report.wording import Answer
 # By the attribute of `Findings` that answers each.
 QUESTIONS = {
     "fit": "How good is the fit?",
+    "posterior": "What is the posterior?",
+    "robust": "What is the best design under scatter?",
+    "scatter": "How do its outputs scatter, and why?",
+    "accuracy": "How accurate is the emulator?",
     "parameters": "How well are the parameters determined?",
     "design": "What is the best design?",
     "limits": "What holds it back?",
@@ -39,7 +44,14 @@ QUESTIONS = {
     "influence": "Which inputs matter across the ranges?",
     "failures": "What failed, where and why?",
 }
-_NEED_A_MODEL = {"parameters", "nearby", "trust", "influence"}
+# The questions of the goals that answer from the model. The others get the rest.
+_OF_GOALS = {
+    "posterior": ("fit", "posterior", "failures"),
+    "risk": ("robust", "scatter", "trust", "failures"),
+    "explore": ("accuracy", "trust", "influence", "failures"),
+}
+_OWN = {"posterior", "robust", "scatter", "accuracy"}
+_NEED_A_MODEL = {"parameters", "nearby", "trust", "influence", *_OWN}
 _UNKNOWN = Answer("It cannot be said yet.", "That takes a model.")
 
 
@@ -58,6 +70,9 @@ class Findings:
     def questions(self) -> dict[str, str]:
         """Those of `QUESTIONS` that this study raises."""
         subject, skipped = self.subject, set(_NEED_A_MODEL if self._quick else ())
+        if own := _OF_GOALS.get(subject.settings.goal_name):
+            return {key: QUESTIONS[key] for key in own if key not in skipped}
+        skipped |= _OWN
         if not subject.misfits:
             skipped.add("fit")
         if subject.settings.names[-1] not in (stage.name for stage in subject.misfits):
@@ -69,6 +84,22 @@ class Findings:
     @cached_property
     def fit(self) -> Goodness:
         return judge_fit(self.subject)
+
+    @cached_property
+    def posterior(self) -> uncertainty.Section:
+        return uncertainty.posterior(self.subject)
+
+    @cached_property
+    def robust(self) -> uncertainty.Section:
+        return uncertainty.robust_design(self.subject)
+
+    @cached_property
+    def scatter(self) -> uncertainty.Section:
+        return uncertainty.scatter_at_design(self.subject)
+
+    @cached_property
+    def accuracy(self) -> uncertainty.Section:
+        return uncertainty.emulator_accuracy(self.subject)
 
     @cached_property
     def parameters(self) -> Parameters:
@@ -84,7 +115,8 @@ class Findings:
 
     @cached_property
     def nearby(self) -> Nearby:
-        if isinstance(self._emulator, NoModelError):
+        has_best_run = self.subject.settings.seeks_best_run
+        if isinstance(self._emulator, NoModelError) or not has_best_run:
             return Nearby(_UNKNOWN)
         active = [limit.name for limit in self.limits.rows]
         return look_nearby(self.subject, self._emulator, self.design, active)

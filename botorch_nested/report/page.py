@@ -134,7 +134,7 @@ def _charts(findings: Findings) -> dict[str, Any]:
 def _tables(subject: Subject) -> dict[str, Any]:
     count, is_scalar = len(subject.data.runs), subject.goal.is_scalar
     front = [] if is_scalar else subject.goal.best_rows.tolist()
-    is_long = is_scalar and count > LONG_TABLE
+    is_long = is_scalar and count > LONG_TABLE and subject.settings.seeks_best_run
     best = subject.goal.judged_ranking[:BEST_RUNS].tolist() if is_long else []
     return {
         "front": tables.run_tables(subject, front, brief=True),

@@ -20,7 +20,7 @@ from botorch_nested.strategy.goals import goal_of
 from botorch_nested.study.constraints.reading import FUNCTION
 from botorch_nested.study.costs import spent
 from botorch_nested.study.data import StudyData
-from botorch_nested.study.runs import Study
+from botorch_nested.study.runs import Study, outdated_notice
 from botorch_nested.study.settings import Settings
 from botorch_nested.study.storage import read_study
 from botorch_nested.study.stored import MISSING_FUNCTION, load_settings
@@ -106,8 +106,6 @@ class Subject:
     def of_file(cls, path: str | os.PathLike[str]) -> Subject:
         """Read a study without a lock, so that whatever drives it is not disturbed."""
         file = Path(path).expanduser()
-        if file.suffix.lower() == ".toml":
-            file = file.with_suffix(".json")
         study = read_study(file)
         changed = datetime.fromtimestamp(file.stat().st_mtime).astimezone()
         return cls(study, origin=(file, changed))
@@ -128,6 +126,9 @@ class Subject:
     @property
     def aim(self) -> str:
         """The study's aim: "Minimising mass and maximising range"."""
+        named = {"explore": "Building an emulator", "posterior": "Calibrating"}
+        if self.settings.goal_name in named:
+            return named[self.settings.goal_name]
         aims: dict[str, list[str]] = {}
         for name, sign in zip(self.labels.objectives, self.settings.signs, strict=True):
             name = f"the {name}" if name in ("objective", "misfit") else name
@@ -161,7 +162,9 @@ class Subject:
         stop = None if self.message else due_stop(self.goal)
         message = stop.message if stop else self.message
         remarks = [message, data.sentinels.warning(), data.conflict()]
-        remarks.append(data.unknown_units())
+        best = self.goal.incumbent if self.settings.seeks_best_run else None
+        outdated = outdated_notice(data.runs, None if best is None else data.runs[best])
+        remarks += [data.unknown_units(), outdated]
         if pending := data.having("pending").nonzero()[0].tolist():
             remarks.append(
                 f"The study is running or was interrupted: there is no result yet "

@@ -79,9 +79,12 @@ def run_states(subject: Subject) -> list[str]:
     states[goal.feasible] = "finished"
     if not goal.is_scalar:
         states[goal.best_rows] = "front"
-    if len(goal.feasible):
+    if len(goal.feasible) and subject.settings.seeks_best_run:
         states[goal.incumbent] = "best"
-    return states.tolist()
+    runs = subject.data.runs
+    return [
+        f"{s}, outdated" if r.outdated else s for s, r in zip(states, runs, strict=True)
+    ]
 
 
 def _single_outputs(subject: Subject) -> list[Part]:

@@ -68,6 +68,9 @@ def test_a_changed_deck_marks_the_older_runs_until_it_is_changed_back(capsys):
     result = NestedOptimizer.open("study.json").result()
     assert result.to_dataframe()["outdated"].tolist() == ["s", "s", ""]
     assert "the best among them" in repr(result)
+    assert main(["report", "study.toml"]) == 0
+    page = Path("study.html").read_text("utf-8")
+    assert "the best among them" in page and "<td>best, outdated</td>" in page
     assert marks(run(3)) == [[], [], ["template deck.sh"]]
     assert marks(run(3, "--outdated", "keep")) == [[]] * 3
 

@@ -38,6 +38,7 @@ class Curve(NamedTuple):
     """The `n` values of one output, along its axis; NaN where none was measured.
 
     Without an `axis` they are numbered. Outputs of one value each share a `Curve`.
+    Its `columns` are their positions in the misfit.
     """
 
     label: str
@@ -46,6 +47,7 @@ class Curve(NamedTuple):
     simulated: np.ndarray
     measured: np.ndarray
     sd: np.ndarray
+    columns: np.ndarray
 
     @property
     def residuals(self) -> np.ndarray:
@@ -55,10 +57,11 @@ class Curve(NamedTuple):
     def summary(self) -> str:
         sizes = np.abs(self.residuals)
         missing, worst = int(np.isnan(sizes).sum()), np.nanargmax(sizes)
+        axis = {"": "measurement", "at": "the abscissa"}.get(self.axis, self.axis)
         return (
             f"{counted(len(sizes) - missing, 'measurement')}"
             f"{f', and {missing:,} missing' * bool(missing)}. The largest residual is "
-            f"{number(sizes[worst], 3)} sd, at {self.axis or 'measurement'} "
+            f"{number(sizes[worst], 3)} sd, at {axis} "
             f"{number(self.at[worst], 5)}."
         )
 
@@ -83,7 +86,7 @@ def judge_fit(subject: Subject) -> Goodness:
     settings, row = subject.settings, subject.goal.incumbent
     if row is None:
         return Goodness(Answer("There is no fit yet."))
-    curves = [c for stage in subject.misfits for c in _curves(subject, stage, row)]
+    curves = [c for stage in subject.misfits for c in curves_of(subject, stage, row)]
     parts = [curve.residuals[~np.isnan(curve.measured)] for curve in curves]
     misfit, count = sum(part @ part for part in parts), sum(map(len, parts))
     moving = ~(settings.space.fixed | settings.space.unordered)
@@ -160,7 +163,7 @@ def judge_parameters(subject: Subject, design: Design) -> Parameters:
     )
 
 
-def _curves(subject: Subject, stage: Stage, row: int) -> Iterator[Curve]:
+def curves_of(subject: Subject, stage: Stage, row: int) -> Iterator[Curve]:
     """Split a misfit by the outputs that it reads, or else by its own labels."""
     misfit, fit = stage.function, fit_of(subject.data, row, stage)
     assert isinstance(misfit, Misfit) and fit is not None
@@ -180,7 +183,13 @@ def _curves(subject: Subject, stage: Stage, row: int) -> Iterator[Curve]:
             places = at[rows]
         if not np.isnan(fit.target[rows]).all():
             yield Curve(
-                label, axis, places, fit.curve[rows], fit.target[rows], fit.sd[rows]
+                label,
+                axis,
+                places,
+                fit.curve[rows],
+                fit.target[rows],
+                fit.sd[rows],
+                rows,
             )
 
 
