@@ -11,7 +11,7 @@ from botorch_nested.strategy.goals import Goal
 from botorch_nested.strategy.goals.robust import RobustOptimum
 from botorch_nested.strategy.scenarios import risk_of
 
-_DRAWS, _INTERVAL = 64, (0.025, 0.975)
+_DRAWS, _INTERVAL, _T_OF_FOUR = 64, (0.025, 0.975), 3.18
 # The runs support a risk whose interval is narrower than the objective's scatter, or
 # than this share of the runs' spread; and a failure rate that is at most so many times
 # as high.
@@ -73,23 +73,24 @@ def risk_of_design(goal: Goal) -> Risk | None:
     if not isinstance(goal, RobustOptimum) or goal.design is None:
         return None
     design = goal.assess(goal.design.u, goal.emulation, _DRAWS)
-    shifts = np.vstack([0 * design.risks, np.quantile(design.errors, _INTERVAL, 0)])
+    measure, *levels = goal.levels
+    below, above = np.quantile(design.errors, _INTERVAL, 0)
+    shifts = np.array([0 * design.risks, below.clip(max=0), above.clip(min=0)])
     # Each quarter of a Sobol sample is one too, so they show the sampling's error.
-    parts = [list(map(risk_of, p.T, goal.levels)) for p in np.split(design.losses, 4)]
-    sampling = np.std(parts, 0, ddof=1) * np.not_equal(
-        list(map(str, goal.levels)), "worst"
-    )
-    shifts[1:] = np.hypot([shifts[1].clip(max=0), shifts[2].clip(min=0)], sampling) * [
-        [-1],
-        [1],
-    ]
-    value, *ends = goal.objective(design.risks[0] + shifts[:, 0]).tolist()
+    quarters = [risk_of(part, measure) for part in np.split(design.losses[:, 0], 4)]
+    sampling = 0 if measure == "worst" else _T_OF_FOUR * np.std(quarters, ddof=1) / 2
+    offsets = np.hypot(shifts[:, 0], sampling) * [0, -1, 1]
+    value, *ends = goal.objective(design.risks[0] + offsets).tolist()
     chances = (design.losses + shifts[[0, 2, 1], None] <= 0).mean(1)
+    n = len(design.losses)
+    binomial = 2 * np.sqrt(chances[0] * (1 - chances[0]) / n + n**-2)
+    chances[1:] = np.clip(
+        chances[0] + np.hypot(chances[1:] - chances[0], binomial) * [[-1], [1]], 0, 1
+    )
     names = [f"{name} within limits" for name in goal.groups] + [FAILURE]
     probabilities = dict(
         zip(names, map(Estimate._make, chances.T[1:].tolist()), strict=False)
     )
-    measure, *levels = goal.levels
     reliability = float(levels[0]) if levels else None
 
     doubts, settings = [], goal.settings

@@ -178,7 +178,7 @@ class RobustOptimum(Learning):
             return self._losses(emulation, scatter.points(u[None], scores)[0], nodes)
 
         rarest = min((1 - p for p in levels if not isinstance(p, str)), default=1)
-        sample = scatter.sample(2 ** int(np.clip(np.log2(80 / rarest), 10, 17)))
+        sample = scatter.sample(2 ** int(np.clip(np.log2(100 / rarest), 10, 17)))
         losses, samples = losses_at(sample)[0], [sample] * len(levels)
         deciding = losses.copy()
         if levels[0] == "worst":
