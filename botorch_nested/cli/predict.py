@@ -48,7 +48,9 @@ def run(options: argparse.Namespace) -> None:
     space = emulator._goal.settings.space
     source = {key: vars(options)[key] for key in ("sheet", "decimal", "encoding")}
     source = {k: v for k, v in source.items() if v} | {"file": str(options.points)}
-    X, _ = read_points({"points": source}, "points", Path(), space, ()) or ()
+    found = read_points({"points": source}, "points", Path(), space, ())
+    assert found is not None
+    X = found[0]
     median, low, high = emulator(X, options.level)
     columns = space.named(X)
     for name in median:

@@ -105,7 +105,8 @@ def minimize_network(
     run = RunOptions(budget=budget, **own)
     costs, path = options.get("costs"), options.get("path")
     is_new = path is None or not os.path.exists(os.path.expanduser(path))
-    if not is_new and read_study(path).settings.get("goal") in ("explore", "posterior"):  # type: ignore[arg-type]
+    stored_goal = None if is_new else read_study(options["path"]).settings.get("goal")
+    if stored_goal in ("explore", "posterior"):
         options["goal"] = options.get("goal") or "auto"  # This call is to minimise.
     has_large_design = options.get("acquisition") not in (None, "auto")
     if is_new and has_large_design and options.get("n_init") is None:

@@ -97,8 +97,8 @@ class Emulator:
         ):
             raise ValueError(f"Row {row} has a {space.names[column]} that no run had.")
         if (is_outside := ((points < space.low) | (points > space.high)).any(-1)).any():
-            rows = np.flatnonzero(is_outside).tolist()
-            warnings.warn(f"Rows {rows!s:.80} are outside the bounds.", stacklevel=2)
+            outside = np.flatnonzero(is_outside).tolist()
+            warnings.warn(f"Rows {outside!s:.80} are outside the bounds.", stacklevel=2)
         layout = Layout.joined(
             {n: data.study.layout(n) for n in names}, tuple(space.names)
         )

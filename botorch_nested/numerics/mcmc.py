@@ -93,7 +93,7 @@ def sample(
         within = halves.var(0, ddof=1).mean(0) + 1e-300
         r_hat = np.sqrt(1 + halves.mean(0).var(0, ddof=1) / within).max()
         pool, has_converged = (
-            np.vstack(chain),
+            np.concatenate(chain),
             len(chain) >= _LENGTH * time and r_hat < _R_HAT,
         )
         if (has_converged and len(pool) / time >= count) or len(chain) >= _MOST_STEPS:

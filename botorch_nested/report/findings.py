@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import replace
 from functools import cached_property
 
-from botorch_nested.report.questions import uncertainty
+from botorch_nested.report import sections
 from botorch_nested.report.questions.design import Design, best_design
 from botorch_nested.report.questions.emulator import (
     Emulator,
@@ -86,20 +86,20 @@ class Findings:
         return judge_fit(self.subject)
 
     @cached_property
-    def posterior(self) -> uncertainty.Section:
-        return uncertainty.posterior(self.subject)
+    def posterior(self) -> sections.Section:
+        return sections.posterior(self.subject)
 
     @cached_property
-    def robust(self) -> uncertainty.Section:
-        return uncertainty.robust_design(self.subject)
+    def robust(self) -> sections.Section:
+        return sections.robust_design(self.subject)
 
     @cached_property
-    def scatter(self) -> uncertainty.Section:
-        return uncertainty.scatter_at_design(self.subject)
+    def scatter(self) -> sections.Section:
+        return sections.scatter_at_design(self.subject)
 
     @cached_property
-    def accuracy(self) -> uncertainty.Section:
-        return uncertainty.emulator_accuracy(self.subject)
+    def accuracy(self) -> sections.Section:
+        return sections.emulator_accuracy(self.subject)
 
     @cached_property
     def parameters(self) -> Parameters:

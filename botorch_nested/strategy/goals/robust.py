@@ -202,9 +202,10 @@ class RobustOptimum(Learning):
     def _worst_scenarios(self, scores: np.ndarray, losses_at: Any) -> np.ndarray:
         """Improve the worst of `n x k` scenarios, one variable at a time."""
         worst = scores[losses_at(scores)[0, :, 0].argmax()]
+        low, high = self.scatter.worst_scores
         for k in [*range(len(worst))] * 2:
             trials = np.tile(worst, (10, 1))
-            trials[1:, k] = np.linspace(*self.scatter.worst_scores[:, k], 9)
+            trials[1:, k] = np.linspace(low[k], high[k], 9)
             worst = trials[losses_at(trials)[0, :, 0].argmax()]
         return np.vstack([worst, scores[1:]])
 
@@ -222,7 +223,7 @@ class RobustOptimum(Learning):
         if nodes is not None:
             U = U[best_first(risks[0])[: len(U) // 2]]
             risks = self._risks(emulation, rough, U, nodes)
-        draw, row = divmod(best_first(np.vstack(risks))[0], len(U))
+        draw, row = divmod(best_first(np.concatenate(risks))[0], len(U))
         return U[row], None if nodes is None else nodes[draw, None]
 
     def _descended(
@@ -259,7 +260,7 @@ class RobustOptimum(Learning):
     ) -> np.ndarray:
         """Return the `S x N x J` risks of `N x d` unit designs."""
         points = self.scatter.points(U, estimator.scores)
-        losses = self._losses(emulation, np.vstack(points), nodes)
+        losses = self._losses(emulation, np.concatenate(points), nodes)
         return estimator(losses.reshape(len(losses), *points.shape[:2], -1))
 
     def _losses(

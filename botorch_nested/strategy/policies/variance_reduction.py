@@ -53,7 +53,7 @@ def most_informative_stage(
     if prefixes:
         rng, space = goal.rng(), goal.settings.space
         order = np.resize(rng.permutation(len(prefixes)), _MOST_CANDIDATES)
-        picks = [prefixes[k] for k in order]
+        picks = [prefixes[k] for k in order.tolist()]
         fixed = np.array([prefix.fixed for prefix in picks])
         later = space.from_unit(rng.choice(focus.candidates, len(picks)))
         points = np.where(fixed, data.X[[prefix.run for prefix in picks]], later)

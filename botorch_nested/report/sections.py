@@ -110,7 +110,7 @@ def scatter_at_design(subject: Subject) -> Section:
         table.append(
             [
                 name,
-                number(np.nanmean(Y)),
+                number(float(np.nanmean(Y))),
                 number(deviation, 3),
                 listed(causes, _MOST_CAUSES) or "nothing",
             ]
@@ -120,8 +120,8 @@ def scatter_at_design(subject: Subject) -> Section:
             charts.append(
                 figures.histogram(name, Y[:, 0], [s.sign * s.bound for s in sides])
             )
-    name, _, deviation, causes = table[1]
-    answer = Answer(f"{name} scatters by {deviation}.", f"That comes from {causes}.")
+    name, _, size, sources = table[1]
+    answer = Answer(f"{name} scatters by {size}.", f"That comes from {sources}.")
     note = (
         "The shares are total Sobol indices. A stretch of a curve is given as a whole."
     )
