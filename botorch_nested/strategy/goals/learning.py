@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from functools import cached_property
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 import torch
@@ -19,6 +19,8 @@ from botorch_nested.study.constraints.sampling import even_sample
 from botorch_nested.study.settings import Settings
 
 FOCUS_POINTS = 256
+# Stopping rules that judge the best run.
+_OF_RUNS = ("target", "patience")
 
 
 class Focus(NamedTuple):
@@ -38,7 +40,7 @@ class Focus(NamedTuple):
 class Learning(Goal):
     """A goal that answers from the model. A subclass has to give `focus`."""
 
-    refused = ("target", "patience", "risk", "reliability", "accuracy")
+    refused: ClassVar[tuple[str, ...]] = (*_OF_RUNS, "risk", "reliability", "accuracy")
 
     @classmethod
     def check(cls, settings: Settings) -> None:
@@ -80,7 +82,7 @@ class Exploration(Learning):
     An output that has always been positive is judged by its logarithm.
     """
 
-    refused = ("target", "patience", "risk", "reliability")
+    refused = (*_OF_RUNS, "risk", "reliability")
 
     def focus(self, emulation: Emulation) -> Focus:
         rng, last = self.rng(), self.settings.names[-1]

@@ -280,7 +280,6 @@ class RobustOptimum(Learning):
 
     def _unscaled(self, outputs: Outputs) -> np.ndarray:
         settings, sides = self.settings, self.settings.output_bounds
-        # A regression puts the edge of a pass/fail output between its two values.
         excess = [side.excess(outputs[side.stage]) for side in sides]
         margins = [
             np.max([excess[k] for k in group], 0) for group in self.groups.values()
