@@ -14,6 +14,7 @@ from benchmarks.arena import figure as arena_figure
 from benchmarks.arena import tables as arena
 from benchmarks.baselines import BASELINES
 from benchmarks.design_problem import trials as design_problem
+from benchmarks.goals import trials as goals
 from benchmarks.methods import PAPER_METHODS
 from benchmarks.problems import PROBLEMS
 from benchmarks.profiles import trials as profiles
@@ -249,6 +250,7 @@ def stored_tables() -> dict[str, list[dict]]:
             name: design_problem.table(records.load(design_problem.PATH), name)
             for name in design_problem.PROBLEMS
         },
+        **goals.tables(),
         "fronts": fronts.summary(records.load(fronts.RESULTS)),
     }
 
