@@ -76,10 +76,17 @@ class RobustOptimum(Learning):
 
     def focus(self, emulation: Emulation) -> Focus:
         rng, space = self.rng(), self.settings.space
-        # Every other step follows the draw of the model's error that promises most.
-        is_bold = len(self.data.runs) % 2 and sum(emulation.normals)
+        # Every other step follows the draw of the model's error that promises most:
+        # in turn from a design that was run, and from anywhere.
+        turn = len(self.data.runs) % 4
+        is_bold = turn % 2 and sum(emulation.normals)
         nodes = emulation.nodes(8, int(rng.integers(2**30))) if is_bold else None
-        u, node = self._screened(emulation, nodes, rng)
+        others = (
+            self.sample(_SCREENED, rng)
+            if turn == 3 or not len(self.ranking)
+            else self.data.U[:0]
+        )
+        u, node = self._screened(emulation, nodes, others)
         found = self.assess(u, emulation)
         u = self._descended(emulation, found, node, np.inf)
         estimator = (found := self.assess(u, emulation)).estimator
@@ -105,10 +112,15 @@ class RobustOptimum(Learning):
     @cached_property
     def design(self) -> Assessment | None:
         """The design with the best cautious risk, or None while there is no model."""
-        if self.data.whole.sum() < 3 or not self.data.trends_fit():
+        if (
+            min(self.data.whole.sum(), len(self.ranking)) < 3
+            or not self.data.trends_fit()
+        ):
             return None
         emulation, radius = self.emulation, np.inf
-        best = self.assess(self._screened(emulation, None, self.rng())[0], emulation)
+        best = self.assess(
+            self._screened(emulation, None, self.data.U[:0])[0], emulation
+        )
         for _ in range(_ROUNDS):
             found = self.assess(
                 self._descended(emulation, best, None, radius), emulation
@@ -210,18 +222,16 @@ class RobustOptimum(Learning):
         return np.vstack([worst, scores[1:]])
 
     def _screened(
-        self, emulation: Emulation, nodes: np.ndarray | None, rng: np.random.Generator
+        self, emulation: Emulation, nodes: np.ndarray | None, others: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray | None]:
-        """Return the best of many designs, and the `1 x K` draw under which it is."""
+        """Return the best of the runs and some other designs, and its `1 x K` draw."""
         data, rough = self.data, Estimator.rough(self.scatter.even(16), self.levels)
         runs = data.U[data.done & data.allowed]
-        U = np.vstack(
-            [runs[-_SCREENED:], data.U[self.ranking[:8]], self.sample(_SCREENED, rng)]
-        )
+        U = np.vstack([runs[-_SCREENED:], data.U[self.ranking[:8]], others])
         U = self.scatter.nominal(U)
         risks = self._risks(emulation, rough, U, None)
         if nodes is not None:
-            U = U[best_first(risks[0])[: len(U) // 2]]
+            U = U[best_first(risks[0])[: 1 + len(others)]]
             risks = self._risks(emulation, rough, U, nodes)
         draw, row = divmod(best_first(np.concatenate(risks))[0], len(U))
         return U[row], None if nodes is None else nodes[draw, None]
@@ -297,8 +307,9 @@ class RobustOptimum(Learning):
 def _merit(design: Assessment) -> float:
     """An exact penalty, under which a hair of unreliability does not decide."""
     cautious = design.cautious
+    highest = 2 * cautious[0] - design.risks[0]  # The end of its 95% interval.
     return (
-        cautious[0]
+        highest
         + 1e3 * design.risks[1:].clip(min=0).sum()
         + cautious[1:].clip(min=0).sum()
     )
