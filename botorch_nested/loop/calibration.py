@@ -8,13 +8,14 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from torch import Tensor
+import torch
 
 from botorch_nested.graph import Stage
 from botorch_nested.known import Misfit
 from botorch_nested.loop.emulator import settings_without_code
-from botorch_nested.loop.gradients import Outputs, jacobians
+from botorch_nested.loop.gradients import jacobians
 from botorch_nested.options import whole_number
+from botorch_nested.strategy.emulation import Outputs
 from botorch_nested.strategy.goals import goal_of
 from botorch_nested.strategy.goals.posterior import Posterior, PosteriorSample
 from botorch_nested.study.data import StudyData
@@ -158,8 +159,10 @@ class _Slopes:
 
     @cached_property
     def _jacobians(self) -> np.ndarray:
-        def read(outputs: Outputs, U: Tensor) -> Tensor:
-            return self.stage.function.residuals(self.stage.gather(U, outputs))  # type: ignore[union-attr]
+        def read(outputs: Outputs) -> np.ndarray:
+            assert isinstance(self.stage.function, Misfit)
+            H = np.hstack([outputs[parent] for parent in self.stage.parents])
+            return self.stage.function.residuals(torch.from_numpy(H)).numpy()
 
         found = jacobians(goal_of(self.data), self.row, read)
         return (np.full((1, 1, 1), np.nan) if found is None else found) / self.lengths

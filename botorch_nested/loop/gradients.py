@@ -2,17 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
-import torch
-from torch import Tensor
 
 from botorch_nested.graph import Stage
-from botorch_nested.models.kriging import KrigingModel
-from botorch_nested.models.network import NetworkModel
+from botorch_nested.strategy.emulation import FOLDS, Emulation, Quantities
 from botorch_nested.strategy.goals import Goal
 from botorch_nested.strategy.policies.history import TrustRegion
 from botorch_nested.strategy.policies.trust_region import local_step
@@ -20,7 +17,6 @@ from botorch_nested.strategy.step import Step
 from botorch_nested.strategy.surrogate import Surrogate
 from botorch_nested.strategy.tuning import Tuning
 
-FOLDS = 8
 # The Jacobian itself, one without each fold, and that of a second model.
 ESTIMATES = FOLDS + 2
 # Runs that spread this little in one direction, against the widest, show no gradient.
@@ -28,34 +24,8 @@ _FLAT = 0.1
 # A Jacobian with this relative error needs no second opinion.
 _ACCURATE = 1e-3
 
-Outputs = dict[str, Tensor]
-# Maps each stage's `n x m` outputs, and their `n x d` unit points, to `n x q` values.
-Readout = Callable[[Outputs, Tensor], Tensor]
 
-
-@torch.no_grad()
-def medians(model: NetworkModel, U: Tensor, fold: int | None = None) -> Outputs:
-    """Return each stage's `n x m` medians, at its parents' medians.
-
-    Args:
-        model: A batch of one model.
-        U: `n x d` points.
-        fold: Leaves out every `FOLDS`-th training run, from this one on.
-    """
-    outputs: Outputs = {}
-    for stage, member in zip(model.stages, model.models, strict=True):
-        Z = stage.gather(U, outputs)[None]
-        if not isinstance(member, KrigingModel):
-            outputs[stage.name] = member(Z)[0]
-            continue
-        if fold is not None:
-            rows = torch.arange(member.train_X.shape[-2], device=U.device)
-            member = member.with_rows(rows % FOLDS != fold)
-        outputs[stage.name] = member.medians(Z)[0]
-    return outputs
-
-
-def jacobians(goal: Goal, row: int, read: Readout) -> np.ndarray | None:
+def jacobians(goal: Goal, row: int, read: Quantities) -> np.ndarray | None:
     """Return `ESTIMATES x q x d` Jacobians on the unit cube; None with too few runs.
 
     The first is the one to use. The root of the others' summed squared differences
@@ -64,7 +34,7 @@ def jacobians(goal: Goal, row: int, read: Readout) -> np.ndarray | None:
     Args:
         goal: The study's goal.
         row: The run at which to differentiate.
-        read: Gives the q quantities.
+        read: Maps all stages' `n x m` medians to the `n x q` quantities.
     """
     data, tuning = goal.data, Tuning()
     if data.whole.sum() <= goal.settings.dimension or not data.trends_fit():
@@ -86,14 +56,14 @@ def jacobians(goal: Goal, row: int, read: Readout) -> np.ndarray | None:
     return np.vstack([best, [best[0] + gap - gap.clip(-slack, slack)]])
 
 
-def _differences(step: Step, row: int, read: Readout) -> np.ndarray:
-    model, centre = Surrogate([step]).model, step.data.U[row]
-    sizes = 1e-4 * np.ptp(step.extent, 0)
-    offsets = np.diag(sizes)
-    U = step.data.settings.space.tensor(centre + np.vstack([offsets, -offsets]))
-    tables = [read(medians(model, U, fold), U) for fold in (None, *range(FOLDS))]
-    above, below = torch.stack(tables).mT.cpu().double().chunk(2, -1)
-    return (above - below).numpy() / (2 * sizes)
+def _differences(step: Step, row: int, read: Quantities) -> np.ndarray:
+    surrogate, sizes = Surrogate([step]), 1e-4 * np.ptp(step.extent, 0)
+    U = step.data.U[row] + np.vstack([np.diag(sizes), -np.diag(sizes)])
+    emulations = (Emulation(surrogate, fold=fold) for fold in (None, *range(FOLDS)))
+    tables = [read(emulation.medians(U)).T for emulation in emulations]
+    above, below = np.split(np.array(tables), 2, -1)
+    with np.errstate(invalid="ignore"):  # A known function may be infinite here.
+        return (above - below) / (2 * sizes)
 
 
 def _error(found: np.ndarray) -> float:

@@ -39,4 +39,4 @@ def panels_for(ax: Any, count: int) -> np.ndarray:
 
 
 def as_numpy(tensor: Tensor) -> np.ndarray:
-    return tensor.detach().cpu().numpy()
+    return tensor.detach().cpu().double().numpy()

@@ -7,11 +7,6 @@ from functools import cached_property
 
 from botorch_nested.report import sections
 from botorch_nested.report.questions.design import Design, best_design
-from botorch_nested.report.questions.emulator import (
-    Emulator,
-    NoModelError,
-    fit_emulator,
-)
 from botorch_nested.report.questions.failures import Failures, explain_failures
 from botorch_nested.report.questions.fit import (
     Goodness,
@@ -115,11 +110,10 @@ class Findings:
 
     @cached_property
     def nearby(self) -> Nearby:
-        has_best_run = self.subject.settings.seeks_best_run
-        if isinstance(self._emulator, NoModelError) or not has_best_run:
+        if not self.subject.settings.seeks_best_run or self.subject.why_no_model:
             return Nearby(_UNKNOWN)
         active = [limit.name for limit in self.limits.rows]
-        return look_nearby(self.subject, self._emulator, self.design, active)
+        return look_nearby(self.subject, self.design, active)
 
     @cached_property
     def progress(self) -> Progress:
@@ -127,18 +121,16 @@ class Findings:
 
     @cached_property
     def influence(self) -> Influence:
-        if isinstance(self._emulator, NoModelError):
+        if self.subject.why_no_model:
             return Influence(_UNKNOWN)
-        subject, local = self.subject, self.nearby.strong
-        return trace_influence(
-            subject, self._emulator, self._sample, self._overall, local
-        )
+        local = self.nearby.strong
+        return trace_influence(self.subject, self._sample, self._overall, local)
 
     @cached_property
     def trust(self) -> Trust:
         """The model across the ranges, after the verdict at the best design."""
-        if isinstance(self._emulator, NoModelError):
-            return Trust(Answer("There is no model.", str(self._emulator)))
+        if self.subject.why_no_model:
+            return Trust(Answer("There is no model.", self.subject.why_no_model))
         trust, grade = self._overall, self.nearby.grade
         if grade is None or not self.subject.settings.simulated:
             return trust
@@ -153,17 +145,9 @@ class Findings:
         return explain_failures(self.subject)
 
     @cached_property
-    def _emulator(self) -> Emulator | NoModelError:
-        try:
-            return fit_emulator(self.subject)
-        except NoModelError as error:
-            return error
-
-    @cached_property
     def _sample(self) -> Sample:
         return Sample(self.subject)
 
     @cached_property
     def _overall(self) -> Trust:
-        assert isinstance(self._emulator, Emulator)
-        return judge_trust(self.subject, self._emulator, self._sample)
+        return judge_trust(self.subject, self._sample)

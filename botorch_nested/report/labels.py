@@ -9,6 +9,7 @@ import numpy as np
 
 from botorch_nested.known import Misfit
 from botorch_nested.report.wording import digits_apart, listed, number
+from botorch_nested.strategy.emulation import Outputs
 from botorch_nested.strategy.goals import Goal
 from botorch_nested.study.names import Layout
 from botorch_nested.study.variables.kinds import Choice
@@ -35,6 +36,10 @@ class Part(NamedTuple):
     def is_single(self) -> bool:
         return self.stop - self.start == 1
 
+    def of(self, outputs: Outputs) -> np.ndarray:
+        """Pick its columns from all stages' `n x m` outputs."""
+        return outputs[self.stage][:, self.columns]
+
 
 class Labels:
     """The names of a study's columns, which are those of `to_dataframe`.
@@ -43,6 +48,8 @@ class Labels:
         layouts: Each stage's, with names that no other stage or variable has.
         objectives: The labels of the objectives.
         parts: Each stage's outputs in a few parts; none before it has given any.
+        all_parts: Those of every stage, with the last stage's first.
+        objective_parts: Those that are the objectives.
     """
 
     def __init__(self, goal: Goal) -> None:
@@ -78,6 +85,9 @@ class Labels:
             else []
             for stage, layout in self.layouts.items()
         }
+        order = last.name, *settings.names[:-1]
+        self.all_parts = [part for stage in order for part in self.parts[stage]]
+        self.objective_parts = self.parts[last.name][: settings.objectives]
 
     def unit(self, name: str) -> str:
         """Return the unit of a variable, an output, an element of one, or an axis."""

@@ -10,6 +10,7 @@ from botorch_nested.loop.risk import risk_of_design
 from botorch_nested.report import figures
 from botorch_nested.report.charts import Chart
 from botorch_nested.report.questions.fit import curves_of
+from botorch_nested.report.questions.sobol import Sobol
 from botorch_nested.report.subject import Subject
 from botorch_nested.report.wording import Answer, Tone, listed, number, percent
 from botorch_nested.strategy.goals.learning import Exploration
@@ -75,51 +76,36 @@ def scatter_at_design(subject: Subject) -> Section:
     assert isinstance(goal, RobustOptimum)
     if goal.design is None:
         return Section(_TOO_EARLY)
-    U = goal.scatter.points(goal.design.u[None], goal.scatter.sample(_SCENARIOS))[0]
-    others, outputs = np.random.default_rng(0).permutation(U), goal.emulation.outputs(U)
-    # Jansen's total index, with an input drawn anew for one of its stages alone.
-    redrawn = {
-        f"{settings.space.names[c]} through {stage.name}": goal.emulation.outputs(
-            U, own_points={stage.name: np.where(np.arange(U.shape[1]) == c, others, U)}
-        )
+    A = goal.scatter.points(goal.design.u[None], goal.scatter.sample(_SCENARIOS))[0]
+    B, is_column = (
+        np.random.default_rng(0).permutation(A),
+        np.eye(A.shape[1], dtype=bool),
+    )
+    routes = [
+        (f"{settings.space.names[column]} through {stage.name}", stage.name, column)
         for stage in settings.stages
-        for c in stage.inputs
-        if c in goal.scatter.columns
-    }
+        for column in stage.inputs
+        if column in goal.scatter.columns
+    ]
+    sobol, parts = Sobol(goal.emulation, A, B), labels.all_parts[:_MOST_OUTPUTS]
+    changes = (
+        sobol.through_stage(s, np.where(is_column[c], B, A)) for _, s, c in routes
+    )
     table, charts = [["Output", "Mean", "Deviation", "Caused by"]], []
-    *early, last = settings.names
-    parts = [part for name in (last, *early) for part in labels.parts[name]]
-    for stage, label, start, stop in parts[:_MOST_OUTPUTS]:
-        Y = outputs[stage][0, :, start:stop]
-        spread = np.nanvar(Y, 0).sum()
-        shares = {
-            cause: np.nanmean((Y - other[stage][0, :, start:stop]) ** 2, 0).sum()
-            / 2
-            / spread
-            for cause, other in redrawn.items()
-            if spread > 1e-24 * np.nanmean(Y**2)
-        }
-        ranked = sorted(
-            (c for c in shares if shares[c] >= 0.01), key=lambda c: -shares[c]
-        )
-        causes = [f"{cause} ({percent(min(shares[cause], 1))})" for cause in ranked]
-        name, deviation = (
-            labels.heading(label),
-            np.sqrt(spread / Y.shape[1]) * bool(shares),
-        )
-        table.append(
-            [
-                name,
-                number(float(np.nanmean(Y))),
-                number(deviation, 3),
-                listed(causes, _MOST_CAUSES) or "nothing",
+    for part, shares in zip(parts, sobol.indices(parts, changes)[1], strict=True):
+        name, Y, varies = labels.heading(part.label), part.of(sobol.at_A), shares.any()
+        ranked = [k for k in np.argsort(-shares, kind="stable") if shares[k] >= 0.01]
+        causes = [f"{routes[k][0]} ({percent(min(shares[k], 1))})" for k in ranked]
+        sources = listed(causes, _MOST_CAUSES) or "unknown causes"
+        deviation = number(np.sqrt(np.nanvar(Y, 0).mean()), 3)
+        scatter = [deviation, sources] if varies else ["0", "nothing"]
+        table.append([name, number(float(np.nanmean(Y))), *scatter])
+        if varies and part.is_single:
+            place = part.stage, part.start
+            limits = [
+                s.sign * s.bound for s in settings.output_bounds if s[:2] == place
             ]
-        )
-        if shares and stop - start == 1:
-            sides = [s for s in settings.output_bounds if s[:2] == (stage, start)]
-            charts.append(
-                figures.histogram(name, Y[:, 0], [s.sign * s.bound for s in sides])
-            )
+            charts.append(figures.histogram(name, Y[:, 0], limits))
     name, _, size, sources = table[1]
     answer = Answer(f"{name} scatters by {size}.", f"That comes from {sources}.")
     note = (

@@ -6,6 +6,7 @@ import copy
 import os
 from dataclasses import replace
 from datetime import datetime
+from functools import cached_property
 from operator import itemgetter
 from pathlib import Path
 
@@ -16,6 +17,7 @@ from botorch_nested.loop.result import OptimizationResult
 from botorch_nested.loop.stopping import due_stop
 from botorch_nested.report.labels import Labels
 from botorch_nested.report.wording import counted, listed, number
+from botorch_nested.strategy.emulation import Emulation
 from botorch_nested.strategy.goals import goal_of
 from botorch_nested.study.constraints.reading import FUNCTION
 from botorch_nested.study.costs import spent
@@ -25,6 +27,7 @@ from botorch_nested.study.settings import Settings
 from botorch_nested.study.storage import read_study
 from botorch_nested.study.stored import MISSING_FUNCTION, load_settings
 
+FEWEST_RUNS = 4
 _STATUS_WORDS = {
     "done": "finished",
     "failed": "failed",
@@ -109,6 +112,30 @@ class Subject:
         study = read_study(file)
         changed = datetime.fromtimestamp(file.stat().st_mtime).astimezone()
         return cls(study, origin=(file, changed))
+
+    @cached_property
+    def emulation(self) -> Emulation:
+        """The model that `predict` uses, fitted to all the runs."""
+        return Emulation(self.goal.surrogate)
+
+    @cached_property
+    def why_no_model(self) -> str:
+        """What keeps `emulation` from being fitted, for a reader; "" once it is."""
+        if (whole := int(self.data.whole.sum())) < FEWEST_RUNS:
+            return (
+                f"A model needs {FEWEST_RUNS} runs that finished every stage, and the "
+                f"study has {whole or 'none'}."
+            )
+        if not self.data.trends_fit():
+            return (
+                "The trend that was chosen has too many terms for the study's "
+                f"{counted(whole, 'run')}."
+            )
+        try:
+            _ = self.emulation
+        except (ValueError, RuntimeError) as error:  # Other answers are still of use.
+            return f"The model could not be fitted: {error}"
+        return ""
 
     def ancestors(self, name: str) -> set[str]:
         """Return the stages that feed a stage, directly or through others."""

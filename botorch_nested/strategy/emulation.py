@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -10,6 +11,7 @@ from torch import Tensor
 
 from botorch_nested.acquisition.base import believe
 from botorch_nested.models.kriging import KrigingModel
+from botorch_nested.models.network import NetworkModel
 from botorch_nested.numerics.gaussian import normal_nodes
 from botorch_nested.posteriors.shared import SharedPredictor
 from botorch_nested.strategy.barrier import FailureBarrier
@@ -20,6 +22,8 @@ Outputs = dict[str, np.ndarray]
 # Maps the `S x n x m` outputs of all stages to the `S x n x o` values that matter.
 Quantities = Callable[[Outputs], np.ndarray]
 
+# Cross-validation deals each stage's runs into this many folds, in turn.
+FOLDS = 8
 _CHUNK_VALUES = 2**22
 
 
@@ -32,19 +36,28 @@ class Emulation:
     Args:
         surrogate: The model of one step.
         believes: Whether pending and failed runs are taken to come out as predicted.
+        fold: The runs to leave out of every stage, which keeps its hyperparameters.
 
     Attributes:
         normals: How many of the K belong to each stage.
     """
 
-    def __init__(self, surrogate: Surrogate, believes: bool = False) -> None:
+    def __init__(
+        self, surrogate: Surrogate, believes: bool = False, fold: int | None = None
+    ) -> None:
         (step,), self.model = surrogate.steps, surrogate.model
-        self.settings, self.barrier = step.data.settings, FailureBarrier([step])
+        self._step, self.settings = step, step.data.settings
+        if fold is not None:
+            self.model = _without_fold(self.model, fold)
         taken = np.vstack([step.points("pending"), step.points("failed")])
         if believes and len(taken):
             self.model = believe(self.model, self.settings.space.tensor([taken]))
         self.propagator = self.model.propagator(fused=True)
         self.normals = self.propagator.normals
+
+    @cached_property
+    def barrier(self) -> FailureBarrier:
+        return FailureBarrier([self._step])
 
     def nodes(self, count: int, seed: int = 0) -> np.ndarray:
         """Return `count x K` normals, in opposite pairs."""
@@ -55,23 +68,26 @@ class Emulation:
         self,
         U: np.ndarray,
         nodes: np.ndarray | None = None,
-        own_points: Mapping[str, np.ndarray] | None = None,
+        given: Outputs | None = None,
     ) -> Outputs:
         """Return each stage's `S x n x m` outputs, and any formulas of constraints.
 
         Args:
             U: `n x d` unit points.
             nodes: `S x K` normals; by default one row of zeros, for the medians.
-            own_points: By name, the points that a stage reads in place of U.
+            given: Some stages' `n x m` outputs, which replace their predictions.
         """
         draws = 1 if nodes is None else len(nodes)
         size = max(_CHUNK_VALUES // (draws * (self.propagator.outputs + 64)), 1)
-        points = {"": U, **(own_points or {})}
-        parts = [
-            self._outputs({n: P[k : k + size] for n, P in points.items()}, nodes)
-            for k in range(0, len(U), size)
-        ]
+        parts = []
+        for rows in (slice(k, k + size) for k in range(0, len(U), size)):
+            known = {name: table[rows] for name, table in (given or {}).items()}
+            parts.append(self._outputs(U[rows], nodes, known))
         return {n: np.concatenate([part[n] for part in parts], 1) for n in parts[0]}
+
+    def medians(self, U: np.ndarray, given: Outputs | None = None) -> Outputs:
+        """Return the `n x m` tables of `outputs`, each at its parents' medians."""
+        return {name: table[0] for name, table in self.outputs(U, None, given).items()}
 
     @torch.no_grad()
     def room(self, U: np.ndarray) -> np.ndarray:
@@ -113,58 +129,62 @@ class Emulation:
         ):
             if not isinstance(member, KrigingModel):
                 continue
-            predictor = member.predictor
-            core = (
-                predictor.core if isinstance(predictor, SharedPredictor) else predictor
-            )
-            Z = stage.gather(tensor([U]), medians)
-            is_defined = Z[0].isfinite().all(-1)
-            covariance = (
-                core.covariance(Z.nan_to_num())[1][0] * is_defined * is_defined[:, None]
-            )
-            noise = (
-                core.noise.mean(-2) + core.nugget_variance[:, 0]
-            ) / core.process_variance[:, 0]
-            variance = covariance.diagonal(dim1=-2, dim2=-1).abs() + noise.mT
-            removed = covariance[:, :N, N:].square() / variance[:, :N, None]
-            removed /= covariance.diagonal(dim1=-2, dim2=-1)[:, None, N:].abs() + 1e-300
+            removed = _shares_removed(member, stage.gather(tensor([U]), medians), N)
             share = shares[k].T
             if member.output_root is not None:  # Its normals mix all its outputs.
-                removed, share = (
-                    removed.mean(0, keepdim=True),
-                    share.sum(0, keepdim=True),
-                )
-            gains[:, k] = (
-                (removed.clamp(max=1) @ share[..., None]).sum((0, 2)).cpu().numpy()
-            )
+                removed = removed.mean(0, keepdim=True)
+                share = share.sum(0, keepdim=True)
+            gain = removed.clamp(max=1) @ share[..., None]
+            gains[:, k] = gain.sum((0, 2)).cpu().numpy()
         return gains
 
     @torch.no_grad()
     def _outputs(
-        self, points: Mapping[str, np.ndarray], nodes: np.ndarray | None
+        self, points: np.ndarray, nodes: np.ndarray | None, given: Outputs
     ) -> Outputs:
-        space, draws = self.settings.space, dict[str, Tensor]()
-        U = {name: space.tensor(P)[None, None] for name, P in points.items()}
-        normals = space.tensor(
-            np.zeros((1, sum(self.normals))) if nodes is None else nodes
-        )
+        space, views = self.settings.space, self.propagator.views
+        U, draws = space.tensor(points)[None, None], dict[str, Tensor]()
+        zeros = np.zeros((1, sum(self.normals)))
+        normals = space.tensor(zeros if nodes is None else nodes)
         parts = normals[:, None, None].split(self.normals, -1)
-        for stage, view, part in zip(
-            self.model.stages, self.propagator.views, parts, strict=True
-        ):
-            Z = stage.gather(U.get(stage.name, U[""]), draws)
-            if nodes is None and isinstance(view.model, KrigingModel):
-                draw = view.model.predictor.means(Z)  # Without the costly variances.
-                draws[stage.name] = (
-                    draw if view.warp is None else view.warp.invert(draw)
-                )
+        for stage, view, part in zip(self.model.stages, views, parts, strict=True):
+            if stage.name in given:
+                draw = space.tensor(given[stage.name])[None, None]
+            elif nodes is None and isinstance(view.model, KrigingModel):
+                draw = view.model.medians(stage.gather(U, draws))
             else:
-                draws[stage.name] = view.sample_each(Z, part)
+                draw = view.sample_each(stage.gather(U, draws), part)
+            draws[stage.name] = draw
         if (formulas := self.settings.combinations) is not None:
-            draws[COMBINED] = formulas(
-                draws, space.stretch(U[""], list(range(space.dim)))
-            )
+            draws[COMBINED] = formulas(draws, space.stretch(U, list(range(space.dim))))
         return {
             name: draw.expand(len(normals), -1, -1, -1)[:, 0].cpu().double().numpy()
             for name, draw in draws.items()
         }
+
+
+def _without_fold(model: NetworkModel, fold: int) -> NetworkModel:
+    members = {stage.name: model[stage.name] for stage in model.stages}
+    for name, member in members.items():
+        if isinstance(member, KrigingModel):
+            rows = torch.arange(member.train_X.shape[-2], device=member.train_X.device)
+            members[name] = member.with_rows(rows % FOLDS != fold)
+    return NetworkModel.from_stage_models(model.stages, members)
+
+
+def _shares_removed(member: KrigingModel, Z: Tensor, N: int) -> Tensor:
+    """Return the `m x N x n` shares of variance that N runs remove at n references.
+
+    Z has the stage's `1 x (N + n) x k` inputs in both.
+    """
+    predictor = member.predictor
+    core = predictor.core if isinstance(predictor, SharedPredictor) else predictor
+    is_defined = Z[0].isfinite().all(-1)
+    covariance = (
+        core.covariance(Z.nan_to_num())[1][0] * is_defined * is_defined[:, None]
+    )
+    variance = covariance.diagonal(dim1=-2, dim2=-1).abs()
+    noise = core.noise.mean(-2) + core.nugget_variance[:, 0]
+    observed = variance + (noise / core.process_variance[:, 0]).mT
+    removed = covariance[:, :N, N:].square() / observed[:, :N, None]
+    return removed / (variance[:, None, N:] + 1e-300)

@@ -3,9 +3,10 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.stats import sobol_indices
 
 from botorch_nested import Cheap, Misfit, NestedOptimizer, Stage, Variable
-from botorch_nested.report.questions.emulator import fit_emulator
+from botorch_nested.report.questions.sampling import Sample
 
 
 def effects(findings, objective=0):
@@ -44,6 +45,20 @@ def test_the_indices_of_a_learned_ishigami_function_are_the_analytic_ones(
         "On objective, x0 acts through inner[0]; x1 acts through inner[1]; x2 acts "
         "directly."
     )
+
+
+def test_the_estimates_are_those_of_scipy(spread, findings_of):
+    X, optimizer = spread(14, 2), NestedOptimizer([(0, 1)] * 2)
+    optimizer.tell(X, X, X[:, 0] + 3 * X.prod(1))
+    findings = findings_of(optimizer)
+    sample, medians = Sample(findings.subject), findings.subject.emulation.medians
+    points = sample.A, sample.B, *map(sample.crossed, sample.factors)
+    A, B, *AB = (medians(U)["outer"].T for U in points)
+    values = {"f_A": A, "f_B": B, "f_AB": np.array(AB)}
+    expected = sobol_indices(func=values, n=len(sample.A))
+    found = [effects(findings)[name] for name in ("x0", "x1")]
+    assert [e.first for e in found] == pytest.approx(expected.first_order)
+    assert [e.total for e in found] == pytest.approx(expected.total_order)
 
 
 @given(st.integers(0, 10**6))
@@ -190,9 +205,9 @@ def test_a_lost_function_with_its_own_inputs_is_not_guessed(
 def test_the_emulator_gives_the_medians_of_the_model(spread, findings_of):
     X, optimizer = spread(12, 2), NestedOptimizer([(0, 1)] * 2)
     optimizer.tell(X, np.sin(4 * X), np.sin(4 * X).prod(1))
-    emulator = fit_emulator(findings_of(optimizer).subject)
+    emulator = findings_of(optimizer).subject.emulation
     U = np.random.default_rng(0).random((7, 2))
     half = torch.tensor(0.5)
     h = emulator.model["inner"].posterior(torch.tensor(U)[None]).quantile(half)
     y = emulator.model["outer"].posterior(h).quantile(half)
-    torch.testing.assert_close(emulator.predict(U)["outer"], y[0])
+    torch.testing.assert_close(torch.tensor(emulator.medians(U)["outer"]), y[0])

@@ -108,7 +108,7 @@ def test_no_name_or_message_can_control_a_terminal(findings_of, text):
 
 def test_a_quick_status_fits_no_model(study, capsys, monkeypatch):
     monkeypatch.chdir(study.parent)
-    monkeypatch.setattr("botorch_nested.report.findings.fit_emulator", None)
+    monkeypatch.setattr("botorch_nested.strategy.surrogate.Surrogate.__init__", None)
     assert main(["status", "--quick"]) == 0
     assert "  Run 1, with objective = 1. It is feasible" in capsys.readouterr().out
 

@@ -3,7 +3,6 @@ import pytest
 import torch
 
 from botorch_nested import NestedOptimizer, Stage
-from botorch_nested.report.questions.emulator import fit_emulator
 from botorch_nested.report.questions.trust import Grade, cluster_weights
 
 
@@ -18,7 +17,7 @@ def test_the_scores_are_those_of_leaving_each_run_out(findings_of):
     X = np.stack(np.meshgrid(*[np.linspace(0, 1, 4)] * 2), -1).reshape(-1, 2)
     y = np.sin(4 * X[:, 0]) * np.cos(2 * X[:, 1])
     findings = findings_of(alone(X, y))
-    member, errors, covered = fit_emulator(findings.subject).model["f"], [], []
+    member, errors, covered = findings.subject.goal.model["f"], [], []
     for row in range(16):
         rest = member.with_rows(torch.arange(16) != row)
         posterior = rest.posterior(torch.tensor(X[None, [row]]))

@@ -9,10 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from botorch_nested.report.labels import Part
-from botorch_nested.report.questions.emulator import Emulator
 from botorch_nested.report.questions.routes import Routes
-from botorch_nested.report.questions.sampling import Factor, Sample
-from botorch_nested.report.questions.sobol import Indices, Sobol
+from botorch_nested.report.questions.sampling import Sample
+from botorch_nested.report.questions.sobol import Sobol
 from botorch_nested.report.questions.trust import Grade, Trust
 from botorch_nested.report.subject import Subject
 from botorch_nested.report.wording import Answer, listed, percent
@@ -58,50 +57,38 @@ class Influence:
 
 
 def trace_influence(
-    subject: Subject,
-    emulator: Emulator,
-    sample: Sample,
-    trust: Trust,
-    local: Collection[str],
+    subject: Subject, sample: Sample, trust: Trust, local: Collection[str]
 ) -> Influence:
     """Estimate the indices, and say how far to believe them.
 
     Args:
         subject: The study.
-        emulator: Its fitted model.
         sample: The designs to average over.
         trust: The model's grades.
         local: The inputs that matter at the best design, which are never dismissed.
     """
     if subject.hidden:
         return Influence(_without_function(subject))
-    sobol, last = Sobol(emulator, sample), subject.settings.names[-1]
-    targets = subject.labels.parts[last][: subject.settings.objectives]
-    found = sobol.of_inputs(targets)
-    if np.isnan(found.total).any():
+    sobol = Sobol(subject.emulation, sample.A, sample.B)
+    targets, factors = subject.labels.objective_parts, sample.factors
+    crossed = (subject.emulation.medians(sample.crossed(factor)) for factor in factors)
+    first, total = sobol.indices(targets, crossed)
+    if np.isnan(total).any():
         grounds = "A known function gives no value over too much of the ranges."
         return Influence(Answer("It cannot be said.", grounds))
-    routes = Routes(subject, sobol, targets)
-    rankings = _rankings(sample.factors, found, routes, trust)
-    notes = [*routes.notes, *sample.notes, *_notes(subject, found.defined.min())]
-    answer = _answer(subject, rankings, routes, local)
-    return Influence(answer, rankings, routes.parts, notes)
-
-
-def _rankings(
-    factors: list[Factor], found: Indices, routes: Routes, trust: Trust
-) -> list[Ranking]:
-    strongest = np.argsort(-found.total.max(0), kind="stable")[:MOST_INPUTS]
-    traced = {i: routes.of(factors[i]) for i in strongest.tolist()}
-    rankings = []
+    routes, rankings = Routes(subject, sobol), []
+    strongest = np.argsort(-total.max(0), kind="stable")[:MOST_INPUTS].tolist()
+    traced = {i: routes.of(sample, factors[i]).tolist() for i in strongest}
     for k, score in enumerate(trust.objectives):
         effects = []
-        for i in np.argsort(-found.total[k], kind="stable").tolist():
-            ways = traced[i][k].tolist() if i in traced else []
-            first, total = found.first[k, i], found.total[k, i]
-            effects.append(Effect(factors[i].name, first, total, ways))
+        for i in np.argsort(-total[k], kind="stable").tolist():
+            ways = traced[i][k] if i in traced else []
+            effects.append(Effect(factors[i].name, first[k, i], total[k, i], ways))
         rankings.append(Ranking(score.label, effects, score.grade, trust.grounds[k]))
-    return rankings
+    defined = min(map(sobol.defined_share, targets))
+    notes = [*routes.notes, *sample.notes, *_notes(subject, defined)]
+    answer = _answer(subject, rankings, routes, local)
+    return Influence(answer, rankings, routes.parts, notes)
 
 
 def _notes(subject: Subject, defined: float) -> list[str]:

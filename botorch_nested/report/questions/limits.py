@@ -11,15 +11,13 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
-import torch
 from scipy.optimize import linprog, nnls
-from torch import Tensor
 
-from botorch_nested.loop.gradients import ESTIMATES, Outputs, jacobians, medians
+from botorch_nested.loop.gradients import ESTIMATES, jacobians
 from botorch_nested.report.questions.design import Design
-from botorch_nested.report.questions.emulator import as_numbers, with_formulas
 from botorch_nested.report.subject import Subject
 from botorch_nested.report.wording import Answer, listed, number
+from botorch_nested.strategy.emulation import Outputs
 
 # A search stops short of a constraint. This near, in the unit cube, it may still bind.
 _REACH = 0.01
@@ -98,11 +96,12 @@ def find_limits(subject: Subject, design: Design, with_model: bool = True) -> Li
     return Limits(Answer(f"Active: {listed(names)}.", grounds), rows)
 
 
-def _readout(subject: Subject, outputs: Outputs, U: Tensor) -> Tensor:
-    """Return the loss and then each output bound's excess, at `n x d` unit points."""
-    settings, tables = subject.settings, with_formulas(subject, outputs, U)
-    excesses = [side.excess(tables[side.stage]) for side in settings.output_bounds]
-    return torch.stack([settings.sign * tables[settings.names[-1]][:, 0], *excesses], 1)
+def _readout(subject: Subject, outputs: Outputs) -> np.ndarray:
+    """Return the `n x (1 + c)` loss and excesses over the output bounds."""
+    settings = subject.settings
+    loss = settings.sign * outputs[settings.names[-1]][:, 0]
+    excesses = [side.excess(outputs[side.stage]) for side in settings.output_bounds]
+    return np.column_stack([loss, *excesses])
 
 
 def _gradients(subject: Subject) -> np.ndarray | None:
@@ -110,11 +109,9 @@ def _gradients(subject: Subject) -> np.ndarray | None:
     data, goal, space = subject.data, subject.goal, subject.settings.space
     spreads = np.c_[data.objectives, data.excess][data.done].std(0)
     spreads[spreads == 0] = 1
-
-    def scaled(outputs: Outputs, U: Tensor) -> Tensor:
-        return _readout(subject, outputs, U) / U.new_tensor(spreads)
-
-    found = jacobians(goal, goal.incumbent or 0, scaled)
+    found = jacobians(
+        goal, goal.incumbent or 0, lambda y: _readout(subject, y) / spreads
+    )
     if found is None or not np.isfinite(found).all():
         return None
     found[:, 1:][:, data.is_pass_fail] = 0
@@ -128,8 +125,7 @@ def _sides(subject: Subject, design: Design, gradients: np.ndarray) -> Iterator[
     row = subject.goal.incumbent or 0
     x, excess, bounds = data.X[[row]], data.excess[row], settings.output_bounds
     if data.is_noisy and gradients.any():
-        U = space.tensor(data.U[[row]])
-        excess = as_numbers(_readout(subject, medians(subject.goal.model, U), U))[0, 1:]
+        excess = _readout(subject, subject.emulation.medians(data.U[[row]]))[0, 1:]
     signs = np.array([side.sign for side in bounds])
     # These gradients are exact, and so the same without any of the runs.
     moving, lengths = ~(space.discrete | space.fixed), space.unit_lengths(x[0])

@@ -12,15 +12,13 @@ from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
-from torch import Tensor
 
-from botorch_nested.loop.gradients import FOLDS, Outputs, medians
 from botorch_nested.report.labels import SHORT_ARRAY
 from botorch_nested.report.questions.design import Design
-from botorch_nested.report.questions.emulator import Emulator, as_numbers, with_formulas
 from botorch_nested.report.questions.trust import Grade, grade_of
 from botorch_nested.report.subject import Subject
 from botorch_nested.report.wording import Answer, listed
+from botorch_nested.strategy.emulation import FOLDS, Emulation, Outputs
 from botorch_nested.study.constraints.repair import nearest_allowed
 
 # A step is this share of a range, or reaches the next value or any other category.
@@ -85,14 +83,11 @@ class Nearby:
         return min(compress(self.grades, keys), default=None)
 
 
-def look_nearby(
-    subject: Subject, emulator: Emulator, design: Design, active: list[str]
-) -> Nearby:
+def look_nearby(subject: Subject, design: Design, active: list[str]) -> Nearby:
     """Move each input from the best run, and judge the model there.
 
     Args:
         subject: The study.
-        emulator: Its fitted model.
         design: Its best run.
         active: The names of the active constraints.
     """
@@ -100,9 +95,9 @@ def look_nearby(
     if not (design.inputs and quantities):
         return Nearby(Answer("It cannot be said."))
     columns = np.flatnonzero(~space.fixed).tolist()
-    profiles = [_profile(subject, emulator, quantities, column) for column in columns]
+    profiles = [_profile(subject, quantities, column) for column in columns]
     effects = np.array([profile.effects for profile in profiles])
-    errors, grades = _judged(subject, emulator, quantities, profiles)
+    errors, grades = _judged(subject, quantities, profiles)
     shares = effects / np.where(effects.any(0), effects.max(0), 1)
     names = np.array(space.names, object)[columns]
     sentences = []
@@ -157,18 +152,12 @@ def _quantities(subject: Subject, design: Design, active: list[str]) -> list[Qua
     return list(distinct.values())[:MOST_QUANTITIES]
 
 
-def _read(
-    subject: Subject, quantities: list[Quantity], outputs: Outputs, U: Tensor
-) -> np.ndarray:
-    tables = with_formulas(subject, outputs, U)
-    return np.stack(
-        [as_numbers(tables[q.stage][..., q.column]) for q in quantities], -1
-    )
+def _read(quantities: list[Quantity], outputs: Outputs) -> np.ndarray:
+    """Pick the `... x q` quantities from all stages' `... x m` outputs."""
+    return np.stack([outputs[q.stage][..., q.column] for q in quantities], -1)
 
 
-def _profile(
-    subject: Subject, emulator: Emulator, quantities: list[Quantity], column: int
-) -> Profile:
+def _profile(subject: Subject, quantities: list[Quantity], column: int) -> Profile:
     space, inputs = subject.settings.space, subject.settings.input_constraints
     centre = subject.data.U[subject.goal.incumbent]
     here = centre[column]
@@ -189,9 +178,9 @@ def _profile(
         low[:, column] = high[:, column] = X[:, column]
         X = nearest_allowed(equalities, X, low, high)
     U = np.where(np.isnan(X), centre, space.to_unit(X))
-    points = space.tensor(U)
-    middle = _read(subject, quantities, medians(emulator.model, points), points)
-    draws = _read(subject, quantities, emulator.draws(points, _DRAWS), points)
+    emulation = subject.emulation
+    middle = _read(quantities, emulation.medians(U))
+    draws = _read(quantities, emulation.outputs(U, emulation.nodes(_DRAWS)))
     curves = np.array([middle, *np.quantile(draws, [0.025, 0.975], 0)])
     changes, errors = (
         np.abs(middle - middle[0]),
@@ -202,10 +191,7 @@ def _profile(
 
 
 def _judged(
-    subject: Subject,
-    emulator: Emulator,
-    quantities: list[Quantity],
-    profiles: list[Profile],
+    subject: Subject, quantities: list[Quantity], profiles: list[Profile]
 ) -> tuple[list[float], list[Grade]]:
     """Hold each quantity's error beside the best run against the effect of a step.
 
@@ -218,13 +204,13 @@ def _judged(
     nearest = np.linalg.norm(places[rows] - places[row], axis=-1).argsort()[
         : 2 * count + 2
     ]
-    seen = np.stack([data.reported[q.stage][:, q.column] for q in quantities], -1)
+    seen = _read(quantities, data.reported)
     effects = np.max([profile.effects for profile in profiles], 0)
     shares = []
     for fold in np.unique(nearest % FOLDS).tolist():
         held = rows[nearest[nearest % FOLDS == fold]]
-        U = settings.space.tensor(data.U[held])
-        predicted = _read(subject, quantities, medians(emulator.model, U, fold), U)
+        emulation = Emulation(subject.goal.surrogate, fold=fold)
+        predicted = _read(quantities, emulation.medians(data.U[held]))
         sizes = np.maximum(np.abs(seen[held] - seen[row]), effects)
         shares += list((predicted - seen[held]) / np.where(sizes > 0, sizes, 1))
     tested = effects * np.sqrt(np.mean(np.nan_to_num(shares, nan=1) ** 2, 0))

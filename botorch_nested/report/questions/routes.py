@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+from itertools import chain
+
 import numpy as np
 
 from botorch_nested.graph import Stage
-from botorch_nested.report.labels import Part
-from botorch_nested.report.questions.sampling import Factor
+from botorch_nested.report.questions.sampling import Factor, Sample
 from botorch_nested.report.questions.sobol import Sobol
 from botorch_nested.report.subject import Subject
 from botorch_nested.report.wording import counted, listed
@@ -19,39 +20,42 @@ _COLLINEAR = 0.98
 
 
 class Routes:
-    """Traces inputs to the `targets`.
+    """Traces inputs to the objectives.
 
     Args:
         subject: The study.
         sobol: Estimates the indices.
-        targets: The objectives.
 
     Attributes:
         parts: The intermediate outputs that carry the most, in the stages' order.
         collinear: The learned stages whose inputs are collinear in the runs.
     """
 
-    def __init__(self, subject: Subject, sobol: Sobol, targets: list[Part]) -> None:
-        self._subject, self._sobol, self._targets = subject, sobol, targets
-        settings = subject.settings
+    def __init__(self, subject: Subject, sobol: Sobol) -> None:
+        self._subject, self._sobol = subject, sobol
+        settings, targets = subject.settings, subject.labels.objective_parts
         parts = [p for name in settings.names[:-1] for p in subject.labels.parts[name]]
         self._left_out = max(len(parts) - MOST_ROUTES, 0)
         if self._left_out:
-            strengths = np.nan_to_num(sobol.of_parts(targets, parts)).max(0)
+            changes = (sobol.through_part(part, sobol.at_B) for part in parts)
+            strengths = np.nan_to_num(sobol.indices(targets, changes)[1]).max(0)
             parts = [parts[k] for k in sorted(np.argsort(-strengths)[:MOST_ROUTES])]
         self.parts = parts
         self.collinear = [s.name for s in settings.stages if self._is_collinear(s)]
 
-    def of(self, factor: Factor) -> np.ndarray:
-        """Return `targets x (parts + 1)` total indices; the last is the direct one.
+    def of(self, sample: Sample, factor: Factor) -> np.ndarray:
+        """Return `objectives x (parts + 1)` total indices, the direct one last.
 
         They are NaN where the stages leave no such route.
         """
-        reads = [self._subject.upstream_columns(part.stage) for part in self.parts]
-        reads.append(list(self._subject.settings.stages[-1].inputs))
+        subject, sobol, U = self._subject, self._sobol, sample.crossed(factor)
+        crossed, last = subject.emulation.medians(U), subject.settings.stages[-1]
+        through = (sobol.through_part(part, crossed) for part in self.parts)
+        changes = chain(through, [sobol.through_stage(last.name, U)])
+        _, total = sobol.indices(subject.labels.objective_parts, changes)
+        reads = [*(subject.upstream_columns(p.stage) for p in self.parts), last.inputs]
         exists = [bool(set(factor.columns) & set(columns)) for columns in reads]
-        indices = self._sobol.of_routes(self._targets, factor, self.parts)
-        return np.where(exists, indices, np.nan)
+        return np.where(exists, total, np.nan)
 
     def in_words(self, indices: list[float]) -> str:
         """Name the main routes in a row of `of`: "through gap, then stress"."""

@@ -17,9 +17,8 @@ from scipy.spatial.distance import cdist
 from botorch_nested.graph import Stage
 from botorch_nested.known import Misfit
 from botorch_nested.models.diagnostics import leave_one_out_errors
-from botorch_nested.plots.axes import Z95
+from botorch_nested.plots.axes import Z95, as_numpy
 from botorch_nested.report.labels import Part
-from botorch_nested.report.questions.emulator import Emulator, as_numbers
 from botorch_nested.report.questions.sampling import Sample
 from botorch_nested.report.subject import Subject
 from botorch_nested.report.wording import Answer, Tone, counted, listed
@@ -28,7 +27,8 @@ from botorch_nested.report.wording import Answer, Tone, counted, listed
 GOOD_SHARE, ROUGH_SHARE = 0.9, 0.6
 # Runs closer than this form a cluster: the root mean square over the unit ranges.
 CLUSTER_RADIUS = 0.1
-_DRAWS = 256
+# The posterior variance is averaged over this many designs, and draws at each.
+_DESIGNS, _DRAWS = 256, 16
 
 
 class Grade(IntEnum):
@@ -101,16 +101,15 @@ class Trust:
 
 
 @torch.no_grad()
-def judge_trust(subject: Subject, emulator: Emulator, sample: Sample) -> Trust:
+def judge_trust(subject: Subject, sample: Sample) -> Trust:
     """Cross-validate every learned stage, and the chain from inputs to objectives.
 
     Args:
         subject: The study.
-        emulator: Its fitted model.
         sample: The designs to average over.
     """
-    stages = [_of_stage(subject, emulator, sample, s) for s in subject.settings.stages]
-    judged = [] if subject.hidden else _of_objectives(subject, emulator, sample)
+    stages = [_of_stage(subject, sample, s) for s in subject.settings.stages]
+    judged = [] if subject.hidden else _of_objectives(subject, sample)
     scores = [score for score, _ in judged]
     grounds = [_grounds([pair]) for pair in judged]
     verdict = "; ".join(
@@ -145,9 +144,7 @@ def explained_percent(share: float) -> str:
     return f"{100 * int(steps * max(share, 0)) / steps:g}%"
 
 
-def _of_stage(
-    subject: Subject, emulator: Emulator, sample: Sample, stage: Stage
-) -> StageTrust:
+def _of_stage(subject: Subject, sample: Sample, stage: Stage) -> StageTrust:
     data, names = subject.data, subject.settings.space.names
     reads = [names[column] for column in stage.inputs]
     reads = [*reads[:8], f"{len(reads) - 8} more inputs"] if len(reads) > 9 else reads
@@ -161,9 +158,9 @@ def _of_stage(
         kind = "a misfit" if isinstance(stage.function, Misfit) else "a known function"
         basis = f"It is {kind}, which is computed exactly and needs no model."
         return StageTrust(stage.name, reads_text, basis, [])
-    member = emulator.model[stage.name]
-    seen = as_numbers(member.train_Y[0])
-    predicted, variance = (as_numbers(table[0]) for table in member.leave_one_out())
+    member = subject.goal.model[stage.name]
+    seen = as_numpy(member.train_Y[0])
+    predicted, variance = (as_numpy(table[0]) for table in member.leave_one_out())
     rows = data.runs_of(stage)
     weights = np.ones(len(seen))  # Runs of the stage alone follow the others.
     weights[: len(rows)] = cluster_weights(_places(subject, stage.name, data.U[rows]))
@@ -180,23 +177,21 @@ def _of_stage(
     return StageTrust(stage.name, reads_text, f"{basis}.", scores, caveat)
 
 
-def _of_objectives(
-    subject: Subject, emulator: Emulator, sample: Sample
-) -> list[tuple[Score, list[str]]]:
+def _of_objectives(subject: Subject, sample: Sample) -> list[tuple[Score, list[str]]]:
     """Score each objective, and say what keeps its grade below its score."""
     data, last = subject.data, subject.settings.names[-1]
-    count = subject.settings.objectives
     seen = data.outputs[last][data.whole]
-    predicted = seen - as_numbers(leave_one_out_errors(emulator.model, of_mean=True)[0])
+    errors = leave_one_out_errors(subject.goal.model, of_mean=True)
+    predicted = seen - as_numpy(errors[0])
     # Where a known function gives nothing, there is no better guess than the mean.
     predicted = np.where(np.isfinite(predicted), predicted, seen.mean(0))
     weights = cluster_weights(_places(subject, last, data.U[data.whole]))
     ceiling, caveat = _ceiling(weights, _places(subject, last, sample.A))
     if not subject.settings.simulated:
         ceiling, caveat = Grade.GOOD, ""
-    shares = _variance_shares(emulator, sample.A[:_DRAWS], count)
+    shares = _variance_shares(subject, sample.A[:_DESIGNS])
     judged = []
-    for part, share in zip(subject.labels.parts[last][:count], shares, strict=True):
+    for part, share in zip(subject.labels.objective_parts, shares, strict=True):
         score = _score(part, seen, predicted, weights, ceiling)
         caveats = [caveat] if score.grade < grade_of(score.explained) else []
         if grade_of(1 - share) < score.grade:
@@ -215,14 +210,16 @@ def _grounds(judged: list[tuple[Score, list[str]]]) -> str:
     return " ".join([text, *caveats])
 
 
-def _variance_shares(emulator: Emulator, U: np.ndarray, count: int) -> np.ndarray:
+def _variance_shares(subject: Subject, U: np.ndarray) -> np.ndarray:
     """Return the posterior variances, as shares of the objectives' variances.
 
     Runs that fill one corner predict one another well, and say nothing of the rest.
     """
-    means = as_numbers(emulator.predict(U)[emulator.stages[-1].name][:, :count])
-    errors = np.ma.masked_invalid(emulator.draw(U, count, seed=0) - means)
-    return ((errors**2).mean(0) / np.ma.masked_invalid(means).var(0)).filled(0)
+    emulation, last = subject.emulation, subject.settings.names[-1]
+    medians = np.ma.masked_invalid(emulation.medians(U)[last])
+    draws = np.ma.masked_invalid(emulation.outputs(U, emulation.nodes(_DRAWS))[last])
+    shares = ((draws - medians) ** 2).mean((0, 1)) / medians.var(0)
+    return shares.filled(0)[: subject.settings.objectives]
 
 
 def _score(
