@@ -26,6 +26,7 @@ RELEASED = Path(__file__).parents[1] / "released" / "0.1"
 NASTY = (
     "<script>alert(1)</script>\"'&amp; {{7*7}} $\\nope{$ 温度 \x1b]0;x\x07\x9b\u202e"
 )
+TOPICS = ["design", "limits", "nearby", "progress", "trust", "influence", "failures"]
 SHOWN = NASTY[:-8] + r"\x1b]0;x\x07\x9b\u202e"
 
 
@@ -81,7 +82,7 @@ def test_names_and_messages_stay_text_and_nothing_is_fetched(nasty, page_of):
         for text in ElementTree.fromstring(picture).iterfind(".//{*}text"):
             float(text.text)  # A figure holds numbers alone.
     sections = [a["id"] for tag, a in page.tags if tag == "section"]
-    assert sections == [*list(QUESTIONS)[2:], "runs"]
+    assert sections == [*TOPICS, "runs"]
 
 
 def test_status_answers_in_order_and_spares_the_terminal(nasty, monkeypatch):
@@ -90,7 +91,8 @@ def test_status_answers_in_order_and_spares_the_terminal(nasty, monkeypatch):
     command(status, nasty)
     lines = stream.buffer.getvalue().decode().splitlines()
     assert all(line.isprintable() for line in lines)
-    assert [line for line in lines if line.endswith("?")] == [*QUESTIONS.values()][2:]
+    asked = [line for line in lines if line.endswith("?")]
+    assert asked == [QUESTIONS[topic] for topic in TOPICS]
     assert "16 runs: 14 finished, 2 failed." in " ".join(lines)
 
 
