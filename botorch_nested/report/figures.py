@@ -37,7 +37,7 @@ def front_charts(subject: Subject) -> list[Chart]:
     """Draw the runs and their front, for each pair of the objectives."""
     goal = subject.goal
     names = list(map(subject.labels.heading, subject.labels.objectives))
-    if goal.incumbent is None:
+    if goal.is_scalar or goal.incumbent is None:
         return []
     Y, charts = subject.data.objectives, []
     groups = front_groups(Y, subject.goal.is_feasible, goal.best_rows, goal.incumbent)
@@ -194,8 +194,10 @@ def trust_charts(trust: Trust) -> list[Chart]:
     return charts
 
 
-def failure_chart(subject: Subject, columns: list[int]) -> Chart:
+def failure_charts(subject: Subject, columns: list[int]) -> list[Chart]:
     """Draw the runs over the two variables that best set the failed ones apart."""
+    if not columns:
+        return []
     data, space = subject.data, subject.settings.space
     failed = data.having("failed")
     others = ~failed & ~data.having("pending")
@@ -212,7 +214,7 @@ def failure_chart(subject: Subject, columns: list[int]) -> Chart:
                 count_along(getattr(ax, f"{side}axis"))
         mark(chart, ax, "dot", "did not fail", x[others], y[others])
         mark(chart, ax, "cross", "failed", x[failed], y[failed])
-    return chart
+    return [chart]
 
 
 def _parity_chart(title: str, score: Score) -> Chart:

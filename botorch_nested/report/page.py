@@ -12,16 +12,13 @@ from uuid import uuid4
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from botorch_nested.loop.result import OptimizationResult
-from botorch_nested.report import figures, tables, wording
+from botorch_nested.report import figures, labels, tables, wording
 from botorch_nested.report.findings import Findings
-from botorch_nested.report.labels import MOST_NAMES
 from botorch_nested.report.questions import failures, influence, nearby, trust
 from botorch_nested.report.subject import Subject
 from botorch_nested.study.storage import FORMAT
 
-# A longer table of runs is folded away, and the best few are listed before it.
-LONG_TABLE, BEST_RUNS = 60, 10
-# Other tables keep this many rows in view.
+# Tables other than those of runs keep this many rows in view.
 MOST_ROWS = 12
 
 
@@ -103,46 +100,18 @@ def render(findings: Findings) -> str:
         findings=findings,
         subject=findings.subject,
         questions=findings.questions,
-        charts=_charts(findings),
-        tables=_tables(findings.subject),
         now=datetime.now().astimezone(),
+        most_rows=MOST_ROWS,
+        # A section calls for its own charts and tables, so no others are made.
+        figures=figures,
+        tables=tables,
         good_share=trust.GOOD_SHARE,
         rough_share=trust.ROUGH_SHARE,
         step=nearby.STEP,
         negligible=influence.NEGLIGIBLE,
-        most_outputs=MOST_NAMES,
-        most_rows=MOST_ROWS,
+        most_outputs=labels.MOST_NAMES,
         most_causes=failures.MOST_CAUSES,
     )
-
-
-def _charts(findings: Findings) -> dict[str, Any]:
-    subject, columns = findings.subject, findings.failures.columns
-    curves = findings.fit.curves if subject.misfits else []
-    return {
-        "profiles": figures.profile_grid(subject, findings.nearby),
-        "front": [] if subject.goal.is_scalar else figures.front_charts(subject),
-        "curves": [
-            figures.curve_charts(subject, curve) for curve in curves[:MOST_ROWS]
-        ],
-        "progress": figures.progress_charts(subject, findings.progress),
-        "trust": figures.trust_charts(findings.trust),
-        "failures": [figures.failure_chart(subject, columns)] if columns else [],
-    }
-
-
-def _tables(subject: Subject) -> dict[str, Any]:
-    count, is_scalar = len(subject.data.runs), subject.goal.is_scalar
-    front = [] if is_scalar else subject.goal.best_rows.tolist()
-    is_long = is_scalar and count > LONG_TABLE and subject.settings.seeks_best_run
-    best = subject.goal.judged_ranking[:BEST_RUNS].tolist() if is_long else []
-    return {
-        "front": tables.run_tables(subject, front, brief=True),
-        "best": tables.run_tables(subject, best),
-        "all": tables.run_tables(subject, range(count)),
-        "unlisted": tables.unlisted_outputs(subject),
-        "long": LONG_TABLE,
-    }
 
 
 def _shown(value: Any) -> Any:

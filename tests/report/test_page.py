@@ -115,6 +115,13 @@ def test_a_quick_status_fits_no_model(study, capsys, monkeypatch):
     assert "  Run 1, with objective = 1. It is feasible" in capsys.readouterr().out
 
 
+def test_a_page_answers_only_the_questions_that_it_asks(spread, findings_of, page_of):
+    optimizer, X = NestedOptimizer([(0, 1)] * 2, goal="explore"), spread(8, 2)
+    optimizer.tell(X, X, X.sum(1))
+    page_of(findings := findings_of(optimizer))
+    assert "trust" in vars(findings) and "progress" not in vars(findings)
+
+
 def test_a_running_study_is_only_read(study, page_of, tmp_path_factory):
     NestedOptimizer.open(study).add_pending([0.25])
     output, file = tmp_path_factory.mktemp("out") / "r.html", StudyFile(study)
