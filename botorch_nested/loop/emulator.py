@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from botorch_nested.graph import Stage
 from botorch_nested.strategy.goals.learning import Exploration
 from botorch_nested.study.data import StudyData
 from botorch_nested.study.names import Layout
@@ -134,8 +135,8 @@ class Emulator:
 
 def settings_without_code(study: Study, functions: Mapping[str, Any]) -> Settings:
     """Return a study's stored settings, which learn the known stages not given here."""
-    settings = copy.copy(load_settings(study.settings))
-    lost = [stage for stage in settings.stages if stage.function is MISSING_FUNCTION]
+    settings = load_settings(study.settings)
+    lost = lost_stages(settings)
     if unknown := functions.keys() - {stage.name for stage in lost}:
         raise ValueError(
             f"{unknown.pop()!r} is none of the Cheap stages {[s.name for s in lost]}."
@@ -149,10 +150,19 @@ def settings_without_code(study: Study, functions: Mapping[str, Any]) -> Setting
             )
         message = f"Stage {stage.name!r} is learned, since its function is not stored."
         warnings.warn(f"{message} {fix}", stacklevel=3)
+    return with_functions(settings, functions)
+
+
+def lost_stages(settings: Settings) -> list[Stage]:
+    """Return the known stages whose functions a file or a pickle could not hold."""
+    return [stage for stage in settings.stages if stage.function is MISSING_FUNCTION]
+
+
+def with_functions(settings: Settings, functions: Mapping[str, Any]) -> Settings:
+    """Return a copy whose lost stages have these functions, or else are learned."""
+    settings, lost = copy.copy(settings), {s.name for s in lost_stages(settings)}
     settings.stages = tuple(
-        replace(s, function=functions.get(s.name))
-        if s.function is MISSING_FUNCTION
-        else s
+        replace(s, function=functions.get(s.name)) if s.name in lost else s
         for s in settings.stages
     )
     return settings

@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import copy
 import os
-from dataclasses import replace
 from datetime import datetime
 from functools import cached_property
 from operator import itemgetter
@@ -13,6 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from botorch_nested.known import Misfit
+from botorch_nested.loop.emulator import lost_stages, with_functions
 from botorch_nested.loop.result import OptimizationResult
 from botorch_nested.loop.stopping import due_stop
 from botorch_nested.report.labels import Labels
@@ -25,7 +24,7 @@ from botorch_nested.study.data import StudyData
 from botorch_nested.study.runs import Study, outdated_notice
 from botorch_nested.study.settings import Settings
 from botorch_nested.study.storage import read_study
-from botorch_nested.study.stored import MISSING_FUNCTION, load_settings
+from botorch_nested.study.stored import load_settings
 
 FEWEST_RUNS = 4
 _STATUS_WORDS = {
@@ -65,12 +64,12 @@ class Subject:
         origin: tuple[Path, datetime] | None = None,
         message: str = "",
     ) -> None:
-        self.passing: list[str] = []
+        picks = {}
         if settings is None:
             settings = load_settings(study.settings)
-            self.passing = _restore_pass_throughs(settings, study)
-        self.origin, self.message = origin, message
-        self.lost = [s.name for s in settings.stages if s.function is MISSING_FUNCTION]
+            picks = _pass_throughs(settings, study)
+        self.origin, self.message, self.passing = origin, message, list(picks)
+        self.lost = [s.name for s in lost_stages(settings) if s.name not in picks]
         is_free = settings.free_columns
         self.hidden: list[str] = []
         self.free: list[str] = []
@@ -81,12 +80,7 @@ class Subject:
                 self.hidden.append(stage.name)
         self.lost_constraints = study.settings.get("rules", []).count(FUNCTION)
         self.lost_constraints -= settings.input_constraints.stated.count(FUNCTION)
-        settings = copy.copy(settings)
-        settings.stages = tuple(
-            replace(stage, function=None) if stage.name in self.lost else stage
-            for stage in settings.stages
-        )
-        self.data = StudyData(settings, study)
+        self.data = StudyData(with_functions(settings, picks), study)
         self.data.check_constraints()
         self.settings = self.data.settings
         self.misfits = [
@@ -136,10 +130,6 @@ class Subject:
         except (ValueError, RuntimeError) as error:  # Other answers are still of use.
             return f"The model could not be fitted: {error}"
         return ""
-
-    def ancestors(self, name: str) -> set[str]:
-        """Return the stages that feed a stage, directly or through others."""
-        return self.settings.upstream(name) - {name}
 
     def upstream_columns(self, name: str) -> list[int]:
         """Return the variables that reach a stage by any way, but for fixed ones."""
@@ -200,17 +190,14 @@ class Subject:
         return [str(remark) for remark in remarks if remark]
 
 
-def _restore_pass_throughs(settings: Settings, study: Study) -> list[str]:
-    """Restore and name the lost stages that only passed on some of their inputs."""
-    data, stages = StudyData(settings, study), list(settings.stages)
-    for position, stage in enumerate(stages):
-        if stage.function is not MISSING_FUNCTION or stage.inputs:
-            continue
+def _pass_throughs(settings: Settings, study: Study) -> dict[str, itemgetter]:
+    """Return functions for the lost stages that only passed on some of their inputs."""
+    data, picks = StudyData(settings, study), {}
+    for stage in (stage for stage in lost_stages(settings) if not stage.inputs):
         Z, Y = data.stage_rows(stage)
-        if len(Z) > 1:
-            sources = [np.flatnonzero((y == Z.T).all(-1)) for y in Y.T]
-            if all(map(len, sources)):
-                pick = itemgetter((..., [int(columns[0]) for columns in sources]))
-                stages[position] = replace(stage, function=pick)
-    settings.stages = tuple(stages)
-    return [stage.name for stage in stages if isinstance(stage.function, itemgetter)]
+        sources = (
+            [np.flatnonzero((y == Z.T).all(-1)) for y in Y.T] if len(Z) > 1 else []
+        )
+        if sources and all(map(len, sources)):
+            picks[stage.name] = itemgetter((..., [int(found[0]) for found in sources]))
+    return picks

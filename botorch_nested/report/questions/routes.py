@@ -71,7 +71,7 @@ class Routes:
         for stage, names in labels.items():
             if 3 < len(names) == len(self._subject.labels.parts[stage]):
                 names = [f"all the outputs of {stage}"]
-            if previous in self._subject.ancestors(stage):
+            if previous in self._subject.settings.upstream(stage):
                 text += f", then {listed(names, 3)}"
             else:
                 text += f"{' and ' if text else ''}through {listed(names, 3)}"
