@@ -72,7 +72,7 @@ class Findings:
             skipped.add("fit")
         if subject.settings.names[-1] not in (stage.name for stage in subject.misfits):
             skipped.add("parameters")
-        elif not (self.design.checks or any(item.note for item in self.design.inputs)):
+        elif not self.design.has_limits:
             skipped.add("limits")
         return {key: text for key, text in QUESTIONS.items() if key not in skipped}
 

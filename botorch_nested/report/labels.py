@@ -11,6 +11,7 @@ from botorch_nested.known import Misfit
 from botorch_nested.report.wording import digits_apart, listed, number
 from botorch_nested.strategy.emulation import Outputs
 from botorch_nested.strategy.goals import Goal
+from botorch_nested.study.constraints.combined import COMBINED
 from botorch_nested.study.names import Layout
 from botorch_nested.study.variables.kinds import Choice
 
@@ -55,6 +56,7 @@ class Labels:
     def __init__(self, goal: Goal) -> None:
         settings, study = goal.settings, goal.data.study
         self._space, last = settings.space, settings.stages[-1]
+        self._formulas = settings.combinations
         self._extremes = {
             stage: [end.reduce(table, initial=np.nan) for end in (np.fmin, np.fmax)]
             for stage, table in goal.data.outputs.items()
@@ -88,6 +90,12 @@ class Labels:
         order = last.name, *settings.names[:-1]
         self.all_parts = [part for stage in order for part in self.parts[stage]]
         self.objective_parts = self.parts[last.name][: settings.objectives]
+
+    def layout(self, stage: str) -> Layout:
+        """Return the layout of a stage, or of the constraints' formulas."""
+        if self._formulas is not None and stage == COMBINED:
+            return self._formulas.layout
+        return self.layouts[stage]
 
     def unit(self, name: str) -> str:
         """Return the unit of a variable, an output, an element of one, or an axis."""

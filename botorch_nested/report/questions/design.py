@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import partial
-from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -24,7 +23,6 @@ from botorch_nested.report.wording import (
 )
 from botorch_nested.study.constraints.combined import COMBINED
 from botorch_nested.study.constraints.outputs import Constraint, just_beyond
-from botorch_nested.study.names import Layout
 
 # Within this share of its range, a variable or an output counts as at its bound.
 _CLOSE = 1e-3
@@ -44,14 +42,24 @@ class Input(NamedTuple):
 
 
 class Check(NamedTuple):
-    """A constraint at the best design. On outputs, it has the worst element first."""
+    """A constraint at the best design.
+
+    `rows` marks its inequalities among the output bounds, or else among the input
+    constraints. On outputs, `worst` is its worst element and `label` the name of that.
+    """
 
     name: str
     requirement: str
     value: str
     state: str
     is_met: bool
-    constraints: Sequence[Constraint] = ()
+    rows: list[bool]
+    worst: Constraint | None = None
+    label: str = ""
+
+    @property
+    def statement(self) -> str:
+        return f"{self.name} {self.requirement}" if self.worst else self.name
 
     @property
     def is_active(self) -> bool:
@@ -69,6 +77,11 @@ class Design:
     notes: list[str] = field(default_factory=list)
     start: int | None = None
     fit: Fit | None = None
+
+    @property
+    def has_limits(self) -> bool:
+        """Whether there are constraints, or inputs at their bounds."""
+        return bool(self.checks) or any(item.note for item in self.inputs)
 
 
 def best_design(subject: Subject, with_errors: bool = True) -> Design:
@@ -213,19 +226,11 @@ def _checks(subject: Subject, row: int) -> list[Check]:
     """Check each constraint; one on a whole array, at its worst element."""
     alike: dict[tuple[object, ...], list[Constraint]] = {}
     for constraint in subject.data.settings.output_constraints:
-        layout = _layout(subject, constraint.stage)
         is_named = constraint.stage in (*subject.data.study.layouts, COMBINED)
-        owner = layout.owners[constraint.index]
+        owner = subject.labels.layout(constraint.stage).owners[constraint.index]
         key = constraint.stage, owner if is_named else constraint.index
         alike.setdefault((key, constraint.limits), []).append(constraint)
     return [_check(subject, row, constraints) for constraints in alike.values()]
-
-
-def _layout(subject: Subject, stage: str) -> Layout:
-    formulas = subject.data.settings.combinations
-    if formulas is not None and stage == COMBINED:
-        return formulas.layout
-    return subject.labels.layouts[stage]
 
 
 def _check(subject: Subject, row: int, constraints: list[Constraint]) -> Check:
@@ -235,13 +240,13 @@ def _check(subject: Subject, row: int, constraints: list[Constraint]) -> Check:
     margins = np.minimum(table[row] - low, high - table[row])
     worst = int(margins.argmin())
     value, margin = table[row, worst], margins[worst]
-    layout = _layout(subject, stage)
-    name = layout.labels[columns[worst]]
-    if stage == COMBINED and len(columns) > 1:
-        name = f"({layout.owners[columns[0]]})[{worst}]"
+    layout = subject.labels.layout(stage)
+    name = label = layout.labels[columns[worst]]
+    amount = partial(subject.labels.amount, name=label)
     if len(columns) > 1:
-        name += f" (the worst of {len(columns):,})"
-    amount = partial(subject.labels.amount, name=layout.labels[columns[worst]])
+        if stage == COMBINED:
+            label = f"({layout.owners[columns[0]]})[{worst}]"
+        name = f"{label} (the worst of {len(columns):,})"
     if np.isnan(margin):
         state = "not defined here"
     elif margin < 0:
@@ -250,27 +255,34 @@ def _check(subject: Subject, row: int, constraints: list[Constraint]) -> Check:
         state = _ACTIVE
     else:
         state = f"met, with {amount(number(margin, 3))} to spare"
-    requirement = f"between {number(low, 12)} and {number(high, 12)}"
-    if np.isinf([low, high]).any():
-        bound, sign = (high, -1) if np.isinf(low) else (low, 1)
-        written = round(float(f"{bound:.15g}"), 100) + 0.0
-        signs = "<>" if bound == just_beyond(written, sign) else "≤≥"
-        requirement = f"{signs[sign > 0]} {number(written, 12)}"
     shown = amount(number(value, digits_apart(value, np.clip(value, low, high))))
-    ordered = [constraints.pop(worst), *constraints]
-    return Check(name, amount(requirement), shown, state, bool(margin >= 0), ordered)
+    own, bounds = {(stage, c) for c in columns}, subject.settings.output_bounds
+    rows = [
+        side[:2] in own and side.sign * side.bound in (low, high) for side in bounds
+    ]
+    wanted, is_met = amount(_requirement(low, high)), bool(margin >= 0)
+    return Check(name, wanted, shown, state, is_met, rows, constraints[worst], label)
 
 
-def _input_checks(subject: Subject, row: int) -> list[Check]:
+def _requirement(low: float, high: float) -> str:
+    """Write limits as they were stated, where a strict one was moved by a hair."""
+    if np.isfinite([low, high]).all():
+        return f"between {number(low, 12)} and {number(high, 12)}"
+    bound, sign = (high, -1) if np.isinf(low) else (low, 1)
+    written = round(float(f"{bound:.15g}"), 100) + 0.0
+    signs = "<>" if bound == just_beyond(written, sign) else "≤≥"
+    return f"{signs[sign > 0]} {number(written, 12)}"
+
+
+def _input_checks(subject: Subject, row: int) -> Iterator[Check]:
     """List the input constraints. Only a run that meets them all can be the best."""
     constraints = subject.settings.input_constraints
     (excess,), (size,) = constraints.measure(subject.data.X[[row]])
     is_active = (excess >= -_CLOSE * size / 10) & ~constraints.is_equality
-    active = set(compress(constraints.texts, is_active))
-    return [
-        Check(f"constraint {text}", "", "", _ACTIVE if text in active else "met", True)
-        for text in dict.fromkeys(constraints.texts)
-    ]
+    for text in dict.fromkeys(constraints.texts):
+        rows = [other == text for other in constraints.texts]
+        state = _ACTIVE if is_active[rows].any() else "met"
+        yield Check(f"constraint {text}", "", "", state, True, rows)
 
 
 def _notes(subject: Subject) -> list[str]:

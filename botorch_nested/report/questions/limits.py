@@ -78,7 +78,7 @@ def find_limits(subject: Subject, design: Design, with_model: bool = True) -> Li
         doubt = "With several objectives, what relaxing gains depends on the trade-off."
     elif subject.hidden:
         doubt = "The file lacks the functions to say what relaxing gains."
-    elif with_model and (design.checks or any(item.note for item in design.inputs)):
+    elif with_model and design.has_limits:
         gradients = _gradients(subject)
         doubt = "The runs do not show what relaxing gains." if gradients is None else ""
     if gradients is None:
@@ -132,26 +132,17 @@ def _sides(subject: Subject, design: Design, gradients: np.ndarray) -> Iterator[
     axes = np.tile(np.diag(lengths * moving), (ESTIMATES, 1, 1))
     known, margins = inputs.jacobian(x, moving[None]) @ axes, -inputs.measure(x)[0][0]
     for check in design.checks:
-        if check.constraints:
-            own, ends = {c.index for c in check.constraints}, check.constraints[0]
-            k = [
-                s.stage == ends.stage
-                and s.column in own
-                and s.sign * s.bound in ends.limits
-                for s in bounds
-            ]
-            name = f"{check.name} {check.requirement}"
+        k, name = check.rows, check.statement
+        if check.worst:
             found = signs[k], -excess[k], gradients[:, k]
-            yield _Sides(name, labels.unit(check.name), check.is_active, *found)
-            continue
-        k = [check.name == f"constraint {text}" for text in inputs.texts]
-        if inputs.is_equality[k].any():
+            yield _Sides(name, labels.unit(check.label), check.is_active, *found)
+        elif inputs.is_equality[k].any():
             is_explored = bool(inputs.broken_as_written(data.X[data.done])[:, k].any())
             found = np.array([1, -1]), np.zeros(2), known[:, k][:, :1] * [[1], [-1]]
-            yield _Sides(check.name, "", True, *found, is_explored)
+            yield _Sides(name, "", True, *found, is_explored)
         else:
             found = np.ones(sum(k)), margins[k], known[:, k]
-            yield _Sides(check.name, "", check.is_active, *found)
+            yield _Sides(name, "", check.is_active, *found)
     for column, item in enumerate(design.inputs):
         if item.place is not None:
             sign = np.array([1 if item.place > 0.5 else -1])
@@ -178,31 +169,26 @@ def _with_gains(
         for row, descent, A in zip(weights, descents, normals, strict=True):
             row[near] = _weights(descent, A, owners[near], sizes[near])
     multipliers = weights * size / np.where(sizes > 0, sizes, 1)
-    limits, unsure = [], []
+    limits = []
     for k, sides in enumerate(constraints):
-        shares, gains = (
-            table[:, owners == k].sum(1) for table in (weights, multipliers)
-        )
+        own = owners == k
+        shares, gains = weights[:, own].sum(1), multipliers[:, own].sum(1)
         if not (sides.is_active or shares[0] > _SLIGHT):
             continue
-        limit = Limit(sides.name, sides.is_active)
-        if not (is_optimal and sides.is_explored and k in owners[near]):
-            unsure.append(sides.name)
-        elif shares.max() <= _SLIGHT:
-            effect = f"Relaxing only {sides.name} gains next to nothing"
-            limit = limit._replace(effect=effect, gain=0.0)
-        elif np.linalg.norm(gains - gains[0]) <= _ERROR * gains[0]:
-            sign = sides.signs[weights[0, owners == k].argmax()]
-            effect = _in_words(subject, sides, sign, gains[0])
-            limit = limit._replace(effect=effect, gain=gains[0])
-        else:
-            unsure.append(sides.name)
-        limits.append(limit)
+        effect, gain = "", np.nan
+        is_shown = is_optimal and sides.is_explored and own[near].any()
+        if is_shown and shares.max() <= _SLIGHT:
+            effect, gain = f"Relaxing only {sides.name} gains next to nothing", 0.0
+        elif is_shown and np.linalg.norm(gains - gains[0]) <= _ERROR * gains[0]:
+            sign = sides.signs[weights[0, own].argmax()]
+            effect, gain = _in_words(subject, sides, sign, gains[0]), gains[0]
+        limits.append(Limit(sides.name, sides.is_active, effect, gain))
     if not is_optimal:
         return limits, (
             "The runs do not support a figure for what relaxing would gain: by the "
             "model, the design can still improve as it is, or lies on a kink."
         )
+    unsure = [limit.name for limit in limits if not limit.effect]
     doubt = f"The runs do not support a figure for relaxing {listed(unsure, 3)}."
     return limits, doubt if unsure else ""
 

@@ -127,11 +127,11 @@ def _quantities(subject: Subject, design: Design, active: list[str]) -> list[Qua
     settings, labels, data = subject.settings, subject.labels, subject.data
     last = settings.names[-1]
     found = [Quantity(name, last, k, True) for k, name in enumerate(labels.objectives)]
-    for check in (check for check in design.checks if check.constraints):
-        worst, name = check.constraints[0], f"{check.name} {check.requirement}"
-        label = check.name.partition(" (the worst")[0]
-        is_key = name in active or not check.is_met
-        found.append(Quantity(label, worst.stage, worst.index, is_key, worst.limits))
+    for check in design.checks:
+        if worst := check.worst:
+            is_key = check.statement in active or not check.is_met
+            place = worst.stage, worst.index
+            found.append(Quantity(check.label, *place, is_key, worst.limits))
     for stage in settings.names if design.inputs else ():
         layout, values = labels.layouts[stage], data.outputs[stage][data.done]
         for place, _ in layout.places.values():
