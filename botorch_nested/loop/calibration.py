@@ -178,9 +178,8 @@ class _Slopes:
 
     def __getstate__(self) -> dict[str, Any]:
         # The settings may hold functions that cannot be pickled.
-        return {
-            key: getattr(self, key) for key in ("slopes", "errors", "lengths", "study")
-        }
+        kept = "slopes", "errors", "lengths", "study"
+        return {key: getattr(self, key) for key in kept}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # Earlier releases kept only the Jacobian.

@@ -66,12 +66,8 @@ class Emulator:
             path: The file. It may exist only if it has no runs that this one lacks.
         """
         with (file := StudyFile(path)).lock():
-            stored, runs = file.read(), self._study.runs
-            if (
-                stored
-                and [r.x for r in stored.runs]
-                != [r.x for r in runs][: len(stored.runs)]
-            ):
+            stored, points = file.read(), [run.x for run in self._study.runs]
+            if stored and [run.x for run in stored.runs] != points[: len(stored.runs)]:
                 raise FileExistsError(f"{path} holds other runs. Name another file.")
             file.write(self._study)
 
@@ -93,33 +89,25 @@ class Emulator:
         space, names = data.settings.space, data.settings.names
         points = as_points("X", X, space)
         is_unknown = ~space.takes(points) & (space.unordered | space.fixed)
-        for row, column in np.argwhere(
-            is_unknown & ~(points[:, None] == data.X).any(1)
-        ):
+        was_run = (points[:, None] == data.X).any(1)
+        for row, column in np.argwhere(is_unknown & ~was_run):
             raise ValueError(f"Row {row} has a {space.names[column]} that no run had.")
         if (is_outside := ((points < space.low) | (points > space.high)).any(-1)).any():
             outside = np.flatnonzero(is_outside).tolist()
             warnings.warn(f"Rows {outside!s:.80} are outside the bounds.", stacklevel=2)
-        layout = Layout.joined(
-            {n: data.study.layout(n) for n in names}, tuple(space.names)
-        )
+        layouts = {name: data.study.layout(name) for name in names}
+        layout = Layout.joined(layouts, tuple(space.names))
         U, tables = space.to_unit(points), np.empty((3, len(points), layout.width))
+        nodes = emulation.nodes(_DRAWS)
         size = max(_CHUNK_VALUES // (_DRAWS * layout.width), 1)
         for rows in (slice(k, k + size) for k in range(0, len(U), size)):
-            median, draws = (
-                np.dstack([outputs[name] for name in names])
-                for outputs in (
-                    emulation.outputs(U[rows], n)
-                    for n in (None, emulation.nodes(_DRAWS))
-                )
-            )
-            ends = np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], 0)
+            medians = emulation.medians(U[rows])
+            drawn = emulation.outputs(U[rows], nodes)
+            median = np.hstack([medians[name] for name in names])
+            draws = np.dstack([drawn[name] for name in names])
+            low, high = np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], 0)
             # Where a stage is flat, every draw may lie to one side of the median.
-            tables[:, rows] = (
-                median[0],
-                np.fmin(ends[0], median[0]),
-                np.fmax(ends[1], median[0]),
-            )
+            tables[:, rows] = median, np.fmin(low, median), np.fmax(high, median)
         index = X.index if isinstance(X, pd.DataFrame) else None
         return Prediction(*(pd.DataFrame(t, index, layout.labels) for t in tables))
 

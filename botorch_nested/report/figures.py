@@ -98,10 +98,9 @@ def corner(
     """Draw `n x d` draws in each pair of some variables, and in each by itself."""
     names, rows = [subject.labels.axis(column) for column in columns], []
     for i, row in enumerate(columns):
-        pairs = [
-            Chart(f"{names[i]} against {name}", name, names[i]) for name in names[:i]
-        ]
-        for chart, column in zip(pairs, columns, strict=False):
+        pairs = []
+        for name, column in zip(names[:i], columns, strict=False):
+            pairs.append(chart := Chart(f"{names[i]} against {name}", name, names[i]))
             with drawing(chart, SQUARE) as ax:
                 x, y = draws[:_MOST_MARKS, [column, row]].T
                 mark(chart, ax, "blue", "", x, y, markersize=2, alpha=0.35)
@@ -184,11 +183,9 @@ def trust_charts(trust: Trust) -> list[Chart]:
     """Draw each learned stage's weakest output, and the objectives through them all."""
     charts = []
     for stage in sorted(trust.stages, key=lambda s: s.grade)[:MOST_STAGE_CHARTS]:
-        charts += [
-            _parity_chart(f"Stage {stage.name}: {score.label}", score)
-            for score in stage.weakest(1)
-            if not np.isnan(score.explained)
-        ]
+        for score in stage.weakest(1):
+            title = f"Stage {stage.name}: {score.label}"
+            charts += [] if np.isnan(score.explained) else [_parity_chart(title, score)]
     if len(trust.stages) > 1:
         charts += [_parity_chart(f"All stages: {s.label}", s) for s in trust.objectives]
     return charts

@@ -109,6 +109,10 @@ class Labels:
         """Put a quantity's unit after a value of it."""
         return f"{text} {self.unit(name)}".rstrip()
 
+    def equation(self, name: str, text: str) -> str:
+        """Return "mass = 3 kg"."""
+        return self.amount(f"{name} = {text}", name)
+
     def value(self, column: int, value: float) -> str:
         """Write a category, or a value finely enough to tell designs apart."""
         space = self._space

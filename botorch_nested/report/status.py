@@ -41,5 +41,5 @@ def status_lines(
         yield from wrapped(f"{answer.verdict} {answer.grounds}", "  ")
         for item in findings.design.inputs if topic == "design" else ():
             note = f" ({item.note})" if item.note else ""
-            value = subject.labels.amount(item.value, item.name)
-            yield printable(f"    {item.name} = {value}{note}")
+            setting = subject.labels.equation(item.name, item.value)
+            yield printable(f"    {setting}{note}")

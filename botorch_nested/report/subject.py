@@ -195,9 +195,7 @@ def _pass_throughs(settings: Settings, study: Study) -> dict[str, itemgetter]:
     data, picks = StudyData(settings, study), {}
     for stage in (stage for stage in lost_stages(settings) if not stage.inputs):
         Z, Y = data.stage_rows(stage)
-        sources = (
-            [np.flatnonzero((y == Z.T).all(-1)) for y in Y.T] if len(Z) > 1 else []
-        )
-        if sources and all(map(len, sources)):
+        sources = [np.flatnonzero((y == Z.T).all(-1)) for y in Y.T]
+        if len(Z) > 1 and all(map(len, sources)):
             picks[stage.name] = itemgetter((..., [int(found[0]) for found in sources]))
     return picks

@@ -55,9 +55,8 @@ def run_tables(
     for column, name in enumerate(subject.settings.space.names):
         columns.append((name, [labels.value(column, data.X[r, column]) for r in rows]))
     if not brief:
-        columns += [
-            column_of(p) for p in _single_outputs(subject) if p not in objectives
-        ]
+        others = [part for part in _single_outputs(subject) if part not in objectives]
+        columns += map(column_of, others)
     states = run_states(subject)
     size = math.ceil(len(columns) / math.ceil(len(columns) / PAGE_COLUMNS))
     tables, is_long = [], len(rows) > LONG_TABLE

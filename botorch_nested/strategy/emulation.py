@@ -180,9 +180,8 @@ def _shares_removed(member: KrigingModel, Z: Tensor, N: int) -> Tensor:
     predictor = member.predictor
     core = predictor.core if isinstance(predictor, SharedPredictor) else predictor
     is_defined = Z[0].isfinite().all(-1)
-    covariance = (
-        core.covariance(Z.nan_to_num())[1][0] * is_defined * is_defined[:, None]
-    )
+    covariance = core.covariance(Z.nan_to_num())[1][0]
+    covariance = covariance * is_defined * is_defined[:, None]
     variance = covariance.diagonal(dim1=-2, dim2=-1).abs()
     noise = core.noise.mean(-2) + core.nugget_variance[:, 0]
     observed = variance + (noise / core.process_variance[:, 0]).mT

@@ -100,40 +100,32 @@ def best_design(subject: Subject, with_errors: bool = True) -> Design:
     fit = fit_of(data, row, subject.settings.stages[-1]) if with_errors else None
     errors = [None] * len(data.X[row]) if fit is None else fit.standard_errors
     start = int(data.done.argmax())
-    inputs = [
-        _input(subject, c, x, errors[c], start) for c, x in enumerate(data.X[row])
-    ]
+    inputs = [_input(subject, c, row, start, error) for c, error in enumerate(errors)]
     checks = [*_checks(subject, row), *_input_checks(subject, row)]
-    answer = _answer(subject, checks)
-    answer = answer._replace(
-        grounds=f"{answer.grounds} {_against(subject, start)}".strip()
-    )
-    pairs = zip(_outputs(subject, row), _outputs(subject, start), strict=True)
-    outputs = [(label, value, first) for (label, value), (_, first) in pairs]
-    notes = _notes(subject)
-    return Design(
-        answer, inputs, outputs, checks, notes, None if start == row else start, fit
-    )
+    verdict, grounds, tone = _answer(subject, checks)
+    answer = Answer(verdict, f"{grounds} {_against(subject, row, start)}".strip(), tone)
+    outputs = list(_outputs(subject, row, start))
+    compared = None if start == row else start
+    return Design(answer, inputs, outputs, checks, _notes(subject), compared, fit)
 
 
-def _against(subject: Subject, start: int) -> str:
+def _against(subject: Subject, row: int, start: int) -> str:
     """Compare the best run with the first, which is the user's own if it was given."""
-    goal, labels, last = subject.goal, subject.labels, subject.settings.names[-1]
+    labels, last = subject.labels, subject.settings.names[-1]
     is_given = subject.data.runs[start].origin == "told"
-    if start == goal.incumbent:
+    if start == row:
         return "No run has beaten the starting design." * is_given
     changes = []
     for k, name in enumerate(labels.objectives):
-        old, new = subject.data.objectives[[start, goal.incumbent or 0], k]
+        old, new = subject.data.objectives[[start, row], k]
         change = f"{name} went from {labels.output(last, k, old)} to "
         change += labels.amount(labels.output(last, k, new), name)
         # A share of a value that changes its sign, or nearly vanishes, says nothing.
-        is_telling = old and 0.005 < new / old < 10
-        changes.append(
-            change + (f" ({(new - old) / abs(old):+.1%})" if is_telling else "")
-        )
+        if old and 0.005 < new / old < 10:
+            change += f" ({(new - old) / abs(old):+.1%})"
+        changes.append(change)
     which = "the starting design" if is_given else "the first run"
-    fault = "" if goal.is_feasible[start] else ", which is infeasible"
+    fault = "" if subject.goal.is_feasible[start] else ", which is infeasible"
     return f"Since {which}{fault}, {listed(changes)}."
 
 
@@ -145,7 +137,7 @@ def _answer(subject: Subject, checks: list[Check]) -> Answer:
     observed = subject.data.objectives[goal.incumbent]
     shown = observed if is_known else np.ravel(goal.value)
     texts = [
-        labels.amount(f"{name} = {labels.output(last.name, k, shown[k])}", name)
+        labels.equation(name, labels.output(last.name, k, shown[k]))
         for k, name in enumerate(labels.objectives)
     ]
     values = listed(texts)
@@ -183,11 +175,11 @@ def _answer(subject: Subject, checks: list[Check]) -> Answer:
 
 
 def _input(
-    subject: Subject, column: int, x: float, error: float | None, start: int
+    subject: Subject, column: int, row: int, start: int, error: float | None
 ) -> Input:
     space, labels = subject.settings.space, subject.labels
     name, low, high = space.names[column], space.low[column], space.high[column]
-    place, note, spread = None, "", ""
+    x, place, note, spread = subject.data.X[row, column], None, "", ""
     if not (space.fixed[column] or space.unordered[column]):
         scale = np.log if space.log[column] else float
         share = (scale(x) - scale(low)) / (scale(high) - scale(low))
@@ -200,26 +192,24 @@ def _input(
     return Input(name, value, labels.range(column), place, note, spread, first)
 
 
-def _outputs(subject: Subject, row: int) -> list[tuple[str, str]]:
-    """List the run's outputs with the last stage's first; of a curve, its range."""
+def _outputs(subject: Subject, row: int, start: int) -> Iterator[tuple[str, str, str]]:
+    """List two runs' outputs with the last stage's first; of a curve, its range."""
     *early, last = subject.settings.names
-    labels, outputs = subject.labels, []
+    labels = subject.labels
     for stage in (last, *(name for name in early if name not in subject.passing)):
-        layout, values = labels.layouts[stage], subject.data.outputs[stage][row]
+        layout, table = labels.layouts[stage], subject.data.outputs[stage][[row, start]]
         for name, (columns, _) in layout.places.items():
-            part = values[columns]
-            if len(part) <= SHORT_ARRAY:
-                outputs += [
-                    (
-                        labels.heading(layout.labels[k]),
-                        labels.output(stage, k, values[k]),
-                    )
-                    for k in range(columns.start, columns.stop)
-                ]
-            else:
-                ends = f"{number(part.min(), 4)} to {number(part.max(), 4)}"
-                outputs.append((f"{labels.heading(name)}, {len(part):,} values", ends))
-    return outputs
+            if (size := columns.stop - columns.start) > SHORT_ARRAY:
+                best, first = map(_extent, table[:, columns])
+                yield f"{labels.heading(name)}, {size:,} values", best, first
+                continue
+            for k in range(columns.start, columns.stop):
+                best, first = (labels.output(stage, k, value) for value in table[:, k])
+                yield labels.heading(layout.labels[k]), best, first
+
+
+def _extent(values: np.ndarray) -> str:
+    return f"{number(values.min(), 4)} to {number(values.max(), 4)}"
 
 
 def _checks(subject: Subject, row: int) -> list[Check]:
@@ -257,9 +247,7 @@ def _check(subject: Subject, row: int, constraints: list[Constraint]) -> Check:
         state = f"met, with {amount(number(margin, 3))} to spare"
     shown = amount(number(value, digits_apart(value, np.clip(value, low, high))))
     own, bounds = {(stage, c) for c in columns}, subject.settings.output_bounds
-    rows = [
-        side[:2] in own and side.sign * side.bound in (low, high) for side in bounds
-    ]
+    rows = [b[:2] in own and b.sign * b.bound in (low, high) for b in bounds]
     wanted, is_met = amount(_requirement(low, high)), bool(margin >= 0)
     return Check(name, wanted, shown, state, is_met, rows, constraints[worst], label)
 

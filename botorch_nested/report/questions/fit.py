@@ -17,13 +17,7 @@ from botorch_nested.loop.calibration import fit_of
 from botorch_nested.report.questions.design import Design
 from botorch_nested.report.questions.trust import explained_percent
 from botorch_nested.report.subject import Subject
-from botorch_nested.report.wording import (
-    Answer,
-    Tone,
-    counted,
-    listed,
-    number,
-)
+from botorch_nested.report.wording import Answer, Tone, counted, listed, number
 
 # The level of the chi-squared test, on each side.
 _LEVEL = 0.01
@@ -129,17 +123,15 @@ def judge_parameters(subject: Subject, design: Design) -> Parameters:
         return Parameters(Answer("It cannot be said yet."))
     errors = design.fit.standard_errors
     is_known = np.isfinite(errors) & (errors > 0)
-    known = list(compress(design.inputs, is_known))
+    known, sds = list(compress(design.inputs, is_known)), errors[is_known]
     names, covariance = [item.name for item in known], design.fit.covariance
-    matrix = covariance[is_known][:, is_known] / np.outer(*2 * [errors[is_known]])
+    matrix = covariance[is_known][:, is_known] / np.outer(sds, sds)
     x, values = subject.data.X[subject.goal.incumbent][is_known], []
-    for name, value, error in zip(names, x, errors[is_known], strict=True):
+    for name, value, error in zip(names, x, sds, strict=True):
         places = 1 - int(np.floor(np.log10(error)))  # Those of the error's two digits.
         shown = number(round(value, places), 15)
         shown = f"{value:.{places}f}" if 0 < places < 7 else shown
-        values.append(
-            subject.labels.amount(f"{name} = {shown} ± {number(error, 2)}", name)
-        )
+        values.append(subject.labels.equation(name, f"{shown} ± {number(error, 2)}"))
     sentences = []
     if lost := list(compress(subject.settings.space.names, np.isinf(errors))):
         sentences.append(f"The measurements and runs do not determine {listed(lost)}.")
@@ -158,9 +150,8 @@ def judge_parameters(subject: Subject, design: Design) -> Parameters:
         sentences.append("Few runs lie near the fit, so the errors are rough.")
     tone: Tone = "fair" if lost or bounded or is_rough else "good"
     verdict = f"{listed(values)}." if values else "There are no standard errors."
-    return Parameters(
-        Answer(verdict, " ".join(sentences), tone), names, matrix.tolist()
-    )
+    answer = Answer(verdict, " ".join(sentences), tone)
+    return Parameters(answer, names, matrix.tolist())
 
 
 def curves_of(subject: Subject, stage: Stage, row: int) -> Iterator[Curve]:
@@ -182,21 +173,13 @@ def curves_of(subject: Subject, stage: Stage, row: int) -> Iterator[Curve]:
             rows = rows[at[rows].argsort(kind="stable")]
             places = at[rows]
         if not np.isnan(fit.target[rows]).all():
-            yield Curve(
-                label,
-                axis,
-                places,
-                fit.curve[rows],
-                fit.target[rows],
-                fit.sd[rows],
-                rows,
-            )
+            values = fit.curve[rows], fit.target[rows], fit.sd[rows]
+            yield Curve(label, axis, places, *values, rows)
 
 
 def _variation(curve: Curve) -> float:
     """Return the misfit of the best constant."""
     is_measured = ~np.isnan(curve.measured)
     values, weights = curve.measured[is_measured], curve.sd[is_measured] ** -2.0
-    return float(weights @ (values - np.average(values, 0, weights)) ** 2) * bool(
-        np.ptp(values)
-    )
+    spread = weights @ (values - np.average(values, 0, weights)) ** 2
+    return float(spread) if np.ptp(values) else 0.0

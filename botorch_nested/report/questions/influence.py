@@ -12,7 +12,7 @@ from botorch_nested.report.labels import Part
 from botorch_nested.report.questions.routes import Routes
 from botorch_nested.report.questions.sampling import Sample
 from botorch_nested.report.questions.sobol import Sobol
-from botorch_nested.report.questions.trust import Grade, Trust
+from botorch_nested.report.questions.trust import Grade, Trust, grounds_of
 from botorch_nested.report.subject import Subject
 from botorch_nested.report.wording import Answer, listed, percent
 
@@ -84,7 +84,7 @@ def trace_influence(
         for i in np.argsort(-total[k], kind="stable").tolist():
             ways = traced[i][k] if i in traced else []
             effects.append(Effect(factors[i].name, first[k, i], total[k, i], ways))
-        rankings.append(Ranking(score.label, effects, score.grade, trust.grounds[k]))
+        rankings.append(Ranking(score.label, effects, score.grade, grounds_of([score])))
     defined = min(map(sobol.defined_share, targets))
     notes = [*routes.notes, *sample.notes, *_notes(subject, defined)]
     answer = _answer(subject, rankings, routes, local)

@@ -109,9 +109,8 @@ def _gradients(subject: Subject) -> np.ndarray | None:
     data, goal, space = subject.data, subject.goal, subject.settings.space
     spreads = np.c_[data.objectives, data.excess][data.done].std(0)
     spreads[spreads == 0] = 1
-    found = jacobians(
-        goal, goal.incumbent or 0, lambda y: _readout(subject, y) / spreads
-    )
+    row = goal.incumbent or 0
+    found = jacobians(goal, row, lambda outputs: _readout(subject, outputs) / spreads)
     if found is None or not np.isfinite(found).all():
         return None
     found[:, 1:][:, data.is_pass_fail] = 0

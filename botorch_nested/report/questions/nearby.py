@@ -19,6 +19,7 @@ from botorch_nested.report.questions.trust import Grade, grade_of
 from botorch_nested.report.subject import Subject
 from botorch_nested.report.wording import Answer, listed
 from botorch_nested.strategy.emulation import FOLDS, Emulation, Outputs
+from botorch_nested.study.constraints.combined import COMBINED
 from botorch_nested.study.constraints.repair import nearest_allowed
 
 # A step is this share of a range, or reaches the next value or any other category.
@@ -117,9 +118,8 @@ def look_nearby(subject: Subject, design: Design, active: list[str]) -> Nearby:
     strengths = shares @ [1 if q.is_key else 0.01 for q in quantities]
     profiles = [profiles[k] for k in np.argsort(-strengths, kind="stable")]
     strong = {*names[(shares[:, [q.is_key for q in quantities]] >= _STRONG).any(-1)]}
-    return Nearby(
-        Answer(verdict, grounds), quantities, profiles, errors, grades, strong
-    )
+    answer = Answer(verdict, grounds)
+    return Nearby(answer, quantities, profiles, errors, grades, strong)
 
 
 def _quantities(subject: Subject, design: Design, active: list[str]) -> list[Quantity]:
@@ -130,8 +130,8 @@ def _quantities(subject: Subject, design: Design, active: list[str]) -> list[Qua
     for check in design.checks:
         if worst := check.worst:
             is_key = check.statement in active or not check.is_met
-            place = worst.stage, worst.index
-            found.append(Quantity(check.label, *place, is_key, worst.limits))
+            output = worst.stage, worst.index
+            found.append(Quantity(check.label, *output, is_key, worst.limits))
     for stage in settings.names if design.inputs else ():
         layout, values = labels.layouts[stage], data.outputs[stage][data.done]
         for place, _ in layout.places.values():
@@ -140,14 +140,11 @@ def _quantities(subject: Subject, design: Design, active: list[str]) -> list[Qua
                 columns = [columns[values[:, place].std(0).argmax()]]
             found += [Quantity(layout.labels[k], stage, k) for k in columns]
     distinct: dict[tuple[str, int], Quantity] = {}
+    lost = [*subject.hidden, COMBINED] if subject.hidden else []
     for quantity in sorted(found, key=lambda quantity: not quantity.is_key):
-        is_lost = subject.hidden and quantity.stage not in {*settings.names} - {
-            *subject.hidden
-        }
-        is_copy = quantity.stage in subject.passing and not (
-            quantity.is_key or quantity.limits
-        )
-        if not (is_lost or is_copy):
+        is_plain = not (quantity.is_key or quantity.limits)
+        is_copy = is_plain and quantity.stage in subject.passing
+        if not (is_copy or quantity.stage in lost):
             distinct.setdefault((quantity.stage, quantity.column), quantity)
     return list(distinct.values())[:MOST_QUANTITIES]
 
@@ -182,10 +179,8 @@ def _profile(subject: Subject, quantities: list[Quantity], column: int) -> Profi
     middle = _read(quantities, emulation.medians(U))
     draws = _read(quantities, emulation.outputs(U, emulation.nodes(_DRAWS)))
     curves = np.array([middle, *np.quantile(draws, [0.025, 0.975], 0)])
-    changes, errors = (
-        np.abs(middle - middle[0]),
-        np.sqrt(((draws - middle) ** 2).mean(0)),
-    )
+    changes = np.abs(middle - middle[0])
+    errors = np.sqrt(((draws - middle) ** 2).mean(0))
     largest = (np.nan_to_num(table[is_near]).max(0) for table in (changes, errors))
     return Profile(column, U[:, column], curves, *largest)
 
@@ -201,9 +196,8 @@ def _judged(
     data, settings, row = subject.data, subject.settings, subject.goal.incumbent
     rows, count = np.flatnonzero(data.whole), settings.dimension
     places = settings.space.features(data.U, ~settings.space.fixed)
-    nearest = np.linalg.norm(places[rows] - places[row], axis=-1).argsort()[
-        : 2 * count + 2
-    ]
+    distances = np.linalg.norm(places[rows] - places[row], axis=-1)
+    nearest = distances.argsort()[: 2 * count + 2]
     seen = _read(quantities, data.reported)
     effects = np.max([profile.effects for profile in profiles], 0)
     shares = []

@@ -6,6 +6,7 @@ neighbours. The indices are about the whole ranges, so a cluster counts as one r
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from enum import IntEnum
 from typing import NamedTuple
@@ -57,6 +58,7 @@ class Score(NamedTuple):
         grade: The verdict.
         seen: The `n` results; of several outputs, the one that errs most.
         predicted: Their `n` predictions.
+        caveats: What keeps an objective's grade below its score.
     """
 
     label: str
@@ -66,6 +68,7 @@ class Score(NamedTuple):
     grade: Grade
     seen: np.ndarray
     predicted: np.ndarray
+    caveats: tuple[str, ...] = ()
 
 
 class StageTrust(NamedTuple):
@@ -89,15 +92,11 @@ class StageTrust(NamedTuple):
 
 @dataclass(frozen=True)
 class Trust:
-    """The stages, and then the objectives as predicted through all of them.
-
-    `grounds` has a sentence on each objective, which explains its grade.
-    """
+    """The stages, and then the objectives as predicted through all of them."""
 
     answer: Answer
     stages: list[StageTrust] = field(default_factory=list)
     objectives: list[Score] = field(default_factory=list)
-    grounds: list[str] = field(default_factory=list)
 
 
 @torch.no_grad()
@@ -109,24 +108,22 @@ def judge_trust(subject: Subject, sample: Sample) -> Trust:
         sample: The designs to average over.
     """
     stages = [_of_stage(subject, sample, s) for s in subject.settings.stages]
-    judged = [] if subject.hidden else _of_objectives(subject, sample)
-    scores = [score for score, _ in judged]
-    grounds = [_grounds([pair]) for pair in judged]
+    scores = [] if subject.hidden else list(_of_objectives(subject, sample))
     verdict = "; ".join(
         f"{grade.word} for {listed(names)}"
         for grade in reversed(Grade)
         if (names := [s.name for s in stages if s.scores and s.grade == grade])
     )
     if not verdict:
-        return Trust(Answer("No stage needs a model."), stages, scores, grounds)
+        return Trust(Answer("No stage needs a model."), stages, scores)
     weakest = min(stage.grade for stage in stages)
     whole = min((score.grade for score in scores), default=weakest)
     if whole != weakest:
         verdict += f", but {whole.word} as a whole"
-    text = _grounds(judged) if judged else ""
+    text = grounds_of(scores) if scores else ""
     # A search needs no good model of the whole ranges, so a poor one is no fault.
     answer = Answer(f"Across the ranges, the model is {verdict}.", text)
-    return Trust(answer, stages, scores, grounds)
+    return Trust(answer, stages, scores)
 
 
 def cluster_weights(U: np.ndarray) -> np.ndarray:
@@ -177,8 +174,8 @@ def _of_stage(subject: Subject, sample: Sample, stage: Stage) -> StageTrust:
     return StageTrust(stage.name, reads_text, f"{basis}.", scores, caveat)
 
 
-def _of_objectives(subject: Subject, sample: Sample) -> list[tuple[Score, list[str]]]:
-    """Score each objective, and say what keeps its grade below its score."""
+def _of_objectives(subject: Subject, sample: Sample) -> Iterator[Score]:
+    """Score each objective as predicted from the inputs alone."""
     data, last = subject.data, subject.settings.names[-1]
     seen = data.outputs[last][data.whole]
     errors = leave_one_out_errors(subject.goal.model, of_mean=True)
@@ -190,23 +187,22 @@ def _of_objectives(subject: Subject, sample: Sample) -> list[tuple[Score, list[s
     if not subject.settings.simulated:
         ceiling, caveat = Grade.GOOD, ""
     shares = _variance_shares(subject, sample.A[:_DESIGNS])
-    judged = []
     for part, share in zip(subject.labels.objective_parts, shares, strict=True):
         score = _score(part, seen, predicted, weights, ceiling)
         caveats = [caveat] if score.grade < grade_of(score.explained) else []
         if grade_of(1 - share) < score.grade:
             score = score._replace(grade=grade_of(1 - share))
             caveats.append("But it is unsure of the parts of the ranges without runs.")
-        judged.append((score, caveats))
-    return judged
+        yield score._replace(caveats=tuple(caveats))
 
 
-def _grounds(judged: list[tuple[Score, list[str]]]) -> str:
-    (first, _), *others = judged
+def grounds_of(scores: list[Score]) -> str:
+    """Explain the grades of some objectives."""
+    first, *others = scores
     shares = [f"{explained_percent(first.explained)} of the variation in {first.label}"]
-    shares += [f"{explained_percent(s.explained)} in {s.label}" for s, _ in others]
+    shares += [f"{explained_percent(s.explained)} in {s.label}" for s in others]
     text = f"In leave-one-out tests across the ranges, it predicts {listed(shares)}."
-    caveats = dict.fromkeys(caveat for _, caveats in judged for caveat in caveats)
+    caveats = dict.fromkeys(caveat for score in scores for caveat in score.caveats)
     return " ".join([text, *caveats])
 
 
