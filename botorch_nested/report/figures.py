@@ -191,7 +191,7 @@ def trust_charts(trust: Trust) -> list[Chart]:
     return charts
 
 
-def failure_charts(subject: Subject, columns: list[int]) -> list[Chart]:
+def failure_charts(subject: Subject, columns: Sequence[int]) -> list[Chart]:
     """Draw the runs over the two variables that best set the failed ones apart."""
     if not columns:
         return []

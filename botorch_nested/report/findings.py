@@ -2,22 +2,18 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+from collections.abc import Callable
 from functools import cached_property
+from typing import TypeVar
 
 from botorch_nested.report import sections
 from botorch_nested.report.questions.design import Design, best_design
-from botorch_nested.report.questions.failures import Failures, explain_failures
-from botorch_nested.report.questions.fit import (
-    Goodness,
-    Parameters,
-    judge_fit,
-    judge_parameters,
-)
+from botorch_nested.report.questions.failures import explain_failures
+from botorch_nested.report.questions.fit import Parameters, judge_fit, judge_parameters
 from botorch_nested.report.questions.influence import Influence, trace_influence
 from botorch_nested.report.questions.limits import Limits, find_limits
 from botorch_nested.report.questions.nearby import Nearby, look_nearby
-from botorch_nested.report.questions.progress import Progress, judge_progress
+from botorch_nested.report.questions.progress import judge_progress
 from botorch_nested.report.questions.sampling import Sample
 from botorch_nested.report.questions.trust import Grade, Trust, judge_trust
 from botorch_nested.report.subject import Subject
@@ -48,6 +44,12 @@ _OF_GOALS = {
 _OWN = {"posterior", "robust", "scatter", "accuracy"}
 _NEED_A_MODEL = {"parameters", "nearby", "trust", "influence", *_OWN}
 _UNKNOWN = Answer("It cannot be said yet.", "That takes a model.")
+T = TypeVar("T")
+
+
+def _of_subject(function: Callable[[Subject], T]) -> cached_property[T]:
+    """Make a property of an answer that rests on no other."""
+    return cached_property(lambda findings: function(findings.subject))
 
 
 class Findings:
@@ -57,6 +59,15 @@ class Findings:
         subject: The study.
         quick: Whether to leave out what takes a model.
     """
+
+    fit = _of_subject(judge_fit)
+    posterior = _of_subject(sections.posterior)
+    robust = _of_subject(sections.robust_design)
+    scatter = _of_subject(sections.scatter_at_design)
+    accuracy = _of_subject(sections.emulator_accuracy)
+    progress = _of_subject(judge_progress)
+    failures = _of_subject(explain_failures)
+    _sample = _of_subject(Sample)
 
     def __init__(self, subject: Subject, quick: bool = False) -> None:
         self.subject, self._quick = subject, quick
@@ -75,26 +86,6 @@ class Findings:
         elif not self.design.has_limits:
             skipped.add("limits")
         return {key: text for key, text in QUESTIONS.items() if key not in skipped}
-
-    @cached_property
-    def fit(self) -> Goodness:
-        return judge_fit(self.subject)
-
-    @cached_property
-    def posterior(self) -> sections.Section:
-        return sections.posterior(self.subject)
-
-    @cached_property
-    def robust(self) -> sections.Section:
-        return sections.robust_design(self.subject)
-
-    @cached_property
-    def scatter(self) -> sections.Section:
-        return sections.scatter_at_design(self.subject)
-
-    @cached_property
-    def accuracy(self) -> sections.Section:
-        return sections.emulator_accuracy(self.subject)
 
     @cached_property
     def parameters(self) -> Parameters:
@@ -116,10 +107,6 @@ class Findings:
         return look_nearby(self.subject, self.design, active)
 
     @cached_property
-    def progress(self) -> Progress:
-        return judge_progress(self.subject)
-
-    @cached_property
     def influence(self) -> Influence:
         if self.subject.why_no_model:
             return Influence(_UNKNOWN)
@@ -138,15 +125,7 @@ class Findings:
         if grade < Grade.GOOD and not self.subject.goal.is_model_judged:
             grounds += " The best design does not rest on the model: it was simulated."
         verdict = f"At the best design it is {grade.word}."
-        return replace(trust, answer=Answer(verdict, grounds, grade.tone))
-
-    @cached_property
-    def failures(self) -> Failures:
-        return explain_failures(self.subject)
-
-    @cached_property
-    def _sample(self) -> Sample:
-        return Sample(self.subject)
+        return trust._replace(answer=Answer(verdict, grounds, grade.tone))
 
     @cached_property
     def _overall(self) -> Trust:

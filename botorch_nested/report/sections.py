@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from collections.abc import Sequence
 from itertools import islice
+from typing import NamedTuple
 
 import numpy as np
 
@@ -23,15 +24,14 @@ _MOST_OUTPUTS, _MOST_CAUSES, _MOST_PARAMETERS = 12, 3, 6
 _TOO_EARLY = Answer("It cannot be said yet.", "Too few runs have succeeded.")
 
 
-@dataclass(frozen=True)
-class Section:
+class Section(NamedTuple):
     """An answer with its evidence. The first row of a table is its header."""
 
     answer: Answer
-    table: list[list[str]] = field(default_factory=list)
-    charts: list[Chart] = field(default_factory=list)
-    corner: list[list[Chart]] = field(default_factory=list)
-    notes: list[str] = field(default_factory=list)
+    table: Sequence[list[str]] = ()
+    charts: Sequence[Chart] = ()
+    corner: Sequence[list[Chart]] = ()
+    notes: Sequence[str] = ()
 
 
 def robust_design(subject: Subject) -> Section:

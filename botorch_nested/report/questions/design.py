@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from dataclasses import dataclass, field
+from collections.abc import Iterator, Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -66,15 +65,14 @@ class Check(NamedTuple):
         return self.state == _ACTIVE
 
 
-@dataclass(frozen=True)
-class Design:
+class Design(NamedTuple):
     """The best run. `outputs` has labels, values, and those of the run `start`."""
 
     answer: Answer
-    inputs: list[Input] = field(default_factory=list)
-    outputs: list[tuple[str, str, str]] = field(default_factory=list)
-    checks: list[Check] = field(default_factory=list)
-    notes: list[str] = field(default_factory=list)
+    inputs: Sequence[Input] = ()
+    outputs: Sequence[tuple[str, str, str]] = ()
+    checks: Sequence[Check] = ()
+    notes: Sequence[str] = ()
     start: int | None = None
     fit: Fit | None = None
 

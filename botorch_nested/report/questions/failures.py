@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from dataclasses import dataclass, field
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -46,13 +46,12 @@ class Split(NamedTuple):
     inside: np.ndarray
 
 
-@dataclass(frozen=True)
-class Failures:
+class Failures(NamedTuple):
     """The kinds of failure, the commonest first, and the variables that show them."""
 
     answer: Answer
-    causes: list[Cause] = field(default_factory=list)
-    columns: list[int] = field(default_factory=list)
+    causes: Sequence[Cause] = ()
+    columns: Sequence[int] = ()
 
 
 def explain_failures(subject: Subject) -> Failures:

@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Iterator
-from dataclasses import dataclass, field
+from collections.abc import Iterator, Sequence
 from itertools import combinations, compress
 from typing import NamedTuple
 
@@ -60,19 +59,17 @@ class Curve(NamedTuple):
         )
 
 
-@dataclass(frozen=True)
-class Goodness:
+class Goodness(NamedTuple):
     answer: Answer
-    curves: list[Curve] = field(default_factory=list)
+    curves: Sequence[Curve] = ()
 
 
-@dataclass(frozen=True)
-class Parameters:
+class Parameters(NamedTuple):
     """The correlation matrix of the parameters that have a finite standard error."""
 
     answer: Answer
-    names: list[str] = field(default_factory=list)
-    correlations: list[list[float]] = field(default_factory=list)
+    names: Sequence[str] = ()
+    correlations: Sequence[list[float]] = ()
 
 
 def judge_fit(subject: Subject) -> Goodness:

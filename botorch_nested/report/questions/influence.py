@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection
-from dataclasses import dataclass, field
+from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -46,14 +45,13 @@ class Ranking(NamedTuple):
     grounds: str
 
 
-@dataclass(frozen=True)
-class Influence:
+class Influence(NamedTuple):
     """What drives the objectives, and through which `parts`."""
 
     answer: Answer
-    rankings: list[Ranking] = field(default_factory=list)
-    parts: list[Part] = field(default_factory=list)
-    notes: list[str] = field(default_factory=list)
+    rankings: Sequence[Ranking] = ()
+    parts: Sequence[Part] = ()
+    notes: Sequence[str] = ()
 
 
 def trace_influence(

@@ -6,8 +6,7 @@ Their weights in that sum, the Lagrange multipliers, are the gains per unit.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from dataclasses import dataclass, field
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -40,10 +39,9 @@ class Limit(NamedTuple):
     gain: float = np.nan
 
 
-@dataclass(frozen=True)
-class Limits:
+class Limits(NamedTuple):
     answer: Answer
-    rows: list[Limit] = field(default_factory=list)
+    rows: Sequence[Limit] = ()
 
 
 class _Sides(NamedTuple):

@@ -6,8 +6,7 @@ matter at an optimum inside the ranges.
 
 from __future__ import annotations
 
-from collections.abc import Collection
-from dataclasses import dataclass, field
+from collections.abc import Collection, Sequence
 from itertools import compress
 from typing import NamedTuple
 
@@ -58,18 +57,17 @@ class Profile(NamedTuple):
     errors: np.ndarray
 
 
-@dataclass(frozen=True)
-class Nearby:
+class Nearby(NamedTuple):
     """The profiles, the strongest first, and each quantity's error and grade there.
 
     `strong` names the inputs that matter to a key quantity.
     """
 
     answer: Answer
-    quantities: list[Quantity] = field(default_factory=list)
-    profiles: list[Profile] = field(default_factory=list)
-    errors: list[float] = field(default_factory=list)
-    grades: list[Grade] = field(default_factory=list)
+    quantities: Sequence[Quantity] = ()
+    profiles: Sequence[Profile] = ()
+    errors: Sequence[float] = ()
+    grades: Sequence[Grade] = ()
     strong: Collection[str] = ()
 
     @property

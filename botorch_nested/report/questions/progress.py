@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,8 +19,7 @@ _ROUNDING = 1e-9
 _SLIGHT = 1e-4
 
 
-@dataclass(frozen=True)
-class Progress:
+class Progress(NamedTuple):
     """How a study has gone.
 
     Attributes:

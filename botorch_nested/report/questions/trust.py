@@ -6,8 +6,7 @@ neighbours. The indices are about the whole ranges, so a cluster counts as one r
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from dataclasses import dataclass, field
+from collections.abc import Iterator, Sequence
 from enum import IntEnum
 from typing import NamedTuple
 
@@ -90,13 +89,12 @@ class StageTrust(NamedTuple):
         return [self.scores[k] for k in sorted(np.argsort(shares)[:count])]
 
 
-@dataclass(frozen=True)
-class Trust:
+class Trust(NamedTuple):
     """The stages, and then the objectives as predicted through all of them."""
 
     answer: Answer
-    stages: list[StageTrust] = field(default_factory=list)
-    objectives: list[Score] = field(default_factory=list)
+    stages: Sequence[StageTrust] = ()
+    objectives: Sequence[Score] = ()
 
 
 @torch.no_grad()
@@ -196,7 +194,7 @@ def _of_objectives(subject: Subject, sample: Sample) -> Iterator[Score]:
         yield score._replace(caveats=tuple(caveats))
 
 
-def grounds_of(scores: list[Score]) -> str:
+def grounds_of(scores: Sequence[Score]) -> str:
     """Explain the grades of some objectives."""
     first, *others = scores
     shares = [f"{explained_percent(first.explained)} of the variation in {first.label}"]
