@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from botorch_nested.graph import Stage
 from botorch_nested.strategy.goals.learning import Exploration
 from botorch_nested.study.data import StudyData
 from botorch_nested.study.names import Layout
@@ -65,12 +66,8 @@ class Emulator:
             path: The file. It may exist only if it has no runs that this one lacks.
         """
         with (file := StudyFile(path)).lock():
-            stored, runs = file.read(), self._study.runs
-            if (
-                stored
-                and [r.x for r in stored.runs]
-                != [r.x for r in runs][: len(stored.runs)]
-            ):
+            stored, points = file.read(), [run.x for run in self._study.runs]
+            if stored and [run.x for run in stored.runs] != points[: len(stored.runs)]:
                 raise FileExistsError(f"{path} holds other runs. Name another file.")
             file.write(self._study)
 
@@ -92,33 +89,25 @@ class Emulator:
         space, names = data.settings.space, data.settings.names
         points = as_points("X", X, space)
         is_unknown = ~space.takes(points) & (space.unordered | space.fixed)
-        for row, column in np.argwhere(
-            is_unknown & ~(points[:, None] == data.X).any(1)
-        ):
+        was_run = (points[:, None] == data.X).any(1)
+        for row, column in np.argwhere(is_unknown & ~was_run):
             raise ValueError(f"Row {row} has a {space.names[column]} that no run had.")
         if (is_outside := ((points < space.low) | (points > space.high)).any(-1)).any():
             outside = np.flatnonzero(is_outside).tolist()
             warnings.warn(f"Rows {outside!s:.80} are outside the bounds.", stacklevel=2)
-        layout = Layout.joined(
-            {n: data.study.layout(n) for n in names}, tuple(space.names)
-        )
+        layouts = {name: data.study.layout(name) for name in names}
+        layout = Layout.joined(layouts, tuple(space.names))
         U, tables = space.to_unit(points), np.empty((3, len(points), layout.width))
+        nodes = emulation.nodes(_DRAWS)
         size = max(_CHUNK_VALUES // (_DRAWS * layout.width), 1)
         for rows in (slice(k, k + size) for k in range(0, len(U), size)):
-            median, draws = (
-                np.dstack([outputs[name] for name in names])
-                for outputs in (
-                    emulation.outputs(U[rows], n)
-                    for n in (None, emulation.nodes(_DRAWS))
-                )
-            )
-            ends = np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], 0)
+            medians = emulation.medians(U[rows])
+            drawn = emulation.outputs(U[rows], nodes)
+            median = np.hstack([medians[name] for name in names])
+            draws = np.dstack([drawn[name] for name in names])
+            low, high = np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], 0)
             # Where a stage is flat, every draw may lie to one side of the median.
-            tables[:, rows] = (
-                median[0],
-                np.fmin(ends[0], median[0]),
-                np.fmax(ends[1], median[0]),
-            )
+            tables[:, rows] = median, np.fmin(low, median), np.fmax(high, median)
         index = X.index if isinstance(X, pd.DataFrame) else None
         return Prediction(*(pd.DataFrame(t, index, layout.labels) for t in tables))
 
@@ -134,8 +123,8 @@ class Emulator:
 
 def settings_without_code(study: Study, functions: Mapping[str, Any]) -> Settings:
     """Return a study's stored settings, which learn the known stages not given here."""
-    settings = copy.copy(load_settings(study.settings))
-    lost = [stage for stage in settings.stages if stage.function is MISSING_FUNCTION]
+    settings = load_settings(study.settings)
+    lost = lost_stages(settings)
     if unknown := functions.keys() - {stage.name for stage in lost}:
         raise ValueError(
             f"{unknown.pop()!r} is none of the Cheap stages {[s.name for s in lost]}."
@@ -149,10 +138,19 @@ def settings_without_code(study: Study, functions: Mapping[str, Any]) -> Setting
             )
         message = f"Stage {stage.name!r} is learned, since its function is not stored."
         warnings.warn(f"{message} {fix}", stacklevel=3)
+    return with_functions(settings, functions)
+
+
+def lost_stages(settings: Settings) -> list[Stage]:
+    """Return the known stages whose functions a file or a pickle could not hold."""
+    return [stage for stage in settings.stages if stage.function is MISSING_FUNCTION]
+
+
+def with_functions(settings: Settings, functions: Mapping[str, Any]) -> Settings:
+    """Return a copy whose lost stages have these functions, or else are learned."""
+    settings, lost = copy.copy(settings), {s.name for s in lost_stages(settings)}
     settings.stages = tuple(
-        replace(s, function=functions.get(s.name))
-        if s.function is MISSING_FUNCTION
-        else s
+        replace(s, function=functions.get(s.name)) if s.name in lost else s
         for s in settings.stages
     )
     return settings

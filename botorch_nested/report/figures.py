@@ -37,7 +37,7 @@ def front_charts(subject: Subject) -> list[Chart]:
     """Draw the runs and their front, for each pair of the objectives."""
     goal = subject.goal
     names = list(map(subject.labels.heading, subject.labels.objectives))
-    if goal.incumbent is None:
+    if goal.is_scalar or goal.incumbent is None:
         return []
     Y, charts = subject.data.objectives, []
     groups = front_groups(Y, subject.goal.is_feasible, goal.best_rows, goal.incumbent)
@@ -98,10 +98,9 @@ def corner(
     """Draw `n x d` draws in each pair of some variables, and in each by itself."""
     names, rows = [subject.labels.axis(column) for column in columns], []
     for i, row in enumerate(columns):
-        pairs = [
-            Chart(f"{names[i]} against {name}", name, names[i]) for name in names[:i]
-        ]
-        for chart, column in zip(pairs, columns, strict=False):
+        pairs = []
+        for name, column in zip(names[:i], columns, strict=False):
+            pairs.append(chart := Chart(f"{names[i]} against {name}", name, names[i]))
             with drawing(chart, SQUARE) as ax:
                 x, y = draws[:_MOST_MARKS, [column, row]].T
                 mark(chart, ax, "blue", "", x, y, markersize=2, alpha=0.35)
@@ -184,18 +183,18 @@ def trust_charts(trust: Trust) -> list[Chart]:
     """Draw each learned stage's weakest output, and the objectives through them all."""
     charts = []
     for stage in sorted(trust.stages, key=lambda s: s.grade)[:MOST_STAGE_CHARTS]:
-        charts += [
-            _parity_chart(f"Stage {stage.name}: {score.label}", score)
-            for score in stage.weakest(1)
-            if not np.isnan(score.explained)
-        ]
+        for score in stage.weakest(1):
+            title = f"Stage {stage.name}: {score.label}"
+            charts += [] if np.isnan(score.explained) else [_parity_chart(title, score)]
     if len(trust.stages) > 1:
         charts += [_parity_chart(f"All stages: {s.label}", s) for s in trust.objectives]
     return charts
 
 
-def failure_chart(subject: Subject, columns: list[int]) -> Chart:
+def failure_charts(subject: Subject, columns: Sequence[int]) -> list[Chart]:
     """Draw the runs over the two variables that best set the failed ones apart."""
+    if not columns:
+        return []
     data, space = subject.data, subject.settings.space
     failed = data.having("failed")
     others = ~failed & ~data.having("pending")
@@ -212,7 +211,7 @@ def failure_chart(subject: Subject, columns: list[int]) -> Chart:
                 count_along(getattr(ax, f"{side}axis"))
         mark(chart, ax, "dot", "did not fail", x[others], y[others])
         mark(chart, ax, "cross", "failed", x[failed], y[failed])
-    return chart
+    return [chart]
 
 
 def _parity_chart(title: str, score: Score) -> Chart:

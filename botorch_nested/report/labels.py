@@ -9,7 +9,9 @@ import numpy as np
 
 from botorch_nested.known import Misfit
 from botorch_nested.report.wording import digits_apart, listed, number
+from botorch_nested.strategy.emulation import Outputs
 from botorch_nested.strategy.goals import Goal
+from botorch_nested.study.constraints.combined import COMBINED
 from botorch_nested.study.names import Layout
 from botorch_nested.study.variables.kinds import Choice
 
@@ -35,6 +37,10 @@ class Part(NamedTuple):
     def is_single(self) -> bool:
         return self.stop - self.start == 1
 
+    def of(self, outputs: Outputs) -> np.ndarray:
+        """Pick its columns from all stages' `n x m` outputs."""
+        return outputs[self.stage][:, self.columns]
+
 
 class Labels:
     """The names of a study's columns, which are those of `to_dataframe`.
@@ -43,11 +49,14 @@ class Labels:
         layouts: Each stage's, with names that no other stage or variable has.
         objectives: The labels of the objectives.
         parts: Each stage's outputs in a few parts; none before it has given any.
+        all_parts: Those of every stage, with the last stage's first.
+        objective_parts: Those that are the objectives.
     """
 
     def __init__(self, goal: Goal) -> None:
         settings, study = goal.settings, goal.data.study
         self._space, last = settings.space, settings.stages[-1]
+        self._formulas = settings.combinations
         self._extremes = {
             stage: [end.reduce(table, initial=np.nan) for end in (np.fmin, np.fmax)]
             for stage, table in goal.data.outputs.items()
@@ -78,6 +87,15 @@ class Labels:
             else []
             for stage, layout in self.layouts.items()
         }
+        order = last.name, *settings.names[:-1]
+        self.all_parts = [part for stage in order for part in self.parts[stage]]
+        self.objective_parts = self.parts[last.name][: settings.objectives]
+
+    def layout(self, stage: str) -> Layout:
+        """Return the layout of a stage, or of the constraints' formulas."""
+        if self._formulas is not None and stage == COMBINED:
+            return self._formulas.layout
+        return self.layouts[stage]
 
     def unit(self, name: str) -> str:
         """Return the unit of a variable, an output, an element of one, or an axis."""
@@ -90,6 +108,10 @@ class Labels:
     def amount(self, text: str, name: str) -> str:
         """Put a quantity's unit after a value of it."""
         return f"{text} {self.unit(name)}".rstrip()
+
+    def equation(self, name: str, text: str) -> str:
+        """Return "mass = 3 kg"."""
+        return self.amount(f"{name} = {text}", name)
 
     def value(self, column: int, value: float) -> str:
         """Write a category, or a value finely enough to tell designs apart."""

@@ -26,6 +26,7 @@ RELEASED = Path(__file__).parents[1] / "released" / "0.1"
 NASTY = (
     "<script>alert(1)</script>\"'&amp; {{7*7}} $\\nope{$ 温度 \x1b]0;x\x07\x9b\u202e"
 )
+TOPICS = ["design", "limits", "nearby", "progress", "trust", "influence", "failures"]
 SHOWN = NASTY[:-8] + r"\x1b]0;x\x07\x9b\u202e"
 
 
@@ -81,7 +82,7 @@ def test_names_and_messages_stay_text_and_nothing_is_fetched(nasty, page_of):
         for text in ElementTree.fromstring(picture).iterfind(".//{*}text"):
             float(text.text)  # A figure holds numbers alone.
     sections = [a["id"] for tag, a in page.tags if tag == "section"]
-    assert sections == [*list(QUESTIONS)[2:], "runs"]
+    assert sections == [*TOPICS, "runs"]
 
 
 def test_status_answers_in_order_and_spares_the_terminal(nasty, monkeypatch):
@@ -90,7 +91,8 @@ def test_status_answers_in_order_and_spares_the_terminal(nasty, monkeypatch):
     command(status, nasty)
     lines = stream.buffer.getvalue().decode().splitlines()
     assert all(line.isprintable() for line in lines)
-    assert [line for line in lines if line.endswith("?")] == [*QUESTIONS.values()][2:]
+    asked = [line for line in lines if line.endswith("?")]
+    assert asked == [QUESTIONS[topic] for topic in TOPICS]
     assert "16 runs: 14 finished, 2 failed." in " ".join(lines)
 
 
@@ -108,9 +110,16 @@ def test_no_name_or_message_can_control_a_terminal(findings_of, text):
 
 def test_a_quick_status_fits_no_model(study, capsys, monkeypatch):
     monkeypatch.chdir(study.parent)
-    monkeypatch.setattr("botorch_nested.report.findings.fit_emulator", None)
+    monkeypatch.setattr("botorch_nested.strategy.surrogate.Surrogate.__init__", None)
     assert main(["status", "--quick"]) == 0
     assert "  Run 1, with objective = 1. It is feasible" in capsys.readouterr().out
+
+
+def test_a_page_answers_only_the_questions_that_it_asks(spread, findings_of, page_of):
+    optimizer, X = NestedOptimizer([(0, 1)] * 2, goal="explore"), spread(8, 2)
+    optimizer.tell(X, X, X.sum(1))
+    page_of(findings := findings_of(optimizer))
+    assert "trust" in vars(findings) and "progress" not in vars(findings)
 
 
 def test_a_running_study_is_only_read(study, page_of, tmp_path_factory):

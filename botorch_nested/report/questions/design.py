@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Iterator, Sequence
 from functools import partial
-from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -24,7 +22,6 @@ from botorch_nested.report.wording import (
 )
 from botorch_nested.study.constraints.combined import COMBINED
 from botorch_nested.study.constraints.outputs import Constraint, just_beyond
-from botorch_nested.study.names import Layout
 
 # Within this share of its range, a variable or an output counts as at its bound.
 _CLOSE = 1e-3
@@ -44,31 +41,45 @@ class Input(NamedTuple):
 
 
 class Check(NamedTuple):
-    """A constraint at the best design. On outputs, it has the worst element first."""
+    """A constraint at the best design.
+
+    `rows` marks its inequalities among the output bounds, or else among the input
+    constraints. On outputs, `worst` is its worst element and `label` the name of that.
+    """
 
     name: str
     requirement: str
     value: str
     state: str
     is_met: bool
-    constraints: Sequence[Constraint] = ()
+    rows: list[bool]
+    worst: Constraint | None = None
+    label: str = ""
+
+    @property
+    def statement(self) -> str:
+        return f"{self.name} {self.requirement}" if self.worst else self.name
 
     @property
     def is_active(self) -> bool:
         return self.state == _ACTIVE
 
 
-@dataclass(frozen=True)
-class Design:
+class Design(NamedTuple):
     """The best run. `outputs` has labels, values, and those of the run `start`."""
 
     answer: Answer
-    inputs: list[Input] = field(default_factory=list)
-    outputs: list[tuple[str, str, str]] = field(default_factory=list)
-    checks: list[Check] = field(default_factory=list)
-    notes: list[str] = field(default_factory=list)
+    inputs: Sequence[Input] = ()
+    outputs: Sequence[tuple[str, str, str]] = ()
+    checks: Sequence[Check] = ()
+    notes: Sequence[str] = ()
     start: int | None = None
     fit: Fit | None = None
+
+    @property
+    def has_limits(self) -> bool:
+        """Whether there are constraints, or inputs at their bounds."""
+        return bool(self.checks) or any(item.note for item in self.inputs)
 
 
 def best_design(subject: Subject, with_errors: bool = True) -> Design:
@@ -87,40 +98,32 @@ def best_design(subject: Subject, with_errors: bool = True) -> Design:
     fit = fit_of(data, row, subject.settings.stages[-1]) if with_errors else None
     errors = [None] * len(data.X[row]) if fit is None else fit.standard_errors
     start = int(data.done.argmax())
-    inputs = [
-        _input(subject, c, x, errors[c], start) for c, x in enumerate(data.X[row])
-    ]
+    inputs = [_input(subject, c, row, start, error) for c, error in enumerate(errors)]
     checks = [*_checks(subject, row), *_input_checks(subject, row)]
-    answer = _answer(subject, checks)
-    answer = answer._replace(
-        grounds=f"{answer.grounds} {_against(subject, start)}".strip()
-    )
-    pairs = zip(_outputs(subject, row), _outputs(subject, start), strict=True)
-    outputs = [(label, value, first) for (label, value), (_, first) in pairs]
-    notes = _notes(subject)
-    return Design(
-        answer, inputs, outputs, checks, notes, None if start == row else start, fit
-    )
+    verdict, grounds, tone = _answer(subject, checks)
+    answer = Answer(verdict, f"{grounds} {_against(subject, row, start)}".strip(), tone)
+    outputs = list(_outputs(subject, row, start))
+    compared = None if start == row else start
+    return Design(answer, inputs, outputs, checks, _notes(subject), compared, fit)
 
 
-def _against(subject: Subject, start: int) -> str:
+def _against(subject: Subject, row: int, start: int) -> str:
     """Compare the best run with the first, which is the user's own if it was given."""
-    goal, labels, last = subject.goal, subject.labels, subject.settings.names[-1]
+    labels, last = subject.labels, subject.settings.names[-1]
     is_given = subject.data.runs[start].origin == "told"
-    if start == goal.incumbent:
+    if start == row:
         return "No run has beaten the starting design." * is_given
     changes = []
     for k, name in enumerate(labels.objectives):
-        old, new = subject.data.objectives[[start, goal.incumbent or 0], k]
+        old, new = subject.data.objectives[[start, row], k]
         change = f"{name} went from {labels.output(last, k, old)} to "
         change += labels.amount(labels.output(last, k, new), name)
         # A share of a value that changes its sign, or nearly vanishes, says nothing.
-        is_telling = old and 0.005 < new / old < 10
-        changes.append(
-            change + (f" ({(new - old) / abs(old):+.1%})" if is_telling else "")
-        )
+        if old and 0.005 < new / old < 10:
+            change += f" ({(new - old) / abs(old):+.1%})"
+        changes.append(change)
     which = "the starting design" if is_given else "the first run"
-    fault = "" if goal.is_feasible[start] else ", which is infeasible"
+    fault = "" if subject.goal.is_feasible[start] else ", which is infeasible"
     return f"Since {which}{fault}, {listed(changes)}."
 
 
@@ -132,7 +135,7 @@ def _answer(subject: Subject, checks: list[Check]) -> Answer:
     observed = subject.data.objectives[goal.incumbent]
     shown = observed if is_known else np.ravel(goal.value)
     texts = [
-        labels.amount(f"{name} = {labels.output(last.name, k, shown[k])}", name)
+        labels.equation(name, labels.output(last.name, k, shown[k]))
         for k, name in enumerate(labels.objectives)
     ]
     values = listed(texts)
@@ -170,11 +173,11 @@ def _answer(subject: Subject, checks: list[Check]) -> Answer:
 
 
 def _input(
-    subject: Subject, column: int, x: float, error: float | None, start: int
+    subject: Subject, column: int, row: int, start: int, error: float | None
 ) -> Input:
     space, labels = subject.settings.space, subject.labels
     name, low, high = space.names[column], space.low[column], space.high[column]
-    place, note, spread = None, "", ""
+    x, place, note, spread = subject.data.X[row, column], None, "", ""
     if not (space.fixed[column] or space.unordered[column]):
         scale = np.log if space.log[column] else float
         share = (scale(x) - scale(low)) / (scale(high) - scale(low))
@@ -187,45 +190,35 @@ def _input(
     return Input(name, value, labels.range(column), place, note, spread, first)
 
 
-def _outputs(subject: Subject, row: int) -> list[tuple[str, str]]:
-    """List the run's outputs with the last stage's first; of a curve, its range."""
+def _outputs(subject: Subject, row: int, start: int) -> Iterator[tuple[str, str, str]]:
+    """List two runs' outputs with the last stage's first; of a curve, its range."""
     *early, last = subject.settings.names
-    labels, outputs = subject.labels, []
+    labels = subject.labels
     for stage in (last, *(name for name in early if name not in subject.passing)):
-        layout, values = labels.layouts[stage], subject.data.outputs[stage][row]
+        layout, table = labels.layouts[stage], subject.data.outputs[stage][[row, start]]
         for name, (columns, _) in layout.places.items():
-            part = values[columns]
-            if len(part) <= SHORT_ARRAY:
-                outputs += [
-                    (
-                        labels.heading(layout.labels[k]),
-                        labels.output(stage, k, values[k]),
-                    )
-                    for k in range(columns.start, columns.stop)
-                ]
-            else:
-                ends = f"{number(part.min(), 4)} to {number(part.max(), 4)}"
-                outputs.append((f"{labels.heading(name)}, {len(part):,} values", ends))
-    return outputs
+            if (size := columns.stop - columns.start) > SHORT_ARRAY:
+                best, first = map(_extent, table[:, columns])
+                yield f"{labels.heading(name)}, {size:,} values", best, first
+                continue
+            for k in range(columns.start, columns.stop):
+                best, first = (labels.output(stage, k, value) for value in table[:, k])
+                yield labels.heading(layout.labels[k]), best, first
+
+
+def _extent(values: np.ndarray) -> str:
+    return f"{number(values.min(), 4)} to {number(values.max(), 4)}"
 
 
 def _checks(subject: Subject, row: int) -> list[Check]:
     """Check each constraint; one on a whole array, at its worst element."""
     alike: dict[tuple[object, ...], list[Constraint]] = {}
     for constraint in subject.data.settings.output_constraints:
-        layout = _layout(subject, constraint.stage)
         is_named = constraint.stage in (*subject.data.study.layouts, COMBINED)
-        owner = layout.owners[constraint.index]
+        owner = subject.labels.layout(constraint.stage).owners[constraint.index]
         key = constraint.stage, owner if is_named else constraint.index
         alike.setdefault((key, constraint.limits), []).append(constraint)
     return [_check(subject, row, constraints) for constraints in alike.values()]
-
-
-def _layout(subject: Subject, stage: str) -> Layout:
-    formulas = subject.data.settings.combinations
-    if formulas is not None and stage == COMBINED:
-        return formulas.layout
-    return subject.labels.layouts[stage]
 
 
 def _check(subject: Subject, row: int, constraints: list[Constraint]) -> Check:
@@ -235,13 +228,13 @@ def _check(subject: Subject, row: int, constraints: list[Constraint]) -> Check:
     margins = np.minimum(table[row] - low, high - table[row])
     worst = int(margins.argmin())
     value, margin = table[row, worst], margins[worst]
-    layout = _layout(subject, stage)
-    name = layout.labels[columns[worst]]
-    if stage == COMBINED and len(columns) > 1:
-        name = f"({layout.owners[columns[0]]})[{worst}]"
+    layout = subject.labels.layout(stage)
+    name = label = layout.labels[columns[worst]]
+    amount = partial(subject.labels.amount, name=label)
     if len(columns) > 1:
-        name += f" (the worst of {len(columns):,})"
-    amount = partial(subject.labels.amount, name=layout.labels[columns[worst]])
+        if stage == COMBINED:
+            label = f"({layout.owners[columns[0]]})[{worst}]"
+        name = f"{label} (the worst of {len(columns):,})"
     if np.isnan(margin):
         state = "not defined here"
     elif margin < 0:
@@ -250,27 +243,32 @@ def _check(subject: Subject, row: int, constraints: list[Constraint]) -> Check:
         state = _ACTIVE
     else:
         state = f"met, with {amount(number(margin, 3))} to spare"
-    requirement = f"between {number(low, 12)} and {number(high, 12)}"
-    if np.isinf([low, high]).any():
-        bound, sign = (high, -1) if np.isinf(low) else (low, 1)
-        written = round(float(f"{bound:.15g}"), 100) + 0.0
-        signs = "<>" if bound == just_beyond(written, sign) else "≤≥"
-        requirement = f"{signs[sign > 0]} {number(written, 12)}"
     shown = amount(number(value, digits_apart(value, np.clip(value, low, high))))
-    ordered = [constraints.pop(worst), *constraints]
-    return Check(name, amount(requirement), shown, state, bool(margin >= 0), ordered)
+    own, bounds = {(stage, c) for c in columns}, subject.settings.output_bounds
+    rows = [b[:2] in own and b.sign * b.bound in (low, high) for b in bounds]
+    wanted, is_met = amount(_requirement(low, high)), bool(margin >= 0)
+    return Check(name, wanted, shown, state, is_met, rows, constraints[worst], label)
 
 
-def _input_checks(subject: Subject, row: int) -> list[Check]:
+def _requirement(low: float, high: float) -> str:
+    """Write limits as they were stated, where a strict one was moved by a hair."""
+    if np.isfinite([low, high]).all():
+        return f"between {number(low, 12)} and {number(high, 12)}"
+    bound, sign = (high, -1) if np.isinf(low) else (low, 1)
+    written = round(float(f"{bound:.15g}"), 100) + 0.0
+    signs = "<>" if bound == just_beyond(written, sign) else "≤≥"
+    return f"{signs[sign > 0]} {number(written, 12)}"
+
+
+def _input_checks(subject: Subject, row: int) -> Iterator[Check]:
     """List the input constraints. Only a run that meets them all can be the best."""
     constraints = subject.settings.input_constraints
     (excess,), (size,) = constraints.measure(subject.data.X[[row]])
     is_active = (excess >= -_CLOSE * size / 10) & ~constraints.is_equality
-    active = set(compress(constraints.texts, is_active))
-    return [
-        Check(f"constraint {text}", "", "", _ACTIVE if text in active else "met", True)
-        for text in dict.fromkeys(constraints.texts)
-    ]
+    for text in dict.fromkeys(constraints.texts):
+        rows = [other == text for other in constraints.texts]
+        state = _ACTIVE if is_active[rows].any() else "met"
+        yield Check(f"constraint {text}", "", "", state, True, rows)
 
 
 def _notes(subject: Subject) -> list[str]:

@@ -6,20 +6,17 @@ Their weights in that sum, the Lagrange multipliers, are the gains per unit.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from dataclasses import dataclass, field
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
-import torch
 from scipy.optimize import linprog, nnls
-from torch import Tensor
 
-from botorch_nested.loop.gradients import ESTIMATES, Outputs, jacobians, medians
+from botorch_nested.loop.gradients import ESTIMATES, jacobians
 from botorch_nested.report.questions.design import Design
-from botorch_nested.report.questions.emulator import as_numbers, with_formulas
 from botorch_nested.report.subject import Subject
 from botorch_nested.report.wording import Answer, listed, number
+from botorch_nested.strategy.emulation import Outputs
 
 # A search stops short of a constraint. This near, in the unit cube, it may still bind.
 _REACH = 0.01
@@ -42,10 +39,9 @@ class Limit(NamedTuple):
     gain: float = np.nan
 
 
-@dataclass(frozen=True)
-class Limits:
+class Limits(NamedTuple):
     answer: Answer
-    rows: list[Limit] = field(default_factory=list)
+    rows: Sequence[Limit] = ()
 
 
 class _Sides(NamedTuple):
@@ -80,7 +76,7 @@ def find_limits(subject: Subject, design: Design, with_model: bool = True) -> Li
         doubt = "With several objectives, what relaxing gains depends on the trade-off."
     elif subject.hidden:
         doubt = "The file lacks the functions to say what relaxing gains."
-    elif with_model and (design.checks or any(item.note for item in design.inputs)):
+    elif with_model and design.has_limits:
         gradients = _gradients(subject)
         doubt = "The runs do not show what relaxing gains." if gradients is None else ""
     if gradients is None:
@@ -98,11 +94,12 @@ def find_limits(subject: Subject, design: Design, with_model: bool = True) -> Li
     return Limits(Answer(f"Active: {listed(names)}.", grounds), rows)
 
 
-def _readout(subject: Subject, outputs: Outputs, U: Tensor) -> Tensor:
-    """Return the loss and then each output bound's excess, at `n x d` unit points."""
-    settings, tables = subject.settings, with_formulas(subject, outputs, U)
-    excesses = [side.excess(tables[side.stage]) for side in settings.output_bounds]
-    return torch.stack([settings.sign * tables[settings.names[-1]][:, 0], *excesses], 1)
+def _readout(subject: Subject, outputs: Outputs) -> np.ndarray:
+    """Return the `n x (1 + c)` loss and excesses over the output bounds."""
+    settings = subject.settings
+    loss = settings.sign * outputs[settings.names[-1]][:, 0]
+    excesses = [side.excess(outputs[side.stage]) for side in settings.output_bounds]
+    return np.column_stack([loss, *excesses])
 
 
 def _gradients(subject: Subject) -> np.ndarray | None:
@@ -110,11 +107,8 @@ def _gradients(subject: Subject) -> np.ndarray | None:
     data, goal, space = subject.data, subject.goal, subject.settings.space
     spreads = np.c_[data.objectives, data.excess][data.done].std(0)
     spreads[spreads == 0] = 1
-
-    def scaled(outputs: Outputs, U: Tensor) -> Tensor:
-        return _readout(subject, outputs, U) / U.new_tensor(spreads)
-
-    found = jacobians(goal, goal.incumbent or 0, scaled)
+    row = goal.incumbent or 0
+    found = jacobians(goal, row, lambda outputs: _readout(subject, outputs) / spreads)
     if found is None or not np.isfinite(found).all():
         return None
     found[:, 1:][:, data.is_pass_fail] = 0
@@ -128,34 +122,24 @@ def _sides(subject: Subject, design: Design, gradients: np.ndarray) -> Iterator[
     row = subject.goal.incumbent or 0
     x, excess, bounds = data.X[[row]], data.excess[row], settings.output_bounds
     if data.is_noisy and gradients.any():
-        U = space.tensor(data.U[[row]])
-        excess = as_numbers(_readout(subject, medians(subject.goal.model, U), U))[0, 1:]
+        excess = _readout(subject, subject.emulation.medians(data.U[[row]]))[0, 1:]
     signs = np.array([side.sign for side in bounds])
     # These gradients are exact, and so the same without any of the runs.
     moving, lengths = ~(space.discrete | space.fixed), space.unit_lengths(x[0])
     axes = np.tile(np.diag(lengths * moving), (ESTIMATES, 1, 1))
     known, margins = inputs.jacobian(x, moving[None]) @ axes, -inputs.measure(x)[0][0]
     for check in design.checks:
-        if check.constraints:
-            own, ends = {c.index for c in check.constraints}, check.constraints[0]
-            k = [
-                s.stage == ends.stage
-                and s.column in own
-                and s.sign * s.bound in ends.limits
-                for s in bounds
-            ]
-            name = f"{check.name} {check.requirement}"
+        k, name = check.rows, check.statement
+        if check.worst:
             found = signs[k], -excess[k], gradients[:, k]
-            yield _Sides(name, labels.unit(check.name), check.is_active, *found)
-            continue
-        k = [check.name == f"constraint {text}" for text in inputs.texts]
-        if inputs.is_equality[k].any():
+            yield _Sides(name, labels.unit(check.label), check.is_active, *found)
+        elif inputs.is_equality[k].any():
             is_explored = bool(inputs.broken_as_written(data.X[data.done])[:, k].any())
             found = np.array([1, -1]), np.zeros(2), known[:, k][:, :1] * [[1], [-1]]
-            yield _Sides(check.name, "", True, *found, is_explored)
+            yield _Sides(name, "", True, *found, is_explored)
         else:
             found = np.ones(sum(k)), margins[k], known[:, k]
-            yield _Sides(check.name, "", check.is_active, *found)
+            yield _Sides(name, "", check.is_active, *found)
     for column, item in enumerate(design.inputs):
         if item.place is not None:
             sign = np.array([1 if item.place > 0.5 else -1])
@@ -182,31 +166,26 @@ def _with_gains(
         for row, descent, A in zip(weights, descents, normals, strict=True):
             row[near] = _weights(descent, A, owners[near], sizes[near])
     multipliers = weights * size / np.where(sizes > 0, sizes, 1)
-    limits, unsure = [], []
+    limits = []
     for k, sides in enumerate(constraints):
-        shares, gains = (
-            table[:, owners == k].sum(1) for table in (weights, multipliers)
-        )
+        own = owners == k
+        shares, gains = weights[:, own].sum(1), multipliers[:, own].sum(1)
         if not (sides.is_active or shares[0] > _SLIGHT):
             continue
-        limit = Limit(sides.name, sides.is_active)
-        if not (is_optimal and sides.is_explored and k in owners[near]):
-            unsure.append(sides.name)
-        elif shares.max() <= _SLIGHT:
-            effect = f"Relaxing only {sides.name} gains next to nothing"
-            limit = limit._replace(effect=effect, gain=0.0)
-        elif np.linalg.norm(gains - gains[0]) <= _ERROR * gains[0]:
-            sign = sides.signs[weights[0, owners == k].argmax()]
-            effect = _in_words(subject, sides, sign, gains[0])
-            limit = limit._replace(effect=effect, gain=gains[0])
-        else:
-            unsure.append(sides.name)
-        limits.append(limit)
+        effect, gain = "", np.nan
+        is_shown = is_optimal and sides.is_explored and own[near].any()
+        if is_shown and shares.max() <= _SLIGHT:
+            effect, gain = f"Relaxing only {sides.name} gains next to nothing", 0.0
+        elif is_shown and np.linalg.norm(gains - gains[0]) <= _ERROR * gains[0]:
+            sign = sides.signs[weights[0, own].argmax()]
+            effect, gain = _in_words(subject, sides, sign, gains[0]), gains[0]
+        limits.append(Limit(sides.name, sides.is_active, effect, gain))
     if not is_optimal:
         return limits, (
             "The runs do not support a figure for what relaxing would gain: by the "
             "model, the design can still improve as it is, or lies on a kink."
         )
+    unsure = [limit.name for limit in limits if not limit.effect]
     doubt = f"The runs do not support a figure for relaxing {listed(unsure, 3)}."
     return limits, doubt if unsure else ""
 

@@ -6,21 +6,19 @@ matter at an optimum inside the ranges.
 
 from __future__ import annotations
 
-from collections.abc import Collection
-from dataclasses import dataclass, field
+from collections.abc import Collection, Sequence
 from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
-from torch import Tensor
 
-from botorch_nested.loop.gradients import FOLDS, Outputs, medians
 from botorch_nested.report.labels import SHORT_ARRAY
 from botorch_nested.report.questions.design import Design
-from botorch_nested.report.questions.emulator import Emulator, as_numbers, with_formulas
 from botorch_nested.report.questions.trust import Grade, grade_of
 from botorch_nested.report.subject import Subject
 from botorch_nested.report.wording import Answer, listed
+from botorch_nested.strategy.emulation import FOLDS, Emulation, Outputs
+from botorch_nested.study.constraints.combined import COMBINED
 from botorch_nested.study.constraints.repair import nearest_allowed
 
 # A step is this share of a range, or reaches the next value or any other category.
@@ -59,18 +57,17 @@ class Profile(NamedTuple):
     errors: np.ndarray
 
 
-@dataclass(frozen=True)
-class Nearby:
+class Nearby(NamedTuple):
     """The profiles, the strongest first, and each quantity's error and grade there.
 
     `strong` names the inputs that matter to a key quantity.
     """
 
     answer: Answer
-    quantities: list[Quantity] = field(default_factory=list)
-    profiles: list[Profile] = field(default_factory=list)
-    errors: list[float] = field(default_factory=list)
-    grades: list[Grade] = field(default_factory=list)
+    quantities: Sequence[Quantity] = ()
+    profiles: Sequence[Profile] = ()
+    errors: Sequence[float] = ()
+    grades: Sequence[Grade] = ()
     strong: Collection[str] = ()
 
     @property
@@ -85,14 +82,11 @@ class Nearby:
         return min(compress(self.grades, keys), default=None)
 
 
-def look_nearby(
-    subject: Subject, emulator: Emulator, design: Design, active: list[str]
-) -> Nearby:
+def look_nearby(subject: Subject, design: Design, active: list[str]) -> Nearby:
     """Move each input from the best run, and judge the model there.
 
     Args:
         subject: The study.
-        emulator: Its fitted model.
         design: Its best run.
         active: The names of the active constraints.
     """
@@ -100,9 +94,9 @@ def look_nearby(
     if not (design.inputs and quantities):
         return Nearby(Answer("It cannot be said."))
     columns = np.flatnonzero(~space.fixed).tolist()
-    profiles = [_profile(subject, emulator, quantities, column) for column in columns]
+    profiles = [_profile(subject, quantities, column) for column in columns]
     effects = np.array([profile.effects for profile in profiles])
-    errors, grades = _judged(subject, emulator, quantities, profiles)
+    errors, grades = _judged(subject, quantities, profiles)
     shares = effects / np.where(effects.any(0), effects.max(0), 1)
     names = np.array(space.names, object)[columns]
     sentences = []
@@ -122,9 +116,8 @@ def look_nearby(
     strengths = shares @ [1 if q.is_key else 0.01 for q in quantities]
     profiles = [profiles[k] for k in np.argsort(-strengths, kind="stable")]
     strong = {*names[(shares[:, [q.is_key for q in quantities]] >= _STRONG).any(-1)]}
-    return Nearby(
-        Answer(verdict, grounds), quantities, profiles, errors, grades, strong
-    )
+    answer = Answer(verdict, grounds)
+    return Nearby(answer, quantities, profiles, errors, grades, strong)
 
 
 def _quantities(subject: Subject, design: Design, active: list[str]) -> list[Quantity]:
@@ -132,11 +125,11 @@ def _quantities(subject: Subject, design: Design, active: list[str]) -> list[Qua
     settings, labels, data = subject.settings, subject.labels, subject.data
     last = settings.names[-1]
     found = [Quantity(name, last, k, True) for k, name in enumerate(labels.objectives)]
-    for check in (check for check in design.checks if check.constraints):
-        worst, name = check.constraints[0], f"{check.name} {check.requirement}"
-        label = check.name.partition(" (the worst")[0]
-        is_key = name in active or not check.is_met
-        found.append(Quantity(label, worst.stage, worst.index, is_key, worst.limits))
+    for check in design.checks:
+        if worst := check.worst:
+            is_key = check.statement in active or not check.is_met
+            output = worst.stage, worst.index
+            found.append(Quantity(check.label, *output, is_key, worst.limits))
     for stage in settings.names if design.inputs else ():
         layout, values = labels.layouts[stage], data.outputs[stage][data.done]
         for place, _ in layout.places.values():
@@ -145,30 +138,21 @@ def _quantities(subject: Subject, design: Design, active: list[str]) -> list[Qua
                 columns = [columns[values[:, place].std(0).argmax()]]
             found += [Quantity(layout.labels[k], stage, k) for k in columns]
     distinct: dict[tuple[str, int], Quantity] = {}
+    lost = [*subject.hidden, COMBINED] if subject.hidden else []
     for quantity in sorted(found, key=lambda quantity: not quantity.is_key):
-        is_lost = subject.hidden and quantity.stage not in {*settings.names} - {
-            *subject.hidden
-        }
-        is_copy = quantity.stage in subject.passing and not (
-            quantity.is_key or quantity.limits
-        )
-        if not (is_lost or is_copy):
+        is_plain = not (quantity.is_key or quantity.limits)
+        is_copy = is_plain and quantity.stage in subject.passing
+        if not (is_copy or quantity.stage in lost):
             distinct.setdefault((quantity.stage, quantity.column), quantity)
     return list(distinct.values())[:MOST_QUANTITIES]
 
 
-def _read(
-    subject: Subject, quantities: list[Quantity], outputs: Outputs, U: Tensor
-) -> np.ndarray:
-    tables = with_formulas(subject, outputs, U)
-    return np.stack(
-        [as_numbers(tables[q.stage][..., q.column]) for q in quantities], -1
-    )
+def _read(quantities: list[Quantity], outputs: Outputs) -> np.ndarray:
+    """Pick the `... x q` quantities from all stages' `... x m` outputs."""
+    return np.stack([outputs[q.stage][..., q.column] for q in quantities], -1)
 
 
-def _profile(
-    subject: Subject, emulator: Emulator, quantities: list[Quantity], column: int
-) -> Profile:
+def _profile(subject: Subject, quantities: list[Quantity], column: int) -> Profile:
     space, inputs = subject.settings.space, subject.settings.input_constraints
     centre = subject.data.U[subject.goal.incumbent]
     here = centre[column]
@@ -189,23 +173,18 @@ def _profile(
         low[:, column] = high[:, column] = X[:, column]
         X = nearest_allowed(equalities, X, low, high)
     U = np.where(np.isnan(X), centre, space.to_unit(X))
-    points = space.tensor(U)
-    middle = _read(subject, quantities, medians(emulator.model, points), points)
-    draws = _read(subject, quantities, emulator.draws(points, _DRAWS), points)
+    emulation = subject.emulation
+    middle = _read(quantities, emulation.medians(U))
+    draws = _read(quantities, emulation.outputs(U, emulation.nodes(_DRAWS)))
     curves = np.array([middle, *np.quantile(draws, [0.025, 0.975], 0)])
-    changes, errors = (
-        np.abs(middle - middle[0]),
-        np.sqrt(((draws - middle) ** 2).mean(0)),
-    )
+    changes = np.abs(middle - middle[0])
+    errors = np.sqrt(((draws - middle) ** 2).mean(0))
     largest = (np.nan_to_num(table[is_near]).max(0) for table in (changes, errors))
     return Profile(column, U[:, column], curves, *largest)
 
 
 def _judged(
-    subject: Subject,
-    emulator: Emulator,
-    quantities: list[Quantity],
-    profiles: list[Profile],
+    subject: Subject, quantities: list[Quantity], profiles: list[Profile]
 ) -> tuple[list[float], list[Grade]]:
     """Hold each quantity's error beside the best run against the effect of a step.
 
@@ -215,16 +194,15 @@ def _judged(
     data, settings, row = subject.data, subject.settings, subject.goal.incumbent
     rows, count = np.flatnonzero(data.whole), settings.dimension
     places = settings.space.features(data.U, ~settings.space.fixed)
-    nearest = np.linalg.norm(places[rows] - places[row], axis=-1).argsort()[
-        : 2 * count + 2
-    ]
-    seen = np.stack([data.reported[q.stage][:, q.column] for q in quantities], -1)
+    distances = np.linalg.norm(places[rows] - places[row], axis=-1)
+    nearest = distances.argsort()[: 2 * count + 2]
+    seen = _read(quantities, data.reported)
     effects = np.max([profile.effects for profile in profiles], 0)
     shares = []
     for fold in np.unique(nearest % FOLDS).tolist():
         held = rows[nearest[nearest % FOLDS == fold]]
-        U = settings.space.tensor(data.U[held])
-        predicted = _read(subject, quantities, medians(emulator.model, U, fold), U)
+        emulation = Emulation(subject.goal.surrogate, fold=fold)
+        predicted = _read(quantities, emulation.medians(data.U[held]))
         sizes = np.maximum(np.abs(seen[held] - seen[row]), effects)
         shares += list((predicted - seen[held]) / np.where(sizes > 0, sizes, 1))
     tested = effects * np.sqrt(np.mean(np.nan_to_num(shares, nan=1) ** 2, 0))
