@@ -117,17 +117,19 @@ class RobustOptimum(Learning):
             or not self.data.trends_fit()
         ):
             return None
-        emulation, radius = self.emulation, np.inf
-        best = self.assess(
-            self._screened(emulation, None, self.data.U[:0])[0], emulation
-        )
+        emulation, runs = self.emulation, self.data.U[self.data.done]
+        best = self.assess(self._screened(emulation, None, runs[:0])[0], emulation)
+        # Far from the runs, a model may be sure of an optimum that is not there.
+        is_moved = ~(self._is_uncertain | self.settings.space.discrete)
+        distances = np.abs(runs - best.u).max(-1, initial=0, where=is_moved)
+        radius = np.sort(distances)[: self.settings.dimension + 1].max()
         for _ in range(_ROUNDS):
             found = self.assess(
                 self._descended(emulation, best, None, radius), emulation
             )
             step = np.abs(found.u - best.u).max()
             if _merit(found) < _merit(best):
-                best = found
+                best, radius = found, radius / 2
             else:
                 radius = step / 3
             if step < 1e-3:
@@ -248,7 +250,7 @@ class RobustOptimum(Learning):
         if node is None:
             margins = start.cautious - start.risks
             estimator = estimator._replace(offsets=estimator.offsets + margins)
-        is_held = np.isin(space.names, list(space.distributions))
+        is_held = self._is_uncertain
         reach = np.where(is_held, 0, np.where(space.discrete, 1, radius))
         box = np.clip([start.u - reach, start.u + reach], *space.cube)
         domain = Domain(space, self.settings.input_constraints, box)
@@ -297,6 +299,11 @@ class RobustOptimum(Learning):
         return np.stack(
             [settings.sign * outputs[settings.names[-1]][..., 0], *margins], -1
         )
+
+    @property
+    def _is_uncertain(self) -> np.ndarray:
+        space = self.settings.space
+        return np.isin(space.names, list(space.distributions))
 
     @cached_property
     def _scales(self) -> np.ndarray:
