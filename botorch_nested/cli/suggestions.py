@@ -19,7 +19,7 @@ from botorch_nested.checks import ConflictingRunsWarning
 from botorch_nested.cli.flags import parse_constraints, parse_variables
 from botorch_nested.cli.spreadsheets import escaped
 from botorch_nested.loop.optimizer import NestedOptimizer
-from botorch_nested.loop.replay import Record, design_size, replay
+from botorch_nested.loop.replay import Record, replay
 from botorch_nested.options import StudyOptions, declared
 from botorch_nested.programs.reading.cells import name_key
 from botorch_nested.programs.reading.files import DataFile
@@ -173,7 +173,7 @@ def _ask(optimizer: NestedOptimizer, records: list[Record], q: int | None) -> Te
 
     Each of the loop's warnings is passed on once.
     """
-    n_init, settings = design_size(optimizer), optimizer._settings
+    n_init, settings = optimizer._settings.n_init, optimizer._settings
     if q is None and not records:
         allowed = settings.candidates
         if allowed is None:

@@ -25,7 +25,7 @@ from botorch_nested.integrations.framework import (
 )
 from botorch_nested.integrations.parameters import Axis, Interval, is_number
 from botorch_nested.loop.optimizer import NestedOptimizer
-from botorch_nested.loop.replay import Record, design_size, replay
+from botorch_nested.loop.replay import Record, replay
 from botorch_nested.loop.stopping import Stop
 from botorch_nested.study.space import Space
 from botorch_nested.study.variables.kinds import Variable
@@ -78,7 +78,7 @@ def _replayed(
     optimizer, axes = problem.build()
     # A held parameter that has an axis is modelled, and is only set afterwards.
     held = {name: value for name, value in problem.held.items() if name not in axes}
-    if extra := _axes_of_held_numbers(held, trials, design_size(optimizer)):
+    if extra := _axes_of_held_numbers(held, trials, optimizer._settings.n_init):
         axes |= extra
         candidates = _slice(axes, held, problem.options.get("seed", 0), step)
         optimizer = problem.optimizer(axes, candidates=candidates)

@@ -125,11 +125,7 @@ def minimize_network(
             raise ValueError('outdated="reread" needs the path of a stored study.')
         programs[0]._read_again(path, simulators)  # type: ignore[attr-defined]
     optimizer = NestedOptimizer(bounds, stages=stages, **options)
-    prices = optimizer._settings.costs
-    if (
-        budget > MAX_RUNS * (sum(prices.values()) if prices else 1)
-        and budget < math.inf
-    ):
+    if MAX_RUNS * optimizer._settings.run_cost < budget < math.inf:
         warnings.warn(
             f"A budget of {budget:g} pays for more than {MAX_RUNS} runs, the limit of "
             "the exact model. The study will end there, with an error.",

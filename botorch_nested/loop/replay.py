@@ -34,11 +34,6 @@ class Record(NamedTuple):
         return all(usable(read_run("A result", v).values) for v in (self.h, self.y))
 
 
-def design_size(optimizer: NestedOptimizer) -> int:
-    """Return the number of runs in the initial design, whether given or chosen."""
-    return optimizer._settings.n_init
-
-
 def replay(optimizer: NestedOptimizer, records: Sequence[Record]) -> NestedOptimizer:
     """Tell an optimizer every record, and return it.
 
@@ -73,7 +68,7 @@ def _spread_out(
     is fixed, because a table, Ax or Optuna keeps them for good.
     """
     failures = sum(not record.is_pending for record in records)
-    if failures >= max(design_size(optimizer), 2):
+    if failures >= max(optimizer._settings.n_init, 2):
         warnings.warn(
             f"All {failures} runs so far have failed, so the next one only fills a "
             "gap. Fix the simulator or the bounds.",

@@ -86,7 +86,7 @@ def _enter_points(ledger: Ledger, X: Any, budget: float) -> list[StageJob]:
                 f"Row {row} of initial {fault}, so it cannot be run. Correct the "
                 "row, drop it, or change the problem to allow it."
             )
-    if len(points) * (sum(settings.costs.values()) if settings.costs else 1) > budget:
+    if len(points) * settings.run_cost > budget:
         raise ValueError(
             f"initial has {len(points)} points to run, which a budget of {budget} "
             "cannot pay for. Raise it, or give fewer."

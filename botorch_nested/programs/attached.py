@@ -206,7 +206,7 @@ def fingerprints(
 def fingerprint_of(settings: Settings, run: Run, stage: str) -> Fingerprint:
     """Hash the variables up to a stage, and its outputs if it has any."""
     # Later variables may still be chosen anew.
-    reached = settings.stages[: settings.names.index(stage) + 1]
+    reached = settings.up_to(stage)
     closing = settings.closing_stages
     inputs = digest(run.x[c] for s in reached if s not in closing for c in s.inputs)
     outputs = digest(sorted(run.outputs[stage])) if run.has(stage) else None

@@ -28,7 +28,7 @@ from botorch_nested.programs.results import (
     file_hash,
 )
 from botorch_nested.study.names import Layout
-from botorch_nested.study.runs import Run, Study, outdated_notice
+from botorch_nested.study.runs import Run, Study, outdated_notice, stopped_at
 from botorch_nested.study.settings import Settings
 from botorch_nested.study.storage import StudyFile
 from botorch_nested.study.stored import load_settings
@@ -127,7 +127,7 @@ def read_again(path: Any, recipes: Mapping[str, Recipe], root: Path) -> None:
         readings = [_Reading(study, settings, stage, recipes) for stage in stages]
         problems = [reading.enter(folders) for reading in readings]
         if study.runs != before.runs:
-            study.settings = {**study.settings, "revised_after": len(study.runs)}
+            study.set_revised_after(len(study.runs))
             backup = file.back_up()
             file.write(study)
             problems.append(
@@ -275,8 +275,7 @@ def _mark(study: Study, settings: Settings, stage: str, parts: dict[str, str]) -
 
 
 def _failed_at(run: Run, settings: Settings, stage: str) -> bool:
-    unfinished = (name for name in settings.names if not run.has(name))
-    return run.status == "failed" and next(unfinished, None) == stage
+    return run.status == "failed" and stopped_at(run, settings.names) == stage
 
 
 def _check_names(study: Study, stage: str, recipe: Recipe) -> None:

@@ -101,6 +101,11 @@ class Run:
         self.__dict__.update(vars(Run(**state)))
 
 
+def stopped_at(run: Run, stages: Sequence[str]) -> str | None:
+    """Return the first of a study's stages that has given a run no usable outputs."""
+    return next((name for name in stages if not run.has(name)), None)
+
+
 def outdated_notice(runs: Sequence[Run], best: Run | None = None) -> str:
     """Say how many runs come from programs that have changed since, and in what."""
     changes: dict[str, dict[str, str]] = {}
@@ -108,12 +113,10 @@ def outdated_notice(runs: Sequence[Run], best: Run | None = None) -> str:
         changes.setdefault(stage, {}).update(parts)
     if not changes:
         return ""
-    what = " and ".join(
-        f"stage {s!r} ({', '.join(p):.300})" for s, p in changes.items()
-    )
+    each = [f"stage {s!r} ({', '.join(parts):.300})" for s, parts in changes.items()]
     count = sum(bool(run.outdated) for run in runs)
     among = ", the best among them," if best and best.outdated else ""
-    return f"{count} run(s){among} date from before a change to {what}."
+    return f"{count} run(s){among} date from before a change to {' and '.join(each)}."
 
 
 def json_numbers(values: Sequence[float]) -> list[float | str]:
@@ -174,6 +177,10 @@ class Study:
     def copy(self) -> Study:
         parts = list(self.runs), list(self.stage_runs), dict(self.layouts)
         return Study(self.settings, *parts, dict(self.fingerprints))
+
+    def set_revised_after(self, count: int) -> None:
+        """Store how many runs came before the last change to the problem."""
+        self.settings = {**self.settings, "revised_after": count}
 
     def layout(self, stage: str) -> Layout:
         """Return the names of a stage's outputs, or else the stage's own for all."""

@@ -166,6 +166,11 @@ class Settings(StudyOptions):
         return [stage.name for stage in self.stages if stage.function is None]
 
     @property
+    def run_cost(self) -> float:
+        """What a whole run takes from the budget."""
+        return sum(self.costs.values()) if self.costs else 1
+
+    @property
     def output_bounds(self) -> list[OutputBound]:
         return [
             OutputBound(constraint.stage, constraint.index, sign, sign * bound)
@@ -191,6 +196,10 @@ class Settings(StudyOptions):
         read = self.upstream_columns(*self.simulated)
         has_choice = self.candidates is None and bool(read) and self.seeks_best_run
         return ~np.isin(range(self.space.dim), read) & ~self.space.fixed & has_choice
+
+    def up_to(self, name: str) -> Sequence[Stage]:
+        """Return the stages that run before one, and then that stage itself."""
+        return self.stages[: self.names.index(name) + 1]
 
     def upstream(self, *names: str) -> set[str]:
         """Return some stages' names, and those of all stages that feed them."""
@@ -222,16 +231,14 @@ class Settings(StudyOptions):
         resolved.space = self.space.reaching(X)
         constraints = self.output_constraints
         combined = [c for c in constraints if c.stage == COMBINED]
-        resolved.output_constraints = by_column(
-            [c for c in constraints if c.stage != COMBINED], layouts
-        )
+        single = [c for c in constraints if c.stage != COMBINED]
+        resolved.output_constraints = by_column(single, layouts)
         if combined:
             vocabulary = Vocabulary(self.space, self.names)
             formulas = self.combinations or Combinations(combined, vocabulary, layouts)
             resolved.combinations = formulas
-            resolved.output_constraints += by_column(
-                combined, {COMBINED: formulas.layout}
-            )
+            columns = {COMBINED: formulas.layout}
+            resolved.output_constraints += by_column(combined, columns)
         return resolved
 
     def unknown_units(self, outputs: Iterable[str]) -> str:
@@ -243,13 +250,9 @@ class Settings(StudyOptions):
         axes = [getattr(s.function, "_axes", {}).values() for s in self.stages]
         known = list(dict.fromkeys(chain(self.space.names, outputs, *axes)))
         # Outputs without names go by their role or their stage.
-        roles = [
-            "objective",
-            "misfit",
-            *map("objective {}".format, range(MAX_OBJECTIVES)),
-        ]
+        numbered = [f"objective {k}" for k in range(MAX_OBJECTIVES)]
         qualified = [f"{stage}.{name}" for stage in self.names for name in known]
-        valid = {*known, *roles, *self.names, *qualified}
+        valid = {*known, "objective", "misfit", *numbered, *self.names, *qualified}
         unknown = [n for n in self.units or () if not {n, n.partition("[")[0]} & valid]
         if not unknown:
             return ""

@@ -12,7 +12,7 @@ import numpy as np
 
 from botorch_nested.study.costs import spent
 from botorch_nested.study.recording.ledger import Ledger
-from botorch_nested.study.runs import CHECK, Run
+from botorch_nested.study.runs import CHECK, Run, stopped_at
 from botorch_nested.study.settings import Settings
 
 # True failures come in streaks too, so each check that passes doubles this.
@@ -25,12 +25,9 @@ def streak(settings: Settings, runs: Sequence[Run]) -> list[int]:
     for row, run in reversed(list(enumerate(runs))):
         if run.status in ("pending", "paused"):
             continue
-        unfinished = (name for name in settings.names if not run.has(name))
-        stage = next(unfinished, None)
-        if (
-            stage not in settings.simulated
-            or np.isfinite(run.outputs.get(stage, ())).any()
-        ):
+        stage = stopped_at(run, settings.names)
+        gave_numbers = np.isfinite(run.outputs.get(stage or "", ())).any()
+        if stage not in settings.simulated or gave_numbers:
             break
         if run.origin != "told":
             rows.append(row)
@@ -42,18 +39,15 @@ def point_to_check(
 ) -> np.ndarray | None:
     """Return a point that has worked, if it is time to run one again."""
     checks = sum(run.origin == CHECK for run in runs)
-    price = sum(settings.costs.values()) if settings.costs else 1
     is_due = len(streak(settings, runs)) >= FAILURES_BEFORE_CHECK * 2**checks
-    if not is_due or spent(settings, runs) + price > budget:
+    if not is_due or spent(settings, runs) + settings.run_cost > budget:
         return None
-    # An imported run may never have worked on this simulator.
-    worked = sorted(
-        (r for r in runs if r.status == "done"), key=lambda r: r.origin != "told"
-    )
-    points = (np.array(run.x) for run in reversed(worked))
-    return next(
-        (x for x in points if settings.input_constraints.admits(x[None])[0]), None
-    )
+    worked = [run for run in reversed(runs) if run.status == "done"]
+    # An imported run may never have worked on this simulator, so those come last.
+    for run in sorted(worked, key=lambda run: run.origin == "told"):
+        if settings.input_constraints.admits(np.array([run.x]))[0]:
+            return np.array(run.x)
+    return None
 
 
 def failed_check(runs: Sequence[Run]) -> int | None:
@@ -66,10 +60,8 @@ def undo_outage(ledger: Ledger) -> str | None:
     """After a failed check, make the outage's runs pending, and say what happened."""
     if (check := failed_check(ledger.runs)) is None:
         return None
-    reason, rows = (
-        ledger.runs[check].reason,
-        streak(ledger.settings, ledger.runs[:check]),
-    )
+    reason = ledger.runs[check].reason
+    rows = streak(ledger.settings, ledger.runs[:check])
     for row in rows:
         ledger.reopen(row)
     ledger.remove([check])

@@ -129,10 +129,7 @@ class Ledger:
         if revised_after := self.settings.revised_after:
             revised_after -= sum(position < revised_after for position in positions)
             self.settings.revised_after = revised_after
-            self.study.settings = {
-                **self.study.settings,
-                "revised_after": revised_after,
-            }
+            self.study.set_revised_after(revised_after)
         for stage in list(self.study.layouts):
             if self.study.width(stage) is None:
                 del self.study.layouts[stage]
@@ -167,17 +164,15 @@ class Ledger:
             if np.array_equal(result, run.outputs[job.stage], equal_nan=True):
                 return None
             # Another process got there first, and both results are worth keeping.
-            earlier = tuple(self.settings.names[: self.settings.names.index(job.stage)])
+            earlier = tuple(s.name for s in self.settings.up_to(job.stage)[:-1])
             run = replace(run.with_stages(earlier), reused=earlier, noise={})
             position = len(self.runs)
             self.runs.append(run)
-        status = (
-            "paused" if self.settings.costs and run.origin not in _WHOLE else "pending"
-        )
+        may_pause = self.settings.costs and run.origin not in _WHOLE
+        status = "paused" if may_pause else "pending"
         outputs = {**run.outputs, job.stage: result}
-        self.runs[position] = self._advanced(
-            replace(run, status=status, outputs=outputs, reason="", losses=0)
-        )
+        run = replace(run, status=status, outputs=outputs, reason="", losses=0)
+        self.runs[position] = self._advanced(run)
         layout = self.study.layouts.get(job.stage)
         if layout and layout.is_positional and table.layout:
             # A child that asks for a label must not get another output in its place.
@@ -294,7 +289,7 @@ class Ledger:
         """Whether two runs share one simulation of a stage."""
         if stage not in (*run.reused, *source.reused):
             return False
-        reached = self.settings.stages[: self.settings.names.index(stage) + 1]
+        reached = self.settings.up_to(stage)
         same_inputs = all(run.x[c] == source.x[c] for s in reached for c in s.inputs)
         return same_inputs and run.outputs.get(stage) == source.outputs.get(stage)
 

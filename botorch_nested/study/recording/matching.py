@@ -96,7 +96,7 @@ class Matcher:
         if stays:
             return job.run
         # Variables that only later stages read may have been chosen anew since.
-        reached = self.settings.stages[: self.settings.names.index(job.stage) + 1]
+        reached = self.settings.up_to(job.stage)
         read = [c for s in reached if s.function is None for c in s.inputs]
         if job.point is not None:
             offsets = np.abs(self.X - job.point)

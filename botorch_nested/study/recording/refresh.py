@@ -31,9 +31,8 @@ def refresh_known_stages(settings: Settings, study: Study) -> list[str]:
             if _has_reached(run, name) and all(map(run.has, stage.parents)):
                 outputs = {n: v for n, v in run.outputs.items() if n != name}
                 blank = replace(run, outputs=outputs, status="paused", reason="")
-                if _differs(
-                    fresh := with_known_stage(settings, study, blank, stage), run, name
-                ):
+                fresh = with_known_stage(settings, study, blank, stage)
+                if _differs(fresh, run, name):
                     changed[row] = fresh
         if not changed:
             continue
@@ -51,7 +50,7 @@ def refresh_known_stages(settings: Settings, study: Study) -> list[str]:
             for row, run in changed.items():
                 study.runs[row] = _with_status(run, name, settings)
             settings.revised_after = len(study.runs)
-            study.settings = {**study.settings, "revised_after": len(study.runs)}
+            study.set_revised_after(len(study.runs))
             messages.append(f"{start}, so these have been scored again.")
     return messages
 
