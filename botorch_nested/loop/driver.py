@@ -115,7 +115,7 @@ def minimize_network(
             options["n_init"] = max(int(runs // 2), 2)
     pool, workers = resolve_executor(run.executor, run.workers)
     # Programs lie above the loop, which knows them by their methods alone.
-    programs = [s for s in simulators.values() if hasattr(type(s), "_review")]
+    programs = [s for s in simulators.values() if hasattr(type(s), "_read_again")]
     if run.outdated and not programs:
         raise ValueError(
             "outdated needs a Program: a function's changes cannot be seen."

@@ -15,25 +15,19 @@ import numpy as np
 
 from botorch_nested.graph import Stage
 from botorch_nested.loop.optimizer import NestedOptimizer
+from botorch_nested.programs import folders, outdated
 from botorch_nested.programs.commands import (
     find_on_path,
     is_batch_file,
     quoted_for_batch_file,
 )
 from botorch_nested.programs.errors import OptionError, did_you_mean
-from botorch_nested.programs.folders import (
-    Fingerprint,
-    digest,
-    run_folders,
-    unused_path,
-)
 from botorch_nested.programs.jobs import Job
 from botorch_nested.programs.processes import StopFlag
 from botorch_nested.programs.recipe import BUILT_INS, Recipe
 from botorch_nested.study.names import Layout
 from botorch_nested.study.recording.matching import ForgottenRunError, Matcher
 from botorch_nested.study.runs import Run, StageJob
-from botorch_nested.study.settings import Settings
 from botorch_nested.study.space import Space
 
 # The programs of one call of `minimize` share their folders, and stop together.
@@ -87,11 +81,12 @@ class AttachedProgram:
             values |= job.h
         elif job.h is not None:
             values |= self._inherited().split(np.asarray(job.h))
+        fingerprint = folders.fingerprint_of(settings, run, self.stage.name)
         return Job(
             self.recipes[self.stage.name],
             values,
-            fingerprint_of(settings, run, self.stage.name)._replace(outputs=None),
-            fingerprints(settings, run, self.recipes),
+            fingerprint._replace(outputs=None),
+            folders.fingerprints(settings, run, self.recipes),
             self.stop_flag.folder.parent,
             job.run,
             self.stop_flag,
@@ -102,6 +97,11 @@ class AttachedProgram:
         """End the study's running programs."""
         self.stop_flag.set()
 
+    def review(self, action: str | None) -> None:
+        """Mark the runs from before any of the study's programs changed."""
+        root = self.stop_flag.folder.parent
+        outdated.review(self.optimizer, self.recipes, root, action)
+
     def _inherited(self) -> Layout:
         study = self.optimizer._study
         return Layout.joined({name: study.layout(name) for name in self.stage.parents})
@@ -111,9 +111,8 @@ class AttachedProgram:
         layouts = {}
         for name in self.stage.parents:
             if name in self.recipes and not is_final:
-                layouts[name] = Layout.of(
-                    {o.name: () for o in self.recipes[name].outputs}
-                )
+                outputs = self.recipes[name].outputs
+                layouts[name] = Layout.of({output.name: () for output in outputs})
             elif study.width(name):
                 layouts[name] = study.layout(name)
         is_known = len(layouts) == len(self.stage.parents)
@@ -131,9 +130,7 @@ class AttachedProgram:
 
 def busy_stop_flags() -> list[StopFlag]:
     """Return the stop flags of this process's studies that have programs running."""
-    return [
-        stop_flag for stop_flag in list(_stop_flags.values()) if stop_flag.has_jobs()
-    ]
+    return [flag for flag in list(_stop_flags.values()) if flag.has_jobs()]
 
 
 def check_stage(
@@ -195,24 +192,6 @@ def check_stage(
         )
 
 
-def fingerprints(
-    settings: Settings, run: Run, programs: Collection[str]
-) -> list[Fingerprint]:
-    """Return the fingerprints of a run's finished stages that are among `programs`."""
-    finished = [name for name in settings.names if name in programs and run.has(name)]
-    return [fingerprint_of(settings, run, name) for name in finished]
-
-
-def fingerprint_of(settings: Settings, run: Run, stage: str) -> Fingerprint:
-    """Hash the variables up to a stage, and its outputs if it has any."""
-    # Later variables may still be chosen anew.
-    reached = settings.up_to(stage)
-    closing = settings.closing_stages
-    inputs = digest(run.x[c] for s in reached if s not in closing for c in s.inputs)
-    outputs = digest(sorted(run.outputs[stage])) if run.has(stage) else None
-    return Fingerprint(stage, inputs, outputs)
-
-
 def runs_folder(study: Path) -> Path:
     """Return where a study file's runs are, unless a program says otherwise."""
     return study.with_name(f"{study.name.removesuffix('.json')}.runs")
@@ -235,8 +214,9 @@ def _root(optimizer: NestedOptimizer, folder: Path | None) -> Path:
         if optimizer._file is None:
             return Path(tempfile.mkdtemp(".runs", "unsaved-", Path.cwd()))
         folder = runs_folder(optimizer._file.path)
-        if run_folders(folder) and not optimizer.runs:
-            aside = folder.rename(unused_path(folder.with_name(f"{folder.name}-old")))
+        if folders.run_folders(folder) and not optimizer.runs:
+            aside = folders.unused_path(folder.with_name(f"{folder.name}-old"))
+            folder.rename(aside)
             warnings.warn(
                 f"The study is new, so the folders of an earlier one went to {aside}.",
                 stacklevel=1,

@@ -13,7 +13,7 @@ import json
 import os
 import re
 import shutil
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -22,6 +22,8 @@ from filelock import FileLock, Timeout
 
 from botorch_nested.programs.processes import SUPERVISOR_LOCK
 from botorch_nested.programs.supervisor import GRACE_SECONDS
+from botorch_nested.study.runs import Run
+from botorch_nested.study.settings import Settings
 
 ATTEMPTS = "earlier-attempts"
 _RECORD, _LOCK = ".run.json", ".run.lock"
@@ -41,6 +43,24 @@ class Fingerprint(NamedTuple):
 def digest(values: Iterable[float]) -> str:
     """Return a short hash of numbers. Run folders store it."""
     return hashlib.sha256(repr([float(v) for v in values]).encode()).hexdigest()[:16]
+
+
+def fingerprints(
+    settings: Settings, run: Run, programs: Collection[str]
+) -> list[Fingerprint]:
+    """Return the fingerprints of a run's finished stages that are among `programs`."""
+    finished = [name for name in settings.names if name in programs and run.has(name)]
+    return [fingerprint_of(settings, run, name) for name in finished]
+
+
+def fingerprint_of(settings: Settings, run: Run, stage: str) -> Fingerprint:
+    """Hash the variables up to a stage, and its outputs if it has any."""
+    # Later variables may still be chosen anew.
+    reached = settings.up_to(stage)
+    closing = settings.closing_stages
+    inputs = digest(run.x[c] for s in reached if s not in closing for c in s.inputs)
+    outputs = digest(sorted(run.outputs[stage])) if run.has(stage) else None
+    return Fingerprint(stage, inputs, outputs)
 
 
 class RunFolder:

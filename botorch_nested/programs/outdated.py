@@ -18,8 +18,12 @@ from typing import Any
 import numpy as np
 
 from botorch_nested.loop.optimizer import NestedOptimizer
-from botorch_nested.programs.attached import fingerprint_of
-from botorch_nested.programs.folders import RunFolder, run_folders, unused_path
+from botorch_nested.programs.folders import (
+    RunFolder,
+    fingerprint_of,
+    run_folders,
+    unused_path,
+)
 from botorch_nested.programs.recipe import Recipe
 from botorch_nested.programs.results import (
     FailureTextError,

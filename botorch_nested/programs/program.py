@@ -12,7 +12,7 @@ from botorch_nested.loop.optimizer import NestedOptimizer
 from botorch_nested.programs.attached import AttachedProgram, runs_folder
 from botorch_nested.programs.folders import Fingerprint, RunFolder
 from botorch_nested.programs.jobs import Job
-from botorch_nested.programs.outdated import read_again, review
+from botorch_nested.programs.outdated import read_again
 from botorch_nested.programs.processes import StopFlag
 from botorch_nested.programs.recipe import Recipe
 from botorch_nested.study.storage import StudyFile
@@ -143,11 +143,6 @@ class Program:
     def _read_again(path: Any, simulators: Mapping[str, Any]) -> None:
         recipes, folder = _recipes_and_folder(simulators)
         read_again(path, recipes, folder or runs_folder(StudyFile(path).path))
-
-    @staticmethod
-    def _review(attached: AttachedProgram, action: str | None) -> None:
-        root = attached.stop_flag.folder.parent
-        review(attached.optimizer, attached.recipes, root, action)
 
     def __repr__(self) -> str:
         commands = [[word.text for word in words] for words in self._recipe.commands]

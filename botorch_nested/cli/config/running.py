@@ -27,8 +27,8 @@ from botorch_nested.loop.outcomes import AllRunsFailedError
 from botorch_nested.loop.result import OptimizationResult, summarise
 from botorch_nested.loop.signals import SignalWatch
 from botorch_nested.options import STOPPING_RULES
-from botorch_nested.programs.attached import busy_stop_flags, fingerprints
-from botorch_nested.programs.folders import find_folder, unused_path
+from botorch_nested.programs.attached import busy_stop_flags
+from botorch_nested.programs.folders import find_folder, fingerprints, unused_path
 from botorch_nested.programs.program import Program
 from botorch_nested.study.constraints.combined import COMBINED
 from botorch_nested.study.data import StudyData

@@ -75,7 +75,10 @@ class Campaign:
         callback: Callback | None,
     ) -> None:
         self.optimizer, self.executor = optimizer, executor
-        self.stated, self.simulators = simulators, attached(simulators, optimizer)
+        self.simulators = attached(simulators, optimizer)
+        self.externals: list[External] = [
+            s for s in self.simulators.values() if issubclass(type(s), External)
+        ]
         self.timeout, self.callback = timeout, callback
         self.queue: list[StageJob] = []
         self.running: dict[Future[JobOutcome], _Attempt] = {}
@@ -105,10 +108,8 @@ class Campaign:
 
     def review(self, outdated: str | None) -> None:
         """Have the programs mark the runs from before they changed."""
-        for name, simulator in self.stated.items():
-            if hasattr(type(simulator), "_review"):
-                return simulator._review(self.simulators[name], outdated)  # type: ignore[attr-defined]
-        return None
+        if self.externals:  # Any of them acts for all.
+            self.externals[0].review(outdated)
 
     def end_outage(self) -> str | None:
         """After a failed check, leave its runs pending and return what happened."""
@@ -382,9 +383,8 @@ class Campaign:
             except Exception as error:  # It must not cost the others their results.
                 errors.append(error)
         # After an error that no signal caused, their results are still wanted.
-        for simulator in self.simulators.values() if self.watch.stop else ():
-            if issubclass(type(simulator), External):
-                simulator.stop_jobs()
+        for simulator in self.externals if self.watch.stop else ():
+            simulator.stop_jobs()
         if errors:
             raise errors[0]
 

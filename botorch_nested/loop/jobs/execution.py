@@ -26,6 +26,9 @@ class External(Protocol):
     def for_job(self, job: StageJob, seconds: float | None) -> Callable[..., Any]:
         """Return what a worker is to call, which keeps to the time limit by itself."""
 
+    def review(self, action: str | None) -> None:
+        """Mark the study's runs from before a change, and act as `outdated` says."""
+
     def stop_jobs(self) -> None:
         """End the jobs that are running, wherever they are."""
 
