@@ -6,6 +6,7 @@ import argparse
 import sys
 import warnings
 from collections.abc import Sequence
+from functools import partial
 from importlib import import_module
 
 from botorch_nested import __version__
@@ -39,9 +40,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         options = _parser(arguments).parse_args(arguments)
         with warnings.catch_warnings():
-            warnings.showwarning = lambda text, *_, **__: print(
-                f"note: {text}", file=sys.stderr
-            )
+            note = partial(print, "note:", file=sys.stderr)
+            warnings.showwarning = lambda text, *_, **__: note(text)
             return options.run(options) or 0
     except KeyboardInterrupt:
         return 130

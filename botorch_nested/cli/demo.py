@@ -28,20 +28,15 @@ def run(options: argparse.Namespace) -> None:
 
     function = getattr(test_functions, STUDIES[options.study])()
     steps = whole_number("--steps", options.steps, 1)
-    start = 10 * function.dim
+    start, seed = 10 * function.dim, options.seed
     # Threads only slow down matrices this small.
     threads = torch.get_num_threads()
     torch.set_num_threads(1)
     try:
-        nested = minimize_network(
-            function.simulators,
-            function.stages,
-            function.bounds,
-            start + steps,
-            n_init=start,
-            seed=options.seed,
-        ).X
-        plain = _plain_botorch(function, nested[:start], steps, options.seed)
+        problem = function.simulators, function.stages, function.bounds
+        result = minimize_network(*problem, start + steps, n_init=start, seed=seed)
+        nested = result.X
+        plain = _plain_botorch(function, nested[:start], steps, seed)
     finally:
         torch.set_num_threads(threads)
     print(f"{options.study}: {start} shared starting runs, then {steps} steps each.")
@@ -50,10 +45,8 @@ def run(options: argparse.Namespace) -> None:
     for label, X in (("botorch_nested", nested), ("plain BoTorch EI", plain)):
         value, row = function(X).min(0)
         point = ", ".join(f"{x:.5f}" for x in X[row].tolist())
-        print(
-            f"{label:18}{value:14.10f}{value - function.optimal_value:10.1e}   "
-            f"({point})"
-        )
+        gap = value - function.optimal_value
+        print(f"{label:18}{value:14.10f}{gap:10.1e}   ({point})")
 
 
 def _plain_botorch(

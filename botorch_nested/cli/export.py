@@ -11,13 +11,13 @@ from pathlib import Path
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("study", help="the study's file, or its TOML file")
-    parser.add_argument(
-        "-o",
-        "--output",
-        type=Path,
-        metavar="FILE",
-        help="a .csv or .xlsx file; by default CSV is printed",
-    )
+    add_output_arguments(parser)
+
+
+def add_output_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add the flags of a command that writes a table."""
+    what = "a .csv or .xlsx file; by default CSV is printed"
+    parser.add_argument("-o", "--output", type=Path, metavar="FILE", help=what)
     parser.add_argument("--force", action="store_true", help="replace the file")
 
 
@@ -30,7 +30,6 @@ def run(options: argparse.Namespace) -> None:
     goal = Subject.of_file(study_path(options.study)).goal
     table = summarise(goal, with_pending=True).to_dataframe()
     if goal.settings.output_constraints:
-        table.insert(
-            table.shape[1], "feasible", goal.is_feasible, allow_duplicates=True
-        )
+        last = table.shape[1]
+        table.insert(last, "feasible", goal.is_feasible, allow_duplicates=True)
     write_table(table.reset_index(allow_duplicates=True), options.output, options.force)

@@ -12,9 +12,8 @@ _FILES = ("study.toml", "shape.py", "join.py", "joint.inp")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "folder", type=Path, nargs="?", default=Path(), help="default: this one"
-    )
+    add = parser.add_argument
+    add("folder", type=Path, nargs="?", default=Path(), help="default: this one")
 
 
 def run(options: argparse.Namespace) -> None:
@@ -25,10 +24,9 @@ def run(options: argparse.Namespace) -> None:
             "as in: botorch-nested init my-study"
         )
     folder.mkdir(parents=True, exist_ok=True)
+    starter = files(__package__) / "starter"
     for name in _FILES:
-        (folder / name).write_bytes(
-            (files(__package__) / "starter" / name).read_bytes()
-        )
+        (folder / name).write_bytes((starter / name).read_bytes())
     study, results = (command_line([folder / f"study.{e}"]) for e in ("toml", "json"))
     print(f"Wrote {', '.join(_FILES)} in {folder.resolve()}. Next:\n")
     print(f"  botorch-nested run {study} --check")

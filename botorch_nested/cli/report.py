@@ -11,12 +11,8 @@ from pathlib import Path
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("study", help="the study's file, such as study.json")
-    parser.add_argument(
-        "-o",
-        "--output",
-        metavar="FILE",
-        help="the page to write; by default the study's path, ending in .html",
-    )
+    what = "the page to write; by default the study's path, ending in .html"
+    parser.add_argument("-o", "--output", metavar="FILE", help=what)
 
 
 def run(options: argparse.Namespace) -> None:

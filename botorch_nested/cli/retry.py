@@ -10,10 +10,9 @@ from pathlib import Path
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("file", type=Path, help="the study's TOML file")
-    parser.add_argument(
-        "runs", type=int, nargs="*", help="their numbers in `export`; by default all"
-    )
+    add = parser.add_argument
+    add("file", type=Path, help="the study's TOML file")
+    add("runs", type=int, nargs="*", help="their numbers in `export`; by default all")
 
 
 def run(options: argparse.Namespace) -> int:

@@ -15,6 +15,7 @@ from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE
 from botorch_nested.programs.reading.numbers import parse_cell
 
 _MOST_COLUMNS = 16_384
+_CSV: dict[str, Any] = {"index": False, "lineterminator": "\n"}
 
 
 def write_table(table: pd.DataFrame, path: Path | None, force: bool) -> None:
@@ -25,23 +26,28 @@ def write_table(table: pd.DataFrame, path: Path | None, force: bool) -> None:
         path: The file, if any.
         force: Whether it may exist already.
     """
-    if path is not None and (path := path.expanduser()).exists() and not force:
+    if path is None:
+        print_table(table)
+    elif (path := path.expanduser()).exists() and not force:
         raise FileExistsError(f"{path} exists. Name another file, or add --force.")
-    if path is not None and path.suffix.lower() not in (".csv", ".xlsx"):
-        raise ValueError(f"{path} has to end in .csv or .xlsx.")
-    if path is not None and path.suffix.lower() == ".xlsx":
+    elif path.suffix.lower() == ".xlsx":
         _write_workbook(table, path)
-        return
-    if path is None and isinstance(sys.stdout, io.TextIOWrapper):
+    elif path.suffix.lower() == ".csv":
+        # Without a byte-order mark, Excel takes a file for a legacy code page.
+        _escaped_table(table).to_csv(path, encoding="utf-8-sig", **_CSV)
+    else:
+        raise ValueError(f"{path} has to end in .csv or .xlsx.")
+
+
+def print_table(table: pd.DataFrame, float_format: str | None = None) -> None:
+    """Print a table as CSV in UTF-8, by default with all its digits."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(encoding="utf-8")
-    table = table.map(escaped).rename(columns=escaped)
-    # Without a byte-order mark, Excel takes a file for a legacy code page.
-    table.to_csv(
-        path or sys.stdout,
-        index=False,
-        lineterminator="\n",
-        encoding=path and "utf-8-sig",
-    )
+    _escaped_table(table).to_csv(sys.stdout, float_format=float_format, **_CSV)
+
+
+def _escaped_table(table: pd.DataFrame) -> pd.DataFrame:
+    return table.map(escaped).rename(columns=escaped)
 
 
 def escaped(cell: Any) -> Any:

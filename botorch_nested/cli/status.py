@@ -13,16 +13,10 @@ _WIDEST = 100
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "study",
-        nargs="?",
-        default="study.json",
-        help="the study's file; by default study.json",
-    )
-    parser.add_argument(
-        "--quick",
-        action="store_true",
-        help="skip the answers that need a fitted model",
+    add, what = parser.add_argument, "the study's file; by default study.json"
+    add("study", nargs="?", default="study.json", help=what)
+    add(
+        "--quick", action="store_true", help="skip the answers that need a fitted model"
     )
 
 
@@ -33,8 +27,7 @@ def run(options: argparse.Namespace) -> None:
 
     width = min(shutil.get_terminal_size().columns, _WIDEST)
     encoding = sys.stdout.encoding or "utf-8"
-    for line in status_lines(
-        Subject.of_file(study_path(options.study)), width, options.quick
-    ):
+    subject = Subject.of_file(study_path(options.study))
+    for line in status_lines(subject, width, options.quick):
         # A terminal that lacks a character must not end the command.
         print(line.encode(encoding, "backslashreplace").decode(encoding), flush=True)

@@ -38,12 +38,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="input constraints such as 'a + b <= 1', or output constraints such as "
         "'gap <= 0.6'",
     )
-    add(
-        "--candidates",
-        type=Path,
-        metavar="FILE",
-        help="a table of runs to choose among",
-    )
+    add("--candidates", type=Path, metavar="FILE", help="a table of runs to pick from")
     add("-q", type=int, help="how many runs; default: 1, or the whole initial design")
     add("--maximize", action="store_true", help="larger is better")
     add_repeatable("--larger", help="larger is better in this objective alone")
@@ -51,12 +46,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     for name, option in declared(StudyOptions).items():
         if isinstance(option.flag, Mapping):
             add(f"--{name.replace('_', '-')}", help=option.help, **option.flag)
-    add(
-        "--decimal",
-        choices=[".", ","],
-        metavar="MARK",
-        help="the decimal mark, if ambiguous",
-    )
+    mark = "the decimal mark, if ambiguous"
+    add("--decimal", choices=[".", ","], metavar="MARK", help=mark)
     add("--encoding", help="the files' encoding, if it is not detected")
     add("--sheet", help="the sheet to read, if several fit")
 

@@ -3,9 +3,7 @@
 from __future__ import annotations
 
 import argparse
-import io
 import math
-import sys
 import warnings
 from collections.abc import Mapping
 from pathlib import Path
@@ -17,7 +15,7 @@ from torch import Tensor
 
 from botorch_nested.checks import ConflictingRunsWarning
 from botorch_nested.cli.flags import parse_constraints, parse_variables
-from botorch_nested.cli.spreadsheets import escaped
+from botorch_nested.cli.spreadsheets import print_table
 from botorch_nested.loop.optimizer import NestedOptimizer
 from botorch_nested.loop.replay import Record, replay
 from botorch_nested.options import StudyOptions, declared
@@ -72,15 +70,12 @@ def print_suggestions(options: argparse.Namespace) -> None:
         **_study_options(options),
     )
     X = _ask(optimizer, records, options.q)
-    output = pd.DataFrame(space.named(X.numpy() + 0.0)).map(escaped)
+    output = pd.DataFrame(space.named(X.numpy() + 0.0))
     if pool:
         chosen = [np.abs(candidates - x).sum(-1).argmin() for x in X.numpy()]
         output = output.join(_other_columns(file, table, chosen, keys))
     output = output.assign(**_predictions(optimizer, X, options.objective))
-    output.columns = output.columns.map(escaped)
-    if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(encoding="utf-8")
-    output.to_csv(sys.stdout, index=False, float_format="%.15g", lineterminator="\n")
+    print_table(output, "%.15g")
 
 
 def read_sheet(
@@ -99,9 +94,8 @@ def read_sheet(
         variables: The variables that the flags state.
         options: The flags.
     """
-    reader = TableReader(
-        inputs + results, variables, (), options.decimal, is_strict=True
-    )
+    columns = inputs + results
+    reader = TableReader(columns, variables, (), options.decimal, is_strict=True)
     file = DataFile(path, options.sheet, options.encoding)
     with file.text(reader.required, reader.words) as text:
         table = reader.read(text)
@@ -226,4 +220,4 @@ def _other_columns(
             "the right --encoding if their letters look wrong.",
             stacklevel=1,
         )
-    return frame.map(escaped)
+    return frame

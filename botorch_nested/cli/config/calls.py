@@ -40,10 +40,9 @@ class KeywordCall:
     def __call__(self, *arguments: Any) -> dict[str, Any]:
         *h, x = arguments
         values = self.space.named(x, self.columns) | (self._named(h[0]) if h else {})
-        taken = {
-            n: v for n, v in values.items() if self.takes is None or n in self.takes
-        }
-        result = named_result(self.function(**taken), self.outputs)
+        if self.takes is not None:
+            values = {name: v for name, v in values.items() if name in self.takes}
+        result = named_result(self.function(**values), self.outputs)
         runs = len(x) if x.ndim == 2 else 1
         for name in self.objectives:
             if (size := np.size(result[name])) != runs:

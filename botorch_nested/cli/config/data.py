@@ -50,33 +50,27 @@ def read_data(table: dict[str, Any], here: Path) -> np.ndarray:
 
 
 def read_points(
-    document: dict[str, Any], key: str, here: Path, space: Space, outputs: Sequence[str]
-) -> tuple[np.ndarray, dict[str, np.ndarray]] | None:
-    """Return `n x d` points and any outputs given with them, or None without the key.
+    given: Any, here: Path, space: Space, outputs: Sequence[str] = ()
+) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    """Return `n x d` points, and any outputs that are given with them.
 
     Args:
-        document: The config.
-        key: Its key that lists the points, or names their file.
+        given: A list of points, the name of their file, or a table that names it.
         here: The config's folder.
         space: The variables. A fixed one may be left out.
         outputs: The outputs that may be given too.
     """
-    if (given := get(document, key, list, str, dict)) is None:
-        return None
-    with within(key):
-        if isinstance(given, list):
-            points = [_checked_point(point, space, outputs) for point in given]
-        else:
-            table = {"file": given} if isinstance(given, str) else given
-            points = _points_in_file(table, here, space, outputs)
-        if not points or any(point.keys() != points[0].keys() for point in points):
-            raise ValueError("some points lack a value. Give each the same names.")
-        lows = dict(zip(space.names, space.low, strict=True))
-        X = [
-            [space.encode(n, p.get(n, low)) for n, low in lows.items()] for p in points
-        ]
-        told = [name for name in outputs if name in points[0]]
-        return np.array(X), {n: np.array([p[n] for p in points], float) for n in told}
+    if isinstance(given, list):
+        points = [_checked_point(point, space, outputs) for point in given]
+    else:
+        table = {"file": given} if isinstance(given, str) else given
+        points = _points_in_file(table, here, space, outputs)
+    if not points or any(point.keys() != points[0].keys() for point in points):
+        raise ValueError("some points lack a value. Give each the same names.")
+    lows = dict(zip(space.names, space.low, strict=True))
+    X = [[space.encode(n, p.get(n, low)) for n, low in lows.items()] for p in points]
+    told = [name for name in outputs if name in points[0]]
+    return np.array(X), {n: np.array([p[n] for p in points], float) for n in told}
 
 
 def read_point(assignments: Sequence[str], space: Space) -> np.ndarray:
@@ -88,9 +82,8 @@ def read_point(assignments: Sequence[str], space: Space) -> np.ndarray:
                 raise ValueError(f"{name!r} is there twice. Drop one.")
             number = None if name in space.categories else parse_number(text)
             point[name] = text if number is None else number
-    found = read_points({"--at": [point]}, "--at", Path(), space, ())
-    assert found is not None
-    return found[0][0]
+        X, _ = read_points([point], Path(), space)
+    return X[0]
 
 
 def _open(table: dict[str, Any], here: Path) -> tuple[DataFile, Output]:
@@ -98,10 +91,8 @@ def _open(table: dict[str, Any], here: Path) -> tuple[DataFile, Output]:
     if (path := get_path(table, "file", here)) is None:
         raise OptionError("file", "it is missing. Name the file of the numbers.")
     options = {k: value for k, value in table.items() if k not in ("file", "sheet")}
-    output, sheet = (
-        Output.of(path.name, options | {"take": "all"}),
-        get(table, "sheet", str),
-    )
+    output = Output.of(path.name, options | {"take": "all"})
+    sheet = get(table, "sheet", str)
     with within("file"):
         file = DataFile(path, sheet, output.encoding)
     if sheet is not None and not file.is_workbook:

@@ -18,15 +18,8 @@ from botorch_nested.study.constraints.reading import read_constraints
 from botorch_nested.study.space import Space
 
 MODEL_KEYS = ("kernel", "trend", "noise", "transform")
-PROCESS_KEYS = (
-    "templates",
-    "files",
-    "env",
-    "timeout",
-    "retries",
-    "retry_wait",
-    "fail_on",
-)
+_FAILURE_KEYS = ("timeout", "retries", "retry_wait", "fail_on")
+PROCESS_KEYS = ("templates", "files", "env", *_FAILURE_KEYS)
 _LINK_KEYS = ("inputs", "parents", "outputs")
 _SIMULATOR_KEYS = (*_LINK_KEYS, *PROCESS_KEYS, *MODEL_KEYS)
 KEYS = {
@@ -144,16 +137,16 @@ class Graph:
     def _node(self, name: str, table: dict[str, Any], stages: list[str]) -> Node:
         kind = _kind(table)
         inputs, parents = get_names(table, "inputs"), get_names(table, "parents")
-        for key, given, known in (
-            ("inputs", inputs, self.space.names),
-            ("parents", parents, [stage for stage in stages if stage != name]),
-        ):
-            for unknown in (item for item in given if item not in known):
-                fix = did_you_mean(unknown, known)
-                if key == "inputs":
-                    fix += " A stage gets its parents' outputs without listing them."
-                what = "variable" if key == "inputs" else "other stage"
-                raise OptionError(key, f"there is no {what} {unknown!r}. {fix}")
+        others = [stage for stage in stages if stage != name]
+        if unknown := [item for item in inputs if item not in self.space.names]:
+            fix = did_you_mean(unknown[0], self.space.names)
+            fix += " A stage gets its parents' outputs without listing them."
+            raise OptionError("inputs", f"there is no variable {unknown[0]!r}. {fix}")
+        if unknown := [item for item in parents if item not in others]:
+            fix = did_you_mean(unknown[0], others)
+            raise OptionError(
+                "parents", f"there is no other stage {unknown[0]!r}. {fix}"
+            )
         if not (inputs or parents):
             raise ValueError("it reads nothing. Give it inputs or parents.")
         outputs = [name] if kind == "misfit" else _outputs(table, kind)
@@ -183,9 +176,8 @@ class Graph:
                 formula = FormulaCall(text, self.space, self.owners)
             read = formula.reads
             inputs = [variable for variable in self.space.names if variable in read]
-            parents = list(
-                dict.fromkeys(s for n, s in self.owners.items() if n in read)
-            )
+            sources = [stage for output, stage in self.owners.items() if output in read]
+            parents = list(dict.fromkeys(sources))
             table = {"formula": formula}
             self.nodes[name] = Node(name, "formula", inputs, parents, [name], table)
 
@@ -214,10 +206,8 @@ def _kind(table: dict[str, Any]) -> str:
     is_cheap = kinds == ["function"] and get(table, "cheap", bool)
     kind = "cheap function" if is_cheap else kinds[0]
     if unfit := [key for key in table if key not in KEYS[kind]]:
-        raise OptionError(
-            unfit[0],
-            f"a {kind} stage has no use for it. Its keys are {list(KEYS[kind])}.",
-        )
+        fix = f"Its keys are {list(KEYS[kind])}."
+        raise OptionError(unfit[0], f"a {kind} stage has no use for it. {fix}")
     return kind
 
 

@@ -70,9 +70,7 @@ def retry_runs(config: StudyConfig, numbers: Sequence[int]) -> int:
         data = StudyData(ledger.settings, ledger.study)
         failed = np.flatnonzero(data.having("failed") & data.allowed).tolist()
         if others := [number for number in numbers if number not in failed]:
-            raise ValueError(
-                f"Run {others[0]} is not one of the failed runs, {failed}."
-            )
+            raise ValueError(f"Run {others[0]} is not among the failed runs, {failed}.")
         rows = sorted(set(numbers)) or failed
         for row in rows:
             ledger.runs[row] = data.runs[row]
@@ -103,11 +101,9 @@ def check_one_point(config: StudyConfig, x: np.ndarray | None) -> int:
     first = config.initial[0] if isinstance(config.initial, tuple) else config.initial
     first = first if x is None else x[None]
     options = {"path": folder / "check.json", "costs": None, "max_seconds": False}
-    one_point = {"budget": 1, "initial": None if first is None else first[:1]}
+    options |= {"budget": 1, "initial": None if first is None else first[:1]}
     try:
-        result = _minimize(
-            config, programs, 1, options | one_point | {"progress": False}
-        )
+        result = _minimize(config, programs, 1, options | {"progress": False})
     except AllRunsFailedError as error:
         result = error.result  # type: ignore[attr-defined]
     if not result.runs:
@@ -127,13 +123,10 @@ def _run_only(config: StudyConfig, optimizer: NestedOptimizer, rows: list[int]) 
     """Finish some pending runs, whatever the budget and the stopping rules say."""
     for rule in STOPPING_RULES:
         setattr(optimizer._settings, rule, None)
-    report_failures, programs = (
-        _failure_reporter(optimizer.runs),
-        config.network.programs,
-    )
+    programs, report = config.network.programs, _failure_reporter(optimizer.runs)
     with _workers(config, config.workers.count) as executor:
         pool, workers = resolve_executor(executor, config.workers.count)
-        campaign = Campaign(optimizer, programs, pool, config.timeout, report_failures)
+        campaign = Campaign(optimizer, programs, pool, config.timeout, report)
         campaign.review(None)
         optimizer._close_runs()
         campaign.queue = [job for job in optimizer.pending_jobs() if job.run in rows]
@@ -153,9 +146,8 @@ def _minimize(
     options = config.options | {"path": config.path, "revise": config.revise} | options
     with _workers(config, count) as executor:
         options |= {"executor": executor, "workers": count, "timeout": config.timeout}
-        return minimize_network(
-            programs, config.network.stages, config.bounds, **options
-        )
+        stages = config.network.stages
+        return minimize_network(programs, stages, config.bounds, **options)
 
 
 @contextmanager
@@ -276,13 +268,10 @@ def _print_feasibility(result: OptimizationResult, row: int) -> None:
     sides = zip(data.settings.output_bounds, data.excess[row], strict=True)
     broken = [(side, excess) for side, excess in sides if excess > 0]
     print(f"This point {'violates' if broken else 'meets'} the output constraints.")
+    formulas = data.settings.combinations
+    layouts = {COMBINED: formulas.layout} if formulas else {}
     for (stage, column, sign, bound), excess in broken[: 3 * _SHOWN]:
-        formulas = data.settings.combinations
-        layout = (
-            formulas.layout
-            if formulas and stage == COMBINED
-            else data.study.layout(stage)
-        )
+        layout = layouts.get(stage) or data.study.layout(stage)
         value = sign * (bound + excess)
         limit = f"at {'most' if sign > 0 else 'least'} {sign * bound:.8g}"
         print(f"  {layout.labels[column]} is {value:.8g}, and must be {limit}.")

@@ -42,9 +42,8 @@ def slurm_options(table: dict[str, Any], here: Path) -> dict[str, Any]:
             "and workers, above the first [table], for the number of jobs.",
         )
     job = require("dask_jobqueue.slurm", "slurm").SLURMJob
-    keys = {
-        k for kind in (job, job.__base__) for k in inspect.signature(kind).parameters
-    }
+    signatures = map(inspect.signature, (job, job.__base__))
+    keys = {key for signature in signatures for key in signature.parameters}
     check_keys(table, sorted(keys - _RESERVED | {"scheduler_options"}))
     for key, example in _REQUIRED.items():
         if get(table, key, str) is None:
@@ -70,9 +69,8 @@ def slurm_client(options: dict[str, Any], count: int, logs: Path) -> Iterator[An
     """
     if not shutil.which("sbatch"):
         raise OSError("There is no sbatch here. Run this on the cluster's login node.")
-    jobqueue, distributed = (
-        require(m, "slurm") for m in ("dask_jobqueue", "distributed")
-    )
+    jobqueue = require("dask_jobqueue", "slurm")
+    distributed = require("distributed", "slurm")
     logs = Path(options.get("log_directory", logs))
     if re.search(r'["\\\n\r]', str(logs)):
         raise ValueError(
@@ -172,9 +170,7 @@ class _JobMonitor(threading.Thread):
             )
         elif gone:
             self.cluster.sync(self.cluster.scale_down, list(gone))
-        states = {
-            queue[job] for job in jobs.values() if "PENDING" in queue.get(job, "")
-        }
+        states = {queue[j] for j in jobs.values() if "PENDING" in queue.get(j, "")}
         if states and not (working or self.has_explained):
             tqdm.write(f"Waiting for Slurm: {', '.join(sorted(states))}", sys.stderr)
             self.has_explained = True

@@ -69,16 +69,13 @@ class Network:
             self.orders[self.stages[-1].name] = objectives
 
     def _add(self, node: Node) -> None:
-        stage = Stage(
-            node.name,
-            self.graph.space.columns(node.inputs),
-            node.parents,
-            **{
-                key: get(node.table, key, *(k for k in PASSED_ON[key] if k is not dict))
-                for key in MODEL_KEYS
-                if key in node.table
-            },
-        )
+        models = {
+            key: get(node.table, key, *(k for k in PASSED_ON[key] if k is not dict))
+            for key in MODEL_KEYS
+            if key in node.table
+        }
+        inputs = self.graph.space.columns(node.inputs)
+        stage = Stage(node.name, inputs, node.parents, **models)
         if node.kind == "misfit":
             stage = self._misfit(stage, node)
         elif node.kind in ("cheap function", "formula"):
@@ -108,9 +105,8 @@ class Network:
                 "noise", f"it goes by position, so list the outputs {single} first."
             )
         outputs = {name: outputs[name] for name in (*single, *outputs)}
-        program = Program(
-            command, outputs, here=self.here, folder=self.folder, **options
-        )
+        options |= {"here": self.here, "folder": self.folder}
+        program = Program(command, outputs, **options)
         recipe = program._recipe
         recipe.single = single
         self._check_parents(node, program)
@@ -143,9 +139,8 @@ class Network:
                     at = read_data(at, self.here)
                 outputs[name] = options | {"at": at[~np.isnan(at)].tolist()}
             if options.get("take", "all") == "all":
-                self.grids[name] = Grid(
-                    at, axis_name(options["at"], options.get("against"))
-                )
+                axis = axis_name(options["at"], options.get("against"))
+                self.grids[name] = Grid(at, axis)
         return outputs
 
     def _function(self, node: Node) -> tuple[Callable[..., Any], list[str] | None]:
@@ -153,18 +148,14 @@ class Network:
         reference = get(node.table, "function", str).replace("{{here}}/", "")
         source, _, name = reference.rpartition(":")
         if not (source and name.isidentifier()):
-            raise OptionError(
-                "function",
-                f'it is {reference!r}. Write "file.py:name" or "module:name".',
-            )
+            fix = 'Write "file.py:name" or "module:name".'
+            raise OptionError("function", f"it is {reference!r}. {fix}")
         try:
             function = functions.load_function(reference, self.here)
             takes, needs = functions.parameters_of(function)
         except (Exception, SystemExit) as error:
-            raise OptionError(
-                "function",
-                f"{reference!r} cannot be loaded: {type(error).__name__}: {error}",
-            ) from None
+            message = f"{reference!r} cannot be loaded: {type(error).__name__}: {error}"
+            raise OptionError("function", message) from None
         offered = [*node.inputs, *self.graph.inherited(node)]
         everywhere = [*self.graph.space.names, *self.graph.owners]
         # A default must not stand in for a value that the study has elsewhere.
@@ -188,22 +179,14 @@ class Network:
     def _cheap(self, stage: Stage, node: Node) -> Cheap:
         formula = node.table.get("formula")
         function, takes = (formula, None) if formula else self._function(node)
-        call = KeywordCall(
-            function,
-            takes,
-            node.outputs,
-            self._objectives_of(node),
-            self.graph.space,
-            stage.inputs,
-            self.graph.misfits_among(node.parents),
-        )
+        space, misfits = self.graph.space, self.graph.misfits_among(node.parents)
+        outputs = node.outputs, self._objectives_of(node)
+        call = KeywordCall(function, takes, *outputs, space, stage.inputs, misfits)
         return Cheap(call, get(node.table, "vectorized", bool, default=bool(formula)))
 
     def _misfit(self, stage: Stage, node: Node) -> Stage:
-        offered = self.graph.inherited(node)
-        misfit, compared = read_misfit(
-            node.table["misfit"], offered, self.grids, self.here
-        )
+        given, offered = node.table["misfit"], self.graph.inherited(node)
+        misfit, compared = read_misfit(given, offered, self.grids, self.here)
         has_moved = any(self._objectives_of(self.graph.nodes[p]) for p in node.parents)
         if compared == offered and not (has_moved and len(offered) > 1):
             self.orders |= {p: self.graph.nodes[p].outputs for p in node.parents}

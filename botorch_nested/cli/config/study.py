@@ -38,11 +38,9 @@ from botorch_nested.study.space import Space
 from botorch_nested.study.storage import StudyFile, read_study
 
 # A stopping rule that is deleted from the file is off, whatever the study has stored.
-_SWITCHED_OFF = dict.fromkeys(STOPPING_RULES, False)
+_SWITCHED_OFF: dict[str, Any] = dict.fromkeys(STOPPING_RULES, False)
 # Any other option stays as it was stored. These always have a value.
-_KEPT = sorted(
-    declared(StudyOptions).keys() - {"seed", "n_init", "constraints", "goal"}
-)
+_KEPT = declared(StudyOptions).keys() - {"seed", "n_init", "constraints", "goal"}
 
 
 class StudyConfig:
@@ -93,16 +91,13 @@ class StudyConfig:
             self.graph, list(self.objectives), here, folder, self.workers.is_local
         )
         directions = list(self.objectives.values()) or [False]
-        self.options = {
-            **_SWITCHED_OFF,
-            **_implied_goal(self.path),
-            **options,
-            "constraints": constraints,
-        }
+        self.options = _SWITCHED_OFF | _implied_goal(self.path) | options
+        self.options["constraints"] = constraints
         self.options["maximize"] = directions[0] if len(directions) == 1 else directions
         self.options["objectives"] = len(directions)
-        if candidates := read_points(document, "candidates", here, self.space, ()):
-            self.options["candidates"] = candidates[0]
+        if (rows := get(document, "candidates", list, str, dict)) is not None:
+            with within("candidates"):
+                self.options["candidates"], _ = read_points(rows, here, self.space)
         self.initial = self._initial(document, here)
         # A study in memory gets every check of the loop, and leaves no file.
         draft = NestedOptimizer(self.bounds, stages=self.network.stages, **self.options)
@@ -132,11 +127,9 @@ class StudyConfig:
             )
         if study.runs and self.options.get("seed", 0) != study.settings["seed"]:
             _warn(f"The study keeps its seed, {study.settings['seed']}.")
-        for key in _KEPT:
-            is_stated = key in self.options or any(
-                key in node.table for node in self.graph.nodes.values()
-            )
-            if not is_stated and _is_set(study.settings.get(key)):
+        stated = set(self.options).union(*(n.table for n in self.graph.nodes.values()))
+        for key in sorted(_KEPT - stated):
+            if _is_set(study.settings.get(key)):
                 _warn(f"The study keeps the {key} that it was last run with.")
 
     def _check_all_used(self, constraints: list[str | Constraint]) -> None:
@@ -159,10 +152,12 @@ class StudyConfig:
             for stage, program in self.network.programs.items()
         }
         wanted = [name for outputs in simulated.values() for name in outputs]
-        found = read_points(document, "initial", here, self.space, wanted)
-        if found is None or not found[1]:
-            return found and found[0]
-        X, told = found
+        if (rows := get(document, "initial", list, str, dict)) is None:
+            return None
+        with within("initial"):
+            X, told = read_points(rows, here, self.space, wanted)
+        if not told:
+            return X
         if missing := [name for name in wanted if name not in told]:
             raise OptionError(
                 "initial",

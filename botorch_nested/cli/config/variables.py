@@ -71,9 +71,7 @@ def _choice(table: dict[str, Any]) -> Choice:
 def _uncertain(table: dict[str, Any]) -> Uncertain:
     """Read the name of a distribution in `scipy.stats`, and its parameters."""
     kinds = stats.rv_continuous | stats.rv_discrete
-    families = {
-        n: found for n, found in vars(stats).items() if isinstance(found, kinds)
-    }
+    families = {n: f for n, f in vars(stats).items() if isinstance(f, kinds)}
     if (family := families.get(name := get(table, "distribution", str))) is None:
         fix = did_you_mean(name, families)
         raise OptionError("distribution", f"scipy.stats has no {name!r}. {fix}")
@@ -93,11 +91,6 @@ def _range(table: dict[str, Any]) -> Variable:
     if low is None or high is None:
         raise OptionError("low" if low is None else "high", f"it is missing. {_FORMS}")
     is_whole = all(isinstance(number, int) for number in (low, high, step))
-    return Variable(
-        low,
-        high,
-        step=step,
-        integer=get(table, "integer", bool, default=is_whole),
-        log=get(table, "log", bool, default=False),
-        sd=get(table, "sd", *NUMBER),
-    )
+    integer = get(table, "integer", bool, default=is_whole)
+    log, sd = get(table, "log", bool, default=False), get(table, "sd", *NUMBER)
+    return Variable(low, high, step=step, integer=integer, log=log, sd=sd)
