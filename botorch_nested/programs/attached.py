@@ -15,12 +15,7 @@ import numpy as np
 
 from botorch_nested.graph import Stage
 from botorch_nested.loop.optimizer import NestedOptimizer
-from botorch_nested.programs import folders, outdated
-from botorch_nested.programs.commands import (
-    find_on_path,
-    is_batch_file,
-    quoted_for_batch_file,
-)
+from botorch_nested.programs import commands, folders, outdated
 from botorch_nested.programs.errors import OptionError, did_you_mean
 from botorch_nested.programs.jobs import Job
 from botorch_nested.programs.processes import StopFlag
@@ -62,6 +57,7 @@ class AttachedProgram:
         if optimizer not in _stop_flags:
             _stop_flags[optimizer] = StopFlag(_root(optimizer, folder) / ".jobs")
         self.stop_flag = _stop_flags[optimizer]
+        self.root = self.stop_flag.folder.parent
 
     def for_job(self, job: StageJob, seconds: float | None) -> Job:
         """Return the callable that runs a job on a worker.
@@ -82,16 +78,10 @@ class AttachedProgram:
         elif job.h is not None:
             values |= self._inherited().split(np.asarray(job.h))
         fingerprint = folders.fingerprint_of(settings, run, self.stage.name)
-        return Job(
-            self.recipes[self.stage.name],
-            values,
-            fingerprint._replace(outputs=None),
-            folders.fingerprints(settings, run, self.recipes),
-            self.stop_flag.folder.parent,
-            job.run,
-            self.stop_flag,
-            seconds,
-        )
+        finished = folders.fingerprints(settings, run, self.recipes)
+        place = fingerprint._replace(outputs=None), finished, self.root, job.run
+        recipe = self.recipes[self.stage.name]
+        return Job(recipe, values, *place, self.stop_flag, seconds)
 
     def stop_jobs(self) -> None:
         """End the study's running programs."""
@@ -99,8 +89,7 @@ class AttachedProgram:
 
     def review(self, action: str | None) -> None:
         """Mark the runs from before any of the study's programs changed."""
-        root = self.stop_flag.folder.parent
-        outdated.review(self.optimizer, self.recipes, root, action)
+        outdated.review(self.optimizer, self.recipes, self.root, action)
 
     def _inherited(self) -> Layout:
         study = self.optimizer._study
@@ -157,8 +146,9 @@ def check_stage(
             "inputs", f"{shared[0]!r} is also an output of a parent. Rename one."
         )
     known = [*own, *(inherited or ()), *BUILT_INS]
-    programs = [command[0].text for command in recipe.commands]
-    has_batch_file = any(is_batch_file(find_on_path(p, "") or p) for p in programs)
+    words = [command[0].text for command in recipe.commands]
+    programs = [commands.find_on_path(word, "") or word for word in words]
+    has_batch_file = any(map(commands.is_batch_file, programs))
     for key, template, field in recipe.fields:
         start = template.mention(field)
         if field.name in BUILT_INS and known.count(field.name) > 1:
@@ -177,7 +167,7 @@ def check_stage(
             try:
                 words = template.written(field, {field.name: value})
                 if key == "command" and has_batch_file:
-                    list(map(quoted_for_batch_file, words))
+                    list(map(commands.quoted_for_batch_file, words))
             except ValueError as error:
                 raise OptionError(key, str(error)) from None
     used = {field.name for *_, field in recipe.fields}

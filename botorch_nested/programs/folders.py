@@ -82,6 +82,11 @@ class RunFolder:
         entry = self.stages.get(fingerprint.stage, {})
         return (entry.get("inputs"), entry.get("outputs")) == fingerprint[1:]
 
+    def has_inputs(self, fingerprint: Fingerprint) -> bool:
+        """Whether a stage ran here with these inputs, whatever it gave."""
+        entry = self.stages.get(fingerprint.stage, {})
+        return bool(entry.get("inputs") == fingerprint.inputs)
+
     def find(self, pattern: str) -> list[Path]:
         """Return the file of that name, or else the program's files that match it."""
         if (self.path / pattern).is_file():
@@ -94,8 +99,8 @@ class RunFolder:
         """Whether all that ran here had the inputs of these stages."""
         if not self.stages:
             return not self._contents()
-        inputs = {fingerprint.stage: fingerprint.inputs for fingerprint in fingerprints}
-        return all(inputs.get(s) == entry["inputs"] for s, entry in self.stages.items())
+        same = {wanted.stage for wanted in fingerprints if self.has_inputs(wanted)}
+        return same == self.stages.keys()
 
     def begin(self, fingerprint: Fingerprint) -> None:
         """Move aside what no finished stage left, so that an attempt cannot read it."""
@@ -134,12 +139,8 @@ class RunFolder:
             self._record(fingerprint, source.stages[fingerprint.stage]["files"])
 
     def _record(self, fingerprint: Fingerprint, files: list[str]) -> None:
-        entry = {
-            "inputs": fingerprint.inputs,
-            "outputs": fingerprint.outputs,
-            "files": files,
-        }
-        self.stages[fingerprint.stage] = entry
+        stage, inputs, outputs = fingerprint
+        self.stages[stage] = {"inputs": inputs, "outputs": outputs, "files": files}
         with open(draft := self.path / f"{_RECORD}.new", "w", encoding="utf-8") as file:
             json.dump(self.stages, file)
             file.flush()
@@ -183,9 +184,8 @@ def locked_run_folder(
                 continue
             if not folder.belongs_to([*finished, fingerprint]):
                 continue
-            is_whole = all(
-                folder.stages.get(s.stage, {}).get("outputs") for s in finished
-            )
+            entries = [folder.stages.get(earlier.stage, {}) for earlier in finished]
+            is_whole = all(entry.get("outputs") for entry in entries)
             if not is_whole and (source := find_folder(root, finished)):
                 folder.copy_stages(source, finished)
             yield folder
@@ -198,9 +198,7 @@ def find_folder(
     """Return a folder in which these stages ran, by preference the run's own."""
     paths = sorted(run_folders(root), key=lambda p: p.name[:4] != f"{number:04d}")
     folders = map(RunFolder, paths)
-    return next(
-        (folder for folder in folders if all(map(folder.has, fingerprints))), None
-    )
+    return next((f for f in folders if all(map(f.has, fingerprints))), None)
 
 
 def run_folders(root: Path) -> list[Path]:

@@ -42,9 +42,7 @@ def parameters_of(function: Callable[..., Any]) -> tuple[list[str] | None, list[
     parameters = inspect.signature(function).parameters.values()
     named = [p for p in parameters if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)]
     takes_all = any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters)
-    needs = [
-        parameter.name for parameter in named if parameter.default is parameter.empty
-    ]
+    needs = [p.name for p in named if p.default is p.empty]
     by_name = [p.name for p in named if p.kind is not p.POSITIONAL_ONLY]
     return None if takes_all else by_name, needs
 

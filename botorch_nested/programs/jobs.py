@@ -14,11 +14,7 @@ from subprocess import CalledProcessError
 from typing import Any
 
 from botorch_nested.programs.commands import launch_line
-from botorch_nested.programs.folders import (
-    Fingerprint,
-    RunFolder,
-    locked_run_folder,
-)
+from botorch_nested.programs.folders import Fingerprint, RunFolder, locked_run_folder
 from botorch_nested.programs.processes import Logs, Outcome, StopFlag, run_program
 from botorch_nested.programs.reading.text import tail
 from botorch_nested.programs.recipe import Recipe
@@ -66,12 +62,8 @@ class Job:
                 f"The worker cannot see {self.root}. Put the study, or its `folder`, "
                 "on a file system that all workers share."
             )
-        with (
-            self.stop_flag.running(),
-            locked_run_folder(
-                self.root, self.number, self.finished, self.fingerprint
-            ) as folder,
-        ):
+        place = self.root, self.number, self.finished, self.fingerprint
+        with self.stop_flag.running(), locked_run_folder(*place) as folder:
             return self.run_in(folder)
 
     def run_in(self, folder: RunFolder) -> dict[str, Any]:
@@ -138,18 +130,14 @@ class Job:
         env = {name: value.filled(values) for name, value in recipe.env.items()}
         for log in logs:
             log.write_bytes(b"")
+        must_stop = self.stop_flag.is_set
         pairs = zip(recipe.commands, recipe.stdins, strict=True)
         for number, (command, stdin) in enumerate(pairs, 1):
             words = [word for part in command for word in part.arguments(values)]
-            outcome = run_program(
-                launch_line(words, folder, env.get("PATH", "")),
-                folder,
-                logs,
-                folder / stdin if stdin else None,
-                env,
-                None if math.isinf(timeout) else deadline - time.monotonic(),
-                self.stop_flag.is_set,
-            )
+            line = launch_line(words, folder, env.get("PATH", ""))
+            source = folder / stdin if stdin else None
+            left = None if math.isinf(timeout) else deadline - time.monotonic()
+            outcome = run_program(line, folder, logs, source, env, left, must_stop)
             if recipe.commands[1:] and not self._has_worked(outcome):
                 return outcome, f" (command {number}, {os.path.basename(words[0])})"
         return outcome, ""

@@ -151,9 +151,7 @@ def parse_failure_texts(given: Any) -> tuple[FailureText, ...]:
     texts = []
     for item in given if isinstance(given, list | tuple) else [given]:
         options = {"text": item} if isinstance(item, str) else item
-        example = (
-            'a text, or a table such as { text = "not converged", file = "a.msg" }'
-        )
+        example = 'a text, or a table such as { text = "diverged", file = "a.msg" }'
         is_table = isinstance(options, Mapping)
         is_valid = is_table and len(options.keys() & {"text", "regex"}) == 1
         expect(is_valid, "fail_on", item, example)

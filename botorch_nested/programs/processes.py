@@ -142,9 +142,8 @@ def run_program(
             os.killpg(pid, signal.SIGKILL)
     if process.returncode < 0:
         return Outcome("signalled")
-    return Outcome(
-        "unstartable", error=f"its supervisor gave code {process.returncode}"
-    )
+    error = f"its supervisor gave code {process.returncode}"
+    return Outcome("unstartable", error=error)
 
 
 def _send(process: subprocess.Popen[bytes], line: str) -> None:

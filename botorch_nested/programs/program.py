@@ -123,9 +123,8 @@ class Program:
         fingerprint = Fingerprint(f"program{len(run.stages) // 2 + 1}", "")
         run.finish(Fingerprint(f"before {fingerprint.stage}", ""))
         named = {name: value for part in values for name, value in part.items()}
-        return Job(
-            self._recipe, named, fingerprint, (), path, 0, StopFlag(path)
-        ).run_in(run)
+        job = Job(self._recipe, named, fingerprint, (), path, 0, StopFlag(path))
+        return job.run_in(run)
 
     def attached_to(
         self, optimizer: NestedOptimizer, stage: str, simulators: Mapping[str, Any]

@@ -60,15 +60,11 @@ class Recipe:
         self.stdins = _stdins(options["stdin"], len(self.commands))
         self.env, timeout = _environment(options["env"]), options["timeout"]
         self.timeout = None if timeout is None else _seconds("timeout", timeout)
-        self.retry_wait = _seconds(
-            "retry_wait", options["retry_wait"], may_be_zero=True
-        )
+        self.retry_wait = _seconds("retry_wait", options["retry_wait"], or_zero=True)
         self.retries = retries = options["retries"]
         expect(_is_count(retries), "retries", retries, "a whole number from 0")
         codes = options["exit_codes"]
-        is_valid = (
-            isinstance(codes, list | tuple) and codes and all(map(_is_count, codes))
-        )
+        is_valid = _is_list(codes) and all(map(_is_count, codes))
         expect(is_valid, "exit_codes", codes, "a list such as [0, 1]")
         self.exit_codes = tuple(codes)
         # Outputs that must be single numbers, such as an objective.
@@ -115,26 +111,16 @@ class Recipe:
             earlier: The programs that run before it in the same folder.
             is_local: Whether it runs here. Remote workers may have other programs.
         """
-        provided = {
-            Path(name).parts[0]
-            for recipe in (*earlier, self)
-            for name in (*recipe.decks, *recipe.files)
-        }
+        copied = [name for r in (*earlier, self) for name in (*r.decks, *r.files)]
+        provided = {Path(name).parts[0] for name in copied}
         stdin = self.stdins[0]
         if stdin and not earlier and Path(stdin).parts[0] not in provided:
-            raise OptionError(
-                "stdin",
-                f"{stdin!r} is not in the run's folder. List it under templates or "
-                "files.",
-            )
+            fix = "List it under templates or files."
+            raise OptionError("stdin", f"{stdin!r} is not in the run's folder. {fix}")
+        path = self.env.get("PATH", Template("", "env.PATH"))
         for position, command in enumerate(self.commands):
             is_first = not (earlier or position)
-            check_findable(command, self.here, self.path, provided, is_first, is_local)
-
-    @property
-    def path(self) -> Template:
-        """The program's own PATH, which may be empty."""
-        return self.env.get("PATH", Template("", "env.PATH"))
+            check_findable(command, self.here, path, provided, is_first, is_local)
 
     def _fields(self) -> list[tuple[str, Template, Field]]:
         """List every placeholder, with the option and the template that hold it."""
@@ -183,8 +169,8 @@ def _is_count(value: Any) -> bool:
     return type(value) is int and value >= 0
 
 
-def _seconds(key: str, value: Any, may_be_zero: bool = False) -> float:
-    is_valid = _is_number(value) and (value > 0 or (may_be_zero and value == 0))
+def _seconds(key: str, value: Any, or_zero: bool = False) -> float:
+    is_valid = _is_number(value) and (value > 0 or (or_zero and value == 0))
     expect(is_valid, key, value, "a positive number of seconds, such as 3600")
     return min(float(value), 2.0**40)
 
@@ -245,9 +231,8 @@ def _errors(encoding: str) -> str:
 
 
 def _environment(env: Any) -> dict[str, Template]:
-    expect(
-        isinstance(env, Mapping | None), "env", env, 'a table such as { NAME = "1" }'
-    )
+    is_table = isinstance(env, Mapping | None)
+    expect(is_table, "env", env, 'a table such as { NAME = "1" }')
     for name in env or {}:
         if "=" in _text("env", name) or not name:
             raise OptionError("env", f"{name!r} cannot name an environment variable.")

@@ -23,6 +23,8 @@ from botorch_nested.programs.recipe import Recipe
 
 # More than the coarsest clock of any file system.
 _BACKDATE_NANOSECONDS = 10**10
+# The ways of reading for which a file that has grown is a log.
+_IN_LINES = ("label", "regex")
 
 
 class FailureTextError(ValueError):
@@ -80,8 +82,9 @@ class StageFiles:
             name, file = output.name, output.file or f"{self.stage}.stdout.log"
             try:
                 values[name], sources[name] = self._find(output)
-                for number in np.extract(~np.isfinite(value := values[name]), value):
-                    raise ValueError(f"it holds {number}")
+                value = np.ravel(values[name])
+                if not np.isfinite(value).all():
+                    raise ValueError(f"it holds {value[~np.isfinite(value)][0]}")
                 if name in self.recipe.single and np.size(value) > 1:
                     raise ValueError(
                         f"it is {np.size(value)} numbers, and an objective is one. "
@@ -134,10 +137,7 @@ class StageFiles:
             if old is None or file_hash(path, old.size)[0] != old.content:
                 written.append((path, None))
             elif status.st_size > old.size or status.st_mtime_ns != old.changed:
-                is_log = status.st_size > old.size and query.method in (
-                    "label",
-                    "regex",
-                )
+                is_log = status.st_size > old.size and query.method in _IN_LINES
                 written.append((path, old if is_log else None))
         return written
 

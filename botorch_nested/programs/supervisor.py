@@ -91,9 +91,8 @@ def main() -> None:
     request = json.loads(line)
     threading.Thread(target=_await_end_of_input, args=[reasons], daemon=True).start()
     if sys.platform == "linux":
-        ctypes.CDLL(None).prctl(
-            _PR_SET_CHILD_SUBREAPER, *map(ctypes.c_ulong, (1, 0, 0, 0))
-        )
+        switch_on = map(ctypes.c_ulong, (1, 0, 0, 0))
+        ctypes.CDLL(None).prctl(_PR_SET_CHILD_SUBREAPER, *switch_on)
     with open(request["lock"], "ab") as lock:
         if sys.platform != "win32":
             import fcntl
