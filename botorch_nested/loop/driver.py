@@ -117,9 +117,7 @@ def minimize_network(
     # Programs lie above the loop, which knows them by their methods alone.
     programs = [s for s in simulators.values() if hasattr(type(s), "_read_again")]
     if run.outdated and not programs:
-        raise ValueError(
-            "outdated needs a Program: a function's changes cannot be seen."
-        )
+        raise ValueError("outdated needs a Program: a function's changes are not seen.")
     if run.outdated == "reread":
         if is_new:
             raise ValueError('outdated="reread" needs the path of a stored study.')
@@ -144,10 +142,8 @@ def minimize_network(
             campaign.end_outage()
             campaign.queue = optimizer.pending_jobs()
             campaign.retry_failed_design(budget)
-        bar = held.enter_context(
-            tqdm(total=budget, initial=optimizer.spent, disable=not run.progress)
-        )
-        return campaign.run(budget, workers, bar)
+        bar = tqdm(total=budget, initial=optimizer.spent, disable=not run.progress)
+        return campaign.run(budget, workers, held.enter_context(bar))
 
 
 @with_keywords(RunOptions, OptimizerOptions)

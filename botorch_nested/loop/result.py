@@ -97,10 +97,7 @@ class OptimizationResult:
     @property
     def named_outputs(self) -> dict[str, dict[str, Tensor]]:
         """The `n x ...` outputs by name, for each stage that gave names."""
-        return {
-            stage: layout.split(self.outputs[stage])
-            for stage, layout in self._layouts.items()
-        }
+        return {s: layout.split(self.outputs[s]) for s, layout in self._layouts.items()}
 
     @property
     def H(self) -> Tensor:
@@ -169,11 +166,8 @@ class OptimizationResult:
         for name, meanings in text_choices(self._choices).items():
             frames[0][name] = frames[0][name].map(meanings)
         if self._layouts and not any(part.is_mapping for part in layouts.values()):
-            numbered = [
-                label
-                for stage, layout in layouts.items()
-                for label in Layout.unnamed(stage, layout.width).labels
-            ]
+            unnamed = (Layout.unnamed(s, part.width) for s, part in layouts.items())
+            numbered = [label for part in unnamed for label in part.labels]
             outputs = pd.DataFrame(numbers[:, len(self.names) :], columns=numbered)
             is_taken = outputs.columns.isin([*self.names, *labels, *note_names])
             frames.append(outputs.loc[:, ~is_taken])
@@ -199,11 +193,8 @@ class OptimizationResult:
         if self._finding is not None:
             lines = [self._finding]
         elif self.x is not None:
-            unmet = (
-                "no design was found that is reliable"
-                if self.risk
-                else "no run meets the constraints"
-            )
+            unmet = "no run meets the constraints"
+            unmet = "no design was found that is reliable" if self.risk else unmet
             note = "" if self.feasible else f" ({unmet})"
             lines = [f"{self._headline()}{note} at"]
             for name, value in self.params.items():

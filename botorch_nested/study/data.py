@@ -234,9 +234,8 @@ class StudyData:
         """Whether a stage, or one that feeds it, has noise."""
         names = self.settings.names if name == COMBINED else [name]
         upstream = self.settings.upstream(*names) if self.is_noisy else ()
-        return any(
-            self._has_noise(s) for s in self.settings.stages if s.name in upstream
-        )
+        stages = [stage for stage in self.settings.stages if stage.name in upstream]
+        return any(map(self._has_noise, stages))
 
     def stage_noise(self, stage: Stage) -> np.ndarray | None:
         """Return the `n x m` variances of `stage_rows`, or None if none was told.
@@ -294,9 +293,8 @@ class StudyData:
                 found = list(dict.fromkeys([*Z[:, position], *others]))
                 if space.unordered[column] or len(found) == 1:
                     categories[column] = found
-        return (
-            EncodedStage.of(stage, categories) if categories or has_equality else stage
-        )
+        is_needed = categories or has_equality
+        return EncodedStage.of(stage, categories) if is_needed else stage
 
     def conflict(self) -> ConflictingRunsWarning | None:
         """Return a warning if a noiseless stage gave two outputs for one input."""

@@ -82,11 +82,8 @@ class Run:
     def arrays(self) -> dict[str, np.ndarray]:
         """The usable outputs as arrays, converted once since they may be long."""
         arrays = {name: np.array(values) for name, values in self.outputs.items()}
-        return {
-            name: values
-            for name, values in arrays.items()
-            if usable(values) and name not in self.marked
-        }
+        kept = [name for name in arrays if name not in self.marked]
+        return {name: arrays[name] for name in kept if usable(arrays[name])}
 
     @cached_property
     def derived(self) -> dict[str, Any]:

@@ -48,20 +48,17 @@ class Space:
     """
 
     def __init__(self, bounds: Any) -> None:
-        given: Sequence[Any] = []
+        given: list[Any] = []
         uncertain: dict[int, Quantiles] = {}
         names = [str(name) for name in bounds] if isinstance(bounds, Mapping) else []
         if isinstance(bounds, Mapping | list | tuple):
             given = list(bounds.values() if isinstance(bounds, Mapping) else bounds)
             check_variable_count(len(given))
             _refuse_bare_choices(given)
-            uncertain = {
-                c: v.quantiles for c, v in enumerate(given) if isinstance(v, Uncertain)
-            }
-            given = [
-                range_of(uncertain[c]) if c in uncertain else v
-                for c, v in enumerate(given)
-            ]
+            for column, variable in enumerate(given):
+                if isinstance(variable, Uncertain):
+                    uncertain[column] = variable.quantiles
+                    given[column] = range_of(variable.quantiles)
             pairs = [bounds_of(variable) for variable in given]
             bounds = dict(zip(names, pairs, strict=True)) if names else pairs
         table = as_bounds(bounds, may_be_fixed=True)
@@ -274,9 +271,8 @@ class Space:
 
     def stretch(self, U: Tensor, columns: list[int]) -> Tensor:
         """`from_unit` for some columns of a tensor: differentiable, so not rounded."""
-        warped = (
-            U.new_tensor(self._start[columns]) + U.new_tensor(self._width[columns]) * U
-        )
+        start, width = (U.new_tensor(a[columns]) for a in (self._start, self._width))
+        warped = start + width * U
         log = torch.tensor(self.log[columns], device=U.device)
         return torch.where(log, (warped * log).exp(), warped)
 

@@ -186,12 +186,8 @@ def _run_line(run: Run) -> bytes:
 
 
 def _record(run: Run) -> dict[str, Any]:
-    record = {
-        "status": run.status,
-        "origin": run.origin,
-        "x": run.x,
-        "outputs": _by_stage(run.outputs),
-    }
+    record: dict[str, Any] = {"status": run.status, "origin": run.origin, "x": run.x}
+    record["outputs"] = _by_stage(run.outputs)
     # A simulator's message may hold bytes that are no valid text.
     reason = run.reason.encode(errors="replace").decode()
     optional = {

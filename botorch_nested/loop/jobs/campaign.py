@@ -76,9 +76,8 @@ class Campaign:
     ) -> None:
         self.optimizer, self.executor = optimizer, executor
         self.simulators = attached(simulators, optimizer)
-        self.externals: list[External] = [
-            s for s in self.simulators.values() if issubclass(type(s), External)
-        ]
+        ready = self.simulators.values()
+        self.externals = [each for each in ready if issubclass(type(each), External)]
         self.timeout, self.callback = timeout, callback
         self.queue: list[StageJob] = []
         self.running: dict[Future[JobOutcome], _Attempt] = {}
@@ -154,10 +153,8 @@ class Campaign:
             failure.result = result  # type: ignore[attr-defined]
             raise failure
         stop = self.stop or self._final_stop(budget)
-        message, failures = (
-            stop.message,
-            outage.streak(self.optimizer._settings, result.runs),
-        )
+        message = stop.message
+        failures = outage.streak(self.optimizer._settings, result.runs)
         if len(failures) > 2:
             message += f" The last {len(failures)} runs failed: is the simulator down?"
         return replace(result, stopped_by=stop.reason, message=message)
@@ -196,10 +193,8 @@ class Campaign:
         elif self.queue and self.optimizer._due_stop() is not None:
             # Runs that have begun are finished, and the others stay pending.
             waiting = [job for job in self.queue if self._run_of(job).outputs]
-        startable = (
-            job for job in waiting if not (others and self._must_run_alone(job))
-        )
-        if (job := next(startable, None)) is None:
+        startable = [j for j in waiting if not (others and self._must_run_alone(j))]
+        if (job := next(iter(startable), None)) is None:
             return False
         self.queue.remove(job)
         attempt = _Attempt(job, ran_alone=not others)

@@ -127,10 +127,8 @@ class OptimizerBase(StudyStore):
         for position in ledger.unclosed():
             x = np.array(study.runs[position].x)
             check_misfits(self._settings, study)
-            if (
-                self._settings.free_columns.any()
-                and study.runs[position].origin != CHOSEN
-            ):
+            is_chosen = study.runs[position].origin == CHOSEN
+            if self._settings.free_columns.any() and not is_chosen:
                 ledger.learn_names(position)
                 data = StudyData(self._settings, study)
                 data.check_constraints()

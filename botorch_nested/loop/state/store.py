@@ -42,9 +42,8 @@ class StudyStore:
         """Return the study, with whatever other processes have added."""
         with self._guarded():
             if self._file is not None and (stored := self._file.read()) is not None:
-                check_same_problem(
-                    stored.settings, self._study.settings, self._file.path
-                )
+                known = self._study.settings
+                check_same_problem(stored.settings, known, self._file.path)
                 self._study = stored
             return self._study
 

@@ -26,11 +26,7 @@ from botorch_nested.study.constraints.expressions import (
     parse,
     renamed,
 )
-from botorch_nested.study.constraints.outputs import (
-    ANY_STAGE,
-    Constraint,
-    by_column,
-)
+from botorch_nested.study.constraints.outputs import ANY_STAGE, Constraint, by_column
 from botorch_nested.study.names import Layout
 from botorch_nested.study.space import Space
 
@@ -143,10 +139,8 @@ class Combinations:
 
     def table(self, outputs: Mapping[str, np.ndarray], X: np.ndarray) -> np.ndarray:
         """As a call, for `n` rows of arrays. A stage with too few outputs gives NaN."""
-        if not self.sources or any(
-            max(columns) >= outputs[stage].shape[-1]
-            for stage, columns in self.sources.values()
-        ):
+        is_short = any(max(c) >= outputs[s].shape[-1] for s, c in self.sources.values())
+        if is_short or not self.sources:
             return np.full((len(X), self.layout.width), np.nan)
         tensors = {stage: torch.tensor(table) for stage, table in outputs.items()}
         return self(tensors, torch.tensor(X)).numpy()

@@ -185,16 +185,12 @@ def _node(tree: Tree) -> ast.expr:
     if not isinstance(tree, Operation):
         return ast.Name(repr(tree).removesuffix(".0"))
     parts = [_node(operand) for operand in tree.operands]
-    spellings: dict[np.ufunc, Any] = {
-        f: s for s, f in (_FUNCTIONS | _OPERATORS).items()
-    }
+    spellings: dict[Any, Any] = {f: s for s, f in (_FUNCTIONS | _OPERATORS).items()}
     if isinstance(sign := spellings[tree.function], str):
         return ast.Call(ast.Name(sign), parts, [])
-    return (
-        ast.BinOp(parts[0], sign(), parts[1])
-        if parts[1:]
-        else ast.UnaryOp(sign(), parts[0])
-    )
+    if len(parts) == 1:
+        return ast.UnaryOp(sign(), parts[0])
+    return ast.BinOp(parts[0], sign(), parts[1])
 
 
 def _placeholder(token: re.Match[str], leaves: dict[str, Tree]) -> str:
