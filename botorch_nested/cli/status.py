@@ -15,9 +15,7 @@ _WIDEST = 100
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add, what = parser.add_argument, "the study's file; by default study.json"
     add("study", nargs="?", default="study.json", help=what)
-    add(
-        "--quick", action="store_true", help="skip the answers that need a fitted model"
-    )
+    add("--quick", action="store_true", help="skip the answers that need a model")
 
 
 def run(options: argparse.Namespace) -> None:

@@ -33,6 +33,8 @@ from botorch_nested.study.settings import Settings
 from botorch_nested.study.storage import StudyFile
 from botorch_nested.study.stored import load_settings
 
+_Recipes = Mapping[str, Recipe]
+
 _READERS = ("output ", "fail_on")
 _NAMED_FILE = "the file "
 # The reason of a run whose program worked, and that failed only on reading.
@@ -63,7 +65,7 @@ def parts_of(recipe: Recipe) -> dict[str, str]:
 
 
 def review(
-    optimizer: NestedOptimizer, recipes: Mapping[str, Recipe], root: Path, action: Any
+    optimizer: NestedOptimizer, recipes: _Recipes, root: Path, action: Any
 ) -> None:
     """Mark an open study's runs from other programs, and act on them or warn.
 
@@ -96,7 +98,7 @@ def review(
         warnings.warn(notice, stacklevel=5)
 
 
-def read_again(path: Any, recipes: Mapping[str, Recipe], root: Path) -> None:
+def read_again(path: Any, recipes: _Recipes, root: Path) -> None:
     """Read the outputs of a stored study's runs from their folders once more.
 
     Args:
@@ -129,11 +131,7 @@ class _Reading:
     """Reads one stage again in each run's folder, and edits the study in place."""
 
     def __init__(
-        self,
-        study: Study,
-        settings: Settings,
-        stage: str,
-        recipes: Mapping[str, Recipe],
+        self, study: Study, settings: Settings, stage: str, recipes: _Recipes
     ) -> None:
         self.study, self.settings = study, settings
         self.stage, self.recipes = stage, recipes
@@ -214,9 +212,8 @@ class _Reading:
         for child in self.settings.stages:
             is_simulated = child.function is None and run.has(child.name)
             if is_simulated and stage in child.parents:
-                stale = {
-                    f"its input {n}": "old" for n in self._used(child.name, changed)
-                }
+                used = self._used(child.name, changed)
+                stale = {f"its input {name}": "old" for name in used}
                 marks[child.name] = {**marks.get(child.name, {}), **stale}
         if not run.has(stage):
             run = replace(run, status="pending", reason="")
@@ -317,12 +314,9 @@ def _options(query: Any) -> list[tuple[str, Any]]:
 
 
 def _content(path: Path) -> list[tuple[str, bytes]]:
-    files = filter(Path.is_file, [path, *sorted(path.rglob("*"))])
-    return [
-        (
-            file.relative_to(path).as_posix(),
-            results.file_hash(file, file.stat().st_size)[0],
-        )
-        for file in files
-        if "__pycache__" not in file.parts
-    ]
+    hashes = []
+    for file in (path, *sorted(path.rglob("*"))):
+        if file.is_file() and "__pycache__" not in file.parts:
+            content, _ = results.file_hash(file, file.stat().st_size)
+            hashes.append((file.relative_to(path).as_posix(), content))
+    return hashes

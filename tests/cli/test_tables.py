@@ -48,8 +48,8 @@ def initial(save):
 
     def read(content, variables=None, names=NAMES, **options):
         path, space = save(content), Space(variables or {names[0]: (0, 1)})
-        config = {"initial": {"file": path.name, **options}}
-        X, told = read_points(config, "initial", path.parent, space, names[1:])
+        table = {"file": path.name, **options}
+        X, told = read_points(table, path.parent, space, names[1:])
         columns = space.named(X) | told
         return [[columns[name][row] for name in names] for row in range(len(X))]
 
