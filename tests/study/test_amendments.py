@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -107,3 +109,14 @@ def test_ask_raises_once_about_a_failed_design():
     with pytest.raises(AllRunsFailedError, match="no licence"):
         optimizer.ask()
     assert optimizer.ask().shape == (1, 1)
+
+
+def test_a_reused_stage_outlives_the_run_that_simulated_it():
+    optimizer = NestedOptimizer([(0, 1)] * 2, [0], costs={"inner": 5, "outer": 1})
+    optimizer.tell([[0.5, 0.1]], [[2.0]], [1.0])
+    with optimizer._ledger() as ledger:
+        for b in 0.2, 0.3:
+            ledger.runs.append(replace(ledger.runs[0], x=(0.5, b), reused=("inner",)))
+    optimizer.forget([0.5, 0.1])
+    assert [run.reused for run in optimizer.runs] == [(), ("inner",)]
+    assert optimizer.spent == 7

@@ -125,7 +125,10 @@ class Ledger:
 
     def remove(self, positions: Collection[int]) -> None:
         """Take the runs at some positions out of the study."""
+        removed = [self.runs[position] for position in positions]
         self.runs[:] = [run for k, run in enumerate(self.runs) if k not in positions]
+        for source in removed:
+            self._pass_on_stages(source)
         if revised_after := self.settings.revised_after:
             revised_after -= sum(position < revised_after for position in positions)
             self.settings.revised_after = revised_after
@@ -292,6 +295,18 @@ class Ledger:
         reached = self.settings.up_to(stage)
         same_inputs = all(run.x[c] == source.x[c] for s in reached for c in s.inputs)
         return same_inputs and run.outputs.get(stage) == source.outputs.get(stage)
+
+    def _pass_on_stages(self, source: Run) -> None:
+        """Give what a removed run simulated to the first run that reuses it.
+
+        Models skip a reused stage, so they would otherwise lose that simulation.
+        """
+        for stage in source.outputs.keys() - set(source.reused):
+            for position, run in enumerate(self.runs):
+                if stage in run.reused and self._is_copy(run, source, stage):
+                    reused = tuple(name for name in run.reused if name != stage)
+                    self.runs[position] = replace(run, reused=reused)
+                    break
 
     def _note_disallowed(self, points: np.ndarray) -> None:
         constraints = self.settings.input_constraints
