@@ -203,9 +203,7 @@ class _Reading:
         self, row: int, values: dict[str, Any], old: Layout, new: Layout
     ) -> None:
         run, stage = self.study.runs[row], self.stage
-        marks = dict(run.outdated)
-        kept = marks.get(stage, {}).items()
-        marks[stage] = {part: h for part, h in kept if not part.startswith(_READERS)}
+        marks = {**run.outdated, stage: self._lasting_marks(run)}
         before = old.split(run.arrays[stage]) if run.has(stage) else {}
         changed = [n for n in before if n in values]
         changed = [n for n in changed if not np.array_equal(before[n], values[n])]
@@ -218,11 +216,13 @@ class _Reading:
         if not run.has(stage):
             run = replace(run, status="pending", reason="")
         flat = np.concatenate([np.ravel(values[name]) for name in new.names])
-        self.study.runs[row] = replace(
-            run,
-            outputs={**run.outputs, stage: tuple(flat.tolist())},
-            outdated={name: parts for name, parts in marks.items() if parts},
-        )
+        run = replace(run, outputs={**run.outputs, stage: tuple(flat.tolist())})
+        self.study.runs[row] = _with_marks(run, marks)
+
+    def _lasting_marks(self, run: Run) -> dict[str, str]:
+        """Return those of the stage's marks that no reading can undo."""
+        marks = run.outdated.get(self.stage, {})
+        return {part: h for part, h in marks.items() if not part.startswith(_READERS)}
 
     def _used(self, child: str, names: list[str]) -> list[str]:
         """Return those of its parent's outputs that a later simulator gets."""
@@ -233,8 +233,11 @@ class _Reading:
 
     def _fail(self, row: int, reason: str) -> None:
         run, names = self.study.runs[row], self.settings.names
-        earlier = run.with_stages(names[: names.index(self.stage)])
-        self.study.runs[row] = replace(earlier, status="failed", reason=reason)
+        kept = run.with_stages(names[: names.index(self.stage)])
+        # The stage's marks stay, since another reading may revive the run.
+        marks = {**kept.outdated, self.stage: self._lasting_marks(run)}
+        failed = replace(kept, status="failed", reason=reason)
+        self.study.runs[row] = _with_marks(failed, marks)
 
 
 def _mark(study: Study, settings: Settings, stage: str, parts: dict[str, str]) -> None:
@@ -252,8 +255,11 @@ def _mark(study: Study, settings: Settings, stage: str, parts: dict[str, str]) -
             ran_with = {**stored, **run.outdated.get(stage, {})}
             old = {name: ran_with.get(name, "") for name in ran_with | parts}
             marks = {name: h for name, h in old.items() if h != parts.get(name, "")}
-            outdated = {s: m for s, m in {**run.outdated, stage: marks}.items() if m}
-            study.runs[row] = replace(run, outdated=outdated)
+            study.runs[row] = _with_marks(run, {**run.outdated, stage: marks})
+
+
+def _with_marks(run: Run, marks: Mapping[str, Mapping[str, str]]) -> Run:
+    return replace(run, outdated={stage: m for stage, m in marks.items() if m})
 
 
 def _failed_at(run: Run, settings: Settings, stage: str) -> bool:

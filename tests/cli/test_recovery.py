@@ -215,3 +215,12 @@ def test_an_export_has_every_digit_and_no_formula():
     assert [cell.value for cell in sheet[1]][:3] == ["run", "=a", "gap"]
     assert sheet["C2"].value == pytest.approx(1 / 3, rel=1e-15)
     assert "f" not in {cell.data_type for row in sheet for cell in row}
+
+
+def test_a_revived_run_is_still_marked_for_its_deck():
+    run(2)
+    deck, stage = f"{DECK}; true", f"{OUTPUTS}\nfail_on = 'mass = 11'"
+    after = run(2, "--outdated", "reread", deck=deck, stage=stage)
+    assert "failed" in [record["status"] for record in after]
+    after = run(2, "--outdated", "reread", deck=deck)
+    assert marks(after) == [["template deck.sh"]] * 2
