@@ -27,7 +27,6 @@ from botorch_nested.programs.folders import (
 )
 from botorch_nested.programs.recipe import Recipe
 from botorch_nested.study.names import Layout
-from botorch_nested.study.recording.ledger import Ledger
 from botorch_nested.study.runs import Run, Study, outdated_notice, stopped_at
 from botorch_nested.study.settings import Settings
 from botorch_nested.study.storage import StudyFile
@@ -78,17 +77,21 @@ def review(
     with optimizer._ledger() as ledger:
         study, settings = ledger.study, ledger.settings
         for stage, recipe in recipes.items():
-            _check_names(study, stage, recipe)
             _mark(study, settings, stage, parts_of(recipe))
         rows = [row for row, run in enumerate(study.runs) if run.outdated]
         notice = outdated_notice(study.runs)
+        aside = {row: study.runs[row] for row in rows if action == "set-aside"}
         if action == "keep":
             study.runs[:] = [replace(run, outdated={}) for run in study.runs]
-        elif action == "set-aside" and rows:
+        elif aside:
+            ledger.remove(rows)
+        # Only now, since runs that are set aside need not have the new outputs.
+        for stage, recipe in recipes.items():
+            _check_names(study, stage, recipe)
+        if aside:
             kept = f" {optimizer._file.back_up()} has them." if optimizer._file else ""
             notice += f" They are set aside.{kept}"
-            _move_folders(ledger, rows, root)
-            ledger.remove(rows)
+            _move_folders(settings, aside, root)
         else:
             notice += f" {_ADVICE}"
         for row, run in enumerate(study.runs):
@@ -273,7 +276,8 @@ def _check_names(study: Study, stage: str, recipe: Recipe) -> None:
     if set(names) != set(layout.names):
         raise ValueError(
             f"In the study, stage {stage!r} has the outputs {list(layout.names)}, not "
-            f'{names}. Pass outdated="reread" to read them from the runs\' folders.'
+            f'{names}. Pass outdated="reread" to read them from the runs\' folders, '
+            'or "set-aside" to go on without those runs.'
         )
 
 
@@ -287,14 +291,13 @@ def _folder_of(
     return next(iter(found), None)
 
 
-def _move_folders(ledger: Ledger, rows: list[int], root: Path) -> None:
+def _move_folders(settings: Settings, runs: Mapping[int, Run], root: Path) -> None:
     """Take runs' folders out of the way, since their points may be run again."""
     folders = list(map(RunFolder, run_folders(root)))
     aside = unused_path(root / "set-aside")
-    for row in rows:
-        run = ledger.runs[row]
+    for row, run in runs.items():
         stage = next(iter(run.outdated))
-        if folder := _folder_of(ledger.settings, run, row, stage, folders):
+        if folder := _folder_of(settings, run, row, stage, folders):
             folders.remove(folder)
             aside.mkdir(exist_ok=True)
             folder.path.rename(aside / folder.path.name)

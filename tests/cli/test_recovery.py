@@ -224,3 +224,11 @@ def test_a_revived_run_is_still_marked_for_its_deck():
     assert "failed" in [record["status"] for record in after]
     after = run(2, "--outdated", "reread", deck=deck)
     assert marks(after) == [["template deck.sh"]] * 2
+
+
+def test_runs_that_lack_a_new_output_are_set_aside():
+    run(2)
+    options = {"deck": f"{DECK}; echo new = 7", "stage": "outputs = ['y', 'new']"}
+    run(2, "--outdated", "reread", **options, status=2)
+    after = run(2, "--outdated", "set-aside", **options)
+    assert [r["outputs"]["s"] for r in after] == [[*r["x"], 7] for r in after]

@@ -52,7 +52,7 @@ def run_study(config: StudyConfig, outdated: str | None) -> int:
     if outdated == "reread" and config.path.exists():
         Program._read_again(config.path, programs)
         outdated = None
-    config.check_against_study()
+    config.check_against_study(sets_aside=outdated == "set-aside")
     runs = _open(config).runs if config.path.exists() else ()
     options = {"budget": config.budget, "initial": config.initial, "outdated": outdated}
     options |= {"progress": config.progress, "callback": _failure_reporter(runs)}

@@ -106,8 +106,12 @@ class StudyConfig:
         if isinstance(self.initial, np.ndarray):
             warm_start(draft, self.initial, self.budget)
 
-    def check_against_study(self) -> None:
-        """Refuse changes to the file under which stored runs would be misread."""
+    def check_against_study(self, sets_aside: bool = False) -> None:
+        """Refuse changes to the file under which stored runs would be misread.
+
+        Args:
+            sets_aside: Whether the runs of changed programs are about to leave.
+        """
         if not self.path.exists() or (study := StudyFile(self.path).read()) is None:
             return
         for stage, layout in study.layouts.items():
@@ -115,6 +119,8 @@ class StudyConfig:
             first = self.network.orders.get(stage, ())
             outputs = node.outputs if node else first
             if outputs and set(outputs) != set(layout.names):
+                if sets_aside and stage in self.network.programs:
+                    continue
                 change = f"the outputs {list(layout.names)}, not {list(outputs)}"
             elif tuple(first) != layout.names[: len(first)]:
                 change = f"{list(layout.names[: len(first)])} first, not {list(first)}"
@@ -123,7 +129,7 @@ class StudyConfig:
             raise ValueError(
                 f"In {self.path}, stage {stage!r} has {change}. Undo that, or set "
                 "another path. To add or drop an output of a command, run it with "
-                "--outdated reread."
+                "--outdated reread or --outdated set-aside."
             )
         if study.runs and self.options.get("seed", 0) != study.settings["seed"]:
             _warn(f"The study keeps its seed, {study.settings['seed']}.")
