@@ -130,9 +130,13 @@ def minimize_network(
             stacklevel=3,
         )
     campaign = Campaign(optimizer, simulators, pool, run.timeout, run.callback)
-    if run.initial is not None:
-        campaign.queue = warm_start(optimizer, run.initial, budget)
+    # A result's runs may be outdated. Points come last, as theirs may be set aside.
+    is_result = isinstance(run.initial, OptimizationResult)
+    if is_result:
+        warm_start(optimizer, run.initial, budget)
     campaign.review(run.outdated)
+    if run.initial is not None and not is_result:
+        campaign.queue = warm_start(optimizer, run.initial, budget)
     optimizer._close_runs()
     with ExitStack() as held:
         # Pending runs are orphans, unless another live process drives the study.

@@ -232,3 +232,11 @@ def test_runs_that_lack_a_new_output_are_set_aside():
     run(2, "--outdated", "reread", **options, status=2)
     after = run(2, "--outdated", "set-aside", **options)
     assert [r["outputs"]["s"] for r in after] == [[*r["x"], 7] for r in after]
+
+
+def test_initial_points_are_run_again_once_they_are_set_aside():
+    head = "initial = [{ a = 0.25 }]"
+    run(1, head=head)
+    changed = DECK.replace("y = ", "y = 1")
+    (after,) = run(1, "--outdated", "set-aside", head=head, deck=changed)
+    assert after["outputs"]["s"] == [10.25]
