@@ -240,3 +240,41 @@ def test_initial_points_are_run_again_once_they_are_set_aside():
     changed = DECK.replace("y = ", "y = 1")
     (after,) = run(1, "--outdated", "set-aside", head=head, deck=changed)
     assert after["outputs"]["s"] == [10.25]
+
+
+SECOND = """outputs = ['z']
+[stages.t]
+parents = ['s']
+outputs = ['y']
+command = ['sh', '-c', 'test ! -e ../../down2 && echo y = {{z}}']
+"""
+
+
+def test_a_retry_goes_through_every_stage_whatever_they_cost():
+    run(1, deck=DOWN, stage=SECOND)
+    Path("down").touch()
+    run(2, deck=DOWN, stage=SECOND)
+    Path("down").unlink()
+    head = "costs = { s = 1, t = 5 }"
+    after = run(2, deck=DOWN, stage=SECOND, head=head, command="retry")
+    assert [record["status"] for record in after] == ["done"] * 2
+
+
+def test_an_outage_of_the_second_stage_keeps_the_first():
+    run(1, stage=SECOND)
+    Path("down2").touch()
+    assert len(run(9, stage=SECOND, status=3)) == 6
+    Path("down2").unlink()
+    after = run(6, stage=SECOND)
+    assert [r["outputs"]["t"] for r in after] == [[-r["x"][0]] for r in after]
+    assert calls() == 7
+
+
+def test_a_sentinel_value_is_retried():
+    deck = f"{DECK}; test -e ../../down && echo y = 1e10; true"
+    run(4, deck=deck)
+    Path("down").touch()
+    assert run(5, deck=deck)[4]["outputs"]["s"] == [1e10]
+    Path("down").unlink()
+    after = run(5, deck=deck, command="retry")
+    assert [r["outputs"]["s"] for r in after] == [r["x"] for r in after]

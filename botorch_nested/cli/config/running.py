@@ -32,7 +32,7 @@ from botorch_nested.programs.folders import find_folder, fingerprints, unused_pa
 from botorch_nested.programs.program import Program
 from botorch_nested.study.constraints.combined import COMBINED
 from botorch_nested.study.data import StudyData
-from botorch_nested.study.runs import CHOSEN, Run, outdated_notice
+from botorch_nested.study.runs import CHOSEN, Run, StageJob, outdated_notice
 from botorch_nested.study.storage import read_study
 
 INTERRUPTED = 130
@@ -128,9 +128,12 @@ def _run_only(config: StudyConfig, optimizer: NestedOptimizer, rows: list[int]) 
         pool, workers = resolve_executor(executor, config.workers.count)
         campaign = Campaign(optimizer, programs, pool, config.timeout, report)
         campaign.review(None)
-        optimizer._close_runs()
-        campaign.queue = [job for job in optimizer.pending_jobs() if job.run in rows]
-        stopped_by = campaign.run(0, workers, tqdm(disable=True)).stopped_by
+        # With costs, a run pauses after each of its stages.
+        for _ in config.network.stages:
+            campaign.queue = _next_jobs(optimizer, rows)
+            stopped_by = campaign.run(0, workers, tqdm(disable=True)).stopped_by
+            if stopped_by != "budget":
+                break
     result = summarise(optimizer._goal(), with_pending=True)
     for row in rows:
         print(f"Run {row}, {result.runs[row].status}:")
@@ -138,6 +141,16 @@ def _run_only(config: StudyConfig, optimizer: NestedOptimizer, rows: list[int]) 
         _print_feasibility(result, row)
     has_failed = any(result.runs[row].status == "failed" for row in rows)
     return _STATUSES.get(stopped_by, int(has_failed))
+
+
+def _next_jobs(optimizer: NestedOptimizer, rows: list[int]) -> list[StageJob]:
+    """Return the next stage of each of some runs, whether pending or paused."""
+    with optimizer._ledger() as ledger:
+        for row in rows:
+            if ledger.runs[row].status == "paused":
+                ledger.reopen(row)
+    optimizer._close_runs()
+    return [job for job in optimizer.pending_jobs() if job.run in rows]
 
 
 def _minimize(
