@@ -278,3 +278,11 @@ def test_a_sentinel_value_is_retried():
     Path("down").unlink()
     after = run(5, deck=deck, command="retry")
     assert [r["outputs"]["s"] for r in after] == [r["x"] for r in after]
+
+
+@pytest.mark.parametrize("flags", [[], ["--check"]])
+def test_a_chosen_design_keeps_the_values_that_only_a_formula_reads(flags, capsys):
+    head = "variables.k = ['1', '2', 'peek']\nvariables.b = [0, 1]"
+    stage = "outputs = ['z']\n[formulas]\ny = \"z + b + (k == '2')\""
+    run(1, *flags, "--at", "a=0.25", "b=0.5", "k=2", head=head, stage=stage)
+    assert "y = 1.25" in capsys.readouterr().out

@@ -84,12 +84,8 @@ def retry_runs(config: StudyConfig, numbers: Sequence[int]) -> int:
 def run_point(config: StudyConfig, x: np.ndarray) -> int:
     """Run the `d` point x, and add it to the study."""
     config.check_against_study()
-    with (optimizer := _open(config))._ledger() as ledger:
-        if fault := ledger.settings.input_constraints.why_disallowed(x):
-            raise ValueError(f"--at: the point {fault}. Correct it.")
-        row = len(ledger.runs)
-        ledger.start(x, CHOSEN)
-    return _run_only(config, optimizer, [row])
+    optimizer = _open(config)
+    return _run_only(config, optimizer, [_start(optimizer, x)])
 
 
 def check_one_point(config: StudyConfig, x: np.ndarray | None) -> int:
@@ -99,8 +95,10 @@ def check_one_point(config: StudyConfig, x: np.ndarray | None) -> int:
     for program in programs.values():
         program._folder = folder
     first = config.initial[0] if isinstance(config.initial, tuple) else config.initial
-    first = first if x is None else x[None]
     options = {"path": folder / "check.json", "costs": None, "max_seconds": False}
+    if x is not None:
+        _start(_open(config, **options), x)
+        first = None
     options |= {"budget": 1, "initial": None if first is None else first[:1]}
     try:
         result = _minimize(config, programs, 1, options | {"progress": False})
@@ -117,6 +115,15 @@ def check_one_point(config: StudyConfig, x: np.ndarray | None) -> int:
     _print_feasibility(result, 0)
     print(f"\nEvery stage works. Its files are in {_relative(folder / '0000')}.")
     return 0
+
+
+def _start(optimizer: NestedOptimizer, x: np.ndarray) -> int:
+    """Add a pending run at exactly the `d` point x, and return its number."""
+    with optimizer._ledger() as ledger:
+        if fault := ledger.settings.input_constraints.why_disallowed(x):
+            raise ValueError(f"--at: the point {fault}. Correct it.")
+        ledger.start(ledger.settings.space.tidied(x), CHOSEN)
+        return len(ledger.runs) - 1
 
 
 def _run_only(config: StudyConfig, optimizer: NestedOptimizer, rows: list[int]) -> int:
@@ -193,9 +200,9 @@ def _workers(config: StudyConfig, count: int | None) -> Iterator[Any]:
         torch.set_num_threads(threads)
 
 
-def _open(config: StudyConfig) -> NestedOptimizer:
+def _open(config: StudyConfig, **changes: Any) -> NestedOptimizer:
     """Open the study before any worker is started, in case that is refused."""
-    options: Any = config.options | {"path": config.path, "revise": config.revise}
+    options = config.options | {"path": config.path, "revise": config.revise} | changes
     try:
         return NestedOptimizer(config.bounds, stages=config.network.stages, **options)
     except ValueError as error:
