@@ -286,3 +286,25 @@ def test_a_chosen_design_keeps_the_values_that_only_a_formula_reads(flags, capsy
     stage = "outputs = ['z']\n[formulas]\ny = \"z + b + (k == '2')\""
     run(1, *flags, "--at", "a=0.25", "b=0.5", "k=2", head=head, stage=stage)
     assert "y = 1.25" in capsys.readouterr().out
+
+
+MISFIT = """
+[stages.y]
+parents = ['s']
+misfit = { of = 'z', file = 'measured.csv', column = 'z' }
+[formulas]
+twice = '2 * z'
+"""
+
+
+def test_an_output_is_added_and_dropped_under_a_misfit_and_a_formula():
+    Path("measured.csv").write_text("z\n-0.5\n")
+    before = run(2, stage="outputs = ['z']" + MISFIT)
+    after = run(3, "--outdated", "reread", stage="outputs = ['mass', 'z']" + MISFIT)
+    for record in after:
+        (a,), outputs = record["x"], record["outputs"]
+        assert outputs["s"] == [-a, 10 + round(a)] and outputs["twice"] == [-2 * a]
+        assert outputs["y"] == [pytest.approx((a - 0.5) ** 2)]
+    assert calls() == 3
+    after = run(3, "--outdated", "reread", stage="outputs = ['z']" + MISFIT)
+    assert after[:2] == before

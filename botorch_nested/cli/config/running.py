@@ -17,6 +17,7 @@ import numpy as np
 import torch
 from tqdm import tqdm
 
+from botorch_nested.cli.config.selections import update_selections
 from botorch_nested.cli.config.study import StudyConfig
 from botorch_nested.extras import command_line
 from botorch_nested.loop.driver import minimize_network
@@ -49,9 +50,12 @@ def run_study(config: StudyConfig, outdated: str | None) -> int:
         outdated: What to do with the runs from before a change to a program.
     """
     programs = config.network.programs
-    if outdated == "reread" and config.path.exists():
-        Program._read_again(config.path, programs)
-        outdated = None
+    if outdated and config.path.exists():
+        if outdated == "reread":
+            Program._read_again(config.path, programs)
+            outdated = None
+        misfits = config.graph.misfits_among(list(config.graph.nodes))
+        update_selections(config.path, config.settings, misfits)
     config.check_against_study(sets_aside=outdated == "set-aside")
     runs = _open(config).runs if config.path.exists() else ()
     options = {"budget": config.budget, "initial": config.initial, "outdated": outdated}

@@ -14,6 +14,7 @@ from botorch_nested.cli.config.data import read_data
 from botorch_nested.cli.config.document import PASSED_ON, get
 from botorch_nested.cli.config.graph import MODEL_KEYS, PROCESS_KEYS, Graph, Node
 from botorch_nested.cli.config.misfit import Grid, axis_name, read_misfit
+from botorch_nested.cli.config.selections import selection_name
 from botorch_nested.graph import Stage
 from botorch_nested.known import Cheap, Misfit
 from botorch_nested.programs import functions
@@ -191,7 +192,9 @@ class Network:
         if compared == offered and not (has_moved and len(offered) > 1):
             self.orders |= {p: self.graph.nodes[p].outputs for p in node.parents}
             return replace(stage, function=misfit)
-        parent = self._add_selection(f"{node.name}_values", compared, (), node.parents)
+        parent = self._add_selection(
+            selection_name(node.name), compared, (), node.parents
+        )
         return replace(stage, parents=[parent], function=misfit)
 
     def _add_selection(

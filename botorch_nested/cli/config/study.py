@@ -51,6 +51,7 @@ class StudyConfig:
 
     Attributes:
         options: For `NestedOptimizer`.
+        settings: Those of a new study with these options.
         path: The study file.
         folder: Where the runs' folders are.
     """
@@ -101,7 +102,8 @@ class StudyConfig:
         self.initial = self._initial(document, here)
         # A study in memory gets every check of the loop, and leaves no file.
         draft = NestedOptimizer(self.bounds, stages=self.network.stages, **self.options)
-        if complaint := draft._settings.unknown_units(self.graph.owners):
+        self.settings = draft._settings
+        if complaint := self.settings.unknown_units(self.graph.owners):
             raise ValueError(complaint)
         if isinstance(self.initial, np.ndarray):
             warm_start(draft, self.initial, self.budget)
