@@ -35,7 +35,7 @@ from botorch_nested.study.stored import load_settings
 _Recipes = Mapping[str, Recipe]
 
 _READERS = ("output ", "fail_on")
-_NAMED_FILE = "the file "
+_NAMED_FILE, _ABSENT = "the file ", "absent"
 # The reason of a run whose program worked, and that failed only on reading.
 _MISREAD = re.compile(r".*, but (it wrote|.* cannot be read)")
 _ADVICE = (
@@ -54,13 +54,14 @@ def parts_of(recipe: Recipe) -> dict[str, str]:
         parts[f"template {name}"] = deck.template.text
     for name, source in recipe.files.items():
         parts[f"copied file {name}"] = _content(source)
-    for name in _named_files(recipe):
-        parts[_NAMED_FILE + name] = _content(recipe.here / name)
+    named = {_NAMED_FILE + name: recipe.here / name for name in _named_files(recipe)}
+    parts |= {part: _content(p) for part, p in named.items() if os.path.isfile(p)}
     for output in recipe.outputs:
         parts[f"output {output.name}"] = _options(output)
     parts["fail_on"] = list(map(_options, recipe.fail_on))
     texts = {name: ascii(part).encode() for name, part in parts.items() if part}
-    return {name: hashlib.sha256(text).hexdigest()[:12] for name, text in texts.items()}
+    hashes = {name: hashlib.sha256(t).hexdigest()[:12] for name, t in texts.items()}
+    return hashes | {part: _ABSENT for part in named if part not in hashes}
 
 
 def review(
@@ -246,9 +247,10 @@ class _Reading:
 def _mark(study: Study, settings: Settings, stage: str, parts: dict[str, str]) -> None:
     """Store a stage's fingerprint, and note in each run how its own differs."""
     stored = study.fingerprints.get(stage, parts)
+    # A file that was not there at first is one that the program writes.
+    parts |= {name: _ABSENT for name in parts if stored.get(name) == _ABSENT}
     own = {name: h for name, h in parts.items() if not name.startswith(_NAMED_FILE)}
-    if own.items() <= stored.items():
-        # A file that was not there at first is one that the program writes.
+    if own.items() <= stored.items():  # So no new name can have been stated.
         parts = {name: value for name, value in parts.items() if name in stored}
     study.fingerprints[stage] = parts
     if parts == stored:
@@ -310,11 +312,11 @@ def _named_files(recipe: Recipe) -> list[str]:
         if field.name == "here":
             names += re.findall(r"}}[/\\]([^\s\"',;]+)", template.text)
     # A script is one word of the command, and a function is "file.py:name".
-    for command in recipe.commands:
-        names += [re.sub(r"^{{here}}[/\\]|:\w+$", "", word.text) for word in command]
+    for word in (word.text for command in recipe.commands for word in command):
+        name = re.sub(r"^{{here}}[/\\]|:\w+$", "", word)
+        names += [name] if os.path.isfile(recipe.here / name) else []
     copied = {*recipe.decks, *recipe.files}
-    own = [name for name in names if not (os.path.isabs(name) or name in copied)]
-    return [name for name in dict.fromkeys(own) if os.path.isfile(recipe.here / name)]
+    return [name for name in names if not (os.path.isabs(name) or name in copied)]
 
 
 def _options(query: Any) -> list[tuple[str, Any]]:

@@ -308,3 +308,10 @@ def test_an_output_is_added_and_dropped_under_a_misfit_and_a_formula():
     assert calls() == 3
     after = run(3, "--outdated", "reread", stage="outputs = ['z']" + MISFIT)
     assert after[:2] == before
+
+
+def test_a_log_does_not_count_after_another_change_either():
+    deck = DECK + "; echo >> {{here}}/log"
+    run(1, deck=deck)
+    run(2, "--outdated", "keep", deck=f"{deck}; true")
+    assert marks(run(3, deck=f"{deck}; true")) == [[]] * 3
