@@ -37,6 +37,7 @@ from botorch_nested.study.constraints.reading import as_list
 from botorch_nested.study.costs import spent
 from botorch_nested.study.data import StudyData
 from botorch_nested.study.recording.ledger import Ledger
+from botorch_nested.study.recording.told import read_stage_runs
 from botorch_nested.study.runs import Run, StageJob
 from botorch_nested.study.settings import Settings, directions
 from botorch_nested.study.space import Space
@@ -225,7 +226,8 @@ class NestedOptimizer(OptimizerBase):
             outputs: Their `n x m` outputs.
         """
         with self._ledger() as ledger:
-            ledger.enter_stage_runs(stage, inputs, outputs)
+            runs = read_stage_runs(self._settings, ledger.study, stage, inputs, outputs)
+            ledger.study.stage_runs += runs
 
     def ask_stage(self, budget: float = math.inf) -> StageJob | None:
         """Return one stage to simulate, or None at the end of `budget` or `stopped_by`.

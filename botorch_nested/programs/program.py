@@ -78,20 +78,11 @@ class Program:
         here: Place = ".",
         folder: Place | None = None,
     ) -> None:
-        self._recipe = Recipe(
-            command,
-            outputs,
-            templates=templates,
-            files=files,
-            stdin=stdin,
-            env=env,
-            timeout=timeout,
-            retries=retries,
-            retry_wait=retry_wait,
-            exit_codes=exit_codes,
-            fail_on=fail_on,
-            here=here,
-        )
+        inputs = {"templates": templates, "files": files, "stdin": stdin, "env": env}
+        attempts = {"timeout": timeout, "retries": retries, "retry_wait": retry_wait}
+        success = {"exit_codes": exit_codes, "fail_on": fail_on}
+        options = {**inputs, **attempts, **success}
+        self._recipe = Recipe(command, outputs, here=here, **options)
         self._folder = None if folder is None else Path(folder).expanduser().resolve()
 
     def __call__(

@@ -99,7 +99,8 @@ def check_one_point(config: StudyConfig, x: np.ndarray | None) -> int:
     for program in programs.values():
         program._folder = folder
     first = config.initial[0] if isinstance(config.initial, tuple) else config.initial
-    options = {"path": folder / "check.json", "costs": None, "max_seconds": False}
+    options: dict[str, Any] = {"path": folder / "check.json", "costs": None}
+    options["max_seconds"] = False
     if x is not None:
         _start(_open(config, **options), x)
         first = None
@@ -206,7 +207,8 @@ def _workers(config: StudyConfig, count: int | None) -> Iterator[Any]:
 
 def _open(config: StudyConfig, **changes: Any) -> NestedOptimizer:
     """Open the study before any worker is started, in case that is refused."""
-    options = config.options | {"path": config.path, "revise": config.revise} | changes
+    options: Any = config.options | {"path": config.path, "revise": config.revise}
+    options |= changes
     try:
         return NestedOptimizer(config.bounds, stages=config.network.stages, **options)
     except ValueError as error:

@@ -192,9 +192,8 @@ class Network:
         if compared == offered and not (has_moved and len(offered) > 1):
             self.orders |= {p: self.graph.nodes[p].outputs for p in node.parents}
             return replace(stage, function=misfit)
-        parent = self._add_selection(
-            selection_name(node.name), compared, (), node.parents
-        )
+        name = selection_name(node.name)
+        parent = self._add_selection(name, compared, (), node.parents)
         return replace(stage, parents=[parent], function=misfit)
 
     def _add_selection(

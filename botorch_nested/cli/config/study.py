@@ -92,8 +92,8 @@ class StudyConfig:
             self.graph, list(self.objectives), here, folder, self.workers.is_local
         )
         directions = list(self.objectives.values()) or [False]
-        self.options = _SWITCHED_OFF | _implied_goal(self.path) | options
-        self.options["constraints"] = constraints
+        self.options: dict[str, Any] = _SWITCHED_OFF | _implied_goal(self.path)
+        self.options |= {**options, "constraints": constraints}
         self.options["maximize"] = directions[0] if len(directions) == 1 else directions
         self.options["objectives"] = len(directions)
         if (rows := get(document, "candidates", list, str, dict)) is not None:

@@ -193,10 +193,11 @@ class Campaign:
         elif self.queue and self.optimizer._due_stop() is not None:
             # Runs that have begun are finished, and the others stay pending.
             waiting = [job for job in self.queue if self._run_of(job).outputs]
-        startable = [j for j in waiting if not (others and self._must_run_alone(j))]
-        if (job := next(iter(startable), None)) is None:
+        if others:
+            waiting = [job for job in waiting if not self._must_run_alone(job)]
+        if not waiting:
             return False
-        self.queue.remove(job)
+        self.queue.remove(job := waiting[0])
         attempt = _Attempt(job, ran_alone=not others)
         future = self._submit(job)
         self.running[future] = attempt

@@ -37,12 +37,11 @@ def attached(
     simulators: Mapping[str, Any], optimizer: NestedOptimizer
 ) -> dict[str, Any]:
     """Tell the simulators that ask for it, such as a `Program`, of their study."""
-    return {
-        stage: simulator.attached_to(optimizer, stage, simulators)
-        if hasattr(type(simulator), "attached_to")
-        else simulator
-        for stage, simulator in simulators.items()
-    }
+    ready = dict(simulators)
+    for stage, simulator in simulators.items():
+        if hasattr(type(simulator), "attached_to"):
+            ready[stage] = simulator.attached_to(optimizer, stage, simulators)
+    return ready
 
 
 def check_simulator(stage: Stage, simulator: Any) -> None:

@@ -13,12 +13,7 @@ from botorch_nested.study.constraints.outputs import stages_with
 from botorch_nested.study.formulas import stage_job, with_known_stage
 from botorch_nested.study.outputs import read_run
 from botorch_nested.study.recording.matching import Matcher
-from botorch_nested.study.recording.told import (
-    Told,
-    needs_names,
-    read_stage_runs,
-    read_told,
-)
+from botorch_nested.study.recording.told import Told, needs_names, read_told
 from botorch_nested.study.runs import CHECK, CHOSEN, Run, StageJob, Study, usable
 from botorch_nested.study.settings import Settings
 from botorch_nested.study.tables import as_points
@@ -190,11 +185,6 @@ class Ledger:
         run = self.runs[position]
         self.runs[position] = replace(run, losses=run.losses + count)
         return run.losses + count
-
-    def enter_stage_runs(self, name: str, inputs: Any, outputs: Any) -> None:
-        """Enter runs of one stage alone."""
-        runs = read_stage_runs(self.settings, self.study, name, inputs, outputs)
-        self.study.stage_runs += runs
 
     def place(self, position: int, run: Run) -> StageJob | None:
         """Put a run at a position, or at the end, and return its next job."""
