@@ -72,7 +72,7 @@ class OptimizationResult:
     pareto: np.ndarray = field(default_factory=lambda: np.empty(0, int))
     reference: np.ndarray | None = None
     stopped_by: str | None = None
-    risk: Risk | None = None
+    risk: Risk | None = field(default=None, kw_only=True)
     _choices: dict[str, dict[float, Any]] = field(default_factory=dict)
     _is_feasible: np.ndarray | None = None
     _layouts: dict[str, Layout] = field(default_factory=dict)
