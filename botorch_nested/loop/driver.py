@@ -115,30 +115,28 @@ def minimize_network(
             options["n_init"] = max(int(runs // 2), 2)
     pool, workers = resolve_executor(run.executor, run.workers)
     # Programs lie above the loop, which knows them by their methods alone.
-    programs = [s for s in simulators.values() if hasattr(type(s), "_review")]
+    programs = [s for s in simulators.values() if hasattr(type(s), "_read_again")]
     if run.outdated and not programs:
-        raise ValueError(
-            "outdated needs a Program: a function's changes cannot be seen."
-        )
+        raise ValueError("outdated needs a Program: a function's changes are not seen.")
     if run.outdated == "reread":
         if is_new:
             raise ValueError('outdated="reread" needs the path of a stored study.')
         programs[0]._read_again(path, simulators)  # type: ignore[attr-defined]
     optimizer = NestedOptimizer(bounds, stages=stages, **options)
-    prices = optimizer._settings.costs
-    if (
-        budget > MAX_RUNS * (sum(prices.values()) if prices else 1)
-        and budget < math.inf
-    ):
+    if MAX_RUNS * optimizer._settings.run_cost < budget < math.inf:
         warnings.warn(
             f"A budget of {budget:g} pays for more than {MAX_RUNS} runs, the limit of "
             "the exact model. The study will end there, with an error.",
             stacklevel=3,
         )
     campaign = Campaign(optimizer, simulators, pool, run.timeout, run.callback)
-    if run.initial is not None:
-        campaign.queue = warm_start(optimizer, run.initial, budget)
+    # A result's runs may be outdated. Points come last, as theirs may be set aside.
+    is_result = isinstance(run.initial, OptimizationResult)
+    if is_result:
+        warm_start(optimizer, run.initial, budget)
     campaign.review(run.outdated)
+    if run.initial is not None and not is_result:
+        campaign.queue = warm_start(optimizer, run.initial, budget)
     optimizer._close_runs()
     with ExitStack() as held:
         # Pending runs are orphans, unless another live process drives the study.
@@ -148,10 +146,8 @@ def minimize_network(
             campaign.end_outage()
             campaign.queue = optimizer.pending_jobs()
             campaign.retry_failed_design(budget)
-        bar = held.enter_context(
-            tqdm(total=budget, initial=optimizer.spent, disable=not run.progress)
-        )
-        return campaign.run(budget, workers, bar)
+        bar = tqdm(total=budget, initial=optimizer.spent, disable=not run.progress)
+        return campaign.run(budget, workers, held.enter_context(bar))
 
 
 @with_keywords(RunOptions, OptimizerOptions)

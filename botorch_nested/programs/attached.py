@@ -15,25 +15,14 @@ import numpy as np
 
 from botorch_nested.graph import Stage
 from botorch_nested.loop.optimizer import NestedOptimizer
-from botorch_nested.programs.commands import (
-    find_on_path,
-    is_batch_file,
-    quoted_for_batch_file,
-)
+from botorch_nested.programs import commands, folders, outdated
 from botorch_nested.programs.errors import OptionError, did_you_mean
-from botorch_nested.programs.folders import (
-    Fingerprint,
-    digest,
-    run_folders,
-    unused_path,
-)
 from botorch_nested.programs.jobs import Job
 from botorch_nested.programs.processes import StopFlag
 from botorch_nested.programs.recipe import BUILT_INS, Recipe
 from botorch_nested.study.names import Layout
 from botorch_nested.study.recording.matching import ForgottenRunError, Matcher
 from botorch_nested.study.runs import Run, StageJob
-from botorch_nested.study.settings import Settings
 from botorch_nested.study.space import Space
 
 # The programs of one call of `minimize` share their folders, and stop together.
@@ -68,6 +57,7 @@ class AttachedProgram:
         if optimizer not in _stop_flags:
             _stop_flags[optimizer] = StopFlag(_root(optimizer, folder) / ".jobs")
         self.stop_flag = _stop_flags[optimizer]
+        self.root = self.stop_flag.folder.parent
 
     def for_job(self, job: StageJob, seconds: float | None) -> Job:
         """Return the callable that runs a job on a worker.
@@ -87,20 +77,19 @@ class AttachedProgram:
             values |= job.h
         elif job.h is not None:
             values |= self._inherited().split(np.asarray(job.h))
-        return Job(
-            self.recipes[self.stage.name],
-            values,
-            fingerprint_of(settings, run, self.stage.name)._replace(outputs=None),
-            fingerprints(settings, run, self.recipes),
-            self.stop_flag.folder.parent,
-            job.run,
-            self.stop_flag,
-            seconds,
-        )
+        fingerprint = folders.fingerprint_of(settings, run, self.stage.name)
+        finished = folders.fingerprints(settings, run, self.recipes)
+        place = fingerprint._replace(outputs=None), finished, self.root, job.run
+        recipe = self.recipes[self.stage.name]
+        return Job(recipe, values, *place, self.stop_flag, seconds)
 
     def stop_jobs(self) -> None:
         """End the study's running programs."""
         self.stop_flag.set()
+
+    def review(self, action: str | None) -> None:
+        """Mark the runs from before any of the study's programs changed."""
+        outdated.review(self.optimizer, self.recipes, self.root, action)
 
     def _inherited(self) -> Layout:
         study = self.optimizer._study
@@ -111,9 +100,8 @@ class AttachedProgram:
         layouts = {}
         for name in self.stage.parents:
             if name in self.recipes and not is_final:
-                layouts[name] = Layout.of(
-                    {o.name: () for o in self.recipes[name].outputs}
-                )
+                outputs = self.recipes[name].outputs
+                layouts[name] = Layout.of({output.name: () for output in outputs})
             elif study.width(name):
                 layouts[name] = study.layout(name)
         is_known = len(layouts) == len(self.stage.parents)
@@ -131,9 +119,7 @@ class AttachedProgram:
 
 def busy_stop_flags() -> list[StopFlag]:
     """Return the stop flags of this process's studies that have programs running."""
-    return [
-        stop_flag for stop_flag in list(_stop_flags.values()) if stop_flag.has_jobs()
-    ]
+    return [flag for flag in list(_stop_flags.values()) if flag.has_jobs()]
 
 
 def check_stage(
@@ -160,8 +146,9 @@ def check_stage(
             "inputs", f"{shared[0]!r} is also an output of a parent. Rename one."
         )
     known = [*own, *(inherited or ()), *BUILT_INS]
-    programs = [command[0].text for command in recipe.commands]
-    has_batch_file = any(is_batch_file(find_on_path(p, "") or p) for p in programs)
+    words = [command[0].text for command in recipe.commands]
+    programs = [commands.find_on_path(word, "") or word for word in words]
+    has_batch_file = any(map(commands.is_batch_file, programs))
     for key, template, field in recipe.fields:
         start = template.mention(field)
         if field.name in BUILT_INS and known.count(field.name) > 1:
@@ -180,7 +167,7 @@ def check_stage(
             try:
                 words = template.written(field, {field.name: value})
                 if key == "command" and has_batch_file:
-                    list(map(quoted_for_batch_file, words))
+                    list(map(commands.quoted_for_batch_file, words))
             except ValueError as error:
                 raise OptionError(key, str(error)) from None
     used = {field.name for *_, field in recipe.fields}
@@ -193,24 +180,6 @@ def check_stage(
             f"the program never gets {unused_names[0]!r}. Put "
             f"{{{{{unused_names[0]}}}}} in its command or in a template.",
         )
-
-
-def fingerprints(
-    settings: Settings, run: Run, programs: Collection[str]
-) -> list[Fingerprint]:
-    """Return the fingerprints of a run's finished stages that are among `programs`."""
-    finished = [name for name in settings.names if name in programs and run.has(name)]
-    return [fingerprint_of(settings, run, name) for name in finished]
-
-
-def fingerprint_of(settings: Settings, run: Run, stage: str) -> Fingerprint:
-    """Hash the variables up to a stage, and its outputs if it has any."""
-    # Later variables may still be chosen anew.
-    reached = settings.stages[: settings.names.index(stage) + 1]
-    closing = settings.closing_stages
-    inputs = digest(run.x[c] for s in reached if s not in closing for c in s.inputs)
-    outputs = digest(sorted(run.outputs[stage])) if run.has(stage) else None
-    return Fingerprint(stage, inputs, outputs)
 
 
 def runs_folder(study: Path) -> Path:
@@ -235,8 +204,9 @@ def _root(optimizer: NestedOptimizer, folder: Path | None) -> Path:
         if optimizer._file is None:
             return Path(tempfile.mkdtemp(".runs", "unsaved-", Path.cwd()))
         folder = runs_folder(optimizer._file.path)
-        if run_folders(folder) and not optimizer.runs:
-            aside = folder.rename(unused_path(folder.with_name(f"{folder.name}-old")))
+        if folders.run_folders(folder) and not optimizer.runs:
+            aside = folders.unused_path(folder.with_name(f"{folder.name}-old"))
+            folder.rename(aside)
             warnings.warn(
                 f"The study is new, so the folders of an earlier one went to {aside}.",
                 stacklevel=1,

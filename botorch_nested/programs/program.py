@@ -12,7 +12,7 @@ from botorch_nested.loop.optimizer import NestedOptimizer
 from botorch_nested.programs.attached import AttachedProgram, runs_folder
 from botorch_nested.programs.folders import Fingerprint, RunFolder
 from botorch_nested.programs.jobs import Job
-from botorch_nested.programs.outdated import read_again, review
+from botorch_nested.programs.outdated import read_again
 from botorch_nested.programs.processes import StopFlag
 from botorch_nested.programs.recipe import Recipe
 from botorch_nested.study.storage import StudyFile
@@ -78,20 +78,11 @@ class Program:
         here: Place = ".",
         folder: Place | None = None,
     ) -> None:
-        self._recipe = Recipe(
-            command,
-            outputs,
-            templates=templates,
-            files=files,
-            stdin=stdin,
-            env=env,
-            timeout=timeout,
-            retries=retries,
-            retry_wait=retry_wait,
-            exit_codes=exit_codes,
-            fail_on=fail_on,
-            here=here,
-        )
+        inputs = {"templates": templates, "files": files, "stdin": stdin, "env": env}
+        attempts = {"timeout": timeout, "retries": retries, "retry_wait": retry_wait}
+        success = {"exit_codes": exit_codes, "fail_on": fail_on}
+        options = {**inputs, **attempts, **success}
+        self._recipe = Recipe(command, outputs, here=here, **options)
         self._folder = None if folder is None else Path(folder).expanduser().resolve()
 
     def __call__(
@@ -123,9 +114,8 @@ class Program:
         fingerprint = Fingerprint(f"program{len(run.stages) // 2 + 1}", "")
         run.finish(Fingerprint(f"before {fingerprint.stage}", ""))
         named = {name: value for part in values for name, value in part.items()}
-        return Job(
-            self._recipe, named, fingerprint, (), path, 0, StopFlag(path)
-        ).run_in(run)
+        job = Job(self._recipe, named, fingerprint, (), path, 0, StopFlag(path))
+        return job.run_in(run)
 
     def attached_to(
         self, optimizer: NestedOptimizer, stage: str, simulators: Mapping[str, Any]
@@ -143,11 +133,6 @@ class Program:
     def _read_again(path: Any, simulators: Mapping[str, Any]) -> None:
         recipes, folder = _recipes_and_folder(simulators)
         read_again(path, recipes, folder or runs_folder(StudyFile(path).path))
-
-    @staticmethod
-    def _review(attached: AttachedProgram, action: str | None) -> None:
-        root = attached.stop_flag.folder.parent
-        review(attached.optimizer, attached.recipes, root, action)
 
     def __repr__(self) -> str:
         commands = [[word.text for word in words] for words in self._recipe.commands]

@@ -215,3 +215,103 @@ def test_an_export_has_every_digit_and_no_formula():
     assert [cell.value for cell in sheet[1]][:3] == ["run", "=a", "gap"]
     assert sheet["C2"].value == pytest.approx(1 / 3, rel=1e-15)
     assert "f" not in {cell.data_type for row in sheet for cell in row}
+
+
+def test_a_revived_run_is_still_marked_for_its_deck():
+    run(2)
+    deck, stage = f"{DECK}; true", f"{OUTPUTS}\nfail_on = 'mass = 11'"
+    after = run(2, "--outdated", "reread", deck=deck, stage=stage)
+    assert "failed" in [record["status"] for record in after]
+    after = run(2, "--outdated", "reread", deck=deck)
+    assert marks(after) == [["template deck.sh"]] * 2
+
+
+def test_runs_that_lack_a_new_output_are_set_aside():
+    run(2)
+    options = {"deck": f"{DECK}; echo new = 7", "stage": "outputs = ['y', 'new']"}
+    run(2, "--outdated", "reread", **options, status=2)
+    after = run(2, "--outdated", "set-aside", **options)
+    assert [r["outputs"]["s"] for r in after] == [[*r["x"], 7] for r in after]
+
+
+def test_initial_points_are_run_again_once_they_are_set_aside():
+    head = "initial = [{ a = 0.25 }]"
+    run(1, head=head)
+    changed = DECK.replace("y = ", "y = 1")
+    (after,) = run(1, "--outdated", "set-aside", head=head, deck=changed)
+    assert after["outputs"]["s"] == [10.25]
+
+
+SECOND = """outputs = ['z']
+[stages.t]
+parents = ['s']
+outputs = ['y']
+command = ['sh', '-c', 'test ! -e ../../down2 && echo y = {{z}}']
+"""
+
+
+def test_a_retry_goes_through_every_stage_whatever_they_cost():
+    run(1, deck=DOWN, stage=SECOND)
+    Path("down").touch()
+    run(2, deck=DOWN, stage=SECOND)
+    Path("down").unlink()
+    head = "costs = { s = 1, t = 5 }"
+    after = run(2, deck=DOWN, stage=SECOND, head=head, command="retry")
+    assert [record["status"] for record in after] == ["done"] * 2
+
+
+def test_an_outage_of_the_second_stage_keeps_the_first():
+    run(1, stage=SECOND)
+    Path("down2").touch()
+    assert len(run(9, stage=SECOND, status=3)) == 6
+    Path("down2").unlink()
+    after = run(6, stage=SECOND)
+    assert [r["outputs"]["t"] for r in after] == [[-r["x"][0]] for r in after]
+    assert calls() == 7
+
+
+def test_a_sentinel_value_is_retried():
+    deck = f"{DECK}; test -e ../../down && echo y = 1e10; true"
+    run(4, deck=deck)
+    Path("down").touch()
+    assert run(5, deck=deck)[4]["outputs"]["s"] == [1e10]
+    Path("down").unlink()
+    after = run(5, deck=deck, command="retry")
+    assert [r["outputs"]["s"] for r in after] == [r["x"] for r in after]
+
+
+@pytest.mark.parametrize("flags", [[], ["--check"]])
+def test_a_chosen_design_keeps_the_values_that_only_a_formula_reads(flags, capsys):
+    head = "variables.k = ['1', '2', 'peek']\nvariables.b = [0, 1]"
+    stage = "outputs = ['z']\n[formulas]\ny = \"z + b + (k == '2')\""
+    run(1, *flags, "--at", "a=0.25", "b=0.5", "k=2", head=head, stage=stage)
+    assert "y = 1.25" in capsys.readouterr().out
+
+
+MISFIT = """
+[stages.y]
+parents = ['s']
+misfit = { of = 'z', file = 'measured.csv', column = 'z' }
+[formulas]
+twice = '2 * z'
+"""
+
+
+def test_an_output_is_added_and_dropped_under_a_misfit_and_a_formula():
+    Path("measured.csv").write_text("z\n-0.5\n")
+    before = run(2, stage="outputs = ['z']" + MISFIT)
+    after = run(3, "--outdated", "reread", stage="outputs = ['mass', 'z']" + MISFIT)
+    for record in after:
+        (a,), outputs = record["x"], record["outputs"]
+        assert outputs["s"] == [-a, 10 + round(a)] and outputs["twice"] == [-2 * a]
+        assert outputs["y"] == [pytest.approx((a - 0.5) ** 2)]
+    assert calls() == 3
+    after = run(3, "--outdated", "reread", stage="outputs = ['z']" + MISFIT)
+    assert after[:2] == before
+
+
+def test_a_log_does_not_count_after_another_change_either():
+    deck = DECK + "; echo >> {{here}}/log"
+    run(1, deck=deck)
+    run(2, "--outdated", "keep", deck=f"{deck}; true")
+    assert marks(run(3, deck=f"{deck}; true")) == [[]] * 3

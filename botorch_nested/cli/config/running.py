@@ -17,6 +17,7 @@ import numpy as np
 import torch
 from tqdm import tqdm
 
+from botorch_nested.cli.config.selections import update_selections
 from botorch_nested.cli.config.study import StudyConfig
 from botorch_nested.extras import command_line
 from botorch_nested.loop.driver import minimize_network
@@ -27,12 +28,12 @@ from botorch_nested.loop.outcomes import AllRunsFailedError
 from botorch_nested.loop.result import OptimizationResult, summarise
 from botorch_nested.loop.signals import SignalWatch
 from botorch_nested.options import STOPPING_RULES
-from botorch_nested.programs.attached import busy_stop_flags, fingerprints
-from botorch_nested.programs.folders import find_folder, unused_path
+from botorch_nested.programs.attached import busy_stop_flags
+from botorch_nested.programs.folders import find_folder, fingerprints, unused_path
 from botorch_nested.programs.program import Program
 from botorch_nested.study.constraints.combined import COMBINED
 from botorch_nested.study.data import StudyData
-from botorch_nested.study.runs import CHOSEN, Run, outdated_notice
+from botorch_nested.study.runs import CHOSEN, Run, StageJob, outdated_notice
 from botorch_nested.study.storage import read_study
 
 INTERRUPTED = 130
@@ -49,10 +50,13 @@ def run_study(config: StudyConfig, outdated: str | None) -> int:
         outdated: What to do with the runs from before a change to a program.
     """
     programs = config.network.programs
-    if outdated == "reread" and config.path.exists():
-        Program._read_again(config.path, programs)
-        outdated = None
-    config.check_against_study()
+    if outdated and config.path.exists():
+        if outdated == "reread":
+            Program._read_again(config.path, programs)
+            outdated = None
+        misfits = config.graph.misfits_among(list(config.graph.nodes))
+        update_selections(config.path, config.settings, misfits)
+    config.check_against_study(sets_aside=outdated == "set-aside")
     runs = _open(config).runs if config.path.exists() else ()
     options = {"budget": config.budget, "initial": config.initial, "outdated": outdated}
     options |= {"progress": config.progress, "callback": _failure_reporter(runs)}
@@ -70,9 +74,7 @@ def retry_runs(config: StudyConfig, numbers: Sequence[int]) -> int:
         data = StudyData(ledger.settings, ledger.study)
         failed = np.flatnonzero(data.having("failed") & data.allowed).tolist()
         if others := [number for number in numbers if number not in failed]:
-            raise ValueError(
-                f"Run {others[0]} is not one of the failed runs, {failed}."
-            )
+            raise ValueError(f"Run {others[0]} is not among the failed runs, {failed}.")
         rows = sorted(set(numbers)) or failed
         for row in rows:
             ledger.runs[row] = data.runs[row]
@@ -86,12 +88,8 @@ def retry_runs(config: StudyConfig, numbers: Sequence[int]) -> int:
 def run_point(config: StudyConfig, x: np.ndarray) -> int:
     """Run the `d` point x, and add it to the study."""
     config.check_against_study()
-    with (optimizer := _open(config))._ledger() as ledger:
-        if fault := ledger.settings.input_constraints.why_disallowed(x):
-            raise ValueError(f"--at: the point {fault}. Correct it.")
-        row = len(ledger.runs)
-        ledger.start(x, CHOSEN)
-    return _run_only(config, optimizer, [row])
+    optimizer = _open(config)
+    return _run_only(config, optimizer, [_start(optimizer, x)])
 
 
 def check_one_point(config: StudyConfig, x: np.ndarray | None) -> int:
@@ -101,13 +99,14 @@ def check_one_point(config: StudyConfig, x: np.ndarray | None) -> int:
     for program in programs.values():
         program._folder = folder
     first = config.initial[0] if isinstance(config.initial, tuple) else config.initial
-    first = first if x is None else x[None]
-    options = {"path": folder / "check.json", "costs": None, "max_seconds": False}
-    one_point = {"budget": 1, "initial": None if first is None else first[:1]}
+    options: dict[str, Any] = {"path": folder / "check.json", "costs": None}
+    options["max_seconds"] = False
+    if x is not None:
+        _start(_open(config, **options), x)
+        first = None
+    options |= {"budget": 1, "initial": None if first is None else first[:1]}
     try:
-        result = _minimize(
-            config, programs, 1, options | one_point | {"progress": False}
-        )
+        result = _minimize(config, programs, 1, options | {"progress": False})
     except AllRunsFailedError as error:
         result = error.result  # type: ignore[attr-defined]
     if not result.runs:
@@ -123,21 +122,30 @@ def check_one_point(config: StudyConfig, x: np.ndarray | None) -> int:
     return 0
 
 
+def _start(optimizer: NestedOptimizer, x: np.ndarray) -> int:
+    """Add a pending run at exactly the `d` point x, and return its number."""
+    with optimizer._ledger() as ledger:
+        if fault := ledger.settings.input_constraints.why_disallowed(x):
+            raise ValueError(f"--at: the point {fault}. Correct it.")
+        ledger.start(ledger.settings.space.tidied(x), CHOSEN)
+        return len(ledger.runs) - 1
+
+
 def _run_only(config: StudyConfig, optimizer: NestedOptimizer, rows: list[int]) -> int:
     """Finish some pending runs, whatever the budget and the stopping rules say."""
     for rule in STOPPING_RULES:
         setattr(optimizer._settings, rule, None)
-    report_failures, programs = (
-        _failure_reporter(optimizer.runs),
-        config.network.programs,
-    )
+    programs, report = config.network.programs, _failure_reporter(optimizer.runs)
     with _workers(config, config.workers.count) as executor:
         pool, workers = resolve_executor(executor, config.workers.count)
-        campaign = Campaign(optimizer, programs, pool, config.timeout, report_failures)
+        campaign = Campaign(optimizer, programs, pool, config.timeout, report)
         campaign.review(None)
-        optimizer._close_runs()
-        campaign.queue = [job for job in optimizer.pending_jobs() if job.run in rows]
-        stopped_by = campaign.run(0, workers, tqdm(disable=True)).stopped_by
+        # With costs, a run pauses after each of its stages.
+        for _ in config.network.stages:
+            campaign.queue = _next_jobs(optimizer, rows)
+            stopped_by = campaign.run(0, workers, tqdm(disable=True)).stopped_by
+            if stopped_by != "budget":
+                break
     result = summarise(optimizer._goal(), with_pending=True)
     for row in rows:
         print(f"Run {row}, {result.runs[row].status}:")
@@ -147,15 +155,24 @@ def _run_only(config: StudyConfig, optimizer: NestedOptimizer, rows: list[int]) 
     return _STATUSES.get(stopped_by, int(has_failed))
 
 
+def _next_jobs(optimizer: NestedOptimizer, rows: list[int]) -> list[StageJob]:
+    """Return the next stage of each of some runs, whether pending or paused."""
+    with optimizer._ledger() as ledger:
+        for row in rows:
+            if ledger.runs[row].status == "paused":
+                ledger.reopen(row)
+    optimizer._close_runs()
+    return [job for job in optimizer.pending_jobs() if job.run in rows]
+
+
 def _minimize(
     config: StudyConfig, programs: dict[str, Any], count: int | None, options: Any
 ) -> OptimizationResult:
     options = config.options | {"path": config.path, "revise": config.revise} | options
     with _workers(config, count) as executor:
         options |= {"executor": executor, "workers": count, "timeout": config.timeout}
-        return minimize_network(
-            programs, config.network.stages, config.bounds, **options
-        )
+        stages = config.network.stages
+        return minimize_network(programs, stages, config.bounds, **options)
 
 
 @contextmanager
@@ -188,9 +205,10 @@ def _workers(config: StudyConfig, count: int | None) -> Iterator[Any]:
         torch.set_num_threads(threads)
 
 
-def _open(config: StudyConfig) -> NestedOptimizer:
+def _open(config: StudyConfig, **changes: Any) -> NestedOptimizer:
     """Open the study before any worker is started, in case that is refused."""
     options: Any = config.options | {"path": config.path, "revise": config.revise}
+    options |= changes
     try:
         return NestedOptimizer(config.bounds, stages=config.network.stages, **options)
     except ValueError as error:
@@ -276,13 +294,10 @@ def _print_feasibility(result: OptimizationResult, row: int) -> None:
     sides = zip(data.settings.output_bounds, data.excess[row], strict=True)
     broken = [(side, excess) for side, excess in sides if excess > 0]
     print(f"This point {'violates' if broken else 'meets'} the output constraints.")
+    formulas = data.settings.combinations
+    layouts = {COMBINED: formulas.layout} if formulas else {}
     for (stage, column, sign, bound), excess in broken[: 3 * _SHOWN]:
-        formulas = data.settings.combinations
-        layout = (
-            formulas.layout
-            if formulas and stage == COMBINED
-            else data.study.layout(stage)
-        )
+        layout = layouts.get(stage) or data.study.layout(stage)
         value = sign * (bound + excess)
         limit = f"at {'most' if sign > 0 else 'least'} {sign * bound:.8g}"
         print(f"  {layout.labels[column]} is {value:.8g}, and must be {limit}.")

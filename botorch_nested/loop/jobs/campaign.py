@@ -75,7 +75,9 @@ class Campaign:
         callback: Callback | None,
     ) -> None:
         self.optimizer, self.executor = optimizer, executor
-        self.stated, self.simulators = simulators, attached(simulators, optimizer)
+        self.simulators = attached(simulators, optimizer)
+        ready = self.simulators.values()
+        self.externals = [each for each in ready if issubclass(type(each), External)]
         self.timeout, self.callback = timeout, callback
         self.queue: list[StageJob] = []
         self.running: dict[Future[JobOutcome], _Attempt] = {}
@@ -105,10 +107,8 @@ class Campaign:
 
     def review(self, outdated: str | None) -> None:
         """Have the programs mark the runs from before they changed."""
-        for name, simulator in self.stated.items():
-            if hasattr(type(simulator), "_review"):
-                return simulator._review(self.simulators[name], outdated)  # type: ignore[attr-defined]
-        return None
+        if self.externals:  # Any of them acts for all.
+            self.externals[0].review(outdated)
 
     def end_outage(self) -> str | None:
         """After a failed check, leave its runs pending and return what happened."""
@@ -153,10 +153,8 @@ class Campaign:
             failure.result = result  # type: ignore[attr-defined]
             raise failure
         stop = self.stop or self._final_stop(budget)
-        message, failures = (
-            stop.message,
-            outage.streak(self.optimizer._settings, result.runs),
-        )
+        message = stop.message
+        failures = outage.streak(self.optimizer._settings, result.runs)
         if len(failures) > 2:
             message += f" The last {len(failures)} runs failed: is the simulator down?"
         return replace(result, stopped_by=stop.reason, message=message)
@@ -195,12 +193,11 @@ class Campaign:
         elif self.queue and self.optimizer._due_stop() is not None:
             # Runs that have begun are finished, and the others stay pending.
             waiting = [job for job in self.queue if self._run_of(job).outputs]
-        startable = (
-            job for job in waiting if not (others and self._must_run_alone(job))
-        )
-        if (job := next(startable, None)) is None:
+        if others:
+            waiting = [job for job in waiting if not self._must_run_alone(job)]
+        if not waiting:
             return False
-        self.queue.remove(job)
+        self.queue.remove(job := waiting[0])
         attempt = _Attempt(job, ran_alone=not others)
         future = self._submit(job)
         self.running[future] = attempt
@@ -382,9 +379,8 @@ class Campaign:
             except Exception as error:  # It must not cost the others their results.
                 errors.append(error)
         # After an error that no signal caused, their results are still wanted.
-        for simulator in self.simulators.values() if self.watch.stop else ():
-            if issubclass(type(simulator), External):
-                simulator.stop_jobs()
+        for simulator in self.externals if self.watch.stop else ():
+            simulator.stop_jobs()
         if errors:
             raise errors[0]
 

@@ -26,6 +26,9 @@ class External(Protocol):
     def for_job(self, job: StageJob, seconds: float | None) -> Callable[..., Any]:
         """Return what a worker is to call, which keeps to the time limit by itself."""
 
+    def review(self, action: str | None) -> None:
+        """Mark the study's runs from before a change, and act as `outdated` says."""
+
     def stop_jobs(self) -> None:
         """End the jobs that are running, wherever they are."""
 
@@ -34,12 +37,11 @@ def attached(
     simulators: Mapping[str, Any], optimizer: NestedOptimizer
 ) -> dict[str, Any]:
     """Tell the simulators that ask for it, such as a `Program`, of their study."""
-    return {
-        stage: simulator.attached_to(optimizer, stage, simulators)
-        if hasattr(type(simulator), "attached_to")
-        else simulator
-        for stage, simulator in simulators.items()
-    }
+    ready = dict(simulators)
+    for stage, simulator in simulators.items():
+        if hasattr(type(simulator), "attached_to"):
+            ready[stage] = simulator.attached_to(optimizer, stage, simulators)
+    return ready
 
 
 def check_simulator(stage: Stage, simulator: Any) -> None:

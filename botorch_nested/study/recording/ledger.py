@@ -13,12 +13,7 @@ from botorch_nested.study.constraints.outputs import stages_with
 from botorch_nested.study.formulas import stage_job, with_known_stage
 from botorch_nested.study.outputs import read_run
 from botorch_nested.study.recording.matching import Matcher
-from botorch_nested.study.recording.told import (
-    Told,
-    needs_names,
-    read_stage_runs,
-    read_told,
-)
+from botorch_nested.study.recording.told import Told, needs_names, read_told
 from botorch_nested.study.runs import CHECK, CHOSEN, Run, StageJob, Study, usable
 from botorch_nested.study.settings import Settings
 from botorch_nested.study.tables import as_points
@@ -125,14 +120,14 @@ class Ledger:
 
     def remove(self, positions: Collection[int]) -> None:
         """Take the runs at some positions out of the study."""
+        removed = [self.runs[position] for position in positions]
         self.runs[:] = [run for k, run in enumerate(self.runs) if k not in positions]
+        for source in removed:
+            self._pass_on_stages(source)
         if revised_after := self.settings.revised_after:
             revised_after -= sum(position < revised_after for position in positions)
             self.settings.revised_after = revised_after
-            self.study.settings = {
-                **self.study.settings,
-                "revised_after": revised_after,
-            }
+            self.study.set_revised_after(revised_after)
         for stage in list(self.study.layouts):
             if self.study.width(stage) is None:
                 del self.study.layouts[stage]
@@ -167,17 +162,15 @@ class Ledger:
             if np.array_equal(result, run.outputs[job.stage], equal_nan=True):
                 return None
             # Another process got there first, and both results are worth keeping.
-            earlier = tuple(self.settings.names[: self.settings.names.index(job.stage)])
+            earlier = tuple(s.name for s in self.settings.up_to(job.stage)[:-1])
             run = replace(run.with_stages(earlier), reused=earlier, noise={})
             position = len(self.runs)
             self.runs.append(run)
-        status = (
-            "paused" if self.settings.costs and run.origin not in _WHOLE else "pending"
-        )
+        may_pause = self.settings.costs and run.origin not in _WHOLE
+        status = "paused" if may_pause else "pending"
         outputs = {**run.outputs, job.stage: result}
-        self.runs[position] = self._advanced(
-            replace(run, status=status, outputs=outputs, reason="", losses=0)
-        )
+        run = replace(run, status=status, outputs=outputs, reason="", losses=0)
+        self.runs[position] = self._advanced(run)
         layout = self.study.layouts.get(job.stage)
         if layout and layout.is_positional and table.layout:
             # A child that asks for a label must not get another output in its place.
@@ -192,11 +185,6 @@ class Ledger:
         run = self.runs[position]
         self.runs[position] = replace(run, losses=run.losses + count)
         return run.losses + count
-
-    def enter_stage_runs(self, name: str, inputs: Any, outputs: Any) -> None:
-        """Enter runs of one stage alone."""
-        runs = read_stage_runs(self.settings, self.study, name, inputs, outputs)
-        self.study.stage_runs += runs
 
     def place(self, position: int, run: Run) -> StageJob | None:
         """Put a run at a position, or at the end, and return its next job."""
@@ -294,9 +282,21 @@ class Ledger:
         """Whether two runs share one simulation of a stage."""
         if stage not in (*run.reused, *source.reused):
             return False
-        reached = self.settings.stages[: self.settings.names.index(stage) + 1]
+        reached = self.settings.up_to(stage)
         same_inputs = all(run.x[c] == source.x[c] for s in reached for c in s.inputs)
         return same_inputs and run.outputs.get(stage) == source.outputs.get(stage)
+
+    def _pass_on_stages(self, source: Run) -> None:
+        """Give what a removed run simulated to the first run that reuses it.
+
+        Models skip a reused stage, so they would otherwise lose that simulation.
+        """
+        for stage in source.outputs.keys() - set(source.reused):
+            for position, run in enumerate(self.runs):
+                if stage in run.reused and self._is_copy(run, source, stage):
+                    reused = tuple(name for name in run.reused if name != stage)
+                    self.runs[position] = replace(run, reused=reused)
+                    break
 
     def _note_disallowed(self, points: np.ndarray) -> None:
         constraints = self.settings.input_constraints
