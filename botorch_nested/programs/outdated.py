@@ -27,7 +27,14 @@ from botorch_nested.programs.folders import (
 )
 from botorch_nested.programs.recipe import Recipe
 from botorch_nested.study.names import Layout
-from botorch_nested.study.runs import Run, Study, outdated_notice, stopped_at
+from botorch_nested.study.runs import (
+    CHECK,
+    CHOSEN,
+    Run,
+    Study,
+    outdated_notice,
+    stopped_at,
+)
 from botorch_nested.study.settings import Settings
 from botorch_nested.study.storage import StudyFile
 from botorch_nested.study.stored import load_settings
@@ -240,7 +247,9 @@ class _Reading:
         kept = run.with_stages(names[: names.index(self.stage)])
         # The stage's marks stay, since another reading may revive the run.
         marks = {**kept.outdated, self.stage: self._lasting_marks(run)}
-        failed = replace(kept, status="failed", reason=reason)
+        # A check that worked at the time is no sign of an outage.
+        origin = CHOSEN if run.origin == CHECK else run.origin
+        failed = replace(kept, status="failed", reason=reason, origin=origin)
         self.study.runs[row] = _with_marks(failed, marks)
 
 

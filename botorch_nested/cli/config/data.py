@@ -65,7 +65,9 @@ def read_points(
     else:
         table = {"file": given} if isinstance(given, str) else given
         points = _points_in_file(table, here, space, outputs)
-    if not points or any(point.keys() != points[0].keys() for point in points):
+    if not points:
+        raise ValueError("it has no points. Add some.")
+    if any(point.keys() != points[0].keys() for point in points):
         raise ValueError("some points lack a value. Give each the same names.")
     lows = dict(zip(space.names, space.low, strict=True))
     X = [[space.encode(n, p.get(n, low)) for n, low in lows.items()] for p in points]
