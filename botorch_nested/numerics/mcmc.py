@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import random
 import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -11,8 +12,6 @@ import numpy as np
 from scipy.optimize import brentq
 from scipy.special import softmax
 from scipy.stats import qmc
-from sklearn.exceptions import ConvergenceWarning
-from sklearn.mixture import GaussianMixture
 
 # Maps `n x d` scores to `n` log likelihoods.
 LogLikelihood = Callable[[np.ndarray], np.ndarray]
@@ -125,10 +124,16 @@ def _sampler(
 
 def _mixture_move(seen: np.ndarray, rng: np.random.Generator) -> emcee.moves.MHMove:
     """Return independent proposals from a Gaussian mixture of `n x d` earlier draws."""
+    # This import is slow, and draws from Python's global generator.
+    before = random.getstate()
+    from sklearn.exceptions import ConvergenceWarning
+    from sklearn.mixture import GaussianMixture
+
+    random.setstate(before)
     centre, spread = seen.mean(0), seen.std(0) + 1e-300
-    random = np.random.RandomState(rng.integers(2**32))
+    state = np.random.RandomState(rng.integers(2**32))
     count = int(np.clip(len(seen) // (40 * seen.shape[1]), 1, _COMPONENTS))
-    mixture = GaussianMixture(count, reg_covar=1e-9, tol=0.01, random_state=random)
+    mixture = GaussianMixture(count, reg_covar=1e-9, tol=0.01, random_state=state)
     # A rough mixture only lowers the rate of acceptance.
     with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
         mixture.fit((seen - centre) / spread)
