@@ -79,7 +79,7 @@ PROBLEMS = {
     ),
     "module": Calibration(
         held_out.module_sweeps,
-        held_out.module().limits,
+        [(8.5, 10), (36, 40), (0.9, 1.6), (0.1, 0.9), (50, 800), (0.9, 1.3)],
         [[9.13, 38.2, 1.09, 0.34, 210, 1.13]],
         0.02,
     ),
