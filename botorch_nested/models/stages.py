@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable
 from typing import cast
 
@@ -28,11 +29,12 @@ from botorch_nested.numerics.linalg import jittered_cholesky
 from botorch_nested.numerics.warps import Warp
 from botorch_nested.posteriors.kriging import (
     KrigingPosterior,
+    Predictor,
+    TangentPredictor,
     correlate,
     user_moments,
     warped_moments,
 )
-from botorch_nested.posteriors.predictor import KrigingPredictor
 from botorch_nested.posteriors.view import StageView
 
 
@@ -74,6 +76,14 @@ class KrigingView(StageView):
         self.predictor, self.fused = model.predictor, fused
         self.added = model.added_noise(noise)
 
+    @property
+    def tangent(self) -> KrigingView:
+        if self.added is not None or not self.predictor.has_gradients:
+            return self
+        view = copy.copy(self)
+        view.predictor = cast(Predictor, TangentPredictor(self.predictor))
+        return view
+
     def moments(
         self, Z: Tensor, weights: Tensor | None = None
     ) -> tuple[Tensor, Tensor]:
@@ -113,7 +123,7 @@ class KrigingView(StageView):
     def _gradients(self, Z: Tensor) -> tuple[Tensor, Tensor, Tensor] | None:
         """Return the moments and their gradients in closed form, if there is one."""
         predictor = self.predictor
-        if not (isinstance(predictor, KrigingPredictor) and predictor.has_gradients):
+        if not predictor.has_gradients:
             return None
         mean, variance, gradients = predictor.gradients(Z, self.fused)
         if self.added is not None:
@@ -171,6 +181,10 @@ class WarpedView(StageView):
     @property
     def at_medians(self) -> StageView:
         return _MedianView(self.view, self.warp)
+
+    @property
+    def tangent(self) -> StageView:
+        return type(self)(self.view.tangent, self.warp)
 
     def moments(
         self, Z: Tensor, weights: Tensor | None = None

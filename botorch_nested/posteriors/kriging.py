@@ -19,6 +19,24 @@ from botorch_nested.posteriors.shared import SharedPredictor
 Predictor = KrigingPredictor | SharedPredictor
 
 
+class TangentPredictor:
+    """Extends a predictor's moments at the first of q points by its exact gradients.
+
+    Between points that are very close, the predictor's own rounding would swamp the
+    differences. These are exact, and cost hardly more than one point.
+    """
+
+    def __init__(self, predictor: Predictor) -> None:
+        self.predictor, self.output_warp = predictor, predictor.output_warp
+
+    def moments(self, X: Tensor, fused: bool = False) -> tuple[Tensor, Tensor]:
+        first = X[..., :1, :]
+        mean, variance, gradients = self.predictor.gradients(first, fused)
+        of_mean, of_variance = gradients[..., 0, :, :, :].unbind(-3)
+        changed = variance + (X - first) @ of_variance
+        return mean + (X - first) @ of_mean, changed.maximum(variance / 2)
+
+
 class AddedNoise(NamedTuple):
     """Variances that broadcast to `q x m`, on the warped scale or in user's units."""
 

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from botorch_nested.numerics.gp.kernels import Correlation
 from botorch_nested.numerics.gp.kriging import KrigingSolver
@@ -162,14 +163,7 @@ class KrigingPredictor:
         (points, basis), batch = self.fold(X)
         found = self.solver.gradients(points, basis, fused)
         mean, variance, in_points, in_basis = found
-        gradients = in_points / self.lengthscale.unsqueeze(1)
-        if self.size > 1 and self.width is not None:
-            U = (points * (self.lengthscale / self.width)).unsqueeze(-2)
-            of_trend = polynomial_gradients(U, in_basis)
-            gradients = gradients.addcdiv(of_trend, self.width.unsqueeze(1))
-        if self.process_warp is not None:
-            of_warp = self.process_warp.derivative(self._for_each_process(X, batch))
-            gradients = gradients * of_warp.unsqueeze(-2)
+        gradients = self._in_user_units(X, batch, points, in_points, in_basis)
         units = torch.cat([torch.ones_like(self.variance), self.variance], -1)
         q, d = X.shape[-2:]
         return (
@@ -177,6 +171,18 @@ class KrigingPredictor:
             self.unfold(variance * self.variance, batch, q),
             self.unfold(gradients * units[:, None, :, None], batch, q, 2, d),
         )
+
+    def feature_gradients(self, X: Tensor) -> Tensor:
+        """Return the `P x N x d x (n + t)` gradients of the correlations and basis."""
+        (points, _), batch = self.fold(X)
+        runs, t = self.solver.points, self.size
+        slope = self.solver.correlation.evaluate(points, runs, order=1)[1]
+        in_points = 2 * slope.unsqueeze(-1) * (points.unsqueeze(2) - runs.unsqueeze(1))
+        identity = torch.eye(t, dtype=runs.dtype, device=runs.device)
+        in_basis = pad(identity, (0, 0, runs.shape[1], 0))
+        in_points = pad(in_points, (0, 0, 0, t))
+        in_basis = in_basis.expand(*in_points.shape[:-1], t)
+        return self._in_user_units(X, batch, points, in_points, in_basis).mT
 
     def joint_root(
         self, X: Tensor, noise: Tensor | None = None
@@ -260,6 +266,25 @@ class KrigingPredictor:
             return values.reshape(self.m, *batch, *event).movedim(0, -1)
         values = values.reshape(B, self.m, batch.numel() // B, *event)
         return values.movedim(1, -1).transpose(0, 1).reshape(*batch, *event, self.m)
+
+    def _in_user_units(
+        self,
+        X: Tensor,
+        batch: torch.Size,
+        points: Tensor,
+        in_points: Tensor,
+        in_basis: Tensor,
+    ) -> Tensor:
+        """Chain partial derivatives in the folded points and basis: `P x N x r x d`."""
+        gradients = in_points / self.lengthscale.unsqueeze(1)
+        if self.size > 1 and self.width is not None:
+            U = (points * (self.lengthscale / self.width)).unsqueeze(-2)
+            of_trend = polynomial_gradients(U, in_basis)
+            gradients = gradients.addcdiv(of_trend, self.width.unsqueeze(1))
+        if self.process_warp is None:
+            return gradients
+        of_warp = self.process_warp.derivative(self._for_each_process(X, batch))
+        return gradients * of_warp.unsqueeze(-2)
 
     def _for_each_process(self, table: Tensor, batch: torch.Size) -> Tensor:
         """Map a `... x q x k` table that broadcasts to the batch to `P x N x k`."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
@@ -87,6 +88,11 @@ class Propagator:
         warp = view.warp.map(lambda part: part.index_select(-1, rows))
         propagator = Propagator(self.stages, [*early, view.warped])
         return propagator, warp.rescaled(factor.where(is_last, 1), offset, is_last)
+
+    @cached_property
+    def tangent(self) -> Propagator:
+        """The network with each learned stage linearised at the first of q points."""
+        return Propagator(self.stages, [view.tangent for view in self.views])
 
     def sample(self, X: Tensor, normals: Tensor) -> Tensor:
         """Draw every stage's outputs jointly over the q points.

@@ -6,6 +6,8 @@ its own runs exactly. Nothing is truncated, and accuracy has no cap.
 
 from __future__ import annotations
 
+from functools import cached_property
+
 import torch
 from torch import Tensor
 
@@ -77,6 +79,21 @@ class SharedPredictor:
     def means(self, X: Tensor) -> Tensor:
         return self.moments(X)[0]  # The few shared variances add little.
 
+    @property
+    def has_gradients(self) -> bool:
+        return self.core.has_gradients
+
+    def gradients(
+        self, X: Tensor, fused: bool = False
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        mean, variance = self.moments(X, fused)
+        of_groups = self.core.gradients(X, fused)[2][..., 1, :, :]
+        of_variance = self._each(of_groups) * self.ratio.unsqueeze(-2)
+        features = self.core.feature_gradients(X).flatten(1, 2)
+        of_mean = self._outputs(features, mean.shape[:-2], self._from_features)
+        gradients = torch.stack([of_mean.view_as(of_variance), of_variance], -3)
+        return mean, variance, gradients
+
     def joint_root(
         self, X: Tensor, noise: Tensor | None = None
     ) -> tuple[Tensor, Tensor]:
@@ -103,14 +120,25 @@ class SharedPredictor:
         variance = self._each(self.core.unfold(variance, self.batch, alpha.shape[-2]))
         return alpha * variance, variance * self.process_variance
 
+    @cached_property
+    def _from_features(self) -> list[Tensor]:
+        """What turns a group's correlations and basis into the means of its outputs."""
+        solver = self.core.solver
+        below = torch.nn.functional.pad(solver.from_basis, (solver.points.shape[1], 0))
+        projections = torch.cat([solver.from_kernel, below], -2)
+        by_group = projections.unflatten(0, (self.batch.numel(), -1)).unbind(1)
+        return list(map(torch.bmm, by_group, self.to_means))
+
     def _each(self, by_group: Tensor) -> Tensor:
         return by_group.index_select(-1, self.group)
 
-    def _outputs(self, projection: Tensor, batch: torch.Size) -> Tensor:
+    def _outputs(
+        self, projection: Tensor, batch: torch.Size, weights: list[Tensor] | None = None
+    ) -> Tensor:
         """Map the core's `P x N x w` projection to `batch x q x m` values."""
         B = self.batch.numel()
         by_group = projection.unflatten(0, (B, -1)).unbind(1)
-        values = torch.cat(list(map(torch.bmm, by_group, self.to_means)), -1)
+        values = torch.cat(list(map(torch.bmm, by_group, weights or self.to_means)), -1)
         values = values.index_select(-1, self.order)
         values = values.unflatten(1, (batch.numel() // B, -1))
         return values.transpose(0, 1).reshape(*batch, -1, self.m)

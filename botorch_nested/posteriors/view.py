@@ -52,6 +52,11 @@ class StageView(ABC):
         """The view whose `mean_and_root` linearises `warp` at the medians."""
         return self
 
+    @property
+    def tangent(self) -> StageView:
+        """A view of points close to the first of the q, with exact differences."""
+        return self
+
     def sample_each(self, Z: Tensor, normals: Tensor) -> Tensor:
         """Return `... x q x m` draws that are right for each point alone."""
         mean, variance = self.moments(Z)

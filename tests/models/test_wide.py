@@ -13,6 +13,7 @@ from botorch_nested import (
     fit_nested_model,
     qLogNestedExpectedImprovement,
 )
+from botorch_nested.models.stages import stage_view
 from botorch_nested.posteriors.predictor import KrigingPredictor
 from botorch_nested.posteriors.shared import SharedPredictor
 
@@ -114,3 +115,31 @@ def test_what_is_past_the_limits_is_refused():
         NestedModel(X, torch.zeros(3, 20_001), X[:, :1])
     with pytest.raises(ValueError, match="201 variables, and the limit is 200"):
         NestedModel(torch.zeros(3, 201), X, X[:, :1])
+
+
+@pytest.mark.parametrize("trend", ["constant", "quadratic"])
+@pytest.mark.parametrize("batch", [(), (2,)])
+def test_shared_kernels_have_the_gradients_of_autograd(trend, batch):
+    X = points(25 * torch.Size(batch).numel()).view(*batch, 25, 3)
+    Y = field(X) + 5 * torch.randn(*batch, 25, 60)
+    model = KrigingModel(X, Y, trend=trend, transform="auto", noise="learn").fit()
+    assert isinstance(model.predictor, SharedPredictor)
+    at = TEST_X[:4].expand(*batch, 4, 3).clone().requires_grad_()
+    gradients = model.predictor.gradients(at.detach())[2]
+    for which, moment in enumerate(model.predictor.moments(at, fused=True)):
+        for output in (0, 31, 59):
+            total = moment[..., output].sum()
+            (expected,) = torch.autograd.grad(total, at, retain_graph=True)
+            assert_close(gradients[..., which, :, output], expected)
+
+
+@pytest.mark.parametrize("p", [3, 60])
+def test_short_differences_on_the_tangent_escape_the_models_rounding(p):
+    X, x = points(40), TEST_X[:1].clone().requires_grad_()
+    view = stage_view(KrigingModel(X, field(X, p), transform="auto").fit(), fused=True)
+    (expected,) = torch.autograd.grad(view.moments(x)[0][0, -1], x)
+    stencil = x.detach() + 1e-8 * torch.eye(4, dtype=X.dtype)[:, 1:]
+    means = (each.moments(stencil)[0][:, -1] for each in (view.tangent, view))
+    exact, plain = (((m[1:] - m[0]) / 1e-8 - expected).norm() for m in means)
+    assert exact < 1e-5 * expected.norm()
+    assert exact < plain / 100

@@ -15,12 +15,13 @@ from botorch_nested.numerics.solvers.bundle import follow_kinks
 # Maps `n x d` points to `n x (1 + c)`: the loss, then quantities to keep at or below 0.
 Measure = Callable[[np.ndarray], np.ndarray]
 
-# A model's rounding would swamp short differences, but only those resolve a kink.
-_STEP, _STEP_AT_KINKS = 1e-4, 1e-7
+# Rounding would swamp short differences in a small box, but only those resolve a kink.
+STEP, _STEP_AT_KINKS = 1e-4, 1e-7
 _UNDEFINED = 1e6
 _PENALTY = 10.0
 _ACTIVE, _STATIONARY = 1e-5, 1e-3
 _SLACK_PENALTY = 100.0
+_SMOOTH_SHARE = 0.8
 
 
 class _OutOfCalls(Exception):
@@ -82,7 +83,9 @@ def descend(
             constraints=[constraints] if len(rows) else [],
             options={"maxiter": iterations, "ftol": tolerance},
         )
-    if not path.is_stationary():
+    # If it ran out of calls while its line searches passed at once, it met no kink.
+    is_smooth = path.linearisations >= _SMOOTH_SHARE * iterations
+    if not (is_smooth or path.is_stationary()):
         follow_kinks(path.tangent, path.best_position, iterations, max(tolerance, 1e-9))
     return path.best_point, path.best_measures
 
@@ -124,6 +127,7 @@ class _Path:
         self.position, self.measures = self.best_position, self.best_measures
         self.tracks_best, self.rng = True, np.random.default_rng(0)
         self.jacobian: np.ndarray | None = None
+        self.linearisations = 0
 
     @property
     def best_point(self) -> np.ndarray:
@@ -151,8 +155,10 @@ class _Path:
     def slopes(self, position: np.ndarray) -> np.ndarray:
         self.values(position)
         if self.jacobian is None:
-            step = np.where(self.position < 0.5, _STEP, -_STEP)
-            rise = self._at(self.position + np.diag(step)) - self.measures
+            step = np.where(self.position < 0.5, STEP, -STEP)
+            measures = self._at(self.position + np.vstack([0 * step, np.diag(step)]))
+            rise = measures[1:] - measures[0]
+            self.linearisations += 1
             self.jacobian = np.nan_to_num(rise / self.scale).T / step
         return np.ascontiguousarray(self.jacobian)
 

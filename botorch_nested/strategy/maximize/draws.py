@@ -12,7 +12,8 @@ from torch import Tensor
 
 from botorch_nested.known import Misfit
 from botorch_nested.numerics.gaussian import safe_sqrt
-from botorch_nested.numerics.solvers.descent import Measure, best_first
+from botorch_nested.numerics.solvers.descent import STEP, Measure, best_first
+from botorch_nested.posteriors.propagation import Propagator
 from botorch_nested.strategy.acquisition import Acquisition, first_loss, with_one_loss
 from botorch_nested.strategy.maximize.driver import maximize
 from botorch_nested.strategy.maximize.nonsmooth import NonsmoothSolver
@@ -108,7 +109,7 @@ class _Draws:
         """Return `S x n x (1 + c)`: the loss, then what must stay at or below 0."""
         acquisition, count = self.acquisition, self.settings.objectives
         points = self.settings.space.tensor(U)[None]
-        mixture = self.propagator.mixture(points, self.nodes, acquisition.readout)
+        mixture = self._network(U).mixture(points, self.nodes, acquisition.readout)
         values, variances = mixture.means[:, 0].clone(), mixture.variances[:, 0]
         values[..., count:] -= values.new_tensor(self.bounds - self.margins)
         values[..., :count] -= self.optimism * safe_sqrt(variances[..., :count])
@@ -130,6 +131,15 @@ class _Draws:
             self._residuals(),
         )
 
+    def _network(self, U: np.ndarray) -> Propagator:
+        """Answer a solver's differences from the learned stages' exact gradients.
+
+        Only the user's own functions are then differenced.
+        """
+        widths = np.ptp(self.acquisition.step.box, 0)
+        is_stencil = len(U) > 1 and (np.ptp(U, 0) <= 2 * STEP * widths).all()
+        return self.propagator.tangent if is_stencil else self.propagator
+
     def _residuals(self) -> Measure | None:
         """Return the residuals of a `Misfit`, if their squares are all that matters."""
         acquisition, last = self.acquisition, self.settings.stages[-1]
@@ -141,7 +151,7 @@ class _Draws:
 
         def residuals(U: np.ndarray) -> np.ndarray:
             points = self.settings.space.tensor(U)[None]
-            H = last.gather(points, self.propagator.upstream(points, self.nodes))
+            H = last.gather(points, self._network(U).upstream(points, self.nodes))
             return misfit.residuals(H)[0, 0].cpu().double().numpy()
 
         return residuals
