@@ -36,6 +36,9 @@ MAX_FIT_ROWS = 400
 MAX_ITERATIONS = 30
 MULTISTART_ITERATIONS = 3
 MAX_STEP = 1.5
+# Fits of more parameters than this stop sooner: each step costs more, and the posterior
+# spreads over ever more of the likelihood.
+FEW_PARAMETERS = 30
 
 
 class Prior(NamedTuple):
@@ -219,6 +222,9 @@ class _ParameterSpace:
         limits = [lengths] * d + [SKEW_LIMITS] * skews + [noise_limits, powers]
         self.low, self.high = new(limits).T
         self.prior = prior
+        size = max(len(limits) / FEW_PARAMETERS, 1) if prior.precision else 1
+        self.tolerance = prior.tolerance * size**2
+        self.multistart_steps = round(MULTISTART_ITERATIONS / size)
         typical = math.log(prior.lengthscale * math.sqrt(d))
         self.centre = new([typical] * d + [0] * (skews + 2))
         precisions = [prior.precision] * d + [prior.skew_precision] * skews
@@ -303,13 +309,13 @@ def _refine(
         step = -torch.linalg.solve_ex(system, gradient * free).result
         decrease = -0.5 * (step * gradient).sum(-1, keepdim=True)
         # With the prior, only the start that looks best after a few steps goes on.
-        late = space.prior.precision > 0 and iteration >= MULTISTART_ITERATIONS
+        late = space.prior.precision > 0 and iteration >= space.multistart_steps
         predicted = loss - decrease if late else loss
         lowest = predicted.view(-1, per_output).amin(-1, keepdim=True)
         lowest = lowest.repeat_interleave(per_output, 0)
         is_competitive = predicted - lowest <= (0 if late else 2 + 3 * decrease)
         # The one read from the device in a round.
-        is_active = ((decrease > space.prior.tolerance) & is_competitive)[:, 0].tolist()
+        is_active = ((decrease > space.tolerance) & is_competitive)[:, 0].tolist()
         if not any(is_active):
             break
         active = list(compress(range(len(start)), is_active))
