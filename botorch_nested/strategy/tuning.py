@@ -33,13 +33,10 @@ class Tuning:
     # The trust region's radius starts at the neighbours of its centre, within these.
     first_radius: float = 0.3
     largest_radius: float = 0.5
-    # After a gain it is `growth` times the step, or `carry` times what it was.
+    # After a gain it is `growth` times the step, or half of what it was.
     growth: float = 2.0
-    carry: float = 0.7
-    # It halves over 1 + `misses_per_variable` d misses, and sooner if they are much
-    # shorter than it: after a miss, it reaches at most `reach` times as far.
+    # It halves over 1 + `misses_per_variable` d misses.
     misses_per_variable: float = 0.25
-    reach: float = 4.0
     # A failed or dropped run says little about the model, so it is only part of a miss.
     weak_miss: float = 0.3
     # Free inputs get a wider box, since they have to follow the others.
@@ -73,10 +70,8 @@ class Tuning:
     # One is dropped once so many steps in a row made up under `lag_share` of its lag.
     category_misses: int = 2
 
-    # A local model knows the nearest `neighbours` (d + 1) runs. It leaves out those
-    # beyond its box that rise `steepness` times as fast as is usual among them.
+    # A local model knows the nearest `neighbours` (d + 1) runs.
     neighbours: float = 4.0
-    steepness: float = 6.0
     # Up close a simulator is smooth, so lengthscales are long and warps slight. A
     # strong logarithm would turn the bowl around an optimum into a funnel.
     local_prior: Prior = Prior(

@@ -135,17 +135,17 @@ class History:
                 self.region = None
 
     def _resize(self, region: TrustRegion, row: int, gained: bool) -> None:
-        """Grow with the steps that gain, and shrink around those that miss."""
+        """Grow with the steps that gain, and shrink with those that miss."""
         tuning, length = self.tuning, self.reach[row]
         if gained:
-            radius = max(tuning.growth * length, tuning.carry * region.radius)
+            radius = max(tuning.growth * length, region.radius / 2)
             self.region = TrustRegion(row, min(radius, tuning.largest_radius), misses=0)
             self.reach = distances(self.data, row)
         else:
             weight = 1 if np.isfinite(self.loss[row]) else tuning.weak_miss
             shrink = 0.5 ** (weight / (1 + tuning.misses_per_variable * self.d))
-            radius = np.clip(tuning.reach * length, region.radius / 2, region.radius)
-            self.region = TrustRegion(region.centre, shrink * radius, region.misses + 1)
+            radius = shrink * region.radius
+            self.region = TrustRegion(region.centre, radius, region.misses + 1)
         self.progress.append(self.loss[self.region.centre])
         self.changes.append(abs(self.loss[row] - self.loss[region.centre]))
 

@@ -13,7 +13,6 @@ from botorch_nested.strategy.goals import Goal
 from botorch_nested.strategy.policies.distances import (
     discrete_steps,
     distances,
-    has_other_category,
     kth_smallest,
 )
 from botorch_nested.strategy.policies.history import TrustRegion, history_of
@@ -48,10 +47,10 @@ def local_step(step: Step, widening: int, region: TrustRegion) -> Step:
     free, centre = data.settings.free_columns, data.U[region.centre]
     space = data.settings.space
     count = int(widening * tuning.neighbours * (data.settings.dimension + 1))
-    reach = distances(data, region.centre)
     radius = region.radius
     if widening > 1:
-        radius = max(radius, kth_smallest(reach[data.done], count // 2))
+        reach = distances(data, region.centre)[data.done]
+        radius = max(radius, kth_smallest(reach, count // 2))
     half_width = radius * np.where(free, tuning.free_reach, 1)
     half_width = half_width + discrete_steps(data, region.centre)
     half_width[space.unordered] = 1
@@ -59,13 +58,6 @@ def local_step(step: Step, widening: int, region: TrustRegion) -> Step:
     places = space.features(data.U, ~free)
     distance = np.linalg.norm(places - places[region.centre], axis=-1)
     near = distance <= kth_smallest(distance[step.shared], count)
-    # One run in a corner where the simulator blows up would bend the whole model.
-    secant = np.abs(data.objectives[:, 0] - data.objectives[region.centre, 0])
-    secant /= distance.clip(min=1e-12)
-    is_steep = secant > tuning.steepness * np.nanmedian(secant[near])
-    # A category may jump, and the model would go back to one that it was not shown.
-    is_steep &= ~has_other_category(data, region.centre)
-    near &= ~is_steep | (reach <= radius) | data.is_noisy
     if near[step.shared].sum() < 3:
         near[:] = True
     training = {
