@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import torch
 from botorch.fit import fit_gpytorch_mll
@@ -19,6 +20,7 @@ from botorch_nested.checks import check_output_count, check_table
 from botorch_nested.graph import DEFAULT, Stage
 from botorch_nested.models.cheap import known_model, known_outputs
 from botorch_nested.models.encoding import EncodedStage
+from botorch_nested.models.fidelity import FidelityModel, at_target
 from botorch_nested.models.kriging import KrigingModel
 from botorch_nested.models.transform import check_positive
 from botorch_nested.numerics.gp.estimation import Prior
@@ -76,6 +78,7 @@ def stage_model(
     Y: Tensor,
     bounds: Tensor | None,
     prior: bool | Prior = True,
+    fidelity: tuple[int, float] | None = None,
 ) -> Model:
     """Return a stage's unfitted model.
 
@@ -85,6 +88,7 @@ def stage_model(
         Y: Its `batch x n x m` outputs.
         bounds: The `batch x 2 x d` bounds of all of X, if known.
         prior: As in `KrigingModel`.
+        fidelity: The column of X that holds a fidelity level, and its true one.
     """
     if stage.function is not None:
         return known_model(stage, Z.shape[-1], Y.shape[-1])
@@ -96,26 +100,47 @@ def stage_model(
     label = f"Stage {stage.name!r}"
     if stage.transform == "log":
         check_positive(label, Y)
-    model = KrigingModel(
-        Z,
-        Y,
-        limits if sources else None,
-        kernel=stage.kernel or "auto",
-        trend=stage.trend or "auto",
-        noise=stage.noise,
-        transform="auto" if stage.transform == DEFAULT else stage.transform,
-        prior=prior,
-    )
-    model.label = label
-    model.inherited = Z.shape[-1] - len(sources)
-    model.sources = tuple(sources)
+    options: dict[str, Any] = {
+        "kernel": stage.kernel or "auto",
+        "trend": stage.trend or "auto",
+        "noise": stage.noise,
+        "transform": "auto" if stage.transform == DEFAULT else stage.transform,
+        "prior": prior,
+    }
+    limits, inherited = limits if sources else None, Z.shape[-1] - len(sources)
+    model: KrigingModel | FidelityModel
+    if fidelity is not None and fidelity[0] in sources and Z.shape[-1] > 1:
+        column = inherited + sources.index(fidelity[0])
+        model = FidelityModel(
+            Z, Y, limits, column=column, target=fidelity[1], **options
+        )
+    else:
+        model = KrigingModel(Z, Y, limits, **options)
+    kriging = at_target(model)
+    kriging.label, kriging.inherited, kriging.sources = label, inherited, tuple(sources)
     if isinstance(stage, EncodedStage) and stage.trend in (None, "auto"):
-        model.trend_basis.admit_redundant(model.train_X)
+        kriging.trend_basis.admit_redundant(kriging.train_X)
     return model
+
+
+def checked_fidelity(
+    targets: Mapping[int, float] | None, d: int
+) -> tuple[int, float] | None:
+    """Return the column and the value of `target_fidelities`, if it is given."""
+    if targets is None:
+        return None
+    pairs = list(targets.items()) if isinstance(targets, Mapping) else []
+    if len(pairs) != 1 or pairs[0][0] not in range(-d, d):
+        raise ValueError(
+            f"target_fidelities is {targets!r}. Map one of the {d} columns to its "
+            "value at the true level, as in {2: 1.0}."
+        )
+    return pairs[0][0] % d, float(pairs[0][1])
 
 
 def inherit_warps(model: Model, parents: Sequence[Model]) -> None:
     """Centre the priors of a stage's input warps on its fitted parents' transforms."""
+    model, parents = at_target(model), list(map(at_target, parents))
     if not (isinstance(model, KrigingModel) and model.transform != "none" and parents):
         return
     skew, start = torch.zeros_like(model.train_X[..., :1, :]), 0
@@ -130,7 +155,7 @@ def inherit_warps(model: Model, parents: Sequence[Model]) -> None:
 
 def fit_stage(model: Model) -> None:
     """Fit one stage's model in place, in the way that its kind needs."""
-    if isinstance(model, KrigingModel):
+    if isinstance(model, KrigingModel | FidelityModel):
         model.fit()
     elif isinstance(model, ModelList):
         for member in model.models:
@@ -175,7 +200,7 @@ def conditioned(
 
 
 def _condition(model: Model, Z: Tensor, Y: Tensor, noise: Tensor | None) -> Model:
-    if isinstance(model, KrigingModel):
+    if isinstance(model, KrigingModel | FidelityModel):
         return model.condition_on_observations(Z, Y, noise)
     if isinstance(model, DeterministicModel):
         return model

@@ -136,13 +136,21 @@ class KrigingBase(GPyTorchModel, GP):
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         """Follow `.to(...)` to another device, but never to a lower precision."""
-        device = fn(self.train_X.new_zeros(0, dtype=torch.float32)).device
-        if device == self.train_X.device:
+        if (moved := in_working_precision(fn, self.train_X)) is None:
             return self
-        self._cache, dtype = None, working_dtype(device)
-        return super()._apply(
-            lambda t: t.to(device, dtype if t.is_floating_point() else t.dtype), recurse
-        )
+        self._cache = None
+        return super()._apply(moved, recurse)
+
+
+def in_working_precision(
+    fn: Callable[[Tensor], Tensor], data: Tensor
+) -> Callable[[Tensor], Tensor] | None:
+    """Return the part of a `.to(...)` that moves data to another device, if any."""
+    device = fn(data.new_zeros(0, dtype=torch.float32)).device
+    if device == data.device:
+        return None
+    dtype = working_dtype(device)
+    return lambda t: t.to(device, dtype if t.is_floating_point() else t.dtype)
 
 
 def checked_noise(noise: Noise, Y: Tensor) -> Tensor | None:

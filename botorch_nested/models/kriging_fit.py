@@ -78,6 +78,7 @@ def fit_kriging(model: KrigingBase) -> dict[str, Tensor]:
         warped_outputs,
         None if model.base_skew is None else flat(model.base_skew).to(points),
         is_polynomial=trend.function is None,
+        level_input=trend.level_input,
     )
     arguments = data, model.kernel_choices, learn_noise, as_prior(model.prior)
     if values.shape[-1] > WIDE:

@@ -30,9 +30,9 @@ class NestedModel(NetworkModel):
         inner_dims: The columns of X that h reads; by default all.
         outer_dims: The columns that g reads directly; by default the remaining ones.
         bounds: The `2 x d` ranges of the inputs; by default those of the data.
-        **options: `kernel`, `trend`, `noise`, `transform`, `prior`, `extra_data` and
-            `input_transform`, as in `NetworkModel`. The stages are "inner" and "outer",
-            so `noise={"outer": "learn"}` makes only g noisy.
+        **options: `kernel`, `trend`, `noise`, `transform`, `prior`, `extra_data`,
+            `input_transform` and `target_fidelities`, as in `NetworkModel`. The stages
+            are "inner" and "outer", so `noise={"outer": "learn"}` makes only g noisy.
 
     Example:
         >>> model = fit_nested_model(NestedModel(X, H, Y, inner_dims=[0, 1]))

@@ -9,7 +9,6 @@ from typing import Any, Self, TypeVar
 import torch
 from botorch.acquisition.objective import (
     PosteriorTransform,
-    ScalarizedPosteriorTransform,
 )
 from botorch.exceptions import UnsupportedError
 from botorch.models.model import FantasizeMixin, Model
@@ -24,6 +23,7 @@ from botorch_nested.checks import as_bounds, check_table
 from botorch_nested.graph import Stage, sorted_stages, with_options
 from botorch_nested.models.construction import (
     StageData,
+    checked_fidelity,
     collect_stage_data,
     conditioned,
     fit_stage,
@@ -32,7 +32,7 @@ from botorch_nested.models.construction import (
 )
 from botorch_nested.models.stages import batch_shape_of, check_stage_model, stage_view
 from botorch_nested.numerics.linalg import common_shape, working_dtype
-from botorch_nested.posteriors.nested import NestedPosterior
+from botorch_nested.posteriors.nested import NestedPosterior, network_posterior
 from botorch_nested.posteriors.propagation import Propagator
 
 Network = TypeVar("Network", bound="NetworkModel")
@@ -58,6 +58,8 @@ class NetworkModel(Model, GP, FantasizeMixin):
         prior: False for plain maximum likelihood, without the weak prior.
         input_transform: One that acts only on the points of `posterior`, such as
             `InputPerturbation` or `AppendFeatures`, for BoTorch's risk measures.
+        target_fidelities: As `{column: value}`, the one column of X that holds a
+            fidelity level, and its true one. Stages that read it get a `FidelityModel`.
 
     Attributes:
         stages: The stages, each after its parents.
@@ -84,6 +86,7 @@ class NetworkModel(Model, GP, FantasizeMixin):
         transform: Any = "auto",
         prior: bool = True,
         input_transform: InputTransform | None = None,
+        target_fidelities: Mapping[int, float] | None = None,
     ) -> None:
         check_table("train_X", train_X)
         d = train_X.shape[-1]
@@ -91,7 +94,10 @@ class NetworkModel(Model, GP, FantasizeMixin):
         ordered = with_options(sorted_stages(stages, d), **options, transform=transform)
         data = collect_stage_data(ordered, train_X, train_outputs, extra_data or {})
         limits = None if bounds is None else as_bounds(bounds, d).to(train_X.device)
-        models = [stage_model(s, *data[s.name], limits, prior) for s in ordered]
+        fidelity = checked_fidelity(target_fidelities, d)
+        models = [
+            stage_model(s, *data[s.name], limits, prior, fidelity) for s in ordered
+        ]
         self._assemble(ordered, models, train_X)
         if input_transform is not None:
             if input_transform.transform_on_train:
@@ -209,21 +215,11 @@ class NetworkModel(Model, GP, FantasizeMixin):
         self.check_points(X)
         points = X.to(working_dtype(X.device))
         points = points.expand(*common_shape(X.shape[:-2], self.batch_shape), -1, -1)
-        readout, offset = self.readout(points, output_indices), 0.0
-        if isinstance(posterior_transform, ScalarizedPosteriorTransform):
-            weights, offset = posterior_transform.weights, posterior_transform.offset
-            if len(weights) != readout.shape[-1]:
-                raise ValueError(
-                    f"The transform has {len(weights)} weights for {readout.shape[-1]} "
-                    "outputs. Give one weight for each."
-                )
-            readout, posterior_transform = readout @ weights.to(readout)[:, None], None
-        dtype = X.dtype if X.is_floating_point() else points.dtype
-        propagator = self.propagator(observation_noise)
-        posterior = NestedPosterior(propagator, points, readout, offset, dtype)
-        if posterior_transform is None:
-            return posterior
-        return posterior_transform(posterior=posterior, X=X)
+        network, readout = (
+            self.propagator(observation_noise),
+            self.readout(points, output_indices),
+        )
+        return network_posterior(network, X, points, readout, posterior_transform)
 
     def check_points(self, X: Tensor) -> None:
         """Require `... x q x d` points."""

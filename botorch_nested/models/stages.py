@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable
-from typing import cast
+from collections.abc import Callable, Sequence
+from typing import Any, cast
 
 import torch
 from botorch.exceptions import UnsupportedError
@@ -21,6 +21,7 @@ from botorch.settings import propagate_grads
 from botorch.utils.transforms import is_ensemble
 from gpytorch.models import ExactGP
 from torch import Tensor
+from torch.nn.functional import pad
 
 from botorch_nested.models.cheap import CheapModel
 from botorch_nested.models.kriging import KrigingModel
@@ -61,6 +62,8 @@ def stage_view(
         view = kind(model, noise, fused)
         warp = view.predictor.output_warp
         return view if warp is None else WarpedView(view, warp)
+    if hasattr(model, "stage_view"):
+        return model.stage_view(noise, fused)
     if isinstance(model, CheapModel):
         return CheapView(model, noise)
     if isinstance(model, DeterministicModel):
@@ -214,6 +217,66 @@ class _MedianView(WarpedView):
         mean, root, jacobian = self.view.linearised(Z, columns)
         median, derivative = self.warp.linearised(mean, root.square().sum(-1))
         return median, derivative[..., None] * root, derivative[..., None] * jacobian
+
+
+class LevelsView(StageView):
+    """Answers each point from the view of its fidelity level.
+
+    Each level has normals of its own, and the target's come first.
+
+    Args:
+        model: The stage's model.
+        views: One for each level, with the target's last.
+        level_of: Maps `... x q x k` inputs to `... x q` positions among those.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        views: Sequence[StageView],
+        level_of: Callable[[Tensor], Tensor],
+    ) -> None:
+        super().__init__(model, views[-1].noise)
+        self.views, self.level_of = views, level_of
+        self.normals = sum(view.normals for view in views)
+
+    @property
+    def at_medians(self) -> StageView:
+        return LevelsView(self.model, [v.at_medians for v in self.views], self.level_of)
+
+    def moments(
+        self, Z: Tensor, weights: Tensor | None = None
+    ) -> tuple[Tensor, Tensor]:
+        return self._by_level(Z, lambda view, _: view.moments(Z, weights))
+
+    def sample(self, Z: Tensor, normals: Tensor) -> Tensor:
+        return self._by_level(Z, lambda v, own: [v.sample(Z, normals[..., own])])[0]
+
+    def sample_each(self, Z: Tensor, normals: Tensor) -> Tensor:
+        return self._by_level(Z, lambda v, own: [v.sample_each(Z, normals[..., own])])[
+            0
+        ]
+
+    def mean_and_root(self, Z: Tensor) -> tuple[Tensor, Tensor]:
+        def padded(view: StageView, own: slice) -> tuple[Tensor, Tensor]:
+            mean, root = view.mean_and_root(Z)
+            return mean, pad(root, (own.start, self.normals - own.stop)).flatten(-2)
+
+        mean, root = self._by_level(Z, padded)
+        return mean, root.unflatten(-1, (self.outputs, self.normals))
+
+    def _by_level(
+        self, Z: Tensor, predict: Callable[[StageView, slice], Sequence[Tensor]]
+    ) -> Any:
+        """Join the `... x q x o` tables that views predict, given their normals."""
+        level, tables = self.level_of(Z).unsqueeze(-1), None
+        for index in level.unique().tolist() or [len(self.views) - 1]:
+            start = sum(view.normals for view in self.views[index + 1 :])
+            view = self.views[index]
+            own = predict(view, slice(start, start + view.normals))
+            pairs = zip(own, tables or own, strict=True)
+            tables = tuple(new.where(level == index, old) for new, old in pairs)
+        return tables
 
 
 class KnownView(StageView):

@@ -35,11 +35,14 @@ class TrendBasis(Module):
         centre: The `batch x 1 x d` midpoints of the inputs.
         width: Their ranges, likewise.
         active: `batch x t`, the functions that the training inputs can tell apart.
+        level_input: The input that holds a fidelity level, if any. No term reads it, as
+            one that did would untie the levels.
     """
 
     centre: Tensor
     width: Tensor
     active: Tensor
+    level_input: int | None = None
 
     def __init__(self, trend: Trend, train_X: Tensor, bounds: Tensor | None) -> None:
         super().__init__()
@@ -66,15 +69,21 @@ class TrendBasis(Module):
         """
         n, d = train_X.shape[-2:]
         tried = [size for size in _sizes(d) if size <= max(2 * n, _FEWEST_TRIED)]
-        counts = independent_columns(self(train_X, tried[-1])).cumsum(-1)
+        counts = self._independent(train_X, tried[-1]).cumsum(-1)
         most = counts.reshape(-1, tried[-1]).amax(0).tolist()
         self.sizes = [size for size in tried if most[size - 1] <= _largest_size(n)]
         self.identify(train_X)
 
     def identify(self, train_X: Tensor) -> None:
         """Keep active only the functions that these inputs can tell apart."""
-        active = independent_columns(self(train_X, self.sizes[-1]))
+        active = self._independent(train_X, self.sizes[-1])
         self.register_buffer("active", active, persistent=False)
+
+    def _independent(self, X: Tensor, size: int) -> Tensor:
+        if (level := self.level_input) is not None:
+            X = X.clone()
+            X[..., level] = self.centre[..., level]
+        return independent_columns(self(X, size))
 
     def forward(self, X: Tensor, size: int) -> Tensor:
         """Return the first `size` basis functions at `... x q x d` points."""

@@ -12,6 +12,7 @@ from torch import Tensor
 from botorch_nested.checks import as_bounds
 from botorch_nested.known import Cheap
 from botorch_nested.models.encoding import EncodedStage
+from botorch_nested.models.fidelity import at_target
 from botorch_nested.models.kriging import KrigingModel
 from botorch_nested.models.network import NetworkModel
 from botorch_nested.numerics.first_order import VarianceParts
@@ -117,15 +118,19 @@ def plot_leave_one_out(model: NetworkModel, ax: Any = None) -> Any:
         model: A fitted model with built-in stages.
         ax: One axes for each stage that is not a known function.
     """
-    learned = [s.name for s in model.stages if isinstance(model[s.name], KrigingModel)]
+    learned = [
+        s.name
+        for s in model.stages
+        if isinstance(at_target(model[s.name]), KrigingModel)
+    ]
     if not learned:
         raise ValueError(
             "No stage is a KrigingModel. Use BoTorch's cross_validation for others."
         )
     panels = panels_for(ax, len(learned))
     for name, panel in zip(learned, panels, strict=True):
-        seen = as_numpy(model[name].train_Y)
-        predicted, variance = map(as_numpy, model[name].leave_one_out())
+        seen = as_numpy(at_target(model[name]).train_Y)
+        predicted, variance = map(as_numpy, at_target(model[name]).leave_one_out())
         margin = Z95 * np.sqrt(variance)
         for k in _shown(model, name):
             bars = seen[:, k], predicted[:, k], margin[:, k]

@@ -6,6 +6,10 @@ from collections.abc import Callable
 from functools import cached_property
 
 import torch
+from botorch.acquisition.objective import (
+    PosteriorTransform,
+    ScalarizedPosteriorTransform,
+)
 from botorch.exceptions import UnsupportedError
 from botorch.posteriors import Posterior
 from botorch.sampling import IIDNormalSampler, MCSampler, SobolQMCNormalSampler
@@ -210,6 +214,28 @@ class NestedPosterior(Posterior):
 
 class _NotGaussianError(UnsupportedError, AttributeError):
     """Also an AttributeError, so that `hasattr` keeps working."""
+
+
+def network_posterior(
+    network: Propagator,
+    X: Tensor,
+    points: Tensor,
+    readout: Tensor,
+    transform: PosteriorTransform | None,
+) -> NestedPosterior:
+    """Return the transformed posterior at X, given as `points` in working precision."""
+    offset = 0.0
+    if isinstance(transform, ScalarizedPosteriorTransform):
+        weights, offset = transform.weights, transform.offset
+        if len(weights) != readout.shape[-1]:
+            raise ValueError(
+                f"The transform has {len(weights)} weights for {readout.shape[-1]} "
+                "outputs. Give one weight for each."
+            )
+        readout, transform = readout @ weights.to(readout)[:, None], None
+    dtype = X.dtype if X.is_floating_point() else points.dtype
+    posterior = NestedPosterior(network, points, readout, offset, dtype)
+    return posterior if transform is None else transform(posterior=posterior, X=X)
 
 
 @GetSampler.register(NestedPosterior)

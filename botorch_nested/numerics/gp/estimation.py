@@ -238,6 +238,10 @@ class _ParameterSpace:
                 for length, ratio in product(START_LENGTHSCALES, ratios)
             ]
         )
+        if (level := data.level_input) is not None:
+            # From a short lengthscale, no gradient would show that the levels agree.
+            group = level if data.ties is None else data.ties[level].argmax()
+            self.grid[:, group] = self.grid[:, group].clamp_min(typical)
 
     def penalty(self, parameters: Tensor) -> Tensor:
         return 0.5 * (parameters - self.centre).square() @ self.precision[:, None]

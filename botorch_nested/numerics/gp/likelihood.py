@@ -54,6 +54,7 @@ class Observations:
         warped_outputs: Then also the `P x r` mask of the outputs that learn a skew.
         base_skew: Then also the `P x 1 x d` skews that the learned ones add to.
         is_polynomial: Whether the basis is `polynomial_basis` of the warped points.
+        level_input: The input that holds a fidelity level, if any.
     """
 
     points: Tensor
@@ -68,6 +69,7 @@ class Observations:
     warped_outputs: Tensor | None = None
     base_skew: Tensor | None = None
     is_polynomial: bool = False
+    level_input: int | None = None
 
     @property
     def lengthscales(self) -> int:
