@@ -289,9 +289,9 @@ class RunOptions(_Checked):
 
     budget: float = option(
         DEFAULT_BUDGET,
-        "The number of runs, the design and failures included; with `costs`, their "
-        "total cost. If it cannot pay for more than the default design, the design "
-        "takes half of it.",
+        "The number of runs, the design and failures included; with `costs` or a "
+        "`Fidelity`, their total cost. If it cannot pay for more than the default "
+        "design, the design takes half of it.",
         check=_positive,
         toml=_NUMBER,
     )

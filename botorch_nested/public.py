@@ -25,6 +25,7 @@ from botorch_nested.loop.optimizer import (
 from botorch_nested.loop.outcomes import AllRunsFailedError
 from botorch_nested.loop.result import OptimizationResult
 from botorch_nested.models.diagnostics import gaussianity_test
+from botorch_nested.models.fidelity import FidelityModel
 from botorch_nested.models.kriging import KrigingModel
 from botorch_nested.models.nested import NestedModel
 from botorch_nested.models.network import NetworkModel, fit_nested_model
@@ -36,7 +37,7 @@ from botorch_nested.study.constraints.outputs import Constraint
 from botorch_nested.study.outputs import UnreadableOutputError
 from botorch_nested.study.storage import StudyFileError
 from botorch_nested.study.variables.distributions import Uncertain
-from botorch_nested.study.variables.kinds import Choice, Variable
+from botorch_nested.study.variables.kinds import Choice, Fidelity, Variable
 
 __all__ = [
     "AllRunsFailedError",
@@ -45,6 +46,8 @@ __all__ = [
     "ConflictingRunsWarning",
     "Constraint",
     "Emulator",
+    "Fidelity",
+    "FidelityModel",
     "FirstOrderDistribution",
     "KrigingModel",
     "LogNestedAnalyticEI",

@@ -54,7 +54,8 @@ def minimize(
             the objective first. If it costs next to nothing, wrap it in `Cheap`, or
             give a `Misfit`: a run is then one call of `inner`.
         bounds: As in `NestedOptimizer`.
-        budget: The number of runs, the initial design and failures included.
+        budget: The number of runs, the initial design and failures included. With a
+            `Fidelity`, it is their total cost.
         inner_dims: The variables in x, by number or name; by default all.
         outer_dims: The variables in x'; by default the remaining ones.
         **options: Those in the manual's table of options.
@@ -89,7 +90,7 @@ def minimize_network(
             If a parent returns a mapping from names to outputs, h is a mapping.
         stages: The stages, with the objective last.
         bounds: As in `NestedOptimizer`.
-        budget: The number of runs in the study; with `costs`, their total cost.
+        budget: The number of runs; with `costs` or a `Fidelity`, their total cost.
         **options: Those in the manual's table of options, such as `executor`, `path`,
             `seed` and `n_init`.
     """
@@ -123,6 +124,11 @@ def minimize_network(
             raise ValueError('outdated="reread" needs the path of a stored study.')
         programs[0]._read_again(path, simulators)  # type: ignore[attr-defined]
     optimizer = NestedOptimizer(bounds, stages=stages, **options)
+    if optimizer._settings.space.fidelity and 0 < budget < optimizer._settings.run_cost:
+        raise ValueError(
+            f"A budget of {budget:g} cannot pay for one run at the true level, which "
+            f"costs {optimizer._settings.run_cost:g}. Give it in the costs' units."
+        )
     if MAX_RUNS * optimizer._settings.run_cost < budget < math.inf:
         warnings.warn(
             f"A budget of {budget:g} pays for more than {MAX_RUNS} runs, the limit of "
@@ -146,7 +152,9 @@ def minimize_network(
             campaign.end_outage()
             campaign.queue = optimizer.pending_jobs()
             campaign.retry_failed_design(budget)
-        bar = tqdm(total=budget, initial=optimizer.spent, disable=not run.progress)
+        bar = tqdm(
+            total=budget, initial=round(optimizer.spent, 9), disable=not run.progress
+        )
         return campaign.run(budget, workers, held.enter_context(bar))
 
 

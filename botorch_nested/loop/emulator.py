@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 
 from botorch_nested.graph import Stage
+from botorch_nested.loop.prediction import check_levels_were_run
 from botorch_nested.strategy.goals.learning import Exploration
 from botorch_nested.study.data import StudyData
 from botorch_nested.study.names import Layout
@@ -92,7 +93,9 @@ class Emulator:
         was_run = (points[:, None] == data.X).any(1)
         for row, column in np.argwhere(is_unknown & ~was_run):
             raise ValueError(f"Row {row} has a {space.names[column]} that no run had.")
-        if (is_outside := ((points < space.low) | (points > space.high)).any(-1)).any():
+        check_levels_were_run(data, points)
+        true = space.at_level(points, -1)
+        if (is_outside := ((true < space.low) | (true > space.high)).any(-1)).any():
             outside = np.flatnonzero(is_outside).tolist()
             warnings.warn(f"Rows {outside!s:.80} are outside the bounds.", stacklevel=2)
         layouts = {name: data.study.layout(name) for name in names}

@@ -56,8 +56,8 @@ class NestedOptimizer(OptimizerBase):
 
     Args:
         bounds: A `2 x d` tensor, a list of `(low, high)` pairs, or a mapping from
-            names to pairs. A `Variable` or a `Choice` can stand for a pair, and equal
-            ends fix a variable. Models are fitted on the device of a tensor.
+            names to pairs. A `Variable`, `Choice` or `Fidelity` can stand for a pair,
+            and equal ends fix a variable. Models are fitted on the device of a tensor.
         inner_dims: The variables that h reads, by number or name; by default all.
         outer_dims: Those that g reads directly; by default the remaining ones.
         outer: A `Cheap` function or a `Misfit`, if g costs next to nothing. Then
@@ -123,7 +123,7 @@ class NestedOptimizer(OptimizerBase):
 
     @property
     def spent(self) -> float:
-        """The cost so far if there are `costs`, and otherwise the number of runs."""
+        """The cost so far with `costs` or a `Fidelity`, and else the number of runs."""
         return spent(self._settings, self.runs)
 
     @property
@@ -236,7 +236,7 @@ class NestedOptimizer(OptimizerBase):
         with a paused run, or follow a finished stage with new inputs.
 
         Args:
-            budget: The number of runs in the study; with `costs`, their total cost.
+            budget: The number of runs; with `costs` or a `Fidelity`, their total cost.
         """
         self._close_runs()
         if self._due_stop() is not None:

@@ -28,16 +28,30 @@ def predict(goal: Goal, X: Any, level: float) -> tuple[Tensor, Tensor, Tensor]:
     """
     data, space = goal.data, goal.settings.space
     points = as_points("X", X, space)
+    check_levels_were_run(data, points)
     is_constant = space.fixed & (data.X[data.done] == space.low).all(0)
+    is_constant &= ~space.is_fidelity
     if (unknown := (is_constant & (points != space.low)).any(0)).any():
         raise ValueError(
             f"{space.names[unknown.argmax()]!r} is fixed, so nothing is known of "
             f"other values. Set it to {space.low[unknown.argmax()]} in X."
         )
     U, columns = space.tensor(space.to_unit(points)), range(goal.settings.objectives)
-    posterior = goal.model.posterior(U, list(columns), observation_noise=True)
+    model = goal.surrogate.at_any_level
+    posterior = model.posterior(U, list(columns), observation_noise=True)
     low, high = posterior.quantile(U.new_tensor([1 - level, 1 + level]) / 2)
     return posterior.mean[0].squeeze(-1), low[0].squeeze(-1), high[0].squeeze(-1)
+
+
+def check_levels_were_run(data: StudyData, X: np.ndarray) -> None:
+    """Refuse to predict `n x d` points at a fidelity that no run has succeeded at."""
+    space, known = data.settings.space, data.X[data.having("done")]
+    unknown = np.setdiff1d(space.level_of(X), space.level_of(known))
+    if space.fidelity is not None and len(unknown):
+        raise ValueError(
+            f"No run has succeeded at the level {space.fidelity.values[unknown[0]]!r}, "
+            "so nothing is known of it. Predict another level."
+        )
 
 
 def public_model(data: StudyData) -> NetworkModel:
@@ -64,7 +78,10 @@ def _unfitted(data: StudyData) -> NetworkModel:
     # A fixed variable needs a scale too, if runs have given it other values.
     high = np.where(space.fixed, space.relaxed(np.ones(space.dim)), space.high)
     bounds = space.tensor([space.low, high])
-    network = NetworkModel(stages, X, outputs, bounds, extra_data=extra)
+    targets = {int(c): space.low[c] for c in np.flatnonzero(space.is_fidelity)} or None
+    network = NetworkModel(
+        stages, X, outputs, bounds, extra_data=extra, target_fidelities=targets
+    )
     if not settings.simulated == settings.names == ["inner", "outer"]:
         return network
     models = {name: network[name] for name in settings.names}

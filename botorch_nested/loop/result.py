@@ -44,7 +44,7 @@ class OptimizationResult:
         runs: The runs' records, with the reasons of failures.
         names: The variables' names.
         maximize: Whether larger is better; with several objectives, a list.
-        spent: The cost, or without `costs` the number of runs.
+        spent: The cost, or without `costs` or a `Fidelity` the number of runs.
         message: Why the study stopped, as a sentence.
         stopped_by: The same as a word: "budget", "target", "patience", "accuracy",
             "max_seconds", "callback", "interrupt", "outage" or "exhausted". None
@@ -230,6 +230,7 @@ def summarise(goal: Goal, with_pending: bool = False) -> OptimizationResult:
     data, settings, best = goal.data, goal.settings, goal.incumbent
     study, tensor = data.study, settings.space.tensor
     shown = with_pending | ~data.having("pending")
+    only_lower = data.having("done").any() and not data.done.any()
     return OptimizationResult(
         x=goal.recommended,
         fun=goal.value,
@@ -251,5 +252,5 @@ def summarise(goal: Goal, with_pending: bool = False) -> OptimizationResult:
         _settings=settings,
         _is_scalar=goal.is_scalar,
         risk=risk_of_design(goal),
-        _finding=goal.headline(),
+        _finding=data.no_success if only_lower else goal.headline(),
     )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -46,10 +47,10 @@ def due_stop(
 
 
 def _stalled_runs(goal: Goal, counts_told: bool) -> int:
-    """Count the guided runs that have ended since the last improvement."""
+    """Count the guided runs at the true level since the last improvement."""
     latest = np.flatnonzero(goal.improvements()).max(initial=-1)
-    start = max(goal.settings.n_init, goal.settings.revised_after, latest + 1)
+    start = max(goal.data.design_size, goal.settings.revised_after, latest + 1)
     return sum(
         run.status in ("done", "failed") and (counts_told or run.origin != "told")
-        for run in goal.data.runs[start:]
+        for run in compress(goal.data.runs[start:], ~goal.data.is_lower[start:])
     )

@@ -11,6 +11,7 @@ import numpy as np
 
 from botorch_nested.loop.optimizer import NestedOptimizer
 from botorch_nested.loop.result import OptimizationResult
+from botorch_nested.study.costs import cost_of
 from botorch_nested.study.outputs import Table
 from botorch_nested.study.recording.ledger import Ledger
 from botorch_nested.study.recording.refresh import refresh_known_stages
@@ -86,7 +87,7 @@ def _enter_points(ledger: Ledger, X: Any, budget: float) -> list[StageJob]:
                 f"Row {row} of initial {fault}, so it cannot be run. Correct the "
                 "row, drop it, or change the problem to allow it."
             )
-    if len(points) * settings.run_cost > budget:
+    if cost_of(settings, points) > budget * (1 + 1e-9):
         raise ValueError(
             f"initial has {len(points)} points to run, which a budget of {budget} "
             "cannot pay for. Raise it, or give fewer."

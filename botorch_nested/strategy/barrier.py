@@ -137,7 +137,7 @@ def _local_edge(step: Step) -> _Plane | None:
 
 def _unexplained(data: StudyData) -> np.ndarray:
     """Mark the runs that failed, or failed a pass/fail output, and give no margin."""
-    return (data.having("failed") & ~data.is_explained) | data.is_rejected
+    return (data.failed & ~data.is_explained) | data.is_rejected
 
 
 def _reader(data: StudyData) -> Stage:

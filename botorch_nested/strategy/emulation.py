@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from botorch_nested.acquisition.base import believe
+from botorch_nested.models.fidelity import FidelityModel
 from botorch_nested.models.kriging import KrigingModel
 from botorch_nested.models.network import NetworkModel
 from botorch_nested.numerics.gaussian import normal_nodes
@@ -45,11 +46,12 @@ class Emulation:
     def __init__(
         self, surrogate: Surrogate, believes: bool = False, fold: int | None = None
     ) -> None:
-        (step,), self.model = surrogate.steps, surrogate.model
+        (step,), self.model = surrogate.steps, surrogate.at_any_level
         self._step, self.settings = step, step.data.settings
         if fold is not None:
-            self.model = _without_fold(self.model, fold)
-        taken = np.vstack([step.points("pending"), step.points("failed")])
+            self.model = _without_fold(surrogate.model, fold)
+        lower = step.data.U[step.data.having("pending") & step.data.is_lower]
+        taken = np.vstack([step.points("pending"), step.points("failed"), lower])
         if believes and len(taken):
             self.model = believe(self.model, self.settings.space.tensor([taken]))
         self.propagator = self.model.propagator(fused=True)
@@ -127,14 +129,18 @@ class Emulation:
         for k, (stage, member) in enumerate(
             zip(self.model.stages, self.model.models, strict=True)
         ):
+            Z = stage.gather(tensor([U]), medians)
+            if isinstance(member, FidelityModel):
+                member, Z = member.joint, Z - member.shifts(Z)
             if not isinstance(member, KrigingModel):
                 continue
-            removed = _shares_removed(member, stage.gather(tensor([U]), medians), N)
+            removed = _shares_removed(member, Z, N)
             share = shares[k].T
             if member.output_root is not None:  # Its normals mix all its outputs.
                 removed = removed.mean(0, keepdim=True)
                 share = share.sum(0, keepdim=True)
-            gain = removed.clamp(max=1) @ share[..., None]
+            # Any further normals are those of lower fidelities.
+            gain = removed.clamp(max=1) @ share[: len(removed), :, None]
             gains[:, k] = gain.sum((0, 2)).cpu().numpy()
         return gains
 

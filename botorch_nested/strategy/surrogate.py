@@ -18,6 +18,7 @@ from botorch_nested.graph import Stage
 from botorch_nested.models.construction import stage_model
 from botorch_nested.models.diagnostics import leave_one_out_errors
 from botorch_nested.models.encoding import encoded
+from botorch_nested.models.fidelity import FidelityModel, at_target
 from botorch_nested.models.kriging import KrigingModel
 from botorch_nested.models.network import NetworkModel, fit_nested_model
 from botorch_nested.numerics.gaussian import safe_sqrt
@@ -27,7 +28,12 @@ from botorch_nested.study.constraints.combined import COMBINED
 
 
 class Surrogate:
-    """A network on the unit cube, fitted to steps of one shape."""
+    """A network on the unit cube, fitted to steps of one shape.
+
+    Attributes:
+        model: The network at the true fidelity, which is all that a search needs.
+        at_any_level: The same, with the models of any lower fidelities.
+    """
 
     def __init__(self, steps: Sequence[Step]) -> None:
         self.steps, first = steps, steps[0]
@@ -35,14 +41,14 @@ class Surrogate:
             self._learned(stage) if stage.function is None else self._known(stage)
             for stage in first.stages
         ]
-        self.model = NetworkModel.from_stage_models(
-            [stage for stage, _ in members],
-            {stage.name: model for stage, model in members},
-            stack(steps, lambda step: step.data.U[step.shared]),
-        )
+        stages, X = [s for s, _ in members], stack(steps, lambda t: t.data.U[t.shared])
+        models = {stage.name: model for stage, model in members}
+        self.at_any_level = NetworkModel.from_stage_models(stages, models, X)
         # The optimizer warns of conflicts itself, once, and in the study's numbering.
         with warnings.catch_warnings(action="ignore", category=ConflictingRunsWarning):
-            fit_nested_model(self.model)
+            fit_nested_model(self.at_any_level)
+        models = {name: at_target(model) for name, model in models.items()}
+        self.model = NetworkModel.from_stage_models(stages, models, X).eval()
 
     def _known(self, stage: Stage) -> tuple[Stage, Model]:
         width = self.steps[0].data.outputs[stage.name].shape[-1]
@@ -57,9 +63,13 @@ class Surrogate:
         stage = first.data.as_modelled(stage, rows=rows)
         if told is not None and told.any():
             stage = replace(stage, noise=Y.new_tensor(told))
-        extent = stack(steps, lambda step: step.extent)
-        model = stage_model(stage, encoded(stage, Z), Y, extent, first.prior)
-        model.learns_output_warps = not is_last or first.warps_objectives
+        extent, space = (
+            stack(steps, lambda step: step.extent),
+            first.data.settings.space,
+        )
+        fidelity = (int(space.is_fidelity.argmax()), 0.0) if space.fidelity else None
+        model = stage_model(stage, encoded(stage, Z), Y, extent, first.prior, fidelity)
+        at_target(model).learns_output_warps = not is_last or first.warps_objectives
         return stage, model
 
     def dominated_by_noise(self) -> list[int]:
@@ -71,6 +81,15 @@ class Surrogate:
         shares = [m.predictor.noise.mean(-2) / m.Y_spread[:, 0] ** 2 for m in learned]
         is_noisy = [s.median(-1).values > first.tuning.noise_share for s in shares]
         return torch.stack(is_noisy).any(0).nonzero()[:, 0].tolist() if shares else []
+
+    def informative_levels(self) -> set[int]:
+        """Return the positions of the lower fidelities that some stage learns from."""
+        space, found = self.steps[0].data.settings.space, set()
+        for model in self.at_any_level.models:
+            if isinstance(model, FidelityModel):
+                U = model.informative_levels.cpu().numpy()[:, None] * space.is_fidelity
+                found |= set(space.level_of(space.relaxed(U)).tolist())
+        return found
 
     def observed_losses(self) -> Tensor:
         """Return the `R x n` losses of the finished runs."""

@@ -120,6 +120,10 @@ class Tuning:
     # If no more points than this are allowed, all of them are scored.
     most_scored: int = 2048
 
+    # A run at the true fidelity may also become the best, so the variance that it
+    # removes counts this many times.
+    true_level_weight: float = 2.0
+
     # A run is always finished if the rest costs under this share of what it has cost.
     finishing_share: float = 0.5
     # Below this gain, in deviations of the objective, cheap stages explore elsewhere.

@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
+
+import numpy as np
 
 from botorch_nested.study.runs import Run
 from botorch_nested.study.settings import Settings
@@ -20,13 +23,23 @@ def next_and_later(settings: Settings, start: int) -> tuple[float, float]:
     return first, sum(costs) - first
 
 
+def cost_of(settings: Settings, X: np.ndarray) -> float:
+    """Return what whole runs at `n x d` points take from the budget."""
+    space = settings.space
+    if space.fidelity is None or not len(X):
+        return len(X) * settings.run_cost
+    return math.fsum(np.take(space.fidelity.costs, space.level_of(X)))
+
+
 def spent(settings: Settings, runs: Sequence[Run]) -> float:
-    """Return the cost of the stages run or running; without costs, count the runs.
+    """Return the cost of the stages run or running; without any, count the runs.
 
     Args:
         settings: The study's.
         runs: Its runs. A failed or pending stage is charged, and a reused one is not.
     """
+    if settings.space.fidelity is not None:
+        return cost_of(settings, np.array([run.x for run in runs]))
     if not settings.costs:
         return len(runs)
     total = 0.0

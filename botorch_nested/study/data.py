@@ -17,6 +17,7 @@ from botorch_nested.checks import (
     conflicting_rows,
 )
 from botorch_nested.graph import Stage, is_default
+from botorch_nested.models.alignment import FEWEST_TARGET_RUNS
 from botorch_nested.models.encoding import EncodedStage, encoded
 from botorch_nested.models.scaling import input_scaling, output_scaling
 from botorch_nested.models.trend import coefficient_count
@@ -50,7 +51,9 @@ class StudyData:
         X: `n x d` inputs of all runs.
         U: The same in the unit cube.
         outputs: Each stage's `n x m` outputs, with NaN where it has none.
-        done: The `n` mask of runs that succeeded.
+        is_lower: The `n` mask of the runs at a lower fidelity than the true one.
+        done: The mask of the other runs that succeeded.
+        failed: Likewise, of those that failed.
         whole: Those of them that reused nothing, and so have a row in every stage.
     """
 
@@ -65,12 +68,30 @@ class StudyData:
         self.runs = self.sentinels.with_failures(study.runs)
         for name, rows in self.sentinels.tainted.items():
             self.outputs[name][rows] = np.nan
-        self.done = self.having("done")
+        self.is_lower = (self.U[:, settings.space.is_fidelity] != 0).any(-1)
+        self.done = self.having("done") & ~self.is_lower
+        self.failed = self.having("failed") & ~self.is_lower
         self.whole = self.done & np.array([not run.reused for run in self.runs], bool)
 
     def having(self, status: str) -> np.ndarray:
         """Return the `n` mask of the runs with a status."""
         return np.array([run.status == status for run in self.runs], bool)
+
+    @property
+    def design_size(self) -> int:
+        """How many of the first runs make up the initial design, at all fidelities."""
+        if self.settings.space.fidelity is None:
+            return self.settings.n_init
+        rows = np.flatnonzero(~self.is_lower)[:FEWEST_TARGET_RUNS]
+        is_complete = len(rows) == FEWEST_TARGET_RUNS
+        return int(rows[-1]) + 1 if is_complete else len(self.runs)
+
+    @property
+    def true_design_size(self) -> int:
+        """How many runs of the initial design are at the true fidelity."""
+        return (
+            FEWEST_TARGET_RUNS if self.settings.space.fidelity else self.settings.n_init
+        )
 
     def check_constraints(self) -> None:
         """Refuse an objective or a constrained output that turns out not to exist."""
@@ -128,7 +149,7 @@ class StudyData:
     @cached_property
     def is_explained(self) -> np.ndarray:
         """The `n` mask of the failed runs that report a violated constraint."""
-        return self.having("failed") & (self.excess > 0).any(-1)
+        return self.failed & (self.excess > 0).any(-1)
 
     @cached_property
     def is_pass_fail(self) -> np.ndarray:
@@ -193,12 +214,16 @@ class StudyData:
         for name, outputs in self.outputs.items():
             check_output_count(name, outputs.shape[-1])
 
+    @property
+    def no_success(self) -> str:
+        """What to say while no run is `done`."""
+        where = " at the true fidelity" if self.having("done").any() else ""
+        return f"No run has succeeded{where} yet."
+
     def require_success(self) -> None:
         """Refuse to go on to a model if there is nothing to fit it to."""
         if not self.whole.any():
-            raise ValueError(
-                "No run has succeeded yet. Tell some before asking for a model."
-            )
+            raise ValueError(f"{self.no_success} Tell some before asking for a model.")
 
     def stage_inputs(self, stage: Stage, unit: bool = True) -> np.ndarray:
         """Return a stage's `n x k` inputs in every run."""

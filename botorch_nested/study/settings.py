@@ -40,6 +40,8 @@ MAX_OBJECTIVES = 4
 _MODEL_OPTIONS = ("kernel", "trend", "noise", "transform")
 # The default design makes room for at most this many categories of one variable.
 _MOST_DESIGN_CATEGORIES = 8
+# At the cheapest fidelity, it grows until it has this share of its usual cost.
+_DESIGN_SHARE, _MOST_DESIGN_FACTOR = 0.2, 4
 
 
 class Settings(StudyOptions):
@@ -167,7 +169,9 @@ class Settings(StudyOptions):
 
     @property
     def run_cost(self) -> float:
-        """What a whole run takes from the budget."""
+        """What a whole run at the true level takes from the budget."""
+        if self.space.fidelity is not None:
+            return self.space.fidelity.costs[-1]
         return sum(self.costs.values()) if self.costs else 1
 
     @property
@@ -298,6 +302,9 @@ class Settings(StudyOptions):
         if self.stages[-1].function is not None:
             # It must still try every category, since no model can predict a new one.
             size = max(3 * size // 4, self.linear_terms - self.dimension + 2)
+        if (fidelity := self.space.fidelity) is not None:
+            runs = _DESIGN_SHARE * fidelity.costs[-1] / fidelity.costs[0]
+            size = int(size * np.clip(runs, 1, _MOST_DESIGN_FACTOR))
         is_noisy = any(map(has_noise, self.stages))
         return 2 * size if is_noisy or self.candidates is not None else size
 
@@ -347,6 +354,8 @@ class Settings(StudyOptions):
                 f"target is {self.target}. Give one for each objective, of which there "
                 f"are {self.objectives}, or False for none."
             )
+        if self.space.fidelity is not None:
+            check_fidelity(self)
         needs_full_form = self.output_constraints or self.costs
         if needs_full_form and self.acquisition not in ("auto", "full"):
             raise ValueError("Constraints and costs need acquisition='auto' or 'full'.")
@@ -357,6 +366,37 @@ class Settings(StudyOptions):
         for given in self.constrained_outputs:
             if given.stage not in (*self.names, ANY_STAGE):
                 raise ValueError(f"{given} names no stage. Use one of {self.names}.")
+
+
+def check_fidelity(settings: Settings) -> None:
+    """Refuse what cannot be combined with a `Fidelity`."""
+    space, columns = settings.space, np.flatnonzero(settings.space.is_fidelity).tolist()
+    name = space.names[columns[0]]
+    if len(columns) > 1:
+        raise ValueError(
+            f"{name!r} and {space.names[columns[1]]!r} are both a Fidelity. Make them "
+            "one, with a level for each combination that is worth running."
+        )
+    if not any(columns[0] in s.inputs for s in settings.stages if s.function is None):
+        raise ValueError(
+            f"No simulator reads the Fidelity {name!r}. Add it to the inputs of one."
+        )
+    refused = {
+        f"the goal {settings.goal_name!r}, which has no one best run": (
+            settings.goal_name != "optimum"
+        ),
+        "costs, since each level has its own": settings.costs,
+        "candidates": settings.candidates is not None,
+        f"acquisition={settings.acquisition!r}": settings.acquisition != "auto",
+        "an input constraint that reads it": settings.input_constraints.columns[
+            columns[0]
+        ],
+    }
+    for what in (what for what, applies in refused.items() if applies):
+        raise ValueError(
+            f"The Fidelity {name!r} cannot be combined with {what}. Drop that, or run "
+            "the true level alone, as a Choice of one value."
+        )
 
 
 def directions(maximize: Any, objectives: int | None = None) -> bool | list[bool]:

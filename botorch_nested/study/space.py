@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Mapping, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from botorch_nested.numerics.linalg import working_dtype
 from botorch_nested.study.variables.distributions import Quantiles, Uncertain
 from botorch_nested.study.variables.kinds import (
     Choice,
+    Fidelity,
     Variable,
     bounds_of,
     checked_variable,
@@ -107,6 +109,30 @@ class Space:
     def is_named(self) -> bool:
         """Whether the user named the variables."""
         return self.names != [f"x{column}" for column in range(self.dim)]
+
+    @cached_property
+    def is_fidelity(self) -> np.ndarray:
+        """The `d` mask of the `Fidelity`, which counts as fixed at its true level."""
+        return np.array([isinstance(v, Fidelity) for v in self.variables.values()])
+
+    @cached_property
+    def fidelity(self) -> Fidelity | None:
+        found = (v for v in self.variables.values() if isinstance(v, Fidelity))
+        return next(found, None)
+
+    def level_of(self, X: np.ndarray) -> np.ndarray:
+        """Return each point's fidelity level: its position, or 0 if there are none."""
+        if self.fidelity is None:
+            return np.zeros(X.shape[:-1], int)
+        return self.fidelity.level(X[..., self.is_fidelity.argmax()])
+
+    def at_level(self, X: np.ndarray, level: int | np.ndarray) -> np.ndarray:
+        """Return points at the fidelity level with a position, or each at its own."""
+        if self.fidelity is None:
+            return X
+        return np.where(
+            self.is_fidelity, np.take(self.fidelity.numbers, level)[..., None], X
+        )
 
     @property
     def scattered(self) -> list[int]:
@@ -235,10 +261,10 @@ class Space:
 
     def nearest(self, X: np.ndarray) -> np.ndarray:
         """Move points to the nearest ones that the variables can take."""
-        X = np.where(self.integer, X.round(), X).clip(self.low, self.high)
+        moved = np.where(self.integer, X.round(), X).clip(self.low, self.high)
         for column, levels in self.levels.items():
-            X[..., column] = levels.nearest(X[..., column])
-        return X
+            moved[..., column] = levels.nearest(moved[..., column])
+        return self.at_level(moved, self.level_of(X))
 
     def evenly(self, U: np.ndarray) -> np.ndarray:
         """`from_unit`, but with an equal share for each value of a choice."""
@@ -290,7 +316,8 @@ class Space:
         slack = self.rounding(X)
         is_on_level = np.abs(self.nearest(X) - X) <= np.where(self.integer, 1e-6, slack)
         inside = (X >= self.low - slack) & (X <= self.high + slack)
-        return inside & (is_on_level | ~self.discrete)
+        is_taken = inside & (is_on_level | ~self.discrete)
+        return np.where(self.is_fidelity, is_on_level, is_taken)
 
     def tidied(self, X: np.ndarray) -> np.ndarray:
         """Snap discrete and fixed variables that were rounded in writing."""

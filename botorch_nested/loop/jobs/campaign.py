@@ -358,7 +358,8 @@ class Campaign:
         summary = f"best {result.fun:.6g}" if result._is_scalar else front
         summary = "" if result._finding else summary
         bar.set_postfix_str(summary, refresh=False)
-        bar.update(result.spent - bar.n)
+        bar.n = round(result.spent, 9)  # Sums of costs would show their rounding.
+        bar.update(0)
         if self.callback is not None and self.callback(result):
             self.stop = Stop("callback", "Stopped by the callback.")
 

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from botorch_nested.study.costs import spent
+from botorch_nested.study.costs import cost_of, spent
 from botorch_nested.study.recording.ledger import Ledger
 from botorch_nested.study.runs import CHECK, Run, stopped_at
 from botorch_nested.study.settings import Settings
@@ -37,16 +37,21 @@ def streak(settings: Settings, runs: Sequence[Run]) -> list[int]:
 def point_to_check(
     settings: Settings, runs: Sequence[Run], budget: float
 ) -> np.ndarray | None:
-    """Return a point that has worked, if it is time to run one again."""
+    """Return a point that has worked at the failing fidelity, if a check is due."""
     checks = sum(run.origin == CHECK for run in runs)
-    is_due = len(streak(settings, runs)) >= FAILURES_BEFORE_CHECK * 2**checks
-    if not is_due or spent(settings, runs) + settings.run_cost > budget:
+    failures = streak(settings, runs)
+    is_due = len(failures) >= FAILURES_BEFORE_CHECK * 2**checks
+    if not is_due:
+        return None
+    failing = np.array([runs[failures[-1]].x])
+    if spent(settings, runs) + cost_of(settings, failing) > budget:
         return None
     worked = [run for run in reversed(runs) if run.status == "done"]
     # An imported run may never have worked on this simulator, so those come last.
     for run in sorted(worked, key=lambda run: run.origin == "told"):
-        if settings.input_constraints.admits(np.array([run.x]))[0]:
-            return np.array(run.x)
+        X, level_of = np.array([run.x]), settings.space.level_of
+        if settings.input_constraints.admits(X) & (level_of(X) == level_of(failing)):
+            return X[0]
     return None
 
 

@@ -140,10 +140,13 @@ class OptimizerBase(StudyStore):
         ledger = Ledger(self._settings, study)
         while (allowance := budget - spent(self._settings, study.runs)) > 0:
             goal = self._checked_goal(study)
+            goal.allowance = allowance * (1 + 1e-9)
+            if goal.settings.space.fidelity and goal.allowance < goal.settings.run_cost:
+                break  # No run at a lower level could change the answer any more.
             if not self._settings.costs:
                 x, origin, _ = propose([goal], self._tuning, POLICIES)[0]
                 job = ledger.start(x, origin)
-            elif decision := next_stage(goal, self._tuning, allowance * (1 + 1e-9)):
+            elif decision := next_stage(goal, self._tuning, goal.allowance):
                 job = ledger.place(*decision)
             else:
                 break
@@ -159,9 +162,11 @@ class OptimizerBase(StudyStore):
         data.check_constraints()
         failed = [run for run in study.runs if run.status == "failed"]
         # A run that reports a broken constraint shows that the simulator works.
-        explained = {data.runs[row].x for row in data.is_explained.nonzero()[0]}
-        failures = [r for r in failed[self._earlier_failures :] if r.x not in explained]
-        enough = max(self._settings.n_init, _FEWEST_FAILURES)
+        # A failure at a lower fidelity says nothing of the true one.
+        excused = data.is_explained | data.is_lower
+        points = {data.runs[row].x for row in excused.nonzero()[0]}
+        failures = [r for r in failed[self._earlier_failures :] if r.x not in points]
+        enough = max(data.true_design_size, _FEWEST_FAILURES)
         if len(failures) >= enough and not data.done.any():
             # Raised once, so that the study can go on after a fix to the simulator.
             self._earlier_failures = len(failed)

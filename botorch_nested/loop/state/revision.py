@@ -103,9 +103,14 @@ def _retired(study: Study, old: Space, new: Space) -> dict[str, list[Any]]:
                 f"{name!r} would be log-scaled, but a run has it at {min(seen)}. Keep "
                 "its scale, or forget that run first."
             )
-        if name in new.categories or new.unordered[column]:
+        if name in new.categories or (new.unordered | new.is_fidelity)[column]:
             values = [old.decode(name, number) for number in seen]
             lost = [v for v in values if v not in new.choices[name].values()]
+            if lost and new.is_fidelity[column]:
+                raise ValueError(
+                    f"Runs have {name} = {lost[0]!r}, whose cost would be lost. Keep "
+                    "the level, or forget those runs first."
+                )
             if lost and not new.unordered[column]:
                 raise ValueError(
                     f"Runs have {name} = {lost[0]!r}, whose place in the order would "

@@ -37,6 +37,7 @@ class Goal(ABC):
         can_stack: Whether one acquisition can score the steps of several studies.
         warps_objectives: Whether the last stage may learn a scale for its outputs.
         progress_name: What `progress` measures, if it is not the objective itself.
+        allowance: What is left of a budget, for the choice of a fidelity level.
     """
 
     refused: ClassVar[tuple[str, ...]] = ("risk", "reliability", "accuracy")
@@ -44,6 +45,7 @@ class Goal(ABC):
     can_stack: ClassVar[bool] = False
     warps_objectives: ClassVar[bool] = True
     progress_name: ClassVar[str | None] = None
+    allowance = np.inf
 
     def __init__(self, data: StudyData) -> None:
         self.data, self.settings = data, data.settings
@@ -96,7 +98,7 @@ class Goal(ABC):
         # No model can tell where a constraint is met whose output has never changed.
         excess = data.excess[data.done]
         is_flat |= ((excess > 0) & (excess == excess[0])).all(0).any()
-        mostly_pending = data.having("pending").sum() > 3 * len(losses)
+        mostly_pending = data.having("pending")[~data.is_lower].sum() > 3 * len(losses)
         is_exhausted = candidates is not None and not len(candidates)
         return not (is_flat or mostly_pending or is_exhausted) and data.trends_fit()
 

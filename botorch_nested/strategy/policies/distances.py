@@ -17,17 +17,21 @@ def has_other_category(data: StudyData, row: int) -> np.ndarray:
 def distances(data: StudyData, row: int) -> np.ndarray:
     """Return the `n` radii at which a box around one run reaches each of them.
 
-    Free and categorical inputs do not count, nor a discrete variable's first step.
+    Free and categorical inputs do not count, nor the fidelity, nor a discrete
+    variable's first step.
     """
     settings = data.settings
     gaps = np.abs(data.U - data.U[row]) - discrete_steps(data, row)
     counted = ~(settings.free_columns | settings.space.unordered)
+    counted &= ~settings.space.is_fidelity
     return gaps[:, counted].max(-1, initial=0)
 
 
 def separations(data: StudyData, row: int) -> np.ndarray:
-    """`distances`, but a run of another category is as far as the cube is wide."""
-    return np.maximum(distances(data, row), has_other_category(data, row))
+    """`distances`, but a run of another category or fidelity is a cube's width away."""
+    return np.maximum(
+        distances(data, row), has_other_category(data, row) | data.is_lower
+    )
 
 
 def discrete_steps(data: StudyData, row: int) -> np.ndarray:

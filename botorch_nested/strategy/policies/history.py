@@ -70,7 +70,7 @@ class History:
         # By how much each step's loss differed from the centre's.
         self.changes: list[float] = []
         self.d = data.settings.dimension
-        self.loss = merits(goal, tuning)
+        self.loss = np.where(data.is_lower, np.nan, merits(goal, tuning))
         self.rank = np.full(len(data.runs), np.inf)
         order = self.loss[goal.ranking].argsort(kind="stable")
         self.rank[goal.ranking[order]] = range(len(order))
@@ -81,7 +81,7 @@ class History:
         self.since_global, self.wait = 0, self.first_wait
         if not len(goal.ranking):
             return
-        start = max(data.settings.n_init, np.isfinite(self.rank).argmax() + 1)
+        start = max(data.design_size, np.isfinite(self.rank).argmax() + 1)
         if start >= tuning.neighbours * (self.d + 1):
             # A design this large has more to say than where to begin.
             self.since_global = self.wait
@@ -89,7 +89,9 @@ class History:
         self.typical = np.median(design)
         self._begin(int(self.rank[:start].argmin()), known=start)
         for row in range(start, len(data.runs)):
-            if data.runs[row].origin != CHECK:
+            if data.is_lower[row]:
+                self._enter_lower(row)
+            elif data.runs[row].origin != CHECK:
                 self._enter(row)
 
     @property
@@ -133,6 +135,16 @@ class History:
             if self._is_over(self.region):
                 self.solved.append(self.region.centre)
                 self.region = None
+
+    def _enter_lower(self, row: int) -> None:
+        """End a global step at a lower fidelity, unless the run is its level's best."""
+        level, losses = self.data.settings.space.level_of(self.data.X), self.goal.losses
+        earlier = losses[:row, 0][level[:row] == level[row]]
+        is_record = losses[row, 0] < np.fmin.reduce(earlier, initial=np.inf)
+        # One that only matches a true run is no step.
+        is_step = distances(self.data, row)[:row].min(initial=1) > 0
+        if self.region is not None and self.global_is_due and is_step and not is_record:
+            self.since_global = 0
 
     def _resize(self, region: TrustRegion, row: int, gained: bool) -> None:
         """Grow with the steps that gain, and shrink with those that miss."""

@@ -32,8 +32,14 @@ _hypercube = lru_cache(maxsize=64)(maximin_latin_hypercube)
 
 def next_design_point(goal: Goal, tuning: Tuning) -> Proposal | None:
     """Return the next point of the initial design, if it has one left."""
+    return design_point(goal, tuning, len(goal.data.runs))
+
+
+def design_point(
+    goal: Goal, tuning: Tuning, n: int, level: int = -1
+) -> Proposal | None:
+    """Return the point after the first n of the design, at a fidelity level."""
     data, settings, space = goal.data, goal.settings, goal.settings.space
-    n = len(data.runs)
     if n >= settings.n_init:
         return None
     design = _hypercube(settings.n_init, space.dim, settings.seed)
@@ -48,7 +54,7 @@ def next_design_point(goal: Goal, tuning: Tuning) -> Proposal | None:
         distances = cdist(places[:1], places[1:])
         X = candidates[distances[0].argsort(kind="stable")]
     else:
-        X = data.untried_first(np.roll(X, -n, 0))
+        X = space.at_level(data.untried_first(np.roll(X, -n, 0)), level)
         X = X[data.is_new(space.to_unit(X))]
     return Proposal(X[0], "design") if len(X) else None
 

@@ -24,7 +24,7 @@ def step_out(goal: Goal, tuning: Tuning) -> Proposal | None:
 
     It lies half as far away as the nearest failure, so each one halves the step.
     """
-    data, settings, failed = goal.data, goal.settings, goal.data.having("failed")
+    data, settings, failed = goal.data, goal.settings, goal.data.failed
     successes = len(goal.ranking)
     if not 0 < successes <= settings.dimension or failed.sum() <= max(successes, 2):
         return None

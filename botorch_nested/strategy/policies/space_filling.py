@@ -28,7 +28,7 @@ def fill_largest_gap(goal: Goal, tuning: Tuning) -> Proposal:
         raise SearchExhaustedError("Every candidate has been run. Add more to go on.")
     U, fixed = space.to_unit(X), ~settings.free_columns
     places, runs = space.features(U, fixed), space.features(data.U, fixed)
-    rows, failed = np.arange(len(U)), data.having("failed")
+    rows, failed = np.arange(len(U)), data.failed
     if failed.any() and data.done.any():
         # The largest gaps are in corners, where runs fail most.
         is_safe = ~failed[cdist(places, runs).argmin(-1)] & data.is_new(U)

@@ -6,6 +6,7 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
 from botorch_nested.graph import Stage
 from botorch_nested.numerics.gp.estimation import Prior
@@ -18,6 +19,7 @@ from botorch_nested.strategy.policies.distances import (
 from botorch_nested.strategy.policies.history import TrustRegion, history_of
 from botorch_nested.strategy.step import StageData, Step
 from botorch_nested.strategy.tuning import Tuning
+from botorch_nested.study.data import StudyData
 
 
 def search_trust_region(goal: Goal, tuning: Tuning) -> Step | None:
@@ -55,13 +57,13 @@ def local_step(step: Step, widening: int, region: TrustRegion) -> Step:
     half_width = half_width + discrete_steps(data, region.centre)
     half_width[space.unordered] = 1
 
-    places = space.features(data.U, ~free)
+    places = space.features(data.U, ~(free | space.is_fidelity))
     distance = np.linalg.norm(places - places[region.centre], axis=-1)
-    near = distance <= kth_smallest(distance[step.shared], count)
+    near = (distance <= kth_smallest(distance[step.shared], count)) & ~data.is_lower
     if near[step.shared].sum() < 3:
-        near[:] = True
+        near = ~data.is_lower
     training = {
-        stage.name: _near_rows(step, stage, near)
+        stage.name: _near_rows(step, stage, near, region.centre, count)
         for stage in step.stages
         if stage.function is None
     }
@@ -96,13 +98,44 @@ def local_step(step: Step, widening: int, region: TrustRegion) -> Step:
     return replace(step, ranking=rows[is_inside])
 
 
-def _near_rows(step: Step, stage: Stage, near: np.ndarray) -> StageData:
+def _near_rows(
+    step: Step, stage: Stage, near: np.ndarray, centre: int, count: int
+) -> StageData:
     """Keep the rows of the `near` runs, and any others with inputs among theirs."""
     rows, runs = step.training[stage.name], step.data.runs_of(stage)
     if stage.trend not in (None, "auto"):
         return rows  # A fixed trend may need every run.
     kept = np.zeros(len(rows.Z), bool)
     kept[: len(runs)] = near[runs]
+    if step.data.is_lower[runs].any():
+        kept[: len(runs)] |= _near_lower_rows(step.data, stage, near, centre, count)
     low, high = rows.Z[kept].min(0), rows.Z[kept].max(0)
     kept[len(runs) :] = ((rows.Z >= low) & (rows.Z <= high)).all(-1)[len(runs) :]
     return rows.of_rows(kept)
+
+
+def _near_lower_rows(
+    data: StudyData, stage: Stage, near: np.ndarray, centre: int, count: int
+) -> np.ndarray:
+    """Mark which of a stage's runs at a lower fidelity its local model is to know.
+
+    Nearness is that of the stage's own inputs, since a coarse h may lie elsewhere.
+    """
+    runs, space = data.runs_of(stage), data.settings.space
+    Z, is_lower = data.stage_inputs(stage), data.is_lower[runs]
+    inherited = Z.shape[-1] - len(stage.inputs)
+    is_level = space.is_fidelity[list(stage.inputs)]
+    widths = np.ptp(Z[runs, :inherited], 0) * np.sqrt(max(inherited / space.dim, 1))
+    Z = Z * np.append(1 / np.where(widths > 0, widths, 1), ~is_level)
+    distance = np.linalg.norm(Z[runs] - Z[centre], axis=-1)
+    if not is_level.any():
+        return is_lower & (distance <= kth_smallest(distance, count))
+    kept = distance <= kth_smallest(distance[is_lower], count)
+    # Those since the last true run explore the region, and may lie at its very edge.
+    kept |= runs > np.flatnonzero(data.done)[-1]
+    # The nearest to each true run shows how the levels differ there.
+    levels = space.level_of(data.X[runs])
+    for level in np.unique(levels[is_lower]):
+        (own,) = np.nonzero(levels == level)
+        kept[own[cdist(Z[runs[near[runs]]], Z[runs[own]]).argmin(-1)]] = True
+    return kept & is_lower

@@ -1,13 +1,17 @@
-"""`Variable` and `Choice`, as users state them and as a study stores them."""
+"""`Variable`, `Choice` and `Fidelity`, as users state them and as they are stored."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Mapping, Sequence, Set
 from dataclasses import KW_ONLY, asdict, dataclass
+from itertools import pairwise
 from numbers import Real
 from typing import Any
 
+import numpy as np
+
+from botorch_nested.models.fidelity import MOST_LEVELS
 from botorch_nested.study.variables.distributions import Quantiles, Uncertain
 
 
@@ -87,8 +91,50 @@ class Choice:
         return [float(number) for number in numbers]
 
 
+@dataclass(frozen=True, init=False, repr=False)
+class Fidelity(Choice):
+    """The levels at which simulators can be run. They read it as they read a `Choice`.
+
+    The budget is then a total cost. Only a run at the true level can be the best.
+
+    Args:
+        levels: Maps each level, as text or a number, to the cost of a whole run at it.
+            They go from the cheapest to the true one.
+
+    Example:
+        >>> bounds = {"t": (1, 5), "mesh": Fidelity({"coarse": 0.05, "fine": 1.0})}
+    """
+
+    costs: tuple[float, ...] = ()
+
+    def __init__(self, levels: Mapping[Any, float]) -> None:
+        if not isinstance(levels, Mapping) or not 2 <= len(levels) <= MOST_LEVELS:
+            raise ValueError(
+                f"Fidelity has {levels!r:.200}. Map 2 to {MOST_LEVELS} levels to their "
+                'costs, as in Fidelity({"coarse": 0.05, "fine": 1.0}).'
+            )
+        costs = list(levels.values())
+        is_valid = all(_is_number(c) and not isinstance(c, bool) for c in costs)
+        if not (is_valid and all(a < b for a, b in pairwise([0, *costs]))):
+            raise ValueError(
+                f"Fidelity has the costs {costs!s:.200}. Make them positive and "
+                "rising, so that the true level comes last."
+            )
+        super().__init__(list(levels), ordered=True)
+        object.__setattr__(self, "costs", tuple(map(float, costs)))
+
+    def __repr__(self) -> str:
+        return f"Fidelity({dict(zip(self.values, self.costs, strict=True))})"
+
+    def level(self, numbers: Any) -> np.ndarray:
+        """Return the positions of the levels nearest to some entries of x."""
+        return np.abs(np.subtract.outer(numbers, self.numbers)).argmin(-1)
+
+
 def bounds_of(variable: Any) -> Any:
     """Return the `(low, high)` of anything that stands for a variable."""
+    if isinstance(variable, Fidelity):  # It is searched as if fixed at the true level.
+        return variable.numbers[-1], variable.numbers[-1]
     if isinstance(variable, Choice):
         return min(variable.numbers), max(variable.numbers)
     return (variable.low, variable.high) if isinstance(variable, Variable) else variable
@@ -140,6 +186,8 @@ def described(variable: Variable | Choice | Quantiles) -> dict[str, Any]:
     """Return a variable, or the distribution of one, as plain JSON values."""
     if isinstance(variable, Quantiles):
         return {"distribution": asdict(variable)}
+    if isinstance(variable, Fidelity):
+        return {"values": list(variable.values), "costs": list(variable.costs)}
     if isinstance(variable, Choice):
         return {"values": list(variable.values), "ordered": variable.ordered}
     return {key: value for key, value in asdict(variable).items() if value is not None}
@@ -149,6 +197,8 @@ def stored_variable(stored: Mapping[str, Any]) -> Variable | Choice | Uncertain:
     """Return the variable that `described` wrote as JSON values."""
     if "distribution" in stored:
         return Uncertain(Quantiles(**stored["distribution"]))
+    if "costs" in stored:
+        return Fidelity(dict(zip(stored["values"], stored["costs"], strict=True)))
     return Choice(**stored) if "values" in stored else Variable(**stored)
 
 

@@ -8,7 +8,7 @@ from decimal import Decimal
 
 import numpy as np
 
-from botorch_nested.study.variables.kinds import Choice, Variable
+from botorch_nested.study.variables.kinds import Choice, Fidelity, Variable
 
 # A step with more decimals than this is a fraction such as 1/3, and is not rounded.
 _MOST_DECIMALS = 14
@@ -75,6 +75,8 @@ class Listed(Levels):
 
 def levels_of(variable: Variable | Choice) -> Levels | None:
     """Return a variable's values, or None if it is continuous."""
+    if isinstance(variable, Fidelity):
+        return Listed(variable.numbers[-1:])
     if isinstance(variable, Choice):
         return Listed(variable.numbers)
     if variable.low == variable.high:

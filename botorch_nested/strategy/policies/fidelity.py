@@ -1,0 +1,163 @@
+"""Chooses the fidelity level of each run, for the most variance removed per cost.
+
+The other policies propose a point at the true level. Runs at lower levels, there or
+close by, come first for as long as they tell more about that neighbourhood for their
+cost. Each changes the model, and so the point.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from botorch_nested.models.alignment import FEWEST_TARGET_RUNS
+from botorch_nested.models.fidelity import FidelityModel
+from botorch_nested.strategy.acquisition import Acquisition
+from botorch_nested.strategy.emulation import Emulation, Outputs
+from botorch_nested.strategy.goals import Goal
+from botorch_nested.strategy.policies.initial_design import design_point
+from botorch_nested.strategy.proposal import Policy, Proposal, propose
+from botorch_nested.strategy.tuning import Tuning
+from botorch_nested.study.constraints.domain import distinct
+from botorch_nested.study.costs import cost_of
+from botorch_nested.study.data import StudyData
+
+_REFERENCES = 32
+# The neighbourhood of a global step, in the unit cube.
+_GLOBAL_RADIUS = 0.1
+
+
+def next_run(goal: Goal, tuning: Tuning, policies: Sequence[Policy]) -> Proposal:
+    """Return the next point with its level, given the policies of the true level."""
+    if (design := _design_run(goal, tuning)) is not None:
+        return design
+    proposal = propose([goal], tuning, policies)[0]
+    levels = _affordable_levels(goal)
+    if proposal.acquisition is None or not levels:
+        return proposal
+    informative = proposal.acquisition.surrogate.informative_levels()
+    data = goal.data
+    for level in (level for level in levels if level not in informative):
+        # It is given up only once it has failed to match the runs of a whole gradient.
+        X = _worth_trying(data, data.X[data.done][: goal.settings.dimension + 2], level)
+        if len(X):
+            return Proposal(X[0], "design")
+    levels = [level for level in levels if level in informative]
+    return (
+        proposal._replace(x=_best_rate(goal, proposal, levels)) if levels else proposal
+    )
+
+
+def _design_run(goal: Goal, tuning: Tuning) -> Proposal | None:
+    """Run the design at the cheapest level, and then a few of its points at the rest.
+
+    Those are its best and some middling ones, which show how the levels relate.
+    """
+    data, settings, space = goal.data, goal.settings, goal.settings.space
+    assert space.fidelity is not None
+    levels, costs = space.level_of(data.X), space.fidelity.costs
+    (rows,) = np.nonzero(levels == 0)
+    missing = max(FEWEST_TARGET_RUNS - (~data.is_lower).sum(), 1)
+    spare = goal.allowance - missing * settings.run_cost
+    if costs[0] <= spare and (first := design_point(goal, tuning, len(rows), level=0)):
+        return first
+    rows = rows[data.allowed[rows]]
+    rows = rows[np.lexsort((goal.losses[rows, 0], data.violation[rows]))]
+    picks = (np.linspace(0, 0.5, FEWEST_TARGET_RUNS) * len(rows)).astype(int)
+    rows = np.append(rows[picks], rows) if len(rows) else rows
+    for level in range(1, len(costs)):
+        is_due = (levels == level).sum() < FEWEST_TARGET_RUNS
+        if is_due and (level == len(costs) - 1 or costs[level] <= spare):
+            X = space.at_level(data.X[rows], level)
+            for x in X[data.is_new(space.to_unit(X))]:
+                return Proposal(x, "design")
+    return None
+
+
+def _affordable_levels(goal: Goal) -> list[int]:
+    """Return the lower levels that leave enough for a true run.
+
+    Those since the last true run may also cost no more than it did.
+    """
+    data, settings = goal.data, goal.settings
+    assert settings.space.fidelity is not None
+    since = np.flatnonzero(~data.is_lower).max(initial=-1) + 1
+    most = settings.run_cost * (1 + 1e-9) - cost_of(settings, data.X[since:])
+    most = min(most, goal.allowance - settings.run_cost)
+    return [k for k, c in enumerate(settings.space.fidelity.costs[:-1]) if c <= most]
+
+
+def _worth_trying(data: StudyData, X: np.ndarray, level: int) -> np.ndarray:
+    """Return `n x d` points at a level, if new and not nearest to a failure there."""
+    space = data.settings.space
+    X = space.at_level(X, level)
+    U = space.to_unit(X)
+    is_kept = data.is_new(U) & data.settings.input_constraints.allows(X)
+    if (ended := (space.level_of(data.X) == level) & ~data.having("pending")).any():
+        is_kept &= ~data.having("failed")[ended][cdist(U, data.U[ended]).argmin(-1)]
+    return X[is_kept]
+
+
+def _best_rate(goal: Goal, proposal: Proposal, levels: list[int]) -> np.ndarray:
+    """Return the proposed point, or one at a lower level that removes more per cost."""
+    assert proposal.acquisition is not None
+    space, step = goal.settings.space, proposal.acquisition.step
+    references = _neighbourhood(proposal.acquisition, space.to_unit(proposal.x))
+    X = proposal.x[None]
+    for level in levels:
+        points = space.from_unit(references + _shift(proposal.acquisition, level))
+        X = np.vstack([X, _worth_trying(goal.data, points, level)])
+    emulation = Emulation(proposal.acquisition.surrogate, believes=True)
+    variances = _relative_variances(goal, emulation, references)
+    gains = emulation.variance_reductions(space.to_unit(X), references, variances).sum(
+        -1
+    )
+    gains[0] *= step.tuning.true_level_weight
+    costs = [cost_of(goal.settings, x[None]) for x in X]
+    return X[np.nan_to_num(gains / costs).argmax()]
+
+
+def _shift(acquisition: Acquisition, level: int) -> np.ndarray:
+    """Return the `d` unit offset at which a level behaves as the true one does."""
+    space, shift = acquisition.settings.space, np.zeros(acquisition.settings.space.dim)
+    value = space.to_unit(space.at_level(space.low, level))[space.is_fidelity]
+    for model in reversed(acquisition.surrogate.at_any_level.models):
+        if isinstance(model, FidelityModel):
+            own = model.shifts(space.tensor(value).expand_as(model.bounds[0]))
+            shift[list(model.joint.sources)] = (
+                own[model.joint.inherited :].cpu().numpy()
+            )
+    return shift * ~space.unordered
+
+
+def _neighbourhood(acquisition: Acquisition, u: np.ndarray) -> np.ndarray:
+    """Return a unit point and others around it, where the next step may end."""
+    step, space = acquisition.step, acquisition.settings.space
+    moves = ~(space.fixed | space.unordered)
+    length = np.linalg.norm((u - step.anchors[0]) * moves) / 2
+    directions = np.random.default_rng(step.seed).normal(size=(_REFERENCES, space.dim))
+    offsets = directions * moves / np.sqrt(max(moves.sum(), 1))
+    U = u + offsets * (length if step.is_local else _GLOBAL_RADIUS)
+    return np.vstack([u, distinct(step.domain.project(U.clip(*step.box)))])
+
+
+def _relative_variances(goal: Goal, emulation: Emulation, U: np.ndarray) -> np.ndarray:
+    """Return the `n x K` variance that each normal causes at `n x d` unit points.
+
+    It is that of the loss and of the constraints that may be active, each over the
+    square of how much it varies between the points.
+    """
+    settings = goal.settings
+
+    def measures(outputs: Outputs) -> np.ndarray:
+        excess = [side.excess(outputs[side.stage]) for side in settings.output_bounds]
+        return np.stack([outputs[settings.names[-1]][..., 0], *excess], -1)
+
+    values, changes = emulation.linearised(U, measures)
+    values, variances = np.nan_to_num(values), changes**2
+    scales = values.var(0) + variances.sum(1).mean(0)
+    is_active = values.max(0) + np.sqrt(scales) > 0
+    is_active[0] = True
+    return (variances * is_active / (scales + 1e-300)).sum(-1)
