@@ -216,10 +216,15 @@ def failure_charts(subject: Subject, columns: Sequence[int]) -> list[Chart]:
 
 def _parity_chart(title: str, score: Score) -> Chart:
     chart = Chart(title, "simulated", "predicted")
-    both = np.append(score.seen, score.predicted)
+    return parity_chart(chart, score.seen, score.predicted)
+
+
+def parity_chart(chart: Chart, x: np.ndarray, y: np.ndarray) -> Chart:
+    """Draw values that should be equal against each other, and return the chart."""
+    both = np.append(x, y)
     with drawing(chart, SQUARE) as ax:
         ax.set(xscale=scale_for(both), yscale=scale_for(both))
         ends = [both.min(), both.max()]
         ax.plot(ends, ends, color=GREY, linewidth=0.8)
-        mark(chart, ax, "blue", "", score.seen, score.predicted)
+        mark(chart, ax, "blue", "", x, y)
     return chart

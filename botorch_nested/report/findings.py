@@ -7,6 +7,7 @@ from functools import cached_property
 from typing import TypeVar
 
 from botorch_nested.report import sections
+from botorch_nested.report.levels import compare_levels
 from botorch_nested.report.questions.design import Design, best_design
 from botorch_nested.report.questions.failures import explain_failures
 from botorch_nested.report.questions.fit import Parameters, judge_fit, judge_parameters
@@ -31,6 +32,7 @@ QUESTIONS = {
     "limits": "What holds it back?",
     "nearby": "Which inputs matter there?",
     "progress": "Is it still improving?",
+    "levels": "What was spent at each fidelity, and how well do they agree?",
     "trust": "Can the model be trusted?",
     "influence": "Which inputs matter across the ranges?",
     "failures": "What failed, where and why?",
@@ -79,6 +81,8 @@ class Findings:
         if own := _OF_GOALS.get(subject.settings.goal_name):
             return {key: QUESTIONS[key] for key in own if key not in skipped}
         skipped |= _OWN
+        if subject.settings.space.fidelity is None:
+            skipped.add("levels")
         if not subject.misfits:
             skipped.add("fit")
         if subject.settings.names[-1] not in (stage.name for stage in subject.misfits):
@@ -86,6 +90,10 @@ class Findings:
         elif not self.design.has_limits:
             skipped.add("limits")
         return {key: text for key, text in QUESTIONS.items() if key not in skipped}
+
+    @cached_property
+    def levels(self) -> sections.Section:
+        return compare_levels(self.subject, with_model=not self._quick)
 
     @cached_property
     def parameters(self) -> Parameters:

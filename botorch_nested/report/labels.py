@@ -155,7 +155,7 @@ class Labels:
         space = self._space
         variable = space.variables[space.names[column]]
         if space.fixed[column]:
-            return "fixed"
+            return "the true level" if space.is_fidelity[column] else "fixed"
         if isinstance(variable, Choice):
             values = [self.value(column, held) for held in variable.numbers]
             return listed(values, 8, "or")

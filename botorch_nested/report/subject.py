@@ -116,9 +116,10 @@ class Subject:
     def why_no_model(self) -> str:
         """What keeps `emulation` from being fitted, for a reader; "" once it is."""
         if (whole := int(self.data.whole.sum())) < FEWEST_RUNS:
+            where = " at the true fidelity" if self.settings.space.fidelity else ""
             return (
-                f"A model needs {FEWEST_RUNS} runs that finished every stage, and the "
-                f"study has {whole or 'none'}."
+                f"A model needs {FEWEST_RUNS} runs that finished every stage{where}, "
+                f"and the study has {whole or 'none'}."
             )
         if not self.data.trends_fit():
             return (
@@ -167,7 +168,7 @@ class Subject:
         text = f"{counted(len(runs), 'run')}: {', '.join(counts)}"
         if len(runs) > 1 and len(counts) == 1:
             text = f"{len(runs):,} runs, all {_STATUS_WORDS[runs[0].status]}"
-        if self.settings.costs:
+        if self.settings.costs or self.settings.space.fidelity:
             text += f", at a cost of {number(spent(self.settings, runs))}"
         return text
 

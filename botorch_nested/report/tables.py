@@ -87,7 +87,7 @@ def run_states(subject: Subject) -> list[str]:
     goal, runs = subject.goal, subject.data.runs
     states = np.array([run.status for run in runs], object)
     states[subject.data.done] = "infeasible"
-    states[goal.feasible] = "finished"
+    states[goal.feasible] = states[states == "done"] = "finished"
     if not goal.is_scalar:
         states[goal.best_rows] = "front"
     if len(goal.feasible) and subject.settings.seeks_best_run:

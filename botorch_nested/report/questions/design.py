@@ -91,7 +91,7 @@ def best_design(subject: Subject, with_errors: bool = True) -> Design:
     """
     data, row = subject.data, subject.goal.incumbent
     if row is None:
-        cause = "No run has succeeded."
+        cause = data.no_success.replace(" yet", "")
         if data.done.any():
             cause = "No finished run meets the bounds and the input constraints."
         return Design(Answer("There is no design yet.", cause))

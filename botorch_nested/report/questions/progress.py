@@ -24,7 +24,7 @@ class Progress(NamedTuple):
 
     Attributes:
         answer: The verdict.
-        rows: The `n` runs that have finished or failed.
+        rows: The `n` runs that have finished or failed, at the true fidelity.
         best: After each of them the best feasible objective, or NaN; or the
             goal's own measure of progress, as a share of its present value.
         recent: How many of them count as the latest; 0 if it is too early.
@@ -39,7 +39,7 @@ class Progress(NamedTuple):
 def judge_progress(subject: Subject) -> Progress:
     """Say whether the latest runs have gained anything of note."""
     data, goal = subject.data, subject.goal
-    rows = np.flatnonzero(data.done | data.having("failed"))
+    rows = np.flatnonzero(data.done | data.failed)
     if not len(goal.feasible):
         lacking = "is feasible" if data.done.any() else "has succeeded"
         answer = Answer("It cannot be said yet.", f"No run {lacking}.")
@@ -47,7 +47,7 @@ def judge_progress(subject: Subject) -> Progress:
     best = goal.progress(rows)
     if goal.progress_name:
         best = best / (best[-1] or 1)
-    start = subject.settings.n_init
+    start = data.true_design_size
     if len(rows) < start + FEWEST_RECENT:
         grounds = (
             f"That takes {start + FEWEST_RECENT} runs, since the first {start} only "
@@ -76,10 +76,10 @@ def _of_objective(
         grounds = f"Nothing has beaten run {rows[first]} in the {since} since."
         return Answer("No.", grounds, "good")
     # Counted from the best of the first runs: a bad one would make any gain look small.
-    guided = best[subject.settings.n_init - 1 :]
+    guided = best[(start := subject.data.true_design_size) - 1 :]
     gain = abs(now - before)
     share = gain / abs(now - guided[~np.isnan(guided)][0])
-    early = subject.data.objectives[subject.data.done, 0][: subject.settings.n_init]
+    early = subject.data.objectives[subject.data.done, 0][:start]
     is_slight = gain < _SLIGHT * abs(np.median(early) - now)
     is_large = gain >= WORTHWHILE_CHANGE * abs(before)
     digits = digits_apart(before, now, least=4)

@@ -17,6 +17,7 @@ from scipy.spatial.distance import cdist
 from botorch_nested.graph import Stage
 from botorch_nested.known import Misfit
 from botorch_nested.models.diagnostics import leave_one_out_errors
+from botorch_nested.models.fidelity import FidelityModel
 from botorch_nested.plots.axes import Z95, as_numpy
 from botorch_nested.report.labels import Part
 from botorch_nested.report.questions.sampling import Sample
@@ -157,6 +158,11 @@ def _of_stage(subject: Subject, sample: Sample, stage: Stage) -> StageTrust:
     seen = as_numpy(member.train_Y[0])
     predicted, variance = (as_numpy(table[0]) for table in member.leave_one_out())
     rows = data.runs_of(stage)
+    levels = subject.goal.surrogate.at_any_level[stage.name]
+    if isinstance(levels, FidelityModel):  # It is judged on the true level alone.
+        is_true = as_numpy(member.train_X[0, :, levels.column]) == levels.target
+        seen, predicted, variance = (t[is_true] for t in (seen, predicted, variance))
+        rows = rows[~data.is_lower[rows]]
     weights = np.ones(len(seen))  # Runs of the stage alone follow the others.
     weights[: len(rows)] = cluster_weights(_places(subject, stage.name, data.U[rows]))
     ceiling, caveat = _ceiling(weights, _places(subject, stage.name, sample.A))
@@ -165,6 +171,8 @@ def _of_stage(subject: Subject, sample: Sample, stage: Stage) -> StageTrust:
         for part in subject.labels.parts[stage.name]
     ]
     basis = f"It is learned from {counted(len(seen), 'run')}"
+    if lower := member.train_Y.shape[-2] - len(seen):
+        basis += f" at the true fidelity, and {lower:,} at lower ones"
     if stage.name in subject.lost:
         basis += ", in place of its function, which is not at hand"
     if member.noise_variances.any():
