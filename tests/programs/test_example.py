@@ -21,9 +21,22 @@ def flexibility(loaded):
     return near**2 * (3 * far - near) / (6 * STIFFNESS)
 
 
-def three_runs(example, folder):
+def by_beam_theory(middle, outer, shim):
+    """The gaps at the bolts, and the peak stress of joining."""
+    sag = WEIGHT * BOLTS**2 * (6 * 1200**2 - 4800 * BOLTS + BOLTS**2) / (24 * STIFFNESS)
+    gap = flexibility([600, 1000]) @ [middle, outer] - sag
+    pulls = np.linalg.solve(flexibility(BOLTS), [0, shim, 0] - gap)
+    moments = np.maximum(BOLTS - np.c_[[0, 400, 800]], 0) @ pulls
+    return gap, np.abs(moments).max() / MODULUS
+
+
+def copied(example, folder):
     leftovers = shutil.ignore_patterns("study*.json", "study.runs*")
-    file = shutil.copytree(EXAMPLES / example, folder, ignore=leftovers) / "study.toml"
+    return shutil.copytree(EXAMPLES / example, folder, ignore=leftovers) / "study.toml"
+
+
+def three_runs(example, folder):
+    file = copied(example, folder)
     file.write_text(file.read_text().replace("budget = 30", "budget = 3"))
     assert main(["run", str(file)]) == 0
     runs = json.loads(file.with_suffix(".json").read_text())["runs"]
@@ -48,13 +61,26 @@ def test_the_filter_follows_its_transfer_function(tmp_path):
 
 @pytest.mark.skipif(not shutil.which("ccx"), reason="CalculiX is not installed")
 def test_the_panel_is_shaped_and_joined(tmp_path):
-    sag = WEIGHT * BOLTS**2 * (6 * 1200**2 - 4800 * BOLTS + BOLTS**2) / (24 * STIFFNESS)
     for run in three_runs("panel", tmp_path / "a panel"):
-        *forces, shim = run["x"]
-        gap = flexibility([600, 1000]) @ forces - sag
+        gap, peak = by_beam_theory(*run["x"])
         np.testing.assert_allclose(run["outputs"]["shape"], gap, atol=0.05)
-        pulls = np.linalg.solve(flexibility(BOLTS), [0, shim, 0] - gap)
-        moments = np.maximum(BOLTS - np.c_[[0, 400, 800]], 0) @ pulls
         # CalculiX reports stresses at integration points, a little inside the strip.
-        peak = np.abs(moments).max() / MODULUS
         assert 0.8 * peak < run["outputs"]["join"][0] < 1.02 * peak
+
+
+@pytest.mark.skipif(not shutil.which("ccx"), reason="CalculiX is not installed")
+def test_both_meshes_of_the_panel_follow_theory_and_the_fine_one_more_closely(tmp_path):
+    file = copied("panel_meshes", tmp_path / "meshes")
+    assert main(["run", str(file), "--check"]) == 0
+    for mesh in ("coarse", "fine"):
+        at = ["middle=3", "outer=4", "shim=0.5", f"mesh={mesh}"]
+        assert main(["run", str(file), "--at", *at]) == 0
+    coarse, fine = json.loads(file.with_suffix(".json").read_text())["runs"]
+    gap, peak = by_beam_theory(3, 4, 0.5)
+    np.testing.assert_allclose(fine["outputs"]["shape"], gap, atol=0.05)
+    assert (
+        0.5 * peak
+        < coarse["outputs"]["join"][0]
+        < fine["outputs"]["join"][0]
+        < 1.02 * peak
+    )

@@ -104,7 +104,9 @@ def check_one_point(config: StudyConfig, x: np.ndarray | None) -> int:
     if x is not None:
         _start(_open(config, **options), x)
         first = None
-    options |= {"budget": 1, "initial": None if first is None else first[:1]}
+    fidelity = config.settings.space.fidelity
+    options["budget"] = fidelity.costs[-1] if fidelity else 1
+    options |= {"initial": None if first is None else first[:1]}
     try:
         result = _minimize(config, programs, 1, options | {"progress": False})
     except AllRunsFailedError as error:

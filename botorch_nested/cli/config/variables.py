@@ -11,7 +11,7 @@ from botorch_nested.programs.errors import OptionError, did_you_mean, within
 from botorch_nested.programs.reading.numbers import parse_number
 from botorch_nested.study.space import Space
 from botorch_nested.study.variables.distributions import Uncertain
-from botorch_nested.study.variables.kinds import Choice, Variable
+from botorch_nested.study.variables.kinds import Choice, Fidelity, Variable
 
 _FORMS = (
     "Write a range as [0, 1] or { low = 0, high = 1, step = 0.1 }, a choice as "
@@ -47,6 +47,8 @@ def _variable(given: Any) -> Variable | Choice | Uncertain:
         return Variable(given, given, integer=isinstance(given, int))
     if isinstance(given, dict) and "distribution" in given:
         return _uncertain(given)
+    if isinstance(given, dict) and "fidelity" in given:
+        return _fidelity(given)
     if isinstance(given, dict):
         return _choice(given) if "choices" in given else _range(given)
     items = [given] if isinstance(given, str) else given
@@ -66,6 +68,19 @@ def _choice(table: dict[str, Any]) -> Choice:
     if any(isinstance(value, bool) for value in values):
         raise OptionError("choices", 'put "true" and "false" in quotes, as categories.')
     return Choice(values, ordered=get(table, "ordered", bool))
+
+
+def _fidelity(table: dict[str, Any]) -> Fidelity:
+    """Read levels with their costs. TOML's keys are text, even those of numbers."""
+    check_keys(table, ("fidelity",))
+    costs = get(table, "fidelity", dict)
+    if any(isinstance(cost, dict) for cost in costs.values()):
+        raise OptionError("fidelity", 'put a level with a point in quotes, as "0.5".')
+    numbers = [parse_number(level) for level in costs]
+    if None in numbers or len(set(numbers)) < len(numbers):
+        return Fidelity(costs)
+    levels = [int(k) if k.isdigit() else n for k, n in zip(costs, numbers, strict=True)]
+    return Fidelity(dict(zip(levels, costs.values(), strict=True)))
 
 
 def _uncertain(table: dict[str, Any]) -> Uncertain:
