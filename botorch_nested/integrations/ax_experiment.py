@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
 from ax.core import ChoiceParameter, Data, Experiment, FixedParameter, SearchSpace
 from ax.core.parameter import DerivedParameter, ParameterType, RangeParameter
 from ax.core.types import ComparisonOp
@@ -20,17 +21,21 @@ from botorch_nested.integrations.framework import (
 from botorch_nested.integrations.parameters import (
     Axis,
     Categorical,
+    Fidelities,
     Grid,
     Interval,
     LogOdds,
     Ordinal,
 )
+from botorch_nested.models.fidelity import MOST_LEVELS
 from botorch_nested.study.constraints.outputs import Constraint
 from botorch_nested.study.variables.kinds import Variable
 
 NODE_NAME = "Nested"
 # With more steps than this from zero, rounding moves a value by next to nothing.
 _FINEST_GRID = 1e12
+# That of the lowest fidelity over that of the target, unless the user gives them.
+_ASSUMED_COST = 0.1
 
 
 class Metrics(NamedTuple):
@@ -49,8 +54,16 @@ class _Observation(NamedTuple):
     is_on_curve: bool
 
 
-def read_space(space: SearchSpace, warner: Warner) -> tuple[dict[str, Axis], Params]:
-    """Return the parameters to search, and the values of those that are held."""
+def read_space(
+    space: SearchSpace, warner: Warner, fidelities: Mapping[str, Axis]
+) -> tuple[dict[str, Axis], Params]:
+    """Return the parameters to search, and the values of those that are held.
+
+    Args:
+        space: The search space.
+        warner: Warns of what is not supported.
+        fidelities: The axis of the fidelity parameter, if its level is to be chosen.
+    """
     if space.is_hierarchical:
         warner.warn(
             "Dependent parameters are proposed and modelled even where they are not "
@@ -64,15 +77,64 @@ def read_space(space: SearchSpace, warner: Warner) -> tuple[dict[str, Axis], Par
             held[name] = parameter.value
         elif parameter.is_disabled:
             held[name] = parameter.default_value
+        elif name in fidelities:
+            axes[name] = fidelities[name]
         elif parameter.is_fidelity or getattr(parameter, "is_task", False):
             held[name] = parameter.target_value
             warner.warn(
-                f"Every new trial has {name!r} at its target, {held[name]!r}, since "
-                "fidelities and tasks are not chosen. Use attach_trial for others."
+                f"Every new trial has {name!r} at its target, {held[name]!r}. Tasks "
+                "are not chosen, and a fidelity only if it is the only one, with one "
+                "objective, the default acquisition and no constraint on it. Use "
+                "attach_trial for other values."
             )
         else:
             axes[name] = _axis(parameter, warner)
     return axes, held
+
+
+def read_fidelity(
+    space: SearchSpace, levels: Sequence[Sequence[Any]] | None, warner: Warner
+) -> dict[str, Axis]:
+    """Return the axis of the fidelity parameter by name, if there is one to choose.
+
+    Args:
+        space: The search space.
+        levels: Pairs of a value and its cost, from the cheapest, if the user gave any.
+        warner: Warns that Ax holds no costs, if there are none.
+    """
+    found = [
+        p for p in space.parameters.values() if p.is_fidelity and not p.is_disabled
+    ]
+    constrained = {n for c in space.parameter_constraints for n in c.constraint_dict}
+    if (
+        len(found) != 1
+        or found[0].name in constrained
+        or isinstance(found[0], FixedParameter)
+    ):
+        return {}
+    (parameter,), target = found, found[0].target_value
+    if levels is not None:
+        values, costs = zip(*levels, strict=True)
+        if values[-1] != target or not all(map(parameter.validate, values)):
+            raise ValueError(
+                f"fidelity has the levels {list(values)}. Use values of "
+                f"{parameter.name!r}, and end with its target, {target!r}."
+            )
+        return {parameter.name: Fidelities(values, costs)}
+    if isinstance(parameter, ChoiceParameter):
+        place = parameter.values.index(target)
+        lower = [value for value in parameter.values if value != target]
+        lower.sort(key=lambda value: -abs(parameter.values.index(value) - place))
+        lower = lower if len(lower) < MOST_LEVELS else lower[:1]
+    else:
+        lower = [max(parameter.lower, parameter.upper, key=lambda v: abs(v - target))]
+    costs = np.geomspace(_ASSUMED_COST, 1, len(lower) + 1).round(3).tolist()
+    assumed = dict(zip([*lower, target], costs, strict=True))
+    warner.warn(
+        f"Ax has no costs for the fidelity {parameter.name!r}, so they are taken to be "
+        f"{assumed}. Pass yours to configure_nested, as fidelity=Fidelity({{...}})."
+    )
+    return {parameter.name: Fidelities(list(assumed), costs)}
 
 
 def read_input_constraints(space: SearchSpace) -> list[str]:

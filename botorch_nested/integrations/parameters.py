@@ -10,7 +10,7 @@ from typing import Any, Protocol
 
 from scipy.special import expit, logit
 
-from botorch_nested.study.variables.kinds import Choice, Variable
+from botorch_nested.study.variables.kinds import Choice, Fidelity, Variable
 
 # A value that is within this share of a step from a grid point lies on it.
 _ON_GRID = 1e-6
@@ -142,6 +142,17 @@ class Categorical:
 
 
 @dataclass(frozen=True)
+class Fidelities(Ordinal):
+    """Fidelity levels with their `costs`, from the cheapest to the true one."""
+
+    costs: Sequence[float]
+
+    @property
+    def variable(self) -> Any:
+        return Fidelity(dict(enumerate(self.costs)))
+
+
+@dataclass(frozen=True)
 class Stepped:
     """A `Grid` whose values the loop gets as they are."""
 
@@ -199,7 +210,7 @@ def in_own_units(axis: Axis) -> Axis:
     """Return an axis in the parameter's own units, as input constraints need it."""
     if isinstance(axis, Grid):
         return Stepped(axis)
-    if isinstance(axis, Ordinal):
+    if isinstance(axis, Ordinal) and not isinstance(axis, Fidelities):
         return Categorical(axis.values, ordered=True)
     if isinstance(axis, LogOdds):
         return Interval(Variable(axis.low, axis.high))

@@ -16,11 +16,11 @@ from ax.core import (
     SearchSpace,
 )
 from ax.core.parameter import DerivedParameter
-from ax.exceptions.core import SearchSpaceExhausted, UserInputError
+from ax.exceptions.core import SearchSpaceExhausted, UnsupportedError, UserInputError
 from pandas import DataFrame
 
-from botorch_nested import NestedOptimizer
-from botorch_nested.integrations.ax import configure_nested
+from botorch_nested import Fidelity, NestedOptimizer
+from botorch_nested.integrations.ax import best_at_target, configure_nested
 
 FLOAT = ParameterType.FLOAT
 # A design that never ends, for tests that need no model.
@@ -267,8 +267,44 @@ def test_a_trial_with_a_withdrawn_choice_is_left_out_with_a_warning(told):
     assert [record.x for record in told] == [[0.5, 1]]
 
 
-def test_a_fidelity_is_held_at_its_target_with_a_warning():
-    client, _ = new_client(span("mesh", is_fidelity=True, target_value=1.0))
+def mesh():
+    return span("mesh", is_fidelity=True, target_value=1.0)
+
+
+def test_a_fidelity_is_chosen_with_assumed_costs_and_a_warning():
+    client, _ = new_client(mesh(), n_init=2)
+    with one_warning(r"taken to be \{0.0: 0.1, 1.0: 1.0\}"):
+        assert [point["mesh"] for point in advance(client, 3)] == [0, 0, 1]
+
+
+def test_only_a_trial_at_the_target_is_best_also_after_a_reload(tmp_path):
+    levels = Fidelity({0.25: 1, 1.0: 30})
+    client, _ = new_client(mesh(), n_init=4, fidelity=levels)
+    with pytest.raises(ValueError, match="No feasible trial"):
+        best_at_target(client)
+    for _ in range(9):
+        ((index, point),) = client.get_next_trials(1).items()
+        outcome = simulate(point)
+        outcome["stress"] -= 5 * (point["mesh"] == 0.25)
+        client.complete_trial(index, outcome)
+    client.save_to_json_file(str(tmp_path / "client.json"))
+    client = Client.load_from_json_file(str(tmp_path / "client.json"))
+    assert next(iter(client.get_next_trials(1).values()))["mesh"] in (0.25, 1)
+    parameters, metrics, _ = best_at_target(client)
+    assert parameters["mesh"] == 1
+    assert metrics["stress"] >= 0
+    assert client.get_best_parameterization()[0] == parameters
+
+
+def test_levels_that_do_not_suit_the_experiment_are_refused():
+    with pytest.raises(ValueError, match="end with its target"):
+        new_client(mesh(), fidelity=Fidelity({0.1: 1, 0.5: 2}))
+    with pytest.raises(UnsupportedError, match="needs one parameter with is_fidelity"):
+        new_client(fidelity=Fidelity({0.1: 1, 1: 2}))
+
+
+def test_a_fidelity_that_cannot_be_chosen_is_held_at_its_target_with_a_warning():
+    client, _ = new_client(mesh(), acquisition="full")
     with one_warning("'mesh' at its target"):
         assert [point["mesh"] for point in advance(client, 2)] == [1, 1]
 
