@@ -23,16 +23,16 @@ def tables() -> dict[str, list[dict]]:
     }
 
 
-def main(arguments: Sequence[str] | None = None) -> None:
+def main(arguments: Sequence[str] | None = None, suites: dict = SUITES) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("goal", choices=SUITES)
+    parser.add_argument("goal", choices=suites)
     parser.add_argument("--problems", nargs="+")
     parser.add_argument("--methods", nargs="+")
     parser.add_argument("--seeds", type=int, default=5)
     parser.add_argument("--first-seed", type=int, default=0)
     parser.add_argument("--out", type=Path)
     options = parser.parse_args(arguments)
-    suite, path = SUITES[options.goal], options.out
+    suite, path = suites[options.goal], options.out
     path = path or records.RESULTS / f"{options.goal}.jsonl"
     seeds = range(options.first_seed, options.first_seed + options.seeds)
     done = {(r["seed"], r["problem"], r["method"]) for r in records.load(path)}

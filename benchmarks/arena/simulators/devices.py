@@ -19,14 +19,16 @@ DENSITY, VISCOSITY, CONDUCTIVITY, CP = 1.16, 1.85e-5, 0.0263, 1007.0  # Air, in 
 
 
 def plate_resistance(
-    length: float, widths: tuple[float, float], film: float, heated: str
+    length: float, widths: tuple[float, float], film: float, heated: str, rows: int
 ) -> float:
     """K m/W of a tapered aluminium section whose top is cooled, in SI units.
 
-    The heat enters at its "root", or from the "die" under its first quarter."""
+    The heat enters at its "root", or from the "die" under its first quarter. The mesh
+    has so many `rows` of elements, and four times as many columns."""
     import skfem
 
-    square = skfem.MeshQuad.init_tensor(np.linspace(0, 1, 9), np.linspace(0, 1, 3))
+    grid = np.linspace(0, 1, 4 * rows + 1), np.linspace(0, 1, rows + 1)
+    square = skfem.MeshQuad.init_tensor(*grid)
     along, across = square.facets_satisfying, square.p[1]
     top = along(lambda p: p[1] == 1)
     if heated == "root":
@@ -46,7 +48,7 @@ def plate_resistance(
     return float(load @ np.linalg.solve(matrix, load))
 
 
-def heatsink_fins(x: np.ndarray) -> np.ndarray:
+def heatsink_fins(x: np.ndarray, rows: int = 2) -> np.ndarray:
     """Fin height, root thickness and gap, base thickness (mm), air flow (L/s)
     -> resistance to the inlet air (K/W), fan power (W), mass (g)."""
     height, root, gap, base, flow = 1e-3 * x
@@ -60,11 +62,11 @@ def heatsink_fins(x: np.ndarray) -> np.ndarray:
     friction = 4 * entry * math.hypot(3.44 / entry**0.5, 24.0)
     losses = friction + 0.5 + (root / (root + gap)) ** 2
     drop = DENSITY / 2 * (losses * speed**2 + (flow / 4e-3) ** 2)  # With the duct's.
-    half_fin = plate_resistance(height, (root / 2, root / 4), film, "root")
+    half_fin = plate_resistance(height, (root / 2, root / 4), film, "root", rows)
     conductance = fins * SIDE * (2 / half_fin + film * gap)
     capacity = DENSITY * CP * flow
     cooling = -capacity * math.expm1(-conductance / capacity) / SIDE**2
-    half_base = plate_resistance(SIDE / 2, (base, base), cooling, "die")
+    half_base = plate_resistance(SIDE / 2, (base, base), cooling, "die", rows)
     mass = 2.7e6 * SIDE * (SIDE * base + fins * height * 0.75 * root)
     return np.array([half_base / (2 * SIDE), drop * flow / 0.25, mass])
 

@@ -1,0 +1,1 @@
+"""Several fidelities: real simulators with a coarse level, and the peers."""
