@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from botorch_nested.numerics.gp.estimation import Prior
 from botorch_nested.strategy.tuning import Tuning
 
 ABLATIONS: dict[str, dict[str, Any]] = {
@@ -9,4 +10,13 @@ ABLATIONS: dict[str, dict[str, Any]] = {
     "no-global-steps": {"tuning": Tuning(global_steps=False)},
     "no-transform": {"transform": None},
     "no-fallback": {"tuning": Tuning(fallback=False)},
+    "no-narrow-design": {"tuning": Tuning(design_width=1.0)},
+    "no-local-prior": {"tuning": Tuning(local_prior=Prior())},
+    "no-shrunk-deviations": {"tuning": Tuning(local_deviation=1.0)},
+    "no-merit": {"tuning": Tuning(penalty_floor=1e6)},
+    "no-margin": {"tuning": Tuning(constraint_margin=0.0)},
+    "no-blur": {"tuning": Tuning(blur=0.0)},
+    "no-weak-miss": {"tuning": Tuning(weak_miss=1.0)},
+    "no-alternation": {"tuning": Tuning(converged_share=0.0)},
+    "no-early-restart": {"tuning": Tuning(stall_share=0.0, lag_share=0.0)},
 }

@@ -48,10 +48,11 @@ def cheap(meter: Meter, seed: int) -> None:
     _minimize(meter, seed, stages_of(meter.chain), [*_simulators(meter)[:-1], last])
 
 
-def misfit(meter: Meter, seed: int) -> None:
+def misfit(meter: Meter, seed: int, **options: Any) -> None:
     """The last stage is known to be a sum of squares."""
     last = Misfit(*meter.chain.measurements)
-    _minimize(meter, seed, stages_of(meter.chain), [*_simulators(meter)[:-1], last])
+    simulators = [*_simulators(meter)[:-1], last]
+    _minimize(meter, seed, stages_of(meter.chain), simulators, **options)
 
 
 def without_h(meter: Meter, seed: int) -> None:

@@ -93,7 +93,9 @@ def log_gaps(scores: list[float], minimum: float, decile: float) -> list[float]:
     return np.log10(gaps.clip(10**GAP_FLOOR, 10**GAP_CEILING)).round(2).tolist()
 
 
-def run_trial(problem: str, method: str, seed: int, budget: int | None = None) -> dict:
+def run_trial(
+    problem: str, method: str | Method, seed: int, budget: int | None = None
+) -> dict:
     """Return the gap after each run, the failed runs and the CPU seconds.
 
     A method that stops early or raises keeps the point that it last reported, so that
@@ -108,7 +110,7 @@ def run_trial(problem: str, method: str, seed: int, budget: int | None = None) -
         began = time.process_time()
         try:
             with suppress(BudgetSpent):
-                METHODS[method](meter, seed)
+                (method if callable(method) else METHODS[method])(meter, seed)
         except ImportError:
             raise
         except Exception as error:

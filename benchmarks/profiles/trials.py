@@ -3,7 +3,7 @@
 import argparse
 import time
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from pathlib import Path
 
@@ -21,12 +21,12 @@ PATH = records.RESULTS / "profiles.jsonl"
 BUDGETS = 2, 3, 4, 6, 9, 12
 
 
-def run_trial(problem: Problem, method: str, seed: int = 0) -> dict:
+def run_trial(problem: Problem, method: str | Callable, seed: int = 0) -> dict:
     """Return when a method solved a problem, if it did, and its last gap."""
     meter, trial, began = Meter(problem), {}, time.process_time()
     try:
         with suppress(BudgetSpent), warnings.catch_warnings(action="ignore"):
-            METHODS[method](meter, seed)
+            (method if callable(method) else METHODS[method])(meter, seed)
     except ImportError:
         raise
     except Exception as error:  # A method's bad trials count too.
