@@ -135,6 +135,11 @@ class Space:
         )
 
     @property
+    def is_uncertain(self) -> np.ndarray:
+        """The `d` mask of the `Uncertain`s."""
+        return np.isin(self.names, list(self.distributions))
+
+    @property
     def scattered(self) -> list[int]:
         """The columns of the `Uncertain`s, and of the variables with an sd."""
         return [

@@ -61,9 +61,9 @@ class Posterior(Learning):
 
     def focus(self, emulation: Emulation) -> Focus | None:
         # Every third step also counts where the model is only unsure.
-        is_bold = len(self.data.runs) % 3 == 0
+        is_optimistic = len(self.data.runs) % 3 == 0
         Z = mcmc.tempered(
-            lambda Z: self.log_likelihood(Z, emulation, is_bold),
+            lambda Z: self.log_likelihood(Z, emulation, is_optimistic),
             self.settings.space.dim,
             _PARTICLES,
             self.rng(),
@@ -140,14 +140,14 @@ class Posterior(Learning):
         return self.misfit.residuals(torch.from_numpy(H)).numpy()
 
     def log_likelihood(
-        self, Z: np.ndarray, emulation: Emulation, is_bold: bool = False
+        self, Z: np.ndarray, emulation: Emulation, is_optimistic: bool = False
     ) -> np.ndarray:
         """Return the `n` log likelihoods, with the model's error added to the noise.
 
         Args:
             Z: `n x d` normal scores.
             emulation: The model.
-            is_bold: Whether to leave out the normaliser of the model's error, so that
+            is_optimistic: Whether to leave out the normaliser of the model's error, so that
                 every point which it cannot rule out counts in full.
         """
         X, result = self.points(Z), np.full(len(Z), -np.inf)
@@ -155,12 +155,12 @@ class Posterior(Learning):
         rows = self.settings.input_constraints.allows(X) & (emulation.room(U) > 0)
         if rows.any():
             result[rows] = logsumexp(
-                self.by_noise_level(U[rows], emulation, is_bold)[1], -1
+                self.by_noise_level(U[rows], emulation, is_optimistic)[1], -1
             )
         return np.nan_to_num(result, nan=-np.inf, neginf=-np.inf)
 
     def by_noise_level(
-        self, U: np.ndarray, emulation: Emulation, is_bold: bool = False
+        self, U: np.ndarray, emulation: Emulation, is_optimistic: bool = False
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return `n x G` noise levels, even in their logarithm, and log likelihoods."""
         residuals, errors = emulation.linearised(U, self.residuals)
@@ -180,7 +180,9 @@ class Posterior(Learning):
         across = np.maximum(total - along.sum(-1, keepdims=True), 0)
         variances = levels[..., None] ** 2 + sizes[:, None]
         squares = across / levels**2 + (along[:, None] / variances).sum(-1)
-        widening = 0 if is_bold else np.log(variances / levels[..., None] ** 2).sum(-1)
+        widening = (
+            0 if is_optimistic else np.log(variances / levels[..., None] ** 2).sum(-1)
+        )
         return levels, -(squares + widening) / 2 - self._count * np.log(levels)
 
     @property

@@ -46,9 +46,14 @@ class Assessment(NamedTuple):
     estimator: Estimator
 
     @property
+    def deviations(self) -> np.ndarray:
+        """The `J` sizes of the model's error in the risks."""
+        return np.sqrt(np.square(self.errors).mean(0))
+
+    @property
     def cautious(self) -> np.ndarray:
         """The risks, each one deviation of the model's error higher."""
-        return self.risks + np.sqrt(np.square(self.errors).mean(0))
+        return self.risks + self.deviations
 
 
 class RobustOptimum(Learning):
@@ -60,7 +65,6 @@ class RobustOptimum(Learning):
     def check(cls, settings: Settings) -> None:
         super().check(settings)
         space, constraints = settings.space, settings.input_constraints
-        is_uncertain = np.isin(space.names, list(space.distributions))
         if not space.scattered:
             raise ValueError(
                 "A risk needs scatter. Give a Variable an sd, or add an Uncertain."
@@ -68,7 +72,7 @@ class RobustOptimum(Learning):
         if settings.candidates is not None:
             raise ValueError("Runs with scatter cannot keep to candidates. Drop them.")
         tied = constraints.reads[constraints.is_equality][:, space.scattered]
-        if (constraints.columns & is_uncertain).any() or tied.any():
+        if (constraints.columns & space.is_uncertain).any() or tied.any():
             raise ValueError(
                 "An input constraint cannot read an Uncertain, nor an equality a "
                 "variable with an sd. State it on an output, or eliminate a variable."
@@ -79,8 +83,8 @@ class RobustOptimum(Learning):
         # Every other step follows the draw of the model's error that promises most:
         # in turn from a design that was run, and from anywhere.
         turn = len(self.data.runs) % 4
-        is_bold = turn % 2 and sum(emulation.normals)
-        nodes = emulation.nodes(8, int(rng.integers(2**30))) if is_bold else None
+        is_optimistic = turn % 2 and sum(emulation.normals)
+        nodes = emulation.nodes(8, int(rng.integers(2**30))) if is_optimistic else None
         others = (
             self.sample(_SCREENED, rng)
             if turn == 3 or not len(self.ranking)
@@ -96,8 +100,7 @@ class RobustOptimum(Learning):
             :, : losses.shape[1]
         ]
         # A constraint counts while it may be active, and all in units of their scatter.
-        error = np.sqrt(np.square(found.errors).mean(0))
-        reach = found.losses.std(0) + error + 1e-12
+        reach = found.losses.std(0) + found.deviations + 1e-12
         weights = np.exp(-0.5 * (found.risks.clip(max=0) / reach) ** 2) / reach**2
         weights[0] = 1 / reach[0] ** 2
         variances = np.einsum(
@@ -120,7 +123,7 @@ class RobustOptimum(Learning):
         emulation, runs = self.emulation, self.data.U[self.data.done]
         best = self.assess(self._screened(emulation, None, runs[:0])[0], emulation)
         # Far from the runs, a model may be sure of an optimum that is not there.
-        is_moved = ~(self._is_uncertain | self.settings.space.discrete)
+        is_moved = ~(self.settings.space.is_uncertain | self.settings.space.discrete)
         distances = np.abs(runs - best.u).max(-1, initial=0, where=is_moved)
         radius = np.sort(distances)[: self.settings.dimension + 1].max()
         for _ in range(_ROUNDS):
@@ -250,7 +253,7 @@ class RobustOptimum(Learning):
         if node is None:
             margins = start.cautious - start.risks
             estimator = estimator._replace(offsets=estimator.offsets + margins)
-        is_held = self._is_uncertain
+        is_held = space.is_uncertain
         reach = np.where(is_held, 0, np.where(space.discrete, 1, radius))
         box = np.clip([start.u - reach, start.u + reach], *space.cube)
         domain = Domain(space, self.settings.input_constraints, box)
@@ -287,8 +290,7 @@ class RobustOptimum(Learning):
 
     def _of_outputs(self, outputs: Outputs) -> np.ndarray:
         losses = self._unscaled(outputs) / self._scales
-        worst = np.nanmax(self._unscaled(self.data.reported) / self._scales, 0)
-        return np.where(np.isfinite(losses), losses, worst.clip(min=0) + _UNDEFINED)
+        return np.where(np.isfinite(losses), losses, self._undefined_losses)
 
     def _unscaled(self, outputs: Outputs) -> np.ndarray:
         settings, sides = self.settings, self.settings.output_bounds
@@ -300,10 +302,10 @@ class RobustOptimum(Learning):
             [settings.sign * outputs[settings.names[-1]][..., 0], *margins], -1
         )
 
-    @property
-    def _is_uncertain(self) -> np.ndarray:
-        space = self.settings.space
-        return np.isin(space.names, list(space.distributions))
+    @cached_property
+    def _undefined_losses(self) -> np.ndarray:
+        worst = np.nanmax(self._unscaled(self.data.reported) / self._scales, 0)
+        return worst.clip(min=0) + _UNDEFINED
 
     @cached_property
     def _scales(self) -> np.ndarray:
