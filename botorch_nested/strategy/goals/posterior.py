@@ -147,8 +147,8 @@ class Posterior(Learning):
         Args:
             Z: `n x d` normal scores.
             emulation: The model.
-            is_optimistic: Whether to leave out the normaliser of the model's error, so that
-                every point which it cannot rule out counts in full.
+            is_optimistic: Whether to leave out the normaliser of the model's error, so
+                that every point which it cannot rule out counts in full.
         """
         X, result = self.points(Z), np.full(len(Z), -np.inf)
         U = self.settings.space.to_unit(X)
