@@ -33,11 +33,15 @@ class ConflictingRunsWarning(UserWarning):
 
 def conflicting_rows(points: Tensor, values: Tensor) -> list[tuple[int, int]]:
     """List the rows that no interpolant can honour, in `B x n x k` data of scale 1."""
-    close = torch.cdist(points, points, p=torch.inf).lt(1e-9).triu_(1)
+    # Equal rows have equal sums, which spares comparing every column of every pair.
+    k = points.shape[-1]
+    sums = points @ torch.linspace(0.5, 1, k, device=points.device).to(points)
+    close = (sums[..., None] - sums[..., None, :]).abs().lt(k * 1e-9).triu_(1)
     batch, first, second = close.nonzero(as_tuple=True)
     if not len(batch):
         return []
     differ = (values[batch, first] - values[batch, second]).abs().amax(-1) > 1e-3
+    differ &= (points[batch, first] - points[batch, second]).abs().amax(-1) < 1e-9
     return list(zip(first[differ].tolist(), second[differ].tolist(), strict=True))
 
 
