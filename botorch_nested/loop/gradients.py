@@ -11,11 +11,13 @@ import numpy as np
 from botorch_nested.graph import Stage
 from botorch_nested.strategy.emulation import FOLDS, Emulation, Quantities
 from botorch_nested.strategy.goals import Goal
+from botorch_nested.strategy.policies.distances import distances
 from botorch_nested.strategy.policies.history import TrustRegion
 from botorch_nested.strategy.policies.trust_region import local_step
 from botorch_nested.strategy.step import Step
 from botorch_nested.strategy.surrogate import Surrogate
 from botorch_nested.strategy.tuning import Tuning
+from botorch_nested.study.data import StudyData
 
 # The Jacobian itself, one without each fold, and that of a second model.
 ESTIMATES = FOLDS + 2
@@ -23,6 +25,9 @@ ESTIMATES = FOLDS + 2
 _FLAT = 0.1
 # A Jacobian with this relative error needs no second opinion.
 _ACCURATE = 1e-3
+# That of one whose nearest runs leave out a direction is at least this. The folds
+# cannot show it, since its scales were tuned on the few runs that have that direction.
+_FROM_AFAR, _LEFT_OUT = 0.05, 1e-3
 
 
 def jacobians(goal: Goal, row: int, read: Quantities) -> np.ndarray | None:
@@ -43,13 +48,19 @@ def jacobians(goal: Goal, row: int, read: Quantities) -> np.ndarray | None:
     region = TrustRegion(row, tuning.smallest_radius, misses=0)
     step = whole if data.is_noisy else _spanning_step(whole, region)
     found = [_differences(step, row, read)]
-    if _error(found[0]) > _ACCURATE:
+    nearest = step.shared[distances(data, row)[step.shared].argsort()]
+    is_close = _is_spanning(
+        data, row, nearest[: 2 * (goal.settings.dimension + 1)], _LEFT_OUT
+    )
+    errors = [max(_error(found[0]), 0 if is_close else _FROM_AFAR)]
+    if errors[0] > _ACCURATE:
         # A few far runs may be all that shows one direction. A plain linear trend
         # through them then beats scales and lengthscales that were tuned on them.
         linear = replace(whole, stages=tuple(_with_linear_trends(whole)))
         with suppress(ValueError):  # Its categories may give it too many terms.
             found.append(_differences(linear, row, read))
-    best, other = min(found, key=_error), max(found, key=_error)
+            errors.append(_error(found[1]))
+    best, other = found[np.argmin(errors)], found[np.argmax(errors)]
     # The folds share their hyperparameters. Only another model shows the error in
     # those, by as much as it differs beyond its own error.
     gap, slack = other[0] - best[0], 2 * np.linalg.norm(other - other[0], axis=0)
@@ -89,9 +100,14 @@ def _spanning_step(step: Step, region: TrustRegion) -> Step:
     data, settings, widening = step.data, step.data.settings, 1
     while True:
         local = local_step(step, widening, region)
-        offsets = data.U[local.shared] - data.U[region.centre]
-        sizes = np.linalg.svd(offsets[:, ~settings.space.unordered], compute_uv=False)
-        is_spanning = (sizes[: settings.dimension] > _FLAT * sizes[:1]).all()
+        is_spanning = _is_spanning(data, region.centre, local.shared, _FLAT)
         if is_spanning or widening * settings.dimension > len(step.shared) / 4:
             return local
         widening *= 2
+
+
+def _is_spanning(data: StudyData, centre: int, rows: np.ndarray, flat: float) -> bool:
+    """Whether some runs differ from another in every direction."""
+    settings, offsets = data.settings, data.U[rows] - data.U[centre]
+    sizes = np.linalg.svd(offsets[:, ~settings.space.unordered], compute_uv=False)
+    return bool((sizes[: settings.dimension] > flat * sizes[:1]).all())
