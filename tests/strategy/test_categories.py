@@ -85,10 +85,10 @@ def test_such_a_step_improves_on_the_best_run_of_its_categories():
     assert step.contains(goal.data.U[[4, 5]]).all(-1).tolist() == [True, False]
 
 
-def test_a_local_model_is_shown_a_bad_run_of_another_category():
+def test_a_local_model_is_shown_bad_runs_of_every_category():
     goal = goal_of([*DESIGN, [0.56, 0.5, 0.5, 2, 900], [0.56, 0.5, 0.5, 0, 900]])
     step = local_step(goal.step(Tuning()), 1, TrustRegion(0, 0.05, 0))
-    assert 6 in step.shared and 7 not in step.shared
+    assert 6 in step.shared and 7 in step.shared
 
 
 def offsets(x):
