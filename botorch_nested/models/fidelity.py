@@ -25,7 +25,7 @@ from botorch_nested.posteriors.propagation import Propagator
 from botorch_nested.posteriors.view import StageView
 
 # The levels span this share of their input's range, so the prior correlates them well.
-_LEVEL_SPAN = 0.1
+_LEVEL_SPAN = 0.15
 # A level has to cut the squared leave-one-out errors at the target to this share.
 _USEFUL_ERROR = 0.5
 MOST_LEVELS = 16

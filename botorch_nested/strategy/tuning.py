@@ -123,6 +123,8 @@ class Tuning:
     # A run at the true fidelity may also become the best, so the variance that it
     # removes counts this many times.
     true_level_weight: float = 2.0
+    # It is due once the lower runs since the last one have cost this share of it.
+    lower_share: float = 0.4
 
     # A run is always finished if the rest costs under this share of what it has cost.
     finishing_share: float = 0.5

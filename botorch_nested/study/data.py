@@ -17,7 +17,6 @@ from botorch_nested.checks import (
     conflicting_rows,
 )
 from botorch_nested.graph import Stage, is_default
-from botorch_nested.models.alignment import FEWEST_TARGET_RUNS
 from botorch_nested.models.encoding import EncodedStage, encoded
 from botorch_nested.models.scaling import input_scaling, output_scaling
 from botorch_nested.models.trend import coefficient_count
@@ -34,6 +33,7 @@ SAME_POINT = 1e-7
 
 # From so many runs on, an output with at most two values is taken for pass/fail.
 _FEWEST_FOR_CLASSES = 4
+_DESIGN_RUNS_AT_TRUTH = 2
 
 Rows = tuple[np.ndarray, np.ndarray]
 
@@ -82,15 +82,17 @@ class StudyData:
         """How many of the first runs make up the initial design, at all fidelities."""
         if self.settings.space.fidelity is None:
             return self.settings.n_init
-        rows = np.flatnonzero(~self.is_lower)[:FEWEST_TARGET_RUNS]
-        is_complete = len(rows) == FEWEST_TARGET_RUNS
+        rows = np.flatnonzero(~self.is_lower)[:_DESIGN_RUNS_AT_TRUTH]
+        is_complete = len(rows) == _DESIGN_RUNS_AT_TRUTH
         return int(rows[-1]) + 1 if is_complete else len(self.runs)
 
     @property
     def true_design_size(self) -> int:
         """How many runs of the initial design are at the true fidelity."""
         return (
-            FEWEST_TARGET_RUNS if self.settings.space.fidelity else self.settings.n_init
+            _DESIGN_RUNS_AT_TRUTH
+            if self.settings.space.fidelity
+            else self.settings.n_init
         )
 
     def check_constraints(self) -> None:
@@ -287,7 +289,9 @@ class StudyData:
             if stage.function is None and stage.trend not in (None, "auto"):
                 Z = self.settings.space.tensor(self.stage_rows(stage, unit=False)[0])
                 Z = encoded(self.as_modelled(stage, unit=False), Z)
-                if coefficient_count(stage.trend, Z) >= len(Z):
+                # A lower fidelity may turn out to be of no use, and be left out.
+                lower = self.is_lower[self.runs_of(stage)].sum()
+                if coefficient_count(stage.trend, Z) >= len(Z) - lower:
                     return False
         return True
 

@@ -118,10 +118,20 @@ def test_failures_of_the_true_level_alone_stop_the_study():
         run(lambda x: np.nan * TIMES if x[2] else simulate(x), budget=30)
 
 
+def test_a_failed_true_run_of_the_design_gives_way_to_the_next_best_point():
+    optimizer = NestedOptimizer(BOUNDS, outer=Misfit(MEASURED), n_init=4)
+    X = optimizer.ask(4)
+    optimizer.tell(X, list(map(simulate, X.numpy())))
+    optimizer.fail(optimizer.ask(2))
+    (x,) = optimizer.ask().tolist()
+    assert x[2] == 1
+    assert x[:2] in X[:, :2].tolist()
+
+
 def test_imported_coarse_runs_take_the_place_of_the_design():
     X = np.column_stack([np.random.default_rng(0).random((12, 2)), np.zeros(12)])
     found = run(budget=5, initial=(X, list(map(simulate, X))))
-    assert levels(found)[12:15].tolist() == [1, 1, 1]
+    assert levels(found)[12:14].tolist() == [1, 1]
     best = np.square(list(map(simulate, X)) - MEASURED).sum(-1).argmin()
     assert found.X[12, :2].tolist() == X[best, :2].tolist()
 

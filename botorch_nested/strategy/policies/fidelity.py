@@ -12,7 +12,6 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from botorch_nested.models.alignment import FEWEST_TARGET_RUNS
 from botorch_nested.models.fidelity import FidelityModel
 from botorch_nested.strategy.acquisition import Acquisition
 from botorch_nested.strategy.emulation import Emulation, Outputs
@@ -34,7 +33,7 @@ def next_run(goal: Goal, tuning: Tuning, policies: Sequence[Policy]) -> Proposal
     if (design := _design_run(goal, tuning)) is not None:
         return design
     proposal = propose([goal], tuning, policies)[0]
-    levels = _affordable_levels(goal)
+    levels = _affordable_levels(goal, tuning)
     if proposal.acquisition is None or not levels:
         return proposal
     informative = proposal.acquisition.surrogate.informative_levels()
@@ -44,49 +43,51 @@ def next_run(goal: Goal, tuning: Tuning, policies: Sequence[Policy]) -> Proposal
         X = _worth_trying(data, data.X[data.done][: goal.settings.dimension + 2], level)
         if len(X):
             return Proposal(X[0], "design")
-    levels = [level for level in levels if level in informative]
-    return (
-        proposal._replace(x=_best_rate(goal, proposal, levels)) if levels else proposal
-    )
+    if useful := [level for level in levels if level in informative]:
+        return proposal._replace(x=_best_rate(goal, proposal, useful))
+    return proposal
 
 
 def _design_run(goal: Goal, tuning: Tuning) -> Proposal | None:
-    """Run the design at the cheapest level, and then a few of its points at the rest.
+    """Run the design at the cheapest level, and then two of its points at the rest.
 
-    Those are its best and some middling ones, which show how the levels relate.
+    Those are its best and a middling one, which show how the levels relate.
     """
     data, settings, space = goal.data, goal.settings, goal.settings.space
     assert space.fidelity is not None
     levels, costs = space.level_of(data.X), space.fidelity.costs
     (rows,) = np.nonzero(levels == 0)
-    missing = max(FEWEST_TARGET_RUNS - (~data.is_lower).sum(), 1)
+    missing = max(data.true_design_size - (~data.is_lower).sum(), 1)
     spare = goal.allowance - missing * settings.run_cost
     if costs[0] <= spare and (first := design_point(goal, tuning, len(rows), level=0)):
         return first
     rows = rows[data.allowed[rows]]
     rows = rows[np.lexsort((goal.losses[rows, 0], data.violation[rows]))]
-    picks = (np.linspace(0, 0.5, FEWEST_TARGET_RUNS) * len(rows)).astype(int)
+    picks = (np.linspace(0, 0.5, data.true_design_size) * len(rows)).astype(int)
     rows = np.append(rows[picks], rows) if len(rows) else rows
     for level in range(1, len(costs)):
-        is_due = (levels == level).sum() < FEWEST_TARGET_RUNS
-        if is_due and (level == len(costs) - 1 or costs[level] <= spare):
+        failed, wanted = data.having("failed")[levels == level], data.true_design_size
+        is_given_up = costs[level] > spare or failed.sum() >= wanted
+        if (~failed).sum() < wanted and (level == len(costs) - 1 or not is_given_up):
             X = space.at_level(data.X[rows], level)
             for x in X[data.is_new(space.to_unit(X))]:
                 return Proposal(x, "design")
     return None
 
 
-def _affordable_levels(goal: Goal) -> list[int]:
-    """Return the lower levels that leave enough for a true run.
-
-    Those since the last true run may also cost no more than it did.
-    """
+def _affordable_levels(goal: Goal, tuning: Tuning) -> list[int]:
+    """Return the lower levels that leave enough for a true run, unless that is due."""
     data, settings = goal.data, goal.settings
     assert settings.space.fidelity is not None
-    since = np.flatnonzero(~data.is_lower).max(initial=-1) + 1
-    most = settings.run_cost * (1 + 1e-9) - cost_of(settings, data.X[since:])
-    most = min(most, goal.allowance - settings.run_cost)
-    return [k for k, c in enumerate(settings.space.fidelity.costs[:-1]) if c <= most]
+    in_a_row = data.X[np.flatnonzero(~data.is_lower).max(initial=-1) + 1 :]
+    fill_a_model = len(in_a_row) >= tuning.neighbours * (settings.dimension + 1)
+    if (
+        fill_a_model
+        or cost_of(settings, in_a_row) >= tuning.lower_share * settings.run_cost
+    ):
+        return []
+    spare = goal.allowance - settings.run_cost
+    return [k for k, c in enumerate(settings.space.fidelity.costs[:-1]) if c <= spare]
 
 
 def _worth_trying(data: StudyData, X: np.ndarray, level: int) -> np.ndarray:
@@ -111,9 +112,8 @@ def _best_rate(goal: Goal, proposal: Proposal, levels: list[int]) -> np.ndarray:
         X = np.vstack([X, _worth_trying(goal.data, points, level)])
     emulation = Emulation(proposal.acquisition.surrogate, believes=True)
     variances = _relative_variances(goal, emulation, references)
-    gains = emulation.variance_reductions(space.to_unit(X), references, variances).sum(
-        -1
-    )
+    by_stage = emulation.variance_reductions(space.to_unit(X), references, variances)
+    gains = by_stage.sum(-1)
     gains[0] *= step.tuning.true_level_weight
     costs = [cost_of(goal.settings, x[None]) for x in X]
     return X[np.nan_to_num(gains / costs).argmax()]
@@ -126,9 +126,8 @@ def _shift(acquisition: Acquisition, level: int) -> np.ndarray:
     for model in reversed(acquisition.surrogate.at_any_level.models):
         if isinstance(model, FidelityModel):
             own = model.shifts(space.tensor(value).expand_as(model.bounds[0]))
-            shift[list(model.joint.sources)] = (
-                own[model.joint.inherited :].cpu().numpy()
-            )
+            sources, inherited = list(model.joint.sources), model.joint.inherited
+            shift[sources] = own[inherited:].cpu().numpy()
     return shift * ~space.unordered
 
 
