@@ -19,7 +19,7 @@ from botorch_nested.integrations.framework import (
     as_names,
     check_options,
 )
-from botorch_nested.integrations.parameters import Axis
+from botorch_nested.integrations.parameters import Fidelities
 from botorch_nested.integrations.proposal import propose, stop_reason
 from botorch_nested.strategy.policies.space_filling import SearchExhaustedError
 from botorch_nested.study.variables.kinds import Fidelity
@@ -192,7 +192,15 @@ class NestedGenerationNode(ExternalGenerationNode):
                 self._add_pending(parameters)
         if (stop := stop_reason(self._problem, self._trials, self._warner)) is not None:
             raise OptimizationShouldStop(stop.message)
-        problem = replace(self._problem, held=self._problem.held | self._fixed)
+        held, axes = self._problem.held | self._fixed, dict(self._problem.axes)
+        for name, axis in self._levels.items():
+            if name in held or axes.keys() <= {
+                name,
+                *held,
+            }:  # No level is to be chosen.
+                held.setdefault(name, axis.values[-1])
+                del axes[name]
+        problem = replace(self._problem, axes=axes, held=held)
         try:
             params = propose(problem, self._trials, self._warner)
         except SearchExhaustedError as error:
@@ -211,7 +219,7 @@ class NestedGenerationNode(ExternalGenerationNode):
             run._best_arm_predictions = best[1:]
         return run
 
-    def _fidelities(self, experiment: Experiment) -> dict[str, Axis]:
+    def _fidelities(self, experiment: Experiment) -> dict[str, Fidelities]:
         """Return the axis of the fidelity parameter by name, if its level is chosen."""
         config, found = experiment.optimization_config, {}
         is_plain = self.options.get("acquisition") in (None, "auto") and all(

@@ -94,7 +94,7 @@ def read_space(
 
 def read_fidelity(
     space: SearchSpace, levels: Sequence[Sequence[Any]] | None, warner: Warner
-) -> dict[str, Axis]:
+) -> dict[str, Fidelities]:
     """Return the axis of the fidelity parameter by name, if there is one to choose.
 
     Args:

@@ -78,7 +78,8 @@ def _replayed(
     optimizer, axes = problem.build()
     # A held parameter that has an axis is modelled, and is only set afterwards.
     held = {name: value for name, value in problem.held.items() if name not in axes}
-    if extra := _axes_of_held_numbers(held, trials, optimizer._settings.n_init):
+    extra = _axes_of_held_numbers(held, trials, optimizer._settings.n_init)
+    if extra and optimizer._settings.space.fidelity is None:  # It takes no candidates.
         axes |= extra
         candidates = _slice(axes, held, problem.options.get("seed", 0), step)
         optimizer = problem.optimizer(axes, candidates=candidates)

@@ -296,6 +296,13 @@ def test_only_a_trial_at_the_target_is_best_also_after_a_reload(tmp_path):
     assert client.get_best_parameterization()[0] == parameters
 
 
+def test_a_fidelity_can_be_fixed_and_is_at_its_target_when_all_else_is():
+    client, _ = new_client(mesh(), fidelity=Fidelity({0.25: 1, 1.0: 30}))
+    for fixed in ({"mesh": 1.0}, {"force": 0.5, "shim": 0.5}):
+        (point,) = client.get_next_trials(1, fixed_parameters=fixed).values()
+        assert point["mesh"] == 1
+
+
 def test_levels_that_do_not_suit_the_experiment_are_refused():
     with pytest.raises(ValueError, match="end with its target"):
         new_client(mesh(), fidelity=Fidelity({0.1: 1, 0.5: 2}))
