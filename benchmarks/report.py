@@ -9,11 +9,12 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 import numpy as np
 
-from benchmarks import dropin, fronts, options, records
+from benchmarks import dropin, fronts, options, parts, records
 from benchmarks.arena import figure as arena_figure
 from benchmarks.arena import tables as arena
 from benchmarks.baselines import BASELINES
 from benchmarks.design_problem import trials as design_problem
+from benchmarks.fidelity import suite as fidelity
 from benchmarks.goals import trials as goals
 from benchmarks.methods import PAPER_METHODS
 from benchmarks.problems import PROBLEMS
@@ -251,6 +252,8 @@ def stored_tables() -> dict[str, list[dict]]:
             for name in design_problem.PROBLEMS
         },
         **goals.tables(),
+        **fidelity.tables(),
+        **parts.tables(),
         "fronts": fronts.summary(records.load(fronts.RESULTS)),
     }
 

@@ -6,7 +6,6 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from benchmarks.ablations import ABLATIONS
 from benchmarks.arena.botorch_loops import LOOPS
 from benchmarks.arena.chain import Chain
 from benchmarks.arena.peers import LEAST_SQUARES_PEERS, PEERS
@@ -248,5 +247,14 @@ def tables(results: Results) -> dict[str, list[Row]]:
             results, list(RUGGED), ["ours", "cobyqa", "lq-cma", "optuna-gp"]
         ),
         "solver_noise": gaps(results, list(CAMELS), ["ours", "cobyqa", "lq-cma"]),
-        "real_ablation": [ablation(results, m) for m in ("ours", *ABLATIONS)],
+        "real_ablation": [
+            ablation(results, m)
+            for m in (
+                "ours",
+                "no-local-steps",
+                "no-global-steps",
+                "no-transform",
+                "no-fallback",
+            )
+        ],
     }

@@ -40,7 +40,7 @@ def heatsink() -> Levels:
 
 
 def fermentation(x: np.ndarray, steps: int) -> np.ndarray:
-    """The arena's `kinetics`, by Heun's method with so many steps an hour."""
+    """The arena's `kinetics`, by so many semi-implicit steps an hour."""
     mu_max, k_sugar, k_ethanol, y_biomass, y_ethanol, death = x.tolist()
 
     def advanced(start: np.ndarray, at: np.ndarray) -> np.ndarray:

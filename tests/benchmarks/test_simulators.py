@@ -57,7 +57,7 @@ def test_a_straight_fin_follows_the_fin_equation():
     pytest.importorskip("skfem")
     length, half, film = 0.04, 5e-4, 50.0
     decay = math.sqrt(film / (devices.ALUMINIUM * half))
-    resistance = devices.plate_resistance(length, (half, half), film, "root")
+    resistance = devices.plate_resistance(length, (half, half), film, "root", 2)
     assert resistance == pytest.approx(decay / film / math.tanh(decay * length), 3e-3)
 
 
