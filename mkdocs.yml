@@ -33,6 +33,7 @@ nav:
   - campaigns.md
   - cheap.md
   - objectives.md
+  - fidelities.md
   - uncertainty.md
   - spreadsheets.md
   - networks.md
