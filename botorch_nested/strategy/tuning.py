@@ -24,7 +24,8 @@ class Tuning:
     design_width: float = 0.6
 
     # The local steps before a global one. They double after a global step that gains
-    # nothing, up to `longest_wait` (d - 2): a few runs can only cover a few variables.
+    # nothing, up to `longest_wait` (k - 2), where k counts the inputs of the widest
+    # stage: a few runs can only cover a few inputs.
     first_wait: int = 4
     longest_wait: float = 2
     # They alternate once two local steps changed under this share of the lead.

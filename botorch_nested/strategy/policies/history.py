@@ -20,6 +20,7 @@ from botorch_nested.strategy.policies.distances import (
 )
 from botorch_nested.strategy.policies.merit import merits
 from botorch_nested.strategy.tuning import Tuning
+from botorch_nested.study.data import StudyData
 from botorch_nested.study.runs import CHECK
 
 # A step to the very edge of the box is inside it, even if it was told rounded.
@@ -46,6 +47,18 @@ def history_of(goal: Goal, tuning: Tuning) -> History | None:
     is_wanted = settings.acquisition == "auto" and tuning.local_steps and goal.is_scalar
     is_possible = settings.candidates is None and len(goal.ranking) and goal.can_guide
     return History(goal, tuning) if is_wanted and is_possible else None
+
+
+def _most_stage_inputs(data: StudyData) -> int:
+    """Return the most inputs that one learned stage has, and so runs have to cover."""
+    settings = data.settings
+    learned = (stage for stage in settings.stages if stage.function is None)
+    counts = (
+        data.stage_inputs(stage).shape[-1]
+        - settings.space.fixed[list(stage.inputs)].sum()
+        for stage in learned
+    )
+    return int(max(counts, default=settings.dimension))
 
 
 class History:
@@ -76,8 +89,9 @@ class History:
         self.rank[goal.ranking[order]] = range(len(order))
         self.rank[data.is_rejected] = np.inf
         self.pending = data.having("pending")
-        self.longest_wait = max(int(tuning.longest_wait * (self.d - 2)), 1)
-        self.first_wait = min(tuning.first_wait, max(self.d - 1, 1), self.longest_wait)
+        widest = min(_most_stage_inputs(data), self.d)
+        self.longest_wait = max(int(tuning.longest_wait * (widest - 2)), 1)
+        self.first_wait = min(tuning.first_wait, max(widest - 1, 1), self.longest_wait)
         self.since_global, self.wait = 0, self.first_wait
         if not len(goal.ranking):
             return
