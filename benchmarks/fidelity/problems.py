@@ -1,7 +1,7 @@
 """Simulators with two levels. A cost is the share of the elements and time steps.
 
-`bracket` and `shield` are held out: run our loop on them only to publish results. Their
-physics comes from scikit-fem (Gustafsson and McBain). Loads and prices are made up.
+`shield` and `gear` are held out: run our loop on them only to publish results. Finite
+elements come from scikit-fem (Gustafsson and McBain). Loads and prices are made up.
 """
 
 from __future__ import annotations
@@ -149,7 +149,49 @@ def shield() -> Levels:
     return Levels(Chain(links, minimum=17.108549456), coarse, 1 / 40)
 
 
-PROBLEMS = {f.__name__: f for f in (heatsink, kinetics, bracket, shield)}
+def gear_drop(x: np.ndarray, steps: int) -> np.ndarray:
+    """An oleo strut's preload (kN) and gas column (m), its damping as it first closes
+    and at 0.3 m of stroke, and as it opens (kN s2/m2) -> after a drop at 3 m/s, the
+    8-norms of the ground load (kN) and the stroke (m), and the RMS climb rate (m/s)."""
+    preload, column, first, last, opening = x.tolist()
+    body = wheel = 0.0  # m, downwards
+    body_rate = wheel_rate = 3.0
+    dt, history = 1.0 / steps, []
+    for _ in range(steps):
+        stroke, rate = body - wheel, body_rate - wheel_rate
+        gas = preload / max(1 - stroke / column, 0.02) ** 1.3 + 2e3 * min(stroke, 0)
+        closing = first + (last - first) * min(max(stroke / 0.3, 0), 1)
+        # Implicit in the damper, which is stiff against the light wheel (t).
+        damping = (closing if rate > 0 else opening) * abs(rate)
+        tyre = 900.0 * max(wheel, 0)
+        body_rate += dt * (9.81 / 3 - gas / 2.0)  # The wings carry two thirds.
+        wheel_rate += dt * (9.81 + (gas - tyre) / 0.08)
+        impulse = dt * damping * (body_rate - wheel_rate) / (1 + 13.0 * dt * damping)
+        body_rate, wheel_rate = body_rate - impulse / 2.0, wheel_rate + impulse / 0.08
+        body, wheel = body + dt * body_rate, wheel + dt * wheel_rate
+        history.append((tyre, stroke, min(body_rate, 0)))
+    powers = np.array([8, 8, 2])
+    return (np.array(history) ** powers).mean(0) ** (1 / powers)
+
+
+def gear_cost(h: np.ndarray, _: np.ndarray) -> float:
+    """The mass of the frame and of the strut, with a charge for bouncing, in kg."""
+    load, stroke, bounce = h
+    return float(0.05 * load**2 + 900.0 * stroke**2 + 150.0 * bounce**2)
+
+
+def gear() -> Levels:
+    """Time steps of 5 ms and of 0.25 ms."""
+    coarse, fine = (partial(gear_drop, steps=steps) for steps in (200, 4000))
+    limits = [(3.0, 20.0), (0.25, 0.7), (1.0, 8.0), (1.0, 20.0), (5.0, 60.0)]
+    return Levels(
+        Chain([Link(fine, limits), Link(gear_cost)], minimum=116.4739511),
+        coarse,
+        1 / 20,
+    )
+
+
+PROBLEMS = {f.__name__: f for f in (heatsink, kinetics, bracket, shield, gear)}
 
 
 def uninformative(levels: Levels) -> Levels:

@@ -22,6 +22,12 @@ def test_the_fermentation_converges_to_that_of_an_adaptive_solver_at_first_order
     assert errors[0] / errors[1] == pytest.approx(10, rel=0.05)
 
 
+def test_the_gear_converges_at_first_order():
+    x = np.array([8.0, 0.4, 4.0, 10.0, 30.0])
+    coarse, fine, finest = (problems.gear_drop(x, n) for n in (400, 4000, 40000))
+    assert np.abs(fine / finest - 1).max() < np.abs(coarse / finest - 1).max() / 5
+
+
 def test_the_shield_converges_with_its_mesh_and_time_step():
     x = np.array([10.0, 80.0, 40.0, 0.5, 40.0])
     sizes = (2, 12), (8, 120), (32, 1200)
