@@ -98,6 +98,19 @@ def test_constraints_are_met_at_the_true_level_with_a_learned_outer_stage():
     assert found.fun == pytest.approx(1.6, abs=5e-3)
 
 
+def test_the_search_leaves_a_bound_on_which_only_the_coarse_optimum_lies():
+    def inner(x):
+        a, b, is_fine = x
+        return [
+            np.sin(3 * (a - 0.4)),
+            b - 0.06 * is_fine + 0.1 * (1 - is_fine) * np.exp(-20 * b),
+        ]
+
+    assert run(inner, Misfit([0, 0]), budget=12).x[:2] == pytest.approx(
+        [0.4, 0.06], abs=2e-3
+    )
+
+
 def test_a_useless_level_is_no_longer_paid_for():
     rng = np.random.default_rng(0)
     found = run(lambda x: simulate(x if x[2] else [*rng.random(2), 0]), budget=13)

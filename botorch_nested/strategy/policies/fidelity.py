@@ -19,13 +19,14 @@ from botorch_nested.strategy.goals import Goal
 from botorch_nested.strategy.policies.initial_design import design_point
 from botorch_nested.strategy.proposal import Policy, Proposal, propose
 from botorch_nested.strategy.tuning import Tuning
-from botorch_nested.study.constraints.domain import distinct
+from botorch_nested.study.constraints.domain import Domain, distinct
 from botorch_nested.study.costs import cost_of
 from botorch_nested.study.data import StudyData
 
 _REFERENCES = 32
 # The neighbourhood of a global step, in the unit cube.
 _GLOBAL_RADIUS = 0.1
+_GEOMETRY_STEP, _DEVIATIONS = 0.04, 3
 
 
 def next_run(goal: Goal, tuning: Tuning, policies: Sequence[Policy]) -> Proposal:
@@ -33,6 +34,8 @@ def next_run(goal: Goal, tuning: Tuning, policies: Sequence[Policy]) -> Proposal
     if (design := _design_run(goal, tuning)) is not None:
         return design
     proposal = propose([goal], tuning, policies)[0]
+    if (x := _geometry_run(goal, proposal)) is not None:
+        return Proposal(x, "local")
     levels = _affordable_levels(goal, tuning)
     if proposal.acquisition is None or not levels:
         return proposal
@@ -73,6 +76,47 @@ def _design_run(goal: Goal, tuning: Tuning) -> Proposal | None:
             for x in X[data.is_new(space.to_unit(X))]:
                 return Proposal(x, "design")
     return None
+
+
+def _geometry_run(goal: Goal, proposal: Proposal) -> np.ndarray | None:
+    """Return a true run in a direction that none nearby has, once steps get short.
+
+    Along it the model has only the lower levels' gradient, and may have converged to
+    their optimum. This is the geometry step of model-based trust regions.
+    """
+    if proposal.acquisition is None or not (step := proposal.acquisition.step).is_local:
+        return None
+    data, space, centre = goal.data, goal.settings.space, step.anchors[0]
+    moves = ~(space.fixed | space.discrete | goal.settings.free_columns)
+    length = np.linalg.norm((space.to_unit(proposal.x) - centre) * moves)
+    if not moves.any() or length > _GEOMETRY_STEP / 2:
+        return None
+    offsets = (data.U[~data.is_lower] - centre)[:, moves]
+    near = offsets[np.linalg.norm(offsets, axis=-1) < 5 * _GEOMETRY_STEP]
+    sizes, directions = np.linalg.eigh(near.T @ near)
+    flat = directions.T[sizes < (_GEOMETRY_STEP / 10) ** 2]
+    # Both ways along each, since bounds and constraints may bar one.
+    U = np.tile(centre, (2 * len(flat), 1))
+    U[:, moves] += _GEOMETRY_STEP * np.vstack([flat, -flat])
+    domain = Domain(space, goal.settings.input_constraints, space.cube)
+    U = distinct(domain.project(U.clip(*space.cube)))
+    reach = np.linalg.norm((U - centre)[:, moves] @ flat.T, axis=-1)
+    is_useful = (reach > _GEOMETRY_STEP / 4) & data.is_new(U)
+    if is_useful.any():
+        is_useful &= _may_gain(proposal.acquisition, centre, centre + (U - centre) / 4)
+    return space.from_unit(U[(reach * is_useful).argmax()]) if is_useful.any() else None
+
+
+def _may_gain(
+    acquisition: Acquisition, centre: np.ndarray, U: np.ndarray
+) -> np.ndarray:
+    """Mark the `n x d` unit points that the model's error lets beat the centre."""
+    points = acquisition.settings.space.tensor([np.vstack([centre, U])])
+    propagator = acquisition.model.propagator(fused=True)
+    nodes = propagator.nodes(acquisition.tuning.nodes, points)
+    mixture = propagator.mixture(points, nodes, acquisition.readout)
+    mean, variance = mixture.mean[0, :, 0], mixture.variance[0, :, 0]
+    return (mean - _DEVIATIONS * variance.sqrt() < mean[0])[1:].cpu().numpy()
 
 
 def _affordable_levels(goal: Goal, tuning: Tuning) -> list[int]:
