@@ -40,6 +40,10 @@ class Tuning:
     misses_per_variable: float = 0.25
     # A failed or dropped run says little about the model, so it is only part of a miss.
     weak_miss: float = 0.3
+    # A small region grows back once so many misses in a row changed the loss by over
+    # half as much as steps `rough_factor` times as long did: the simulator is rough.
+    rough_misses: int = 5
+    rough_factor: float = 4.0
     # Free inputs get a wider box, since they have to follow the others.
     free_reach: float = 5.0
 

@@ -40,6 +40,21 @@ def test_global_steps_thin_out_while_they_miss():
     assert len(due) >= 2 and waits[1] > waits[0] > 1 and (np.diff(waits) >= 0).all()
 
 
+def test_the_region_grows_back_from_roughness_once_and_never_on_a_smooth_bowl():
+    def radii(loss_at):
+        moves, found = [], []
+        while (region := history(moves).region) and len(moves) < 34:
+            offset = 0.9 * region.radius * (-1) ** len(moves) * 0.999 ** len(moves)
+            moves.append((offset, loss_at(offset)))
+            found.append(region.radius)
+        return np.array(found)
+
+    assert (np.diff(radii(lambda offset: 1 + 50 * offset**2)) <= 0).all()
+    rough = radii(lambda offset: 1.01)
+    assert (np.diff(rough) > 0).sum() == 1
+    assert rough.min() > 1e-3
+
+
 def test_a_flat_search_ends_and_a_good_point_elsewhere_begins_the_next():
     flat = [(1e-4 * (-0.9) ** k / 2**k, 1 + 1e-12) for k in range(8)]
     assert history(flat).region is None and history(flat).solved == [4]

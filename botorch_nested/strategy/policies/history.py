@@ -80,8 +80,11 @@ class History:
         # The distances of the runs from the centre, and its loss after each step.
         self.reach: np.ndarray = np.empty(0)
         self.progress: list[float] = []
-        # By how much each step's loss differed from the centre's.
+        # By how much each step's loss differed from the centre's, and its length.
         self.changes: list[float] = []
+        self.lengths: list[float] = []
+        # The loss at which the region last grew back from the simulator's roughness.
+        self.regrown_at = np.inf
         self.d = data.settings.dimension
         self.loss = np.where(data.is_lower, np.nan, merits(goal, tuning))
         self.rank = np.full(len(data.runs), np.inf)
@@ -146,7 +149,7 @@ class History:
             self._begin(row, known=row + 1)
         elif inside and not self.pending[row] and (gained or not was_global):
             self._resize(self.region, row, gained)
-            if self._is_over(self.region):
+            if self._is_over(self.region) or self._ends_in_roughness(self.region):
                 self.solved.append(self.region.centre)
                 self.region = None
 
@@ -174,6 +177,31 @@ class History:
             self.region = TrustRegion(region.centre, radius, region.misses + 1)
         self.progress.append(self.loss[self.region.centre])
         self.changes.append(abs(self.loss[row] - self.loss[region.centre]))
+        self.lengths.append(length)
+
+    def _ends_in_roughness(self, region: TrustRegion) -> bool:
+        """Grow the region back if its misses are only the simulator's roughness.
+
+        That shows in short steps that change the loss as much as longer ones did.
+        Returns True if growing back has been tried, and has gained no more than that.
+        """
+        count, factor = self.tuning.rough_misses, self.tuning.rough_factor
+        if region.misses < count or region.radius > factor * self.tuning.crowded:
+            return False
+        lengths, changes = np.array([self.lengths, self.changes])
+        longer = np.flatnonzero(lengths >= factor * lengths[-count:].max())[-count:]
+        roughness, loss = np.median(changes[-count:]), self.progress[-1]
+        least = self.tuning.converged_share * abs(self.typical - loss)
+        is_real = least < roughness < np.inf
+        if len(longer) < count or not (
+            is_real and 2 * roughness > np.median(changes[longer])
+        ):
+            return False
+        if loss > self.regrown_at - factor * roughness:
+            return True
+        radius = min(factor * lengths[longer].min(), self.tuning.first_radius)
+        self.region, self.regrown_at = TrustRegion(region.centre, radius, 0), loss
+        return False
 
     def _is_over(self, region: TrustRegion) -> bool:
         """Whether the search has converged, or has no hope against an earlier one."""
@@ -217,5 +245,6 @@ class History:
         nearest = kth_smallest(separations(self.data, centre)[:known], self.d + 1)
         radius = np.clip(nearest, 10 * tuning.smallest_radius, tuning.first_radius)
         self.region = TrustRegion(centre, float(radius), misses=0)
-        self.progress, self.changes = [self.loss[centre]], []
+        self.progress, self.changes, self.lengths = [self.loss[centre]], [], []
+        self.regrown_at = np.inf
         self.categories = CategorySchedule(self.goal, tuning, incumbent=centre)
