@@ -54,7 +54,7 @@ class StudyData:
         is_lower: The `n` mask of the runs at a lower fidelity than the true one.
         done: The mask of the other runs that succeeded.
         failed: Likewise, of those that failed.
-        whole: Those of them that reused nothing, and so have a row in every stage.
+        whole: Those of `done` that reused nothing, and so have a row in every stage.
     """
 
     def __init__(self, settings: Settings, study: Study) -> None:
