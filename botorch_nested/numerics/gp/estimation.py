@@ -224,6 +224,8 @@ class _ParameterSpace:
         self.prior = prior
         size = max(len(limits) / FEW_PARAMETERS, 1) if prior.precision else 1
         self.tolerance = prior.tolerance * size**2
+        # There the Newton step also promises more than it gains.
+        self.least_gain = self.tolerance - prior.tolerance
         self.multistart_steps = round(MULTISTART_ITERATIONS / size)
         typical = math.log(prior.lengthscale * math.sqrt(d))
         self.centre = new([typical] * d + [0] * (skews + 2))
@@ -304,7 +306,7 @@ def _refine(
     state = evaluate(torch.arange(len(start), device=start.device), listed, start)
     parameters, gradient = state.parameters, state.gradient
     curvature, loss = state.curvature, state.loss
-    damping = torch.full_like(loss, 0.1)
+    damping, gain = torch.full_like(loss, 0.1), torch.full_like(loss, math.inf)
     for iteration in range(MAX_ITERATIONS):
         edge = torch.where(gradient > 0, space.low, space.high)
         free = (parameters != edge).to(gradient)
@@ -318,8 +320,9 @@ def _refine(
         lowest = predicted.view(-1, per_output).amin(-1, keepdim=True)
         lowest = lowest.repeat_interleave(per_output, 0)
         is_competitive = predicted - lowest <= (0 if late else 2 + 3 * decrease)
+        is_promising = (decrease > space.tolerance) & (gain > space.least_gain)
         # The one read from the device in a round.
-        is_active = ((decrease > space.tolerance) & is_competitive)[:, 0].tolist()
+        is_active = (is_promising & is_competitive)[:, 0].tolist()
         if not any(is_active):
             break
         active = list(compress(range(len(start)), is_active))
@@ -328,6 +331,7 @@ def _refine(
         moved = (parameters + step).clamp(space.low, space.high)
         trial = evaluate(rows, list(compress(listed, is_active)), moved[rows])
         better = trial.loss < loss[rows]
+        gain[rows] = (loss[rows] - trial.loss).where(better, math.inf)
         # After a rejected step, add about the curvature along it, which halves it.
         along = 2 * decrease / step.square().sum(-1, keepdim=True)
         raised = 3 * damping + along
