@@ -115,7 +115,6 @@ class Tuning:
     free_starts: int = 3
     # They are compared roughly, and only the best is refined in full.
     rough_tolerance: float = 1e-3
-    # That, and any descent under output constraints, goes to this tolerance.
     fine_tolerance: float = 1e-9
 
     # With several objectives, one step in so many weighs the whole uncertainty. The

@@ -55,29 +55,36 @@ def descend(
     calls, d = count(), len(path.position)
     # A hair inside, since SLSQP approaches a constraint from outside.
     inset = 1e-9 + tolerance
+    # SLSQP's first step is the gradient, which should about reach the box's corners.
+    gain = np.sqrt(d) / 2
+    # The last unknown is a slack for all constraints, so that they can always be met.
+    # Its unit keeps its gradient small, since a large one makes the QP break down.
+    slack = (path.values(path.position)[1:] + inset).max(initial=0)
+    unit = max(slack, 1 / (gain * _SLACK_PENALTY))
 
     def loss(z: np.ndarray) -> float:
         if next(calls) > iterations:
             raise _OutOfCalls
-        return path.values(z[:d])[0] + _SLACK_PENALTY * z[d]
+        return gain * (path.values(z[:d])[0] + _SLACK_PENALTY * unit * z[d])
 
-    # The last unknown is a slack for all constraints, so that they can always be met.
-    # Those that no linear change within the box would reach are left out.
+    def gradient(z: np.ndarray) -> np.ndarray:
+        return gain * np.append(path.slopes(z[:d])[0], _SLACK_PENALTY * unit)
+
+    # Constraints that no linear change within the box would reach are left out.
     (rows,) = np.nonzero(path.values(path.position)[1:] > -np.sqrt(d))
     constraints = {
         "type": "ineq",
-        "fun": lambda z: z[d] - path.values(z[:d])[1 + rows] - inset,
+        "fun": lambda z: unit * z[d] - path.values(z[:d])[1 + rows] - inset,
         "jac": lambda z: np.pad(
-            -path.slopes(z[:d])[1 + rows], [(0, 0), (0, 1)], constant_values=1
+            -path.slopes(z[:d])[1 + rows], [(0, 0), (0, 1)], constant_values=unit
         ),
     }
-    slack = (path.values(path.position)[1:] + inset).max(initial=0)
     with warnings.catch_warnings(), suppress(_OutOfCalls):
         warnings.filterwarnings("ignore", "Values in x were outside bounds")
         optimize.minimize(
             loss,
-            np.append(path.position, slack),
-            jac=lambda z: np.append(path.slopes(z[:d])[0], _SLACK_PENALTY),
+            np.append(path.position, slack / unit),
+            jac=gradient,
             method="SLSQP",
             bounds=[(0, 1)] * d + [(0, None if len(rows) else 0)],
             constraints=[constraints] if len(rows) else [],

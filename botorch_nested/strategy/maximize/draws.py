@@ -121,13 +121,11 @@ class _Draws:
 
     def solver(self, iterations: int) -> NonsmoothSolver:
         """Return a solver for the first draw."""
-        step, tuning = self.acquisition.step, self.acquisition.tuning
-        is_constrained = bool(self.acquisition.bounds)
         return NonsmoothSolver(
             lambda U: self.measures(U)[0],
-            step.domain,
+            self.acquisition.step.domain,
             iterations,
-            tuning.fine_tolerance if is_constrained else tuning.descent_tolerance,
+            self.acquisition.tuning.descent_tolerance,
             self._residuals(),
         )
 
