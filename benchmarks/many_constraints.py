@@ -53,7 +53,8 @@ def measure(case: tuple[int, int, int]) -> dict:
         x = optimizer.pending.numpy()
         optimizer.tell(x, simulate(x, count))
     ours, peak = statistics.fmean(times), peak_gigabytes()
-    stock = seconds(stock_step, X, simulate(X, count)["mass"])
+    mass_alone = simulate(X, count)["mass"]
+    stock = statistics.fmean(seconds(stock_step, X, mass_alone) for _ in range(STEPS))
     row = {"d": d, "constraints": count, "runs": n, "seconds": ours}
     return row | {"over ei-gp's": ours / stock, "peak GB": peak}
 
