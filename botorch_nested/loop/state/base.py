@@ -146,7 +146,7 @@ class OptimizerBase(StudyStore):
             if not self._settings.costs:
                 x, origin, _ = propose([goal], self._tuning, POLICIES)[0]
                 job = ledger.start(x, origin)
-            elif decision := next_stage(goal, self._tuning, goal.allowance):
+            elif decision := next_stage(goal, self._tuning):
                 job = ledger.place(*decision)
             else:
                 break

@@ -37,7 +37,7 @@ class Goal(ABC):
         can_stack: Whether one acquisition can score the steps of several studies.
         warps_objectives: Whether the last stage may learn a scale for its outputs.
         progress_name: What `progress` measures, if it is not the objective itself.
-        allowance: What is left of a budget, for the choice of a fidelity level.
+        allowance: What is left of a budget, for the choice of a level or a stage.
     """
 
     refused: ClassVar[tuple[str, ...]] = ("risk", "reliability", "accuracy")

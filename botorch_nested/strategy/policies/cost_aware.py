@@ -33,12 +33,12 @@ from botorch_nested.study.runs import Run
 
 
 @torch.inference_mode(False)
-def next_stage(goal: Goal, tuning: Tuning, allowance: float) -> tuple[int, Run] | None:
+def next_stage(goal: Goal, tuning: Tuning) -> tuple[int, Run] | None:
     """Return the position and new state of the run to advance, if one is affordable."""
     data, settings, runs = goal.data, goal.settings, goal.data.runs
 
     def can_finish(start: int) -> bool:
-        return sum(stage_costs(settings, start)) <= allowance
+        return sum(stage_costs(settings, start)) <= goal.allowance
 
     can_start = can_finish(0)
     prefixes = [prefix for prefix in _prefixes(data) if can_finish(prefix.length)]
