@@ -15,8 +15,7 @@ ABLATIONS: dict[str, dict[str, Any]] = {
     "no-shrunk-deviations": {"tuning": Tuning(local_deviation=1.0)},
     "no-merit": {"tuning": Tuning(penalty_floor=1e6)},
     "no-margin": {"tuning": Tuning(constraint_margin=0.0)},
-    "no-blur": {"tuning": Tuning(blur=0.0)},
     "no-weak-miss": {"tuning": Tuning(weak_miss=1.0)},
-    "no-alternation": {"tuning": Tuning(converged_share=0.0)},
+    "no-regrowth": {"tuning": Tuning(rough_misses=10**9)},
     "no-early-restart": {"tuning": Tuning(stall_share=0.0, lag_share=0.0)},
 }

@@ -31,7 +31,6 @@ class Improvement(NamedTuple):
         is_learned: Whether the last stage has an uncertainty of its own.
         limits: The `... x c` upper limits of the quantities after the losses, if any.
         spread: The `... x 1 x 1` deviation of the losses, which limits need.
-        blur: The share of their spread by which certain outputs are blurred.
         shrink: A factor on the last stage's deviation.
         front: With several losses, the Pareto front of the EHVI, in place of `best`.
         warp: That of a single loss, if its Gaussians are on a warped scale. `best` and
@@ -44,7 +43,6 @@ class Improvement(NamedTuple):
     is_learned: bool
     limits: Tensor | None = None
     spread: Tensor | None = None
-    blur: float = 0.0
     shrink: float = 1.0
     front: Front | None = None
     warp: Warp | None = None
@@ -55,10 +53,6 @@ class Improvement(NamedTuple):
         if self.is_learned and self.limits is None:
             return self._of_loss(*mixture)
         means, variances = mixture
-        if self.blur:
-            certain, blurred = variances == 0, mixture.smoothed(self.blur)
-            means = blurred.means.where(certain, means)
-            variances = blurred.variances.where(certain, variances)
         count = means.shape[-1] - (0 if self.limits is None else self.limits.shape[-1])
         terms = self._of_loss(means[..., :count], variances[..., :count])
         if self.limits is not None:

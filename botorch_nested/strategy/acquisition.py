@@ -82,7 +82,6 @@ class Acquisition:
             is_learned=self.propagator.normals[-1] > 0,
             limits=self.thresholds[count:] if self.bounds else None,
             spread=self.spread[:, None, None],
-            blur=self.tuning.blur,
             shrink=step.deviation_scale,
         )
         self.barrier = FailureBarrier(steps)

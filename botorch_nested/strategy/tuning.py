@@ -28,8 +28,6 @@ class Tuning:
     # stage: a few runs can only cover a few inputs.
     first_wait: int = 4
     longest_wait: float = 2
-    # They alternate once two local steps changed under this share of the lead.
-    converged_share: float = 1e-5
 
     # The trust region's radius starts at the neighbours of its centre, within these.
     first_radius: float = 0.3
@@ -44,6 +42,9 @@ class Tuning:
     # half as much as steps `rough_factor` times as long did: the simulator is rough.
     rough_misses: int = 5
     rough_factor: float = 4.0
+    # That is under this radius, and for changes over this share of the search's lead.
+    rough_radius: float = 4e-3
+    rough_share: float = 1e-5
     # Free inputs get a wider box, since they have to follow the others.
     free_reach: float = 5.0
 
@@ -54,10 +55,9 @@ class Tuning:
     # A local step keeps this many of the model's deviations inside each constraint.
     constraint_margin: float = 1.0
 
-    # A search is over below this radius, or once `stall_window` (d + 1) steps gained
-    # under `stall_share` of its lead on the design; or d + 1 steps changed as little.
+    # A search is over below this radius, or once d + 1 steps each changed the loss by
+    # under `stall_share` of its lead on the design.
     smallest_radius: float = 1e-6
-    stall_window: int = 2
     stall_share: float = 1e-7
     # A later search also ends if d + 1 steps made up under this share of its lag.
     lag_share: float = 0.1
@@ -95,8 +95,6 @@ class Tuning:
     # The draws of the upstream stages that a score averages over, and a first look.
     nodes: int = 16
     screening_nodes: int = 4
-    # Outputs that are certain given a draw would make the score a staircase unblurred.
-    blur: float = 0.2
 
     # With successes as 1 and failures as -1, no global step goes below this level.
     safe_level: float = 0.2

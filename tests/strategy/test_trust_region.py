@@ -94,8 +94,8 @@ def test_an_optimum_on_the_edge_of_a_failing_region_is_approached():
     assert result.fun == pytest.approx(0.08, abs=3e-3)
 
 
-@pytest.mark.parametrize("gain, least, most", [(1e-2, 1, 3), (1e-6, 5, 6)])
-def test_global_steps_alternate_with_local_ones_that_only_add_digits(gain, least, most):
+@pytest.mark.parametrize("gain", [1e-2, 1e-6])
+def test_global_steps_that_miss_stay_rare_while_local_ones_gain(gain):
     X = np.vstack([np.full(6, 0.5), 0.5 + 0.2 * np.eye(6)])
     optimizer = NestedOptimizer([(0, 1)] * 6)
     optimizer.tell(X, X[:, :1], [0.0] + [1.0] * 6)
@@ -105,7 +105,7 @@ def test_global_steps_alternate_with_local_ones_that_only_add_digits(gain, least
         x = np.full(6, 0.5 + 1e-3 * k if is_local else 0.05 * k**0.5)
         optimizer.tell(x, x[:1], -gain * k if is_local else 1.0)
         global_steps += not is_local
-    assert least <= global_steps <= most
+    assert 1 <= global_steps <= 3
 
 
 def test_undeclared_noise_does_not_stop_the_search_short():

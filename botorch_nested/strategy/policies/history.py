@@ -113,20 +113,17 @@ class History:
 
     @property
     def global_is_due(self) -> bool:
-        wait = 1 if self._has_stalled() else self.wait
+        wait = 1 if self._category_is_due() else self.wait
         is_due = self.tuning.global_steps and self.since_global >= wait
         return self.region is None or is_due
 
-    def _has_stalled(self) -> bool:
-        """Whether local improvement has stalled; sooner, if a category may gain."""
-        tuning, progress = self.tuning, self.progress
-        if not (recent := np.array(self.changes[-2:])).size:
+    def _category_is_due(self) -> bool:
+        """Whether local improvement has stalled, while another category may gain."""
+        progress = self.progress
+        if not progress[self.d :] or self.categories.due is None:
             return False
         lead = abs(self.typical - progress[-1])
-        if (recent < tuning.converged_share * lead).sum() == 2:
-            return True
-        gain = progress[-1 - self.d] - progress[-1] if progress[self.d :] else np.inf
-        return gain < tuning.settled_share * lead and self.categories.due is not None
+        return progress[-1 - self.d] - progress[-1] < self.tuning.settled_share * lead
 
     def _enter(self, row: int) -> None:
         if self.region is None:
@@ -149,9 +146,10 @@ class History:
             self._begin(row, known=row + 1)
         elif inside and not self.pending[row] and (gained or not was_global):
             self._resize(self.region, row, gained)
-            if self._is_over(self.region) or self._ends_in_roughness(self.region):
-                self.solved.append(self.region.centre)
-                self.region = None
+            if self._is_over(self.region):
+                self._end(self.region)
+            else:
+                self._escape_roughness(self.region)
 
     def _enter_lower(self, row: int) -> None:
         """End a global step at a lower fidelity, unless the run is its level's best."""
@@ -179,29 +177,29 @@ class History:
         self.changes.append(abs(self.loss[row] - self.loss[region.centre]))
         self.lengths.append(length)
 
-    def _ends_in_roughness(self, region: TrustRegion) -> bool:
+    def _escape_roughness(self, region: TrustRegion) -> None:
         """Grow the region back if its misses are only the simulator's roughness.
 
-        That shows in short steps that change the loss as much as longer ones did.
-        Returns True if growing back has been tried, and has gained no more than that.
+        That shows in short steps that change the loss as much as longer ones did. The
+        search ends if growing back has been tried, and has gained no more than that.
         """
-        count, factor = self.tuning.rough_misses, self.tuning.rough_factor
-        if region.misses < count or region.radius > factor * self.tuning.crowded:
-            return False
+        tuning = self.tuning
+        count, factor = tuning.rough_misses, tuning.rough_factor
+        if region.misses < count or region.radius > tuning.rough_radius:
+            return
         lengths, changes = np.array([self.lengths, self.changes])
         longer = np.flatnonzero(lengths >= factor * lengths[-count:].max())[-count:]
         roughness, loss = np.median(changes[-count:]), self.progress[-1]
-        least = self.tuning.converged_share * abs(self.typical - loss)
-        is_real = least < roughness < np.inf
+        is_real = tuning.rough_share * abs(self.typical - loss) < roughness < np.inf
         if len(longer) < count or not (
             is_real and 2 * roughness > np.median(changes[longer])
         ):
-            return False
+            return
         if loss > self.regrown_at - factor * roughness:
-            return True
-        radius = min(factor * lengths[longer].min(), self.tuning.first_radius)
-        self.region, self.regrown_at = TrustRegion(region.centre, radius, 0), loss
-        return False
+            self._end(region)
+        else:
+            radius = min(factor * lengths[longer].min(), tuning.first_radius)
+            self.region, self.regrown_at = TrustRegion(region.centre, radius, 0), loss
 
     def _is_over(self, region: TrustRegion) -> bool:
         """Whether the search has converged, or has no hope against an earlier one."""
@@ -222,13 +220,11 @@ class History:
             gain = self.progress[-1 - window] - loss
             return gain < tuning.lag_share * (loss - self.loss[ahead].min())
         negligible = tuning.stall_share * abs(self.typical - loss)
-        is_flat = all(change < negligible for change in self.changes[-window:])
-        steps = tuning.stall_window * window
-        has_stalled = (
-            len(self.progress) > steps
-            and abs(self.progress[-1 - steps] - loss) < negligible
-        )
-        return is_flat or (has_stalled and region.radius < tuning.crowded)
+        return all(change < negligible for change in self.changes[-window:])
+
+    def _end(self, region: TrustRegion) -> None:
+        self.solved.append(region.centre)
+        self.region = None
 
     def _restart(self, row: int) -> None:
         """Begin a search at a global step, if that looks good and is in a new place."""
