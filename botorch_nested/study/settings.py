@@ -101,7 +101,7 @@ class Settings(StudyOptions):
         self._check_combination()
         for stage in self.stages:
             check_stage(stage, space)
-        self.n_init = self.n_init or self._usual_design_size()
+        self.n_init = self.n_init or self._first_design_size()
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # Earlier releases lacked these, or kept them under other names.
@@ -292,7 +292,15 @@ class Settings(StudyOptions):
             **{key: value for key, value in optional.items() if value},
         }
 
-    def _usual_design_size(self) -> int:
+    def _first_design_size(self) -> int:
+        """A cheap fidelity level affords more runs than the usual design has."""
+        if (fidelity := self.space.fidelity) is None:
+            return self.usual_design_size
+        runs = _DESIGN_SHARE * fidelity.costs[-1] / fidelity.costs[0]
+        return int(self.usual_design_size * np.clip(runs, 1, _MOST_DESIGN_FACTOR))
+
+    @property
+    def usual_design_size(self) -> int:
         """Just enough runs for a gradient: guided steps make better use of more."""
         if self.acquisition != "auto":
             return 10 * int((~self.space.fixed).sum())
@@ -302,9 +310,6 @@ class Settings(StudyOptions):
         if self.stages[-1].function is not None:
             # It must still try every category, since no model can predict a new one.
             size = max(3 * size // 4, self.linear_terms - self.dimension + 2)
-        if (fidelity := self.space.fidelity) is not None:
-            runs = _DESIGN_SHARE * fidelity.costs[-1] / fidelity.costs[0]
-            size = int(size * np.clip(runs, 1, _MOST_DESIGN_FACTOR))
         is_noisy = any(map(has_noise, self.stages))
         return 2 * size if is_noisy or self.candidates is not None else size
 

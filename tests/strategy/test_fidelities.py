@@ -118,6 +118,18 @@ def test_a_useless_level_is_no_longer_paid_for():
     assert found.x[:2] == pytest.approx(BEST, abs=0.01)
 
 
+def test_without_a_useful_level_the_true_runs_get_the_design_of_a_single_level():
+    def inner(x):
+        return np.square(x[:6] - 0.4) if x[6] else np.full(6, np.nan)
+
+    def outer(h, _):
+        return h.sum()
+
+    found = run(inner, outer, [(0, 1)] * 6 + [MESH], budget=12)
+    single = run(inner, outer, [(0, 1)] * 6 + [(1, 1)], budget=7)
+    assert found.X[levels(found) == 1][2:7].tolist() == single.X[2:].tolist()
+
+
 @pytest.mark.parametrize("where", [lambda x: True, lambda x: x[0] < 0.5])
 def test_a_coarse_failure_does_not_rule_out_the_point(where):
     def inner(x):

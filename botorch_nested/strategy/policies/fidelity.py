@@ -36,16 +36,20 @@ def next_run(goal: Goal, tuning: Tuning, policies: Sequence[Policy]) -> Proposal
     proposal = propose([goal], tuning, policies)[0]
     if (x := _geometry_run(goal, proposal)) is not None:
         return Proposal(x, "local")
-    levels = _affordable_levels(goal, tuning)
-    if proposal.acquisition is None or not levels:
+    if proposal.acquisition is None:
         return proposal
+    data, settings = goal.data, goal.settings
+    levels = _affordable_levels(goal, tuning)
     informative = proposal.acquisition.surrogate.informative_levels()
-    data = goal.data
     for level in (level for level in levels if level not in informative):
         # It is given up only once it has failed to match the runs of a whole gradient.
-        X = _worth_trying(data, data.X[data.done][: goal.settings.dimension + 2], level)
+        X = _worth_trying(data, data.X[data.done][: settings.dimension + 2], level)
         if len(X):
             return Proposal(X[0], "design")
+    if not informative:
+        # The true runs are on their own, so they need the design of a single level.
+        size = min(settings.usual_design_size, settings.n_init)
+        return design_point(goal, tuning, (~data.is_lower).sum(), size) or proposal
     if useful := [level for level in levels if level in informative]:
         return proposal._replace(x=_best_rate(goal, proposal, useful))
     return proposal
@@ -62,7 +66,8 @@ def _design_run(goal: Goal, tuning: Tuning) -> Proposal | None:
     (rows,) = np.nonzero(levels == 0)
     missing = max(data.true_design_size - (~data.is_lower).sum(), 1)
     spare = goal.allowance - missing * settings.run_cost
-    if costs[0] <= spare and (first := design_point(goal, tuning, len(rows), level=0)):
+    first = design_point(goal, tuning, len(rows), settings.n_init, level=0)
+    if first and costs[0] <= spare:
         return first
     rows = rows[data.allowed[rows]]
     rows = rows[np.lexsort((goal.losses[rows, 0], data.violation[rows]))]

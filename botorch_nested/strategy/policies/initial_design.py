@@ -32,19 +32,19 @@ _hypercube = lru_cache(maxsize=64)(maximin_latin_hypercube)
 
 def next_design_point(goal: Goal, tuning: Tuning) -> Proposal | None:
     """Return the next point of the initial design, if it has one left."""
-    return design_point(goal, tuning, len(goal.data.runs))
+    return design_point(goal, tuning, len(goal.data.runs), goal.settings.n_init)
 
 
 def design_point(
-    goal: Goal, tuning: Tuning, n: int, level: int = -1
+    goal: Goal, tuning: Tuning, n: int, size: int, level: int = -1
 ) -> Proposal | None:
-    """Return the point after the first n of the design, at a fidelity level."""
+    """Return the point after the first n of a design of `size` runs, at a level."""
     data, settings, space = goal.data, goal.settings, goal.settings.space
-    if n >= settings.n_init:
+    if n >= size:
         return None
-    design = _hypercube(settings.n_init, space.dim, settings.seed)
+    design = _hypercube(size, space.dim, settings.seed)
     searched = settings.linear_terms + settings.free_columns.sum()
-    is_smallest = settings.n_init <= searched + 1
+    is_smallest = size <= searched + 1
     # So few runs can only show a gradient, and those near the faces mislead most.
     is_narrow = settings.acquisition == "auto" and is_smallest
     X = _allowed_design(settings, design, tuning.design_width if is_narrow else 1.0)
