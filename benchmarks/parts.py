@@ -31,6 +31,8 @@ REAL = (
 MULTIMODAL = [f"{name}/{k}" for name in ("ringdown", "rastrigin") for k in range(6)]
 # Budgets, for each variable and one more. A problem that is not solved counts as more.
 _PROFILE_RUNS, _UNSOLVED, _REAL_RUNS = 7, 12, 8
+# Enough for one local search to end, and for others to follow it.
+_MULTIMODAL_RUNS = 24
 _REAL_SEED = 11
 
 
@@ -55,7 +57,7 @@ def trial(problem: str, method: str, seed: int) -> dict:
         return {"score": round(float(np.log2(runs)), 3)}
     name, _, offset = problem.partition("/")
     run = partial(ours.misfit if name == "ringdown" else ours.learned, **options)
-    budget = None if offset else _REAL_RUNS * (CHAINS[name]().dim + 1)
+    budget = (_MULTIMODAL_RUNS if offset else _REAL_RUNS) * (CHAINS[name]().dim + 1)
     seed += _REAL_SEED + int(offset or 0)
     gaps = arena.run_trial(name, run, seed, budget)["log_gap"]
     return {"score": round(float(np.mean(gaps[2 * len(gaps) // 3 :])), 3)}
