@@ -7,6 +7,7 @@ import numpy as np
 import torch
 
 from benchmarks import records
+from benchmarks.interrupts import uninterrupted
 from botorch_nested import minimize
 from botorch_nested.test_functions import Camel4D
 
@@ -24,7 +25,7 @@ def main() -> None:
 
     for workers in (1, 4):
         began = time.monotonic()
-        with ThreadPoolExecutor(workers) as pool:
+        with uninterrupted(), ThreadPoolExecutor(workers) as pool:
             result = minimize(
                 slow_inner, outer, function.bounds, BUDGET, n_init=START, executor=pool
             )

@@ -9,6 +9,7 @@ import torch
 from scipy.stats import qmc, sobol_indices, uniform
 
 from benchmarks import records
+from benchmarks.interrupts import uninterrupted
 from benchmarks.problems import PROBLEMS, Wide
 from botorch_nested import Misfit, NestedOptimizer, OptimizationResult, minimize_network
 from botorch_nested.report.findings import Findings
@@ -69,14 +70,15 @@ def index_errors() -> Iterator[tuple[str, float]]:
     for problem in (p for name, p in PROBLEMS.items() if name not in SLOW):
         function, results = problem.make(), []
         truth = true_totals(function)
-        minimize_network(
-            function.simulators,
-            function.stages,
-            function.bounds,
-            max(BUDGETS),
-            callback=results.append,
-            progress=False,
-        )
+        with uninterrupted():
+            minimize_network(
+                function.simulators,
+                function.stages,
+                function.bounds,
+                max(BUDGETS),
+                callback=results.append,
+                progress=False,
+            )
         searches = [result for result in results if len(result.runs) in BUDGETS]
         for result in (*searches, *(spread(function, n) for n in DESIGNS)):
             (ranking,) = Findings(Subject.of_result(result)).influence.rankings

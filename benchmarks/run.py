@@ -18,6 +18,7 @@ from benchmarks.arena import trials as arena
 from benchmarks.arena.botorch_loops import LOOPS
 from benchmarks.arena.peers import PEERS
 from benchmarks.arena.problems import CHAINS
+from benchmarks.interrupts import uninterrupted
 from benchmarks.methods import METHODS
 from benchmarks.problems import PROBLEMS
 
@@ -44,6 +45,7 @@ METHOD_GROUPS = {
 Job = tuple[str, str, list[int]]
 
 
+@uninterrupted()
 def run_job(job: Job, device: str, quick: bool) -> list[dict]:
     """Run one method on one problem, and return a record for each seed."""
     torch.set_num_threads(1)

@@ -14,6 +14,7 @@ from benchmarks import records
 from benchmarks.design_problem.geothermal import GEOTHERMAL
 from benchmarks.design_problem.lens import LENS
 from benchmarks.design_problem.methods import METHODS
+from benchmarks.interrupts import uninterrupted
 
 PATH = records.RESULTS / "design_problem.jsonl"
 PROBLEMS = {"lens": LENS, "geothermal": GEOTHERMAL}
@@ -37,7 +38,7 @@ def run(
                 continue
             torch.manual_seed(seed)
             began = time.process_time()
-            with warnings.catch_warnings(action="ignore"):
+            with uninterrupted(), warnings.catch_warnings(action="ignore"):
                 values = METHODS[method](PROBLEMS[problem], seed, budget)
             trial = {
                 "problem": problem,

@@ -11,6 +11,7 @@ import torch
 
 from benchmarks import records
 from benchmarks.goals import calibration, exploration, uncertainty
+from benchmarks.interrupts import uninterrupted
 
 SUITES = {"risk": uncertainty, "explore": exploration, "calibrate": calibration}
 
@@ -47,7 +48,7 @@ def main(arguments: Sequence[str] | None = None, suites: dict = SUITES) -> None:
             )
             torch.manual_seed(record["seed"])
             # The peers' fits warn now and then, which is not what is measured here.
-            with warnings.catch_warnings(action="ignore"):
+            with uninterrupted(), warnings.catch_warnings(action="ignore"):
                 record |= suite.trial(**record)
             record["seconds"] = round(time.process_time() - began, 1)
             records.append(path, record | records.environment())

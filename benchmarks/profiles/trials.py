@@ -12,6 +12,7 @@ import torch
 
 from benchmarks import records
 from benchmarks.arena.meter import BudgetSpent
+from benchmarks.interrupts import uninterrupted
 from benchmarks.profiles.methods import METHODS
 from benchmarks.profiles.problem import Meter, Problem
 from benchmarks.profiles.sets import FAMILIES, family, is_held_out
@@ -21,6 +22,7 @@ PATH = records.RESULTS / "profiles.jsonl"
 BUDGETS = 2, 3, 4, 6, 9, 12
 
 
+@uninterrupted()
 def run_trial(problem: Problem, method: str | Callable, seed: int = 0) -> dict:
     """Return when a method solved a problem, if it did, and its last gap."""
     meter, trial, began = Meter(problem), {}, time.process_time()

@@ -1,5 +1,8 @@
 """The yardstick's problems, and how it counts a method's runs."""
 
+import signal
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -43,6 +46,13 @@ def test_a_failing_region_spares_the_start_and_the_solution():
 def test_a_method_solves_an_easy_problem(method):
     trial = run_trial(DISC, method)
     assert "error" not in trial and 3 < trial["solved_at"] <= DISC.budget
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+def test_a_trial_that_is_stopped_from_outside_gives_no_result(number):
+    problem = replace(DISC, simulate=lambda _: signal.raise_signal(number))
+    with pytest.raises(KeyboardInterrupt):
+        run_trial(problem, "ours")
 
 
 def test_a_profile_is_the_share_solved_within_each_budget():
