@@ -17,5 +17,5 @@ ABLATIONS: dict[str, dict[str, Any]] = {
     "no-margin": {"tuning": Tuning(constraint_margin=0.0)},
     "no-weak-miss": {"tuning": Tuning(weak_miss=1.0)},
     "no-regrowth": {"tuning": Tuning(rough_misses=10**9)},
-    "no-early-restart": {"tuning": Tuning(stall_share=0.0, lag_share=0.0)},
+    "no-stall-test": {"tuning": Tuning(stall_share=0.0)},
 }

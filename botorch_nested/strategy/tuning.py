@@ -59,9 +59,7 @@ class Tuning:
     # under `stall_share` of its lead on the design.
     smallest_radius: float = 1e-6
     stall_share: float = 1e-7
-    # A later search also ends if d + 1 steps made up under this share of its lag.
-    lag_share: float = 0.1
-    # It has to begin this far from the optima that were found before.
+    # A later one has to begin this far from the optima that were found before.
     apart: float = 0.05
     # More than d + 1 runs this close to a point leave a global step nothing to learn.
     crowded: float = 1e-3
@@ -74,6 +72,7 @@ class Tuning:
     settled_share: float = 0.03
     # One is dropped once so many steps in a row made up under `lag_share` of its lag.
     category_misses: int = 2
+    lag_share: float = 0.1
 
     # A local model knows the nearest `neighbours` (d + 1) runs.
     neighbours: float = 4.0

@@ -83,8 +83,6 @@ class History:
         # By how much each step's loss differed from the centre's, and its length.
         self.changes: list[float] = []
         self.lengths: list[float] = []
-        # The loss at which the region last grew back from the simulator's roughness.
-        self.regrown_at = np.inf
         self.d = data.settings.dimension
         self.loss = np.where(data.is_lower, np.nan, merits(goal, tuning))
         self.rank = np.full(len(data.runs), np.inf)
@@ -147,7 +145,8 @@ class History:
         elif inside and not self.pending[row] and (gained or not was_global):
             self._resize(self.region, row, gained)
             if self._is_over(self.region):
-                self._end(self.region)
+                self.solved.append(self.region.centre)
+                self.region = None
             else:
                 self._escape_roughness(self.region)
 
@@ -180,8 +179,7 @@ class History:
     def _escape_roughness(self, region: TrustRegion) -> None:
         """Grow the region back if its misses are only the simulator's roughness.
 
-        That shows in short steps that change the loss as much as longer ones did. The
-        search ends if growing back has been tried, and has gained no more than that.
+        That shows in short steps that change the loss as much as longer ones did.
         """
         tuning = self.tuning
         count, factor = tuning.rough_misses, tuning.rough_factor
@@ -191,18 +189,16 @@ class History:
         longer = np.flatnonzero(lengths >= factor * lengths[-count:].max())[-count:]
         roughness, loss = np.median(changes[-count:]), self.progress[-1]
         is_real = tuning.rough_share * abs(self.typical - loss) < roughness < np.inf
-        if len(longer) < count or not (
-            is_real and 2 * roughness > np.median(changes[longer])
+        if (
+            len(longer) == count
+            and is_real
+            and 2 * roughness > np.median(changes[longer])
         ):
-            return
-        if loss > self.regrown_at - factor * roughness:
-            self._end(region)
-        else:
             radius = min(factor * lengths[longer].min(), tuning.first_radius)
-            self.region, self.regrown_at = TrustRegion(region.centre, radius, 0), loss
+            self.region = TrustRegion(region.centre, radius, misses=0)
 
     def _is_over(self, region: TrustRegion) -> bool:
-        """Whether the search has converged, or has no hope against an earlier one."""
+        """Whether the search has converged, or has slid back to an earlier optimum."""
         tuning = self.tuning
         ahead = [
             row for row in self.solved if self.rank[row] < self.rank[region.centre]
@@ -213,18 +209,9 @@ class History:
         )
         if slid_back or region.radius < tuning.smallest_radius:
             return True
-        window, loss = self.d + 1, self.progress[-1]
-        if len(self.changes) < window:
-            return False
-        if ahead:
-            gain = self.progress[-1 - window] - loss
-            return gain < tuning.lag_share * (loss - self.loss[ahead].min())
-        negligible = tuning.stall_share * abs(self.typical - loss)
-        return all(change < negligible for change in self.changes[-window:])
-
-    def _end(self, region: TrustRegion) -> None:
-        self.solved.append(region.centre)
-        self.region = None
+        recent = self.changes[-(self.d + 1) :]
+        negligible = tuning.stall_share * abs(self.typical - self.progress[-1])
+        return len(recent) > self.d and all(change < negligible for change in recent)
 
     def _restart(self, row: int) -> None:
         """Begin a search at a global step, if that looks good and is in a new place."""
@@ -242,5 +229,4 @@ class History:
         radius = np.clip(nearest, 10 * tuning.smallest_radius, tuning.first_radius)
         self.region = TrustRegion(centre, float(radius), misses=0)
         self.progress, self.changes, self.lengths = [self.loss[centre]], [], []
-        self.regrown_at = np.inf
         self.categories = CategorySchedule(self.goal, tuning, incumbent=centre)
