@@ -43,7 +43,7 @@ STORED = (
     "report_grades",
 )
 # The tables that compare with `records.REFERENCE`. Drop a name once it is run afresh.
-OF_VERSION_0_2 = "cheap", "workers", "real_ablation", "ablation", "partial"
+OF_VERSION_0_2 = "cheap", "workers", "ablation", "partial"
 
 
 class Trials:

@@ -206,16 +206,6 @@ def multimodal(results: Results, method: str) -> Row:
     }
 
 
-def ablation(results: Results, method: str) -> Row:
-    finals = {problem: results.final_gap(problem, method) for problem in TUNED}
-    return {
-        "method": method,
-        **{problem: text(gap) for problem, gap in finals.items()},
-        "mean": text(np.mean(list(finals.values()))),
-        "seeds": results.seeds(list(TUNED), method),
-    }
-
-
 def tables(results: Results) -> dict[str, list[Row]]:
     """Return the rows of each table, by the name of its marker in the docs."""
 
@@ -247,14 +237,4 @@ def tables(results: Results) -> dict[str, list[Row]]:
             results, list(RUGGED), ["ours", "cobyqa", "lq-cma", "optuna-gp"]
         ),
         "solver_noise": gaps(results, list(CAMELS), ["ours", "cobyqa", "lq-cma"]),
-        "real_ablation": [
-            ablation(results, m)
-            for m in (
-                "ours",
-                "no-local-steps",
-                "no-global-steps",
-                "no-transform",
-                "no-fallback",
-            )
-        ],
     }
