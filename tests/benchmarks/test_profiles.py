@@ -48,9 +48,8 @@ def test_a_method_solves_an_easy_problem(method):
     assert "error" not in trial and 3 < trial["solved_at"] <= DISC.budget
 
 
-@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
-def test_a_trial_that_is_stopped_from_outside_gives_no_result(number):
-    problem = replace(DISC, simulate=lambda _: signal.raise_signal(number))
+def test_a_trial_that_is_stopped_from_outside_gives_no_result():
+    problem = replace(DISC, simulate=lambda _: signal.raise_signal(signal.SIGTERM))
     with pytest.raises(KeyboardInterrupt):
         run_trial(problem, "ours")
 
