@@ -66,8 +66,9 @@ def _design_run(goal: Goal, tuning: Tuning) -> Proposal | None:
     (rows,) = np.nonzero(levels == 0)
     missing = max(data.true_design_size - (~data.is_lower).sum(), 1)
     spare = goal.allowance - missing * settings.run_cost
-    first = design_point(goal, tuning, len(rows), settings.n_init, level=0)
-    if first and costs[0] <= spare:
+    if costs[0] <= spare and (
+        first := design_point(goal, tuning, len(rows), settings.n_init, level=0)
+    ):
         return first
     rows = rows[data.allowed[rows]]
     rows = rows[np.lexsort((goal.losses[rows, 0], data.violation[rows]))]
