@@ -93,17 +93,33 @@ def run_point(config: StudyConfig, x: np.ndarray) -> int:
 
 
 def check_one_point(config: StudyConfig, x: np.ndarray | None) -> int:
+    """Check the `d` point x, or else the first point at every fidelity level."""
+    first = config.initial[0] if isinstance(config.initial, tuple) else config.initial
+    space = config.settings.space
+    if x is not None or space.fidelity is None:
+        return _check(config, x, first if x is None else None)
+    point = (
+        _open(config, path=None).ask()[0].cpu().numpy() if first is None else first[0]
+    )
+    # The cheapest goes first, since it shows most mistakes soonest.
+    for level in range(len(space.fidelity.costs)):
+        if level:
+            print()
+        if status := _check(config, space.at_level(point, level), None):
+            return status
+    return 0
+
+
+def _check(config: StudyConfig, x: np.ndarray | None, first: np.ndarray | None) -> int:
     """Run x or the first point in a folder of its own, and show what was read."""
     folder = unused_path(config.folder / "check")
     programs = {stage: copy.copy(p) for stage, p in config.network.programs.items()}
     for program in programs.values():
         program._folder = folder
-    first = config.initial[0] if isinstance(config.initial, tuple) else config.initial
     options: dict[str, Any] = {"path": folder / "check.json", "costs": None}
     options["max_seconds"] = False
     if x is not None:
         _start(_open(config, **options), x)
-        first = None
     fidelity = config.settings.space.fidelity
     options["budget"] = fidelity.costs[-1] if fidelity else 1
     options |= {"initial": None if first is None else first[:1]}
