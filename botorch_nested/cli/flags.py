@@ -12,30 +12,34 @@ from botorch_nested.study.constraints.combined import Vocabulary
 from botorch_nested.study.constraints.outputs import Constraint
 from botorch_nested.study.constraints.reading import read_constraints
 from botorch_nested.study.space import Space
-from botorch_nested.study.variables.kinds import Choice, Variable
+from botorch_nested.study.variables.kinds import Choice, Fidelity, Variable
 
 _FORMS = {
     "bounds": "COLUMN=LOW:HIGH with decimal points, and append :STEP, :int or :log if "
     "needed. Lists go to --choices",
     "choices": "COLUMN=A,B,C",
+    "fidelity": "COLUMN=LEVEL:COST,LEVEL:COST with decimal points",
 }
 _ORDERS = {"ordered": True, "unordered": False}
 
 
 def parse_variables(
-    bounds: Sequence[str], choices: Sequence[str], inputs: Sequence[str]
+    options: argparse.Namespace, inputs: Sequence[str]
 ) -> dict[str, Variable | Choice]:
     """Return the variables that the flags state, by name.
 
     Args:
-        bounds: The values of --bounds.
-        choices: The values of --choices.
+        options: The flags.
         inputs: The input columns, whose spelling the names take.
     """
     names = {name_key(name): name for name in inputs}
     stated: dict[str, Variable | Choice] = {}
-    for flag, texts, parse in ("bounds", bounds, _range), ("choices", choices, _choice):
-        for text in texts:
+    for flag, parse in (
+        ("bounds", _range),
+        ("choices", _choice),
+        ("fidelity", _fidelity),
+    ):
+        for text in getattr(options, flag):
             column, _, values = text.rpartition("=")
             name = names.get(name_key(column))
             if name in stated:
@@ -90,10 +94,23 @@ def _range(text: str) -> Variable | None:
 def _choice(text: str) -> Choice | None:
     listed, _, order = text.rpartition(":")
     items = [part.strip() for part in (listed if order in _ORDERS else text).split(",")]
-    if not all(items):
+    return Choice(_values(items), ordered=_ORDERS.get(order)) if all(items) else None
+
+
+def _fidelity(text: str) -> Fidelity | None:
+    pairs = [item.rpartition(":") for item in text.split(",")]
+    levels = _values([level.strip() for level, _, _ in pairs])
+    if "" in levels:
         return None
+    if twice := [level for level in levels if levels.count(level) > 1]:
+        raise ValueError(f"--fidelity lists {twice[0]!r} twice. List it once.")
+    costs = _values([cost for _, _, cost in pairs])
+    return Fidelity(dict(zip(levels, costs, strict=True)))
+
+
+def _values(texts: list[str]) -> list[Any]:
+    """Return numbers if all the texts are numbers, and else the texts."""
     try:
-        values: list[Any] = [float(item) for item in items]
+        return [float(text) for text in texts]
     except ValueError:
-        values = items
-    return Choice(values, ordered=_ORDERS.get(order))
+        return texts

@@ -32,6 +32,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="COLUMN=A,B,C",
         help="categories or numbers; append :ordered or :unordered as needed",
     )
+    add_repeatable(
+        "--fidelity",
+        metavar="COLUMN=LEVEL:COST,...",
+        help="an input that holds a run's level, from the cheapest to the true one",
+    )
     add_list(
         "--constraints",
         metavar="TEXT",

@@ -47,7 +47,7 @@ def print_suggestions(options: argparse.Namespace) -> None:
             f"There is no file {options.runs}. Check the name; to start with no runs, "
             "give an empty file."
         )
-    stated = parse_variables(options.bounds, options.choices, inputs)
+    stated = parse_variables(options, inputs)
     runs = read_sheet(options.runs, inputs, results, stated, options)[1].values
     pool = []
     if options.candidates:
@@ -193,10 +193,17 @@ def _ask(optimizer: NestedOptimizer, records: list[Record], q: int | None) -> Te
 def _predictions(
     optimizer: NestedOptimizer, X: Tensor, objectives: list[str]
 ) -> dict[str, list[float]]:
-    """Return each objective's columns of predictions: NaN until three runs are done."""
+    """Return each objective's columns of predictions.
+
+    They are NaN until three true runs are done, and one at the point's own level.
+    """
+    data, space = optimizer._goal().data, optimizer._settings.space
     table = np.full((3, len(X), len(objectives)), np.nan)
-    if len(X) and sum(run.status == "done" for run in optimizer.runs) >= 3:
-        table = np.reshape([t.numpy() for t in optimizer.predict(X)], table.shape)
+    levels = space.level_of(data.X[data.having("done")])
+    is_known = np.isin(space.level_of(X.numpy()), levels)
+    if is_known.any() and data.done.sum() >= 3:
+        predicted = [t.numpy() for t in optimizer.predict(X[is_known])]
+        table[:, is_known] = np.reshape(predicted, (3, -1, len(objectives)))
     return {
         f"{name}_{suffix}": [float(f"{value:.10g}") for value in table[row, :, column]]
         for column, name in enumerate(objectives)
