@@ -5,6 +5,7 @@ import torch
 from helpers import points
 
 from botorch_nested import KrigingModel
+from botorch_nested.numerics.gp import sharing
 from botorch_nested.posteriors.shared import SharedPredictor
 
 
@@ -37,6 +38,22 @@ def test_outputs_that_read_other_variables_get_kernels_of_their_own(d, m, transf
 
     together = error(f, d, 50, transform=transform)
     assert together < 2 * error(f, d, 50, slice(None, None, 4), transform)
+
+
+def test_a_round_of_fits_gives_the_same_in_small_batches(monkeypatch):
+    X = points(40, 16)
+    Y = torch.cos(2 * X) * (1 + X.roll(1, -1) ** 2)
+    whole = KrigingModel(X, Y).fit().state_dict()
+    sizes, estimate = [], sharing.estimate
+
+    def counted(data, *arguments, **options):
+        sizes.append(data.values.shape[-1])
+        return estimate(data, *arguments, **options)
+
+    monkeypatch.setattr(sharing, "estimate", counted)
+    monkeypatch.setattr(sharing, "_BATCH_ELEMENTS", 1)
+    torch.testing.assert_close(KrigingModel(X, Y).fit().state_dict(), whole)
+    assert sizes == [6, 6, 4]
 
 
 def test_a_large_field_is_transformed_only_if_it_is_clearly_skewed():

@@ -20,8 +20,10 @@ WORTHWHILE_GAIN = 1.0
 # More outputs than this, of whose variance the first few leave less than this share
 # unexplained, are a smooth field. That would take many kernels, for little.
 FIELD, UNEXPLAINED = 96, 0.05
-# These bound the memory of the factorisations, and that of one batch of fits.
-_MOST_ELEMENTS, _BATCH_ELEMENTS = 2**25, 2**22
+# These bound the factorisations' memory, and the work of one round of fits.
+_MOST_ELEMENTS, _ROUND_ELEMENTS = 2**25, 2**22
+# A fit holds dozens of n x n and n x d tables, so a large round goes in batches.
+_BATCH_ELEMENTS = 2**20
 # Undoing the warps of more outputs than `MOST_KERNELS` can triple a step's cost, so
 # they get none unless the first few have about this skew.
 WORTHWHILE_SKEW = 2.0
@@ -58,9 +60,13 @@ def estimate_shared(
         is_skewed = skews.abs().mean(-1) >= WORTHWHILE_SKEW
         data = replace(data, warped_outputs=data.warped_outputs & is_skewed)
     warps_any = data.warped_outputs is not None and bool(data.warped_outputs.any())
+    B, n, d = data.points.shape
+    batch_size = max(_BATCH_ELEMENTS // (B * n * (n + d)), FIRST_KERNELS)
     while len(new):
-        few = data.of_outputs(new)
-        batches.append(estimate(few, kernels, learn_noise, prior, squares=False))
+        batches += [
+            estimate(data.of_outputs(few), kernels, learn_noise, prior, squares=False)
+            for few in new.split(batch_size)
+        ]
         fitted = Estimate(*(torch.cat(part, 1) for part in zip(*batches, strict=True)))
         selected = torch.cat([selected, new])
         if len(selected) == data.values.shape[-1] == len(selected.unique()):
@@ -159,8 +165,8 @@ def _next_selection(
     if is_field or len(selected) >= most or not gain > WORTHWHILE_GAIN:
         return selected[:0]
     rest = torch.ones_like(losses[0]).index_fill(0, selected, 0).nonzero()[:, 0]
-    batch = max(_BATCH_ELEMENTS // (len(table) * data.values.shape[-2]), 1)
-    count = min(GROWTH * len(selected), most - len(selected), batch)
+    affordable = max(_ROUND_ELEMENTS // (len(table) * data.values.shape[-2]), 1)
+    count = min(GROWTH * len(selected), most - len(selected), affordable)
     if count < len(rest):
         return rest[representatives(table[:, rest], count)[0].unique()]
     return rest
