@@ -29,6 +29,9 @@ REAL = (
     *("truss", "flywheel", "autopilot", "fragile", "heatpump", "combustor"),
 )
 MULTIMODAL = [f"{name}/{k}" for name in ("ringdown", "rastrigin") for k in range(6)]
+# Each with its first or second variable as a category.
+CATEGORICAL = [f"{name}/category{k}" for name in REAL for k in range(2)]
+GROUPS = {"real": REAL, "multimodal": MULTIMODAL, "categorical": CATEGORICAL}
 # Budgets, for each variable and one more. A problem that is not solved counts as more.
 _PROFILE_RUNS, _UNSOLVED, _REAL_RUNS = 7, 12, 8
 # Enough for one local search to end, and for others to follow it.
@@ -55,11 +58,14 @@ def trial(problem: str, method: str, seed: int) -> dict:
             found["solved_at"] / (loaded.dim + 1) if found["solved_at"] else _UNSOLVED
         )
         return {"score": round(float(np.log2(runs)), 3)}
-    name, _, offset = problem.partition("/")
-    run = partial(ours.misfit if name == "ringdown" else ours.learned, **options)
-    budget = (_MULTIMODAL_RUNS if offset else _REAL_RUNS) * (CHAINS[name]().dim + 1)
-    seed += _REAL_SEED + int(offset or 0)
-    gaps = arena.run_trial(name, run, seed, budget)["log_gap"]
+    name, _, variant = problem.partition("/")
+    run, runs = ours.misfit if name == "ringdown" else ours.learned, _REAL_RUNS
+    if problem in CATEGORICAL:
+        run = partial(ours.with_category, int(variant.removeprefix("category")))
+    elif problem in MULTIMODAL:
+        seed, runs = seed + int(variant), _MULTIMODAL_RUNS
+    run, budget = partial(run, **options), runs * (CHAINS[name]().dim + 1)
+    gaps = arena.run_trial(name, run, seed + _REAL_SEED, budget)["log_gap"]
     return {"score": round(float(np.mean(gaps[2 * len(gaps) // 3 :])), 3)}
 
 
@@ -72,16 +78,10 @@ def table(trials: Sequence[dict]) -> list[dict]:
     }
     rows = []
     for method in ABLATIONS:
-        changes: dict[str, list[float]] = {"profiles": [], "real": [], "multimodal": []}
+        changes: dict[str, list[float]] = {g: [] for g in ("profiles", *GROUPS)}
         for t in (t for t in trials if t["method"] == method):
             name = t["problem"]
-            group = (
-                "real"
-                if name in REAL
-                else "multimodal"
-                if name in MULTIMODAL
-                else "profiles"
-            )
+            group = next((g for g in GROUPS if name in GROUPS[g]), "profiles")
             if (name, t["seed"]) in usual:
                 changes[group].append(t["score"] - usual[name, t["seed"]])
         cells = {group: _with_error(own) for group, own in changes.items()}
@@ -107,5 +107,5 @@ if __name__ == "__main__":
 
     from benchmarks.goals.trials import main
 
-    PROBLEMS = [*profile_problems(), *REAL, *MULTIMODAL]
+    PROBLEMS = [*profile_problems(), *REAL, *MULTIMODAL, *CATEGORICAL]
     main(["parts", "--seeds", "1", *sys.argv[1:]], {"parts": sys.modules[__name__]})
