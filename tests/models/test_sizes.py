@@ -56,6 +56,17 @@ def test_a_round_of_fits_gives_the_same_in_small_batches(monkeypatch):
     assert sizes == [6, 6, 4]
 
 
+@pytest.mark.parametrize("most, kernels", [(16, 16), (15, 8)])
+def test_the_work_is_bounded_only_if_some_outputs_must_share(
+    monkeypatch, most, kernels
+):
+    monkeypatch.setattr(sharing, "MOST_KERNELS", most)
+    monkeypatch.setattr(sharing, "_MOST_WORK", 8 * 40 * 40 * 16)
+    X = points(40, 16)
+    gp = KrigingModel(X, torch.cos(2 * X) * (1 + X.roll(1, -1) ** 2)).fit()
+    assert len(gp.covar_module.lengthscale.view(16, -1).unique(dim=0)) == kernels
+
+
 def test_a_large_field_is_transformed_only_if_it_is_clearly_skewed():
     X, t = points(40), torch.linspace(1, 2, 300)
     wave = torch.sin(3 * X[:, :1] * t + 2 * X[:, 1:2]) + X[:, 2:]

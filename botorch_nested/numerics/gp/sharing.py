@@ -22,6 +22,8 @@ WORTHWHILE_GAIN = 1.0
 FIELD, UNEXPLAINED = 96, 0.05
 # These bound the factorisations' memory, and the work of one round of fits.
 _MOST_ELEMENTS, _ROUND_ELEMENTS = 2**25, 2**22
+# That of all rounds, if some outputs must share anyway. One fit takes n * n * d.
+_MOST_WORK = 2**28
 # A fit holds dozens of n x n and n x d tables, so a large round goes in batches.
 _BATCH_ELEMENTS = 2**20
 # Undoing the warps of more outputs than `MOST_KERNELS` can triple a step's cost, so
@@ -49,7 +51,10 @@ def estimate_shared(
         prior: The prior.
         runs: How many the model will factorise, of which `data` may hold only some.
     """
+    B, n, d = data.points.shape
     most = min(MOST_KERNELS, _MOST_ELEMENTS // runs**2)
+    if data.values.shape[-1] > most:
+        most = min(most, _MOST_WORK // (n * n * d))
     selected = data.trend_sizes[:0]
     shared: list[_SharedKernel] = []
     batches: list[Estimate] = []
@@ -60,7 +65,6 @@ def estimate_shared(
         is_skewed = skews.abs().mean(-1) >= WORTHWHILE_SKEW
         data = replace(data, warped_outputs=data.warped_outputs & is_skewed)
     warps_any = data.warped_outputs is not None and bool(data.warped_outputs.any())
-    B, n, d = data.points.shape
     batch_size = max(_BATCH_ELEMENTS // (B * n * (n + d)), FIRST_KERNELS)
     while len(new):
         batches += [
