@@ -17,15 +17,22 @@ from benchmarks.scale import peak_gigabytes
 from benchmarks.speed import seconds
 from botorch_nested import Cheap, NestedOptimizer
 
-# Variables, constraints and runs.
-CASES = [(20, 1000, 100), (20, 10_000, 100), (100, 1000, 500)]
+# Variables, constraints, the variables that each of those reads, and runs.
+CASES = [
+    (20, 1000, 20, 100),
+    (20, 10_000, 20, 100),
+    (100, 1000, 100, 500),
+    (100, 1000, 2, 500),
+]
 STEPS = 3
 
 
-def simulate(X: np.ndarray, count: int) -> dict[str, np.ndarray]:
+def simulate(X: np.ndarray, count: int, reads: int) -> dict[str, np.ndarray]:
     """Return a smooth mass and `count` stresses at `n x d` unit points."""
     d = X.shape[-1]
-    weights = np.random.default_rng(0).normal(0, 2 / d**0.5, (d, count))
+    rng = np.random.default_rng(0)
+    weights = rng.normal(0, 2 / reads**0.5, (d, count))
+    weights *= rng.random((d, count)).argsort(0) < reads
     mass = (1 + X) ** 2 @ np.linspace(1, 2, d)
     return {"mass": mass, "stress": np.sin((X - 0.5) @ weights)}
 
@@ -37,26 +44,26 @@ def stock_step(X: np.ndarray, y: np.ndarray) -> None:
     optimize_acqf(acquisition, cube, **STOCK_SEARCH)
 
 
-def measure(case: tuple[int, int, int]) -> dict:
+def measure(case: tuple[int, int, int, int]) -> dict:
     """The runs are a design over the whole box, and a cloud about its middle."""
     torch.set_num_threads(1)
     torch.manual_seed(0)
     warnings.simplefilter("ignore")
-    (d, count, n), rng = case, np.random.default_rng(1)
+    (d, count, reads, n), rng = case, np.random.default_rng(1)
     X = np.vstack([rng.random((d + 1, d)), rng.uniform(0.35, 0.65, (n - d - 1, d))])
     mass = Cheap(lambda h, _: h["mass"], vectorized=True)
     optimizer = NestedOptimizer([(0, 1)] * d, outer=mass, constraints="stress <= 0.6")
-    optimizer.tell(X, simulate(X, count))
+    optimizer.tell(X, simulate(X, count, reads))
     times = []
     for _ in range(STEPS):
         times.append(seconds(optimizer.ask))
         x = optimizer.pending.numpy()
-        optimizer.tell(x, simulate(x, count))
+        optimizer.tell(x, simulate(x, count, reads))
     ours, peak = statistics.fmean(times), peak_gigabytes()
-    mass_alone = simulate(X, count)["mass"]
+    mass_alone = simulate(X, count, reads)["mass"]
     stock = statistics.fmean(seconds(stock_step, X, mass_alone) for _ in range(STEPS))
-    row = {"d": d, "constraints": count, "runs": n, "seconds": ours}
-    return row | {"over ei-gp's": ours / stock, "peak GB": peak}
+    row = {"d": d, "constraints": count, "each reads": reads, "runs": n}
+    return row | {"seconds": ours, "over ei-gp's": ours / stock, "peak GB": peak}
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
