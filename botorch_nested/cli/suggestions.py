@@ -202,7 +202,7 @@ def _predictions(
     levels = space.level_of(data.X[data.having("done")])
     is_known = np.isin(space.level_of(X.numpy()), levels)
     if is_known.any() and data.done.sum() >= 3:
-        predicted = [t.numpy() for t in optimizer.predict(X[is_known])]
+        predicted = [t.numpy() for t in optimizer.predict(X.numpy()[is_known])]
         table[:, is_known] = np.reshape(predicted, (3, -1, len(objectives)))
     return {
         f"{name}_{suffix}": [float(f"{value:.10g}") for value in table[row, :, column]]
