@@ -61,7 +61,9 @@ def profiles(trials: Sequence[dict], held_out: bool) -> list[dict]:
 def main(arguments: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     add = parser.add_argument
-    add("--families", nargs="+", choices=FAMILIES, default=FAMILIES)
+    usual = [name for name in FAMILIES if name != "large"]
+    hint = "default: all but large, which takes hours"
+    add("--families", nargs="+", choices=FAMILIES, default=usual, help=hint)
     add("--methods", nargs="*", choices=METHODS, default=METHODS)
     add("--held-out", action="store_true", help="that third, and not the tuning set")
     add("--out", type=Path, default=PATH)
