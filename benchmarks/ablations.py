@@ -18,5 +18,4 @@ ABLATIONS: dict[str, dict[str, Any]] = {
     "no-weak-miss": {"tuning": Tuning(weak_miss=1.0)},
     "no-regrowth": {"tuning": Tuning(rough_misses=10**9)},
     "no-stall-test": {"tuning": Tuning(stall_share=0.0)},
-    "no-other-categories": {"tuning": Tuning(category_steps=False)},
 }

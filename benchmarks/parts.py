@@ -29,9 +29,7 @@ REAL = (
     *("truss", "flywheel", "autopilot", "fragile", "heatpump", "combustor"),
 )
 MULTIMODAL = [f"{name}/{k}" for name in ("ringdown", "rastrigin") for k in range(6)]
-# Each with its first or second variable as a category.
-CATEGORICAL = [f"{name}/category{k}" for name in REAL for k in range(2)]
-GROUPS = {"real": REAL, "multimodal": MULTIMODAL, "categorical": CATEGORICAL}
+GROUPS = {"real": REAL, "multimodal": MULTIMODAL}
 # Budgets, for each variable and one more. A problem that is not solved counts as more.
 _PROFILE_RUNS, _UNSOLVED, _REAL_RUNS = 7, 12, 8
 # Enough for one local search to end, and for others to follow it.
@@ -60,9 +58,7 @@ def trial(problem: str, method: str, seed: int) -> dict:
         return {"score": round(float(np.log2(runs)), 3)}
     name, _, variant = problem.partition("/")
     run, runs = ours.misfit if name == "ringdown" else ours.learned, _REAL_RUNS
-    if problem in CATEGORICAL:
-        run = partial(ours.with_category, int(variant.removeprefix("category")))
-    elif problem in MULTIMODAL:
+    if problem in MULTIMODAL:
         seed, runs = seed + int(variant), _MULTIMODAL_RUNS
     run, budget = partial(run, **options), runs * (CHAINS[name]().dim + 1)
     gaps = arena.run_trial(name, run, seed + _REAL_SEED, budget)["log_gap"]
@@ -107,5 +103,5 @@ if __name__ == "__main__":
 
     from benchmarks.goals.trials import main
 
-    PROBLEMS = [*profile_problems(), *REAL, *MULTIMODAL, *CATEGORICAL]
+    PROBLEMS = [*profile_problems(), *REAL, *MULTIMODAL]
     main(["parts", "--seeds", "1", *sys.argv[1:]], {"parts": sys.modules[__name__]})

@@ -10,7 +10,6 @@ from benchmarks.arena.chain import Chain
 from benchmarks.arena.meter import Meter
 from botorch_nested import (
     Cheap,
-    Choice,
     Constraint,
     Misfit,
     NestedOptimizer,
@@ -41,13 +40,6 @@ def constraints_of(chain: Chain) -> list[Constraint]:
 def learned(meter: Meter, seed: int, **options: Any) -> None:
     """Every stage is a simulator."""
     _minimize(meter, seed, stages_of(meter.chain), _simulators(meter), **options)
-
-
-def with_category(column: int, meter: Meter, seed: int, **options: Any) -> None:
-    """As `learned`, but one variable is a category with five of its values."""
-    bounds: list[Any] = list(meter.chain.limits)
-    bounds[column] = Choice(np.linspace(*bounds[column], 11)[1::2], ordered=False)
-    learned(meter, seed, bounds=bounds, **options)
 
 
 def cheap(meter: Meter, seed: int) -> None:
@@ -117,11 +109,11 @@ def _minimize(
         meter.report(result.X[-1].numpy() if meter.chain.constraints else result.x)
 
     options.setdefault("constraints", constraints_of(meter.chain))
-    options.setdefault("bounds", meter.chain.limits)
     result = minimize_network(
         {stage.name: f for stage, f in zip(stages, simulators, strict=True)},
         stages,
-        budget=meter.budget,
+        meter.chain.limits,
+        meter.budget,
         seed=seed,
         progress=False,
         callback=report,

@@ -5,12 +5,9 @@ from functools import partial
 
 from benchmarks.design_problem.statement import Design
 from botorch_nested import Cheap, Choice, minimize
-from botorch_nested.strategy.tuning import Tuning
 
 
-def ours(
-    design: Design, seed: int, budget: int, cheap: bool = False, explores: bool = True
-) -> list[float]:
+def ours(design: Design, seed: int, budget: int, cheap: bool = False) -> list[float]:
     result = minimize(
         design.simulate,
         Cheap(design.cost) if cheap else design.cost,
@@ -19,7 +16,6 @@ def ours(
         constraints=f"{' + '.join(design.summed)} <= {design.limit}",
         seed=seed,
         progress=False,
-        tuning=Tuning(category_steps=explores),
     )
     assert (
         result.to_dataframe()[list(design.summed)].sum(axis=1) <= design.limit
@@ -92,7 +88,6 @@ def ax_default(design: Design, seed: int, budget: int) -> list[float]:
 METHODS: dict[str, Callable[..., list[float]]] = {
     "ours": ours,
     "ours, `Cheap` cost": partial(ours, cheap=True),
-    "ours, other categories not explored": partial(ours, explores=False),
     "Optuna, narrowed ranges": partial(optuna_default, narrowing=True),
     "Optuna, constraint": partial(optuna_default, narrowing=False),
     "Ax": ax_default,

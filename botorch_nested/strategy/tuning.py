@@ -18,7 +18,6 @@ class Tuning:
     local_steps: bool = True
     global_steps: bool = True
     fallback: bool = True
-    category_steps: bool = True
 
     # The smallest design keeps to this middle share of each range.
     design_width: float = 0.6
@@ -63,16 +62,6 @@ class Tuning:
     apart: float = 0.05
     # More than d + 1 runs this close to a point leave a global step nothing to learn.
     crowded: float = 1e-3
-
-    # Global steps go to other categories than the incumbent's. They search this near
-    # the best run of those, and shrink every deviation by this factor.
-    category_radius: float = 0.3
-    category_deviation: float = 0.3
-    # They get every other step once d steps gained under this share of the lead.
-    settled_share: float = 0.03
-    # One is dropped once so many steps in a row made up under `lag_share` of its lag.
-    category_misses: int = 2
-    lag_share: float = 0.1
 
     # A local model knows the nearest `neighbours` (d + 1) runs.
     neighbours: float = 4.0

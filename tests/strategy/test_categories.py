@@ -1,13 +1,9 @@
-"""The exploration of categories other than the incumbent's."""
+"""The strategy with categorical variables."""
 
 import numpy as np
 import pytest
 
 from botorch_nested import Cheap, Choice, NestedOptimizer, minimize
-from botorch_nested.strategy.policies import (
-    search_other_categories,
-    search_trust_region,
-)
 from botorch_nested.strategy.policies.history import TrustRegion
 from botorch_nested.strategy.policies.trust_region import local_step
 from botorch_nested.strategy.tuning import Tuning
@@ -24,65 +20,10 @@ DESIGN = [
 ]
 
 
-def goal_of(rows, **options):
-    optimizer, table = NestedOptimizer(BOUNDS, n_init=6, **options), np.array(rows)
+def goal_of(rows):
+    optimizer, table = NestedOptimizer(BOUNDS, n_init=6), np.array(rows)
     optimizer.tell(table[:, :4], table[:, :3], table[:, 4])
     return optimizer._goal()
-
-
-def steps(count, gain, bmi_losses=(), **options):
-    """Answer each step with a run, and list it as local, global, or by its category."""
-    rows, kinds, bmi_losses = list(DESIGN), [], iter(bmi_losses)
-    for k in range(1, count + 1):
-        goal = goal_of(rows, **options)
-        if search_trust_region(goal, Tuning()) is not None:
-            kinds.append("local")
-            rows.append([0.5 + 0.002 * k, 0.5, 0.5, 0, 1 - gain * k])
-            continue
-        step = search_other_categories(goal, Tuning())
-        position = 0 if step is None else int(3 * step.categories[3].min())
-        kinds.append(["global", "bmi", "peek"][position])
-        loss = next(bmi_losses, 9) if position == 1 else 9
-        rows.append([0.1, 0.9 - 0.01 * k, 0.5, position, loss])
-    return np.array(kinds)
-
-
-def test_while_the_incumbent_gains_they_only_take_the_place_of_global_steps():
-    kinds = steps(14, gain=0.1)
-    unexplored = steps(14, gain=0.1, costs={"inner": 1, "outer": 1})
-    assert {*kinds} == {"local", "bmi", "peek"}
-    assert {*unexplored} == {"local", "global"}
-    assert ((kinds == "local") == (unexplored == "local")).all()
-
-
-def test_they_get_more_steps_once_the_incumbent_stalls():
-    stalled, gaining = (steps(10, gain) != "local" for gain in (1e-4, 0.1))
-    assert stalled.sum() > gaining.sum()
-
-
-def test_categories_that_keep_missing_share_the_steps_and_are_then_dropped():
-    others = [kind for kind in steps(24, gain=1e-4) if kind != "local"]
-    explored = others[: others.index("global")]
-    assert explored.count("bmi") == explored.count("peek") > 0
-    assert set(others[len(explored) :]) == {"global"}
-
-
-def test_a_category_is_explored_for_as_long_as_it_catches_up():
-    missing, creeping, catching_up = (
-        (steps(24, 1e-4, losses) == "bmi").sum() for losses in ([], [2.99], [2.5, 2])
-    )
-    assert missing == creeping == catching_up - 2
-
-
-def test_such_a_step_improves_on_the_best_run_of_its_categories():
-    assert search_other_categories(goal_of(DESIGN), Tuning()) is None
-    goal = goal_of([*DESIGN, *[[0.5, 0.5, 0.52, 0, 2]] * 3])
-    assert search_trust_region(goal, Tuning()) is None
-    step = search_other_categories(goal, Tuning())
-    assert step.ranking.tolist() == [4, 3, 5]
-    assert step.contains(goal.data.U[:6])[:, 3].tolist() == [False] * 3 + [True] * 3
-    assert step.box[:, :3].mean(0)[2] == pytest.approx(0.5)
-    assert step.contains(goal.data.U[[4, 5]]).all(-1).tolist() == [True, False]
 
 
 def test_a_local_model_is_shown_bad_runs_of_every_category():
@@ -101,9 +42,8 @@ def loss(h, _):
     return (3 if h[3] < 0.05 else 1) * h[:3] @ h[:3] + h[3]
 
 
-@pytest.mark.parametrize("outer, budget", [(loss, 32), (Cheap(loss), 20)])
-def test_a_category_that_began_badly_can_still_win(outer, budget):
-    result = minimize(offsets, outer, BOUNDS, budget, progress=False)
+def test_with_a_known_loss_a_category_that_began_badly_can_still_win():
+    result = minimize(offsets, Cheap(loss), BOUNDS, 20, progress=False)
     assert result.params["resin"] == "bmi" and result.fun < 0.05
 
 

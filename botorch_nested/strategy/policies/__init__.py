@@ -1,7 +1,6 @@
 """Where and what to run next. A new policy is a function, and a row in `POLICIES`."""
 
 from botorch_nested.strategy.goals import Goal
-from botorch_nested.strategy.policies.categories import search_other_categories
 from botorch_nested.strategy.policies.fidelity import next_run
 from botorch_nested.strategy.policies.global_search import search_globally
 from botorch_nested.strategy.policies.initial_design import next_design_point
@@ -32,7 +31,6 @@ POLICIES: list[Policy] = [
     step_out,
     reduce_variance,
     search_trust_region,
-    search_other_categories,
     search_globally,
     fill_largest_gap,
 ]

@@ -11,7 +11,6 @@ from typing import NamedTuple
 import numpy as np
 
 from botorch_nested.strategy.goals import Goal
-from botorch_nested.strategy.policies.category_schedule import CategorySchedule
 from botorch_nested.strategy.policies.distances import (
     distances,
     has_other_category,
@@ -67,19 +66,15 @@ class History:
     Attributes:
         region: That of the current search, or None between two searches.
         solved: The centres at which earlier searches ended.
-        categories: How other categories have fared against those of the current search.
     """
-
-    categories: CategorySchedule
 
     def __init__(self, goal: Goal, tuning: Tuning) -> None:
         self.goal, self.tuning = goal, tuning
         self.data = data = goal.data
         self.region: TrustRegion | None = None
         self.solved: list[int] = []
-        # The distances of the runs from the centre, and its loss after each step.
+        # The distances of the runs from the centre.
         self.reach: np.ndarray = np.empty(0)
-        self.progress: list[float] = []
         # By how much each step's loss differed from the centre's, and its length.
         self.changes: list[float] = []
         self.lengths: list[float] = []
@@ -111,17 +106,8 @@ class History:
 
     @property
     def global_is_due(self) -> bool:
-        wait = 1 if self._category_is_due() else self.wait
-        is_due = self.tuning.global_steps and self.since_global >= wait
+        is_due = self.tuning.global_steps and self.since_global >= self.wait
         return self.region is None or is_due
-
-    def _category_is_due(self) -> bool:
-        """Whether local improvement has stalled, while another category may gain."""
-        progress = self.progress
-        if not progress[self.d :] or self.categories.due is None:
-            return False
-        lead = abs(self.typical - progress[-1])
-        return progress[-1 - self.d] - progress[-1] < self.tuning.settled_share * lead
 
     def _enter(self, row: int) -> None:
         if self.region is None:
@@ -132,7 +118,6 @@ class History:
         gained = self.rank[row] < self.rank[self.region.centre]
         inside = self.reach[row] <= _SLACK * self.region.radius
         if was_global:
-            self.categories.enter(row, incumbent=self.region.centre)
             paid = gained and not inside
             self.wait = (
                 self.first_wait if paid else min(2 * self.wait, self.longest_wait)
@@ -172,7 +157,6 @@ class History:
             shrink = 0.5 ** (weight / (1 + tuning.misses_per_variable * self.d))
             radius = shrink * region.radius
             self.region = TrustRegion(region.centre, radius, region.misses + 1)
-        self.progress.append(self.loss[self.region.centre])
         self.changes.append(abs(self.loss[row] - self.loss[region.centre]))
         self.lengths.append(length)
 
@@ -187,7 +171,7 @@ class History:
             return
         lengths, changes = np.array([self.lengths, self.changes])
         longer = np.flatnonzero(lengths >= factor * lengths[-count:].max())[-count:]
-        roughness, loss = np.median(changes[-count:]), self.progress[-1]
+        roughness, loss = np.median(changes[-count:]), self.loss[region.centre]
         is_real = tuning.rough_share * abs(self.typical - loss) < roughness < np.inf
         if (
             len(longer) == count
@@ -210,7 +194,7 @@ class History:
         if slid_back or region.radius < tuning.smallest_radius:
             return True
         recent = self.changes[-(self.d + 1) :]
-        negligible = tuning.stall_share * abs(self.typical - self.progress[-1])
+        negligible = tuning.stall_share * abs(self.typical - self.loss[region.centre])
         return len(recent) > self.d and all(change < negligible for change in recent)
 
     def _restart(self, row: int) -> None:
@@ -228,5 +212,4 @@ class History:
         nearest = kth_smallest(separations(self.data, centre)[:known], self.d + 1)
         radius = np.clip(nearest, 10 * tuning.smallest_radius, tuning.first_radius)
         self.region = TrustRegion(centre, float(radius), misses=0)
-        self.progress, self.changes, self.lengths = [self.loss[centre]], [], []
-        self.categories = CategorySchedule(self.goal, tuning, incumbent=centre)
+        self.changes, self.lengths = [], []
