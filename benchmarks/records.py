@@ -12,8 +12,6 @@ import torch
 
 RESULTS = Path(__file__).parent / "results"
 TRIALS, ARENA = RESULTS / "trials.jsonl", RESULTS / "arena.jsonl"
-# Version 0.2's own trials, for the comparisons whose other side is of that version.
-REFERENCE = RESULTS / "reference_0.2.jsonl"
 
 
 def environment(device: str = "cpu", also: Sequence[str] = ()) -> dict[str, str]:
@@ -34,14 +32,6 @@ def load(path: Path) -> list[dict]:
     """Read every complete line; a kill may have cut the last one short."""
     lines = path.read_text().split("\n")[:-1] if path.exists() else []
     return [json.loads(line) for line in lines]
-
-
-def load_with_reference(path: Path) -> list[dict]:
-    """Read a results file, with the trials of `REFERENCE` in place of later ones."""
-    reference = load(REFERENCE)
-    replaced = {(trial["problem"], trial["method"]) for trial in reference}
-    kept = [r for r in load(path) if (r["problem"], r["method"]) not in replaced]
-    return kept + reference
 
 
 def append(path: Path, record: dict) -> None:

@@ -3,7 +3,7 @@
 import argparse
 import re
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -42,16 +42,14 @@ STORED = (
     "report_costs",
     "report_grades",
 )
-# The tables that compare with `records.REFERENCE`. Drop a name once it is run afresh.
-OF_VERSION_0_2 = "cheap", "workers", "ablation", "partial"
 
 
 class Trials:
     """The runner's records, by problem and method."""
 
-    def __init__(self, path: Path, load: Callable = records.load) -> None:
+    def __init__(self, path: Path) -> None:
         self.records = defaultdict(list)
-        for record in sorted(load(path), key=lambda record: record["seed"]):
+        for record in sorted(records.load(path), key=lambda record: record["seed"]):
             self.records[record["problem"], record["method"]].append(record)
 
     def curves(self, problem: str, method: str) -> np.ndarray:
@@ -235,14 +233,9 @@ def draw(
 
 def stored_tables() -> dict[str, list[dict]]:
     """Return every table, by the name of its marker in the docs."""
-    current, older = (
-        arena.tables(arena.Results(load(records.ARENA)))
-        | tables(Trials(records.TRIALS, load))
-        for load in (records.load, records.load_with_reference)
-    )
     return {
-        **current,
-        **{name: older[name] for name in OF_VERSION_0_2},
+        **arena.tables(arena.Results(records.load(records.ARENA))),
+        **tables(Trials(records.TRIALS)),
         "dropin": dropin.summary(records.load(dropin.RESULTS)),
         "dropin_states": dropin.state_summary(records.load(dropin.STATE_RESULTS)),
         "profiles": profiles.profiles(records.load(profiles.PATH), held_out=True),
