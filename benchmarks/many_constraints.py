@@ -24,17 +24,30 @@ CASES = [
     (100, 1000, 100, 500),
     (100, 1000, 2, 500),
 ]
-STEPS = 3
+STEPS, LIMIT = 3, 0.6
 
 
-def simulate(X: np.ndarray, count: int, reads: int) -> dict[str, np.ndarray]:
+def stress_weights(d: int, count: int, reads: int, seed: int) -> np.ndarray:
+    """Return `d x count` random weights, all but `reads` of each column 0."""
+    rng = np.random.default_rng(seed)
+    weights = rng.normal(0, 2 / reads**0.5, (d, count))
+    return weights * (rng.random((d, count)).argsort(0) < reads)
+
+
+def simulate(
+    X: np.ndarray, count: int, reads: int, seed: int = 0
+) -> dict[str, np.ndarray]:
     """Return a smooth mass and `count` stresses at `n x d` unit points."""
     d = X.shape[-1]
-    rng = np.random.default_rng(0)
-    weights = rng.normal(0, 2 / reads**0.5, (d, count))
-    weights *= rng.random((d, count)).argsort(0) < reads
     mass = (1 + X) ** 2 @ np.linspace(1, 2, d)
-    return {"mass": mass, "stress": np.sin((X - 0.5) @ weights)}
+    stress = np.sin((X - 0.5) @ stress_weights(d, count, reads, seed))
+    return {"mass": mass, "stress": stress}
+
+
+def optimizer_for(d: int, seed: int = 0) -> NestedOptimizer:
+    mass = Cheap(lambda h, _: h["mass"], vectorized=True)
+    rule = f"stress <= {LIMIT}"
+    return NestedOptimizer([(0, 1)] * d, outer=mass, constraints=rule, seed=seed)
 
 
 def stock_step(X: np.ndarray, y: np.ndarray) -> None:
@@ -51,8 +64,7 @@ def measure(case: tuple[int, int, int, int]) -> dict:
     warnings.simplefilter("ignore")
     (d, count, reads, n), rng = case, np.random.default_rng(1)
     X = np.vstack([rng.random((d + 1, d)), rng.uniform(0.35, 0.65, (n - d - 1, d))])
-    mass = Cheap(lambda h, _: h["mass"], vectorized=True)
-    optimizer = NestedOptimizer([(0, 1)] * d, outer=mass, constraints="stress <= 0.6")
+    optimizer = optimizer_for(d)
     optimizer.tell(X, simulate(X, count, reads))
     times = []
     for _ in range(STEPS):

@@ -39,6 +39,7 @@ STORED = (
     "gaussianity",
     "mixed_search",
     "many_constraints",
+    "shared_kernels",
     "report_costs",
     "report_grades",
 )
