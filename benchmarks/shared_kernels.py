@@ -19,7 +19,7 @@ from botorch_nested.numerics.gp import sharing
 
 D, COUNT, READS, PROBLEMS = 16, 300, 2, 12
 BUDGET = 5 * (D + 1)
-# As many as 400 runs of 100 inputs are allowed.
+# The kernels that a stage of 100 inputs gets at 400 runs.
 FEW_KERNELS = 16
 # The share of the middle's excess mass that may be left, and the stress forgiven.
 GAP, TOLERANCE = 1e-3, 1e-4

@@ -48,7 +48,7 @@ def test_with_a_known_loss_a_category_that_began_badly_can_still_win():
 
 
 @pytest.mark.parametrize("noise", [None, "learn"])
-def test_other_categories_keep_to_a_constraint_that_leaves_them_little_room(noise):
+def test_runs_keep_to_constraints_that_leave_some_categories_little_room(noise):
     rules = ["a <= 1 - 0.98*(resin == 'bmi')", "(resin == 'peek') <= 0"]
     options = {"constraints": rules, "noise": noise, "n_init": 5, "progress": False}
     X = minimize(offsets, loss, BOUNDS, 12, **options).X
